@@ -1,0 +1,1 @@
+"""Quantile regression, in float64 on the CPU. Nothing here knows of conformal prediction."""

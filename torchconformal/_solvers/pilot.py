@@ -1,0 +1,65 @@
+"""A cheap, rough fit that tells which rows lie near the exact one."""
+
+import torch
+from torch import Tensor
+
+from .pinball import approximate_quantile
+
+# Standardised targets beyond this have no say in the least-squares start.
+START_CLIP = 5.0
+# The share of rows in the first smoothing band, and how much the band shrinks a step.
+FIRST_BAND = 0.25
+BAND_SHRINK = 2.5
+# A fit to this many rows a column is as good a start as a fit to all of them.
+ROWS_PER_COLUMN = 2000
+# Keeps the Hessian invertible when no row of a small group is in the band.
+RIDGE = 1e-3
+MAX_HALVINGS = 12
+
+
+def pilot_fit(design: Tensor, targets: Tensor, quantile: float, near_rows: int) -> Tensor:
+    """Newton steps on a pinball loss whose kink is smoothed over a band that shrinks to `near_rows` rows."""
+    rows, rank = design.shape
+    share = near_rows / rows
+    stride = rows // (ROWS_PER_COLUMN * rank) | 1
+    if stride > 3:
+        sample = design[::stride].contiguous(), targets[::stride].contiguous()
+        theta = pilot_fit(*sample, quantile, near_rows // round(stride**0.5))
+        shares = [BAND_SHRINK * share, share]
+    else:
+        theta = targets.clamp(-START_CLIP, START_CLIP) @ design / rows  # the design is white
+        theta[0] += approximate_quantile(targets - design @ theta, quantile)
+        shares = [share, share]
+        while shares[0] * BAND_SHRINK <= FIRST_BAND:
+            shares.insert(0, shares[0] * BAND_SHRINK)
+
+    residual = torch.addmv(targets, design, theta, alpha=-1)
+    for share in shares:
+        step, residual = _newton_step(design, residual, quantile, share)
+        theta += step
+    return theta
+
+
+def _newton_step(design: Tensor, residual: Tensor, quantile: float, share: float) -> tuple[Tensor, Tensor]:
+    distance = residual.abs()
+    half_width = approximate_quantile(distance, share)
+    if not half_width > 0:
+        return torch.zeros_like(design[0]), residual
+
+    def smoothed_dual(residual: Tensor) -> Tensor:
+        return residual.div(2 * half_width).add_(quantile - 0.5).clamp_(quantile - 1, quantile)
+
+    band = design[distance <= half_width]
+    hessian = band.T @ band
+    hessian.diagonal().add_(RIDGE * len(band))
+    descent = smoothed_dual(residual) @ design
+    step = torch.linalg.solve(hessian, descent) * (2 * half_width)
+
+    # Halve until the slope along the step is no longer steeply uphill.
+    movement, initial_slope = design @ step, float(descent @ step)
+    for halvings in range(MAX_HALVINGS):
+        length = 0.5**halvings
+        moved = residual.sub(movement, alpha=length)
+        if float(smoothed_dual(moved) @ movement) > -0.5 * initial_slope:
+            return step * length, moved
+    return torch.zeros_like(step), residual

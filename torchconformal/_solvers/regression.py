@@ -1,0 +1,81 @@
+"""Linear quantile regression on raw features."""
+
+from typing import Any, Literal, NamedTuple, get_args
+
+import torch
+from torch import Tensor
+
+from .._checks import as_features, as_vector, check_choice, check_probability, reject_rows
+from .exact import solve_exact
+from .minibatch import solve_minibatch
+from .pinball import is_optimal, pinball, robust_scale, standardize
+from .whitening import fit_whitening
+
+Solver = Literal["lp", "minibatch"]
+
+# Each round shrinks the jitter's effect by up to seven digits, so three exhaust float64.
+REFINEMENTS = 3
+
+
+class QuantileFit(NamedTuple):
+    """The fitted quantile at `x` is `x @ weight + bias`."""
+
+    weight: Tensor
+    bias: Tensor
+    loss: Tensor
+    """The mean pinball loss."""
+    dual: Tensor | None
+    """For `"lp"`: `quantile` above the fit, `quantile - 1` below it, and in between on it."""
+
+
+def quantile_regression(features: Any, targets: Any, quantile: float, *, solver: Solver = "lp") -> QuantileFit:
+    """Fit the conditional `quantile` of `targets` (n) as an affine function of `features` (n x p).
+
+    `"lp"` is exact and verifies its optimum; `"minibatch"` is approximate. Constant and dependent
+    columns are allowed. The result is in float64, on the CPU.
+
+    >>> fit = quantile_regression([[0], [1], [2], [3], [4]], [1, 3, 5, 7, 100], 0.25)
+    >>> round(fit.weight.item(), 6), round(fit.bias.item(), 6)
+    (2.0, 1.0)
+    """
+    quantile = check_probability("quantile", quantile)
+    check_choice("solver", solver, get_args(Solver))
+    targets = as_vector("targets", targets).double()
+    reject_rows("targets", ~targets.isfinite())
+    features = as_features(features, len(targets))
+
+    with torch.device("cpu"):
+        whitening = fit_whitening(features)
+        design = whitening.design(features)
+        scale = robust_scale(targets)
+        centred = targets - scale.centre
+        if solver == "lp":
+            theta, dual = _solve_without_jitter(design, centred, quantile)
+        else:
+            theta, dual = solve_minibatch(design, centred, quantile, seed=0), None
+        weight, bias = whitening.fold(theta)
+    loss = pinball(centred.addmv_(design, theta, alpha=-1), quantile).mean()
+    return QuantileFit(weight, bias + scale.centre, loss, dual)
+
+
+def _solve_without_jitter(design: Tensor, targets: Tensor, quantile: float) -> tuple[Tensor, Tensor]:
+    """Find a basis with jitter, and pass the fit through its true targets.
+
+    Where the residuals are so small that the jitter chose a wrong basis, solve again for what is left.
+    """
+    theta, residual = design.new_zeros(design.shape[1]), targets
+    for _ in range(REFINEMENTS):
+        standardized, scale = standardize(residual, seed=0)
+        solution = solve_exact(design, standardized, quantile)
+        if solution.basis is None:
+            theta += solution.theta * scale.unit
+            theta[0] += scale.centre
+        else:
+            theta += torch.linalg.solve(design[solution.basis], residual[solution.basis])
+        if is_optimal(design, targets, quantile, theta, solution.dual):
+            return theta, solution.dual
+        residual = torch.addmv(targets, design, theta, alpha=-1)
+    raise RuntimeError(
+        "The quantile regression is too ill-conditioned to verify. Drop nearly dependent features, or use "
+        "solver='minibatch'."
+    )
