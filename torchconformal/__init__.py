@@ -1,1 +1,57 @@
+"""Conformal prediction for PyTorch and Lightning that keeps its coverage on hard inputs."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from . import bounds, features, scores
+from ._checks import CalibrationWarning
+from ._evaluation.audit import audit
+from ._evaluation.report import CoverageReport, GroupCoverage
+from ._predictors.loading import load
+from ._predictors.results import Intervals, LabelSets
+from ._predictors.weights import StaleCalibrationError
+from ._predictors.wrappers import ConformalClassifier, ConformalRegressor
+from ._solvers.regression import QuantileFit, quantile_regression
+from ._thresholds.calibration import Calibration
+from ._thresholds.head import ThresholdHead, fit_threshold
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "Calibration",
+    "CalibrationWarning",
+    "ConformalCallback",
+    "ConformalClassifier",
+    "ConformalRegressor",
+    "CoverageReport",
+    "GroupCoverage",
+    "Intervals",
+    "LabelSets",
+    "QuantileFit",
+    "StaleCalibrationError",
+    "ThresholdHead",
+    "audit",
+    "bounds",
+    "features",
+    "fit_threshold",
+    "load",
+    "metrics",
+    "plot",
+    "quantile_regression",
+    "scores",
+]
+
+if TYPE_CHECKING:
+    from . import metrics, plot
+    from ._lightning.callback import ConformalCallback
+else:
+    # Lightning, torchmetrics and matplotlib take seconds to import, and serving needs none of them.
+    def __getattr__(name: str) -> object:
+        if name == "ConformalCallback":
+            return _import_module("._lightning.callback", __name__).ConformalCallback
+        if name in ("metrics", "plot"):
+            return _import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -8,9 +8,7 @@ TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance
 INFEASIBLE = 2
 
 
-def solve_with_highs(
-    design: Tensor, targets: Tensor, quantile: float, tilt: Tensor
-) -> tuple[Tensor, Tensor] | None:
+def solve_with_highs(design: Tensor, targets: Tensor, quantile: float, tilt: Tensor) -> tuple[Tensor, Tensor] | None:
     """`theta` and the duals that minimise `pinball loss - tilt . theta`, or None if that is unbounded."""
     from scipy.optimize import linprog  # slow to import, and seldom needed
 

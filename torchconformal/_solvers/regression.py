@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_features, as_vector, check_choice, check_probability, reject_rows
+from .._devices import cpu_by_default
 from .exact import solve_exact
 from .minibatch import solve_minibatch
 from .pinball import is_optimal, pinball, robust_scale, standardize
@@ -44,7 +45,7 @@ def quantile_regression(features: Any, targets: Any, quantile: float, *, solver:
     reject_rows("targets", ~targets.isfinite())
     features = as_features(features, len(targets))
 
-    with torch.device("cpu"):
+    with cpu_by_default():
         whitening = fit_whitening(features)
         design = whitening.design(features)
         scale = robust_scale(targets)

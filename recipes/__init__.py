@@ -1,0 +1,1 @@
+"""Runnable examples and experiments: `python -m torchconformal.recipes.NAME --help`."""

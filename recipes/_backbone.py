@@ -1,0 +1,122 @@
+"""A timm network on raw images, and a disk cache of its embeddings."""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from ._common import recipes_extra
+from ._images import OFFLINE_ADVICE
+
+with recipes_extra():
+    import safetensors.torch
+    import timm
+
+EMBEDDING_BATCH = 64
+# Raise this when the preparation of images changes, so that old caches are not read.
+CACHE_VERSION = 1
+
+
+class Backbone(nn.Module):
+    """Resizes and normalises inside `forward`, so that a predictor takes the same uint8 images as the loader."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, name: str, weights: str | None, image_size: int) -> None:
+        super().__init__()
+        self.name, self.image_size = name, image_size
+        self.network: Any = _create(name, weights).to(memory_format=torch.channels_last)
+        for statistic in ("mean", "std"):
+            self.register_buffer(statistic, 255 * torch.tensor(self.network.pretrained_cfg[statistic]).view(3, 1, 1))
+
+    def forward(self, images: Tensor) -> Tensor:
+        logits: Tensor = self.network(self._prepare(images))
+        return logits
+
+    def embed(self, images: Tensor) -> Tensor:
+        features: Tensor = self.network.forward_features(self._prepare(images))
+        embeddings: Tensor = self.network.forward_head(features, pre_logits=True)
+        return embeddings
+
+    def _prepare(self, images: Tensor) -> Tensor:
+        normalised = ((images - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
+        resized: Tensor = nn.functional.interpolate(normalised, self.image_size, mode="bilinear")
+        return resized
+
+
+def best_device() -> torch.device:
+    return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
+def embed(backbone: Backbone, images: Tensor, use_bfloat16: bool) -> Tensor:
+    device = best_device()
+    backbone.to(device).eval()
+    with torch.no_grad(), torch.autocast(device.type, torch.bfloat16, enabled=use_bfloat16):
+        progress = tqdm(images.split(EMBEDDING_BATCH), "Embedding", delay=2, leave=False)
+        return torch.cat([backbone.embed(batch.to(device)).float().cpu() for batch in progress])
+
+
+def cached_embeddings(backbone: Backbone, images: Tensor, cache: Path) -> Tensor:
+    use_bfloat16 = has_fast_bfloat16(best_device())
+    settings = (CACHE_VERSION, backbone.name, backbone.image_size, use_bfloat16, timm.__version__, images.shape)
+    key = hashlib.sha256(repr(settings).encode())
+    for tensor in (images, *backbone.state_dict().values()):
+        key.update(tensor.cpu().contiguous().numpy().tobytes())
+    path = cache / f"embeddings-{key.hexdigest()[:24]}.safetensors"
+    try:
+        return safetensors.torch.load_file(path)["embeddings"]
+    except (FileNotFoundError, safetensors.SafetensorError):  # a damaged file is simply made again
+        cache.mkdir(parents=True, exist_ok=True)
+
+    embeddings = embed(backbone, images, use_bfloat16)
+    partial = path.with_suffix(f".{os.getpid()}.partial")
+    try:
+        safetensors.torch.save_file({"embeddings": embeddings}, partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    return embeddings
+
+
+def _create(name: str, weights: str | None) -> nn.Module:
+    """`weights` is a file, "none", or None to download timm's."""
+    if not timm.is_model(name):
+        raise SystemExit(f"timm has no model {name!r}. For --backbone, see timm.list_models().")
+    if weights is None:
+        try:
+            return timm.create_model(name, pretrained=True)
+        except Exception as error:  # each hub client has errors of its own
+            raise SystemExit(f"The download of {name}'s weights failed ({error}). {OFFLINE_ADVICE}") from error
+    network = timm.create_model(name, pretrained=False)
+    if weights != "none":
+        _load_weights(network, Path(weights).expanduser())
+    return network
+
+
+def _load_weights(network: Any, path: Path) -> None:
+    """The classifier is replaced later, so it may be of any size, or missing."""
+    try:
+        if path.suffix == ".safetensors":
+            state = safetensors.torch.load_file(path)
+        else:
+            state = torch.load(path, map_location="cpu", weights_only=True)
+        heads = network.pretrained_cfg["classifier"]
+        prefixes = tuple(f"{head}." for head in ([heads] if isinstance(heads, str) else heads))
+        own_head = {key: value for key, value in network.state_dict().items() if key.startswith(prefixes)}
+        network.load_state_dict({**state, **own_head})
+    except Exception as error:
+        raise SystemExit(
+            f"--weights {path} is not a state dict for this --backbone ({str(error)[:300]}). Pass a .safetensors "
+            "or .pt file with timm's keys, or --weights none."
+        ) from error

@@ -1,0 +1,47 @@
+"""Where, and in which precision, thresholds are computed."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+WITHOUT_FLOAT64 = {"mps", "xla"}
+
+State = dict[str, Any]
+"""Tensors and plain values only, so that `torch.load(weights_only=True)` reads it."""
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
+
+
+def widen(tensor: Tensor) -> Tensor:
+    return tensor.to(working_dtype(tensor.device))
+
+
+def place(state: Mapping[str, Any], device: torch.device) -> State:
+    """`state` with its tensors on `device`, as precise as that device allows."""
+
+    def move(tensor: Tensor) -> Tensor:
+        return tensor.to(working_dtype(device) if tensor.is_floating_point() else tensor.dtype).to(device)
+
+    return {key: move(value) if isinstance(value, Tensor) else value for key, value in state.items()}
+
+
+def destination(convert: Callable[[Tensor], Tensor], device: torch.device) -> torch.device:
+    """Where the function that `.to()` or `.half()` hands to `_apply` sends a tensor on `device`."""
+    return convert(torch.empty(0, dtype=torch.float32, device=device)).device
+
+
+def cpu_by_default() -> AbstractContextManager[object]:
+    """Undo `torch.set_default_device`. The context slows every operation, so it is entered only if needed."""
+    return nullcontext() if torch.get_default_device() == CPU else CPU
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """Autocast leaves float64 alone, but would round the float32 that other devices work in."""
+    is_exposed = working_dtype(device) != torch.float64
+    return torch.autocast(device.type, enabled=False) if is_exposed else nullcontext()

@@ -1,0 +1,1 @@
+"""Measure a predictor on fresh data."""

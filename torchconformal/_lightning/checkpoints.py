@@ -1,0 +1,73 @@
+"""Get calibrations into every checkpoint, and out of spawned processes."""
+
+import gc
+import os
+import tempfile
+import uuid
+import weakref
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+from torch import nn
+
+from .._devices import State
+from .._predictors import storage
+
+
+class CheckpointWriter:
+    """Stands in for `strategy.save_checkpoint`, and lets each of our callbacks add its state.
+
+    No callback hook will do. `save_weights_only` skips them all, and an EMA callback later in the list
+    swaps other weights into the checkpoint. Here the checkpoint is final, and every rank passes by.
+    """
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer = trainer
+
+    @classmethod
+    def install(cls, trainer: Trainer) -> None:
+        vars(trainer.strategy)["save_checkpoint"] = cls(trainer)
+
+    def __call__(self, checkpoint: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        for callback in vars(self.trainer)["callbacks"]:
+            if hasattr(callback, "_state_for_checkpoint"):
+                state = callback._state_for_checkpoint(self.trainer, checkpoint.get("state_dict", {}))
+                checkpoint.setdefault("callbacks", {})[callback.state_key] = state
+        strategy = self.trainer.strategy
+        type(strategy).save_checkpoint(strategy, checkpoint, *args, **kwargs)
+
+
+class Handoff:
+    """A file through which `ddp_spawn` workers return what Lightning does not: a callback's state."""
+
+    def __init__(self) -> None:
+        self.owner = os.getpid()
+        self.path = Path(tempfile.gettempdir()) / f"torchconformal-{uuid.uuid4().hex}.pt"
+        weakref.finalize(self, _remove, self.path, self.owner)
+
+    def send(self, trainer: Trainer, state: Callable[[], State]) -> None:
+        is_spawned = type(trainer.strategy.launcher).__name__ == "_MultiProcessingLauncher"
+        if is_spawned and trainer.local_rank == 0:
+            storage.write(state(), self.path)
+
+    def receive(self) -> State | None:
+        """The next workers read the file too, if the main process has not."""
+        if not self.path.exists():
+            return None
+        state: State = storage.read(self.path)
+        _remove(self.path, self.owner)
+        return state
+
+
+def live_modules(class_name: str) -> Iterator[Any]:
+    """The main process of `ddp_spawn` gets the trained weights, but no hook hands a callback its module."""
+    for candidate in gc.get_objects():
+        if issubclass(type(candidate), nn.Module) and type(candidate).__qualname__ == class_name:
+            yield candidate
+
+
+def _remove(path: Path, owner: int) -> None:
+    if os.getpid() == owner:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,107 @@
+"""Keep the latest calibration, and hand it out only for the weights that it was made for."""
+
+import warnings
+from typing import Any
+
+from torch import nn
+
+from .._checks import CalibrationWarning
+from .._devices import State
+from .._predictors.fitted import Fitted
+from .._predictors.layers import find_layer
+from .._predictors.loading import CALLBACK_FORMAT
+from .._predictors.options import Options
+from .._predictors.shadow import device_of
+from .._predictors.weights import StaleCalibrationError, fingerprint
+from .._predictors.wrappers import ConformalClassifier, ConformalRegressor, wrap
+from .checkpoints import Handoff, live_modules
+from .ranks import describe
+
+NEVER = "nothing has been calibrated yet."
+CHANGED = "the weights have changed since the last calibration."
+
+
+class Keeper:
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.module: nn.Module | None = None  # the LightningModule
+        self.path = ""  # of the served model within it
+        self.name = "conformal"
+        self.fitted: Fitted | None = None
+        self.failure: str | None = None
+        self.handoff = Handoff()
+        self._class_name = ""
+        self._predictor: ConformalClassifier | ConformalRegressor | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_predictor": None}
+
+    @property
+    def model(self) -> nn.Module:
+        assert self.module is not None
+        return find_layer(self.module, self.path)
+
+    def attach(self, module: nn.Module, path: str) -> None:
+        if module is not self.module:
+            self._predictor = None
+        self.module, self.path, self._class_name = module, path, type(module).__qualname__
+
+    def keep(self, fitted: Fitted | None) -> None:
+        self.fitted, self.failure, self._predictor = fitted, None, None
+
+    def note_failure(self, error: Exception) -> None:
+        """The last good calibration stays, and is served for as long as its weights do."""
+        self.failure = f"the last calibration failed. {describe(error)}"
+        warnings.warn(f"Calibration failed, and training goes on. {describe(error)}", CalibrationWarning, stacklevel=2)
+
+    def serves(self, weights: str) -> bool:
+        return self.fitted is not None and weights in self.fitted.weights
+
+    def predictor(self) -> ConformalClassifier | ConformalRegressor:
+        self.receive()
+        cached = self._predictor
+        if cached is not None and cached._is_fresh() and cached._calibrated().device == device_of(self.model):
+            return cached
+        if self.fitted is not None and self.module is None:
+            self.module = next(filter(self._holds_the_weights, live_modules(self._class_name)), None)
+        if self.fitted is None or self.module is None or not self._holds_the_weights(self.module):
+            raise StaleCalibrationError(
+                f"There is no calibration for the module's weights: {self._reason()} Run trainer.fit or "
+                "trainer.validate with this callback, or use torchconformal.load(checkpoint, model)."
+            )
+        self._predictor = wrap(self.model, self.fitted)
+        return self._predictor
+
+    def state(self, weights: str | None = None) -> State:
+        """With `weights`, the calibration is left out unless it is theirs.
+
+        The state is never empty: Lightning would skip it on loading, and leave an old calibration in place.
+        """
+        fitted = self.fitted if weights is None or self.serves(weights) else None
+        return {
+            "format": CALLBACK_FORMAT,
+            "name": self.name,
+            "submodule": self.path,
+            "calibration": None if fitted is None else fitted.to_state(),
+            "reason": self._reason() if fitted is None else self.failure,
+        }
+
+    def restore(self, state: State) -> None:
+        calibration = state["calibration"]
+        self.keep(None if calibration is None else Fitted.from_state(calibration, self.options))
+        self.path, self.failure = state["submodule"], state["reason"]
+
+    def send(self, trainer: Any) -> None:
+        self.handoff.send(trainer, lambda: {**self.state(), "class": self._class_name})
+
+    def receive(self) -> None:
+        state = self.handoff.receive()
+        if state is not None:
+            self.restore(state)
+            self.name, self._class_name = state["name"], state["class"]
+
+    def _holds_the_weights(self, module: nn.Module) -> bool:
+        return self.serves(fingerprint(find_layer(module, self.path)))
+
+    def _reason(self) -> str:
+        return self.failure or (NEVER if self.fitted is None else CHANGED)

@@ -1,0 +1,113 @@
+"""Record the calls of a live module for the length of one step, and leave it as it was.
+
+Several callbacks may record at once, and Lightning ends them in the order in which they began. So whatever
+they share is counted, not stacked.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._predictors.batches import Call
+from .._predictors.layers import LayerCalls, LayerWatch
+from .._predictors.observer import output_tensor
+from .._predictors.shadow import Instrument
+
+
+class Heard(NamedTuple):
+    """One call of a module."""
+
+    module: nn.Module
+    call: Call
+    output: Tensor | None  # None if it is of no form that we read
+    layer_calls: LayerCalls
+
+
+class Recording(ExitStack):
+    """The calls of `model` and of the given children, until it is closed."""
+
+    def __init__(self, model: nn.Module, children: list[nn.Module], layers: LayerWatch | None) -> None:
+        super().__init__()
+        self.model, self.layers = model, layers
+        self.heard: list[Heard] = []
+        if layers is not None:
+            self.callback(layers.close)
+        for module in (model, *children):
+            if not isinstance(module, torch.jit.ScriptModule):
+                self.enter_context(_Forward.reporting_to(self, module))
+                if module._forward_hooks:
+                    self.callback(module.register_forward_hook(Instrument(self._amend)).remove)
+
+    def of(self, module: nn.Module) -> list[Heard]:
+        return [heard for heard in self.heard if heard.module is module]
+
+    def take_layer_calls(self, module: nn.Module) -> LayerCalls:
+        """Those since the last time, if `module` is the whole model."""
+        return self.layers.take() if self.layers and module is self.model else {}
+
+    def _amend(self, module: nn.Module, args: tuple[Any, ...], output: Any) -> None:
+        """The user's own hooks may have changed the output. (DDP also sends the whole step through here.)"""
+        last = self.heard[-1] if self.heard else None
+        if last and last.module is module and list(map(id, last.call.args)) == list(map(id, args)):
+            self.heard[-1] = last._replace(output=_copy_of(output))
+
+
+class _Forward(Instrument):
+    """Takes the place of a module's `forward`, since a step that calls `self.forward(x)` passes by all hooks."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__(module.forward)
+        self.module, self.replaces_attribute = module, "forward" in vars(module)
+        self.recordings: list[Recording] = []
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        for recording in self.recordings:
+            recording.take_layer_calls(self.module)  # these belong to no call of the whole model
+        output = self.__wrapped__(*args, **kwargs)
+        for recording in self.recordings:
+            layer_calls = recording.take_layer_calls(self.module)
+            recording.heard.append(Heard(self.module, Call(args, kwargs), _copy_of(output), layer_calls))
+        return output
+
+    @classmethod
+    @contextmanager
+    def reporting_to(cls, recording: Recording, module: nn.Module) -> Iterator[None]:
+        current: Callable[..., Any] = module.forward
+        forward = vars(module)["forward"] = current if isinstance(current, cls) else cls(module)
+        forward.recordings.append(recording)
+        try:
+            yield
+        finally:
+            forward.recordings.remove(recording)
+            if not forward.recordings:
+                del vars(module)["forward"]
+                if forward.replaces_attribute:
+                    vars(module)["forward"] = forward.__wrapped__
+
+
+class Eager:
+    """Compiled code would skip our hooks without a word, so a recorded step runs uncompiled."""
+
+    _users: ClassVar[int] = 0
+    _stance: ClassVar[ExitStack] = ExitStack()
+
+    def __enter__(self) -> None:
+        if Eager._users == 0:
+            Eager._stance.enter_context(torch.compiler.set_stance("force_eager"))
+        Eager._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        Eager._users -= 1
+        if Eager._users == 0:
+            Eager._stance.close()
+
+
+def _copy_of(output: Any) -> Tensor | None:
+    """The step may go on to change the output in place."""
+    try:
+        return output_tensor(output).detach().clone()
+    except TypeError:
+        return None

@@ -1,0 +1,80 @@
+"""`load`: from a saved calibration or a Lightning checkpoint to a predictor."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._devices import State
+from . import storage
+from .batches import Unpack
+from .fitted import Fitted
+from .options import Features, Options, Score
+from .shadow import shadow
+from .weights import StaleCalibrationError, fingerprint
+from .wrappers import ConformalClassifier, ConformalRegressor, wrap
+
+CALLBACK_FORMAT = "torchconformal-callback"
+
+
+def load(
+    path: str | os.PathLike[str] | Mapping[str, Any],
+    model: nn.Module,
+    *,
+    score: Score | Callable[[Tensor], Tensor] | None = None,
+    features: Features = None,
+    unpack: Unpack | None = None,
+    name: str | None = None,
+    allow_changed_weights: bool = False,
+) -> ConformalClassifier | ConformalRegressor:
+    """Wrap `model`, which must already hold the calibrated weights, in a stored calibration.
+
+    Args:
+        path: A file from `predictor.save`, a Lightning checkpoint, or the dict that either holds.
+        model: For a checkpoint, the LightningModule or the submodule that was calibrated.
+        score, features, unpack: Needed again, as they were, if they are or hold callables.
+        name: Which callback's calibration, if the checkpoint has several.
+        allow_changed_weights: Accept other weights, such as cast ones. The guarantee then says so.
+    """
+    state = path if isinstance(path, Mapping) else storage.read(path)
+    model = shadow(model)
+    if isinstance(state, Mapping) and "pytorch-lightning_version" in state:
+        saved = _callback_state(state, name)
+        state = saved["calibration"]
+        model = dict(model.named_modules()).get(saved["submodule"], model)
+
+    storage.check_header(state)
+    try:
+        options = Options.from_state(state["options"], score, features, unpack)
+        fitted = Fitted.from_state(dict(state), options)
+    except KeyError as error:
+        raise ValueError(f"This calibration is damaged: it has no {error}. Calibrate and save again.") from error
+
+    weights = fingerprint(model)
+    if weights not in fitted.weights and not allow_changed_weights:
+        raise StaleCalibrationError(
+            "This calibration was made for other weights than the model holds. Load the weights first (for a "
+            "checkpoint, with load_from_checkpoint), or calibrate again. If they were only cast, pass "
+            "allow_changed_weights=True."
+        )
+    return wrap(model, fitted.accepting(weights))
+
+
+def _callback_state(checkpoint: Mapping[str, Any], name: str | None) -> State:
+    states: list[State] = [
+        state
+        for state in checkpoint.get("callbacks", {}).values()
+        if isinstance(state, dict) and state.get("format") == CALLBACK_FORMAT
+    ]
+    recalibrate = "Load its weights, then call trainer.validate with a ConformalCallback, or predictor.calibrate."
+    if not states:
+        raise ValueError(f"This checkpoint was written without a ConformalCallback. {recalibrate}")
+    chosen = [state for state in states if name in (None, state["name"])]
+    if len(chosen) != 1:
+        raise ValueError(f"Choose one of the checkpoint's calibrations with name=: {[s['name'] for s in states]}.")
+    if chosen[0]["calibration"] is None:
+        raise StaleCalibrationError(
+            f"This checkpoint has no calibration for its weights: {chosen[0]['reason']} {recalibrate}"
+        )
+    return chosen[0]

@@ -1,0 +1,119 @@
+"""A structural copy of a model: the same weights, under modules whose mode and hooks are our own."""
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping
+from itertools import chain
+from types import MethodType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._devices import CPU
+
+# Sharing the containers, not only the tensors, keeps both models whole when either is cast or moved.
+SHARED = ("_parameters", "_buffers")
+# Compiled code would run the original modules.
+COMPILED = ("_compiled_call_impl", "_compiler_ctx")
+
+
+class Instrument:
+    """A hook or `forward` that we put on a model for a moment. A copy made meanwhile goes without it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__wrapped__ = function
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.__wrapped__(*args, **kwargs)
+
+
+def shadow(model: nn.Module) -> nn.Module:
+    """The copy is in eval mode, and is not compiled."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        model = model.module
+    copies = {id(module): _blank(module) for module in model.modules()}
+    for module in model.modules():
+        copies[id(module)] = copies[id(uncompiled(module))]
+    for module in model.modules():
+        if module is uncompiled(module) and copies[id(module)] is not module:
+            attributes = {
+                name: value if name in SHARED else None if name in COMPILED else _redirect(value, copies)
+                for name, value in vars(module).items()
+            }
+            vars(copies[id(module)]).update(attributes, training=False)
+    return copies[id(model)]
+
+
+def shadow_with_weights(model: nn.Module, weights: Mapping[str, Any]) -> nn.Module:
+    """A copy that runs on the tensors of a state dict, where that has them. Its buffers are its own."""
+    copied = shadow(model)
+    weights = {plain_name(name): value for name, value in weights.items()}
+    for prefix, module in copied.named_modules():
+        if isinstance(module, torch.jit.ScriptModule):  # not a copy, so not ours to change
+            continue
+        for container in SHARED:
+            tensors = dict(getattr(module, container))
+            for name, tensor in tensors.items():
+                replacement = weights.get(f"{prefix}.{name}".removeprefix("."))
+                if tensor is not None:
+                    source = replacement if isinstance(replacement, Tensor) else tensor
+                    tensors[name] = source.detach().to(tensor, copy=container == "_buffers")
+            vars(module)[container] = tensors
+    return copied
+
+
+def follow_conversion(model: nn.Module, convert: Callable[[Tensor], Tensor]) -> None:
+    """A LightningModule's `device` and `dtype` follow only its own `.to()`, not that of a parent."""
+    for module in model.modules():
+        device, dtype = vars(module).get("_device"), vars(module).get("_dtype")
+        if isinstance(device, torch.device) and isinstance(dtype, torch.dtype):
+            converted = convert(torch.empty(0, device=device, dtype=dtype))
+            vars(module).update(_device=converted.device, _dtype=converted.dtype)
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    original = dict(module._modules.items()).get("_orig_mod")
+    return module if original is None else original
+
+
+def plain_name(name: str) -> str:
+    """A module's or weight's name, without what `torch.compile` adds."""
+    return ".".join(part for part in name.split(".") if part != "_orig_mod")
+
+
+def device_of(model: nn.Module) -> torch.device:
+    return next((tensor.device for tensor in chain(model.parameters(), model.buffers())), CPU)
+
+
+def _blank(module: nn.Module) -> nn.Module:
+    if not isinstance(module, torch.jit.ScriptModule):
+        return object.__new__(type(module))
+    if getattr(module, "training", False):
+        raise ValueError("A TorchScript model cannot be given a mode of our own. Call model.eval() first.")
+    return module
+
+
+def _redirect(value: Any, copies: Mapping[int, nn.Module]) -> Any:
+    """An attribute of the copy: containers of its own, and references that lead to the copied modules."""
+    if isinstance(value, nn.Module):
+        return copies.get(id(value), value)
+    if isinstance(value, Instrument):
+        value = value.__wrapped__
+    if inspect.isfunction(value) and hasattr(value, "_torchdynamo_orig_callable"):
+        value = inspect.unwrap(value, stop=inspect.ismethod)
+    if isinstance(value, MethodType) and id(value.__self__) in copies:
+        return MethodType(value.__func__, copies[id(value.__self__)])
+    if type(value) in (list, tuple, set):
+        return type(value)(_redirect(item, copies) for item in value)
+    if isinstance(value, dict):
+        redirected = copy.copy(value)
+        for key, item in value.items():
+            if isinstance(item, Instrument):
+                del redirected[key]
+            elif isinstance(item, nn.Module | MethodType):
+                redirected[key] = _redirect(item, copies)
+        return redirected
+    return value

@@ -1,0 +1,56 @@
+"""Random draws that leave the global generators alone."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Stream(IntEnum):
+    """Each use of a seed draws from a stream of its own, so that no two are correlated."""
+
+    HOLDOUT = 1
+    CALIBRATION_SCORES = 2
+    SERVED_SCORES = 3
+    DUAL_LEVELS = 4
+    PROJECTION = 5
+    PCA = 6
+    AUDIT = 7
+    SLAB = 8
+
+
+def generator(seed: int, stream: Stream) -> np.random.Generator:
+    return np.random.default_rng([seed, stream])
+
+
+def gaussian(rows: int, columns: int, seed: int, stream: Stream) -> Tensor:
+    return torch.from_numpy(generator(seed, stream).standard_normal((rows, columns)))
+
+
+def uniform_at(position: Tensor, seed: int, stream: Stream) -> Tensor:
+    """The stream's draws at these positions: a row's draw does not depend on batching or sharding."""
+    first, last = int(position.min()), int(position.max())
+    bits = np.random.PCG64([seed, stream]).advance(first)
+    return torch.from_numpy(np.random.Generator(bits).random(last - first + 1))[position - first]
+
+
+def is_held_out(position: Tensor, seed: int) -> Tensor:
+    """One row of each consecutive pair, at random: an even split, even of sorted data."""
+    return (uniform_at(position // 2, seed, Stream.HOLDOUT) < 0.5) == (position % 2 == 0)
+
+
+@contextmanager
+def preserved_random_state(device: torch.device) -> Iterator[None]:
+    """Iterating a DataLoader draws from the global generators, which would change later training."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    is_host = device.type in ("cpu", "meta")
+    try:
+        with torch.random.fork_rng([] if is_host else [device], device_type="cpu" if is_host else device.type):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)

@@ -1,0 +1,1 @@
+"""From features and scores to a threshold for each input."""

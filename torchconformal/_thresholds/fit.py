@@ -1,0 +1,248 @@
+"""Choose a correction and fit a rule with it."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import CalibrationWarning
+from .._randomness import is_held_out
+from .._solvers.minibatch import solve_minibatch
+from .._solvers.whitening import Whitening, fit_whitening
+from .leave_one_out import leave_one_out_shift
+from .options import FULL, ThresholdOptions
+from .problem import Problem, keep_atoms
+from .ranks import delta_per_cell, order_statistic, order_statistic_by_cell, rows_needed
+from .rules import CellRule, FullRule, LinearRule, Rule, cell_of, with_indicators
+
+# Above this rank leave-one-out takes more than a few seconds, and "auto" holds out instead.
+MAX_LOO_RANK = 160
+# With fewer rows a column than this, no correction but holdout has been seen to keep its coverage.
+MIN_ROWS_PER_COLUMN = 3
+
+FEWER_FEATURES = "Calibrate on more data, use fewer features (such as PCA(8)), or use correction='holdout'."
+
+
+class Sample(NamedTuple):
+    features: Tensor  # n x p
+    scores: Tensor  # n, in their own type, whose rounding error sets a floor on the slack
+    position: Tensor  # n, each row's place in the data, which decides whether it is held out
+    label: Tensor | None = None  # n, if each class gets an offset
+    classes: int = 0
+    is_from_model: bool = False  # if so, the same input may score a little differently when it is served
+
+
+class Fit(NamedTuple):
+    rule: Rule
+    correction: str
+    rank: int
+    level: float
+    shift: float
+    in_sample_coverage: float
+
+
+def fit_rule(sample: Sample, options: ThresholdOptions) -> Fit:
+    _warn_of_infinite_scores(sample.scores)
+    is_static_infinite = order_statistic(sample.scores.double(), options.alpha, options.delta) == math.inf
+    whitening = fit_whitening(sample.features)
+    is_constant = whitening.transform.shape[1] == 1
+    # Even constant features have a span, and the full method must answer for queries outside it.
+    needs_full = options.correction == "full-randomized" or (options.correction in FULL and whitening.mean.numel())
+    if is_static_infinite or (is_constant and not needs_full):
+        return _fit_static(sample, options)
+
+    if sample.label is not None:
+        sample = sample._replace(features=with_indicators(sample.features, sample.label, sample.classes))
+        whitening = fit_whitening(sample.features)
+    elif (options.correction == "auto" or options.delta is not None) and _is_partition(sample.features):
+        return _fit_cells(sample, options)
+
+    rank = whitening.transform.shape[1]
+    correction = _choose_correction(options, len(sample.scores), rank)
+    _check_rank(correction, len(sample.scores), rank)
+    if correction == "holdout":
+        return _fit_holdout(sample, options)
+    if correction in FULL:
+        return _fit_full(sample, options)
+    return _fit_whole_sample(sample, whitening, options, correction)
+
+
+def _choose_correction(options: ThresholdOptions, n: int, rank: int) -> str:
+    if options.correction != "auto":
+        return options.correction
+    suits_loo = options.delta is None and options.solver == "lp"
+    return "loo" if suits_loo and rank <= min(MAX_LOO_RANK, n / MIN_ROWS_PER_COLUMN) else "holdout"
+
+
+def _is_partition(features: Tensor) -> bool:
+    return all(cell_of(rows.double())[1].all() for rows in features.split(4096))
+
+
+def _fit_static(sample: Sample, options: ThresholdOptions) -> Fit:
+    scores = sample.scores.double()
+    bias = _order_statistics(scores, sample.label, sample.classes, options)
+    bias = keep_atoms(bias, scores) if sample.is_from_model else bias
+    rule = LinearRule({"weight": scores.new_zeros(sample.features.shape[1]), "bias": bias})
+    covered = scores <= (bias if sample.label is None else bias[sample.label])
+    rank = 1 if sample.label is None else len(sample.label.unique())
+    return Fit(rule, "order-statistic", rank, options.alpha, 0.0, _share(covered))
+
+
+def _fit_cells(sample: Sample, options: ThresholdOptions) -> Fit:
+    """On disjoint groups the quantile regression falls apart into one order statistic a group."""
+    scores, cell = sample.scores.double(), cell_of(sample.features.double())[0]
+    cells = sample.features.shape[1] + 1
+    thresholds = order_statistic_by_cell(scores, cell, cells, options.alpha, options.delta)
+    thresholds = keep_atoms(thresholds, scores) if sample.is_from_model else thresholds
+    counts = cell.bincount(minlength=cells)
+    needed = rows_needed(options.alpha, delta_per_cell(options.delta, counts))
+    warn_of_rare("groups (by column)", ((counts > 0) & (counts < needed)).nonzero()[:, 0], needed)
+    rule, covered = CellRule({"thresholds": thresholds}), scores <= thresholds[cell]
+    return Fit(rule, "order-statistic", int(counts.count_nonzero()), options.alpha, 0.0, _share(covered))
+
+
+def _fit_whole_sample(sample: Sample, whitening: Whitening, options: ThresholdOptions, correction: str) -> Fit:
+    n, rank = len(sample.scores), whitening.transform.shape[1]
+    level = _corrected_level(correction, options.alpha, n, rank)
+    problem = Problem.pose(whitening, sample.features, sample.scores, options.seed)
+    if correction == "loo":
+        solution = problem.solve(level)
+        theta, shift = solution.theta, leave_one_out_shift(problem, solution, level)
+    else:
+        theta, shift = _solve(problem, level, options), 0.0
+    weight, bias = problem.affine(theta)
+    rule = _linear_rule(sample, weight, bias + shift + _rare_class_bias(sample, options))
+    return Fit(rule, correction, rank, level, shift, _in_sample_coverage(sample, weight, bias + shift))
+
+
+def _fit_holdout(sample: Sample, options: ThresholdOptions) -> Fit:
+    is_held = is_held_out(sample.position, options.seed)
+    features, scores = sample.features[~is_held], sample.scores[~is_held]
+    problem = Problem.pose(fit_whitening(features), features, scores, options.seed)
+    weight, bias = problem.affine(_solve(problem, options.alpha, options))
+
+    # Taking the residuals from below the slack keeps it in the final threshold.
+    residual = sample.scores.double() - sample.features.double() @ weight - (bias - problem.slack)
+    label = None if sample.label is None else sample.label[is_held]
+    shift = _order_statistics(residual[is_held], label, sample.classes, options, held_out=True)
+    covered = residual <= problem.slack + (shift if sample.label is None else shift[sample.label])
+    typical_shift = float(shift[shift.isfinite()].mean()) if shift.isfinite().any() else math.inf
+    rule = _linear_rule(sample, weight, bias + shift)
+    return Fit(rule, "holdout", problem.design.shape[1], options.alpha, typical_shift, _share(covered))
+
+
+def _fit_full(sample: Sample, options: ThresholdOptions) -> Fit:
+    rule = FullRule(
+        {
+            "features": sample.features.clone(),
+            "scores": sample.scores.clone(),
+            "bias": _rare_class_bias(sample, options),
+            "alpha": options.alpha,
+            "seed": options.seed,
+            "randomized": options.correction == "full-randomized",
+        }
+    )
+    coverage = _in_sample_coverage(sample, rule.weight, rule.bias)
+    return Fit(rule, options.correction, rule.simplex.rows.shape[1], options.alpha, 0.0, coverage)
+
+
+def _solve(problem: Problem, level: float, options: ThresholdOptions) -> Tensor:
+    if options.solver == "lp":
+        return problem.solve(level).theta
+    return solve_minibatch(problem.design, problem.targets, 1 - level, options.seed)
+
+
+def _corrected_level(correction: str, alpha: float, n: int, rank: int) -> float:
+    """The paper's two heuristics for the undercoverage of quantile regression."""
+    ratio = rank / n
+    if correction == "naive":
+        level, needed = (1 + ratio) * alpha - ratio, rank * (1 - alpha) / alpha
+    elif correction == "scaling":
+        level, needed = (alpha - ratio / 2) / (1 - ratio), rank / (2 * min(alpha, 1 - alpha))
+    else:
+        return alpha
+    if n <= needed * (1 + 1e-9):  # at equality the level is 0, up to rounding
+        raise ValueError(
+            f"correction={correction!r} needs more than {needed:.0f} samples for features of rank {rank} at "
+            f"alpha={alpha:g}, and has {n}. Use correction='loo' or 'holdout', fewer features, or more data."
+        )
+    return level
+
+
+def _check_rank(correction: str, n: int, rank: int) -> None:
+    cause = f"The features have rank {rank}, too high for {n} calibration samples"
+    if correction in ("holdout", *FULL):
+        if rank * MIN_ROWS_PER_COLUMN > n:
+            _warn(f"{cause}: coverage holds, but sets will be large. Use more data or fewer features.")
+    elif rank >= n:
+        raise ValueError(f"{cause}: the fit would pass through every score. {FEWER_FEATURES}")
+    elif rank * MIN_ROWS_PER_COLUMN > n:
+        _warn(f"{cause}: coverage may fall well short. {FEWER_FEATURES}")
+
+
+def _order_statistics(
+    values: Tensor, label: Tensor | None, classes: int, options: ThresholdOptions, held_out: bool = False
+) -> Tensor:
+    """One order statistic, or one a class. Warns where there are too few values."""
+    alpha, delta, parts = options.alpha, options.delta, 2 if held_out else 1
+    if label is not None:
+        counts = label.bincount(minlength=classes)
+        needed = rows_needed(alpha, delta_per_cell(delta, counts))
+        warn_of_rare("classes", (counts < needed).nonzero()[:, 0], parts * needed)
+        return order_statistic_by_cell(values, label, classes, alpha, delta)
+    needed = rows_needed(alpha, delta)
+    if len(values) < needed:
+        _warn(
+            f"Too few calibration samples for this coverage: {parts * needed} are needed. The threshold is "
+            "infinite, so every set holds every label. Calibrate on more data, or raise alpha."
+        )
+    return values.new_tensor(order_statistic(values, alpha, delta))
+
+
+def _rare_class_bias(sample: Sample, options: ThresholdOptions) -> Tensor:
+    """Infinite for a class too rare for any finite threshold to cover, and otherwise 0."""
+    if sample.label is None:
+        return torch.zeros((), dtype=torch.float64)
+    needed = rows_needed(options.alpha)
+    is_rare = sample.label.bincount(minlength=sample.classes) < needed
+    warn_of_rare("classes", is_rare.nonzero()[:, 0], needed)
+    return torch.zeros(sample.classes, dtype=torch.float64).masked_fill_(is_rare, math.inf)
+
+
+def _linear_rule(sample: Sample, weight: Tensor, bias: Tensor) -> Rule:
+    if sample.label is not None:
+        weight, bias = weight[: -sample.classes].clone(), bias + weight[-sample.classes :]
+    return LinearRule({"weight": weight, "bias": bias})
+
+
+def _in_sample_coverage(sample: Sample, weight: Tensor, bias: Tensor) -> float:
+    return _share(sample.scores.double() <= sample.features.double() @ weight + bias)
+
+
+def _share(is_true: Tensor) -> float:
+    return int(is_true.count_nonzero()) / len(is_true)
+
+
+def warn_of_rare(what: str, rare: Tensor, needed: int) -> None:
+    if len(rare):
+        listed = ", ".join(map(str, rare[:10].tolist())) + (f" and {len(rare) - 10} more" * (len(rare) > 10))
+        outcome = "They are always in the set" if what == "classes" else "Their thresholds are infinite"
+        _warn(
+            f"Too few calibration samples in {what} {listed}: each needs {needed}. {outcome}. Calibrate on "
+            "more data, merge them, or raise alpha."
+        )
+
+
+def _warn_of_infinite_scores(scores: Tensor) -> None:
+    count = int(scores.isposinf().count_nonzero())
+    if count:
+        _warn(
+            f"{count} of {len(scores)} calibration scores are infinite, as when the true label has a logit "
+            "of -inf. No finite threshold covers them: check the labels against the model's mask."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, CalibrationWarning, stacklevel=2)

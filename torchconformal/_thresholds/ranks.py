@@ -1,0 +1,51 @@
+"""Which order statistic gives the coverage asked for."""
+
+import math
+from bisect import bisect_left
+from fractions import Fraction
+
+import numpy as np
+from scipy.special import betainc
+from torch import Tensor
+
+
+def conformal_rank(n: int, alpha: float, delta: float | None = None) -> int:
+    """The smallest rank among n scores that covers `1 - alpha`; above n if none does.
+
+    Given the sample, rank k covers at least a Beta(k, n + 1 - k) share. Without `delta` the mean of that
+    must reach `1 - alpha`; with it, the share must do so with probability `1 - delta`.
+    """
+    if delta is None:
+        return math.ceil((1 - _as_typed(alpha)) * (n + 1))
+    ranks = range(1, n + 1)
+    return 1 + bisect_left(ranks, True, key=lambda rank: betainc(rank, n + 1 - rank, 1 - alpha) <= delta)
+
+
+def rows_needed(alpha: float, delta: float | None = None) -> int:
+    """The smallest sample that has such a rank."""
+    if delta is None:
+        return math.ceil(1 / _as_typed(alpha)) - 1
+    estimate = max(1, math.floor(math.log(delta) / math.log1p(-alpha)))
+    return next(n for n in range(estimate, estimate + 3) if conformal_rank(n, alpha, delta) <= n)
+
+
+def order_statistic(scores: Tensor, alpha: float, delta: float | None = None) -> float:
+    rank = conformal_rank(len(scores), alpha, delta)
+    return float(np.partition(scores.numpy(), rank - 1)[rank - 1]) if rank <= len(scores) else math.inf
+
+
+def order_statistic_by_cell(scores: Tensor, cell: Tensor, cells: int, alpha: float, delta: float | None) -> Tensor:
+    """For each of `cells` disjoint cells. With `delta`, the coverage holds in all of them at once."""
+    counts = cell.bincount(minlength=cells)
+    parts = scores[cell.argsort()].split(counts.tolist())
+    return scores.new_tensor([order_statistic(part, alpha, delta_per_cell(delta, counts)) for part in parts])
+
+
+def delta_per_cell(delta: float | None, counts: Tensor) -> float | None:
+    """An empty cell gets an infinite threshold and cannot fail, so it takes no share."""
+    return None if delta is None else delta / max(1, int(counts.count_nonzero()))
+
+
+def _as_typed(alpha: float) -> Fraction:
+    """The fraction that the user meant: 7/10 for 0.7, whose nearest float would move a ceiling."""
+    return Fraction(alpha).limit_denominator(10**12) or Fraction(alpha)

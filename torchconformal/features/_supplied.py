@@ -1,0 +1,112 @@
+"""Features that the user supplies."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor
+from .._devices import State, working_dtype
+from .._thresholds.fit import warn_of_rare
+from .._thresholds.ranks import rows_needed
+from ._base import FeatureMap, View
+
+
+class _Supplied(FeatureMap):
+    def _reduce(self, view: View, state: State) -> Tensor:
+        assert view.supplied is not None
+        if view.supplied.shape[1:] != tuple(state["shape"]):
+            raise ValueError(
+                f"{type(self).__name__} got rows of shape {tuple(view.supplied.shape[1:])}, but calibration "
+                f"began with {tuple(state['shape'])}. Give them in the same form every time."
+            )
+        return view.supplied
+
+    def _prepare(self, pilot: View, seed: int) -> State:
+        assert pilot.supplied is not None
+        return {"shape": list(pilot.supplied.shape[1:])}
+
+
+@dataclass(frozen=True)
+class Custom(_Supplied):
+    """Your own features: `fn` maps the model's first input to B x p numbers."""
+
+    fn: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(f"Custom takes a function of the model's input, got {type(self.fn).__name__}.")
+
+    def _read(self, first_input: Any, groups: Any) -> Tensor:
+        features = as_tensor("The result of Custom's function", self.fn(first_input))
+        return features.flatten(1) if features.ndim > 1 else features.reshape(-1, 1)
+
+
+@dataclass(frozen=True)
+class Groups(_Supplied):
+    """Your groups, as B integer ids, or as a B x G boolean matrix if they overlap.
+
+    `fn` computes them from the model's first input. Without it they come from the batch (its third item, or
+    the key "groups") and from `forward(x, groups=...)`. A member of a group that calibration never saw, or
+    saw too seldom for any finite threshold, gets the whole label set or an infinite interval.
+    """
+
+    fn: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.fn is not None and not callable(self.fn):
+            raise TypeError(
+                f"Groups takes a function of the model's input, got {type(self.fn).__name__}. To supply the "
+                "ids yourself, use Groups() and put them in each batch as its third item."
+            )
+
+    def _read(self, first_input: Any, groups: Any) -> Tensor:
+        if self.fn is None and groups is None:
+            raise ValueError(
+                "Groups() needs each row's group. Put it in the batch (as the third item, or under the key "
+                "'groups') and call predictor(x, groups=...), or use Groups(fn) to compute it from the input."
+            )
+        return as_membership(groups if self.fn is None else self.fn(first_input))
+
+    def _finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float, state: State) -> State:
+        if reduced.ndim == 1:
+            ids, counts = reduced.unique(return_counts=True)
+        else:
+            ids, counts = torch.arange(reduced.shape[1]), reduced.sum(0)
+        needed = rows_needed(alpha)
+        warn_of_rare("groups", ids[counts < needed], needed)
+        return {**state, "ids": ids, "counts": counts, "is_rare": counts < needed}
+
+    def _expand(self, reduced: Tensor, state: State) -> Tensor:
+        member: Tensor = reduced[:, None] == state["ids"] if reduced.ndim == 1 else reduced
+        return member.to(working_dtype(reduced.device))
+
+    def _is_unknown(self, reduced: Tensor, state: State) -> Tensor:
+        """Rows in a group that calibration cannot speak for."""
+        if reduced.ndim == 1:
+            is_known: Tensor = ((reduced[:, None] == state["ids"]) & ~state["is_rare"]).any(1)
+            return ~is_known
+        is_in_rare_group: Tensor = (reduced & state["is_rare"]).any(1)
+        return is_in_rare_group
+
+
+def as_membership(groups: Any) -> Tensor:
+    """Ids as B int64, or overlapping groups as B x G bool."""
+    try:
+        member = as_tensor("groups", groups)
+    except TypeError as error:
+        raise TypeError(f"{error}. If the groups have names, map them to integer ids.") from None
+    if member.ndim == 2 and member.shape[1] == 1:
+        member = member[:, 0]
+    if member.ndim not in (1, 2):
+        raise ValueError(f"groups must be B ids or a B x G boolean matrix, got shape {tuple(member.shape)}.")
+    converted = member.long() if member.ndim == 1 else member.bool()
+    can_check = not (torch.compiler.is_compiling() or member.is_meta)
+    if can_check and converted.dtype != member.dtype and (converted != member).any():
+        raise ValueError(
+            "groups must be whole-number ids, or a B x G matrix of zeros and ones. For several attributes, "
+            "give one column for each of their values; for real numbers, use Custom."
+        )
+    return converted

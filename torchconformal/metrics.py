@@ -1,0 +1,180 @@
+"""torchmetrics classes for label sets and intervals. Each takes `update(sets, target)`.
+
+Rows labelled -100 are left out, and each target of a multi-target regression counts once. Under DDP the
+states are summed across ranks, so samples that a `DistributedSampler` repeats as padding count twice.
+
+>>> from torchconformal import Intervals
+>>> sets = Intervals(torch.tensor([0.0, 0.0]), torch.tensor([1.0, 3.0]), torch.tensor([0.5, 1.5]))
+>>> {name: value.item() for name, value in summary()(sets, torch.tensor([2.0, 2.0])).items()}
+{'coverage': 0.5, 'empty_share': 0.0, 'full_share': 0.0, 'mean_size': 2.0}
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric, MetricCollection
+
+from ._checks import check_count, check_probability
+from ._evaluation.outcomes import judge
+from ._predictors.observer import Rows, check_lengths, select
+from ._predictors.results import Intervals, LabelSets
+from ._predictors.targets import as_targets
+from .features._supplied import as_membership
+
+__all__ = [
+    "ClassCoverage",
+    "Coverage",
+    "EmptyShare",
+    "FullShare",
+    "GroupCoverage",
+    "IntervalScore",
+    "MeanSize",
+    "SizeStratifiedCoverage",
+    "summary",
+]
+
+
+class _Mean(Metric):
+    """A total over a count, for all rows or for each of some bins. An empty bin gives NaN."""
+
+    is_differentiable = False
+    full_state_update = False
+    total: Tensor
+    count: Tensor
+
+    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        # A MetricCollection merges metrics for good if their states agree after one batch, as the shares of
+        # empty and of full sets often do. A state named for the class keeps them apart.
+        self.add_state(f"is_{type(self).__name__}", torch.zeros(()), dist_reduce_fx="sum")
+        self.add_state("total", torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
+        self.add_state("count", torch.zeros(shape, dtype=torch.long), dist_reduce_fx="sum")
+
+    def compute(self) -> Tensor:
+        return self.total / self.count
+
+    def _add(self, values: Tensor) -> None:
+        self.total = self.total + values.sum(dtype=self.total.dtype)
+        self.count = self.count + values.numel()
+
+    def _add_by_bin(self, covered: Tensor, bins: Tensor) -> None:
+        bins = bins.expand_as(covered).flatten()
+        self.total = self.total.index_add(0, bins, covered.flatten().long())
+        self.count = self.count.index_add(0, bins, torch.ones_like(bins))
+
+
+class _ColumnMean(_Mean):
+    _column: str
+
+    def __init__(self, **kwargs: Any) -> None:
+        # Whole numbers stay exact at any count, and float32 exists on every device.
+        super().__init__((), torch.float32 if self._column == "size" else torch.long, **kwargs)
+
+    def update(self, sets: LabelSets | Intervals, target: Any) -> None:
+        self._add(_labelled(sets, target)[self._column])
+
+
+class Coverage(_ColumnMean):
+    """The share of targets that lie in their set."""
+
+    _column = "covered"
+
+
+class MeanSize(_ColumnMean):
+    """The mean number of labels, or the mean width: infinite if any interval is."""
+
+    _column = "size"
+
+
+class EmptyShare(_ColumnMean):
+    """The share of sets with no label, or of intervals that have shrunk to a point."""
+
+    _column = "is_empty"
+
+
+class FullShare(_ColumnMean):
+    """The share of sets with every label, or of infinite intervals."""
+
+    _column = "is_full"
+
+
+class GroupCoverage(_Mean):
+    """Coverage in each group. `update` also takes B ids below `num_groups`, or a B x G boolean matrix."""
+
+    def __init__(self, num_groups: int, **kwargs: Any) -> None:
+        super().__init__((check_count("num_groups", num_groups),), torch.long, **kwargs)
+
+    def update(self, sets: LabelSets | Intervals, target: Any, groups: Any) -> None:
+        rows, member = judge(sets, target), as_membership(groups).to(self.device)
+        check_lengths({"supplied": member}, len(rows["covered"]))
+        covered, member = rows["covered"][rows["is_labelled"]], member[rows["is_labelled"]]
+        groups = len(self.count)
+        if member.shape[1] != groups if member.ndim == 2 else ((member < 0) | (member >= groups)).any():
+            raise ValueError(f"groups must be ids in 0..{groups - 1}, or a boolean matrix of {groups} columns.")
+        row, group = member.nonzero().T if member.ndim == 2 else (slice(None), member)
+        self._add_by_bin(covered[row], group[:, None])
+
+
+class ClassCoverage(_Mean):
+    """Coverage for each true class."""
+
+    def __init__(self, num_classes: int, **kwargs: Any) -> None:
+        super().__init__((check_count("num_classes", num_classes, minimum=2),), torch.long, **kwargs)
+
+    def update(self, sets: LabelSets, target: Any) -> None:
+        if not isinstance(sets, LabelSets) or sets.mask.shape[1] != len(self.count):
+            raise ValueError(f"ClassCoverage({len(self.count)}) needs label sets over that many classes.")
+        rows = _labelled(sets, target)
+        self._add_by_bin(rows["covered"], rows["label"][:, None])
+
+
+class SizeStratifiedCoverage(_Mean):
+    """Coverage by set size or width: up to `edges[0]`, from there up to `edges[1]`, ..., and above the last."""
+
+    def __init__(self, edges: Sequence[float] = (1, 3, 10), **kwargs: Any) -> None:
+        super().__init__((len(edges) + 1,), torch.long, **kwargs)
+        if any(low >= high for low, high in pairwise(edges)):
+            raise ValueError(f"edges must increase, got {list(edges)}.")
+        self.edges = tuple(map(float, edges))
+
+    def update(self, sets: LabelSets | Intervals, target: Any) -> None:
+        rows = _labelled(sets, target)
+        size = rows["size"].float()
+        self._add_by_bin(rows["covered"], torch.bucketize(size, size.new_tensor(self.edges)))
+
+
+class IntervalScore(_Mean):
+    """The width, plus 2 / alpha times the distance by which the target is missed. Lower is better."""
+
+    higher_is_better = False
+
+    def __init__(self, alpha: float = 0.1, **kwargs: Any) -> None:
+        super().__init__((), torch.float32, **kwargs)
+        self.alpha = check_probability("alpha", alpha)
+
+    def update(self, sets: Intervals, target: Any) -> None:
+        if not isinstance(sets, Intervals):
+            raise TypeError(f"IntervalScore needs Intervals, got {type(sets).__name__}.")
+        width = _labelled(sets, target)["size"]
+        values = as_targets(target, *width.shape).to(width.device)
+        miss = (sets.lower.view_as(width) - values).maximum(values - sets.upper.view_as(width)).clamp(min=0)
+        self._add(width + 2 / self.alpha * miss)
+
+
+def summary() -> MetricCollection:
+    """Coverage and mean size, with the shares of empty and of full sets that a mean size hides."""
+    metrics: dict[str, Metric | MetricCollection] = {
+        "coverage": Coverage(),
+        "mean_size": MeanSize(),
+        "empty_share": EmptyShare(),
+        "full_share": FullShare(),
+    }
+    return MetricCollection(metrics)
+
+
+def _labelled(sets: LabelSets | Intervals, target: Any) -> Rows:
+    rows = judge(sets, target)
+    return select(rows, rows["is_labelled"])

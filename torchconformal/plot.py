@@ -1,0 +1,159 @@
+"""Figures. Each function draws on `ax`, or on new axes, and returns the matplotlib figure."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from ._checks import as_vector
+from ._evaluation.outcomes import describe_sets
+from ._evaluation.report import CoverageReport
+from ._predictors.results import Intervals, LabelSets
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        'Plots need matplotlib, from the "plot" extra. In a clone of torchconformal: pip install ".[plot]"'
+    ) from error
+
+__all__ = ["coverage_by_group", "interval_bands", "set_sizes"]
+
+_MARKERS = "osD^vPX"
+_MAX_TICKS = 40
+_MAX_BINS = 50
+_AXIS_LABELS = {
+    "confidence": "confidence, least sure first",
+    "prediction": "prediction, lowest first",
+    "class": "true class",
+    "slice": "random slice",
+}
+
+_Reports = CoverageReport | Sequence[CoverageReport]
+_Sized = CoverageReport | LabelSets | Intervals
+
+
+def coverage_by_group(
+    reports: _Reports | Mapping[str, _Reports], kind: str | None = None, *, ax: Axes | None = None
+) -> Figure:
+    """Coverage in each row of one `kind`, against the target, for one method or a dict of them.
+
+    The bars are a report's confidence intervals. For a list of reports, from repeated trials, the point is
+    the mean and the bar the range. By default `kind` is "group" if there are any, and else the deciles.
+    """
+    methods = {name: [r] if isinstance(r, CoverageReport) else list(r) for name, r in _named(reports).items()}
+    every_report = [report for trials in methods.values() for report in trials]
+    kinds = set.intersection(*({row.kind for row in report.rows} for report in every_report))
+    kind = kind or next(kind for kind in ("group", "confidence", "prediction") if kind in kinds)
+    names = list(dict.fromkeys(row.name for report in every_report for row in report.of_kind(kind)))
+
+    ax = ax or _new_axes(width=min(12, max(6.4, 0.14 * len(names) * (len(methods) + 1))))
+    handles: list[Any] = []
+    for index, trials in enumerate(methods.values()):
+        middle, low, high = _coverage_bars(trials, kind, names)
+        position = np.arange(len(names)) + 0.7 * ((index + 0.5) / len(methods) - 0.5)
+        bars = np.maximum([middle - low, high - middle], 0)
+        handles.append(ax.errorbar(position, middle, bars, fmt=_MARKERS[index % len(_MARKERS)], ms=4, lw=1))
+    targets = [ax.axhline(1 - alpha, color="0.3", ls="--", lw=1) for alpha in {r.alpha for r in every_report}]
+
+    step = -(-len(names) // _MAX_TICKS)
+    is_crowded = sum(map(len, names[::step])) > 50
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    ax.set_xticks(range(0, len(names), step), names[::step], parse_math=False, **slant)
+    ax.set(xlabel=_AXIS_LABELS.get(kind, kind), ylabel="coverage")
+    return _finish(ax, [*handles, targets[0]], [*(name or "measured" for name in methods), "target"])
+
+
+def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) -> Figure:
+    """The distribution of set sizes or widths, from sets or reports. The legend counts infinite ones."""
+    sizes = {
+        name: (item.sizes if isinstance(item, CoverageReport) else describe_sets(item)["size"]).flatten().cpu()
+        for name, item in _named(sets).items()
+    }
+    finite = [size[size.isfinite()].double().numpy() for size in sizes.values()]
+    pooled = np.concatenate(finite)
+    counts_labels = not any(size.is_floating_point() for size in sizes.values())
+    if counts_labels:
+        step = max(1, int(pooled.max(initial=0)) // _MAX_BINS)
+        edges = np.arange(-0.5, pooled.max(initial=0) + step, step)
+    else:
+        edges = np.histogram_bin_edges(pooled, _MAX_BINS, range=(0, 1.02 * pooled.max(initial=0) or 1))
+
+    ax = ax or _new_axes()
+    handles, labels = [], []
+    for (name, size), values in zip(sizes.items(), finite, strict=True):
+        handles.append(ax.stairs(np.histogram(values, edges)[0] / len(size), edges, linewidth=1.5))
+        infinite = 1 - len(values) / len(size)
+        note = f"{infinite:.1%} infinite" if infinite else f"mean {values.mean():.3g}"
+        labels.append(f"{name} ({note})" if name else note)
+    if counts_labels:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="labels in the set" if counts_labels else "interval width", ylabel="share of inputs")
+    return _finish(ax, handles, labels)
+
+
+def interval_bands(
+    x: Any, intervals: Intervals | Mapping[str, Intervals], y: Any = None, *, ax: Axes | None = None
+) -> Figure:
+    """Intervals for one target as bands along `x`, with the true values `y`. Infinite ones fill the axes."""
+    position = as_vector("x", x).double().numpy()
+    order = position.argsort()
+    bands = {}
+    for name, item in _named(intervals).items():
+        if item.lower.shape != position.shape:
+            raise ValueError(
+                f"x has {len(position)} values, and the intervals have shape {tuple(item.lower.shape)}. For "
+                "one of several targets, pass Intervals(*(field[:, target] for field in intervals))."
+            )
+        bands[name] = np.stack([field.detach().cpu().double().numpy()[order] for field in item])
+
+    points = np.empty(0) if y is None else as_vector("y", y).double().numpy()
+    shown = np.concatenate([points, *(band.ravel() for band in bands.values())])
+    low, high = np.percentile(shown[np.isfinite(shown)], [0, 100])
+    limits = low - 0.05 * (high - low or 1), high + 0.05 * (high - low or 1)
+
+    ax = ax or _new_axes()
+    handles: list[Any] = []
+    for index, (lower, upper, prediction) in enumerate(band.clip(*limits) for band in bands.values()):
+        handles.append(ax.fill_between(position[order], lower, upper, color=f"C{index}", alpha=0.3, lw=0))
+        ax.plot(position[order], prediction, color=f"C{index}", lw=1)
+    labels = [name or "interval" for name in bands]
+    if y is not None:
+        handles.append(ax.scatter(position, points, s=3, color="0.2", linewidths=0))
+        labels.append("true values")
+    ax.set(xlabel="x", ylabel="target", ylim=limits)
+    return _finish(ax, handles, labels)
+
+
+def _coverage_bars(trials: list[CoverageReport], kind: str, names: list[str]) -> Any:
+    """The middle, low and high ends, each with NaN where a method lacks a row."""
+    by_name = [{row.name: row for row in report.of_kind(kind)} for report in trials]
+    bars = np.full((len(names), 3), np.nan)
+    for index, name in enumerate(names):
+        rows = [rows[name] for rows in by_name if name in rows]
+        values = [row.coverage for row in rows]
+        if rows:
+            ends = (rows[0].lower, rows[0].upper) if len(trials) == 1 else (min(values), max(values))
+            bars[index] = np.mean(values), *ends
+    return bars.T
+
+
+def _named(items: Any) -> dict[str, Any]:
+    named = {str(name): item for name, item in items.items()} if isinstance(items, Mapping) else {"": items}
+    if not named:
+        raise ValueError("There is nothing to plot: the dict is empty.")
+    return named
+
+
+def _new_axes(width: float = 6.4) -> Axes:
+    return plt.subplots(figsize=(width, 4), layout="constrained")[1]
+
+
+def _finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:
+    for text in ax.legend(handles, labels, frameon=True, edgecolor="none").get_texts():
+        text.set_parse_math(False)  # users' names stay text
+    ax.spines[["top", "right"]].set_visible(False)
+    return cast(Figure, ax.figure)

@@ -1,0 +1,102 @@
+"""Scores of real-valued targets, and the intervals that they imply.
+
+Shapes: `output` is B x T x `outputs`, `target` is B x T, and scores and thresholds are B x T x `sides`.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+
+class RegressionScore(ABC):
+    """Subclass this for a score of your own."""
+
+    outputs: ClassVar[int] = 1
+    """How many numbers the model gives for each target."""
+    sides: ClassVar[int] = 1
+    """How many thresholds each target gets. They share alpha equally."""
+
+    @abstractmethod
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        """Scores (B x T x sides), from the output (B x T x outputs) and the target (B x T)."""
+
+    @abstractmethod
+    def interval(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """The lowest and highest target (each B x T) whose scores are within `threshold`."""
+
+    def prediction(self, output: Tensor) -> Tensor:
+        return output[..., 0]
+
+    def spread(self, output: Tensor) -> Tensor | None:
+        """The model's own measure of its uncertainty (B x T), if it has one."""
+        return None
+
+
+@dataclass(frozen=True)
+class Absolute(RegressionScore):
+    """`"absolute"`: the size of the residual. Intervals are symmetric."""
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        return (target[..., None] - output).abs()
+
+    def interval(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        return (output - threshold)[..., 0], (output + threshold)[..., 0]
+
+
+@dataclass(frozen=True)
+class Signed(RegressionScore):
+    """`"signed"`: a threshold below and another above, each at alpha / 2, for skewed noise."""
+
+    sides = 2
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        residual = target - output[..., 0]
+        return torch.stack([-residual, residual], dim=-1)
+
+    def interval(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        return output[..., 0] - threshold[..., 0], output[..., 0] + threshold[..., 1]
+
+
+@dataclass(frozen=True)
+class Normalized(RegressionScore):
+    """`"normalized"`: the size of the residual over the scale, for outputs (mean, positive scale)."""
+
+    outputs = 2
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        if (output[..., 1] <= 0).any():
+            raise ValueError(
+                "score='normalized' takes the model's second output as a scale, but it is not always "
+                "positive. Return a standard deviation (through softplus or exp), not its logarithm."
+            )
+        return ((target - output[..., 0]).abs() / output[..., 1])[..., None]
+
+    def interval(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        mean, scale = output.unbind(-1)
+        half_width = torch.where(scale > 0, scale * threshold[..., 0], torch.inf)
+        return mean - half_width, mean + half_width
+
+    def spread(self, output: Tensor) -> Tensor:
+        return output[..., 1]
+
+
+@dataclass(frozen=True)
+class CQR(RegressionScore):
+    """`"cqr"`: the distance beyond the model's (lower, upper) quantiles; negative between them."""
+
+    outputs = 2
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        return torch.maximum(output[..., 0] - target, target - output[..., 1])[..., None]
+
+    def interval(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        return output[..., 0] - threshold[..., 0], output[..., 1] + threshold[..., 0]
+
+    def prediction(self, output: Tensor) -> Tensor:
+        return output.mean(-1)
+
+    def spread(self, output: Tensor) -> Tensor:
+        return output[..., 1] - output[..., 0]
