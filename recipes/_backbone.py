@@ -30,7 +30,7 @@ class Backbone(nn.Module):
     def __init__(self, name: str, weights: str | None, image_size: int) -> None:
         super().__init__()
         self.name, self.image_size = name, image_size
-        self.network: Any = _create(name, weights).to(memory_format=torch.channels_last)
+        self.network = _create(name, weights).to(memory_format=torch.channels_last)
         for statistic in ("mean", "std"):
             self.register_buffer(statistic, 255 * torch.tensor(self.network.pretrained_cfg[statistic]).view(3, 1, 1))
 
@@ -56,7 +56,7 @@ def best_device() -> torch.device:
 def has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
 
 
 def embed(backbone: Backbone, images: Tensor, use_bfloat16: bool) -> Tensor:
@@ -89,7 +89,7 @@ def cached_embeddings(backbone: Backbone, images: Tensor, cache: Path) -> Tensor
     return embeddings
 
 
-def _create(name: str, weights: str | None) -> nn.Module:
+def _create(name: str, weights: str | None) -> Any:
     """`weights` is a file, "none", or None to download timm's."""
     if not timm.is_model(name):
         raise SystemExit(f"timm has no model {name!r}. For --backbone, see timm.list_models().")

@@ -7,7 +7,7 @@ audits on the test images. It trains a logistic head on a frozen backbone, or wi
 import argparse
 import copy
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -169,7 +169,7 @@ def paper_slices(features: Tensor, seed: int) -> dict[str, Tensor]:
 
 def summarize(trials: list[Trial]) -> Table:
     """A column for each method."""
-    measures = {
+    measures: dict[str, Callable[[Outcome], float]] = {
         "coverage": lambda outcome: outcome.report.coverage,
         "mean set size": lambda outcome: outcome.report.mean_size,
         "share of empty sets": lambda outcome: outcome.report.empty_share,

@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 def degrade(images: Tensor) -> tuple[Tensor, Tensor]:
     is_noisy = torch.rand(len(images), device=images.device) < NOISY_SHARE
-    return images + NOISE * is_noisy[:, None] * torch.randn_like(images), is_noisy
+    return (images + NOISE * is_noisy[:, None] * torch.randn_like(images)).clamp(0, 1), is_noisy
 
 
 def summarize(reports: dict[str, tc.CoverageReport]) -> Table:

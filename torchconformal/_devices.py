@@ -43,5 +43,5 @@ def cpu_by_default() -> AbstractContextManager[object]:
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Autocast leaves float64 alone, but would round the float32 that other devices work in."""
-    is_exposed = working_dtype(device) != torch.float64
+    is_exposed = working_dtype(device) != torch.float64 and torch.amp.is_autocast_available(device.type)
     return torch.autocast(device.type, enabled=False) if is_exposed else nullcontext()

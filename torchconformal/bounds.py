@@ -171,6 +171,6 @@ def _bound(lower: float, upper: float, delta: float, two_sided: bool) -> Bound:
 def _smallest(is_enough: Callable[[int], bool]) -> int:
     for exponent in range(62):
         if is_enough(2**exponent):
-            start = 2**exponent // 2 + 1
+            start: int = 2**exponent // 2 + 1
             return start + bisect_left(range(start, 2**exponent + 1), True, key=is_enough)
     raise ValueError("No sample size meets this tolerance. Check that the bound uses the same alpha.")

@@ -61,7 +61,7 @@ def coverage_by_group(
 
     step = -(-len(names) // _MAX_TICKS)
     is_crowded = sum(map(len, names[::step])) > 50
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
     ax.set_xticks(range(0, len(names), step), names[::step], parse_math=False, **slant)
     ax.set(xlabel=_AXIS_LABELS.get(kind, kind), ylabel="coverage")
     return _finish(ax, [*handles, targets[0]], [*(name or "measured" for name in methods), "target"])

@@ -1,7 +1,6 @@
 """The one line that a Trainer needs."""
 
 import hashlib
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -9,24 +8,23 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._checks import CalibrationWarning, check_choice, check_count
+from .._checks import check_choice, check_count
 from .._devices import State
 from .._predictors.collector import check_setup
-from .._predictors.fitted import Fitted
-from .._predictors.layers import layer_name
 from .._predictors.options import Features, Options, Task
-from .._predictors.shadow import device_of, shadow, shadow_with_weights
+from .._predictors.shadow import shadow_with_weights
 from .._predictors.weights import fingerprint
 from .._predictors.wrappers import ConformalClassifier, ConformalRegressor
 from .._solvers.regression import Solver
 from .._thresholds.options import Correction, ThresholdOptions
 from ..scores import ClassificationScore, RegressionScore
+from .calibrator import Calibrator
 from .checkpoints import CheckpointWriter
 from .keeper import Keeper
-from .loaders import can_repeat, flatten, validation_limit, validation_loaders
+from .loaders import can_repeat, flatten
 from .passes import CalibrationPass, CoveragePass, deferring_errors, ranks_of
-from .refusals import check_strategy, check_validation, served_path
-from .steps import ALTERED_INPUTS, StepListener
+from .refusals import check_strategy, served_path
+from .steps import StepListener
 
 if TYPE_CHECKING:
     EitherCallback = Callback
@@ -39,8 +37,6 @@ else:
 
 
 When = Literal["validation", "fit_end"]
-
-NOT_HELD_OUT = "validation data that also chose the checkpoint or the hyperparameters is not strictly held out"
 
 
 class ConformalCallback(EitherCallback):
@@ -89,15 +85,17 @@ class ConformalCallback(EitherCallback):
             raise TypeError("submodule must be the network's attribute name, such as 'model'.")
         threshold = ThresholdOptions.parse(alpha, solver, correction, delta, seed)
         known_task = None if task == "auto" else task
-        self._options = Options.parse(known_task, threshold, score, features, by_class, min_size, unpack)
-        self._dataloader, self._index = dataloader, check_count("dataloader_idx", dataloader_idx, minimum=0)
-        self._submodule, self._when, self._layer, self._name = submodule, when, layer, name
+        options = Options.parse(known_task, threshold, score, features, by_class, min_size, unpack)
+        index = check_count("dataloader_idx", dataloader_idx, minimum=0)
+        self._submodule, self._name = submodule, name
+        # Part of the checkpoint format: a change to this tuple changes `state_key`.
+        self._identity = (options.to_state(), name, index, submodule, when, layer if isinstance(layer, str) else None)
 
-        self._keeper = Keeper(self._options)
+        self._keeper = Keeper(options)
+        self._calibrator = Calibrator(self._keeper, dataloader, index, layer, once=when == "fit_end")
         self._pass: CalibrationPass | None = None
         self._test: CoveragePass | None = None
         self._listener: StepListener | None = None
-        self._step_alters_inputs = False
         self._was_sanity_checked = False
 
     @property
@@ -110,10 +108,8 @@ class ConformalCallback(EitherCallback):
     @property
     def state_key(self) -> str:
         """Callbacks with other options neither clash nor load each other's calibrations."""
-        layer = self._layer if isinstance(self._layer, str) else None
-        identity = (self._options.to_state(), self._name, self._index, self._submodule, self._when, layer)
-        digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:8]
-        return f"ConformalCallback(alpha={self._options.threshold.alpha:g}, {digest})"
+        digest = hashlib.sha256(repr(self._identity).encode()).hexdigest()[:8]
+        return f"ConformalCallback(alpha={self._keeper.options.threshold.alpha:g}, {digest})"
 
     def state_dict(self) -> State:
         self._keeper.receive()
@@ -129,8 +125,8 @@ class ConformalCallback(EitherCallback):
         copy = shadow_with_weights(self._keeper.module, weights).get_submodule(self._keeper.path)
         # A checkpoint that an exception or a termination asked for must not wait for a pass, or for other ranks.
         is_training = trainer.state.fn == "fit" and trainer.state.status == "running" and not trainer.received_sigterm
-        if is_training and self._when == "validation" and self._pass is None:
-            return self._keeper.state(self._renew(trainer, copy))
+        if is_training and self._calibrator.is_due(trainer) and self._pass is None:
+            return self._keeper.state(self._calibrator.renew(trainer, copy))
         return self._keeper.state(fingerprint(copy))
 
     # Start and end of a run
@@ -139,7 +135,7 @@ class ConformalCallback(EitherCallback):
         check_strategy(trainer)
         CheckpointWriter.install(trainer)
         self._keeper.receive()
-        self._step_alters_inputs &= pl_module is self._keeper.module
+        self._calibrator.step_alters_inputs &= pl_module is self._keeper.module
         self._was_sanity_checked = False
         siblings = [other for other in vars(trainer)["callbacks"] if isinstance(other, ConformalCallback)]
         number = siblings.index(self) + 1
@@ -149,19 +145,12 @@ class ConformalCallback(EitherCallback):
         self._attach(pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        def check() -> None:
-            loader = self._loader(trainer)
-            if can_repeat(loader) and not (self._was_sanity_checked and self._listens(trainer)):
-                attempt = self._new_pass(trainer, shadow(self._keeper.model))
-                attempt.try_one_batch(attempt.model, loader, self._index, not self._listens(trainer))
-
-        ranks_of(trainer).gather(check)
+        if not (self._was_sanity_checked and self._calibrator.listens(trainer)):
+            ranks_of(trainer).gather(lambda: self._calibrator.try_one_batch(trainer))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Only this hook sees the final weights, whatever SWA or EMA did and in whichever order."""
-        device = device_of(pl_module)  # Lightning has moved the module to the CPU by now
-        self._renew(trainer, self._keeper.model, before_pass=lambda: pl_module.to(trainer.strategy.root_device))
-        pl_module.to(device)
+        self._calibrator.renew(trainer, self._keeper.model)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._keeper.send(trainer)
@@ -175,18 +164,18 @@ class ConformalCallback(EitherCallback):
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
-        self._loader(trainer)
-        self._pass = self._new_pass(trainer, self._keeper.model)
+        self._calibrator.loader(trainer)  # refuses a run that has none
+        self._pass = self._calibrator.begin(trainer, self._keeper.model)
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if self._pass is None or self._pass.shard.error or dataloader_idx != self._index:
+        if self._pass is None or self._pass.shard.error or dataloader_idx != self._calibrator.index:
             return
-        # A pass of our own listens to the first step too, to see whether it prepares the inputs.
+        # Even for a pass of our own we listen to the first step, to see whether it prepares the inputs.
         if self._listener is None:
             self._listener = StepListener(pl_module, self._keeper.model, self._pass.observer)
-        elif not self._listens(trainer):
+        elif not self._calibrator.listens(trainer):
             return
         self._listener.start()
 
@@ -199,47 +188,40 @@ class ConformalCallback(EitherCallback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        recording = self._listener.stop() if self._listener else None
-        if recording is None or self._pass is None or self._listener is None:
+        if self._pass is None or self._listener is None or (recording := self._listener.stop()) is None:
             return
-        with deferring_errors(self._pass.shard if self._dataloader is None else None):
-            rows, first_input = self._listener.rows(
-                recording, batch, batch_idx, trainer.precision_plugin.forward_context
-            )
-            self._note_altered_inputs(trainer, self._listener)
+        calibrator, has_own_data = self._calibrator, self._calibrator.dataloader is not None
+        with deferring_errors(None if has_own_data else self._pass.shard):
+            rows, first_input = self._listener.rows(recording, batch, batch_idx)
+            if self._listener.alters_inputs:
+                calibrator.note_altered_inputs(trainer)
             if trainer.sanity_checking:
-                check_setup(self._options, rows)
-            elif self._listens(trainer):
+                check_setup(self._keeper.options, rows)
+            elif calibrator.listens(trainer):
                 self._pass.add(rows, first_input)
-        if self._dataloader is not None and self._calibrates(trainer):
-            # In a batch hook, so that an EMA callback's weights are in place.
-            self._pass.run(shadow(self._keeper.model), self._dataloader, self._index, limit=self._limit(trainer))
+        if has_own_data and calibrator.is_due(trainer) and not trainer.sanity_checking:
+            calibrator.run(trainer, self._pass)  # in a batch hook, so that an EMA callback's weights are in place
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finished, self._pass, self._listener = self._pass, None, None
-        if finished is None:
-            return
-        if trainer.sanity_checking:
+        if finished is not None and trainer.sanity_checking:
             ranks_of(trainer).gather(finished.shard.raise_error)
             self._was_sanity_checked = True
-        elif self._calibrates(trainer) and (result := self._finish(trainer, finished)):
-            calibration = result[0].calibration
-            figures = {"n": calibration.n, "rank": calibration.rank, "shift": calibration.shift}
-            self._log(pl_module, {**figures, "in_sample_calibration_coverage": result[1]})
+        elif finished is not None and self._calibrator.is_due(trainer):
+            self._log(pl_module, self._calibrator.finish(trainer, finished))
 
     # Test and predict
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._attach(pl_module)
-        self._renew_if_data_is_at_hand(trainer)
+        self.on_predict_start(trainer, pl_module)
         self._test = CoveragePass(trainer, self._keeper.model, self.predictor)
         self._listener = self._test.listener
 
     def on_test_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if self._test is not None and self._test.shards[dataloader_idx].error is None:
-            self._test.listener.start()
+        if self._test is not None:
+            self._test.start_batch(dataloader_idx)
 
     def on_test_batch_end(
         self,
@@ -250,10 +232,8 @@ class ConformalCallback(EitherCallback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._test is not None and (recording := self._test.listener.stop()):
-            with deferring_errors(self._test.shards[dataloader_idx]):
-                context = trainer.precision_plugin.forward_context
-                self._test.add(dataloader_idx, *self._test.listener.rows(recording, batch, batch_idx, context))
+        if self._test is not None:
+            self._test.end_batch(dataloader_idx, batch, batch_idx)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finished, self._test, self._listener = self._test, None, None
@@ -262,87 +242,12 @@ class ConformalCallback(EitherCallback):
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
-        self._renew_if_data_is_at_hand(trainer)
-
-    # Calibrating
-
-    def _calibrates(self, trainer: Trainer) -> bool:
-        """Whether the current validation ends in a calibration."""
-        return not trainer.sanity_checking and (self._when == "validation" or trainer.state.fn == "validate")
-
-    def _listens(self, trainer: Trainer) -> bool:
-        """Whether the rows come from Lightning's own validation pass."""
-        return self._dataloader is None and (self._when == "validation" or trainer.state.fn == "validate")
+        if self._calibrator.has_data(trainer):
+            self._calibrator.renew(trainer, self._keeper.model)
 
     def _attach(self, module: LightningModule) -> None:
         self._keeper.attach(module, served_path(module, self._submodule))
 
-    def _new_pass(self, trainer: Trainer, model: nn.Module) -> CalibrationPass:
-        layer = self._layer
-        if isinstance(layer, str):
-            layer = layer.removeprefix(f"{self._keeper.path}.")
-        name = None if layer is None else layer_name(self._keeper.model, layer)
-        return CalibrationPass(trainer, model, self._options, name)
-
-    def _loader(self, trainer: Trainer) -> Any:
-        if self._dataloader is not None:
-            return self._dataloader
-        loaders = validation_loaders(trainer)
-        check_validation(trainer, trainer.lightning_module, len(loaders), self._index, self._listens(trainer))
-        return loaders[self._index]
-
-    def _limit(self, trainer: Trainer) -> int | None:
-        if self._dataloader is None:
-            return validation_limit(trainer, self._loader(trainer))
-        return int(vars(trainer).get("fast_dev_run", 0)) or None
-
-    def _note_altered_inputs(self, trainer: Trainer, listener: StepListener) -> None:
-        if not listener.alters_inputs:
-            return
-        was_known, self._step_alters_inputs = self._step_alters_inputs, True
-        if self._dataloader is None and not self._listens(trainer):
-            raise ValueError(ALTERED_INPUTS)
-        if not was_known:
-            warnings.warn(ALTERED_INPUTS, CalibrationWarning, stacklevel=2)
-
-    def _renew_if_data_is_at_hand(self, trainer: Trainer) -> None:
-        if self._dataloader is not None or trainer.val_dataloaders is not None:
-            self._renew(trainer, self._keeper.model)
-
-    def _renew(self, trainer: Trainer, model: nn.Module, before_pass: Callable[[], object] | None = None) -> str:
-        """Calibrate `model` in a pass of our own, unless it is calibrated. Returns its fingerprint."""
-        ranks = ranks_of(trainer)
-        ranks.copy_buffers_from_first(model)
-        weights = fingerprint(model)
-        if all(ranks.share(self._keeper.serves(weights))):
-            return weights
-        renewal, loader = self._new_pass(trainer, model), None
-        with deferring_errors(renewal.shard):
-            loader = self._loader(trainer)
-            if self._dataloader is None and self._step_alters_inputs:
-                raise ValueError(ALTERED_INPUTS)
-            if not can_repeat(loader):
-                raise ValueError("The validation loader cannot be iterated again. Pass dataloader=.")
-            if before_pass is not None:
-                before_pass()
-            renewal.run(shadow(model), loader, self._index, self._limit(trainer))
-        self._finish(trainer, renewal, loader)
-        return weights
-
-    def _finish(self, trainer: Trainer, finished: CalibrationPass, loader: Any = None) -> tuple[Fitted, float] | None:
-        try:
-            with torch.inference_mode(False):  # the head's tensors outlive trainer.validate
-                fitted, coverage = finished.finish(self._loader(trainer) if loader is None else loader)
-        except Exception as error:
-            if trainer.state.fn != "fit":
-                raise
-            self._keeper.note_failure(error)
-            return None
-        self._keeper.keep(fitted.with_caveat(NOT_HELD_OUT) if self._dataloader is None else fitted)
-        return fitted, coverage
-
     def _log(self, module: LightningModule, figures: Mapping[str, float]) -> None:
-        named = {
-            f"{self._keeper.name}/{name}": torch.tensor(value, dtype=torch.float32) for name, value in figures.items()
-        }
-        module.log_dict(named, sync_dist=True)
+        for name, value in figures.items():
+            module.log(f"{self._keeper.name}/{name}", torch.tensor(value, dtype=torch.float32), sync_dist=True)

@@ -12,11 +12,12 @@ from tqdm.auto import tqdm
 
 from .._checks import CalibrationWarning
 from .._evaluation.outcomes import outcomes
-from .._predictors.collector import check_setup
+from .._predictors.collector import check_setup, empty_loader_error
 from .._predictors.fitted import Fitted
 from .._predictors.observer import Observer, Rows, concatenate
 from .._predictors.options import Options
 from .._predictors.predictor import PROGRESS_DELAY_SECONDS, Predictor
+from .._predictors.shadow import shadow
 from .._predictors.weights import fingerprint
 from .loaders import own_batches
 from .ranks import CalibrationShard, Ranks, Shard
@@ -52,10 +53,11 @@ class CalibrationPass:
         self.weights = self.weights or fingerprint(self.model)
         self.shard.add(rows, first_input)
 
-    def run(self, copy: nn.Module, loader: Any, index: int, limit: int | None) -> None:
-        """A pass of our own, with `copy`, an eval-mode copy of the model."""
+    def run(self, loader: Any, index: int, limit: int | None) -> None:
+        """A pass of our own."""
+        copy = shadow(self.model)
         is_quiet = not self.trainer.is_global_zero or self.trainer.progress_bar_callback is None
-        with deferring_errors(self.shard), own_batches(self.trainer, loader, index, limit) as batches:
+        with own_batches(self.trainer, loader, index, limit) as batches:
             progress = tqdm(batches, "Calibrating", delay=PROGRESS_DELAY_SECONDS, leave=False, disable=is_quiet)
             for number, raw in enumerate(progress):
                 batch = self.observer.split(raw)
@@ -64,11 +66,14 @@ class CalibrationPass:
                 rows = self.observer.rows(copy, batch, output, layer_calls, number)
                 self.add(rows, self.observer.signature.first_input(batch.call))
 
-    def try_one_batch(self, copy: nn.Module, loader: Any, index: int, is_own_pass: bool) -> None:
+    def try_one_batch(self, loader: Any, index: int, is_own_pass: bool) -> None:
         """Raise what a real pass would, as far as one batch can tell."""
+        copy = shadow(self.model)
         with own_batches(self.trainer, loader, index, limit=1) as batches:
-            for raw in batches:
-                batch = self.observer.split(raw)
+            first = [self.observer.split(raw) for raw in batches]
+            if not first and self.trainer.world_size == 1:
+                raise empty_loader_error()
+            for batch in first:
                 try:
                     with self.trainer.precision_plugin.forward_context():
                         output, layer_calls = self.observer.run(copy, batch.call)
@@ -91,8 +96,16 @@ class CoveragePass:
         self.listener = StepListener(trainer.lightning_module, model, observer)
         self.shards: defaultdict[int, Shard] = defaultdict(lambda: Shard(self.ranks))
 
-    def add(self, index: int, rows: Rows, first_input: Any) -> None:
-        self.shards[index].add({**outcomes(self.predictor, rows), "target": rows["target"]}, first_input)
+    def start_batch(self, index: int) -> None:
+        if self.shards[index].error is None:
+            self.listener.start()
+
+    def end_batch(self, index: int, batch: Any, number: int) -> None:
+        recording = self.listener.stop()
+        if recording is not None:
+            with deferring_errors(self.shards[index]):
+                rows, first_input = self.listener.rows(recording, batch, number)
+                self.shards[index].add({**outcomes(self.predictor, rows), "target": rows["target"]}, first_input)
 
     def figures(self, loaders: list[Any]) -> dict[str, float]:
         figures = {}

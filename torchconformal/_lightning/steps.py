@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import torch
+from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from .._predictors.batches import Batch, Call
@@ -24,10 +25,11 @@ ALTERED_INPUTS = (
 class StepListener:
     """Turns each step into rows. It runs the model itself only where the step does not show its output."""
 
-    def __init__(self, module: nn.Module, model: nn.Module, observer: Observer) -> None:
-        """`model` is the part of the LightningModule `module` that is served."""
+    def __init__(self, module: LightningModule, model: nn.Module, observer: Observer) -> None:
+        """`model` is the part of `module` that is served."""
         self.model, self.observer = uncompiled(model), observer
         self.alters_inputs = False
+        self._precision = module.trainer.precision_plugin
         self._is_compiled = any(map(_is_compiled, module.modules()))
         self._is_in_eval_mode = not any(part.training for part in self.model.modules())
         # Steps often skip `forward` and call a child that does the same. The first one shows which.
@@ -47,7 +49,7 @@ class StepListener:
             recording.close()
         return recording
 
-    def rows(self, recording: Recording, raw_batch: Any, index: int, forward_context: Any) -> tuple[Rows, Any]:
+    def rows(self, recording: Recording, raw_batch: Any, index: int) -> tuple[Rows, Any]:
         """The rows of the step just recorded, and the model's first input."""
         batch = self.observer.split(raw_batch)
         heard = recording.of(self.model)
@@ -56,7 +58,7 @@ class StepListener:
             chosen: Heard | None = self._call_on(batch, heard)
         else:
             if not self._has_probed:
-                self._probe(recording, batch, forward_context)
+                self._probe(recording, batch)
             chosen = self._stand_in_call(recording)
 
         if chosen is not None and self.alters_inputs:
@@ -64,7 +66,7 @@ class StepListener:
         if chosen is not None and chosen.output is not None and self._is_in_eval_mode:
             output, layer_calls = chosen.output, chosen.layer_calls
         else:
-            output, layer_calls = self._run(batch.call, forward_context)
+            output, layer_calls = self._run(batch.call)
         rows = self.observer.rows(self.model, batch, output, layer_calls, index)
         return rows, self.observer.signature.first_input(batch.call)
 
@@ -84,7 +86,7 @@ class StepListener:
         heard = recording.of(self._stand_ins[0]) if self._stand_ins else []
         return heard[0]._replace(layer_calls=recording.take_layer_calls(self.model)) if len(heard) == 1 else None
 
-    def _probe(self, recording: Recording, batch: Batch, forward_context: Any) -> None:
+    def _probe(self, recording: Recording, batch: Batch) -> None:
         """Run `forward` once, to find the child whose output is the same."""
         self._has_probed, self._stand_ins = True, []
         if not recording.heard:
@@ -93,26 +95,26 @@ class StepListener:
         attempts = [batch.call] if _same_inputs(first.call, batch.call, ()) else [batch.call, first.call]
         for call in attempts:
             with suppress(Exception):  # a failure of `forward` is reported by the run that follows
-                output = output_tensor(self._run(call, forward_context)[0])
+                output = output_tensor(self._run(call)[0])
                 for heard in recording.heard:
                     if _same_output(heard.output, output) and len(recording.of(heard.module)) == 1:
                         self._stand_ins, self.alters_inputs = [heard.module], call is not batch.call
                         return
-        if len(attempts) > 1 and not self._forward_prepares(first, batch.call, forward_context):
+        if len(attempts) > 1 and not self._forward_prepares(first, batch.call):
             raise ValueError(
                 "The step never calls forward, and gives the network other inputs than forward would. Name "
                 "the network with submodule=, or repeat the step's preparation in unpack=."
             )
 
-    def _forward_prepares(self, first: Heard, call: Call, forward_context: Any) -> bool:
+    def _forward_prepares(self, first: Heard, call: Call) -> bool:
         """Whether `forward` hands its first child what the step did."""
         copy = self._own_copy()
         with Recording(copy, list(copy.children()), None) as recording:
-            self._run(call, forward_context)
+            self._run(call)
         return any(_same_inputs(heard.call, first.call, ()) for heard in recording.heard)
 
-    def _run(self, call: Call, forward_context: Any) -> tuple[Any, LayerCalls]:
-        with preserved_random_state(device_of(self.model)), forward_context():
+    def _run(self, call: Call) -> tuple[Any, LayerCalls]:
+        with preserved_random_state(device_of(self.model)), self._precision.forward_context():
             return self.observer.run(self._own_copy(), call)
 
     def _own_copy(self) -> nn.Module:

@@ -76,6 +76,12 @@ class Encoder:
         views = _views(view, rows, len(self.maps))
         return view, [m._reduce(view, state) for (m, state), view in zip(self.maps, views, strict=True)]
 
+    def noisy_columns(self, blocks: list[Tensor]) -> Tensor:
+        """Which features come from the penultimate layer, and so are rounded apart from the output."""
+        widths = [m._expand(block[:1], state).shape[-1] for (m, state), block in zip(self.maps, blocks, strict=True)]
+        flags = [m._uses_penultimate for (m, _), width in zip(self.maps, widths, strict=True) for _ in range(width)]
+        return torch.tensor(flags, dtype=torch.bool)
+
     def features(self, blocks: list[Tensor], like: Tensor, target: int) -> Tensor:
         """B x p, for the heads of one target. `like` is any tensor of B rows on the right device."""
         expanded = [m._expand(block, state) for (m, state), block in zip(self.maps, blocks, strict=True)]
@@ -84,8 +90,11 @@ class Encoder:
 
     def shaped(self, output: Tensor) -> Tensor:
         shape = tuple(self.task.state["shape"])
-        is_squeezed = tuple(output.shape) == shape or (shape == (1,) and output.ndim <= 1)
-        if tuple(output.shape[1:]) != shape and not is_squeezed:
+        if output.ndim > len(shape):
+            fits = tuple(output.shape[1:]) == shape
+        else:  # a dimension of one was squeezed out
+            fits = shape == (1,) or tuple(output.shape) == shape
+        if not fits:
             raise ValueError(
                 f"The model's output has shape {tuple(output.shape)}, but it was calibrated with rows of shape {shape}."
             )

@@ -120,11 +120,12 @@ def _fit_heads(encoder: Encoder, rows: Rows, blocks: list[Tensor]) -> list[Fit]:
     delta = None if options.delta is None else options.delta / (task.targets * task.sides)
     options = replace(options, alpha=options.alpha / task.sides, delta=delta)
     label = rows["label"] if encoder.options.by_class else None
+    is_noisy = encoder.noisy_columns(blocks)
     fits = []
     for target, scores in enumerate(rows["scores"].split(task.sides, dim=1)):
         features = widen(encoder.features(blocks, scores, target))
         for side in scores.T.contiguous():
-            sample = Sample(features, side, rows["position"], label, task.classes, is_from_model=True)
+            sample = Sample(features, side, rows["position"], label, task.classes, is_noisy)
             fits.append(fit_rule(sample, options))
     return fits
 

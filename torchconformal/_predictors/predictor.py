@@ -36,7 +36,7 @@ class Predictor(nn.Module):
         self._guard: WeightGuard | None = None
         self._configure(options)
         self.training = False
-        self.register_load_state_dict_post_hook(_after_load)
+        self.register_load_state_dict_post_hook(_after_load)  # type: ignore[no-untyped-call]
 
     @property
     def alpha(self) -> float:
@@ -133,7 +133,7 @@ class Predictor(nn.Module):
         """Follow a move or a cast. The head keeps its precision, and accepts the cast weights."""
         was_fresh = self._is_fresh()
         dtypes = _dtypes(self.model)
-        super()._apply(fn, recurse)
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         follow_conversion(self.model, fn)
         if self._fitted is not None:
             self._fitted = self._fitted.on(destination(fn, self._fitted.device))

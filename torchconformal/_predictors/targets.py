@@ -12,7 +12,7 @@ IGNORE_INDEX = -100
 
 def as_labels(target: Any, rows: int, classes: int) -> Tensor:
     """B labels as int64, each a class or `IGNORE_INDEX`."""
-    label = torch.atleast_1d(as_tensor("The labels", target))
+    label: Tensor = torch.atleast_1d(as_tensor("The labels", target))
     if label.shape == (rows, classes):
         if not is_one_hot(label):
             raise ValueError(
@@ -41,7 +41,7 @@ def as_labels(target: Any, rows: int, classes: int) -> Tensor:
 
 def as_targets(target: Any, rows: int, width: int) -> Tensor:
     """B x T, never by broadcasting."""
-    values = torch.atleast_1d(as_tensor("The targets", target))
+    values: Tensor = torch.atleast_1d(as_tensor("The targets", target))
     if values.shape != (rows, width) and not (width == 1 and values.shape == (rows,)):
         raise ValueError(f"Expected targets of shape {rows} x {width}, got {tuple(values.shape)}.")
     return values.reshape(rows, width)

@@ -32,7 +32,7 @@ class Pivoted(NamedTuple):
 
 
 class _Queries(NamedTuple):
-    index: Tensor  # Q, into the batch
+    number: Tensor  # Q, within the batch
     move: Tensor  # Q x d
     basis: Tensor  # Q x d
     dual: Tensor  # Q x d, centred: within bounds is [-1/2, 1/2]
@@ -46,7 +46,7 @@ def run_simplex(rows: Tensor, residual: Tensor, edges: Tensor, dual: Tensor, qua
     first_residual = residual.clone()
     first_residual[:rank] = torch.inf
     active = _Queries(
-        index=torch.arange(count),
+        number=torch.arange(count),
         move=torch.zeros_like(dual),
         basis=torch.arange(rank).repeat(count, 1),
         dual=dual - (quantile - 0.5),
@@ -62,7 +62,7 @@ def run_simplex(rows: Tensor, residual: Tensor, edges: Tensor, dual: Tensor, qua
         is_done = is_stuck | ~(active.dual.abs().amax(1) > 0.5 + DUAL_TOLERANCE) | (pivots_left == 0)
         done = is_done.nonzero()[:, 0]
         if len(done):
-            index = active.index[done]
+            index = active.number[done]
             for field, values in zip(result, (*active[1:4], is_stuck), strict=True):
                 field.index_copy_(0, index, values.index_select(0, done))
         if len(done) == len(is_done):

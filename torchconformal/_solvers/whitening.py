@@ -38,12 +38,15 @@ class Whitening(NamedTuple):
 
     def outside_span(self, features: Tensor, design: Tensor) -> Tensor:
         stray = ((features.double() - self.mean) @ self.dropped).abs()
-        size = design.norm(dim=1, keepdim=True)
+        size: Tensor = design.norm(dim=1, keepdim=True)
         return (stray > SPAN_MARGIN * size * self.dropped_spread).any(1)
 
 
-def fit_whitening(features: Tensor) -> Whitening:
-    """Drop constant and dependent columns, whatever the scale and offset of each."""
+def fit_whitening(features: Tensor, noise_share: Tensor | float = 0.0) -> Whitening:
+    """Drop constant and dependent columns, whatever the scale and offset of each.
+
+    `noise_share` (p) is how much of each column's spread may be error, beyond the rounding of its type.
+    """
     mean, covariance = _moments(features)
     spread = covariance.diagonal().sqrt()
     epsilon = torch.finfo(torch.float32 if _is_narrow_float(features) else torch.float64).eps
@@ -55,7 +58,7 @@ def fit_whitening(features: Tensor) -> Whitening:
     variance, directions = torch.linalg.eigh(covariance / unit / unit[:, None])
     largest = float(variance[-1]) if len(variance) else 0.0
     directions = directions / unit[:, None]
-    noise = (directions * rounding[:, None]).square().sum(0) + GRAM_RESOLUTION * largest
+    noise = (directions * (rounding + noise_share * spread)[:, None]).square().sum(0) + GRAM_RESOLUTION * largest
     kept = variance > noise
 
     transform = directions[:, kept] / variance[kept].sqrt()

@@ -1,6 +1,5 @@
 """The record of a calibration, and the sentence that says what it guarantees."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -104,7 +103,7 @@ def _doubt(fit: Fit, n: int, setting: Setting) -> str:
         doubt = ", with the fit's bias corrected by a rule of thumb"
     size = setting.smallest_group
     if size is not None and 1 / (size + 1) > NOTABLE_SHORTFALL:
-        doubt += f"; a group or class of only {size} samples may fall {math.ceil(100 / (size + 1))}% short"
+        doubt += f"; a group or class of only {size} samples may fall {100 / (size + 1):.2g} points short"
     return doubt
 
 

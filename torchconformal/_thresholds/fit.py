@@ -21,6 +21,11 @@ from .rules import CellRule, FullRule, LinearRule, Rule, cell_of, with_indicator
 MAX_LOO_RANK = 160
 # With fewer rows a column than this, no correction but holdout has been seen to keep its coverage.
 MIN_ROWS_PER_COLUMN = 3
+# An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
+# difference would go wild in another precision. The full method, whose proof needs the whole span, drops
+# only float32's share, and answers a coarser precision with infinite thresholds.
+BFLOAT16_NOISE = 2**-8
+FLOAT32_NOISE = 1e-5
 
 FEWER_FEATURES = "Calibrate on more data, use fewer features (such as PCA(8)), or use correction='holdout'."
 
@@ -31,7 +36,15 @@ class Sample(NamedTuple):
     position: Tensor  # n, each row's place in the data, which decides whether it is held out
     label: Tensor | None = None  # n, if each class gets an offset
     classes: int = 0
-    is_from_model: bool = False  # if so, the same input may score a little differently when it is served
+    # Given if the sample comes from a model, whose numbers move a little with the batch size and precision.
+    is_noisy: Tensor | None = None  # p
+
+    def noise(self, share: float) -> Tensor:
+        """For each column of the features, class indicators included."""
+        noise = torch.zeros(self.features.shape[1], dtype=torch.float64)
+        if self.is_noisy is not None:
+            noise[: len(self.is_noisy)].masked_fill_(self.is_noisy, share)
+        return noise
 
 
 class Fit(NamedTuple):
@@ -46,7 +59,7 @@ class Fit(NamedTuple):
 def fit_rule(sample: Sample, options: ThresholdOptions) -> Fit:
     _warn_of_infinite_scores(sample.scores)
     is_static_infinite = order_statistic(sample.scores.double(), options.alpha, options.delta) == math.inf
-    whitening = fit_whitening(sample.features)
+    whitening = fit_whitening(sample.features, sample.noise(BFLOAT16_NOISE))
     is_constant = whitening.transform.shape[1] == 1
     # Even constant features have a span, and the full method must answer for queries outside it.
     needs_full = options.correction == "full-randomized" or (options.correction in FULL and whitening.mean.numel())
@@ -55,7 +68,7 @@ def fit_rule(sample: Sample, options: ThresholdOptions) -> Fit:
 
     if sample.label is not None:
         sample = sample._replace(features=with_indicators(sample.features, sample.label, sample.classes))
-        whitening = fit_whitening(sample.features)
+        whitening = fit_whitening(sample.features, sample.noise(BFLOAT16_NOISE))
     elif (options.correction == "auto" or options.delta is not None) and _is_partition(sample.features):
         return _fit_cells(sample, options)
 
@@ -83,7 +96,7 @@ def _is_partition(features: Tensor) -> bool:
 def _fit_static(sample: Sample, options: ThresholdOptions) -> Fit:
     scores = sample.scores.double()
     bias = _order_statistics(scores, sample.label, sample.classes, options)
-    bias = keep_atoms(bias, scores) if sample.is_from_model else bias
+    bias = keep_atoms(bias, scores) if sample.is_noisy is not None else bias
     rule = LinearRule({"weight": scores.new_zeros(sample.features.shape[1]), "bias": bias})
     covered = scores <= (bias if sample.label is None else bias[sample.label])
     rank = 1 if sample.label is None else len(sample.label.unique())
@@ -95,7 +108,7 @@ def _fit_cells(sample: Sample, options: ThresholdOptions) -> Fit:
     scores, cell = sample.scores.double(), cell_of(sample.features.double())[0]
     cells = sample.features.shape[1] + 1
     thresholds = order_statistic_by_cell(scores, cell, cells, options.alpha, options.delta)
-    thresholds = keep_atoms(thresholds, scores) if sample.is_from_model else thresholds
+    thresholds = keep_atoms(thresholds, scores) if sample.is_noisy is not None else thresholds
     counts = cell.bincount(minlength=cells)
     needed = rows_needed(options.alpha, delta_per_cell(options.delta, counts))
     warn_of_rare("groups (by column)", ((counts > 0) & (counts < needed)).nonzero()[:, 0], needed)
@@ -120,7 +133,7 @@ def _fit_whole_sample(sample: Sample, whitening: Whitening, options: ThresholdOp
 def _fit_holdout(sample: Sample, options: ThresholdOptions) -> Fit:
     is_held = is_held_out(sample.position, options.seed)
     features, scores = sample.features[~is_held], sample.scores[~is_held]
-    problem = Problem.pose(fit_whitening(features), features, scores, options.seed)
+    problem = Problem.pose(fit_whitening(features, sample.noise(BFLOAT16_NOISE)), features, scores, options.seed)
     weight, bias = problem.affine(_solve(problem, options.alpha, options))
 
     # Taking the residuals from below the slack keeps it in the final threshold.
@@ -138,6 +151,7 @@ def _fit_full(sample: Sample, options: ThresholdOptions) -> Fit:
         {
             "features": sample.features.clone(),
             "scores": sample.scores.clone(),
+            "noise": sample.noise(FLOAT32_NOISE),
             "bias": _rare_class_bias(sample, options),
             "alpha": options.alpha,
             "seed": options.seed,

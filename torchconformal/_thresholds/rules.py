@@ -93,7 +93,7 @@ class FullRule(Rule):
         super().__init__(state)
         features, alpha = state["features"], state["alpha"]
         with cpu_by_default():
-            problem = Problem.pose(fit_whitening(features), features, state["scores"], state["seed"])
+            problem = Problem.pose(fit_whitening(features, state["noise"]), features, state["scores"], state["seed"])
             solution = problem.solve(alpha)
             self.simplex = problem.simplex(alpha, solution)
         self.whitening, self.unit = problem.whitening, problem.scale.unit
@@ -108,7 +108,7 @@ class FullRule(Rule):
         return self
 
     def __call__(self, features: Tensor) -> Tensor:
-        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        if torch.compiler.is_compiling() or torch._C._is_tracing():
             raise RuntimeError(
                 "correction='full' and 'full-randomized' solve a linear program for each input, which cannot "
                 "be exported or compiled. Calibrate with correction='loo' or 'holdout' instead."
@@ -129,7 +129,7 @@ class FullRule(Rule):
 
     def _thresholds(self, queries: Tensor, tilt: Tensor) -> Tensor:
         design = self.whitening.design(queries)
-        fitted = torch.addmv(self.bias, queries, self.weight)
+        fitted = queries @ self.weight + self.bias
         known = (fitted.isfinite() & ~self.whitening.outside_span(queries, design)).nonzero()[:, 0]
         threshold = fitted[known].add_(self.simplex.lift(design[known], tilt[known]), alpha=self.unit)
         return torch.full_like(fitted, torch.inf).index_copy_(0, known, threshold)

@@ -30,7 +30,9 @@ class Confidence(FeatureMap):
             columns = (view.score.prediction(view.output), view.score.spread(view.output))
             return torch.stack([column for column in columns if column is not None], dim=2)
         assert view.label_scores is not None
-        return _classifier_confidence(view.output, view.label_scores, view.alpha)
+        # A threshold that saw the row's draw could undo it, and with it the exact coverage.
+        label_scores = view.score(view.output) if view.score.randomized else view.label_scores
+        return _classifier_confidence(view.output, label_scores, view.alpha)
 
     def _finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float, state: State) -> State:
         count = min(MAX_KNOTS, len(reduced) // ROWS_PER_KNOT)

@@ -1,0 +1,127 @@
+import json
+import math
+
+import pytest
+import torch
+from scipy.stats import binomtest
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchconformal as tc
+from torchconformal._evaluation import slabs
+from torchconformal.features import Groups
+
+from ..models import classifier, in_batches, labelled, share
+from ..oracles import binomial_margin
+
+
+def exact_predictor():
+    """Its interval is [-0.9, 0.9] whatever the input, so it covers exactly 90% of targets uniform on [-1, 1]."""
+    model = nn.Linear(8, 1)
+    nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
+    return tc.ConformalRegressor(model, features=None).calibrate([(torch.zeros(19, 8), torch.arange(1, 20) / 20)])
+
+
+def uniform(n):
+    return torch.randn(n, 8), 2 * torch.rand(n) - 1
+
+
+def test_every_figure_matches_a_direct_count():
+    predictor, (x, y) = tc.ConformalClassifier(classifier()).calibrate([labelled(1000)]), labelled(1000)
+    report = tc.audit(predictor, in_batches(x, y), groups=lambda x: (x[:, 0] > 0).long())
+    sets = predictor(x)
+    covered, order = sets.covers(y), sets.logits.double().softmax(1).amax(1).argsort()
+    assert (report.n, report.coverage, report.mean_size) == (1000, share(covered), share(sets.sizes()))
+    assert (report.empty_share, report.full_share) == (share(sets.sizes() == 0), share(sets.sizes() == 5))
+    members = {
+        "confidence": order.split(100),
+        "class": [y == k for k in range(5)],
+        "group": [x[:, 0] <= 0, x[:, 0] > 0],
+    }
+    for kind, parts in members.items():
+        for row, member in zip(report.of_kind(kind), parts, strict=True):
+            interval = binomtest(int(covered[member].sum()), len(covered[member])).proportion_ci(0.95, "exact")
+            expected = len(covered[member]), share(covered[member]), *interval, share(sets.sizes()[member])
+            assert row[2:7] == pytest.approx(expected)
+    assert [row.n for row in report.of_kind("slice")] == [200] * 20
+
+
+def test_flags_a_planted_group_and_no_other():
+    x, y = uniform(4000)
+    group = torch.arange(4000) % 20
+    report = tc.audit(exact_predictor(), [(x, torch.where(group == 7, 1.25 * y, y))], groups=group)
+    assert [row.name for row in report.undercovered if row.kind == "group"] == ["7"]
+    assert "UNDERCOVERED" in next(line for line in str(report).splitlines() if line.split()[:2] == ["group", "7"])
+
+
+def test_the_slab_finds_what_nobody_named():
+    x, y = uniform(6000)
+    is_hard = x @ torch.ones(8) / 8**0.5 > 1.28
+    (slab,) = tc.audit(exact_predictor(), [(x, torch.where(is_hard, 1.6 * y, y))]).of_kind("slab")
+    assert slab.is_undercovered
+    assert slab.coverage < 0.75  # it is 0.56 within the planted slab, and 0.87 overall
+
+
+def test_stays_quiet_at_its_false_alarm_rate(monkeypatch):
+    monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 30)
+    predictor, trials = exact_predictor(), 400
+    reports = [tc.audit(predictor, [uniform(600)], groups=lambda x: x > 0, seed=seed) for seed in range(trials)]
+    assert share(torch.tensor([bool(report.undercovered) for report in reports])) < 0.05 + binomial_margin(0.05, trials)
+    slab_rows = [report.of_kind("slab")[0] for report in reports]
+    n = sum(row.n for row in slab_rows)
+    assert abs(sum(row.n * row.coverage for row in slab_rows) / n - 0.9) < binomial_margin(0.9, n)
+
+
+def test_groups_in_every_form():
+    x, y = uniform(200)
+    ids = (x[:, 0] > 0).long()
+
+    def rows(groups, predictor=None):
+        report = tc.audit(predictor or exact_predictor(), in_batches(x, y, ids, size=64), groups=groups)
+        return [(row.name, row.n) for row in report.of_kind("group")]
+
+    low, high = int((ids == 0).sum()), int(ids.sum())
+    for groups in (ids, ids.tolist(), ids[:, None] == torch.arange(2), lambda x: x[:, 0] > 0, Groups()):
+        assert rows(groups) == [("0", low), ("1", high)]
+    assert rows({"high": ids.bool().numpy(), "side": ids}) == [("high", high), ("side 0", low), ("side 1", high)]
+    own = tc.ConformalRegressor(nn.Linear(8, 1), features=Groups()).calibrate([(x, y, ids)])
+    assert rows(None, own) == [("0", low), ("1", high)]
+
+
+def test_several_targets_ignored_labels_and_a_single_row():
+    y = torch.randn(300, 2)
+    predictor = tc.ConformalRegressor(nn.Identity()).calibrate([(torch.zeros(300, 2), y)])
+    report = tc.audit(predictor, [(torch.zeros(300, 2), y * torch.tensor([1, 3]))])
+    assert [(row.name, row.is_undercovered) for row in report.of_kind("overall")] == [
+        ("target 0: all", False),
+        ("target 1: all", True),
+    ]
+    x, labels = labelled(3)
+    predictor = tc.ConformalClassifier(classifier()).calibrate([labelled(100)])
+    assert tc.audit(predictor, [(x, labels.index_fill(0, torch.arange(2), -100))], groups=[5, 6, 7]).n == 1
+
+
+def test_names_stay_text():
+    name = "<script>$a^$\n\x1b[2J"
+    report = tc.audit(exact_predictor(), [uniform(100)], groups={name: torch.ones(100, dtype=torch.bool)})
+    assert "<script>" not in report._repr_html_()
+    assert "&lt;script&gt;" in report._repr_html_()
+    assert r"<script>$a^$\n\x1b[2J" in str(report)
+    assert name in [row["name"] for row in json.loads(json.dumps(report.to_dict()))["rows"]]
+    report.plot().canvas.draw()  # as a formula, the name would not parse
+
+
+def test_bad_input():
+    predictor, (x, y) = exact_predictor(), uniform(10)
+    for arguments, options, message in [
+        ((nn.Linear(8, 1), [(x, y)]), {}, "calibrated predictor"),
+        ((predictor, []), {}, "nothing to audit"),
+        ((predictor, [(x, y * math.nan)]), {}, "NaN"),
+        ((predictor, [(x, y)]), {"groups": [0, 1]}, "groups has 2 rows"),
+        ((predictor, DataLoader(TensorDataset(x, y), shuffle=True)), {"groups": [0] * 10}, "shuffle=False"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            tc.audit(*arguments, **options)
+    predictor.model.bias.data += 1
+    with pytest.raises(tc.StaleCalibrationError):
+        tc.audit(predictor, [(x, y)])

@@ -1,0 +1,336 @@
+import gc
+import math
+import random
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchconformal as tc
+from torchconformal.features import PCA, Confidence
+
+from ..models import CLASSES, assert_same_sets, classifier, in_batches, labelled, share
+from ..oracles import binomial_margin
+
+
+def calibrated(model, x, y, **options):
+    return tc.ConformalClassifier(model, **options).calibrate(in_batches(x, y))
+
+
+def test_default_sets_keep_their_coverage_on_hard_inputs():
+    model = classifier()
+    held_out, (x, y) = labelled(5000), labelled(20_000)
+    confidence = model(x).softmax(1).amax(1)
+    is_hard = confidence < confidence.quantile(0.2)
+    margin = binomial_margin(0.9, 1000, 4000)
+    sets = calibrated(model, *held_out)(x)
+    assert share(sets.covers(y)[is_hard]) > 0.9 - margin
+    assert sets.sizes().double().mean() < 2.5
+    assert share(calibrated(model, *held_out, features=None)(x).covers(y)[is_hard]) < 0.9 - margin
+
+
+@pytest.mark.parametrize(
+    "score", ["nll", "logit", "lac", "margin", "aps", "raps", "saps", "topk", lambda z: -z.softmax(1)]
+)
+@pytest.mark.parametrize("features", [None, "auto"])
+def test_every_score_covers(score, features):
+    x, y = labelled(10_000)
+    coverage = share(calibrated(classifier(), *labelled(3000), score=score, features=features)(x).covers(y))
+    assert coverage > 0.9 - binomial_margin(0.9, 3000, 10_000)
+    # Otherwise scores tie with the threshold, which adds coverage: an adaptive one often sits on a label's score.
+    if score in ("aps", "raps", "saps") or (features is None and score != "topk"):
+        assert coverage < 0.9 + binomial_margin(0.9, 3000, 10_000)
+
+
+def test_static_sets_by_hand():
+    probability = torch.linspace(0.05, 0.95, 19)
+    logits = torch.stack([probability, 1 - probability], dim=1).log()
+    predictor = calibrated(nn.Identity(), logits, torch.zeros(19).long(), score="lac")
+    sets = predictor(torch.tensor([[0.09, 0.91], [0.11, 0.89], [0.7, 0.3]]).log())
+    assert sets.threshold.tolist() == pytest.approx([0.9] * 3)
+    assert sets.labels() == [[1], [1, 0], [0, 1]]
+    assert sets.sizes().tolist() == [1, 2, 2]
+    assert sets.covers([0, 0, -100]).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda y: y.int(),
+        lambda y: y.to(torch.uint8),
+        lambda y: y.float(),
+        lambda y: y[:, None],
+        lambda y: nn.functional.one_hot(y, CLASSES),
+        lambda y: nn.functional.one_hot(y, CLASSES).float(),
+    ],
+)
+def test_labels_in_any_form(form):
+    x, y = labelled(500)
+    expected = calibrated(classifier(), x, y)(x)
+    assert_same_sets(calibrated(classifier(), x, form(y))(x), expected)
+    assert torch.equal(expected.covers(form(y)), expected.covers(y))
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (torch.tensor([1, 2, 3, 4]), r"label 4 is outside the range 0\.\.3"),
+        (torch.tensor([0, -1, 1, 2]), "label -1 is outside"),
+        (torch.full((4, 4), 0.25), "mixup"),
+        (torch.tensor([0.5, 1, 2, 3]), "not whole numbers"),
+        (torch.zeros(4, 2), "Expected 4 labels"),
+        (torch.zeros(3), "first dimension must be the batch"),
+    ],
+)
+def test_bad_labels_are_refused_on_the_first_batch(labels, message):
+    def loader():
+        yield torch.randn(4, 4), labels
+        pytest.fail("read a second batch")
+
+    with pytest.raises(ValueError, match=message):
+        tc.ConformalClassifier(nn.Identity()).calibrate(loader())
+
+
+def test_ignored_rows_are_left_out_and_counted():
+    x, y = labelled(300)
+    with pytest.warns(tc.CalibrationWarning, match="100 calibration rows have the label -100"):
+        predictor = calibrated(classifier(), x, torch.where(torch.arange(300) < 100, -100, y), features=None)
+    assert predictor.calibration.n == 200
+    assert_same_sets(predictor(x), calibrated(classifier(), x[100:], y[100:], features=None)(x))
+
+
+@pytest.mark.parametrize("features", [None, "auto"])
+@pytest.mark.parametrize("correction", ["auto", "holdout", "full"])
+def test_absent_and_rare_classes(features, correction):
+    x, y = labelled(1000)
+    y = torch.where(y > 2, 0, y).index_fill(0, torch.arange(3), 3)
+    assert calibrated(classifier(), x, y, features=features, correction=correction)(x).sizes().min() < CLASSES
+    with pytest.warns(tc.CalibrationWarning, match=r"classes .*3, 4.*always in the set"):
+        predictor = calibrated(classifier(), x, y, features=features, correction=correction, by_class=True)
+    sets = predictor(x[:50])
+    assert sets.threshold.shape == (50, CLASSES)
+    assert sets.mask[:, 3:].all()
+    assert not sets.mask[:, 0].all()
+
+
+def test_by_class_without_features_is_the_classwise_order_statistic():
+    logits, y = torch.randn(57, 3).double(), torch.arange(57) % 3
+    threshold = calibrated(nn.Identity(), logits, y, score="logit", features=None, by_class=True)(logits).threshold
+    assert threshold[0].tolist() == [(-logits[y == k, k]).sort().values[17].item() for k in range(3)]
+
+
+@pytest.mark.parametrize("options", [{}, {"correction": "holdout"}, {"correction": "full", "features": Confidence()}])
+def test_by_class_covers_a_class_that_the_model_neglects(options):
+    def draw(n):
+        logits = 2 * torch.randn(n, 3)
+        return logits - torch.tensor([2.5, 0, 0]), torch.distributions.Categorical(logits=logits).sample()
+
+    held_out, (x, y) = draw(6000), draw(6000)
+    margin = binomial_margin(0.9, 1000, 2000)
+    assert share(calibrated(nn.Identity(), *held_out, **options)(x).covers(y)[y == 0]) < 0.9 - margin
+    covered = calibrated(nn.Identity(), *held_out, by_class=True, **options)(x).covers(y)
+    assert all(share(covered[y == label]) > 0.9 - margin for label in range(3))
+
+
+@pytest.mark.parametrize("tail", [nn.Identity(), nn.Flatten(0), nn.Sigmoid()])
+def test_a_binary_model_with_one_output(tail):
+    logit = 3 * torch.randn(1000, 1)
+    y = torch.bernoulli(logit.sigmoid())
+    expected = calibrated(nn.Identity(), torch.cat([0 * logit, logit], dim=1), y)(torch.cat([0 * logit, logit], dim=1))
+    assert torch.equal(calibrated(tail, logit.double(), y)(logit.double()).mask, expected.mask)
+
+
+@pytest.mark.parametrize("tail", [nn.Softmax(1), nn.LogSoftmax(1)])
+@pytest.mark.parametrize("score", ["nll", "aps"])
+def test_a_final_softmax_changes_no_set(tail, score):
+    x, y = labelled(1000)
+    assert_same_sets(
+        calibrated(nn.Sequential(*classifier(), tail), x, y, score=score)(x),
+        calibrated(classifier(), x, y, score=score)(x),
+    )
+
+
+@pytest.mark.parametrize("score", ["nll", "logit", "lac", "margin", "aps", "raps", "saps", "topk"])
+def test_masked_classes_are_never_in_a_finite_set(score):
+    logits = torch.randn(1000, 4).masked_fill(torch.rand(1000, 4) < 0.5, -math.inf)
+    logits[:, 0] = 0
+    y = torch.distributions.Categorical(logits=logits).sample()
+    sets = calibrated(nn.Identity(), logits, y, score=score, min_size=2)(logits)
+    assert sets.threshold.isfinite().all()
+    assert not sets.mask[logits == -math.inf].any()
+    assert share(sets.covers(y)) > 0.9 - binomial_margin(0.9, 1000)
+
+
+def test_min_size_keeps_randomized_sets_from_being_empty():
+    logits = torch.tensor([[0.99, 0.01]]).log().expand(2000, 2)
+    y = (torch.rand(2000) < 0.01).long()
+    free = calibrated(nn.Identity(), logits, y, score="aps")(logits)
+    assert abs(share(free.sizes() == 0) - 0.1 / 1.1) < binomial_margin(0.1, 2000, 2000)
+    assert calibrated(nn.Identity(), logits, y, score="aps", min_size=1)(logits).mask[:, 0].all()
+
+
+def test_a_row_alone_gets_the_set_that_it_gets_in_a_batch():
+    predictor, (x, _) = calibrated(classifier(), *labelled(1000)), labelled(50)
+    assert torch.equal(torch.cat([predictor(row[None]).mask for row in x]), predictor(x).mask)
+    assert predictor(x[:0]).mask.shape == (0, CLASSES)
+
+
+def test_an_atom_of_a_static_threshold_survives_rounding():
+    """With discrete inputs, a batch size that moves the logits by one rounding error must not drop a whole cell."""
+    logits, y = torch.tensor([[2.0, 0], [1, 0]]).repeat(100, 1), torch.zeros(200).long()
+    predictor = calibrated(nn.Identity(), logits, y, features=None)
+    assert predictor(logits * (1 - 2e-7)).covers(y).all()
+
+
+@pytest.mark.parametrize("options", [{"score": "aps"}, {"correction": "full-randomized"}])
+def test_randomized_sets_repeat_under_a_seed_and_leave_global_state_alone(options):
+    x, y = labelled(600)
+    loader = DataLoader(TensorDataset(x, y), batch_size=64)
+    model = classifier()
+    before = torch.get_rng_state(), np.random.get_state()[1].copy(), random.getstate()
+    first, again, other = (
+        tc.ConformalClassifier(model, seed=seed, **options).calibrate(loader)(x).mask for seed in (1, 1, 2)
+    )
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+    assert torch.equal(torch.get_rng_state(), before[0])
+    assert (np.random.get_state()[1] == before[1]).all()
+    assert random.getstate() == before[2]
+
+
+@pytest.mark.parametrize("options", [{"score": "aps"}, {"correction": "holdout"}])
+def test_the_batch_size_changes_nothing(options):
+    x, y = labelled(5001)
+
+    def sets(size):
+        return tc.ConformalClassifier(classifier(), **options).calibrate(in_batches(x, y, size=size))(x[:200])
+
+    assert_same_sets(sets(50), sets(5001))
+
+
+class Keywords(nn.Module):
+    def __init__(self, wrap):
+        super().__init__()
+        self.network, self.wrap = classifier(), wrap
+
+    def forward(self, pixels, gain=1):
+        return self.wrap(self.network(pixels * gain))
+
+
+@pytest.mark.parametrize(
+    ("layout", "unpack", "wrap"),
+    [
+        (lambda x, y: (x, y, ["a path"] * len(y)), None, lambda logits: logits),
+        (lambda x, y: [x.numpy(), y.tolist()], None, lambda logits: {"logits": logits}),
+        (lambda x, y: {"pixels": x / 2, "gain": 2, "labels": y, "id": y}, None, lambda z: SimpleNamespace(logits=z)),
+        (lambda x, y: {"image": x, "target": y, "id": y}, None, lambda logits: logits),
+        (lambda x, y: ((x / 2, 2), y), None, lambda logits: logits.squeeze()),
+        (lambda x, y: SimpleNamespace(a=x, b=y), lambda batch: (batch.a, batch.b), lambda logits: logits),
+    ],
+)
+def test_batch_layouts_and_output_types(layout, unpack, wrap):
+    x, y = labelled(401)
+    predictor = tc.ConformalClassifier(Keywords(wrap), unpack=unpack).calibrate(layout(*b) for b in in_batches(x, y))
+    assert_same_sets(predictor(pixels=x), calibrated(classifier(), x, y)(x))
+
+
+def test_nan_in_calibration_names_the_count_and_the_batch_and_keeps_the_old_calibration():
+    x, y = labelled(600)
+    predictor = calibrated(classifier(), x, y)
+    expected = predictor(x)
+    broken_x, broken_y = x.clone(), y.float()
+    broken_x[[250, 251], 0], broken_y[599] = math.nan, math.nan
+    with pytest.raises(ValueError, match="of 3 calibration rows, first in batch 2"):
+        predictor.calibrate(in_batches(broken_x, broken_y))
+    assert_same_sets(predictor(x), expected)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"features": None}, {"score": "topk", "features": None}, {"correction": "full"}]
+)
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+def test_nan_at_prediction_gives_every_label(options, value):
+    logits = 5 * torch.randn(500, 4)
+    predictor = calibrated(nn.Identity(), logits, logits.argmax(1), **options)
+    sets = predictor(torch.tensor([[value, 0, 0, 0], [20, 0, 0, 0]]))
+    assert sets.sizes().tolist() == [4, 1]
+    assert sets.threshold[0] == math.inf
+
+
+def test_the_model_runs_in_eval_mode_and_is_left_as_it_was():
+    model, (x, y) = classifier().train(), labelled(500)
+    state = {name: value.clone() for name, value in model.state_dict().items()}
+    predictor = calibrated(model, x, y).train()
+    assert_same_sets(predictor(x), calibrated(classifier(), x, y)(x))
+    assert all(module.training for module in model.modules())
+    assert not any(module._forward_pre_hooks or module._forward_hooks for module in model.modules())
+    torch.testing.assert_close(dict(model.state_dict()), state)
+    assert all(ours is theirs for ours, theirs in zip(predictor.parameters(), model.parameters(), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"alpha": 90}, "alpha must be"),
+        ({"score": "thr"}, "Unknown score 'thr'"),
+        ({"score": "cqr"}, "a score for regression"),
+        ({"score": tc.scores.APS}, "not the class"),
+        ({"features": "pca"}, "Unknown features"),
+        ({"features": PCA}, "Unknown features"),
+        ({"layer": "head"}, r"no layer 'head'.*\['0', '4'\]"),
+        ({"layer": nn.Linear(1, 1)}, "one of the model's own modules"),
+        ({"min_size": -1}, "min_size must be"),
+        ({"unpack": "x"}, "unpack must be a function"),
+    ],
+)
+def test_bad_options_are_refused_at_construction(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        tc.ConformalClassifier(classifier(), **options)
+
+
+@pytest.mark.parametrize(
+    ("loader", "message"),
+    [
+        ([], "loader is empty"),
+        ([torch.zeros(3, 6)], "no target"),
+        ([{"x": torch.zeros(3, 6), "truth": torch.zeros(3)}], "target keys"),
+        ((torch.zeros(3, 6), torch.zeros(3)), r"pass \[\(x, y\)\]"),
+    ],
+)
+def test_bad_loaders(loader, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        tc.ConformalClassifier(classifier()).calibrate(loader)
+
+
+def test_forward_before_calibration():
+    with pytest.raises(RuntimeError, match="not calibrated"):
+        tc.ConformalClassifier(classifier())(torch.zeros(1, 6))
+
+
+def test_calibration_keeps_a_few_numbers_a_row():
+    """Of 1,000 logits and 300 features a row, only the reduced ones are alive once the pilot is past."""
+
+    def live_elements():
+        return sum(item.numel() for item in gc.get_objects() if type(item) is torch.Tensor)
+
+    counts = []
+
+    def loader():
+        for index in range(60):
+            if index in (19, 59):
+                counts.append(live_elements())
+            yield torch.randn(500, 300), torch.randint(1000, (500,))
+
+    tc.ConformalClassifier(nn.Linear(300, 1000)).calibrate(loader())
+    assert (counts[1] - counts[0]) / 20_000 < 60
+
+
+def test_long_work_shows_a_progress_bar(monkeypatch, capsys):
+    calibrated(classifier(), *labelled(100))
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr("torchconformal._predictors.predictor.PROGRESS_DELAY_SECONDS", 0)
+    calibrated(classifier(), *labelled(100))
+    assert "Calibrating" in capsys.readouterr().err

@@ -1,0 +1,217 @@
+import copy
+import pickle
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import onnxruntime
+import pytest
+import torch
+from torch import nn
+
+import torchconformal as tc
+from torchconformal import _devices
+from torchconformal.features import Groups
+
+from ..models import WIDTH, assert_same_sets, classifier, labelled, share
+from ..oracles import binomial_margin
+
+DYNAMIC_BATCH = {"args": ({0: torch.export.Dim("batch")},)}
+
+
+def sign_of_first(x):
+    return x[:, 0] > 0
+
+
+def build(kind):
+    x, y = labelled(1000)
+    if kind in ("signed", "cqr"):
+        model = nn.Sequential(nn.Linear(WIDTH, 8), nn.Tanh(), nn.Linear(8, 2))
+        targets = x[:, :2] * torch.randn(1000, 2) if kind == "signed" else x[:, 0]
+        return tc.ConformalRegressor(model, score=kind).calibrate([(x, targets)])
+    options = {
+        "default": {},
+        "static": {"features": None, "score": "margin", "min_size": 1},
+        "by class": {"by_class": True, "score": tc.scores.RAPS(randomized=False)},
+        "groups": {"features": Groups(sign_of_first)},
+        "randomized": {"score": "aps"},
+        "full": {"correction": "full"},
+    }
+    return tc.ConformalClassifier(classifier(), **options[kind]).calibrate([(x, y)])
+
+
+def assert_same(actual, expected):
+    for ours, theirs in zip(actual, expected, strict=True):
+        torch.testing.assert_close(torch.as_tensor(ours), theirs, rtol=1e-4, atol=1e-4)
+
+
+@pytest.fixture(params=["default", "static", "by class", "groups", "signed", "cqr"])
+def predictor(request):
+    return build(request.param)
+
+
+@pytest.fixture
+def x():
+    """The first row checks that NaN still gives a whole set."""
+    return torch.randn(37, WIDTH).index_fill(0, torch.tensor(0), torch.nan)
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    torch.compiler.reset()
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_export_with_a_dynamic_batch_saved_and_reloaded(predictor, x, tmp_path, strict):
+    program = torch.export.export(predictor, (x[1:5].clone(),), dynamic_shapes=DYNAMIC_BATCH, strict=strict)
+    torch.export.save(program, tmp_path / "model.pt2")
+    served = torch.export.load(tmp_path / "model.pt2").module()
+    assert type(served(x)) is type(predictor(x))
+    assert_same(served(x)[:2], predictor(x)[:2])
+    assert_same(served(x[1:2]), predictor(x[1:2]))
+
+
+def test_onnx(predictor, x, tmp_path):
+    names = list(predictor(x)._fields)
+    torch.onnx.export(
+        predictor, (x[1:5].clone(),), tmp_path / "m.onnx", output_names=names, dynamic_shapes=DYNAMIC_BATCH
+    )
+    session = onnxruntime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])
+    assert_same(session.run(names[:2], {session.get_inputs()[0].name: x.numpy()}), predictor(x)[:2])
+
+
+def test_compile_without_graph_breaks(predictor, x):
+    assert_same(torch.compile(predictor, fullgraph=True, backend="aot_eager")(x)[:2], predictor(x)[:2])
+
+
+@pytest.mark.skipif(shutil.which("g++") is None, reason="Inductor needs a C++ compiler")
+def test_inductor_serves_the_same_sets_and_notices_new_weights(x):
+    predictor = build("default")
+    compiled = torch.compile(predictor, fullgraph=True)
+    assert_same(compiled(x)[:2], predictor(x)[:2])
+    predictor.model[4].bias.data += 1
+    with pytest.raises(RuntimeError, match="weights have changed"):
+        compiled(x)
+
+
+def test_export_with_groups_as_an_input():
+    x, y = labelled(500)
+    groups = torch.arange(500) % 3
+    predictor = tc.ConformalClassifier(classifier(), features=["auto", Groups()]).calibrate([(x, y, groups)])
+    served = torch.export.export(predictor, (x,), {"groups": groups}).module()
+    assert_same(served(x, groups=groups + 1), predictor(x, groups=groups + 1))
+
+
+def test_an_exported_randomized_score_still_covers():
+    x, y = labelled(10_000)
+    served = torch.export.export(build("randomized"), (x,)).module()
+    assert abs(share(served(x).covers(y)) - 0.9) < binomial_margin(0.9, 1000, 10_000)
+    assert not torch.equal(served(x).mask, served(x).mask)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_stale_weights_are_not_exported(x, strict):
+    predictor = build("default")
+    predictor.model[1].running_mean += 1
+    with pytest.raises(RuntimeError, match="weights have changed"):
+        torch.export.export(predictor, (x,), strict=strict)
+
+
+def test_the_full_method_says_that_it_cannot_be_exported(x):
+    predictor = build("full")
+    for attempt in (lambda: torch.export.export(predictor, (x,)), lambda: torch.compile(predictor, fullgraph=True)(x)):
+        with pytest.raises(Exception, match="cannot be exported or compiled"):
+            attempt()
+
+
+@pytest.mark.parametrize("kind", ["default", "groups", "randomized", "full", "signed"])
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda item: pickle.loads(pickle.dumps(item))])
+def test_a_copy_stands_alone(kind, clone, x):
+    predictor = build(kind)
+    copied, expected = clone(predictor), predictor(x)
+    next(predictor.parameters()).data.zero_()
+    assert_same(copied(x)[:2], expected[:2])
+    next(copied.parameters()).data.zero_()
+    with pytest.raises(tc.StaleCalibrationError):
+        copied(x)
+
+
+def test_threads_do_not_mix_their_features():
+    predictor, inputs = build("default"), torch.randn(4, 20, WIDTH)
+    expected = [predictor(x) for x in inputs]
+    everyone_is_past_the_head = threading.Barrier(4, timeout=60)
+
+    def wait(*_):
+        everyone_is_past_the_head.wait()
+
+    predictor.model.register_forward_hook(wait)
+    with ThreadPoolExecutor(4) as pool:
+        for actual, sets in zip(pool.map(predictor, inputs), expected, strict=True):
+            assert_same_sets(actual, sets)
+
+
+@pytest.mark.parametrize("mode", ["half", "bfloat16", "autocast"])
+def test_low_precision_keeps_the_coverage(mode):
+    predictor, (x, y) = build("default"), labelled(20_000)
+    exact = predictor(x).covers(y)
+    if mode == "autocast":
+        with torch.autocast("cpu", torch.bfloat16):
+            sets = predictor(x)
+    else:
+        sets = getattr(predictor, mode)()(getattr(x, mode)())
+    assert sets.threshold.dtype == torch.float64
+    changed = share(sets.covers(y) != exact)
+    assert changed < 0.01
+    assert abs(share(sets.covers(y)) - share(exact)) < binomial_margin(changed, 20_000)
+
+
+def test_half_does_not_overflow_a_large_threshold():
+    model, x = nn.Linear(1, 1), torch.randn(500, 1)
+    predictor = tc.ConformalRegressor(model).calibrate([(x, 1e5 * torch.randn(500))])
+    expected = predictor(x).sizes()
+    torch.testing.assert_close(predictor.half()(x.half()).sizes(), expected, rtol=0.01, atol=0)
+    assert "cast" in predictor.calibration.guarantee
+    assert model.weight.dtype == torch.float16
+
+
+@pytest.mark.parametrize("has_float64", [True, False])
+def test_another_device(predictor, monkeypatch, has_float64):
+    if not has_float64:
+        monkeypatch.setattr(_devices, "WITHOUT_FLOAT64", {"meta"})
+
+    class Dtypes(torch.overrides.TorchFunctionMode):
+        seen = frozenset()
+
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor) and result.is_meta:
+                self.seen |= {result.dtype}
+            return result
+
+    with Dtypes() as dtypes:
+        result = predictor.to("meta")(torch.empty(3, WIDTH, device="meta"))
+    assert all(field.is_meta and len(field) == 3 for field in result)
+    assert (torch.float64 in dtypes.seen) == has_float64
+
+
+def test_float32_devices_lose_no_label(monkeypatch, tmp_path):
+    """An accurate classifier, for which many thresholds sit on the smallest score."""
+    logits = 30 * torch.randn(4000, 5)
+    y = torch.distributions.Categorical(logits=logits).sample()
+    predictor = tc.ConformalClassifier(nn.Identity()).calibrate([(logits, y)])
+    predictor.save(tmp_path / "file")
+    expected = predictor(logits)
+    monkeypatch.setattr(_devices, "WITHOUT_FLOAT64", {"cpu"})
+    with torch.autocast("cpu", torch.bfloat16):
+        sets = tc.load(tmp_path / "file", nn.Identity())(logits)
+    assert sets.threshold.dtype == torch.float32
+    assert share(sets.covers(y) != expected.covers(y)) < 0.002
+
+
+def test_a_default_device_does_not_reach_the_solvers():
+    batch = labelled(500)
+    predictor = tc.ConformalClassifier(classifier(), correction="full")
+    expected = predictor.calibrate([batch])(batch[0])
+    with torch.device("meta"):
+        assert_same_sets(predictor.calibrate([batch])(batch[0]), expected)
+        assert tc.audit(predictor, [batch]).n == 500

@@ -1,0 +1,137 @@
+import math
+
+import pytest
+import torch
+from torch import nn
+
+import torchconformal as tc
+
+from ..models import in_batches, share
+from ..oracles import binomial_margin
+
+NORMAL = torch.distributions.Normal(0.0, 1.0)
+
+
+def calibrated(output, y, **options):
+    return tc.ConformalRegressor(nn.Identity(), **options).calibrate(in_batches(output, y, size=1000))
+
+
+@pytest.mark.parametrize(
+    "noise", [lambda x: 0.1 + x.abs(), lambda x: 0.1 + x**2, lambda x: x.exp()], ids=["V", "bowl", "rising"]
+)
+def test_default_intervals_follow_the_noise(noise):
+    """A linear model's own features cannot widen the interval at both ends."""
+    model = nn.Linear(1, 1)
+    x, grid = 4 * torch.rand(8000, 1) - 2, torch.linspace(-2, 2, 1000)[:, None]
+    loader = in_batches(x, model(x).detach() + noise(x) * torch.randn_like(x))
+
+    def coverage_by_fifth(**options):
+        half_width = tc.ConformalRegressor(model, **options).calibrate(loader)(grid).sizes() / 2
+        return (2 * NORMAL.cdf(half_width / noise(grid[:, 0])) - 1).view(5, -1).mean(1)
+
+    margin = binomial_margin(0.9, 8000 / 5)
+    assert (coverage_by_fifth() - 0.9).abs().max() < margin
+    assert coverage_by_fifth(features=None).min() < 0.9 - 2 * margin
+
+
+def test_signed_intervals_by_hand():
+    intervals = calibrated(torch.zeros(39), torch.arange(39.0) - 9, score="signed")(torch.tensor([100.0]))
+    torch.testing.assert_close(tuple(intervals), (torch.tensor([92.0]), torch.tensor([128.0]), torch.tensor([100.0])))
+
+
+def test_signed_needs_nineteen():
+    with pytest.warns(tc.CalibrationWarning, match="19 are needed"):
+        intervals = calibrated(torch.zeros(18), torch.randn(18), score="signed")(torch.zeros(1))
+    assert (intervals.lower.item(), intervals.upper.item()) == (-math.inf, math.inf)
+
+
+@pytest.mark.parametrize("output_shape", [(50,), (50, 1)])
+@pytest.mark.parametrize("target_shape", [(50,), (50, 1)])
+def test_one_target_is_never_broadcast(output_shape, target_shape):
+    prediction, y = torch.arange(50.0), torch.arange(50.0) + torch.randperm(50)
+    intervals = calibrated(prediction.view(output_shape), y.view(target_shape))(prediction.view(output_shape))
+    assert intervals.sizes().tolist() == pytest.approx([2 * 45] * 50)
+    assert intervals.covers(y.view(target_shape)).sum() == 46
+
+
+@pytest.mark.parametrize("score", ["absolute", "signed", "normalized", "cqr"])
+@pytest.mark.parametrize("correction", ["auto", "holdout", "full"])
+def test_each_of_several_targets_is_covered(score, correction):
+    mean, scale = torch.randn(6000, 3), (0.2 + torch.rand(6000, 3)) * torch.tensor([1, 10, 1000])
+    y = mean + scale * torch.randn_like(mean)
+    pairs = {"normalized": (mean, scale), "cqr": (mean - scale, mean + scale)}
+    output = torch.stack(pairs[score], dim=2) if score in pairs else mean
+    predictor = calibrated(output[:3000], y[:3000], score=score, correction=correction)
+    intervals = predictor(output[3000:])
+    assert intervals.lower.shape == intervals.prediction.shape == (3000, 3)
+    assert (intervals.covers(y[3000:]).double().mean(0) - 0.9).abs().max() < binomial_margin(0.9, 1500, 3000)
+    assert "for each target separately" in predictor.calibration.guarantee
+
+
+def test_a_pair_of_outputs_is_like_two_columns():
+    class Pair(nn.Module):
+        def forward(self, x):
+            return x[:, :1], x[:, 1:]
+
+    x, y = torch.rand(300, 2) + 0.1, torch.randn(300)
+    paired = tc.ConformalRegressor(Pair(), score="normalized").calibrate([(x, y)])
+    torch.testing.assert_close(paired(x), calibrated(x, y, score="normalized")(x))
+
+
+@pytest.mark.parametrize(
+    ("output", "score", "message"),
+    [
+        (torch.ones(20, 2), "absolute", "'normalized'.*'cqr'"),
+        (torch.ones(20), "cqr", "needs 2 output"),
+        (-torch.ones(20, 2), "normalized", "not its logarithm"),
+    ],
+)
+def test_outputs_that_do_not_suit_the_score(output, score, message):
+    with pytest.raises(ValueError, match=message):
+        calibrated(output, torch.zeros(20), score=score)
+
+
+def test_lower_never_exceeds_upper():
+    predictor = calibrated(torch.tensor([[-0.2, 0.2]]).repeat(19, 1), torch.zeros(19), score="cqr")
+    intervals = predictor(torch.tensor([[0, 0.1], [0, 1.0]]))
+    assert intervals.lower.tolist() == pytest.approx([0.05, 0.2], abs=1e-5)
+    assert intervals.upper.tolist() == pytest.approx([0.05, 0.8], abs=1e-5)
+
+    x = torch.rand(1000)
+    far = calibrated(x, x + x * torch.randn(1000), features=tc.features.Custom(lambda x: x))(torch.tensor([-100.0]))
+    assert far.lower == far.upper == -100
+
+
+@pytest.mark.parametrize("options", [{}, {"features": None}, {"correction": "full"}])
+def test_nan_is_an_error_in_calibration_and_an_infinite_interval_later(options):
+    prediction, y = torch.randn(400), torch.randn(400)
+    with pytest.raises(ValueError, match="of 1 calibration rows, first in batch 0"):
+        calibrated(prediction, y.index_fill(0, torch.tensor(5), math.nan), **options)
+    intervals = calibrated(prediction, y, **options)(torch.tensor([math.nan, math.inf, 0]))
+    assert intervals.covers(torch.full((3,), 1e30)).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("step", [1, 0.1])
+def test_targets_on_a_bound_stay_inside(step):
+    y = step * torch.randint(4, (1000,)).double()
+    for prediction in torch.rand(20) - 1:
+        assert calibrated(prediction.expand(1000), y, features=None)(prediction.expand(1000)).covers(y).all()
+
+
+def test_targets_rounded_to_bfloat16_are_covered_as_they_were():
+    """As under precision="bf16-true". Near 300, bfloat16 holds only even numbers."""
+    y = 300 + 0.7 * torch.randn(4000)
+    prediction = torch.full((4000,), 300.0)
+    assert share(calibrated(prediction, y.bfloat16(), alpha=0.2, features=None)(prediction).covers(y)) > 0.8
+
+
+def test_a_score_of_ones_own():
+    class Relative(tc.scores.RegressionScore):
+        def __call__(self, output, target):
+            return (target[..., None] / output).log().abs()
+
+        def interval(self, output, threshold):
+            return (output / threshold.exp())[..., 0], (output * threshold.exp())[..., 0]
+
+    intervals = calibrated(torch.ones(19), torch.arange(1.0, 20), score=Relative())(torch.tensor([36.0]))
+    assert (intervals.lower.item(), intervals.upper.item()) == pytest.approx((2, 36 * 18))

@@ -1,0 +1,117 @@
+"""Decide which data to calibrate on, and turn passes over it into a kept calibration."""
+
+import warnings
+import weakref
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import nn
+
+from .._checks import CalibrationWarning
+from .._predictors.layers import layer_name
+from .._predictors.shadow import device_of
+from .._predictors.weights import fingerprint
+from .keeper import Keeper
+from .loaders import can_repeat, validation_limit, validation_loaders
+from .passes import CalibrationPass, deferring_errors, ranks_of
+from .refusals import check_validation
+from .steps import ALTERED_INPUTS
+
+NOT_HELD_OUT = "validation data that also chose the checkpoint or the hyperparameters is not strictly held out"
+
+
+class Calibrator:
+    def __init__(
+        self, keeper: Keeper, dataloader: Iterable[Any] | None, index: int, layer: str | nn.Module | None, once: bool
+    ) -> None:
+        self.keeper, self.dataloader, self.index, self.layer, self.once = keeper, dataloader, index, layer, once
+        self.step_alters_inputs = False
+        # Lightning forgets its validation loaders when `trainer.test` begins.
+        self._loader_of: weakref.WeakKeyDictionary[Trainer, Any] = weakref.WeakKeyDictionary()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_loader_of": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _loader_of=weakref.WeakKeyDictionary())
+
+    def is_due(self, trainer: Trainer) -> bool:
+        """Whether this run calibrates whenever it validates."""
+        return not self.once or trainer.state.fn == "validate"
+
+    def listens(self, trainer: Trainer) -> bool:
+        """Whether the rows come from Lightning's own validation pass."""
+        return self.dataloader is None and self.is_due(trainer)
+
+    def has_data(self, trainer: Trainer) -> bool:
+        return self.dataloader is not None or trainer in self._loader_of
+
+    def loader(self, trainer: Trainer) -> Any:
+        if self.dataloader is not None:
+            return self.dataloader
+        if trainer.state.fn in ("fit", "validate"):
+            loaders = validation_loaders(trainer)
+            check_validation(trainer, trainer.lightning_module, len(loaders), self.index, self.listens(trainer))
+            self._loader_of[trainer] = loaders[self.index]
+        return self._loader_of[trainer]
+
+    def note_altered_inputs(self, trainer: Trainer) -> None:
+        """A pass of our own over the validation data would now calibrate the wrong inputs."""
+        was_known, self.step_alters_inputs = self.step_alters_inputs, True
+        if self.dataloader is None and not self.listens(trainer):
+            raise ValueError(ALTERED_INPUTS)
+        if not was_known:
+            warnings.warn(ALTERED_INPUTS, CalibrationWarning, stacklevel=2)
+
+    def begin(self, trainer: Trainer, model: nn.Module) -> CalibrationPass:
+        layer = self.layer.removeprefix(f"{self.keeper.path}.") if isinstance(self.layer, str) else self.layer
+        name = None if layer is None else layer_name(self.keeper.model, layer)
+        return CalibrationPass(trainer, model, self.keeper.options, name)
+
+    def try_one_batch(self, trainer: Trainer) -> None:
+        loader = self.loader(trainer)
+        if can_repeat(loader):
+            self.begin(trainer, self.keeper.model).try_one_batch(loader, self.index, not self.listens(trainer))
+
+    def run(self, trainer: Trainer, own_pass: CalibrationPass) -> None:
+        with deferring_errors(own_pass.shard):
+            loader = self.loader(trainer)
+            if self.dataloader is not None:
+                limit = int(vars(trainer).get("fast_dev_run", 0)) or None
+            elif self.step_alters_inputs:
+                raise ValueError(ALTERED_INPUTS)
+            elif not can_repeat(loader):
+                raise ValueError("The validation loader cannot be iterated again. Pass dataloader=.")
+            else:
+                limit = validation_limit(trainer, loader)
+            own_pass.run(loader, self.index, limit)
+
+    def finish(self, trainer: Trainer, finished: CalibrationPass) -> dict[str, float]:
+        """Keep the calibration, and return figures to log. Inside `fit`, a failure is only a warning."""
+        try:
+            with torch.inference_mode(False):  # the head's tensors outlive trainer.validate
+                fitted, coverage = finished.finish(self.loader(trainer))
+        except Exception as error:
+            if trainer.state.fn != "fit":
+                raise
+            self.keeper.note_failure(error)
+            return {}
+        self.keeper.keep(fitted.with_caveat(NOT_HELD_OUT) if self.dataloader is None else fitted)
+        record = fitted.calibration
+        return {"n": record.n, "rank": record.rank, "shift": record.shift, "in_sample_calibration_coverage": coverage}
+
+    def renew(self, trainer: Trainer, model: nn.Module) -> str:
+        """Calibrate `model` in a pass of our own, unless it is calibrated. Returns its fingerprint."""
+        ranks = ranks_of(trainer)
+        ranks.copy_buffers_from_first(model)
+        weights = fingerprint(model)
+        if not all(ranks.share(self.keeper.serves(weights))):
+            module, renewal = trainer.lightning_module, self.begin(trainer, model)
+            device = device_of(module)  # at the end of a fit, Lightning has moved it to the CPU
+            module.to(trainer.strategy.root_device)
+            self.run(trainer, renewal)
+            module.to(device)
+            self.finish(trainer, renewal)
+        return weights
