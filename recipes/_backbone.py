@@ -2,6 +2,8 @@
 
 import hashlib
 import os
+import urllib.error
+import urllib.request
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +17,10 @@ from ._images import OFFLINE_ADVICE
 with recipes_extra():
     import safetensors.torch
     import timm
+    from huggingface_hub import constants as hub
 
 EMBEDDING_BATCH = 64
+PROBE_SECONDS = 5
 # Raise this when the preparation of images changes, so that old caches are not read.
 CACHE_VERSION = 1
 
@@ -55,7 +59,7 @@ def best_device() -> torch.device:
 
 def has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
+        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
     return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
 
 
@@ -94,6 +98,7 @@ def _create(name: str, weights: str | None) -> Any:
     if not timm.is_model(name):
         raise SystemExit(f"timm has no model {name!r}. For --backbone, see timm.list_models().")
     if weights is None:
+        _stay_offline_if_unreachable()
         try:
             return timm.create_model(name, pretrained=True)
         except Exception as error:  # each hub client has errors of its own
@@ -102,6 +107,16 @@ def _create(name: str, weights: str | None) -> Any:
     if weights != "none":
         _load_weights(network, Path(weights).expanduser())
     return network
+
+
+def _stay_offline_if_unreachable() -> None:
+    """The hub's client would retry for a minute. Offline, it uses its cache or fails at once."""
+    if hub.HF_HUB_OFFLINE:
+        return
+    try:
+        urllib.request.urlopen(urllib.request.Request(hub.ENDPOINT, method="HEAD"), timeout=PROBE_SECONDS).close()
+    except OSError as error:
+        hub.HF_HUB_OFFLINE = not isinstance(error, urllib.error.HTTPError)  # any answer shows that it is there
 
 
 def _load_weights(network: Any, path: Path) -> None:

@@ -2,6 +2,7 @@ import ast
 import importlib.util
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -56,22 +57,25 @@ def test_the_api_reference_names_everything_public():
         assert [name for name in module.__all__ if f"`{name}" not in reference and f".{name}`" not in reference] == []
 
 
-def test_without_the_extras():
-    program = """
-import importlib, sys
-for name in ("matplotlib", "sklearn", "timm", "torchvision", "statsmodels", "safetensors", "PIL"):
-    sys.modules[name] = None
+def test_without_the_extras(tmp_path):
+    extras = ("matplotlib", "sklearn", "scikit_learn", "timm", "torchvision", "statsmodels", "safetensors", "PIL")
+    for package in Path(sysconfig.get_path("purelib")).iterdir():
+        if not package.name.startswith(extras):
+            (tmp_path / package.name).symlink_to(package)
+    program = f"""
+import importlib, site, sys
+site.addsitedir({str(tmp_path)!r})
 import torchconformal as tc
-assert not {"lightning", "torchmetrics"} & sys.modules.keys()
+assert "lightning" not in sys.modules and "torchmetrics" not in sys.modules
 tc.ConformalCallback(), tc.metrics.Coverage()
 recipes = ("quickstart", "cifar100", "corrections", "sinusoid", "sample_conditional", "doctor_visits")
-for name in ("plot", *(f"recipes.{recipe}" for recipe in recipes)):
+for name in ("plot", *("recipes." + recipe for recipe in recipes)):
     try:
-        importlib.import_module(f"torchconformal.{name}")
+        importlib.import_module("torchconformal." + name)
     except ModuleNotFoundError as error:
         print(error)
 """
-    output = subprocess.check_output([sys.executable, "-c", program], text=True)
+    output = subprocess.check_output([sys.executable, "-S", "-c", program], text=True)
     assert (output.count('pip install ".[plot]"'), output.count('pip install ".[recipes]"')) == (1, 6)
 
 

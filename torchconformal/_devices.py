@@ -1,7 +1,7 @@
 """Where, and in which precision, thresholds are computed."""
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -39,6 +39,13 @@ def destination(convert: Callable[[Tensor], Tensor], device: torch.device) -> to
 def cpu_by_default() -> AbstractContextManager[object]:
     """Undo `torch.set_default_device`. The context slows every operation, so it is entered only if needed."""
     return nullcontext() if torch.get_default_device() == CPU else CPU
+
+
+@contextmanager
+def solving() -> Iterator[None]:
+    """Solvers run many small operations, a third faster in inference mode. Clone any result that users get."""
+    with cpu_by_default(), torch.inference_mode():
+        yield
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:

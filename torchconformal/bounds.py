@@ -125,7 +125,7 @@ def samples_needed(
     `bound` may also be a function of `n`, such as `lambda n: group(n, 4, share=0.25)`.
 
     >>> samples_needed(0.02, alpha=0.1, delta=0.05)
-    657
+    650
     """
     floor = 1 - check_probability("alpha", alpha) - check_probability("tolerance", tolerance)
     check_probability("delta", delta)

@@ -185,7 +185,7 @@ def test_an_atom_of_a_static_threshold_survives_rounding():
     assert predictor(logits * (1 - 2e-7)).covers(y).all()
 
 
-@pytest.mark.parametrize("options", [{"score": "aps"}, {"correction": "full-randomized"}])
+@pytest.mark.parametrize("options", [{"score": "aps"}, {"correction": "full-randomized", "features": PCA(3)}])
 def test_randomized_sets_repeat_under_a_seed_and_leave_global_state_alone(options):
     x, y = labelled(600)
     loader = DataLoader(TensorDataset(x, y), batch_size=64)

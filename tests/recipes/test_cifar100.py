@@ -2,7 +2,7 @@
 
 import json
 import socket
-import urllib.error
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -66,16 +66,17 @@ def test_the_default_downloads_cifar_and_a_pretrained_resnet50(run, monkeypatch)
     assert slices == [20] * 20
 
 
-def test_without_a_network_it_names_the_flags(run, monkeypatch):
-    def offline(*_, **__):
-        raise urllib.error.URLError("no route")
+@pytest.mark.parametrize("flags", [[], [*SMALL, "--weights", "none"]])
+def test_without_a_network_it_names_the_flags_and_does_not_retry(run, monkeypatch, tmp_path, flags):
+    def unresolvable(*_, **__):
+        raise socket.gaierror("no network")
 
-    monkeypatch.setattr(torchvision.datasets, "CIFAR100", offline)
+    monkeypatch.setattr(socket, "getaddrinfo", unresolvable)
+    monkeypatch.setattr(time, "sleep", lambda _: pytest.fail("waited to retry"))
+    monkeypatch.setattr(_backbone.hub, "HF_HUB_OFFLINE", False)
+    monkeypatch.setattr(_backbone.hub, "HF_HUB_CACHE", str(tmp_path / "hub"))
     with pytest.raises(SystemExit, match=r"--data FOLDER.*--weights FILE"):
-        run(*SMALL, "--weights", "none")
-    monkeypatch.setattr(timm, "create_model", offline)
-    with pytest.raises(SystemExit, match=r"--data FOLDER.*--weights FILE"):
-        run()
+        run(*flags)
 
 
 def test_finetuning_from_a_folder(run, folder):

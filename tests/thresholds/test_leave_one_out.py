@@ -9,7 +9,6 @@ from scipy.stats import norm
 
 import torchconformal as tc
 from torchconformal._solvers.whitening import fit_whitening
-from torchconformal._thresholds.leave_one_out import leave_one_out_residual
 from torchconformal._thresholds.problem import Problem
 
 from ..oracles import highs, mean_margin, pinball_loss, problems, with_intercept
@@ -33,7 +32,8 @@ def test_thresholds_agree_with_refits(problem, alpha, scale):
     rows = (solution.dual > 1e-9).nonzero()[:12, 0]
     assume(len(rows))
     in_sample = (posed.targets - posed.design @ solution.theta)[rows]
-    residuals = leave_one_out_residual(posed.simplex(alpha, solution), posed.design[rows], in_sample)
+    tilt = torch.full_like(in_sample, alpha - 1)
+    residuals = in_sample - posed.simplex(alpha, solution).lift(posed.design[rows], tilt)
 
     design, slack = with_intercept(features), 1e-5 * (np.abs(scores - np.median(scores)).mean() or 1)
     for row, residual in zip(rows.tolist(), residuals.tolist(), strict=True):

@@ -250,4 +250,5 @@ class ConformalCallback(EitherCallback):
 
     def _log(self, module: LightningModule, figures: Mapping[str, float]) -> None:
         for name, value in figures.items():
-            module.log(f"{self._keeper.name}/{name}", torch.tensor(value, dtype=torch.float32), sync_dist=True)
+            figure = torch.tensor(value, dtype=torch.float32)
+            module.log(f"{self._keeper.name}/{name}", figure, sync_dist=True, add_dataloader_idx=False)

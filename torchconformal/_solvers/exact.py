@@ -77,9 +77,15 @@ def _merge_far_rows(design: Tensor, residual: Tensor, is_near: Tensor) -> tuple[
     feasible.
     """
     near = is_near.nonzero()[:, 0]
-    is_far = torch.stack([residual > 0, residual <= 0]).index_fill_(1, near, False).double()
-    clipped = residual.clamp(-FAR_RESIDUAL, FAR_RESIDUAL)
-    return torch.cat([design[near], is_far @ design]), torch.cat([clipped[near], is_far @ clipped])
+    near_rows = design.index_select(0, near)
+    above = torch.gt(residual, 0, out=torch.empty_like(residual)).index_fill_(0, near, 0) @ design
+    below = -above - near_rows.sum(0)
+    below[0] += len(design)  # the columns sum to zero, but for the intercept
+
+    far = residual.clamp(-FAR_RESIDUAL, FAR_RESIDUAL)
+    near_residual = far[near]
+    total, total_above = far.index_fill_(0, near, 0).sum(), far.clamp_(min=0).sum()
+    return torch.vstack([near_rows, above, below]), torch.hstack([near_residual, total_above, total - total_above])
 
 
 def _finish_at_vertex(

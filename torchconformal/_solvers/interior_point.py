@@ -10,9 +10,9 @@ Both bounds are handled at once, as the two rows of 2 x n tensors:
 import torch
 from torch import Tensor
 
-MAX_STEPS = 60
+MAX_STEPS = 150
 # Stop when the mean of room x price is this small. The simplex makes the last digits exact.
-COMPLEMENTARITY = 1e-12
+COMPLEMENTARITY = 1e-11
 # The share of the way to the boundary that a step may go.
 STEP_SHARE = 0.9995
 # Keeps the Newton system positive definite when a working set misses a direction.

@@ -11,45 +11,51 @@ START_CLIP = 5.0
 FIRST_BAND = 0.25
 BAND_SHRINK = 2.5
 # A fit to this many rows a column is as good a start as a fit to all of them.
-ROWS_PER_COLUMN = 2000
+ROWS_PER_COLUMN = 400
 # Keeps the Hessian invertible when no row of a small group is in the band.
 RIDGE = 1e-3
 MAX_HALVINGS = 12
+# The pilot is done when a full step would move the band's rows by this share of its half-width. That takes
+# a few steps, or dozens where residuals come on many scales, as for an accurate classifier.
+SETTLED = 0.3
+MAX_STEPS = 60
 
 
 def pilot_fit(design: Tensor, targets: Tensor, quantile: float, near_rows: int) -> Tensor:
     """Newton steps on a pinball loss whose kink is smoothed over a band that shrinks to `near_rows` rows."""
     rows, rank = design.shape
-    share = near_rows / rows
+    last_share = near_rows / rows
     stride = rows // (ROWS_PER_COLUMN * rank) | 1
     if stride > 3:
         sample = design[::stride].contiguous(), targets[::stride].contiguous()
         theta = pilot_fit(*sample, quantile, near_rows // round(stride**0.5))
-        shares = [BAND_SHRINK * share, share]
+        share = BAND_SHRINK * last_share
     else:
         theta = targets.clamp(-START_CLIP, START_CLIP) @ design / rows  # the design is white
         theta[0] += approximate_quantile(targets - design @ theta, quantile)
-        shares = [share, share]
-        while shares[0] * BAND_SHRINK <= FIRST_BAND:
-            shares.insert(0, shares[0] * BAND_SHRINK)
+        share = max(FIRST_BAND, last_share)
 
     residual = torch.addmv(targets, design, theta, alpha=-1)
-    for share in shares:
-        step, residual = _newton_step(design, residual, quantile, share)
+    for _ in range(MAX_STEPS):
+        step, residual, unrest = _newton_step(design, residual, quantile, share)
         theta += step
+        if share == last_share and unrest < SETTLED:
+            break
+        share = max(share / BAND_SHRINK, last_share)
     return theta
 
 
-def _newton_step(design: Tensor, residual: Tensor, quantile: float, share: float) -> tuple[Tensor, Tensor]:
+def _newton_step(design: Tensor, residual: Tensor, quantile: float, share: float) -> tuple[Tensor, Tensor, float]:
+    """The step, the new residuals, and how far a full step would move the band, in half-widths."""
     distance = residual.abs()
     half_width = approximate_quantile(distance, share)
     if not half_width > 0:
-        return torch.zeros_like(design[0]), residual
+        return torch.zeros_like(design[0]), residual, 0.0
 
     def smoothed_dual(residual: Tensor) -> Tensor:
         return residual.div(2 * half_width).add_(quantile - 0.5).clamp_(quantile - 1, quantile)
 
-    band = design[distance <= half_width]
+    band = design.index_select(0, (distance <= half_width).nonzero()[:, 0])
     hessian = band.T @ band
     hessian.diagonal().add_(RIDGE * len(band))
     descent = smoothed_dual(residual) @ design
@@ -57,9 +63,10 @@ def _newton_step(design: Tensor, residual: Tensor, quantile: float, share: float
 
     # Halve until the slope along the step is no longer steeply uphill.
     movement, initial_slope = design @ step, float(descent @ step)
+    unrest = (2 * abs(initial_slope) / (half_width * len(band))) ** 0.5
     for halvings in range(MAX_HALVINGS):
         length = 0.5**halvings
         moved = residual.sub(movement, alpha=length)
         if float(smoothed_dual(moved) @ movement) > -0.5 * initial_slope:
-            return step * length, moved
-    return torch.zeros_like(step), residual
+            return step * length, moved, unrest
+    return torch.zeros_like(step), residual, 0.0

@@ -52,13 +52,13 @@ def approximate_quantile(values: Tensor, level: float) -> float:
     return float(np.partition(sample, rank)[rank])
 
 
-def pinball(residual: Tensor, quantile: float) -> Tensor:
-    return residual * dual_from_sign(residual, quantile)
+def total_loss(residual: Tensor, quantile: float) -> Tensor:
+    return residual @ dual_from_sign(residual, quantile)
 
 
 def dual_from_sign(residual: Tensor, quantile: float) -> Tensor:
     """`quantile` above the fit, and `quantile - 1` below it."""
-    return (residual > 0).double().add_(quantile - 1)
+    return torch.gt(residual, 0, out=torch.empty_like(residual)).add_(quantile - 1)
 
 
 def within_bounds(dual: Tensor, quantile: float) -> Tensor:
@@ -70,7 +70,7 @@ def is_optimal(design: Tensor, targets: Tensor, quantile: float, theta: Tensor, 
     """Whether the duals are feasible and leave no gap, which proves `theta` optimal."""
     rows, rank = design.shape
     residual = torch.addmv(targets, design, theta, alpha=-1)
-    loss = float(dual_from_sign(residual, quantile) @ residual)
+    loss = float(total_loss(residual, quantile))
     gap = loss - float(dual @ residual)
     return (
         bool(within_bounds(dual, quantile))

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .._checks import as_features, as_vector, check_choice, check_probability, reject_rows
-from .._devices import cpu_by_default
+from .._devices import solving
 from .exact import solve_exact
 from .minibatch import solve_minibatch
-from .pinball import is_optimal, pinball, robust_scale, standardize
+from .pinball import approximate_quantile, is_optimal, standardize, total_loss
 from .whitening import fit_whitening
 
 Solver = Literal["lp", "minibatch"]
@@ -45,18 +45,18 @@ def quantile_regression(features: Any, targets: Any, quantile: float, *, solver:
     reject_rows("targets", ~targets.isfinite())
     features = as_features(features, len(targets))
 
-    with cpu_by_default():
+    with solving():
         whitening = fit_whitening(features)
         design = whitening.design(features)
-        scale = robust_scale(targets)
-        centred = targets - scale.centre
+        centre = approximate_quantile(targets, 0.5)
+        centred = targets - centre
         if solver == "lp":
             theta, dual = _solve_without_jitter(design, centred, quantile)
         else:
             theta, dual = solve_minibatch(design, centred, quantile, seed=0), None
         weight, bias = whitening.fold(theta)
-    loss = pinball(centred.addmv_(design, theta, alpha=-1), quantile).mean()
-    return QuantileFit(weight, bias + scale.centre, loss, dual)
+        loss = total_loss(centred.addmv_(design, theta, alpha=-1), quantile)
+    return QuantileFit(weight.clone(), bias + centre, loss / len(targets), None if dual is None else dual.clone())
 
 
 def _solve_without_jitter(design: Tensor, targets: Tensor, quantile: float) -> tuple[Tensor, Tensor]:

@@ -14,9 +14,11 @@ from .pinball import DUAL_TOLERANCE
 
 # A row that moves less than this, for a unit move of the leaving row, depends on the rest of the basis.
 PIVOT_TOLERANCE = 1e-8
-# A step looks at the first crossings only: this many, or this share of a large working set.
+# A step looks at the first crossings only: at least this many, and more while a batch is small enough
+# that a pivot's cost is all overhead.
 MIN_CROSSINGS = 6
-CROSSING_SHARE = 1 / 32
+CROSSING_ELEMENTS = 2**16
+MAX_CROSSINGS = 128
 # Far more pivots than a sound run takes. The cap is what ends a run that rounding sends in circles.
 PIVOTS_PER_COLUMN = 20
 EXTRA_PIVOTS = 100
@@ -40,8 +42,13 @@ class _Queries(NamedTuple):
     residual: Tensor  # Q x m, infinite on the basis so that those rows never cross
 
 
-def run_simplex(rows: Tensor, residual: Tensor, edges: Tensor, dual: Tensor, quantile: float) -> Pivoted:
-    """Pivot among `rows` (m x d), whose first d are the basis, from the basic duals `dual` (Q x d)."""
+def run_simplex(
+    rows: Tensor, residual: Tensor, edges: Tensor, dual: Tensor, quantile: float, patience: int | None = None
+) -> Pivoted:
+    """Pivot among `rows` (m x d), whose first d are the basis, from the basic duals `dual` (Q x d).
+
+    `patience` is the pivots allowed for each column, if fewer than usual.
+    """
     count, rank = dual.shape
     first_residual = residual.clone()
     first_residual[:rank] = torch.inf
@@ -53,13 +60,15 @@ def run_simplex(rows: Tensor, residual: Tensor, edges: Tensor, dual: Tensor, qua
         edges=edges.expand(count, -1, -1),
         residual=first_residual.expand(count, -1),
     )
-    result = Pivoted(*(torch.empty_like(field) for field in active[1:4]), torch.zeros(count, dtype=torch.bool))
+    unbounded = torch.zeros(count, dtype=torch.bool)
+    result = Pivoted(torch.empty_like(dual), torch.empty_like(active.basis), torch.empty_like(dual), unbounded)
 
-    pivots_left = PIVOTS_PER_COLUMN * rank + EXTRA_PIVOTS
-    is_stuck = result.unbounded.clone()
+    pivots_left = PIVOTS_PER_COLUMN * rank + EXTRA_PIVOTS if patience is None else patience * rank
+    is_stuck = unbounded
     is_shared = True  # the first vertex is not copied for a query until that query moves
     while True:
-        is_done = is_stuck | ~(active.dual.abs().amax(1) > 0.5 + DUAL_TOLERANCE) | (pivots_left == 0)
+        limit = 0.5 + DUAL_TOLERANCE if pivots_left else torch.inf
+        is_done = is_stuck | ~(active.dual.abs().amax(1) > limit)  # NaN ends a query too
         done = is_done.nonzero()[:, 0]
         if len(done):
             index = active.number[done]
@@ -87,7 +96,8 @@ def _pivot(rows: Tensor, active: _Queries) -> Tensor:
     direction = edge * -side
     rate = direction @ rows.T  # how fast each residual falls
 
-    step = _long_step(active.residual, rate, excess.gather(1, leaving))
+    affordable = min(MAX_CROSSINGS, max(MIN_CROSSINGS, CROSSING_ELEMENTS // edge.numel()))
+    step = _long_step(active.residual, rate, excess.gather(1, leaving), looked_at=min(affordable, len(rows)))
 
     # Express the rows that changed side, and the entering row, in the old basis.
     crossing_rows = rows.index_select(0, step.crossing.view(-1)).view(*step.crossing.shape, rank)
@@ -120,10 +130,8 @@ class _Step(NamedTuple):
     is_stuck: Tensor  # Q x 1
 
 
-def _long_step(residual: Tensor, rate: Tensor, descent: Tensor) -> _Step:
+def _long_step(residual: Tensor, rate: Tensor, descent: Tensor, looked_at: int) -> _Step:
     """Pass rows until the loss stops falling. Each takes its rate off the `descent`."""
-    width = residual.shape[1]
-    looked_at = min(width, max(MIN_CROSSINGS, int(CROSSING_SHARE * width)))
     nearness, crossing = (rate / residual).topk(looked_at, dim=1)
     crossing_rate = rate.gather(1, crossing)
     slowing = crossing_rate.abs()

@@ -13,10 +13,12 @@ from .exact import Solution, smallest
 from .highs import solve_with_highs
 from .pinball import DUAL_TOLERANCE, approximate_quantile, dual_from_sign, within_bounds
 from .simplex import Pivoted, run_simplex
+from .whitening import block_rows, empty_matrix
 
 # The first working set, in rows a column, and how much each retry widens it.
 ROWS_PER_COLUMN = 8
 WIDENING = 4
+QUICK_PIVOTS_PER_COLUMN = 3
 # Elements of the largest tensor in a chunk of queries.
 CHUNK_ELEMENTS = 2**20
 # Keeps the local metric sound where no row of a small group is near the fit.
@@ -40,40 +42,53 @@ class TiltedSimplex(NamedTuple):
     def at_optimum(cls, design: Tensor, targets: Tensor, quantile: float, solution: Solution) -> Self:
         residual = torch.addmv(targets, design, solution.theta, alpha=-1)
         metric = _local_metric(design, residual)
-        rows = design @ metric
-        distance = residual.abs() / torch.linalg.vector_norm(rows, dim=1)
+        blocks = design.split(block_rows(design))
+        distance = residual.abs() / torch.cat([torch.linalg.vector_norm(block @ metric, dim=1) for block in blocks])
         if solution.basis is None:
-            return cls(metric, rows, residual, distance, rows.new_empty(0, 0), rows.new_empty(0), quantile)
+            return cls(metric, design @ metric, residual, distance, metric[:0], residual[:0], quantile)
 
         rank = design.shape[1]
         residual[solution.basis], distance[solution.basis] = 0, -1
         order = smallest(distance, len(distance))
-        rows = rows[order]
+        rows = empty_matrix(*design.shape)
+        for block, out in zip(order.split(block_rows(design)), rows.split(block_rows(design)), strict=True):
+            torch.mm(design.index_select(0, block), metric, out=out)
         edges = torch.linalg.inv(rows[:rank].T).contiguous()
         return cls(metric, rows, residual[order], distance[order], edges, solution.dual[order[:rank]], quantile)
 
     def lift(self, queries: Tensor, tilt: Tensor) -> Tensor:
         """`(theta(x, u) - theta) . x` for Q design rows and tilts; infinite where unbounded."""
         queries = queries @ self.metric
-        pull = queries * tilt[:, None]
-        endless = tilt.sign() * torch.inf
         lift = torch.full_like(tilt, torch.nan)
         pending = torch.arange(len(queries))
-
-        rank = self.rows.shape[1]
         for width in self._working_set_sizes():
-            for chunk in pending.split(max(1, CHUNK_ELEMENTS // max(width, rank**2))):
-                pivoted, is_verified = self._solve(pull[chunk], width)
-                claim = torch.where(pivoted.unbounded, endless[chunk], (pivoted.move * queries[chunk]).sum(1))
-                lift[chunk] = torch.where(is_verified, claim, torch.nan)
-            pending = pending[lift[pending].isnan()]
-            if len(pending) == 0:
-                break
+            if len(pending):
+                lift[pending] = found = self._attempt(queries[pending], tilt[pending], width)
+                pending = pending[found.isnan()]
 
         for query in pending.tolist():
-            solved = solve_with_highs(self.rows, self.residual, self.quantile, pull[query])
-            lift[query] = endless[query] if solved is None else solved[0] @ queries[query]
+            solved = solve_with_highs(self.rows, self.residual, self.quantile, tilt[query] * queries[query])
+            lift[query] = tilt[query].sign() * torch.inf if solved is None else solved[0] @ queries[query]
         return lift
+
+    def quick_lift(self, queries: Tensor, tilt: Tensor) -> Tensor:
+        """The same for the queries that are soon solved, and NaN for the others."""
+        sizes = self._working_set_sizes()
+        if not sizes:
+            return torch.full_like(tilt, torch.nan)
+        return self._attempt(queries @ self.metric, tilt, sizes[0], QUICK_PIVOTS_PER_COLUMN)
+
+    def _attempt(self, queries: Tensor, tilt: Tensor, width: int, patience: int | None = None) -> Tensor:
+        """NaN where the first `width` rows give no verified answer."""
+        chunk = max(1, CHUNK_ELEMENTS // max(width, queries.shape[1] ** 2))
+        lifts = []
+        for chunk_queries, chunk_tilt in zip(queries.split(chunk), tilt.split(chunk), strict=True):
+            pull = chunk_queries * chunk_tilt[:, None]
+            dual = torch.addmm(self.basic_dual, pull, self.edges.T, alpha=-1)
+            pivoted = run_simplex(self.rows[:width], self.residual[:width], self.edges, dual, self.quantile, patience)
+            claim = torch.where(pivoted.unbounded, chunk_tilt * torch.inf, (pivoted.move * chunk_queries).sum(1))
+            lifts.append(torch.where(self._verify(pivoted, pull, width), claim, torch.nan))
+        return torch.cat(lifts)
 
     def _working_set_sizes(self) -> list[int]:
         rows, rank = self.rows.shape
@@ -84,10 +99,7 @@ class TiltedSimplex(NamedTuple):
             sizes.append(min(WIDENING * sizes[-1], rows))
         return sizes
 
-    def _solve(self, pull: Tensor, width: int) -> tuple[Pivoted, Tensor]:
-        dual = torch.addmm(self.basic_dual, pull, self.edges.T, alpha=-1)
-        pivoted = run_simplex(self.rows[:width], self.residual[:width], self.edges, dual, self.quantile)
-
+    def _verify(self, pivoted: Pivoted, pull: Tensor, width: int) -> Tensor:
         # By Cauchy-Schwarz, rows beyond `reach` cannot have changed side. A ray reaches every row.
         length = torch.linalg.vector_norm(pivoted.move, dim=1).nan_to_num_(0)
         reach = torch.searchsorted(self.distance, length, right=True).clamp_(min=width)
@@ -100,7 +112,7 @@ class TiltedSimplex(NamedTuple):
             if part.unbounded.any():
                 rays = batch[part.unbounded]
                 is_verified[rays] = self._descends_forever(pivoted.move[rays], pull[rays])
-        return pivoted, is_verified
+        return is_verified
 
     def _is_optimal(self, pivoted: Pivoted, pull: Tensor, reach: int) -> Tensor:
         """The optimality conditions, from the data: nothing that the pivots updated is taken on trust."""
@@ -108,14 +120,15 @@ class TiltedSimplex(NamedTuple):
         residual = torch.addmm(self.residual[:reach], pivoted.move, rows.T, alpha=-1)
         size = torch.linalg.vector_norm(rows[: int(pivoted.basis.max()) + 1], dim=1)[pivoted.basis]
         misfit = (residual.gather(1, pivoted.basis).abs_() / size).amax(1)
-        meets_basis = misfit <= DRIFT * torch.linalg.vector_norm(pivoted.move, dim=1)
+        meets_basis: Tensor = misfit <= DRIFT * torch.linalg.vector_norm(pivoted.move, dim=1)
 
         # Duals are counted from their lower bound; the change from the first vertex must balance the tilt.
         first_dual = (self.residual[:reach] > 0).double()
         first_dual[:rank] = self.basic_dual - (self.quantile - 1)
         dual = residual.gt_(0).scatter_(1, pivoted.basis, pivoted.dual - (self.quantile - 1))
         imbalance = torch.linalg.vector_norm(torch.addmm(pull, dual.sub_(first_dual), rows), dim=1)
-        return meets_basis & (imbalance <= DRIFT * size.sum(1)) & within_bounds(pivoted.dual, self.quantile)
+        is_balanced: Tensor = imbalance <= DRIFT * size.sum(1)
+        return is_balanced & meets_basis & within_bounds(pivoted.dual, self.quantile)
 
     def _descends_forever(self, ray: Tensor, pull: Tensor) -> Tensor:
         rate = -ray @ self.rows.T
@@ -128,7 +141,10 @@ def _local_metric(design: Tensor, residual: Tensor) -> Tensor:
     rows, rank = design.shape
     bandwidth = approximate_quantile(residual.abs(), min(1.0, 4 * ROWS_PER_COLUMN * rank / rows))
     weight = 1 / (1 + (residual / max(bandwidth, torch.finfo(residual.dtype).tiny)).square())
-    curvature = (design.T * weight) @ design / weight.sum()
+    curvature = design.new_zeros(rank, rank)
+    size = block_rows(design)
+    for block, block_weight in zip(design.split(size), weight.div_(weight.sum()).split(size), strict=True):
+        curvature.addmm_(block.T * block_weight, block)
     curvature.diagonal().add_(RIDGE)
     identity = torch.eye(rank, dtype=design.dtype)
     metric: Tensor = torch.linalg.solve_triangular(torch.linalg.cholesky(curvature).T, identity, upper=True)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,8 +25,8 @@ class Whitening(NamedTuple):
     dropped_spread: Tensor  # q, the most that it might vary along each
 
     def design(self, features: Tensor) -> Tensor:
-        design = self.mean.new_empty(len(features), self.transform.shape[1])
-        rows = _block_rows(features)
+        design = empty_matrix(len(features), self.transform.shape[1])
+        rows = block_rows(features)
         for block, out in zip(features.split(rows), design.split(rows), strict=True):
             torch.mm(block.double() - self.mean, self.transform, out=out)
             out[:, 0] = 1
@@ -73,7 +74,7 @@ def fit_whitening(features: Tensor, noise_share: Tensor | float = 0.0) -> Whiten
 
 def _moments(features: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and covariance in one pass. Centring on the first block keeps large offsets from cancelling."""
-    blocks = features.split(_block_rows(features))
+    blocks = features.split(block_rows(features))
     first = blocks[0].double()
     origin = first[0] + (first - first[0]).mean(0)  # exact for a constant column
     total = torch.zeros_like(origin)
@@ -90,5 +91,10 @@ def _is_narrow_float(features: Tensor) -> bool:
     return features.is_floating_point() and features.dtype != torch.float64
 
 
-def _block_rows(features: Tensor) -> int:
+def empty_matrix(rows: int, columns: int) -> Tensor:
+    """NumPy asks the system for huge pages, which makes the first write to a large matrix far quicker."""
+    return torch.from_numpy(np.empty((rows, columns)))
+
+
+def block_rows(features: Tensor) -> int:
     return max(1024, BLOCK_ELEMENTS // (features.shape[1] + 1))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import CalibrationWarning
+from .._devices import solving
 from .._randomness import is_held_out
 from .._solvers.minibatch import solve_minibatch
 from .._solvers.whitening import Whitening, fit_whitening
@@ -120,11 +121,12 @@ def _fit_whole_sample(sample: Sample, whitening: Whitening, options: ThresholdOp
     n, rank = len(sample.scores), whitening.transform.shape[1]
     level = _corrected_level(correction, options.alpha, n, rank)
     problem = Problem.pose(whitening, sample.features, sample.scores, options.seed)
-    if correction == "loo":
-        solution = problem.solve(level)
-        theta, shift = solution.theta, leave_one_out_shift(problem, solution, level)
-    else:
-        theta, shift = _solve(problem, level, options), 0.0
+    with solving():
+        if correction == "loo":
+            solution = problem.solve(level)
+            theta, shift = solution.theta, leave_one_out_shift(problem, solution, level)
+        else:
+            theta, shift = _solve(problem, level, options), 0.0
     weight, bias = problem.affine(theta)
     rule = _linear_rule(sample, weight, bias + shift + _rare_class_bias(sample, options))
     return Fit(rule, correction, rank, level, shift, _in_sample_coverage(sample, weight, bias + shift))

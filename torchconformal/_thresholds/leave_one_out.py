@@ -1,13 +1,14 @@
 """The shift that makes a fit cover `1 - alpha` of its own exact leave-one-out residuals."""
 
 import torch
-from torch import Tensor
 
 from .._solvers.exact import Solution
 from .._solvers.pinball import DUAL_TOLERANCE
-from .._solvers.tilted import TiltedSimplex
 from .problem import TIE_SLACK, Problem
 from .ranks import conformal_rank
+
+# A smaller shift is decided by tied rows, which the slack covers already.
+NEGLIGIBLE_SHIFT = TIE_SLACK / 2
 
 
 def leave_one_out_shift(problem: Problem, solution: Solution, alpha: float) -> float:
@@ -23,20 +24,19 @@ def leave_one_out_shift(problem: Problem, solution: Solution, alpha: float) -> f
         return 0.0
 
     lower_bound, order = residual[missed].sort()
-    missed = missed[order]
-    simplex = problem.simplex(alpha, solution)
-    exact = residual.new_empty(0)
-    needed = min(2 * must_cover + problem.design.shape[1] // 2, len(missed))
-    while len(exact) < needed:
-        rows = missed[len(exact) : needed]
-        exact = torch.cat([exact, leave_one_out_residual(simplex, problem.design[rows], residual[rows])])
-        shift = float(exact.kthvalue(must_cover).values)
-        if shift < TIE_SLACK / 10:  # the rows that decide it are ties, which the slack covers already
+    rows, simplex = missed[order], problem.simplex(alpha, solution)
+    # Above the fit a row's loss is linear, and this tilt cancels it exactly.
+    tilt = torch.full_like(lower_bound, -simplex.quantile)
+
+    first = slice(2 * must_cover + problem.design.shape[1] // 2)
+    exact = torch.full_like(lower_bound, torch.nan)
+    exact[first] = lower_bound[first] - simplex.quick_lift(problem.design[rows[first]], tilt[first])
+    while True:
+        shift = float(exact.nan_to_num(torch.inf, torch.inf).kthvalue(must_cover).values)  # it can only fall
+        if shift < NEGLIGIBLE_SHIFT:
             return 0.0
-        needed = int(torch.searchsorted(lower_bound, shift))
-    return shift * problem.scale.unit
-
-
-def leave_one_out_residual(simplex: TiltedSimplex, rows: Tensor, residual: Tensor) -> Tensor:
-    """For rows with a positive dual: above the fit, a tilt of `-quantile` cancels a row's loss exactly."""
-    return residual - simplex.lift(rows, torch.full_like(residual, -simplex.quantile))
+        undecided = (exact.isnan() & (lower_bound < shift)).nonzero()[:, 0]
+        if len(undecided) == 0:
+            return shift * problem.scale.unit
+        batch = undecided[first]
+        exact[batch] = lower_bound[batch] - simplex.lift(problem.design[rows[batch]], tilt[batch])

@@ -10,7 +10,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._devices import CPU, State, cpu_by_default, place, widen
+from .._devices import CPU, State, place, solving, widen
 from .._randomness import Stream, generator
 from .._solvers.whitening import fit_whitening
 from .problem import Problem
@@ -92,7 +92,7 @@ class FullRule(Rule):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         features, alpha = state["features"], state["alpha"]
-        with cpu_by_default():
+        with solving():
             problem = Problem.pose(fit_whitening(features, state["noise"]), features, state["scores"], state["seed"])
             solution = problem.solve(alpha)
             self.simplex = problem.simplex(alpha, solution)
@@ -113,12 +113,12 @@ class FullRule(Rule):
                 "correction='full' and 'full-randomized' solve a linear program for each input, which cannot "
                 "be exported or compiled. Calibrate with correction='loo' or 'holdout' instead."
             )
-        with cpu_by_default():
+        with solving():
             queries = features.detach().cpu().double()
             tilt = self._tilts(len(queries))
             by_class = self.state["bias"].ndim > 0
             threshold = self._by_class(queries, tilt) if by_class else self._thresholds(queries, tilt)
-        placed: Tensor = place({"threshold": threshold}, features.device)["threshold"]
+        placed: Tensor = place({"threshold": threshold.clone()}, features.device)["threshold"]
         return placed
 
     def _tilts(self, count: int) -> Tensor:

@@ -1,0 +1,31 @@
+"""Measure torchconformal beside its peers, in one run, and print the ratios as a Markdown table."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from . import full_conformal, overhead, solvers
+from .timing import Row
+
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument("--heldout", type=Path, help="an .npz of features, labels, weight and bias, to time calibration on")
+BENCHMARKS = {
+    "highs": solvers.beside_highs,
+    "scikit-learn": solvers.beside_scikit_learn,
+    "quantreg": solvers.beside_quantreg,
+    "scaling": solvers.scaling,
+    "mapie": full_conformal.beside_mapie,
+    "calibration": lambda: overhead.calibration(arguments.heldout),
+    "forward": overhead.forward,
+    "validation": overhead.validation,
+}
+parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
+arguments = parser.parse_args()
+
+print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
+print("|", " | ".join(Row._fields), "|\n" + "| --- " * len(Row._fields) + "|")
+for name in arguments.only:
+    torch.manual_seed(0)
+    for row in BENCHMARKS[name]():
+        print("|", " | ".join(row), "|", flush=True)
