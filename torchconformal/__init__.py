@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from . import bounds, features, scores
 from ._checks import CalibrationWarning
 from ._evaluation.audit import audit
-from ._evaluation.report import CoverageReport, GroupCoverage
+from ._evaluation.report import CoverageReport, CoverageRow
 from ._predictors.loading import load
 from ._predictors.results import Intervals, LabelSets
 from ._predictors.weights import StaleCalibrationError
@@ -24,7 +24,7 @@ __all__ = [
     "ConformalClassifier",
     "ConformalRegressor",
     "CoverageReport",
-    "GroupCoverage",
+    "CoverageRow",
     "Intervals",
     "LabelSets",
     "QuantileFit",

@@ -18,7 +18,7 @@ from .._predictors.shadow import shadow
 from ..features import Groups
 from ..features._supplied import as_membership
 from .outcomes import outcomes
-from .report import CoverageReport, GroupCoverage
+from .report import CoverageReport, CoverageRow
 from .slabs import projection, random_slices, worst_slab
 
 DECILES = 10
@@ -167,7 +167,7 @@ def _measure(kind: str, name: str, rows: Rows, member: Tensor, target: int) -> _
     return _Subset(kind, name, len(covered), int(covered.sum()), float(size.double().mean()))
 
 
-def _test(subsets: list[_Subset], alpha: float, false_alarm: float) -> tuple[GroupCoverage, ...]:
+def _test(subsets: list[_Subset], alpha: float, false_alarm: float) -> tuple[CoverageRow, ...]:
     """Clopper-Pearson intervals, and exact binomial tests under Holm's correction, which allows any overlap."""
     n, hits = np.array([(subset.n, subset.hits) for subset in subsets]).T
     lower = np.where(hits > 0, betaincinv(np.maximum(hits, 1), n - hits + 1, false_alarm / 2), 0)
@@ -178,6 +178,6 @@ def _test(subsets: list[_Subset], alpha: float, false_alarm: float) -> tuple[Gro
     is_flagged = np.empty(len(order), dtype=bool)
     is_flagged[order] = np.logical_and.accumulate(p_value[order] <= false_alarm / np.arange(len(order), 0, -1))
     return tuple(
-        GroupCoverage(subset.kind, subset.name, subset.n, subset.hits / subset.n, low, high, subset.mean_size, flag)
+        CoverageRow(subset.kind, subset.name, subset.n, subset.hits / subset.n, low, high, subset.mean_size, flag)
         for subset, low, high, flag in zip(subsets, lower.tolist(), upper.tolist(), is_flagged.tolist(), strict=True)
     )

@@ -15,7 +15,7 @@ WORST_PRINTED = 3
 HEADER = ("kind", "name", "n", "coverage", "interval", "mean size", "")
 
 
-class GroupCoverage(NamedTuple):
+class CoverageRow(NamedTuple):
     kind: str
     """One of "overall", "confidence" or "prediction", "class", "group", "slice" and "slab"."""
     name: str
@@ -42,15 +42,15 @@ class CoverageReport:
     full_share: float
     """The share of sets with every label, or of infinite intervals."""
     guarantee: str
-    rows: tuple[GroupCoverage, ...]
+    rows: tuple[CoverageRow, ...]
     sizes: Tensor = field(compare=False)
     """The size of every set."""
 
     @property
-    def undercovered(self) -> tuple[GroupCoverage, ...]:
+    def undercovered(self) -> tuple[CoverageRow, ...]:
         return tuple(row for row in self.rows if row.is_undercovered)
 
-    def of_kind(self, kind: str) -> tuple[GroupCoverage, ...]:
+    def of_kind(self, kind: str) -> tuple[CoverageRow, ...]:
         rows = tuple(row for row in self.rows if row.kind == kind)
         if not rows:
             raise ValueError(f"The report has no rows of kind {kind!r}, only {self._kinds()}.")
@@ -112,7 +112,7 @@ class CoverageReport:
         return lines
 
 
-def _cells(row: GroupCoverage) -> tuple[str, ...]:
+def _cells(row: CoverageRow) -> tuple[str, ...]:
     interval, flag = f"{row.lower:.3f}-{row.upper:.3f}", "UNDERCOVERED" * row.is_undercovered
     return row.kind, row.name, str(row.n), f"{row.coverage:.3f}", interval, f"{row.mean_size:.3g}", flag
 
