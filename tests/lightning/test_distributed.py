@@ -56,6 +56,11 @@ class SavesEachRank(Callback):
             torch.save(thresholds, self.folder / f"rank{trainer.global_rank}.pt")
 
 
+class ExpectsACalibration(Callback):
+    def on_validation_end(self, trainer, module):
+        assert trainer.sanity_checking or trainer.callback_metrics["conformal/n"] == 451
+
+
 def test_each_sample_counts_once_and_every_rank_ends_with_the_same_head(tmp_path):
     """451 samples do not divide by two. The stop is mid-epoch, when the ranks' batch statistics differ."""
     sampled, replicated, uneven, own = callbacks = (
@@ -81,6 +86,14 @@ def test_each_sample_counts_once_and_every_rank_ends_with_the_same_head(tmp_path
     for path in paths:
         restored = Unlogged.load_from_checkpoint(path)
         assert_calibrated_for(tc.load(path, restored, name="conformal_2"), restored)
+
+
+def test_validation_while_the_ranks_hold_different_batch_statistics():
+    module, callback = Module(), tc.ConformalCallback()
+    options = {"accumulate_grad_batches": 2, "val_check_interval": 1, "max_epochs": 1, **two_processes()}
+
+    fit(module, callback, ExpectsACalibration(), **options)
+    assert_calibrated_for(callback.predictor, module)
 
 
 def test_validate_and_test_leave_out_the_padding():

@@ -43,10 +43,10 @@ class RunsTwice(Module):
 
 
 @pytest.mark.parametrize(
-    ("kind", "probes"), [(Module, 0), (CallsForward, 0), (NoForward, 0), (RunsTwice, 0), (CallsChild, 4)]
+    ("kind", "probes"), [(Module, 0), (CallsForward, 0), (NoForward, 0), (RunsTwice, 0), (CallsChild, 8)]
 )
 def test_calibrates_from_lightnings_own_pass(kind, probes):
-    """A step that skips forward costs one batch a validation, to see that the child gives the same output."""
+    """A step that skips forward costs two batches a validation, to see that the child gives the same output."""
     bare, module, callback = kind(), kind(), tc.ConformalCallback()
     bare_calls, calls = count_calls(bare.network[0]), count_calls(module.network[0])
     fit(bare)
@@ -81,7 +81,23 @@ class Hooked(Module):
         self.register_forward_hook(lambda module, args, output: output / 3)
 
 
-@pytest.mark.parametrize("kind", [Tempered, PreparesInForward, KeepsDropout, Hooked])
+class ClampsLater(CallsChild):
+    """Its forward changes nothing in the first batch."""
+
+    def forward(self, x):
+        return self.network(x).clamp(max=self.ceiling)
+
+    def on_validation_start(self):
+        self.ceiling = self.network(HELD_OUT[0][:50]).max()
+
+
+class LogsInForward(Module):
+    def forward(self, x):
+        self.log("mean", x.mean())
+        return self.network(x)
+
+
+@pytest.mark.parametrize("kind", [ClampsLater, LogsInForward, Tempered, PreparesInForward, KeepsDropout, Hooked])
 def test_it_is_forward_in_eval_mode_that_is_calibrated(kind):
     module, callback = kind(), tc.ConformalCallback()
     fit(module, callback)
@@ -98,7 +114,13 @@ class RescalesForChild(Module):
         return self.network(x / 2)
 
 
-@pytest.mark.parametrize("kind", [Rescales, RescalesForChild])
+class OverwritesBatch(Module):
+    def loss(self, batch):
+        batch[0] = batch[0] / 2
+        return super().loss(batch)
+
+
+@pytest.mark.parametrize("kind", [Rescales, RescalesForChild, OverwritesBatch])
 def test_a_step_that_prepares_its_inputs(kind):
     module, callback = kind(), tc.ConformalCallback()
     with pytest.warns(tc.CalibrationWarning, match="something other than the batch's inputs"):
@@ -108,6 +130,56 @@ def test_a_step_that_prepares_its_inputs(kind):
     callback = tc.ConformalCallback(when="fit_end", unpack=lambda batch: (batch[0] / 2, batch[1]))
     fit(module, callback)
     assert_calibrated_for(callback.predictor, module, (HELD_OUT[0] / 2, HELD_OUT[1]))
+
+
+class RescalesInPlace(Module):
+    def logits(self, x):
+        return self(x.div_(2))
+
+
+@pytest.mark.parametrize("kind", [Rescales, RescalesInPlace])
+def test_raw_inputs_are_never_calibrated_for_a_step_that_prepares_them(tmp_path, kind):
+    callback, saver = tc.ConformalCallback(), L.pytorch.callbacks.ModelCheckpoint(tmp_path, every_n_train_steps=3)
+    with pytest.warns(tc.CalibrationWarning, match="something other than the batch's inputs"):
+        fitted = fit(kind(), callback, saver, max_steps=5, num_sanity_val_steps=0)
+    with pytest.raises(tc.StaleCalibrationError, match="something other"):
+        _ = callback.predictor
+    with pytest.raises(tc.StaleCalibrationError, match="no calibration for its weights"):
+        tc.load(saver.best_model_path, kind.load_from_checkpoint(saver.best_model_path))
+    with pytest.raises(ValueError, match="something other"):
+        fitted.test(kind(), loader(FRESH))
+
+
+class Observed(nn.Module):
+    """Like a quantisation observer, it updates a buffer in eval mode too."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("calls", torch.zeros(()))
+
+    def forward(self, x):
+        return x * (1 + 1 / self.calls.add_(1))
+
+
+@pytest.mark.parametrize("first", [Observed, lambda: nn.LazyLinear(6), lambda: torch.jit.script(nn.BatchNorm1d(6))])
+def test_passes_of_our_own_leave_no_trace_in_the_model(tmp_path, first):
+    def weights(*callbacks):
+        torch.manual_seed(0)
+        module = Module(nn.Sequential(first(), nn.Linear(6, 5)))
+        saver = L.pytorch.callbacks.ModelCheckpoint(tmp_path, every_n_train_steps=5)
+        fit(module, *callbacks, saver, num_sanity_val_steps=0, max_steps=6)
+        return dict(module.state_dict())
+
+    torch.testing.assert_close(weights(tc.ConformalCallback()), weights(), rtol=0, atol=0)
+
+
+def test_a_replaced_layer_is_noticed():
+    module, callback = Module(), tc.ConformalCallback()
+    fit(module, callback)
+    assert_calibrated_for(callback.predictor, module)
+    module.network[4] = nn.Linear(16, 7)
+    with pytest.raises(tc.StaleCalibrationError):
+        _ = callback.predictor
 
 
 class Noisy(TensorDataset):
@@ -240,10 +312,17 @@ class Data(L.LightningDataModule):
         return [batch[0] * (2 if self.trainer.training else 3), batch[1]]
 
 
-@pytest.mark.parametrize("options", [{}, {"check_val_every_n_epoch": 9, "num_sanity_val_steps": 0}])
+@pytest.mark.parametrize("options", [{}, {"check_val_every_n_epoch": 9}])
 def test_a_datamodule_and_its_transfer_hooks(options):
     module, callback = Module(), tc.ConformalCallback()
     trainer(callback, **options).fit(module, Data())
+    assert_calibrated_for(callback.predictor, module, (3 * HELD_OUT[0], HELD_OUT[1]))
+
+
+def test_a_run_that_never_validates_calibrates_with_a_warning():
+    module, callback = Module(), tc.ConformalCallback()
+    with pytest.warns(tc.CalibrationWarning, match="No validation step has run"):
+        trainer(callback, check_val_every_n_epoch=9, num_sanity_val_steps=0).fit(module, Data())
     assert_calibrated_for(callback.predictor, module, (3 * HELD_OUT[0], HELD_OUT[1]))
 
 
@@ -255,8 +334,15 @@ class TakesDicts(Module):
         return nn.functional.cross_entropy(self(**batch)["logits"], batch["labels"])
 
 
-def test_dict_batches():
-    module, callback = TakesDicts(), tc.ConformalCallback()
+class PopsLabels(TakesDicts):
+    def loss(self, batch):
+        labels = batch.pop("labels")
+        return nn.functional.cross_entropy(self(**batch)["logits"], labels)
+
+
+@pytest.mark.parametrize("kind", [TakesDicts, PopsLabels])
+def test_dict_batches(kind):
+    module, callback = kind(), tc.ConformalCallback()
     train, held_out = (
         DataLoader([{"pixels": x, "labels": y} for x, y in zip(*d, strict=True)], 50) for d in (TRAIN, HELD_OUT)
     )

@@ -1,3 +1,5 @@
+import functools
+
 import pytest
 import timm
 import torch
@@ -114,5 +116,24 @@ def test_a_torchscript_model_gets_confidence_features():
     predictor = tc.ConformalClassifier(torch.jit.script(classifier())).calibrate([labelled(400)])
     assert predictor(labelled(3)[0]).mask.shape == (3, 5)
     assert predictor.calibration.rank == 8
-    with pytest.raises(ValueError, match=r"model\.eval"):
-        tc.ConformalClassifier(torch.jit.script(classifier().train()))
+
+
+class Indirect(nn.Module):
+    def __init__(self, how):
+        super().__init__()
+        self.network = torch.jit.script(classifier().train()) if how == "script" else classifier().train()
+        self.run = functools.partial(self.network) if how == "partial" else lambda x: self.network(x)
+
+    def forward(self, x):
+        return self.run(x)
+
+
+@pytest.mark.parametrize("how", ["script", "partial", "lambda"])
+def test_every_route_to_a_layer_leads_to_the_eval_mode_copy(how):
+    model, (x, y) = Indirect(how), labelled(100)
+    predictor = tc.ConformalClassifier(model).calibrate([(x, y)])
+    torch.testing.assert_close(predictor(x).logits, classifier()(x))
+    assert model.network.training
+    next(model.parameters()).data += 1
+    with pytest.raises(tc.StaleCalibrationError):
+        predictor(x)

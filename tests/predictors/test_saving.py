@@ -137,6 +137,11 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     assert list(saved.parent.iterdir()) == [saved]
 
 
+def train_the_middle(model):
+    model(torch.randn(8, 6)).sum().backward()
+    torch.optim.AdamW(model[1].parameters(), fused=True).step()
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -145,8 +150,9 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
         lambda model: model.load_state_dict(classifier(seed=1).state_dict(), assign=True),
         lambda model: model.train()(torch.randn(8, 6)),
         lambda model: model.double(),
+        train_the_middle,
     ],
-    ids=["in place", "through data", "replaced", "batch statistics", "cast"],
+    ids=["in place", "through data", "replaced", "batch statistics", "cast", "fused optimizer"],
 )
 def test_changed_weights_are_never_served(tmp_path, batch, change):
     model = classifier()
@@ -163,6 +169,22 @@ def test_changed_weights_are_never_served(tmp_path, batch, change):
         with pytest.raises(tc.StaleCalibrationError, match="Calibrate again"):
             use()
     assert predictor.float().calibrate([batch])(batch[0]).mask.any()
+
+
+def test_saving_notices_a_single_uncounted_write(tmp_path, batch):
+    model = classifier()
+    predictor = tc.ConformalClassifier(model).calibrate([batch])
+    model[0].weight.data[0, 1] += 1
+    with pytest.raises(tc.StaleCalibrationError):
+        predictor.save(tmp_path / "file")
+
+
+def test_weights_that_the_state_dict_leaves_out_still_count(tmp_path, batch):
+    model, other = classifier(), classifier(seed=1)
+    model.state_dict = other.state_dict = dict
+    tc.ConformalClassifier(model).calibrate([batch]).save(tmp_path / "file")
+    with pytest.raises(tc.StaleCalibrationError):
+        tc.load(tmp_path / "file", other)
 
 
 @pytest.mark.parametrize("name", ["default.pt", "groups.pt", "full.pt", "checkpoint.ckpt"])

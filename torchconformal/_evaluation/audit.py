@@ -91,7 +91,7 @@ def _group_sources(predictor: Predictor, groups: Any, loader: Any) -> dict[str, 
 
 
 def _collect(predictor: Predictor, loader: Iterable[Any], sources: dict[str, Groups | Tensor], seed: int) -> Rows:
-    fitted = predictor._fresh()
+    fitted = predictor._fresh(thorough=True)
     model = shadow(predictor.model)
     untap(model)
     observer = Observer(model, predictor._options, fitted.layer or predictor._layer, wants_layer=True)

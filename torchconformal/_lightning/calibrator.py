@@ -2,7 +2,8 @@
 
 import warnings
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,15 +12,20 @@ from torch import nn
 
 from .._checks import CalibrationWarning
 from .._predictors.layers import layer_name
-from .._predictors.shadow import device_of
+from .._predictors.shadow import device_of, private_shadow
 from .._predictors.weights import fingerprint
 from .keeper import Keeper
 from .loaders import can_repeat, validation_limit, validation_loaders
 from .passes import CalibrationPass, deferring_errors, ranks_of
-from .refusals import check_validation
+from .ranks import RanksDisagreeError
+from .refusals import check_validation, overrides
 from .steps import ALTERED_INPUTS
 
 NOT_HELD_OUT = "validation data that also chose the checkpoint or the hyperparameters is not strictly held out"
+UNHEARD_STEP = (
+    "No validation step has run, so the calibration gives the model each batch's inputs as they are. If the step "
+    "prepares them first, this calibration is wrong: run trainer.validate."
+)
 
 
 class Calibrator:
@@ -27,7 +33,7 @@ class Calibrator:
         self, keeper: Keeper, dataloader: Iterable[Any] | None, index: int, layer: str | nn.Module | None, once: bool
     ) -> None:
         self.keeper, self.dataloader, self.index, self.layer, self.once = keeper, dataloader, index, layer, once
-        self.step_alters_inputs = False
+        self._step_alters_inputs: bool | None = None  # None until a validation step has been heard
         # Lightning forgets its validation loaders when `trainer.test` begins.
         self._loader_of: weakref.WeakKeyDictionary[Trainer, Any] = weakref.WeakKeyDictionary()
 
@@ -57,13 +63,23 @@ class Calibrator:
             self._loader_of[trainer] = loaders[self.index]
         return self._loader_of[trainer]
 
-    def note_altered_inputs(self, trainer: Trainer) -> None:
-        """A pass of our own over the validation data would now calibrate the wrong inputs."""
-        was_known, self.step_alters_inputs = self.step_alters_inputs, True
-        if self.dataloader is None and not self.listens(trainer):
+    def note_step(self, trainer: Trainer, alters_inputs: bool) -> None:
+        """If it alters them, a pass of our own over the validation data would calibrate the wrong inputs."""
+        was_known, self._step_alters_inputs = self._step_alters_inputs, alters_inputs
+        if alters_inputs and trainer.sanity_checking and self.dataloader is None and not self.listens(trainer):
             raise ValueError(ALTERED_INPUTS)
-        if not was_known:
+        if alters_inputs and not was_known:
             warnings.warn(ALTERED_INPUTS, CalibrationWarning, stacklevel=2)
+
+    @contextmanager
+    def forgiving(self, trainer: Trainer) -> Iterator[None]:
+        """Inside `fit`, a failure is only a warning."""
+        try:
+            yield
+        except Exception as error:
+            if trainer.state.fn != "fit":
+                raise
+            self.keeper.note_failure(error)
 
     def begin(self, trainer: Trainer, model: nn.Module) -> CalibrationPass:
         layer = self.layer.removeprefix(f"{self.keeper.path}.") if isinstance(self.layer, str) else self.layer
@@ -76,11 +92,12 @@ class Calibrator:
             self.begin(trainer, self.keeper.model).try_one_batch(loader, self.index, not self.listens(trainer))
 
     def run(self, trainer: Trainer, own_pass: CalibrationPass) -> None:
+        own_pass.is_own = True
         with deferring_errors(own_pass.shard):
             loader = self.loader(trainer)
             if self.dataloader is not None:
                 limit = int(vars(trainer).get("fast_dev_run", 0)) or None
-            elif self.step_alters_inputs:
+            elif self._step_alters_inputs:
                 raise ValueError(ALTERED_INPUTS)
             elif not can_repeat(loader):
                 raise ValueError("The validation loader cannot be iterated again. Pass dataloader=.")
@@ -89,29 +106,38 @@ class Calibrator:
             own_pass.run(loader, self.index, limit)
 
     def finish(self, trainer: Trainer, finished: CalibrationPass) -> dict[str, float]:
-        """Keep the calibration, and return figures to log. Inside `fit`, a failure is only a warning."""
+        """Keep the calibration, and return figures to log."""
         try:
             with torch.inference_mode(False):  # the head's tensors outlive trainer.validate
                 fitted, coverage = finished.finish(self.loader(trainer))
-        except Exception as error:
-            if trainer.state.fn != "fit":
+        except RanksDisagreeError:
+            if finished.model is not self.keeper.model:
                 raise
-            self.keeper.note_failure(error)
-            return {}
+            # DDP leaves buffers unsynchronised under manual optimization and amid gradient accumulation.
+            return self.renew(trainer, private_shadow(finished.model))
         self.keeper.keep(fitted.with_caveat(NOT_HELD_OUT) if self.dataloader is None else fitted)
         record = fitted.calibration
         return {"n": record.n, "rank": record.rank, "shift": record.shift, "in_sample_calibration_coverage": coverage}
 
-    def renew(self, trainer: Trainer, model: nn.Module) -> str:
-        """Calibrate `model` in a pass of our own, unless it is calibrated. Returns its fingerprint."""
+    def renew(self, trainer: Trainer, model: nn.Module) -> dict[str, float]:
+        """Calibrate `model` in a pass of our own, unless it is calibrated."""
         ranks = ranks_of(trainer)
         ranks.copy_buffers_from_first(model)
-        weights = fingerprint(model)
-        if not all(ranks.share(self.keeper.serves(weights))):
-            module, renewal = trainer.lightning_module, self.begin(trainer, model)
-            device = device_of(module)  # at the end of a fit, Lightning has moved it to the CPU
-            module.to(trainer.strategy.root_device)
-            self.run(trainer, renewal)
-            module.to(device)
-            self.finish(trainer, renewal)
-        return weights
+        if all(ranks.share(self.keeper.serves(fingerprint(model)))):
+            return {}
+        if self._is_step_unheard(trainer):
+            warnings.warn(UNHEARD_STEP, CalibrationWarning, stacklevel=2)
+        module, renewal = trainer.lightning_module, self.begin(trainer, model)
+        device = device_of(module)  # at the end of a fit, Lightning has moved it to the CPU
+        module.to(trainer.strategy.root_device)
+        self.run(trainer, renewal)
+        module.to(device)
+        return self.finish(trainer, renewal)
+
+    def renew_for_checkpoint(self, trainer: Trainer, model: nn.Module) -> None:
+        if self.is_due(trainer) and not any(ranks_of(trainer).share(self._is_step_unheard(trainer))):
+            self.renew(trainer, model)
+
+    def _is_step_unheard(self, trainer: Trainer) -> bool:
+        has_step = overrides(trainer.lightning_module, "validation_step")
+        return self.dataloader is None and has_step and self._step_alters_inputs is None

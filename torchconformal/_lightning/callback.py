@@ -12,7 +12,7 @@ from .._checks import check_choice, check_count
 from .._devices import State
 from .._predictors.collector import check_setup
 from .._predictors.options import Features, Options, Task
-from .._predictors.shadow import shadow_with_weights
+from .._predictors.shadow import private_shadow
 from .._predictors.weights import fingerprint
 from .._predictors.wrappers import ConformalClassifier, ConformalRegressor
 from .._solvers.regression import Solver
@@ -122,12 +122,15 @@ class ConformalCallback(EitherCallback):
         """The calibration of the checkpoint's own weights, made now if need be."""
         if self._keeper.module is None:
             return self.state_dict()
-        copy = shadow_with_weights(self._keeper.module, weights).get_submodule(self._keeper.path)
         # A checkpoint that an exception or a termination asked for must not wait for a pass, or for other ranks.
         is_training = trainer.state.fn == "fit" and trainer.state.status == "running" and not trainer.received_sigterm
-        if is_training and self._calibrator.is_due(trainer) and self._pass is None:
-            return self._keeper.state(self._calibrator.renew(trainer, copy))
-        return self._keeper.state(fingerprint(copy))
+        own_weights = ""
+        with self._calibrator.forgiving(trainer):
+            copy = private_shadow(self._keeper.module, weights).get_submodule(self._keeper.path)
+            if is_training and self._pass is None:
+                self._calibrator.renew_for_checkpoint(trainer, copy)
+            own_weights = fingerprint(copy)
+        return self._keeper.state(own_weights)
 
     # Start and end of a run
 
@@ -135,7 +138,6 @@ class ConformalCallback(EitherCallback):
         check_strategy(trainer)
         CheckpointWriter.install(trainer)
         self._keeper.receive()
-        self._calibrator.step_alters_inputs &= pl_module is self._keeper.module
         self._was_sanity_checked = False
         siblings = [other for other in vars(trainer)["callbacks"] if isinstance(other, ConformalCallback)]
         number = siblings.index(self) + 1
@@ -150,7 +152,8 @@ class ConformalCallback(EitherCallback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Only this hook sees the final weights, whatever SWA or EMA did and in whichever order."""
-        self._calibrator.renew(trainer, self._keeper.model)
+        with self._calibrator.forgiving(trainer):
+            self._calibrator.renew(trainer, self._keeper.model)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._keeper.send(trainer)
@@ -177,7 +180,8 @@ class ConformalCallback(EitherCallback):
             self._listener = StepListener(pl_module, self._keeper.model, self._pass.observer)
         elif not self._calibrator.listens(trainer):
             return
-        self._listener.start()
+        with deferring_errors(self._pass.shard if self._calibrator.dataloader is None else None):
+            self._listener.start(batch)
 
     def on_validation_batch_end(
         self,
@@ -188,18 +192,18 @@ class ConformalCallback(EitherCallback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._pass is None or self._listener is None or (recording := self._listener.stop()) is None:
+        if self._pass is None or self._listener is None or dataloader_idx != self._calibrator.index:
             return
         calibrator, has_own_data = self._calibrator, self._calibrator.dataloader is not None
-        with deferring_errors(None if has_own_data else self._pass.shard):
-            rows, first_input = self._listener.rows(recording, batch, batch_idx)
-            if self._listener.alters_inputs:
-                calibrator.note_altered_inputs(trainer)
-            if trainer.sanity_checking:
-                check_setup(self._keeper.options, rows)
-            elif calibrator.listens(trainer):
-                self._pass.add(rows, first_input)
-        if has_own_data and calibrator.is_due(trainer) and not trainer.sanity_checking:
+        if (step := self._listener.stop()) is not None:
+            with deferring_errors(None if has_own_data else self._pass.shard):
+                rows, first_input = self._listener.rows(*step, batch_idx)
+                calibrator.note_step(trainer, self._listener.alters_inputs)
+                if trainer.sanity_checking:
+                    check_setup(self._keeper.options, rows)
+                elif calibrator.listens(trainer):
+                    self._pass.add(rows, first_input)
+        if has_own_data and calibrator.is_due(trainer) and not trainer.sanity_checking and not self._pass.is_own:
             calibrator.run(trainer, self._pass)  # in a batch hook, so that an EMA callback's weights are in place
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -208,7 +212,8 @@ class ConformalCallback(EitherCallback):
             ranks_of(trainer).gather(finished.shard.raise_error)
             self._was_sanity_checked = True
         elif finished is not None and self._calibrator.is_due(trainer):
-            self._log(pl_module, self._calibrator.finish(trainer, finished))
+            with self._calibrator.forgiving(trainer):
+                self._log(pl_module, self._calibrator.finish(trainer, finished))
 
     # Test and predict
 
@@ -221,7 +226,7 @@ class ConformalCallback(EitherCallback):
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if self._test is not None:
-            self._test.start_batch(dataloader_idx)
+            self._test.start_batch(dataloader_idx, batch)
 
     def on_test_batch_end(
         self,
@@ -233,7 +238,7 @@ class ConformalCallback(EitherCallback):
         dataloader_idx: int = 0,
     ) -> None:
         if self._test is not None:
-            self._test.end_batch(dataloader_idx, batch, batch_idx)
+            self._test.end_batch(dataloader_idx, batch_idx)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finished, self._test, self._listener = self._test, None, None

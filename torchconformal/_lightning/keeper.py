@@ -11,6 +11,7 @@ from .._predictors.fitted import Fitted
 from .._predictors.layers import find_layer
 from .._predictors.loading import CALLBACK_FORMAT
 from .._predictors.options import Options
+from .._predictors.predictor import Predictor
 from .._predictors.shadow import device_of
 from .._predictors.weights import StaleCalibrationError, fingerprint
 from .._predictors.wrappers import ConformalClassifier, ConformalRegressor, wrap
@@ -31,10 +32,11 @@ class Keeper:
         self.failure: str | None = None
         self.handoff = Handoff()
         self._class_name = ""
+        self._wrapped_modules: list[nn.Module] = []
         self._predictor: ConformalClassifier | ConformalRegressor | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_predictor": None}
+        return {**vars(self), "_predictor": None, "_wrapped_modules": []}
 
     @property
     def model(self) -> nn.Module:
@@ -59,9 +61,8 @@ class Keeper:
 
     def predictor(self) -> ConformalClassifier | ConformalRegressor:
         self.receive()
-        cached = self._predictor
-        if cached is not None and cached._is_fresh() and cached._calibrated().device == device_of(self.model):
-            return cached
+        if self._predictor is not None and self._is_current(self._predictor):
+            return self._predictor
         if self.fitted is not None and self.module is None:
             self.module = next(filter(self._holds_the_weights, live_modules(self._class_name)), None)
         if self.fitted is None or self.module is None or not self._holds_the_weights(self.module):
@@ -69,7 +70,7 @@ class Keeper:
                 f"There is no calibration for the module's weights: {self._reason()} Run trainer.fit or "
                 "trainer.validate with this callback, or use torchconformal.load(checkpoint, model)."
             )
-        self._predictor = wrap(self.model, self.fitted)
+        self._predictor, self._wrapped_modules = wrap(self.model, self.fitted), list(self.model.modules())
         return self._predictor
 
     def state(self, weights: str | None = None) -> State:
@@ -98,7 +99,11 @@ class Keeper:
         state = self.handoff.receive()
         if state is not None:
             self.restore(state)
-            self.name, self._class_name = state["name"], state["class"]
+            self.module, self.name, self._class_name = None, state["name"], state["class"]
+
+    def _is_current(self, predictor: Predictor) -> bool:
+        is_in_place = predictor._calibrated().device == device_of(self.model)
+        return is_in_place and list(self.model.modules()) == self._wrapped_modules and predictor._is_fresh()
 
     def _holds_the_weights(self, module: nn.Module) -> bool:
         return self.serves(fingerprint(find_layer(module, self.path)))

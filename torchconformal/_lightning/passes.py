@@ -17,7 +17,7 @@ from .._predictors.fitted import Fitted
 from .._predictors.observer import Observer, Rows, concatenate
 from .._predictors.options import Options
 from .._predictors.predictor import PROGRESS_DELAY_SECONDS, Predictor
-from .._predictors.shadow import shadow
+from .._predictors.shadow import private_shadow
 from .._predictors.weights import fingerprint
 from .loaders import own_batches
 from .ranks import CalibrationShard, Ranks, Shard
@@ -47,6 +47,7 @@ class CalibrationPass:
         self.observer = Observer(model, options, layer)
         self.shard = CalibrationShard(ranks_of(trainer), options)
         self.weights: str | None = None
+        self.is_own = False
 
     def add(self, rows: Rows, first_input: Any) -> None:
         # Taken now: by the end of the epoch, an EMA callback may have swapped its weights out again.
@@ -55,7 +56,7 @@ class CalibrationPass:
 
     def run(self, loader: Any, index: int, limit: int | None) -> None:
         """A pass of our own."""
-        copy = shadow(self.model)
+        copy = private_shadow(self.model)
         is_quiet = not self.trainer.is_global_zero or self.trainer.progress_bar_callback is None
         with own_batches(self.trainer, loader, index, limit) as batches:
             progress = tqdm(batches, "Calibrating", delay=PROGRESS_DELAY_SECONDS, leave=False, disable=is_quiet)
@@ -68,7 +69,9 @@ class CalibrationPass:
 
     def try_one_batch(self, loader: Any, index: int, is_own_pass: bool) -> None:
         """Raise what a real pass would, as far as one batch can tell."""
-        copy = shadow(self.model)
+        if any(map(nn.parameter.is_lazy, self.model.parameters())):
+            return  # running it would draw its initial weights
+        copy = private_shadow(self.model)
         with own_batches(self.trainer, loader, index, limit=1) as batches:
             first = [self.observer.split(raw) for raw in batches]
             if not first and self.trainer.world_size == 1:
@@ -96,15 +99,16 @@ class CoveragePass:
         self.listener = StepListener(trainer.lightning_module, model, observer)
         self.shards: defaultdict[int, Shard] = defaultdict(lambda: Shard(self.ranks))
 
-    def start_batch(self, index: int) -> None:
+    def start_batch(self, index: int, batch: Any) -> None:
         if self.shards[index].error is None:
-            self.listener.start()
-
-    def end_batch(self, index: int, batch: Any, number: int) -> None:
-        recording = self.listener.stop()
-        if recording is not None:
             with deferring_errors(self.shards[index]):
-                rows, first_input = self.listener.rows(recording, batch, number)
+                self.listener.start(batch)
+
+    def end_batch(self, index: int, number: int) -> None:
+        step = self.listener.stop()
+        if step is not None:
+            with deferring_errors(self.shards[index]):
+                rows, first_input = self.listener.rows(*step, number)
                 self.shards[index].add({**outcomes(self.predictor, rows), "target": rows["target"]}, first_input)
 
     def figures(self, loaders: list[Any]) -> dict[str, float]:

@@ -19,6 +19,10 @@ from .._predictors.options import Options
 Result = TypeVar("Result")
 
 
+class RanksDisagreeError(RuntimeError):
+    """Their rows come from different weights or buffers, and so cannot be pooled."""
+
+
 class Ranks:
     """The Trainer's processes. Every method is a collective: all ranks must call it, in the same order."""
 
@@ -130,7 +134,7 @@ class CalibrationShard(Shard):
         rows = self.own_rows(loader)
         models = {model for model in self.ranks.share((layer, weights)) if model[1] is not None}
         if len(models) > 1:
-            raise RuntimeError("The ranks hold different weights or buffers. Leave DDP's broadcast_buffers on.")
+            raise RanksDisagreeError("The ranks hold different weights. Calibrate on one device instead.")
         encoder = self._shared_encoder(rows)
         parts = self.ranks.gather(lambda: [] if rows is None else reduce_in_blocks(encoder, rows))
         state, coverage = self.ranks.from_first(lambda: _fit_state(encoder, parts, *models.pop()))

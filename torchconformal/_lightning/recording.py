@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from .._predictors.batches import Call
 from .._predictors.layers import LayerCalls, LayerWatch
@@ -22,17 +23,22 @@ class Heard(NamedTuple):
 
     module: nn.Module
     call: Call
-    output: Tensor | None  # None if it is of no form that we read
+    returned: Any
+    output: Tensor | None  # a copy of that; None if it is of no form that we read
     layer_calls: LayerCalls
 
 
 class Recording(ExitStack):
     """The calls of `model` and of the given children, until it is closed."""
 
-    def __init__(self, model: nn.Module, children: list[nn.Module], layers: LayerWatch | None) -> None:
+    def __init__(
+        self, model: nn.Module, children: list[nn.Module], layers: LayerWatch | None, keeps_inputs: bool
+    ) -> None:
+        """With `keeps_inputs`, each call's inputs are copied as they were when it began."""
         super().__init__()
-        self.model, self.layers = model, layers
+        self.model, self.layers, self.keeps_inputs = model, layers, keeps_inputs
         self.heard: list[Heard] = []
+        self.last_arguments: list[int] = []
         if layers is not None:
             self.callback(layers.close)
         for module in (model, *children):
@@ -51,8 +57,8 @@ class Recording(ExitStack):
     def _amend(self, module: nn.Module, args: tuple[Any, ...], output: Any) -> None:
         """The user's own hooks may have changed the output. (DDP also sends the whole step through here.)"""
         last = self.heard[-1] if self.heard else None
-        if last and last.module is module and list(map(id, last.call.args)) == list(map(id, args)):
-            self.heard[-1] = last._replace(output=_copy_of(output))
+        if last and last.module is module and self.last_arguments == list(map(id, args)):
+            self.heard[-1] = last._replace(returned=output, output=_copy_of(output))
 
 
 class _Forward(Instrument):
@@ -64,12 +70,16 @@ class _Forward(Instrument):
         self.recordings: list[Recording] = []
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        call = Call(args, kwargs)
+        if any(recording.keeps_inputs for recording in self.recordings):
+            call = snapshot(call)
         for recording in self.recordings:
             recording.take_layer_calls(self.module)  # these belong to no call of the whole model
         output = self.__wrapped__(*args, **kwargs)
         for recording in self.recordings:
             layer_calls = recording.take_layer_calls(self.module)
-            recording.heard.append(Heard(self.module, Call(args, kwargs), _copy_of(output), layer_calls))
+            recording.heard.append(Heard(self.module, call, output, _copy_of(output), layer_calls))
+            recording.last_arguments = list(map(id, args))
         return output
 
     @classmethod
@@ -103,6 +113,11 @@ class Eager:
         Eager._users -= 1
         if Eager._users == 0:
             Eager._stance.close()
+
+
+def snapshot(call: Call) -> Call:
+    copied: Call = tree_map_only(Tensor, Tensor.clone, call)
+    return copied
 
 
 def _copy_of(output: Any) -> Tensor | None:

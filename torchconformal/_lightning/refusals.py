@@ -30,7 +30,7 @@ def check_validation(trainer: Trainer, module: LightningModule, loaders: int, in
         problem = "there is no validation loader"
     elif index >= loaders:
         problem = f"dataloader_idx is {index}, and there are {loaders} validation loader(s)"
-    elif listens and not _overrides(module, "validation_step"):
+    elif listens and not overrides(module, "validation_step"):
         problem = "the module has no validation_step"
     elif listens and "dataloader_iter" in inspect.signature(module.validation_step).parameters:
         problem = "validation_step takes a dataloader_iter, whose batches a callback does not see"
@@ -43,7 +43,7 @@ def check_validation(trainer: Trainer, module: LightningModule, loaders: int, in
 
 def served_path(module: LightningModule, submodule: str | None) -> str:
     """The name of the part of the module that the predictor wraps; "" for all of it."""
-    if submodule is None and _overrides(module, "forward"):
+    if submodule is None and overrides(module, "forward"):
         return ""
     networks = [name for name, child in module.named_children() if next(child.parameters(), None) is not None]
     if submodule is None and len(networks) == 1:
@@ -58,6 +58,6 @@ def served_path(module: LightningModule, submodule: str | None) -> str:
     return plain_name(submodule)
 
 
-def _overrides(module: nn.Module, method: str) -> bool:
+def overrides(module: nn.Module, method: str) -> bool:
     function = inspect.unwrap(getattr(module, method))
     return getattr(function, "__qualname__", "") != f"LightningModule.{method}"

@@ -1,19 +1,17 @@
 """Listen in on a validation or test step, to get the model's output without running it again."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from .._predictors.batches import Batch, Call
 from .._predictors.layers import LayerCalls
-from .._predictors.observer import Observer, Rows, output_tensor
-from .._predictors.shadow import device_of, shadow, uncompiled
+from .._predictors.observer import Observer, Rows
+from .._predictors.shadow import device_of, private_shadow, uncompiled
 from .._randomness import preserved_random_state
-from .recording import Eager, Heard, Recording
+from .recording import Eager, Heard, Recording, snapshot
 
 ALTERED_INPUTS = (
     "The step calls the model on something other than the batch's inputs. The predictor must be given what "
@@ -32,45 +30,46 @@ class StepListener:
         self._precision = module.trainer.precision_plugin
         self._is_compiled = any(map(_is_compiled, module.modules()))
         self._is_in_eval_mode = not any(part.training for part in self.model.modules())
-        # Steps often skip `forward` and call a child that does the same. The first one shows which.
-        self._stand_ins = [uncompiled(child) for child in self.model.children()] if model is module else []
-        self._has_probed = False
-        self._recording: Recording | None = None
+        # Steps often skip `forward` and call the child that it hands everything to. The first one shows which.
+        self._children = _children(self.model) if model is module else []
+        self._speaker, self._is_first_step = self.model, True
+        self._step: tuple[Batch, Recording] | None = None
         self._copy: nn.Module | None = None
 
-    def start(self) -> None:
-        self._recording = Recording(self.model, self._stand_ins, self.observer.watch(self.model))
-        if self._is_compiled:
-            self._recording.enter_context(Eager())
-
-    def stop(self) -> Recording | None:
-        recording, self._recording = self._recording, None
-        if recording is not None:
-            recording.close()
-        return recording
-
-    def rows(self, recording: Recording, raw_batch: Any, index: int) -> tuple[Rows, Any]:
-        """The rows of the step just recorded, and the model's first input."""
+    def start(self, raw_batch: Any) -> None:
+        """The batch is read now, since the step may pop its labels or overwrite its inputs."""
         batch = self.observer.split(raw_batch)
-        heard = recording.of(self.model)
-        if heard:
-            self._stand_ins = []
-            chosen: Heard | None = self._call_on(batch, heard)
-        else:
-            if not self._has_probed:
-                self._probe(recording, batch)
-            chosen = self._stand_in_call(recording)
+        if self._is_first_step:
+            batch = batch._replace(call=snapshot(batch.call))
+        others = self._children if self._is_first_step else []
+        recording = Recording(self._speaker, others, self.observer.watch(self.model), self._is_first_step)
+        self._step = batch, recording
+        if self._is_compiled:
+            recording.enter_context(Eager())
 
-        if chosen is not None and self.alters_inputs:
-            batch = batch._replace(call=chosen.call)
-        if chosen is not None and chosen.output is not None and self._is_in_eval_mode:
-            output, layer_calls = chosen.output, chosen.layer_calls
+    def stop(self) -> tuple[Batch, Recording] | None:
+        step, self._step = self._step, None
+        if step is not None:
+            step[1].close()
+        return step
+
+    def rows(self, batch: Batch, recording: Recording, index: int) -> tuple[Rows, Any]:
+        """The rows of the step just recorded, and the model's first input."""
+        if self._is_first_step and recording.heard and not recording.of(self.model):
+            self._find_speaker(recording, batch.call)
+        self._is_first_step = False
+
+        heard = self._call_on(batch, recording.of(self._speaker))
+        if heard is not None and self.alters_inputs:
+            batch = batch._replace(call=heard.call)
+        if heard is not None and heard.module is recording.model and heard.output is not None and self._is_in_eval_mode:
+            output, layer_calls = heard.output, heard.layer_calls
         else:
             output, layer_calls = self._run(batch.call)
         rows = self.observer.rows(self.model, batch, output, layer_calls, index)
         return rows, self.observer.signature.first_input(batch.call)
 
-    def _call_on(self, batch: Batch, heard: list[Heard]) -> Heard:
+    def _call_on(self, batch: Batch, heard: list[Heard]) -> Heard | None:
         for candidate in heard:
             if _same_inputs(candidate.call, batch.call, unseen=(batch.target, batch.groups)):
                 return candidate
@@ -79,39 +78,31 @@ class StepListener:
                 f"The step runs the model {len(heard)} times, never on the batch's own inputs. Say which "
                 "inputs count with unpack=, or move the preparation into forward."
             )
-        self.alters_inputs = True
-        return heard[0]
+        self.alters_inputs |= bool(heard)
+        return heard[0] if heard else None
 
-    def _stand_in_call(self, recording: Recording) -> Heard | None:
-        heard = recording.of(self._stand_ins[0]) if self._stand_ins else []
-        return heard[0]._replace(layer_calls=recording.take_layer_calls(self.model)) if len(heard) == 1 else None
+    def _find_speaker(self, step: Recording, call: Call) -> None:
+        """Run `forward` once. A child can speak for it if it gets the very inputs and gives the very output.
 
-    def _probe(self, recording: Recording, batch: Batch) -> None:
-        """Run `forward` once, to find the child whose output is the same."""
-        self._has_probed, self._stand_ins = True, []
-        if not recording.heard:
-            return
-        first = recording.heard[0]
-        attempts = [batch.call] if _same_inputs(first.call, batch.call, ()) else [batch.call, first.call]
-        for call in attempts:
-            with suppress(Exception):  # a failure of `forward` is reported by the run that follows
-                output = output_tensor(self._run(call)[0])
-                for heard in recording.heard:
-                    if _same_output(heard.output, output) and len(recording.of(heard.module)) == 1:
-                        self._stand_ins, self.alters_inputs = [heard.module], call is not batch.call
-                        return
-        if len(attempts) > 1 and not self._forward_prepares(first, batch.call):
+        Equal values would not do: a clamp may change nothing in this batch, and much in the next.
+        """
+        first, copy = step.heard[0], self._own_copy()
+        with Recording(copy, _children(copy), None, keeps_inputs=False) as probe:
+            try:
+                self._run(call)
+            except Exception:  # the step may have reshaped the inputs
+                probe.heard.clear()
+                self._run(call := first.call)
+        *inner, whole = probe.heard
+        for child, copied in zip(self._children, _children(copy), strict=True):
+            if step.of(child) and any(_is_handed_through(heard, whole) for heard in probe.of(copied)):
+                self._speaker = child
+                return
+        if call is first.call or not any(_same_inputs(heard.call, first.call) for heard in inner):
             raise ValueError(
                 "The step never calls forward, and gives the network other inputs than forward would. Name "
                 "the network with submodule=, or repeat the step's preparation in unpack=."
             )
-
-    def _forward_prepares(self, first: Heard, call: Call) -> bool:
-        """Whether `forward` hands its first child what the step did."""
-        copy = self._own_copy()
-        with Recording(copy, list(copy.children()), None) as recording:
-            self._run(call)
-        return any(_same_inputs(heard.call, first.call, ()) for heard in recording.heard)
 
     def _run(self, call: Call) -> tuple[Any, LayerCalls]:
         with preserved_random_state(device_of(self.model)), self._precision.forward_context():
@@ -119,26 +110,31 @@ class StepListener:
 
     def _own_copy(self) -> nn.Module:
         if self._copy is None:
-            self._copy = shadow(self.model)
+            self._copy = private_shadow(self.model)
         return self._copy
+
+
+def _children(module: nn.Module) -> list[nn.Module]:
+    return [uncompiled(child) for child in module.children()]
 
 
 def _is_compiled(module: nn.Module) -> bool:
     marks = (getattr(module, name, None) for name in ("_compiled_call_impl", "_compiler_ctx"))
-    is_wrapped = hasattr(module.forward, "_torchdynamo_orig_callable") or uncompiled(module) is not module
-    return is_wrapped or any(mark is not None for mark in marks)
+    is_wrapped = hasattr(getattr(module, "forward", None), "_torchdynamo_orig_callable")
+    return is_wrapped or uncompiled(module) is not module or any(mark is not None for mark in marks)
 
 
-def _same_output(first: Tensor | None, second: Tensor) -> bool:
-    if first is None or first.shape != second.shape or first.dtype != second.dtype:
+def _is_handed_through(inner: Heard, outer: Heard) -> bool:
+    if inner.output is None or outer.output is None or inner.returned is not outer.returned:
         return False
-    return torch.allclose(first, second, rtol=1e-5, atol=1e-6 * float(second.nan_to_num(0, 0, 0).abs().max()))
+    inputs = [{id(leaf) for leaf in _leaves(heard.call)} for heard in (inner, outer)]
+    return inputs[0] == inputs[1] and _same_value(inner.output, outer.output)
 
 
-def _same_inputs(first: Call, second: Call, unseen: tuple[Any, ...]) -> bool:
+def _same_inputs(first: Call, second: Call, unseen: tuple[Any, ...] = ()) -> bool:
     """Whether two calls pass the same values, by position or by name, apart from the `unseen` ones."""
     ours, theirs = (
-        [leaf for leaf in _leaves(call) if leaf is not None and not any(leaf is other for other in unseen)]
+        [leaf for leaf in _leaves(call) if not any(_same_value(leaf, other) for other in unseen)]
         for call in (first, second)
     )
     return len(ours) == len(theirs) and all(any(_same_value(a, b) for b in theirs) for a in ours)
@@ -147,7 +143,9 @@ def _same_inputs(first: Call, second: Call, unseen: tuple[Any, ...]) -> bool:
 def _leaves(value: Any) -> list[Any]:
     if isinstance(value, Mapping):
         value = list(value.values())
-    return [leaf for item in value for leaf in _leaves(item)] if isinstance(value, tuple | list) else [value]
+    if isinstance(value, tuple | list):
+        return [leaf for item in value for leaf in _leaves(item)]
+    return [] if value is None else [value]
 
 
 def _same_value(first: Any, second: Any) -> bool:

@@ -60,7 +60,7 @@ class Predictor(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration and options, without the weights, for `torchconformal.load`."""
-        storage.write(self._fresh().to_state(), path)
+        storage.write(self._fresh(thorough=True).to_state(), path)
 
     def train(self, mode: bool = True) -> Self:
         """The model stays in eval mode, in which it was calibrated."""
@@ -110,14 +110,14 @@ class Predictor(nn.Module):
             raise RuntimeError("This predictor is not calibrated. Call predictor.calibrate(loader) first.")
         return self._fitted
 
-    def _is_fresh(self) -> bool:
-        return self._guard is not None and self._guard.is_fresh()
+    def _is_fresh(self, thorough: bool = False) -> bool:
+        return self._guard is not None and self._guard.is_fresh(thorough)
 
-    def _fresh(self) -> Fitted:
+    def _fresh(self, thorough: bool = False) -> Fitted:
         fitted = self._calibrated()
         if self._guard is None:
             raise StaleCalibrationError(STALE)
-        self._guard.check()
+        self._guard.check(thorough)
         return fitted
 
     def _install(self, fitted: Fitted) -> None:
@@ -131,15 +131,15 @@ class Predictor(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow a move or a cast. The head keeps its precision, and accepts the cast weights."""
-        was_fresh = self._is_fresh()
-        dtypes = _dtypes(self.model)
+        is_cast = any(fn(tensor).dtype != tensor.dtype for tensor in _empty_like_each_type(self.model))
+        was_fresh = self._is_fresh(thorough=is_cast)
         super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         follow_conversion(self.model, fn)
         if self._fitted is not None:
             self._fitted = self._fitted.on(destination(fn, self._fitted.device))
             if was_fresh and self._fitted.device.type == "meta":
                 self._install(self._fitted)
-            elif was_fresh and _dtypes(self.model) != dtypes:
+            elif was_fresh and is_cast:
                 self._install(self._fitted.accepting(fingerprint(self.model)))
             else:
                 self._is_fresh()  # the guard takes note of the new device
@@ -172,5 +172,6 @@ def _after_load(predictor: Predictor, incompatible_keys: object) -> None:
         predictor._install(predictor._fitted)
 
 
-def _dtypes(model: nn.Module) -> list[torch.dtype]:
-    return [tensor.dtype for tensor in (*model.parameters(), *model.buffers())]
+def _empty_like_each_type(model: nn.Module) -> list[Tensor]:
+    tensors = {tensor.dtype: tensor for tensor in (*model.parameters(), *model.buffers())}
+    return [torch.empty(0, dtype=dtype, device=tensor.device) for dtype, tensor in tensors.items()]

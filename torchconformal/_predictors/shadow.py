@@ -2,9 +2,11 @@
 
 import copy
 import inspect
+import operator
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import chain
-from types import MethodType
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
 import torch
@@ -38,30 +40,30 @@ def shadow(model: nn.Module) -> nn.Module:
     for module in model.modules():
         copies[id(module)] = copies[id(uncompiled(module))]
     for module in model.modules():
-        if module is uncompiled(module) and copies[id(module)] is not module:
+        if module is uncompiled(module) and not isinstance(module, torch.jit.ScriptModule):
             attributes = {
                 name: value if name in SHARED else None if name in COMPILED else _redirect(value, copies)
                 for name, value in vars(module).items()
             }
+            if "_trainer" in attributes:  # a LightningModule's forward may log, which only a step is allowed to
+                attributes["log"] = _log_nothing
             vars(copies[id(module)]).update(attributes, training=False)
     return copies[id(model)]
 
 
-def shadow_with_weights(model: nn.Module, weights: Mapping[str, Any]) -> nn.Module:
-    """A copy that runs on the tensors of a state dict, where that has them. Its buffers are its own."""
+def private_shadow(model: nn.Module, weights: Mapping[str, Any] | None = None) -> nn.Module:
+    """A copy whose buffers are its own, and which runs on the tensors of a state dict where that has them."""
     copied = shadow(model)
-    weights = {plain_name(name): value for name, value in weights.items()}
+    replacements = {plain_name(name): value for name, value in (weights or {}).items() if isinstance(value, Tensor)}
     for prefix, module in copied.named_modules():
-        if isinstance(module, torch.jit.ScriptModule):  # not a copy, so not ours to change
-            continue
         for container in SHARED:
-            tensors = dict(getattr(module, container))
-            for name, tensor in tensors.items():
-                replacement = weights.get(f"{prefix}.{name}".removeprefix("."))
-                if tensor is not None:
-                    source = replacement if isinstance(replacement, Tensor) else tensor
+            tensors = getattr(module, container)
+            if isinstance(tensors, dict):  # TorchScript's are the copy's own already
+                tensors = vars(module)[container] = dict(tensors)
+            for name, tensor in list(tensors.items()):
+                if tensor is not None and not nn.parameter.is_lazy(tensor):
+                    source = replacements.get(f"{prefix}.{name}".removeprefix("."), tensor)
                     tensors[name] = source.detach().to(tensor, copy=container == "_buffers")
-            vars(module)[container] = tensors
     return copied
 
 
@@ -91,9 +93,15 @@ def device_of(model: nn.Module) -> torch.device:
 def _blank(module: nn.Module) -> nn.Module:
     if not isinstance(module, torch.jit.ScriptModule):
         return object.__new__(type(module))
-    if getattr(module, "training", False):
-        raise ValueError("A TorchScript model cannot be given a mode of our own. Call model.eval() first.")
-    return module
+    copied = copy.deepcopy(module).eval()  # the only way to a TorchScript module with a mode of its own
+    for part, original in zip(copied.modules(), module.modules(), strict=True):
+        for name, tensor in (*original.named_parameters(recurse=False), *original.named_buffers(recurse=False)):
+            setattr(part, name, tensor)
+    return copied
+
+
+def _log_nothing(*args: Any, **kwargs: Any) -> None:
+    pass
 
 
 def _redirect(value: Any, copies: Mapping[int, nn.Module]) -> Any:
@@ -106,6 +114,12 @@ def _redirect(value: Any, copies: Mapping[int, nn.Module]) -> Any:
         value = inspect.unwrap(value, stop=inspect.ismethod)
     if isinstance(value, MethodType) and id(value.__self__) in copies:
         return MethodType(value.__func__, copies[id(value.__self__)])
+    if type(value) is partial:
+        return partial(
+            _redirect(value.func, copies), *_redirect(value.args, copies), **_redirect(value.keywords, copies)
+        )
+    if inspect.isfunction(value):
+        return _redirect_closure(value, copies)
     if type(value) in (list, tuple, set):
         return type(value)(_redirect(item, copies) for item in value)
     if isinstance(value, dict):
@@ -117,3 +131,19 @@ def _redirect(value: Any, copies: Mapping[int, nn.Module]) -> Any:
                 redirected[key] = _redirect(item, copies)
         return redirected
     return value
+
+
+def _redirect_closure(function: FunctionType, copies: Mapping[int, nn.Module]) -> FunctionType:
+    """`self.embed = lambda x: self.net(x)` would otherwise run the original, in whatever mode that is."""
+
+    def redirect(cell: CellType) -> CellType:
+        content = None if cell == CellType() else cell.cell_contents
+        leads_to_module = id(content.__self__ if isinstance(content, MethodType) else content) in copies
+        return CellType(_redirect(content, copies)) if leads_to_module else cell
+
+    cells = tuple(map(redirect, function.__closure__ or ()))
+    if all(map(operator.is_, cells, function.__closure__ or ())):
+        return function
+    redirected = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, cells)
+    redirected.__kwdefaults__ = function.__kwdefaults__
+    return redirected

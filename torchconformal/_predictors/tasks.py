@@ -98,7 +98,8 @@ class Regression:
                 remedy = "Use score='normalized' for (mean, scale) outputs, or 'cqr' for two quantiles"
             raise ValueError(
                 f"{options.score} needs {outputs} output(s) for each of {targets} target(s), but the model's "
-                f"output has shape {tuple(output.shape)}. {remedy}."
+                f"output has shape {tuple(output.shape)}. {remedy}. If the batch's second item is not the "
+                "target, pass unpack=."
             )
         return {"shape": list(shape)}
 

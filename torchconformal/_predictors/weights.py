@@ -1,20 +1,25 @@
 """Tie a calibration to the weights that it was made for."""
 
 import hashlib
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .shadow import device_of, plain_name
 
-# Elements read from each sampled parameter.
-SAMPLE_ELEMENTS = 64
+# Elements read from each tensor on every call.
+SAMPLE_ELEMENTS = 16
+# Parameters that a compiled graph samples. Each adds to the time of compiling.
+COMPILED_SAMPLES = 8
 
 STALE = (
     "The model's weights have changed since it was calibrated, so the coverage no longer holds. Calibrate "
-    "again. To cast the model, cast the predictor (predictor.half()) and not the model inside it."
+    "again. To cast the model, cast the predictor (predictor.half()) and not the model inside it. If it updates "
+    "buffers in eval mode, as quantisation observers do, freeze them first."
 )
 
 
@@ -23,64 +28,71 @@ class StaleCalibrationError(RuntimeError):
 
 
 def fingerprint(model: nn.Module) -> str:
-    """SHA-256 over the name, type, shape and bytes of each tensor in the state dict."""
+    """SHA-256 over the name, type, shape and bytes of each parameter and persistent buffer."""
     return _digest(_named_weights(model))
 
 
 class WeightGuard:
     """Notices that the weights have changed, at a cost that every forward pass can bear.
 
-    It hashes them only when a tensor was replaced or written to, or a sample of the parameters differs.
-    The sample is there for writes through `.data`, which PyTorch does not count.
+    It hashes them only when a tensor was replaced or written to, or a few elements of it differ. Those are
+    read because PyTorch counts no write through `.data` or by a fused optimizer.
     """
 
     def __init__(self, model: nn.Module, accepted: Collection[str]) -> None:
         self.model, self.accepted = model, accepted
         self._containers = [
-            container
-            for module in model.modules()
-            for container in (module._parameters, module._buffers)
-            if len(container)
+            container for module in model.modules() for container in (module._parameters, module._buffers) if container
         ]
         self._remember()
 
-    def is_fresh(self) -> bool:
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled view would be a second copy of its tensor. The first check makes them anew."""
+        return {**vars(self), "_views": [], "_seen_versions": None}
+
+    def is_fresh(self, thorough: bool = False) -> bool:
         if device_of(self.model).type == "meta":
             return True
-        if self._versions() == self._seen_versions and all(map(torch.equal, self._sample(), self._seen_sample)):
+        is_untouched = self._versions() == self._seen_versions and all(map(torch.equal, self._sample(), self._seen))
+        if is_untouched and not thorough:
             return True
         if fingerprint(self.model) not in self.accepted:
             return False
         self._remember()
         return True
 
-    def check(self) -> None:
+    def check(self, thorough: bool = False) -> None:
         if torch.compiler.is_exporting():
             _check_while_exporting(self)
         elif torch.compiler.is_compiling():
-            # Compiled code runs no Python, so the graph itself compares the sample.
-            for now, before in zip(self._sample(), self._seen_sample, strict=True):
-                torch._assert_async((now == before.to(now.device)).all(), STALE)
-        elif not self.is_fresh():
+            # Compiled code runs no Python, so the graph itself compares.
+            for parameter, before in self._seen_by_graphs:
+                torch._assert_async((_spread(parameter) == before.to(parameter.device)).all(), STALE)
+        elif not self.is_fresh(thorough):
             raise StaleCalibrationError(STALE)
 
     def _remember(self) -> None:
         self._weights = _named_weights(self.model)
-        parameters = [p for p in self.model.parameters() if p.numel() and not nn.parameter.is_lazy(p)]
-        self._sampled = parameters[:1] + parameters[1:][-2:]
-        self._seen_sample = [values.clone() for values in self._sample()]
-        self._seen_versions = self._versions()
+        dense = [tensor for tensor in self._weights.values() if _is_dense(tensor)]
+        views = defaultdict(list)
+        for tensor in dense:
+            views[tensor.device, tensor.dtype].append(_spread(tensor))
+        self._views = list(views.values())
+        self._seen, self._seen_versions = self._sample(), self._versions()
 
-    def _sample(self) -> Iterator[Tensor]:
-        for parameter in self._sampled:
-            yield parameter.detach().reshape(-1)[:: parameter.numel() // SAMPLE_ELEMENTS | 1]
+        trained = [tensor for tensor in dense if tensor.requires_grad] or dense
+        chosen = trained[:: -(len(trained) // COMPILED_SAMPLES + 1)]
+        self._seen_by_graphs = [(tensor, _spread(tensor).clone()) for tensor in chosen]
+
+    def _sample(self) -> list[Tensor]:
+        return [torch.cat(views) for views in self._views]
 
     def _versions(self) -> list[object]:
         return [
-            (id(tensor), tensor.dtype, tensor.device, 0 if tensor.is_inference() else tensor._version)
+            (tensor.data_ptr() if _is_dense(tensor) else id(tensor), 0 if tensor.is_inference() else tensor._version)
             for container in self._containers
             for tensor in container.values()
-            if tensor is not None
+            if tensor is not None and not nn.parameter.is_lazy(tensor)
         ]
 
 
@@ -97,12 +109,26 @@ def _check_while_exporting(guard: WeightGuard) -> None:
 _check_while_exporting._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
+def _is_dense(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and not tensor.is_quantized and tensor.numel() > 0
+
+
+def _spread(tensor: Tensor) -> Tensor:
+    """A few elements from all over it. Taking them in memory order makes this a view, also of channels-last."""
+    by_stride = sorted(range(tensor.ndim), key=lambda dimension: -tensor.stride(dimension))
+    return tensor.detach().permute(by_stride).reshape(-1)[:: tensor.numel() // SAMPLE_ELEMENTS | 1]
+
+
 def _named_weights(model: nn.Module) -> dict[str, Tensor]:
-    state = model.state_dict(keep_vars=True)
+    """Module by module, since users override `state_dict` to leave out frozen weights."""
+    state: dict[str, Any] = {}
+    for name, module in model.named_modules(remove_duplicate=False):
+        module._save_to_state_dict(state, f"{name}." if name else "", keep_vars=True)  # type: ignore[no-untyped-call]
     return {
-        plain_name(name): value
+        plain_name(name) + f".{index}" * (index > 0): tensor
         for name, value in state.items()
-        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value)
+        for index, tensor in enumerate(value if isinstance(value, tuple) else [value])  # quantised layers pack two
+        if isinstance(tensor, Tensor) and not nn.parameter.is_lazy(tensor) and not name.endswith("_extra_state")
     }
 
 
