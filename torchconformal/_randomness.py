@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# Enough turns to spread any usual signal evenly, and few enough that its rounding error hardly moves a draw.
+TURNS_PER_UNIT = 31.4
+
 
 class Stream(IntEnum):
     """Each use of a seed draws from a stream of its own, so that no two are correlated."""
@@ -29,6 +32,16 @@ def generator(seed: int, stream: Stream) -> np.random.Generator:
 
 def gaussian(rows: int, columns: int, seed: int, stream: Stream) -> Tensor:
     return torch.from_numpy(generator(seed, stream).standard_normal((rows, columns)))
+
+
+def fresh_uniform(stream: np.random.Generator, signal: Tensor) -> Tensor:
+    """One draw for each entry of `signal`, a number of order 1 that varies from input to input.
+
+    A process that loads a predictor to serve one input always gets the stream's first draw, and a constant
+    draw would undercover. Turning it by the input keeps it uniform and repeatable, and makes it vary.
+    """
+    draws = torch.from_numpy(stream.random(len(signal))).to(signal.dtype).to(signal.device)
+    return (draws + TURNS_PER_UNIT * signal.nan_to_num(0, 0, 0)).remainder(1)
 
 
 def uniform_at(position: Tensor, seed: int, stream: Stream) -> Tensor:

@@ -37,7 +37,7 @@ class Bound:
         # Rounded outward, so that the words claim no more than the numbers.
         lower, upper = math.floor(1e4 * self.lower) / 1e4, math.ceil(1e4 * self.upper) / 1e4
         extent = f"at least {lower:.4f}" if self.upper == 1 else f"between {lower:.4f} and {upper:.4f}"
-        return f"coverage is {extent} with probability {1 - self.delta:g}"
+        return f"coverage is {extent} with probability {1 - self.delta:.15g}"
 
 
 def beta(n: int, alpha: float = 0.1, delta: float = 0.05, *, two_sided: bool = False) -> Bound:

@@ -45,11 +45,11 @@ class _Mean(Metric):
     total: Tensor
     count: Tensor
 
-    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, **kwargs: Any) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, *parameters: float, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         # A MetricCollection merges metrics for good if their states agree after one batch, as the shares of
-        # empty and of full sets often do. A state named for the class keeps them apart.
-        self.add_state(f"is_{type(self).__name__}", torch.zeros(()), dist_reduce_fx="sum")
+        # empty and of full sets often do. A state that names the class and its parameters keeps them apart.
+        self.add_state(f"is_{type(self).__name__}", torch.tensor(hash(parameters) % 2**16), dist_reduce_fx="max")
         self.add_state("total", torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros(shape, dtype=torch.long), dist_reduce_fx="sum")
 
@@ -135,7 +135,7 @@ class SizeStratifiedCoverage(_Mean):
     """Coverage by set size or width: up to `edges[0]`, from there up to `edges[1]`, ..., and above the last."""
 
     def __init__(self, edges: Sequence[float] = (1, 3, 10), **kwargs: Any) -> None:
-        super().__init__((len(edges) + 1,), torch.long, **kwargs)
+        super().__init__((len(edges) + 1,), torch.long, *edges, **kwargs)
         if any(low >= high for low, high in pairwise(edges)):
             raise ValueError(f"edges must increase, got {list(edges)}.")
         self.edges = tuple(map(float, edges))
@@ -152,7 +152,7 @@ class IntervalScore(_Mean):
     higher_is_better = False
 
     def __init__(self, alpha: float = 0.1, **kwargs: Any) -> None:
-        super().__init__((), torch.float32, **kwargs)
+        super().__init__((), torch.float32, alpha, **kwargs)
         self.alpha = check_probability("alpha", alpha)
 
     def update(self, sets: Intervals, target: Any) -> None:

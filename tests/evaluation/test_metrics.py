@@ -60,6 +60,13 @@ def test_a_collection_keeps_apart_metrics_that_agree_at_first():
     assert {name: value.item() for name, value in collection.compute().items()} == {"EmptyShare": 0.5, "FullShare": 0}
 
 
+def test_a_collection_keeps_apart_one_metric_at_two_levels():
+    collection = MetricCollection({"a": metrics.IntervalScore(0.1), "b": metrics.IntervalScore(0.5)})
+    for row in (0, 1):
+        collection.update(tc.Intervals(*(field[row, None] for field in INTERVALS)), TARGETS[row, None])
+    assert {name: value.item() for name, value in collection.compute().items()} == {"a": 13, "b": 5}
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

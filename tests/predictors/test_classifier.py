@@ -130,7 +130,7 @@ def test_by_class_covers_a_class_that_the_model_neglects(options):
 
     held_out, (x, y) = draw(6000), draw(6000)
     margin = binomial_margin(0.9, 1000, 2000)
-    assert share(calibrated(nn.Identity(), *held_out, **options)(x).covers(y)[y == 0]) < 0.9 - margin
+    assert share(calibrated(nn.Identity(), *held_out, features=None)(x).covers(y)[y == 0]) < 0.9 - margin
     covered = calibrated(nn.Identity(), *held_out, by_class=True, **options)(x).covers(y)
     assert all(share(covered[y == label]) > 0.9 - margin for label in range(3))
 
@@ -162,6 +162,54 @@ def test_masked_classes_are_never_in_a_finite_set(score):
     assert sets.threshold.isfinite().all()
     assert not sets.mask[logits == -math.inf].any()
     assert share(sets.covers(y)) > 0.9 - binomial_margin(0.9, 1000)
+
+
+def test_a_large_finite_mask_is_like_minus_infinity():
+    logits, y = torch.randn(1000, 4), torch.randint(4, (1000,))
+    is_masked = (torch.rand(1000, 4) < 0.03).index_fill(1, torch.tensor(0), False)
+    with pytest.warns(tc.CalibrationWarning, match="scores are infinite"):
+        sets = [calibrated(nn.Identity(), logits.masked_fill(is_masked, low), y)(logits) for low in (-math.inf, -1e9)]
+    assert_same_sets(*sets)
+
+
+def test_a_saturated_sigmoid_masks_nothing():
+    logit = 3 * torch.randn(6000)
+    y, output = torch.bernoulli((logit / 3).sigmoid()), (10 * logit).sigmoid()
+    covered = calibrated(nn.Identity(), output[:3000], y[:3000])(output[3000:]).covers(y[3000:])
+    assert share(covered[output[3000:] == 1]) > 0.9 - binomial_margin(0.9, 800, 800)
+
+
+def test_temperatures_lift_the_worst_decile_of_an_overconfident_model(monkeypatch):
+    logits = 3 * torch.randn(130_000, 10)
+    y = torch.distributions.Categorical(logits=logits).sample()
+    order = logits[30_000:].topk(2).values.diff()[:, 0].argsort()
+
+    def worst_decile():
+        sets = calibrated(nn.Identity(), 10 * logits[:30_000], y[:30_000])(10 * logits[30_000:])
+        return sets.covers(y[30_000:])[order].view(10, -1).double().mean(1).min()
+
+    tempered = worst_decile()
+    monkeypatch.setattr("torchconformal.features._confidence.TEMPERATURES", ())
+    assert tempered - worst_decile() > binomial_margin(0.9, 3000, 10_000)
+
+
+@pytest.mark.parametrize("options", [{"score": "aps"}, {"features": PCA(10), "correction": "full-randomized"}])
+def test_a_predictor_that_is_loaded_for_each_input_still_covers(options, monkeypatch):
+    """Its every draw is then the first of the stream. Here that is the worst one."""
+    monkeypatch.setattr(np.random, "default_rng", lambda seed, real=np.random.default_rng: Stuck(real(seed)))
+    coverage = []
+    for _ in range(10):
+        x, y = labelled(500)
+        coverage.append(share(calibrated(classifier(), *labelled(100), **options)(x).covers(y)))
+    assert np.mean(coverage) > 0.9 - binomial_margin(0.9, 1000, 5000)
+
+
+class Stuck:
+    def __init__(self, generator):
+        self.uniform, self.standard_normal = generator.uniform, generator.standard_normal
+
+    def random(self, size):
+        return np.full(size, 0.999)
 
 
 def test_min_size_keeps_randomized_sets_from_being_empty():

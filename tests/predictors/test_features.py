@@ -19,11 +19,11 @@ from ..oracles import binomial_margin
     ("features", "n", "rank"),
     [
         ("auto", 199, 1),
-        ("auto", 1000, 1 + 5 + 7),
+        ("auto", 1000, 1 + 5 + 10),
         (PCA(3), 500, 4),
         (RandomProjection(4), 500, 5),
         (Penultimate(), 500, 17),
-        (Confidence(), 500, 8),
+        (Confidence(), 500, 11),
         ([Custom(lambda x: x[:, :2]), Custom(lambda x: x[:, 1]), Groups(lambda x: x[:, 0] > 0)], 500, 4),
         ([], 500, 1),
     ],
@@ -66,7 +66,9 @@ def test_confidence_by_hand():
     probability = torch.tensor([[0.07, 0.5, 0.35, 0.06, 0.02]]).double()
     view = View(probability.log(), tc.scores.LAC(), 0.1, label_scores=1 - probability)
     entropy = -(probability * probability.log()).sum().item()
-    assert Confidence()._reduce(view, {})[0].tolist() == pytest.approx([0.5, entropy, 0.5, 0.65, 0.65, 0.93, 0.94])
+    assert Confidence()._reduce(view, {})[0].tolist() == pytest.approx(
+        [0.5, entropy, 0.5, 0.65, 0.65, 0.93, 0.94, 0.94, 0.98, 0.98]
+    )
 
 
 @pytest.mark.parametrize("others", [[], ["auto"]])
@@ -108,6 +110,20 @@ def test_unseen_and_tiny_groups_get_infinite_intervals(correction, as_matrix):
     with pytest.warns(tc.CalibrationWarning, match="Too few calibration samples in groups.* 2"):
         predictor = tc.ConformalRegressor(nn.Identity(), features=Groups(), correction=correction).calibrate([batch])
     assert (predictor(torch.zeros(4), groups=form(torch.arange(4))).upper == math.inf).tolist() == [0, 0, 1, 1]
+
+
+def test_signed_needs_twice_the_samples_in_a_group():
+    batch = torch.randn(400), torch.randn(400), torch.arange(400) < 18
+    with pytest.warns(tc.CalibrationWarning, match="groups 1: each needs 19"):
+        tc.ConformalRegressor(nn.Identity(), score="signed", features=["auto", Groups()]).calibrate([batch])
+
+
+def test_one_wild_row_does_not_cost_the_features():
+    model, x = nn.Sequential(nn.Linear(6, 32), nn.ReLU(), nn.Linear(32, 1)), torch.randn(3000, 6)
+    wild = x.clone()
+    wild[10:12, 3] = -99999
+    clean, spoilt = (tc.ConformalRegressor(model).calibrate([(inputs, torch.randn(3000))]) for inputs in (x, wild))
+    assert spoilt.calibration.rank >= clean.calibration.rank > 15
 
 
 def test_misused_groups():

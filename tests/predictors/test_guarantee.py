@@ -54,7 +54,18 @@ def test_a_regressors_hinges_are_learned_features():
     assert predictor.calibrate([(torch.randn(500), torch.randn(500))]).calibration.guarantee.startswith("Estimated")
 
 
-def test_an_estimate_owns_up_to_small_groups():
+def test_an_estimate_owns_up_to_ties():
+    """No input of this model is 90% certain, so only both labels cover any of them."""
+    logit = torch.rand(3000) - 0.5
+    batch = logit, torch.bernoulli(logit.sigmoid())
+    assert "nearer 100%" in tc.ConformalClassifier(nn.Identity()).calibrate([batch]).calibration.guarantee
+    assert "tied" not in tc.ConformalClassifier(nn.Identity(), score="aps").calibrate([batch]).calibration.guarantee
+
+
+@pytest.mark.parametrize(("correction", "points"), [("loo", 5), ("holdout", 9.5)])
+def test_an_estimate_owns_up_to_small_groups(correction, points):
     batch = torch.randn(500), torch.randn(500), torch.arange(500) < 19
-    predictor = tc.ConformalRegressor(nn.Identity(), features=["auto", Groups()]).calibrate([batch])
-    assert "only 19 samples may fall 5 points short" in predictor.calibration.guarantee
+    predictor = tc.ConformalRegressor(nn.Identity(), features=["auto", Groups()], correction=correction).calibrate(
+        [batch]
+    )
+    assert f"only 19 samples may fall {points} points short" in predictor.calibration.guarantee

@@ -115,7 +115,7 @@ def test_a_model_that_was_compiled_and_run(how):
 def test_a_torchscript_model_gets_confidence_features():
     predictor = tc.ConformalClassifier(torch.jit.script(classifier())).calibrate([labelled(400)])
     assert predictor(labelled(3)[0]).mask.shape == (3, 5)
-    assert predictor.calibration.rank == 8
+    assert predictor.calibration.rank == 11
 
 
 class Indirect(nn.Module):

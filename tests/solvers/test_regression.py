@@ -92,6 +92,15 @@ def test_minibatch_is_within_a_thousandth_of_the_optimum(n, d, scale):
     assert pinball_loss(residual, 0.9) == pytest.approx(optimal_loss(x, y, 0.9), rel=1e-3)
 
 
+@pytest.mark.parametrize("quantile", [0.9, 0.99])
+def test_minibatch_reaches_a_small_group_with_far_larger_targets(quantile):
+    x, y = heteroskedastic(10_000, 6)
+    member = np.arange(10_000) < 200
+    x, y = np.column_stack([x, member]), np.where(member, 100 * y, y)
+    fit = tc.quantile_regression(x, y, quantile, solver="minibatch")
+    assert fit.loss.item() == pytest.approx(optimal_loss(x, y, quantile), rel=1e-3)
+
+
 @pytest.mark.parametrize("solver", ["lp", "minibatch"])
 def test_other_forms_give_the_same_fit_and_leave_the_inputs_alone(solver):
     x, y = torch.randint(10, (200,)), torch.randint(50, (200,))

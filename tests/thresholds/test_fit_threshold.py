@@ -146,6 +146,15 @@ def test_outliers_and_infinite_scores_do_not_loosen_the_threshold():
     torch.testing.assert_close(head(features), expected(features), atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("correction", [*CORRECTIONS, "full-randomized"])
+def test_a_group_with_many_infinite_scores_gets_an_infinite_threshold(correction):
+    member = (torch.arange(2000) % 4 == 0).double()
+    scores = torch.rand(2000).masked_fill((member == 1) & (torch.rand(2000) < 0.3), math.inf)
+    with pytest.warns(tc.CalibrationWarning, match="scores are infinite"):
+        head = tc.fit_threshold(member, scores, correction=correction)
+    assert head([0.0, 1.0]).isposinf().tolist() == [False, True]
+
+
 def test_a_rank_too_high_for_the_sample():
     features, scores = sample(40, p=100)
     with pytest.raises(ValueError, match=r"rank 40, too high.*fewer features"):

@@ -7,8 +7,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import torchconformal as tc
-from torchconformal._randomness import Stream, generator
 from torchconformal._solvers import exact, simplex, tilted
+from torchconformal._thresholds.rules import FullRule
 
 from ..oracles import full_threshold, mean_margin, problems
 
@@ -39,11 +39,11 @@ def test_agrees_with_a_fresh_lp_for_each_query(problem, alpha, scale):
 def test_randomized_agrees_with_a_fresh_lp_at_its_draw(problem, alpha):
     features, scores, _ = problem
     assume(len(scores) >= 1 / alpha)
-    tilts = 1 - alpha - generator(3, Stream.DUAL_LEVELS).random(8)
-    expected = [
-        full_threshold(features, scores, alpha, query, tilt) for query, tilt in zip(features, tilts, strict=False)
-    ]
-    actual = tc.fit_threshold(features, scores, alpha, correction="full-randomized", seed=3)(features[:8])
+    tilts = 1 - alpha - np.random.default_rng(len(scores)).random(8)
+    expected = [full_threshold(features, scores, alpha, *query) for query in zip(features[:8], tilts, strict=True)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(FullRule, "_tilts", lambda *_: torch.tensor(tilts))
+        actual = tc.fit_threshold(features, scores, alpha, correction="full-randomized")(features[:8])
     assert_within_slack(actual.numpy(), expected, scores)
 
 

@@ -12,7 +12,7 @@ from ..features._base import View
 from .observer import Rows, select
 from .options import Options
 from .targets import IGNORE_INDEX
-from .tasks import TASKS, infer_task
+from .tasks import TASKS, Draw, infer_task
 
 
 class Reduced(NamedTuple):
@@ -42,7 +42,7 @@ class Encoder:
         # Held-out rows must have no say in the features, or the holdout guarantee would not be exact.
         is_held = is_held_out(pilot["position"], options.threshold.seed)
         pilot = select(pilot, ~is_held) if not is_held.all() else pilot
-        view = TASKS[options.task](options, output).view(pilot["output"], 1.0)
+        view = TASKS[options.task](options, output).view(pilot["output"], None)
         views = _views(view, pilot, len(options.maps))
         seed = options.threshold.seed
         return cls(options, output, [m._prepare(view, seed) for m, view in zip(options.maps, views, strict=True)])
@@ -58,10 +58,10 @@ class Encoder:
         if (is_ignored | is_broken).any():
             rows = select(rows, ~(is_ignored | is_broken))
 
-        uniform: Tensor | float = 1.0
-        if self.task.is_randomized and len(rows["position"]):
-            uniform = uniform_at(rows["position"], self.options.threshold.seed, Stream.CALIBRATION_SCORES)[:, None]
-        view, blocks = self.encode(rows, uniform)
+        def draw(logits: Tensor) -> Tensor:
+            return uniform_at(rows["position"], self.options.threshold.seed, Stream.CALIBRATION_SCORES)[:, None]
+
+        view, blocks = self.encode(rows, draw if len(rows["position"]) else None)
         scores, label = self.task.score_rows(view, rows["target"])
 
         is_broken = scores.isnan().any(1)
@@ -71,8 +71,8 @@ class Encoder:
         kept |= {"scores": scores, "label": label, "position": rows["position"]}
         return Reduced(kept, torch.cat([broken_batches, rows["batch"][is_broken]]), int(is_ignored.sum()))
 
-    def encode(self, rows: Rows, uniform: Tensor | float) -> tuple[View, list[Tensor]]:
-        view = self.task.view(self.shaped(rows["output"]), uniform)
+    def encode(self, rows: Rows, draw: Draw) -> tuple[View, list[Tensor]]:
+        view = self.task.view(self.shaped(rows["output"]), draw)
         views = _views(view, rows, len(self.maps))
         return view, [m._reduce(view, state) for (m, state), view in zip(self.maps, views, strict=True)]
 

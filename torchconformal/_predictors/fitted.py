@@ -21,6 +21,7 @@ from .observer import Rows, concatenate, select
 from .options import Options
 from .results import Intervals, LabelSets
 from .storage import FORMAT, VERSION, check_header
+from .tasks import Draw
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,10 @@ class Fitted:
     weights: tuple[str, ...]  # fingerprints of the weights that it may serve
     device: torch.device = CPU
 
-    def predict(self, rows: Rows, uniform: Tensor | float) -> LabelSets | Intervals:
+    def predict(self, rows: Rows, draw: Draw) -> LabelSets | Intervals:
         encoder, task = self.encoder, self.encoder.task
         with without_autocast(self.device):
-            view, blocks = encoder.encode(rows, uniform)
+            view, blocks = encoder.encode(rows, draw)
             features = [encoder.features(blocks, view.output, target) for target in range(task.targets)]
             thresholds = [rule(features[head // task.sides]) for head, rule in enumerate(self.rules)]
 
@@ -90,12 +91,12 @@ def fit(encoder: Encoder, parts: list[Reduced], layer: str | None, weights: str)
         blocks = [rows[f"reduced{index}"] for index in range(len(encoder.maps))]
         encoder = encoder.with_states(
             [
-                feature_map._finish(block, is_held, options.threshold.alpha, state)
+                feature_map._finish(block, is_held, options.threshold.alpha / encoder.task.sides, state)
                 for (feature_map, state), block in zip(encoder.maps, blocks, strict=True)
             ]
         )
         fits = _fit_heads(encoder, rows, blocks)
-        calibration = record(fits, len(is_held), options.threshold, _setting(encoder, rows))
+        calibration = record(fits, len(is_held), options.threshold, _setting(encoder, rows, fits[0].correction))
     miscoverage = sum(1 - fit.in_sample_coverage for fit in fits) / encoder.task.targets
     return Fitted(encoder, tuple(fit.rule for fit in fits), layer, calibration, (weights,)), 1 - miscoverage
 
@@ -130,12 +131,12 @@ def _fit_heads(encoder: Encoder, rows: Rows, blocks: list[Tensor]) -> list[Fit]:
     return fits
 
 
-def _setting(encoder: Encoder, rows: Rows) -> Setting:
+def _setting(encoder: Encoder, rows: Rows, correction: str) -> Setting:
     options = encoder.options
     counts = [state["counts"] for feature_map, state in encoder.maps if isinstance(feature_map, Groups)]
-    if options.by_class:
+    if options.by_class and correction != "holdout":  # which proves each class's coverage
         counts.append(rows["label"].bincount())
-    needed = rows_needed(options.threshold.alpha)  # smaller ones have infinite thresholds
+    needed = rows_needed(options.threshold.alpha / encoder.task.sides)  # smaller ones have infinite thresholds
     return Setting(
         by_class=options.by_class,
         targets=encoder.task.targets,

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .._devices import destination, working_dtype
-from .._randomness import Stream, generator, preserved_random_state
+from .._devices import destination
+from .._randomness import Stream, fresh_uniform, generator, preserved_random_state
 from .._thresholds.calibration import Calibration
 from . import storage
 from .batches import Batch, Call, Signature
@@ -97,13 +97,12 @@ class Predictor(nn.Module):
         fitted = self._calibrated().on(rows["output"].device)
         rows = {**rows, "output": fitted.encoder.shaped(rows["output"])}
         check_lengths(rows, rows["output"].shape[0])
-        return fitted.predict(rows, self._draw(rows["output"]) if fitted.encoder.task.is_randomized else 1.0)
+        return fitted.predict(rows, self._draw)
 
-    def _draw(self, output: Tensor) -> Tensor:
-        dtype = working_dtype(output.device)
+    def _draw(self, logits: Tensor) -> Tensor:
         if torch.compiler.is_compiling():  # a graph can only draw from its runtime's generator
-            return torch.rand_like(output[:, :1], dtype=torch.float32).to(dtype)
-        return torch.from_numpy(self._draws.random((len(output), 1))).to(dtype).to(output.device)
+            return torch.rand_like(logits[:, :1], dtype=torch.float32).to(logits.dtype)
+        return fresh_uniform(self._draws, logits.topk(2).values.diff()[:, 0])[:, None]
 
     def _calibrated(self) -> Fitted:
         if self._fitted is None:

@@ -1,6 +1,7 @@
 """All that differs between classification and regression: reading outputs, scoring, and building sets."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,14 @@ from .targets import IGNORE_INDEX, as_labels, as_targets, is_binary, is_one_hot,
 
 # How far from 1 a row of probabilities may sum: bfloat16 has 8 bits.
 PROBABILITY_TOLERANCE = 0.01
+# Models mask classes with -1e9 or the lowest float. As finite scores, those would set the scale of the slack.
+MASKED_LOGIT = -1e8
+# What rounds away from 1 in float32.
+SATURATED_PROBABILITY = 2.0**-25
+
+
+Draw = Callable[[Tensor], Tensor] | None
+"""Gives each row of logits its uniform draw (B x 1), for a randomised score."""
 
 
 class Scored(NamedTuple):
@@ -29,7 +38,6 @@ class Classification:
         self.options, self.score, self.state = options, options.score, state
         self.classes = max(2, state["shape"][0])
         self.targets = self.sides = 1
-        self.is_randomized = self.score.randomized
         if options.min_size > self.classes:
             raise ValueError(f"min_size={options.min_size} exceeds the model's {self.classes} classes.")
 
@@ -45,9 +53,9 @@ class Classification:
             is_probability &= bool(((output.double().sum(1) - 1).abs() < PROBABILITY_TOLERANCE).all())
         return {"shape": [output.shape[1]], "is_probability": is_probability}
 
-    def view(self, output: Tensor, uniform: Tensor | float) -> View:
+    def view(self, output: Tensor, draw: Draw) -> View:
         logits = self._logits(widen(output))
-        scores = self.score(logits, uniform)
+        scores = self.score(logits, draw(logits) if draw and self.score.randomized else 1.0)
         if scores.shape != logits.shape:
             raise ValueError(f"A score must map B x K logits to B x K, got shape {tuple(scores.shape)}.")
         label_scores = widen(scores).masked_fill(logits == -math.inf, math.inf)
@@ -71,14 +79,17 @@ class Classification:
 
     def _logits(self, output: Tensor) -> Tensor:
         is_single = self.state["shape"] == [1]
-        if self.state["is_probability"]:
-            return (torch.cat([1 - output, output], dim=1) if is_single else output).log()
-        return logsigmoid(torch.cat([-output, output], dim=1)) if is_single else output
+        if not self.state["is_probability"]:
+            logits = logsigmoid(torch.cat([-output, output], dim=1)) if is_single else output
+            return logits.masked_fill(logits <= MASKED_LOGIT, -math.inf)
+        if is_single:  # a sigmoid that rounds to 0 or 1 has saturated, and masks nothing
+            output = torch.cat([1 - output, output], dim=1)
+            output = output.masked_fill(output == 0, SATURATED_PROBABILITY)
+        return output.log()
 
 
 class Regression:
     classes = 0
-    is_randomized = False
 
     def __init__(self, options: Options, state: State) -> None:
         assert isinstance(options.score, RegressionScore)
@@ -103,7 +114,7 @@ class Regression:
             )
         return {"shape": list(shape)}
 
-    def view(self, output: Tensor, uniform: Tensor | float) -> View:
+    def view(self, output: Tensor, draw: Draw) -> View:
         output = widen(output).reshape(-1, self.targets, self.score.outputs)
         return View(output, self.score, self.options.threshold.alpha)
 

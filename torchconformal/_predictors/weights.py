@@ -115,7 +115,7 @@ def _is_dense(tensor: Tensor) -> bool:
 
 def _spread(tensor: Tensor) -> Tensor:
     """A few elements from all over it. Taking them in memory order makes this a view, also of channels-last."""
-    by_stride = sorted(range(tensor.ndim), key=lambda dimension: -tensor.stride(dimension))
+    by_stride = sorted(range(tensor.ndim), key=lambda dimension: -tensor.stride()[dimension])
     return tensor.detach().permute(by_stride).reshape(-1)[:: tensor.numel() // SAMPLE_ELEMENTS | 1]
 
 
@@ -123,7 +123,7 @@ def _named_weights(model: nn.Module) -> dict[str, Tensor]:
     """Module by module, since users override `state_dict` to leave out frozen weights."""
     state: dict[str, Any] = {}
     for name, module in model.named_modules(remove_duplicate=False):
-        module._save_to_state_dict(state, f"{name}." if name else "", keep_vars=True)  # type: ignore[no-untyped-call]
+        module._save_to_state_dict(state, f"{name}." if name else "", keep_vars=True)
     return {
         plain_name(name) + f".{index}" * (index > 0): tensor
         for name, value in state.items()

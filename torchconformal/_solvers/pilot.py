@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .pinball import approximate_quantile
+from .pinball import approximate_quantile, smoothed_dual
 
 # Standardised targets beyond this have no say in the least-squares start.
 START_CLIP = 5.0
@@ -52,13 +52,10 @@ def _newton_step(design: Tensor, residual: Tensor, quantile: float, share: float
     if not half_width > 0:
         return torch.zeros_like(design[0]), residual, 0.0
 
-    def smoothed_dual(residual: Tensor) -> Tensor:
-        return residual.div(2 * half_width).add_(quantile - 0.5).clamp_(quantile - 1, quantile)
-
     band = design.index_select(0, (distance <= half_width).nonzero()[:, 0])
     hessian = band.T @ band
     hessian.diagonal().add_(RIDGE * len(band))
-    descent = smoothed_dual(residual) @ design
+    descent = smoothed_dual(residual, quantile, half_width) @ design
     step = torch.linalg.solve(hessian, descent) * (2 * half_width)
 
     # Halve until the slope along the step is no longer steeply uphill.
@@ -67,6 +64,6 @@ def _newton_step(design: Tensor, residual: Tensor, quantile: float, share: float
     for halvings in range(MAX_HALVINGS):
         length = 0.5**halvings
         moved = residual.sub(movement, alpha=length)
-        if float(smoothed_dual(moved) @ movement) > -0.5 * initial_slope:
+        if float(smoothed_dual(moved, quantile, half_width) @ movement) > -0.5 * initial_slope:
             return step * length, moved, unrest
     return torch.zeros_like(step), residual, 0.0

@@ -61,6 +61,11 @@ def dual_from_sign(residual: Tensor, quantile: float) -> Tensor:
     return torch.gt(residual, 0, out=torch.empty_like(residual)).add_(quantile - 1)
 
 
+def smoothed_dual(residual: Tensor, quantile: float, half_width: float) -> Tensor:
+    """The same, with a ramp in place of the jump."""
+    return residual.div(2 * half_width).add_(quantile - 0.5).clamp_(quantile - 1, quantile)
+
+
 def within_bounds(dual: Tensor, quantile: float) -> Tensor:
     """Along the last dimension. Twice the simplex's tolerance, which leaves room for a fresh solve."""
     return (dual - (quantile - 0.5)).abs_().amax(-1) <= 0.5 + 2 * DUAL_TOLERANCE

@@ -43,10 +43,10 @@ class Whitening(NamedTuple):
         return (stray > SPAN_MARGIN * size * self.dropped_spread).any(1)
 
 
-def fit_whitening(features: Tensor, noise_share: Tensor | float = 0.0) -> Whitening:
+def fit_whitening(features: Tensor, error: Tensor | float = 0.0) -> Whitening:
     """Drop constant and dependent columns, whatever the scale and offset of each.
 
-    `noise_share` (p) is how much of each column's spread may be error, beyond the rounding of its type.
+    `error` (p) is how far each column may be off, beyond the rounding of its type.
     """
     mean, covariance = _moments(features)
     spread = covariance.diagonal().sqrt()
@@ -59,7 +59,7 @@ def fit_whitening(features: Tensor, noise_share: Tensor | float = 0.0) -> Whiten
     variance, directions = torch.linalg.eigh(covariance / unit / unit[:, None])
     largest = float(variance[-1]) if len(variance) else 0.0
     directions = directions / unit[:, None]
-    noise = (directions * (rounding + noise_share * spread)[:, None]).square().sum(0) + GRAM_RESOLUTION * largest
+    noise = (directions * (rounding + error)[:, None]).square().sum(0) + GRAM_RESOLUTION * largest
     kept = variance > noise
 
     transform = directions[:, kept] / variance[kept].sqrt()

@@ -75,7 +75,9 @@ def _guarantee(fit: Fit, n: int, options: ThresholdOptions, setting: Setting) ->
         scope, rest = _proved_scope(fit, options, setting)
         return f"Proved, {premise}: {chance}, coverage is at least {target} {scope}{rest}."
     scope = "overall, along the features" + " and for each true class" * setting.by_class
-    return f"Estimated, not proved, {premise}: coverage is about {target} {scope}{_doubt(fit, n, setting)}."
+    return (
+        f"Estimated, not proved, {premise}: coverage is about {target} {scope}{_doubt(fit, n, setting)}{_ties(fit, n)}."
+    )
 
 
 def _proved_scope(fit: Fit, options: ThresholdOptions, setting: Setting) -> tuple[str, str]:
@@ -87,7 +89,9 @@ def _proved_scope(fit: Fit, options: ThresholdOptions, setting: Setting) -> tupl
     if isinstance(fit.rule, CellRule):
         return f"overall and in every group{at_once}", "; hard inputs within a group may get less"
     if fit.correction == "holdout":
-        return f"overall{by_class}", "; along the features and in groups it is only estimated"
+        return f"overall{by_class}", "; along the features and in groups it is only estimated" + _small_groups(
+            setting, fitted_share=0.5
+        )
     return f"overall{by_class}", "; hard inputs and groups may get much less"
 
 
@@ -101,10 +105,24 @@ def _doubt(fit: Fit, n: int, setting: Setting) -> str:
         doubt = ", with the fit's bias measured by leave-one-out and corrected"
     else:
         doubt = ", with the fit's bias corrected by a rule of thumb"
+    return doubt + _small_groups(setting, fitted_share=1.0)
+
+
+def _small_groups(setting: Setting, fitted_share: float) -> str:
     size = setting.smallest_group
-    if size is not None and 1 / (size + 1) > NOTABLE_SHORTFALL:
-        doubt += f"; a group or class of only {size} samples may fall {100 / (size + 1):.2g} points short"
-    return doubt
+    if size is None or (shortfall := 1 / (fitted_share * size + 1)) <= NOTABLE_SHORTFALL:
+        return ""
+    return f"; a group or class of only {size} samples may fall {100 * shortfall:.2g} points short"
+
+
+def _ties(fit: Fit, n: int) -> str:
+    """In its own sample a fit covers up to `rank` rows more than it will later, and the shift as many again."""
+    if fit.in_sample_coverage < 1 - fit.level + fit.level / 3 + 2 * fit.rank / n:
+        return ""
+    return (
+        f"; but tied scores make it nearer {fit.in_sample_coverage:.0%} here, with sets larger than a static "
+        "threshold or a randomised score would give"
+    )
 
 
 def _is_infinite(rule: Rule) -> bool:

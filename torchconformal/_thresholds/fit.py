@@ -11,10 +11,11 @@ from .._checks import CalibrationWarning
 from .._devices import solving
 from .._randomness import is_held_out
 from .._solvers.minibatch import solve_minibatch
+from .._solvers.pinball import robust_scale
 from .._solvers.whitening import Whitening, fit_whitening
 from .leave_one_out import leave_one_out_shift
 from .options import FULL, ThresholdOptions
-from .problem import Problem, keep_atoms
+from .problem import Problem
 from .ranks import delta_per_cell, order_statistic, order_statistic_by_cell, rows_needed
 from .rules import CellRule, FullRule, LinearRule, Rule, cell_of, with_indicators
 
@@ -41,10 +42,10 @@ class Sample(NamedTuple):
     is_noisy: Tensor | None = None  # p
 
     def noise(self, share: float) -> Tensor:
-        """For each column of the features, class indicators included."""
+        """That share of each noisy column's spread, outliers apart; 0 for the others and for class indicators."""
         noise = torch.zeros(self.features.shape[1], dtype=torch.float64)
-        if self.is_noisy is not None:
-            noise[: len(self.is_noisy)].masked_fill_(self.is_noisy, share)
+        for column in [] if self.is_noisy is None else self.is_noisy.nonzero()[:, 0].tolist():
+            noise[column] = share * robust_scale(self.features[:, column].double()).spread
         return noise
 
 
@@ -96,9 +97,8 @@ def _is_partition(features: Tensor) -> bool:
 
 def _fit_static(sample: Sample, options: ThresholdOptions) -> Fit:
     scores = sample.scores.double()
-    bias = _order_statistics(scores, sample.label, sample.classes, options)
-    bias = keep_atoms(bias, scores) if sample.is_noisy is not None else bias
-    rule = LinearRule({"weight": scores.new_zeros(sample.features.shape[1]), "bias": bias})
+    bias = _order_statistics(scores, sample.label, sample.classes, options, keep_atom=sample.is_noisy is not None)
+    rule = LinearRule({"weight": scores.new_zeros(sample.features.shape[1]), "bias": bias, "ceiling": math.inf})
     covered = scores <= (bias if sample.label is None else bias[sample.label])
     rank = 1 if sample.label is None else len(sample.label.unique())
     return Fit(rule, "order-statistic", rank, options.alpha, 0.0, _share(covered))
@@ -108,8 +108,7 @@ def _fit_cells(sample: Sample, options: ThresholdOptions) -> Fit:
     """On disjoint groups the quantile regression falls apart into one order statistic a group."""
     scores, cell = sample.scores.double(), cell_of(sample.features.double())[0]
     cells = sample.features.shape[1] + 1
-    thresholds = order_statistic_by_cell(scores, cell, cells, options.alpha, options.delta)
-    thresholds = keep_atoms(thresholds, scores) if sample.is_noisy is not None else thresholds
+    thresholds = order_statistic_by_cell(scores, cell, cells, options.alpha, options.delta, sample.is_noisy is not None)
     counts = cell.bincount(minlength=cells)
     needed = rows_needed(options.alpha, delta_per_cell(options.delta, counts))
     warn_of_rare("groups (by column)", ((counts > 0) & (counts < needed)).nonzero()[:, 0], needed)
@@ -128,7 +127,7 @@ def _fit_whole_sample(sample: Sample, whitening: Whitening, options: ThresholdOp
         else:
             theta, shift = _solve(problem, level, options), 0.0
     weight, bias = problem.affine(theta)
-    rule = _linear_rule(sample, weight, bias + shift + _rare_class_bias(sample, options))
+    rule = _linear_rule(sample, weight, bias + shift + _rare_class_bias(sample, options), problem.ceiling)
     return Fit(rule, correction, rank, level, shift, _in_sample_coverage(sample, weight, bias + shift))
 
 
@@ -144,7 +143,7 @@ def _fit_holdout(sample: Sample, options: ThresholdOptions) -> Fit:
     shift = _order_statistics(residual[is_held], label, sample.classes, options, held_out=True)
     covered = residual <= problem.slack + (shift if sample.label is None else shift[sample.label])
     typical_shift = float(shift[shift.isfinite()].mean()) if shift.isfinite().any() else math.inf
-    rule = _linear_rule(sample, weight, bias + shift)
+    rule = _linear_rule(sample, weight, bias + shift, problem.ceiling)
     return Fit(rule, "holdout", problem.design.shape[1], options.alpha, typical_shift, _share(covered))
 
 
@@ -199,7 +198,13 @@ def _check_rank(correction: str, n: int, rank: int) -> None:
 
 
 def _order_statistics(
-    values: Tensor, label: Tensor | None, classes: int, options: ThresholdOptions, held_out: bool = False
+    values: Tensor,
+    label: Tensor | None,
+    classes: int,
+    options: ThresholdOptions,
+    *,
+    held_out: bool = False,
+    keep_atom: bool = False,
 ) -> Tensor:
     """One order statistic, or one a class. Warns where there are too few values."""
     alpha, delta, parts = options.alpha, options.delta, 2 if held_out else 1
@@ -207,14 +212,14 @@ def _order_statistics(
         counts = label.bincount(minlength=classes)
         needed = rows_needed(alpha, delta_per_cell(delta, counts))
         warn_of_rare("classes", (counts < needed).nonzero()[:, 0], parts * needed)
-        return order_statistic_by_cell(values, label, classes, alpha, delta)
+        return order_statistic_by_cell(values, label, classes, alpha, delta, keep_atom)
     needed = rows_needed(alpha, delta)
     if len(values) < needed:
         _warn(
             f"Too few calibration samples for this coverage: {parts * needed} are needed. The threshold is "
             "infinite, so every set holds every label. Calibrate on more data, or raise alpha."
         )
-    return values.new_tensor(order_statistic(values, alpha, delta))
+    return values.new_tensor(order_statistic(values, alpha, delta, keep_atom))
 
 
 def _rare_class_bias(sample: Sample, options: ThresholdOptions) -> Tensor:
@@ -227,10 +232,10 @@ def _rare_class_bias(sample: Sample, options: ThresholdOptions) -> Tensor:
     return torch.zeros(sample.classes, dtype=torch.float64).masked_fill_(is_rare, math.inf)
 
 
-def _linear_rule(sample: Sample, weight: Tensor, bias: Tensor) -> Rule:
+def _linear_rule(sample: Sample, weight: Tensor, bias: Tensor, ceiling: float) -> Rule:
     if sample.label is not None:
         weight, bias = weight[: -sample.classes].clone(), bias + weight[-sample.classes :]
-    return LinearRule({"weight": weight, "bias": bias})
+    return LinearRule({"weight": weight, "bias": bias, "ceiling": ceiling})
 
 
 def _in_sample_coverage(sample: Sample, weight: Tensor, bias: Tensor) -> float:
@@ -255,8 +260,8 @@ def _warn_of_infinite_scores(scores: Tensor) -> None:
     count = int(scores.isposinf().count_nonzero())
     if count:
         _warn(
-            f"{count} of {len(scores)} calibration scores are infinite, as when the true label has a logit "
-            "of -inf. No finite threshold covers them: check the labels against the model's mask."
+            f"{count} of {len(scores)} calibration scores are infinite: the model gives the true label a logit of -inf "
+            "or a probability of 0. Only a set of every label covers them. Check its mask, or let it return logits."
         )
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._solvers.exact import Solution, solve_exact
-from .._solvers.pinball import Scale, robust_scale, standardize
+from .._solvers.pinball import Scale, standardize
 from .._solvers.tilted import TiltedSimplex
 from .._solvers.whitening import Whitening
 
@@ -23,15 +23,19 @@ class Problem(NamedTuple):
     targets: Tensor  # n, the scores, standardised and jittered
     scale: Scale
     slack: float  # in the scores' units
+    ceiling: float  # a threshold that reaches this covers the stand-in, and so must be infinite
 
     @classmethod
     def pose(cls, whitening: Whitening, features: Tensor, scores: Tensor, seed: int) -> Self:
-        targets, scale = standardize(_made_finite(scores.double()), seed)
+        finite = made_finite(scores.double())
+        targets, scale = standardize(finite, seed)
         epsilon = torch.finfo(scores.dtype if scores.is_floating_point() else torch.float64).eps
         rounding = epsilon * (abs(scale.centre) + scale.spread)
         # Constant scores have no scale of their own to jitter by.
         scale = scale._replace(spread=scale.spread or rounding or epsilon)
-        return cls(whitening, whitening.design(features), targets, scale, max(TIE_SLACK * scale.unit, rounding))
+        ceiling = float(finite.max()) if scores.isposinf().any() else torch.inf
+        slack = max(TIE_SLACK * scale.unit, rounding)
+        return cls(whitening, whitening.design(features), targets, scale, slack, ceiling)
 
     def solve(self, alpha: float) -> Solution:
         return solve_exact(self.design, self.targets, 1 - alpha)
@@ -45,16 +49,7 @@ class Problem(NamedTuple):
         return weight, bias + self.scale.centre + self.slack
 
 
-def keep_atoms(threshold: Tensor, scores: Tensor) -> Tensor:
-    """Add the slack to those order statistics that are tied, lest the batch size round a whole atom out."""
-    scale = robust_scale(_made_finite(scores))
-    slack = TIE_SLACK * (scale.spread or abs(scale.centre))
-    ordered = scores.sort().values
-    near = torch.searchsorted(ordered, threshold + slack, right=True) - torch.searchsorted(ordered, threshold - slack)
-    return torch.where(near > 1, threshold + slack, threshold)
-
-
-def _made_finite(scores: Tensor) -> Tensor:
+def made_finite(scores: Tensor) -> Tensor:
     is_finite = scores.isfinite()
     if is_finite.all():
         return scores

@@ -8,6 +8,9 @@ import numpy as np
 from scipy.special import betainc
 from torch import Tensor
 
+from .._solvers.pinball import robust_scale
+from .problem import TIE_SLACK, made_finite
+
 
 def conformal_rank(n: int, alpha: float, delta: float | None = None) -> int:
     """The smallest rank among n scores that covers `1 - alpha`; above n if none does.
@@ -29,16 +32,25 @@ def rows_needed(alpha: float, delta: float | None = None) -> int:
     return next(n for n in range(estimate, estimate + 3) if conformal_rank(n, alpha, delta) <= n)
 
 
-def order_statistic(scores: Tensor, alpha: float, delta: float | None = None) -> float:
+def order_statistic(scores: Tensor, alpha: float, delta: float | None = None, keep_atom: bool = False) -> float:
+    """With `keep_atom`, a tied one gets the slack, lest another batch size round the whole atom out."""
     rank = conformal_rank(len(scores), alpha, delta)
-    return float(np.partition(scores.numpy(), rank - 1)[rank - 1]) if rank <= len(scores) else math.inf
+    if rank > len(scores):
+        return math.inf
+    threshold = float(np.partition(scores.numpy(), rank - 1)[rank - 1])
+    if not keep_atom:
+        return threshold
+    slack = TIE_SLACK * (robust_scale(made_finite(scores)).spread or abs(threshold))
+    return threshold + slack if ((scores - threshold).abs() <= slack).sum() > 1 else threshold
 
 
-def order_statistic_by_cell(scores: Tensor, cell: Tensor, cells: int, alpha: float, delta: float | None) -> Tensor:
+def order_statistic_by_cell(
+    scores: Tensor, cell: Tensor, cells: int, alpha: float, delta: float | None, keep_atom: bool
+) -> Tensor:
     """For each of `cells` disjoint cells. With `delta`, the coverage holds in all of them at once."""
     counts = cell.bincount(minlength=cells)
-    parts = scores[cell.argsort()].split(counts.tolist())
-    return scores.new_tensor([order_statistic(part, alpha, delta_per_cell(delta, counts)) for part in parts])
+    parts, delta = scores[cell.argsort()].split(counts.tolist()), delta_per_cell(delta, counts)
+    return scores.new_tensor([order_statistic(part, alpha, delta, keep_atom) for part in parts])
 
 
 def delta_per_cell(delta: float | None, counts: Tensor) -> float | None:

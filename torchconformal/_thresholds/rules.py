@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._devices import CPU, State, place, solving, widen
-from .._randomness import Stream, generator
+from .._randomness import Stream, fresh_uniform, generator
 from .._solvers.whitening import fit_whitening
 from .problem import Problem
 
@@ -44,7 +44,7 @@ class Rule(ABC):
 
 
 class LinearRule(Rule):
-    """`features @ weight + bias`. By class, the bias has K entries."""
+    """`features @ weight + bias`. By class, the bias has K entries. From `ceiling` up, it is infinite."""
 
     kind = "linear"
 
@@ -60,7 +60,7 @@ class LinearRule(Rule):
             value, bias = value + FLOAT32_ROUNDING * terms.abs().sum(1), _round_up(bias)
         if bias.ndim:
             value = value[:, None]
-        return torch.where(value.isfinite(), value + bias, torch.inf)
+        return torch.where(value.isfinite() & (value + bias < self.state["ceiling"]), value + bias, torch.inf)
 
 
 class CellRule(Rule):
@@ -96,7 +96,7 @@ class FullRule(Rule):
             problem = Problem.pose(fit_whitening(features, state["noise"]), features, state["scores"], state["seed"])
             solution = problem.solve(alpha)
             self.simplex = problem.simplex(alpha, solution)
-        self.whitening, self.unit = problem.whitening, problem.scale.unit
+        self.whitening, self.unit, self.ceiling = problem.whitening, problem.scale.unit, problem.ceiling
         self.weight, self.bias = problem.affine(solution.theta)
         self.levels = generator(state["seed"], Stream.DUAL_LEVELS) if state["randomized"] else None
 
@@ -115,24 +115,26 @@ class FullRule(Rule):
             )
         with solving():
             queries = features.detach().cpu().double()
-            tilt = self._tilts(len(queries))
+            tilt = self._tilts(queries)
             by_class = self.state["bias"].ndim > 0
             threshold = self._by_class(queries, tilt) if by_class else self._thresholds(queries, tilt)
         placed: Tensor = place({"threshold": threshold.clone()}, features.device)["threshold"]
         return placed
 
-    def _tilts(self, count: int) -> Tensor:
+    def _tilts(self, queries: Tensor) -> Tensor:
         quantile = self.simplex.quantile
         if self.levels is None:
-            return torch.full((count,), quantile * (1 - TILT_MARGIN), dtype=torch.float64)
-        return quantile - torch.from_numpy(self.levels.random(count))
+            return queries.new_full((len(queries),), quantile * (1 - TILT_MARGIN))
+        return quantile - fresh_uniform(self.levels, queries @ self.weight[: self.width] / self.unit)
 
     def _thresholds(self, queries: Tensor, tilt: Tensor) -> Tensor:
         design = self.whitening.design(queries)
         fitted = queries @ self.weight + self.bias
         known = (fitted.isfinite() & ~self.whitening.outside_span(queries, design)).nonzero()[:, 0]
         threshold = fitted[known].add_(self.simplex.lift(design[known], tilt[known]), alpha=self.unit)
-        return torch.full_like(fitted, torch.inf).index_copy_(0, known, threshold)
+        return torch.full_like(fitted, torch.inf).index_copy_(
+            0, known, threshold.masked_fill_(threshold >= self.ceiling, torch.inf)
+        )
 
     def _by_class(self, queries: Tensor, tilt: Tensor) -> Tensor:
         classes = len(self.state["bias"])

@@ -10,8 +10,10 @@ from .._devices import State
 from ..scores import RegressionScore
 from ._base import FeatureMap, View
 
-# The model's own thresholds are taken at these multiples of alpha.
+# The model's own thresholds are taken at these multiples of alpha, and at alpha under these temperatures.
+# Without the latter, an overconfident network loses several points in its upper confidence deciles.
 ALPHA_MULTIPLES = (2.0, 1.0, 0.5)
+TEMPERATURES = (2.0, 4.0, 8.0)
 MAX_KNOTS = 5
 ROWS_PER_KNOT = 200
 
@@ -21,8 +23,9 @@ class Confidence(FeatureMap):
     """How sure the model is.
 
     For a classifier: the top probability, the entropy, the two smallest scores, and the scores at which its
-    cumulative probability reaches 1 - 2 alpha, 1 - alpha and 1 - alpha / 2. For a regressor: any predicted
-    spread, the prediction, and up to five hinges in the prediction, so that intervals can widen at both ends.
+    cumulative probability reaches 1 - 2 alpha, 1 - alpha and 1 - alpha / 2, and 1 - alpha at three higher
+    temperatures. For a regressor: any predicted spread, the prediction, and up to five hinges in the
+    prediction, so that intervals can widen at both ends.
     """
 
     def _reduce(self, view: View, state: State) -> Tensor:
@@ -52,15 +55,16 @@ class Confidence(FeatureMap):
 
 
 def _classifier_confidence(logits: Tensor, label_scores: Tensor, alpha: float) -> Tensor:
-    log_probability = logits.log_softmax(1)
+    scores, order = label_scores.sort(dim=1)
+    log_probability = logits.gather(1, order).log_softmax(1)
     probability = log_probability.exp()
     entropy = -torch.where(probability > 0, probability * log_probability, 0).sum(1, keepdim=True)
-
-    scores, order = label_scores.sort(dim=1)
-    ordered_probability = probability.gather(1, order)
     # A masked runner-up has a score that is infinite, or large enough to drown the other rows.
-    runner_up = torch.where(ordered_probability[:, 1:2] > 0, scores[:, 1:2], scores[:, :1])
-    mass = ordered_probability.cumsum(1)[:, :-1]
-    reached = torch.stack([(mass < 1 - multiple * alpha).sum(1) for multiple in ALPHA_MULTIPLES], dim=1)
+    runner_up = torch.where(probability[:, 1:2] > 0, scores[:, 1:2], scores[:, :1])
+
+    mass = probability.cumsum(1)
+    levels = [(mass, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES]
+    levels += [((log_probability / temperature).softmax(1).cumsum(1), 1 - alpha) for temperature in TEMPERATURES]
+    reached = torch.stack([(mass[:, :-1] < level).sum(1) for mass, level in levels], dim=1)
     top = probability.amax(1, keepdim=True)
     return torch.cat([top, entropy, scores[:, :1], runner_up, scores.gather(1, reached)], dim=1)

@@ -13,6 +13,8 @@ from ._base import FeatureMap, View
 # Subspace iteration: any near-principal directions serve as well as the exact ones.
 OVERSAMPLING = 16
 POWER_STEPS = 2
+# A row this many times larger than most, as from a -9999 for a missing value, would drown all components.
+OUTLIER_SIZE = 20
 
 
 class _FromPenultimate(FeatureMap):
@@ -64,6 +66,8 @@ class PCA(_FromPenultimate):
 
     def _prepare(self, pilot: View, seed: int) -> State:
         features = _penultimate(pilot).double()
+        size = torch.linalg.vector_norm(features, dim=1)
+        features = features[size <= OUTLIER_SIZE * (size.quantile(0.9) or torch.inf)]
         centred = features - features.mean(0)
         width = min(self.dim + OVERSAMPLING, *features.shape)
         basis = gaussian(features.shape[1], width, seed, Stream.PCA)
