@@ -1,5 +1,6 @@
 """Checks of arguments, shared by every layer."""
 
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -15,6 +16,10 @@ class CalibrationWarning(UserWarning):
 
 class NonFiniteError(ValueError):
     """The data holds NaN or infinity. Unlike a wrong set-up, this may pass as training goes on."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, CalibrationWarning, stacklevel=2)
 
 
 def check_probability(name: str, value: float) -> float:

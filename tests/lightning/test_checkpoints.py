@@ -89,6 +89,15 @@ def test_resuming(tmp_path):
     assert_calibrated_for(callback.predictor, module)
 
 
+def test_a_resumed_run_calibrates_its_checkpoints_before_it_validates(tmp_path):
+    first, second = (ModelCheckpoint(tmp_path / name, every_n_train_steps=1) for name in "ab")
+    fit(Module(), tc.ConformalCallback(), first, max_steps=1)
+    resumed = trainer(tc.ConformalCallback(), second, max_steps=2)
+    resumed.fit(Module(), loader(TRAIN), loader(HELD_OUT), ckpt_path=first.best_model_path)
+    restored = with_weights_of(second.best_model_path, Module())
+    assert_calibrated_for(tc.load(second.best_model_path, restored), restored)
+
+
 def test_a_checkpoint_of_another_run_is_recalibrated_or_refused(tmp_path):
     fit(Module(), max_epochs=1).save_checkpoint(tmp_path / "plain.ckpt")
     with pytest.raises(ValueError, match="without a ConformalCallback"):

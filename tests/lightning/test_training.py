@@ -57,6 +57,13 @@ def test_calibrates_from_lightnings_own_pass(kind, probes):
     assert not any("forward" in vars(part) or part._forward_pre_hooks for part in module.modules())
 
 
+@pytest.mark.parametrize("kind", [NoForward, CallsChild])
+def test_a_network_that_is_a_single_layer(kind):
+    module, callback = kind(nn.Linear(6, 5)), tc.ConformalCallback()
+    fit(module, callback)
+    assert_calibrated_for(callback.predictor, module.network)
+
+
 class Tempered(CallsChild):
     def forward(self, x):
         return self.network(x) / 3

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchconformal as tc
-from torchconformal._thresholds import fit
+from torchconformal._thresholds import corrections
 
 from ..models import share
 from ..oracles import binomial_margin, highs, mean_margin, with_intercept
@@ -90,7 +90,7 @@ def test_auto_chooses_as_documented(monkeypatch):
     assert tc.fit_threshold(features, scores).calibration.correction == "loo"
     for options in ({"delta": 0.1}, {"solver": "minibatch"}):
         assert tc.fit_threshold(features, scores, **options).calibration.correction == "holdout"
-    monkeypatch.setattr(fit, "MAX_LOO_RANK", 3)
+    monkeypatch.setattr(corrections, "MAX_LOO_RANK", 3)
     assert tc.fit_threshold(features, scores).calibration.correction == "holdout"
 
 
@@ -161,7 +161,7 @@ def test_a_rank_too_high_for_the_sample():
         tc.fit_threshold(features, scores, correction="loo")
     with pytest.warns(tc.CalibrationWarning, match="coverage may fall well short"):
         tc.fit_threshold(features[:, :20], scores, correction="none")
-    with pytest.warns(tc.CalibrationWarning, match="coverage holds, but sets will be large"):
+    with pytest.warns(tc.CalibrationWarning, match="sets will be large"):
         assert tc.fit_threshold(features, scores).calibration.correction == "holdout"
 
 

@@ -1,6 +1,5 @@
 """Decide which data to calibrate on, and turn passes over it into a kept calibration."""
 
-import warnings
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._checks import CalibrationWarning
+from .._checks import warn
 from .._predictors.layers import layer_name
 from .._predictors.shadow import device_of, private_shadow
 from .._predictors.weights import fingerprint
@@ -33,7 +32,6 @@ class Calibrator:
         self, keeper: Keeper, dataloader: Iterable[Any] | None, index: int, layer: str | nn.Module | None, once: bool
     ) -> None:
         self.keeper, self.dataloader, self.index, self.layer, self.once = keeper, dataloader, index, layer, once
-        self._step_alters_inputs: bool | None = None  # None until a validation step has been heard
         # Lightning forgets its validation loaders when `trainer.test` begins.
         self._loader_of: weakref.WeakKeyDictionary[Trainer, Any] = weakref.WeakKeyDictionary()
 
@@ -65,11 +63,11 @@ class Calibrator:
 
     def note_step(self, trainer: Trainer, alters_inputs: bool) -> None:
         """If it alters them, a pass of our own over the validation data would calibrate the wrong inputs."""
-        was_known, self._step_alters_inputs = self._step_alters_inputs, alters_inputs
+        was_known, self.keeper.step_alters_inputs = self.keeper.step_alters_inputs, alters_inputs
         if alters_inputs and trainer.sanity_checking and self.dataloader is None and not self.listens(trainer):
             raise ValueError(ALTERED_INPUTS)
         if alters_inputs and not was_known:
-            warnings.warn(ALTERED_INPUTS, CalibrationWarning, stacklevel=2)
+            warn(ALTERED_INPUTS)
 
     @contextmanager
     def forgiving(self, trainer: Trainer) -> Iterator[None]:
@@ -97,7 +95,7 @@ class Calibrator:
             loader = self.loader(trainer)
             if self.dataloader is not None:
                 limit = int(vars(trainer).get("fast_dev_run", 0)) or None
-            elif self._step_alters_inputs:
+            elif self.keeper.step_alters_inputs:
                 raise ValueError(ALTERED_INPUTS)
             elif not can_repeat(loader):
                 raise ValueError("The validation loader cannot be iterated again. Pass dataloader=.")
@@ -126,7 +124,7 @@ class Calibrator:
         if all(ranks.share(self.keeper.serves(fingerprint(model)))):
             return {}
         if self._is_step_unheard(trainer):
-            warnings.warn(UNHEARD_STEP, CalibrationWarning, stacklevel=2)
+            warn(UNHEARD_STEP)
         module, renewal = trainer.lightning_module, self.begin(trainer, model)
         device = device_of(module)  # at the end of a fit, Lightning has moved it to the CPU
         module.to(trainer.strategy.root_device)
@@ -140,4 +138,4 @@ class Calibrator:
 
     def _is_step_unheard(self, trainer: Trainer) -> bool:
         has_step = overrides(trainer.lightning_module, "validation_step")
-        return self.dataloader is None and has_step and self._step_alters_inputs is None
+        return self.dataloader is None and has_step and self.keeper.step_alters_inputs is None

@@ -1,11 +1,10 @@
 """Keep the latest calibration, and hand it out only for the weights that it was made for."""
 
-import warnings
 from typing import Any
 
 from torch import nn
 
-from .._checks import CalibrationWarning
+from .._checks import warn
 from .._devices import State
 from .._predictors.fitted import Fitted
 from .._predictors.layers import find_layer
@@ -30,6 +29,7 @@ class Keeper:
         self.name = "conformal"
         self.fitted: Fitted | None = None
         self.failure: str | None = None
+        self.step_alters_inputs: bool | None = None  # None until a validation step has been heard
         self.handoff = Handoff()
         self._class_name = ""
         self._wrapped_modules: list[nn.Module] = []
@@ -54,7 +54,7 @@ class Keeper:
     def note_failure(self, error: Exception) -> None:
         """The last good calibration stays, and is served for as long as its weights do."""
         self.failure = f"the last calibration failed. {describe(error)}"
-        warnings.warn(f"Calibration failed, and training goes on. {describe(error)}", CalibrationWarning, stacklevel=2)
+        warn(f"Calibration failed, and training goes on. {describe(error)}")
 
     def serves(self, weights: str) -> bool:
         return self.fitted is not None and weights in self.fitted.weights
@@ -85,12 +85,15 @@ class Keeper:
             "submodule": self.path,
             "calibration": None if fitted is None else fitted.to_state(),
             "reason": self._reason() if fitted is None else self.failure,
+            "step_alters_inputs": self.step_alters_inputs,  # a resumed run has no sanity check to find out
         }
 
     def restore(self, state: State) -> None:
         calibration = state["calibration"]
         self.keep(None if calibration is None else Fitted.from_state(calibration, self.options))
         self.path, self.failure = state["submodule"], state["reason"]
+        if state["step_alters_inputs"] is not None:
+            self.step_alters_inputs = state["step_alters_inputs"]
 
     def send(self, trainer: Any) -> None:
         self.handoff.send(trainer, lambda: {**self.state(), "class": self._class_name})

@@ -1,6 +1,5 @@
 """One pass over held-out or test data, whether Lightning drives it or we do."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from lightning.pytorch import Trainer
 from torch import nn
 from tqdm.auto import tqdm
 
-from .._checks import CalibrationWarning
+from .._checks import warn
 from .._evaluation.outcomes import outcomes
 from .._predictors.collector import check_setup, empty_loader_error
 from .._predictors.fitted import Fitted
@@ -118,7 +117,7 @@ class CoveragePass:
             try:
                 own = self.shards[index].own_rows(loader)
             except Exception as error:  # such as a test set without labels
-                warnings.warn(f"No test coverage for loader {index}: {error}", CalibrationWarning, stacklevel=2)
+                warn(f"No test coverage for loader {index}: {error}")
                 continue
             parts = [rows for rows in self.ranks.share(own) if rows]
             if parts:

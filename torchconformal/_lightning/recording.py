@@ -38,7 +38,7 @@ class Recording(ExitStack):
         super().__init__()
         self.model, self.layers, self.keeps_inputs = model, layers, keeps_inputs
         self.heard: list[Heard] = []
-        self.last_arguments: list[int] = []
+        self._last_arguments: list[int] = []
         if layers is not None:
             self.callback(layers.close)
         for module in (model, *children):
@@ -50,14 +50,19 @@ class Recording(ExitStack):
     def of(self, module: nn.Module) -> list[Heard]:
         return [heard for heard in self.heard if heard.module is module]
 
-    def take_layer_calls(self, module: nn.Module) -> LayerCalls:
-        """Those since the last time, if `module` is the whole model."""
-        return self.layers.take() if self.layers and module is self.model else {}
+    def begin_call(self, module: nn.Module) -> None:
+        if self.layers and module is self.model:
+            self.layers.restart(module)
+
+    def end_call(self, module: nn.Module, call: Call, args: tuple[Any, ...], output: Any) -> None:
+        layer_calls = self.layers.take() if self.layers and module is self.model else {}
+        self.heard.append(Heard(module, call, output, _copy_of(output), layer_calls))
+        self._last_arguments = list(map(id, args))
 
     def _amend(self, module: nn.Module, args: tuple[Any, ...], output: Any) -> None:
         """The user's own hooks may have changed the output. (DDP also sends the whole step through here.)"""
         last = self.heard[-1] if self.heard else None
-        if last and last.module is module and self.last_arguments == list(map(id, args)):
+        if last and last.module is module and self._last_arguments == list(map(id, args)):
             self.heard[-1] = last._replace(returned=output, output=_copy_of(output))
 
 
@@ -74,12 +79,10 @@ class _Forward(Instrument):
         if any(recording.keeps_inputs for recording in self.recordings):
             call = snapshot(call)
         for recording in self.recordings:
-            recording.take_layer_calls(self.module)  # these belong to no call of the whole model
+            recording.begin_call(self.module)
         output = self.__wrapped__(*args, **kwargs)
         for recording in self.recordings:
-            layer_calls = recording.take_layer_calls(self.module)
-            recording.heard.append(Heard(self.module, call, output, _copy_of(output), layer_calls))
-            recording.last_arguments = list(map(id, args))
+            recording.end_call(self.module, call, args, output)
         return output
 
     @classmethod

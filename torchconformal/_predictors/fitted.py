@@ -1,13 +1,12 @@
 """A finished calibration: fit one from reduced rows, serve it, and turn it into plain state."""
 
-import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from .._checks import CalibrationWarning
+from .._checks import warn
 from .._devices import CPU, State, cpu_by_default, widen, without_autocast
 from .._randomness import is_held_out
 from .._thresholds.calibration import Calibration, Setting, record
@@ -110,8 +109,7 @@ def _merge(parts: list[Reduced]) -> Rows:
         raise empty_loader_error()
     ignored = sum(part.ignored for part in parts)
     if ignored:
-        message = f"{ignored} calibration rows have the label -100 (ignore_index) and are left out."
-        warnings.warn(message, CalibrationWarning, stacklevel=2)
+        warn(f"{ignored} calibration rows have the label -100 (ignore_index) and are left out.")
     return rows if (rows["position"].diff() > 0).all() else select(rows, rows["position"].argsort())
 
 

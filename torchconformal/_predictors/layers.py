@@ -30,11 +30,11 @@ class LayerWatch:
     """Records the inputs of one layer, or of all candidates, until `close`."""
 
     def __init__(self, model: nn.Module, layer: str | None) -> None:
-        watched = candidate_layers(model) if layer is None else {layer: find_layer(model, layer)}
+        self._watched = candidate_layers(model) if layer is None else {layer: find_layer(model, layer)}
         self.calls: LayerCalls = {}
         self._handles = [
             module.register_forward_pre_hook(Instrument(partial(self._record, name)), with_kwargs=True)
-            for name, module in watched.items()
+            for name, module in self._watched.items()
         ]
 
     def close(self) -> None:
@@ -44,6 +44,10 @@ class LayerWatch:
     def take(self) -> LayerCalls:
         calls, self.calls = self.calls, {}
         return calls
+
+    def restart(self, model: nn.Module) -> None:
+        """Forget all before this call of `model`. If it is itself a watched layer, its hook has just fired."""
+        self.calls = {name: call._replace(runs=1) for name, call in self.calls.items() if self._watched[name] is model}
 
     def _record(self, name: str, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         value = _first(args, kwargs)

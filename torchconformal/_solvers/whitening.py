@@ -24,8 +24,12 @@ class Whitening(NamedTuple):
     dropped: Tensor  # p x q, directions along which the sample does not vary
     dropped_spread: Tensor  # q, the most that it might vary along each
 
+    @property
+    def rank(self) -> int:
+        return self.transform.shape[1]
+
     def design(self, features: Tensor) -> Tensor:
-        design = empty_matrix(len(features), self.transform.shape[1])
+        design = empty_matrix(len(features), self.rank)
         rows = block_rows(features)
         for block, out in zip(features.split(rows), design.split(rows), strict=True):
             torch.mm(block.double() - self.mean, self.transform, out=out)

@@ -1,35 +1,29 @@
-"""Choose a correction and fit a rule with it."""
+"""Fit a rule to a sample, by each of the corrections."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks import CalibrationWarning
+from .._checks import warn
 from .._devices import solving
 from .._randomness import is_held_out
 from .._solvers.minibatch import solve_minibatch
 from .._solvers.pinball import robust_scale
 from .._solvers.whitening import Whitening, fit_whitening
+from .corrections import choose_correction, corrected_level
 from .leave_one_out import leave_one_out_shift
 from .options import FULL, ThresholdOptions
 from .problem import Problem
-from .ranks import delta_per_cell, order_statistic, order_statistic_by_cell, rows_needed
+from .ranks import delta_per_cell, order_statistic, order_statistic_by_cell, rows_needed, warn_of_rare
 from .rules import CellRule, FullRule, LinearRule, Rule, cell_of, with_indicators
 
-# Above this rank leave-one-out takes more than a few seconds, and "auto" holds out instead.
-MAX_LOO_RANK = 160
-# With fewer rows a column than this, no correction but holdout has been seen to keep its coverage.
-MIN_ROWS_PER_COLUMN = 3
 # An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
 # difference would go wild in another precision. The full method, whose proof needs the whole span, drops
 # only float32's share, and answers a coarser precision with infinite thresholds.
 BFLOAT16_NOISE = 2**-8
 FLOAT32_NOISE = 1e-5
-
-FEWER_FEATURES = "Calibrate on more data, use fewer features (such as PCA(8)), or use correction='holdout'."
 
 
 class Sample(NamedTuple):
@@ -62,7 +56,7 @@ def fit_rule(sample: Sample, options: ThresholdOptions) -> Fit:
     _warn_of_infinite_scores(sample.scores)
     is_static_infinite = order_statistic(sample.scores.double(), options.alpha, options.delta) == math.inf
     whitening = fit_whitening(sample.features, sample.noise(BFLOAT16_NOISE))
-    is_constant = whitening.transform.shape[1] == 1
+    is_constant = whitening.rank == 1
     # Even constant features have a span, and the full method must answer for queries outside it.
     needs_full = options.correction == "full-randomized" or (options.correction in FULL and whitening.mean.numel())
     if is_static_infinite or (is_constant and not needs_full):
@@ -74,21 +68,12 @@ def fit_rule(sample: Sample, options: ThresholdOptions) -> Fit:
     elif (options.correction == "auto" or options.delta is not None) and _is_partition(sample.features):
         return _fit_cells(sample, options)
 
-    rank = whitening.transform.shape[1]
-    correction = _choose_correction(options, len(sample.scores), rank)
-    _check_rank(correction, len(sample.scores), rank)
+    correction = choose_correction(options, len(sample.scores), whitening.rank)
     if correction == "holdout":
         return _fit_holdout(sample, options)
     if correction in FULL:
         return _fit_full(sample, options)
     return _fit_whole_sample(sample, whitening, options, correction)
-
-
-def _choose_correction(options: ThresholdOptions, n: int, rank: int) -> str:
-    if options.correction != "auto":
-        return options.correction
-    suits_loo = options.delta is None and options.solver == "lp"
-    return "loo" if suits_loo and rank <= min(MAX_LOO_RANK, n / MIN_ROWS_PER_COLUMN) else "holdout"
 
 
 def _is_partition(features: Tensor) -> bool:
@@ -117,8 +102,8 @@ def _fit_cells(sample: Sample, options: ThresholdOptions) -> Fit:
 
 
 def _fit_whole_sample(sample: Sample, whitening: Whitening, options: ThresholdOptions, correction: str) -> Fit:
-    n, rank = len(sample.scores), whitening.transform.shape[1]
-    level = _corrected_level(correction, options.alpha, n, rank)
+    n, rank = len(sample.scores), whitening.rank
+    level = corrected_level(correction, options.alpha, n, rank)
     problem = Problem.pose(whitening, sample.features, sample.scores, options.seed)
     with solving():
         if correction == "loo":
@@ -169,34 +154,6 @@ def _solve(problem: Problem, level: float, options: ThresholdOptions) -> Tensor:
     return solve_minibatch(problem.design, problem.targets, 1 - level, options.seed)
 
 
-def _corrected_level(correction: str, alpha: float, n: int, rank: int) -> float:
-    """The paper's two heuristics for the undercoverage of quantile regression."""
-    ratio = rank / n
-    if correction == "naive":
-        level, needed = (1 + ratio) * alpha - ratio, rank * (1 - alpha) / alpha
-    elif correction == "scaling":
-        level, needed = (alpha - ratio / 2) / (1 - ratio), rank / (2 * min(alpha, 1 - alpha))
-    else:
-        return alpha
-    if n <= needed * (1 + 1e-9):  # at equality the level is 0, up to rounding
-        raise ValueError(
-            f"correction={correction!r} needs more than {needed:.0f} samples for features of rank {rank} at "
-            f"alpha={alpha:g}, and has {n}. Use correction='loo' or 'holdout', fewer features, or more data."
-        )
-    return level
-
-
-def _check_rank(correction: str, n: int, rank: int) -> None:
-    cause = f"The features have rank {rank}, too high for {n} calibration samples"
-    if correction in ("holdout", *FULL):
-        if rank * MIN_ROWS_PER_COLUMN > n:
-            _warn(f"{cause}: coverage holds, but sets will be large. Use more data or fewer features.")
-    elif rank >= n:
-        raise ValueError(f"{cause}: the fit would pass through every score. {FEWER_FEATURES}")
-    elif rank * MIN_ROWS_PER_COLUMN > n:
-        _warn(f"{cause}: coverage may fall well short. {FEWER_FEATURES}")
-
-
 def _order_statistics(
     values: Tensor,
     label: Tensor | None,
@@ -215,7 +172,7 @@ def _order_statistics(
         return order_statistic_by_cell(values, label, classes, alpha, delta, keep_atom)
     needed = rows_needed(alpha, delta)
     if len(values) < needed:
-        _warn(
+        warn(
             f"Too few calibration samples for this coverage: {parts * needed} are needed. The threshold is "
             "infinite, so every set holds every label. Calibrate on more data, or raise alpha."
         )
@@ -246,24 +203,10 @@ def _share(is_true: Tensor) -> float:
     return int(is_true.count_nonzero()) / len(is_true)
 
 
-def warn_of_rare(what: str, rare: Tensor, needed: int) -> None:
-    if len(rare):
-        listed = ", ".join(map(str, rare[:10].tolist())) + (f" and {len(rare) - 10} more" * (len(rare) > 10))
-        outcome = "They are always in the set" if what == "classes" else "Their thresholds are infinite"
-        _warn(
-            f"Too few calibration samples in {what} {listed}: each needs {needed}. {outcome}. Calibrate on "
-            "more data, merge them, or raise alpha."
-        )
-
-
 def _warn_of_infinite_scores(scores: Tensor) -> None:
     count = int(scores.isposinf().count_nonzero())
     if count:
-        _warn(
+        warn(
             f"{count} of {len(scores)} calibration scores are infinite: the model gives the true label a logit of -inf "
             "or a probability of 0. Only a set of every label covers them. Check its mask, or let it return logits."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, CalibrationWarning, stacklevel=2)

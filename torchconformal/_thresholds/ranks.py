@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import betainc
 from torch import Tensor
 
+from .._checks import warn
 from .._solvers.pinball import robust_scale
 from .problem import TIE_SLACK, made_finite
 
@@ -56,6 +57,16 @@ def order_statistic_by_cell(
 def delta_per_cell(delta: float | None, counts: Tensor) -> float | None:
     """An empty cell gets an infinite threshold and cannot fail, so it takes no share."""
     return None if delta is None else delta / max(1, int(counts.count_nonzero()))
+
+
+def warn_of_rare(what: str, rare: Tensor, needed: int) -> None:
+    if len(rare):
+        listed = ", ".join(map(str, rare[:10].tolist())) + (f" and {len(rare) - 10} more" * (len(rare) > 10))
+        outcome = "They are always in the set" if what == "classes" else "Their thresholds are infinite"
+        warn(
+            f"Too few calibration samples in {what} {listed}: each needs {needed}. {outcome}. Calibrate on "
+            "more data, merge them, or raise alpha."
+        )
 
 
 def _as_typed(alpha: float) -> Fraction:

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from .._checks import as_tensor
 from .._devices import State, working_dtype
-from .._thresholds.fit import warn_of_rare
-from .._thresholds.ranks import rows_needed
+from .._thresholds.ranks import rows_needed, warn_of_rare
 from ._base import FeatureMap, View
 
 
