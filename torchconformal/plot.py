@@ -153,7 +153,8 @@ def _new_axes(width: float = 6.4) -> Axes:
 
 
 def _finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:
-    for text in ax.legend(handles, labels, frameon=True, edgecolor="none").get_texts():
+    legend = ax.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    for text in legend.get_texts():
         text.set_parse_math(False)  # users' names stay text
     ax.spines[["top", "right"]].set_visible(False)
     return cast(Figure, ax.figure)

@@ -112,7 +112,7 @@ def _small_groups(setting: Setting, fitted_share: float) -> str:
     size = setting.smallest_group
     if size is None or (shortfall := 1 / (fitted_share * size + 1)) <= NOTABLE_SHORTFALL:
         return ""
-    return f"; a group or class of only {size} samples may fall {100 * shortfall:.2g} points short"
+    return f"; a group or class of only {size} samples may fall {100 * shortfall:.2g} points short or more"
 
 
 def _ties(fit: Fit, n: int) -> str:
