@@ -90,7 +90,8 @@ def run_trial(generator: np.random.Generator, n: int, alpha: float) -> dict[str,
         seconds = fitted - start, time.perf_counter() - fitted
 
         is_missed = (residual[n:] < -below) | (residual[n:] > above)
-        length = np.where(np.minimum(below, above) == -np.inf, 0, below.clip(min=-1e300) + above.clip(min=-1e300))
+        is_empty = np.minimum(below, above) == -np.inf  # a randomised side can be, even if the other is infinite
+        length = np.add(below, above, out=np.zeros(TEST_ROWS), where=~is_empty)
         by_bin = np.array([(is_missed[member].mean(), np.median(length[member].clip(min=0))) for member in members])
         outcomes[method] = Outcome(float(is_missed.mean()), by_bin[:, 0], by_bin[:, 1], *seconds)
     return outcomes
@@ -118,7 +119,8 @@ def draw(table: Table, alpha: float) -> "Figure":
     for row in table:
         for ax, measure in zip(axes[:, SIZES.index(row["n"])], ("miss", "length"), strict=True):
             values = [row.get(f"{measure} {number}", np.nan) for number in numbers]
-            ax.plot(numbers, values, marker="o", markersize=4, label=row["method"])
+            style = "x--" if row["method"] == "default" else "o-"  # on disjoint bins it equals "full"
+            ax.plot(numbers, values, style, markersize=5, label=row["method"])
     for n, (top, bottom) in zip(SIZES, axes.T, strict=True):
         top.axhline(alpha, color="0.3", linestyle="--", linewidth=1)
         top.set_title(f"n = {n}")

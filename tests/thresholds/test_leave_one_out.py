@@ -45,9 +45,12 @@ def test_thresholds_agree_with_refits(problem, alpha, scale):
 @pytest.mark.parametrize(
     ("n", "d", "alpha"), [(40, 8, 0.1), (120, 12, 0.2), (200, 20, 0.05), (60, 5, 0.7), (12, 10, 0.3)]
 )
-def test_shift_is_the_order_statistic_of_brute_force_residuals(n, d, alpha):
+@pytest.mark.parametrize("width", [2, 8])
+def test_shift_is_the_order_statistic_of_brute_force_residuals(monkeypatch, n, d, alpha, width):
+    """On the narrow working set many quick tries fail, and their bounds decide which rows are solved."""
+    monkeypatch.setattr("torchconformal._solvers.tilted.ROWS_PER_COLUMN", width)
     draws = np.random.default_rng(n)
-    features, scores = draws.standard_normal((n, d - 1)), draws.exponential(size=n)
+    features, scores = draws.standard_t(3, (n, d - 1)), draws.exponential(size=n)
     design = with_intercept(features)
     residuals = sorted(scores[row] - design[row] @ refit_without(row, design, scores, 1 - alpha) for row in range(n))
     expected = max(0, residuals[math.ceil((1 - alpha) * (n + 1) - 1e-9) - 1])
@@ -57,6 +60,16 @@ def test_shift_is_the_order_statistic_of_brute_force_residuals(n, d, alpha):
     fitted = features @ head.weight.numpy() + head.bias.item() - head.calibration.shift
     best = design @ highs(design, scores, 1 - alpha)
     assert pinball_loss(scores - fitted, 1 - alpha) == pytest.approx(pinball_loss(scores - best, 1 - alpha), rel=1e-3)
+
+
+def test_a_quick_try_never_overstates_a_lift(monkeypatch):
+    monkeypatch.setattr("torchconformal._solvers.tilted.ROWS_PER_COLUMN", 2)
+    features, scores = torch.randn(500, 8).double() ** 3, torch.rand(500).double()
+    posed = Problem.pose(fit_whitening(features), features, scores, seed=0)
+    simplex, tilt = posed.simplex(0.1, posed.solve(0.1)), torch.full((500,), 0.9).double()
+    quick, least = simplex.quick_lift(posed.design, tilt)
+    assert (least[quick.isnan()] > 0).sum() > 20
+    assert (least <= simplex.lift(posed.design, tilt) + 1e-9).all()
 
 
 @pytest.mark.parametrize(("n", "trials"), [(63, 800), (105, 500), (420, 150)])

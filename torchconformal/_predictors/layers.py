@@ -87,11 +87,14 @@ def candidate_layers(model: nn.Module) -> dict[str, nn.Module]:
 
 
 def find_layer(model: nn.Module, name: str) -> nn.Module:
-    for path, module in model.named_modules():
-        if plain_name(path) == name:
-            return uncompiled(module)
-    candidates = list(candidate_layers(model))[-LISTED_CANDIDATES:]
-    raise ValueError(f"The model has no layer {name!r}. The last candidates for layer= are {candidates}.")
+    layer = uncompiled(model)
+    for part in name.split(".") if name else []:
+        child = dict(layer._modules.items()).get(part)
+        if child is None:
+            candidates = list(candidate_layers(model))[-LISTED_CANDIDATES:]
+            raise ValueError(f"The model has no layer {name!r}. The last candidates for layer= are {candidates}.")
+        layer = uncompiled(child)
+    return layer
 
 
 def layer_name(model: nn.Module, layer: str | nn.Module) -> str:

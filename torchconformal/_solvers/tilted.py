@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .exact import Solution, smallest
 from .highs import solve_with_highs
-from .pinball import DUAL_TOLERANCE, approximate_quantile, dual_from_sign, within_bounds
+from .pinball import DUAL_TOLERANCE, ROUNDING, approximate_quantile, dual_from_sign, total_loss, within_bounds
 from .simplex import Pivoted, run_simplex
 from .whitening import block_rows, empty_matrix
 
@@ -19,6 +19,8 @@ from .whitening import block_rows, empty_matrix
 ROWS_PER_COLUMN = 8
 WIDENING = 4
 QUICK_PIVOTS_PER_COLUMN = 3
+# An unverified move may overshoot by orders of magnitude.
+GAIN_HALVINGS = 30
 # Elements of the largest tensor in a chunk of queries.
 CHUNK_ELEMENTS = 2**20
 # Keeps the local metric sound where no row of a small group is near the fit.
@@ -63,32 +65,50 @@ class TiltedSimplex(NamedTuple):
         pending = torch.arange(len(queries))
         for width in self._working_set_sizes():
             if len(pending):
-                lift[pending] = found = self._attempt(queries[pending], tilt[pending], width)
-                pending = pending[found.isnan()]
+                lift[pending], _ = self._attempt(queries[pending], tilt[pending], width)
+                pending = pending[lift[pending].isnan()]
 
         for query in pending.tolist():
             solved = solve_with_highs(self.rows, self.residual, self.quantile, tilt[query] * queries[query])
             lift[query] = tilt[query].sign() * torch.inf if solved is None else solved[0] @ queries[query]
         return lift
 
-    def quick_lift(self, queries: Tensor, tilt: Tensor) -> Tensor:
-        """The same for the queries that are soon solved, and NaN for the others."""
+    def quick_lift(self, queries: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for the queries that are soon solved, and NaN for the others; and the least size of each."""
         sizes = self._working_set_sizes()
         if not sizes:
-            return torch.full_like(tilt, torch.nan)
-        return self._attempt(queries @ self.metric, tilt, sizes[0], QUICK_PIVOTS_PER_COLUMN)
+            return torch.full_like(tilt, torch.nan), torch.zeros_like(tilt)
+        queries = queries @ self.metric
+        lift, move = self._attempt(queries, tilt, sizes[0], QUICK_PIVOTS_PER_COLUMN)
+        least = lift.abs()
+        for query in lift.isnan().nonzero()[:, 0].tolist():
+            least[query] = self._gain(move[query], tilt[query] * queries[query]) / abs(float(tilt[query]))
+        return lift, least
 
-    def _attempt(self, queries: Tensor, tilt: Tensor, width: int, patience: int | None = None) -> Tensor:
-        """NaN where the first `width` rows give no verified answer."""
+    def _gain(self, move: Tensor, pull: Tensor) -> float:
+        """How far the tilted loss falls along `move`. The plain loss cannot fall, so the tilt earns at least this."""
+        rate, earned = self.rows @ move, float(pull @ move)
+        first_loss, best = total_loss(self.residual, self.quantile), 0.0
+        for halvings in range(GAIN_HALVINGS):
+            length = 0.5**halvings
+            lost = float(total_loss(self.residual.sub(rate, alpha=length), self.quantile) - first_loss)
+            if 0 < best > length * earned - lost:  # the gain is concave, and past its peak
+                break
+            best = max(best, length * earned - lost - ROUNDING * float(first_loss))
+        return best
+
+    def _attempt(self, queries: Tensor, tilt: Tensor, width: int, patience: int | None = None) -> tuple[Tensor, Tensor]:
+        """The lifts, NaN where the first `width` rows give no verified answer, and the moves that were reached."""
         chunk = max(1, CHUNK_ELEMENTS // max(width, queries.shape[1] ** 2))
-        lifts = []
+        lifts, moves = [], []
         for chunk_queries, chunk_tilt in zip(queries.split(chunk), tilt.split(chunk), strict=True):
             pull = chunk_queries * chunk_tilt[:, None]
             dual = torch.addmm(self.basic_dual, pull, self.edges.T, alpha=-1)
             pivoted = run_simplex(self.rows[:width], self.residual[:width], self.edges, dual, self.quantile, patience)
             claim = torch.where(pivoted.unbounded, chunk_tilt * torch.inf, (pivoted.move * chunk_queries).sum(1))
             lifts.append(torch.where(self._verify(pivoted, pull, width), claim, torch.nan))
-        return torch.cat(lifts)
+            moves.append(pivoted.move)
+        return torch.cat(lifts), torch.cat(moves)
 
     def _working_set_sizes(self) -> list[int]:
         rows, rank = self.rows.shape

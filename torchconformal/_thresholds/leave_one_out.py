@@ -23,20 +23,26 @@ def leave_one_out_shift(problem: Problem, solution: Solution, alpha: float) -> f
     if must_cover <= 0:
         return 0.0
 
-    lower_bound, order = residual[missed].sort()
+    in_sample, order = residual[missed].sort()
     rows, simplex = missed[order], problem.simplex(alpha, solution)
     # Above the fit a row's loss is linear, and this tilt cancels it exactly.
-    tilt = torch.full_like(lower_bound, -simplex.quantile)
+    tilt = torch.full_like(in_sample, -simplex.quantile)
+    exact, at_least = torch.full_like(in_sample, torch.nan), in_sample.clone()
+    is_untried = torch.ones_like(rows, dtype=torch.bool)
+    batch_size = 2 * must_cover + problem.design.shape[1] // 2
 
-    first = slice(2 * must_cover + problem.design.shape[1] // 2)
-    exact = torch.full_like(lower_bound, torch.nan)
-    exact[first] = lower_bound[first] - simplex.quick_lift(problem.design[rows[first]], tilt[first])
     while True:
         shift = float(exact.nan_to_num(torch.inf, torch.inf).kthvalue(must_cover).values)  # it can only fall
         if shift < NEGLIGIBLE_SHIFT:
             return 0.0
-        undecided = (exact.isnan() & (lower_bound < shift)).nonzero()[:, 0]
-        if len(undecided) == 0:
+        is_undecided = exact.isnan() & (at_least < shift)
+        if not is_undecided.any():
             return shift * problem.scale.unit
-        batch = undecided[first]
-        exact[batch] = lower_bound[batch] - simplex.lift(problem.design[rows[batch]], tilt[batch])
+        # A row of high leverage takes hundreds of pivots, and a quick try mostly shows that it is too far out.
+        if len(batch := (is_undecided & is_untried).nonzero()[:batch_size, 0]):
+            lift, least = simplex.quick_lift(problem.design[rows[batch]], tilt[batch])
+            at_least[batch], is_untried[batch] = in_sample[batch] + least, False
+        else:
+            batch = is_undecided.nonzero()[:batch_size, 0]
+            lift = simplex.lift(problem.design[rows[batch]], tilt[batch])
+        exact[batch] = in_sample[batch] - lift
