@@ -107,7 +107,9 @@ def summarize(n: int, method: str, outcomes: list[Outcome], split: list[Outcome]
     row |= {f"miss {number}": value for number, value in enumerate(misses.tolist(), start=1)}
     row |= {f"length {number}": value for number, value in enumerate(lengths.tolist(), start=1)}
     if split:
-        ours, theirs = (np.median([outcome[-2:] for outcome in trials], axis=0) for trials in (outcomes, split))
+        ours, theirs = (
+            np.median([(o.fit_seconds, o.predict_seconds) for o in trials], axis=0) for trials in (outcomes, split)
+        )
         row["time over split's"] = float(ours.sum() / theirs.sum())
         row["once fitted"] = float(ours[1] / theirs[1])
     return row

@@ -67,11 +67,13 @@ import importlib, site, sys
 site.addsitedir({str(tmp_path)!r})
 import torchconformal as tc
 assert "lightning" not in sys.modules and "torchmetrics" not in sys.modules
-tc.ConformalCallback(), tc.metrics.Coverage()
+from torchconformal import *
 recipes = ("quickstart", "cifar100", "corrections", "sinusoid", "sample_conditional", "doctor_visits")
-for name in ("plot", *("recipes." + recipe for recipe in recipes)):
+uses = [lambda name=name: importlib.import_module("torchconformal.recipes." + name) for name in recipes]
+uses.append(lambda: tc.plot.set_sizes(tc.Intervals(*tc.fit_threshold(None, range(9))().expand(3, 1))))
+for use in uses:
     try:
-        importlib.import_module("torchconformal." + name)
+        use()
     except ModuleNotFoundError as error:
         print(error)
 """

@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from . import bounds, features, scores
+from . import bounds, features, plot, scores
 from ._checks import CalibrationWarning
 from ._evaluation.audit import audit
 from ._evaluation.report import CoverageReport, CoverageRow
@@ -42,15 +42,15 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from . import metrics, plot
+    from . import metrics
     from ._lightning.callback import ConformalCallback
 else:
-    # Lightning, torchmetrics and matplotlib take seconds to import, and serving needs none of them.
+    # Lightning and torchmetrics take seconds to import, and serving needs neither.
     def __getattr__(name: str) -> object:
         if name == "ConformalCallback":
             return _import_module("._lightning.callback", __name__).ConformalCallback
-        if name in ("metrics", "plot"):
-            return _import_module(f".{name}", __name__)
+        if name == "metrics":
+            return _import_module(".metrics", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -48,6 +48,11 @@ def solving() -> Iterator[None]:
         yield
 
 
+def is_building_graph() -> bool:
+    """Whether this call is being compiled, exported or traced."""
+    return torch.compiler.is_compiling() or torch._C._is_tracing()
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Autocast leaves float64 alone, but would round the float32 that other devices work in."""
     is_exposed = working_dtype(device) != torch.float64 and torch.amp.is_autocast_available(device.type)

@@ -1,7 +1,9 @@
 """Figures. Each function draws on `ax`, or on new axes, and returns the matplotlib figure."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -10,15 +12,9 @@ from ._evaluation.outcomes import describe_sets
 from ._evaluation.report import CoverageReport
 from ._predictors.results import Intervals, LabelSets
 
-try:
-    import matplotlib.pyplot as plt
+if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        'Plots need matplotlib, from the "plot" extra. In a clone of torchconformal: pip install ".[plot]"'
-    ) from error
 
 __all__ = ["coverage_by_group", "interval_bands", "set_sizes"]
 
@@ -90,7 +86,7 @@ def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) ->
         note = f"{infinite:.1%} infinite" if infinite else f"mean {values.mean():.3g}"
         labels.append(f"{name} ({note})" if name else note)
     if counts_labels:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="labels in the set" if counts_labels else "interval width", ylabel="share of inputs")
     return _finish(ax, handles, labels)
 
@@ -149,6 +145,12 @@ def _named(items: Any) -> dict[str, Any]:
 
 
 def _new_axes(width: float = 6.4) -> Axes:
+    try:
+        import matplotlib.pyplot as plt
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            'Plots need matplotlib, from the "plot" extra. In a clone of torchconformal: pip install ".[plot]"'
+        ) from error
     return plt.subplots(figsize=(width, 4), layout="constrained")[1]
 
 
@@ -157,4 +159,4 @@ def _finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:
     for text in legend.get_texts():
         text.set_parse_math(False)  # users' names stay text
     ax.spines[["top", "right"]].set_visible(False)
-    return cast(Figure, ax.figure)
+    return cast("Figure", ax.figure)

@@ -8,6 +8,7 @@ import onnxruntime
 import pytest
 import torch
 from torch import nn
+from torch._subclasses import FakeTensorMode
 
 import torchconformal as tc
 from torchconformal import _devices
@@ -102,11 +103,13 @@ def test_export_with_groups_as_an_input():
     assert_same(served(x, groups=groups + 1), predictor(x, groups=groups + 1))
 
 
-def test_an_exported_randomized_score_still_covers():
+@pytest.mark.parametrize("convert", [lambda *call: torch.export.export(*call).module(), torch.jit.trace])
+def test_an_exported_randomized_score_still_covers(convert):
     x, y = labelled(10_000)
-    served = torch.export.export(build("randomized"), (x,)).module()
-    assert abs(share(served(x).covers(y)) - 0.9) < binomial_margin(0.9, 1000, 10_000)
-    assert not torch.equal(served(x).mask, served(x).mask)
+    served = convert(build("randomized"), (x,))
+    first, second = (tc.LabelSets(*served(x)) for _ in range(2))
+    assert abs(share(first.covers(y)) - 0.9) < binomial_margin(0.9, 1000, 10_000)
+    assert not torch.equal(first.mask, second.mask)
 
 
 @pytest.mark.parametrize("strict", [False, True])
@@ -192,6 +195,11 @@ def test_another_device(predictor, monkeypatch, has_float64):
         result = predictor.to("meta")(torch.empty(3, WIDTH, device="meta"))
     assert all(field.is_meta and len(field) == 3 for field in result)
     assert (torch.float64 in dtypes.seen) == has_float64
+
+
+def test_fake_tensors(predictor):
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert len(predictor(torch.empty(3, WIDTH))[0]) == 3
 
 
 def test_float32_devices_lose_no_label(monkeypatch, tmp_path):

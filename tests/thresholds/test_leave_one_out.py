@@ -39,7 +39,10 @@ def test_thresholds_agree_with_refits(problem, alpha, scale):
     for row, residual in zip(rows.tolist(), residuals.tolist(), strict=True):
         threshold = scores[row] - residual * posed.scale.unit / scale
         low, high = (design[row] @ refit_without(row, design, scores, 1 - alpha, nudge) for nudge in (-1e-7, 1e-7))
-        assert low - slack - 1e-5 * abs(low) <= threshold <= high + slack + 1e-5 * abs(high)
+        # The jitter is a hundredth of the slack, and a refit that extrapolates magnifies it by its leverage.
+        leverage = np.abs(design[row] @ np.linalg.pinv(np.delete(design, row, axis=0))).sum()
+        margin = slack * (1 + leverage / 100)
+        assert low - margin - 1e-5 * abs(low) <= threshold <= high + margin + 1e-5 * abs(high)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .._devices import destination
+from .._devices import destination, is_building_graph
 from .._randomness import Stream, fresh_uniform, generator, preserved_random_state
 from .._thresholds.calibration import Calibration
 from . import storage
@@ -100,7 +100,7 @@ class Predictor(nn.Module):
         return fitted.predict(rows, self._draw)
 
     def _draw(self, logits: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():  # a graph can only draw from its runtime's generator
+        if is_building_graph():  # a graph can only draw from its runtime's generator
             return torch.rand_like(logits[:, :1], dtype=torch.float32).to(logits.dtype)
         return fresh_uniform(self._draws, logits.topk(2).values.diff()[:, 0])[:, None]
 

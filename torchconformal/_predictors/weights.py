@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._guards import detect_fake_mode
 
 from .shadow import device_of, plain_name
 
@@ -51,7 +52,7 @@ class WeightGuard:
         return {**vars(self), "_views": [], "_seen_versions": None}
 
     def is_fresh(self, thorough: bool = False) -> bool:
-        if device_of(self.model).type == "meta":
+        if device_of(self.model).type == "meta" or detect_fake_mode() is not None:  # only shapes are computed
             return True
         is_untouched = self._versions() == self._seen_versions and all(map(torch.equal, self._sample(), self._seen))
         if is_untouched and not thorough:

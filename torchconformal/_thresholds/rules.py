@@ -10,7 +10,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._devices import CPU, State, place, solving, widen
+from .._devices import CPU, State, is_building_graph, place, solving, widen
 from .._randomness import Stream, fresh_uniform, generator
 from .._solvers.whitening import fit_whitening
 from .problem import Problem
@@ -108,7 +108,7 @@ class FullRule(Rule):
         return self
 
     def __call__(self, features: Tensor) -> Tensor:
-        if torch.compiler.is_compiling() or torch._C._is_tracing():
+        if is_building_graph():
             raise RuntimeError(
                 "correction='full' and 'full-randomized' solve a linear program for each input, which cannot "
                 "be exported or compiled. Calibrate with correction='loo' or 'holdout' instead."
