@@ -103,7 +103,8 @@ def as_membership(groups: Any) -> Tensor:
         raise ValueError(f"groups must be B ids or a B x G boolean matrix, got shape {tuple(member.shape)}.")
     converted = member.long() if member.ndim == 1 else member.bool()
     can_check = not (torch.compiler.is_compiling() or member.is_meta)
-    if can_check and converted.dtype != member.dtype and (converted != member).any():
+    may_lose = member.is_floating_point() or (member.ndim == 2 and member.dtype != torch.bool)
+    if can_check and may_lose and (converted != member).any():
         raise ValueError(
             "groups must be whole-number ids, or a B x G matrix of zeros and ones. For several attributes, "
             "give one column for each of their values; for real numbers, use Custom."
