@@ -96,6 +96,15 @@ def test_validation_while_the_ranks_hold_different_batch_statistics():
     assert_calibrated_for(callback.predictor, module)
 
 
+def test_a_second_run_is_not_overwritten_by_what_the_first_handed_over(tmp_path):
+    """Nobody reads the predictor in between, so the first run's file is still there."""
+    module, callback, saver = Module(), tc.ConformalCallback(), ModelCheckpoint(tmp_path)
+    fit(module, callback, max_epochs=1, **two_processes())
+    fit(module, callback, saver, max_epochs=1, **two_processes())
+    assert_calibrated_for(callback.predictor, module)
+    assert_calibrated_for(tc.load(saver.best_model_path, module), module)
+
+
 def test_validate_and_test_leave_out_the_padding():
     module, callback = Module(), tc.ConformalCallback()
     trainer(callback, **two_processes()).validate(module, loader(HELD_OUT), verbose=False)

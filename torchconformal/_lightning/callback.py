@@ -138,6 +138,7 @@ class ConformalCallback(EitherCallback):
         check_strategy(trainer)
         CheckpointWriter.install(trainer)
         self._keeper.receive()
+        self._keeper.handoff.begin_run(trainer)
         self._was_sanity_checked = False
         siblings = [other for other in vars(trainer)["callbacks"] if isinstance(other, ConformalCallback)]
         number = siblings.index(self) + 1

@@ -45,16 +45,20 @@ class Handoff:
     def __init__(self) -> None:
         self.owner = os.getpid()
         self.path = Path(tempfile.gettempdir()) / f"torchconformal-{uuid.uuid4().hex}.pt"
+        self.is_in_worker = False
         weakref.finalize(self, _remove, self.path, self.owner)
 
+    def begin_run(self, trainer: Trainer) -> None:
+        """From here on a worker's own state is newer than the file's."""
+        self.is_in_worker = type(trainer.strategy.launcher).__name__ == "_MultiProcessingLauncher"
+
     def send(self, trainer: Trainer, state: Callable[[], State]) -> None:
-        is_spawned = type(trainer.strategy.launcher).__name__ == "_MultiProcessingLauncher"
-        if is_spawned and trainer.local_rank == 0:
+        if self.is_in_worker and trainer.local_rank == 0:
             storage.write(state(), self.path)
 
     def receive(self) -> State | None:
-        """The next workers read the file too, if the main process has not."""
-        if not self.path.exists():
+        """If the main process has not read the file, the next workers do, once, as they start."""
+        if self.is_in_worker or not self.path.exists():
             return None
         state: State = storage.read(self.path)
         _remove(self.path, self.owner)
