@@ -119,9 +119,18 @@ class Calibrator:
 
     def renew(self, trainer: Trainer, model: nn.Module) -> dict[str, float]:
         """Calibrate `model` in a pass of our own, unless it is calibrated."""
-        ranks = ranks_of(trainer)
-        ranks.copy_buffers_from_first(model)
-        if all(ranks.share(self.keeper.serves(fingerprint(model)))):
+        return self._renew(trainer, model, _shared_fingerprint(trainer, model))
+
+    def renew_for_checkpoint(self, trainer: Trainer, model: nn.Module) -> str:
+        """Returns the model's fingerprint, so that a large one is not hashed again."""
+        if not self.is_due(trainer) or any(ranks_of(trainer).share(self._is_step_unheard(trainer))):
+            return fingerprint(model)
+        weights = _shared_fingerprint(trainer, model)
+        self._renew(trainer, model, weights)
+        return weights
+
+    def _renew(self, trainer: Trainer, model: nn.Module, weights: str) -> dict[str, float]:
+        if all(ranks_of(trainer).share(self.keeper.serves(weights))):
             return {}
         if self._is_step_unheard(trainer):
             warn(UNHEARD_STEP)
@@ -132,10 +141,11 @@ class Calibrator:
         module.to(device)
         return self.finish(trainer, renewal)
 
-    def renew_for_checkpoint(self, trainer: Trainer, model: nn.Module) -> None:
-        if self.is_due(trainer) and not any(ranks_of(trainer).share(self._is_step_unheard(trainer))):
-            self.renew(trainer, model)
-
     def _is_step_unheard(self, trainer: Trainer) -> bool:
         has_step = overrides(trainer.lightning_module, "validation_step")
         return self.dataloader is None and has_step and self.keeper.step_alters_inputs is None
+
+
+def _shared_fingerprint(trainer: Trainer, model: nn.Module) -> str:
+    ranks_of(trainer).copy_buffers_from_first(model)
+    return fingerprint(model)

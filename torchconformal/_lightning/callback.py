@@ -128,8 +128,9 @@ class ConformalCallback(EitherCallback):
         with self._calibrator.forgiving(trainer):
             copy = private_shadow(self._keeper.module, weights).get_submodule(self._keeper.path)
             if is_training and self._pass is None:
-                self._calibrator.renew_for_checkpoint(trainer, copy)
-            own_weights = fingerprint(copy)
+                own_weights = self._calibrator.renew_for_checkpoint(trainer, copy)
+            else:
+                own_weights = fingerprint(copy)
         return self._keeper.state(own_weights)
 
     # Start and end of a run

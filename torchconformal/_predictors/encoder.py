@@ -76,17 +76,16 @@ class Encoder:
         views = _views(view, rows, len(self.maps))
         return view, [m._reduce(view, state) for (m, state), view in zip(self.maps, views, strict=True)]
 
-    def noisy_columns(self, blocks: list[Tensor]) -> Tensor:
-        """Which features come from the penultimate layer, and so are rounded apart from the output."""
-        widths = [m._expand(block[:1], state).shape[-1] for (m, state), block in zip(self.maps, blocks, strict=True)]
-        flags = [m._uses_penultimate for (m, _), width in zip(self.maps, widths, strict=True) for _ in range(width)]
-        return torch.tensor(flags, dtype=torch.bool)
+    def expand(self, blocks: list[Tensor]) -> list[Tensor]:
+        """Each map's features, for all targets at once."""
+        return [m._expand(block, state) for (m, state), block in zip(self.maps, blocks, strict=True)]
 
-    def features(self, blocks: list[Tensor], like: Tensor, target: int) -> Tensor:
-        """B x p, for the heads of one target. `like` is any tensor of B rows on the right device."""
-        expanded = [m._expand(block, state) for (m, state), block in zip(self.maps, blocks, strict=True)]
-        columns = [widen(block if block.ndim == 2 else block[:, target]) for block in expanded if block.shape[-1]]
-        return torch.cat(columns, dim=1) if columns else like.new_zeros(like.shape[0], 0)
+    def noisy_columns(self, expanded: list[Tensor]) -> Tensor:
+        """Which features come from the penultimate layer, and so are rounded apart from the output."""
+        maps = zip(self.options.maps, expanded, strict=True)
+        return torch.tensor(
+            [m._uses_penultimate for m, block in maps for _ in range(block.shape[-1])], dtype=torch.bool
+        )
 
     def shaped(self, output: Tensor) -> Tensor:
         shape = tuple(self.task.state["shape"])
@@ -99,6 +98,12 @@ class Encoder:
                 f"The model's output has shape {tuple(output.shape)}, but it was calibrated with rows of shape {shape}."
             )
         return output.reshape(-1, *shape)
+
+
+def features_of(expanded: list[Tensor], target: int, like: Tensor) -> Tensor:
+    """B x p, for the heads of one target. `like` is any tensor of B rows on the right device."""
+    columns = [widen(block if block.ndim == 2 else block[:, target]) for block in expanded if block.shape[-1]]
+    return torch.cat(columns, dim=1) if columns else like.new_zeros(like.shape[0], 0)
 
 
 def broken_rows_error(batches: Tensor, is_partial: bool = False) -> NonFiniteError:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import warn
-from .._devices import CPU, State, cpu_by_default, widen, without_autocast
+from .._devices import CPU, State, cpu_by_default, without_autocast
 from .._randomness import is_held_out
 from .._thresholds.calibration import Calibration, Setting, record
 from .._thresholds.fit import Fit, Sample, fit_rule
@@ -15,7 +15,7 @@ from .._thresholds.ranks import rows_needed
 from .._thresholds.rules import Rule, rule_from_state
 from ..features import Groups
 from .collector import empty_loader_error
-from .encoder import Encoder, Reduced, broken_rows_error
+from .encoder import Encoder, Reduced, broken_rows_error, features_of
 from .observer import Rows, concatenate, select
 from .options import Options
 from .results import Intervals, LabelSets
@@ -36,7 +36,8 @@ class Fitted:
         encoder, task = self.encoder, self.encoder.task
         with without_autocast(self.device):
             view, blocks = encoder.encode(rows, draw)
-            features = [encoder.features(blocks, view.output, target) for target in range(task.targets)]
+            expanded = encoder.expand(blocks)
+            features = [features_of(expanded, target, view.output) for target in range(task.targets)]
             thresholds = [rule(features[head // task.sides]) for head, rule in enumerate(self.rules)]
 
             is_unknown = torch.zeros_like(view.output.flatten(1)[:, 0], dtype=torch.bool)
@@ -119,10 +120,11 @@ def _fit_heads(encoder: Encoder, rows: Rows, blocks: list[Tensor]) -> list[Fit]:
     delta = None if options.delta is None else options.delta / (task.targets * task.sides)
     options = replace(options, alpha=options.alpha / task.sides, delta=delta)
     label = rows["label"] if encoder.options.by_class else None
-    is_noisy = encoder.noisy_columns(blocks)
+    expanded = encoder.expand(blocks)
+    is_noisy = encoder.noisy_columns(expanded)
     fits = []
     for target, scores in enumerate(rows["scores"].split(task.sides, dim=1)):
-        features = widen(encoder.features(blocks, scores, target))
+        features = features_of(expanded, target, scores)
         for side in scores.T.contiguous():
             sample = Sample(features, side, rows["position"], label, task.classes, is_noisy)
             fits.append(fit_rule(sample, options))
