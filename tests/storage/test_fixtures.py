@@ -1,0 +1,109 @@
+"""What users stored with a release opens for good. The files were written once, by that release."""
+
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchconformal as tc
+
+from ..fixtures.cases import CASES, SUFFIXES, Module, quiet_trainer, serve
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+VERSIONS = sorted(FIXTURES.glob("version*"))
+
+
+def stored_as(form):
+    """Each version's file of each case, with the case and what the file served when it was written."""
+    paths = [(folder / (name + SUFFIXES[form]), name) for folder in VERSIONS for name in CASES]
+    found = [pytest.param(path, name, id=f"{path.parent.name}/{name}") for path, name in paths if path.exists()]
+    return pytest.mark.parametrize(("path", "name"), found)
+
+
+def expected_of(path, name):
+    return torch.load(path.with_name(f"{name}.expected.pt"), weights_only=True)
+
+
+def trained_model(path, name):
+    model = Module(CASES[name].outputs)
+    model.load_state_dict(expected_of(path, name)["weights"])
+    return model
+
+
+def assert_serves_the_same(predictor, path, name, form):
+    expected = expected_of(path, name)
+    fields, guarantee = expected[form]
+    torch.testing.assert_close(tuple(serve(CASES[name], predictor, expected["inputs"])), fields, rtol=1e-5, atol=1e-5)
+    assert form == "program" or predictor.calibration.guarantee == guarantee
+
+
+@stored_as("saved")
+def test_a_saved_calibration(path, name, tmp_path):
+    functions = {option: CASES[name].options[option] for option in CASES[name].functions}
+    predictor = tc.load(path, trained_model(path, name), **functions)
+    predictor.save(tmp_path / "again.pt")
+    assert_serves_the_same(predictor, path, name, "saved")
+    assert_serves_the_same(tc.load(tmp_path / "again.pt", predictor.model, **functions), path, name, "saved")
+
+
+@stored_as("state")
+def test_a_state_dict(path, name):
+    case = CASES[name]
+    predictor = getattr(tc, case.wrapper)(Module(case.outputs), **case.options)
+    predictor.load_state_dict(torch.load(path, weights_only=True))
+    assert_serves_the_same(predictor, path, name, "state")
+
+
+@stored_as("pickle")
+def test_a_pickled_predictor(path, name, tmp_path):
+    predictor = torch.load(path, weights_only=False)
+    torch.save(predictor, tmp_path / "again.pt")
+    assert_serves_the_same(predictor, path, name, "pickle")
+    assert_serves_the_same(torch.load(tmp_path / "again.pt", weights_only=False), path, name, "pickle")
+
+    next(predictor.parameters()).data.zero_()
+    with pytest.raises(tc.StaleCalibrationError):
+        serve(CASES[name], predictor, torch.zeros(1, 3))
+
+
+@stored_as("checkpoint")
+def test_a_checkpoint(path, name):
+    assert_serves_the_same(tc.load(path, trained_model(path, name)), path, name, "checkpoint")
+    callback = tc.ConformalCallback(**CASES[name].options)
+    quiet_trainer(callback).predict(Module(CASES[name].outputs), [torch.zeros(1, 3)], ckpt_path=path)
+    assert_serves_the_same(callback.predictor, path, name, "checkpoint")
+
+
+@stored_as("program")
+def test_an_exported_program(path, name):
+    program = torch.export.load(path).module()
+    assert type(program(torch.zeros(2, 3))) in (tc.LabelSets, tc.Intervals)
+    assert_serves_the_same(program, path, name, "program")
+
+
+@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+def test_a_threshold_head_and_pickled_sets(folder):
+    features, thresholds = torch.load(folder / "head.expected.pt", weights_only=True)
+    restored = tc.fit_threshold(None, range(9))
+    restored.load_state_dict(torch.load(folder / "head.state.pt", weights_only=True))
+    for head in (restored, torch.load(folder / "head.pickle.pt", weights_only=False)):
+        torch.testing.assert_close(head(features), thresholds)
+    assert type(torch.load(folder / "sets.pickle.pt", weights_only=False)) is tc.LabelSets
+
+
+def test_a_pickle_opens_before_the_package_is_imported():
+    program = "import sys, torch; print(torch.load(sys.argv[1], weights_only=False)(torch.zeros(1, 3)).mask.shape)"
+    output = subprocess.check_output([sys.executable, "-c", program, VERSIONS[0] / "classifier.pickle.pt"], text=True)
+    assert "[1, 3]" in output
+
+
+def test_no_fixture_holds_a_path():
+    for path in FIXTURES.glob("version*/*"):
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                content = b"".join(map(archive.read, archive.namelist()))
+            assert b".py" not in content.replace(b"lightning.py", b""), path
+            assert b"site-packages" not in content, path
