@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from .models import labelled
+
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["HF_HUB_OFFLINE"] = "1"
 
@@ -18,3 +20,8 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def batch():
+    return labelled(600)[0], torch.arange(600) % 5

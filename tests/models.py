@@ -3,6 +3,8 @@
 import torch
 from torch import nn
 
+import torchconformal as tc
+
 WIDTH, CLASSES = 6, 5
 
 
@@ -35,3 +37,7 @@ def share(flags):
 def assert_same_sets(first, second):
     assert torch.equal(first.mask, second.mask)
     torch.testing.assert_close(first.threshold, second.threshold, rtol=1e-4, atol=1e-4)
+
+
+def calibrated(model, x, y, **options):
+    return tc.ConformalClassifier(model, **options).calibrate(in_batches(x, y))

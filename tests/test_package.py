@@ -1,8 +1,10 @@
 import ast
 import importlib.util
+import re
 import subprocess
 import sys
 import sysconfig
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -16,11 +18,16 @@ LAYERS = [
     {"_lightning"},
     {"_evaluation", "metrics", "plot"},
     {"_predictors"},
+    {"_calibration"},
+    {"_tasks"},
     {"_thresholds", "scores", "features", "bounds"},
+    {"_model"},
+    {"_storage"},
     {"_solvers"},
-    {"_checks", "_devices", "_randomness"},
+    {"_checks", "_devices", "_randomness", "_records"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+SOURCES = [path for path in (ROOT / "torchconformal").rglob("*.py") if path != ROOT / "torchconformal/__init__.py"]
 
 
 def imports(path, package):
@@ -33,14 +40,44 @@ def imports(path, package):
 
 
 def test_imports_point_down_the_layers():
-    paths = [path for path in (ROOT / "torchconformal").rglob("*.py") if path != ROOT / "torchconformal/__init__.py"]
-    assert len(paths) > 40
-    for path in paths:
+    assert len(SOURCES) > 40
+    for path in SOURCES:
         parts = path.relative_to(ROOT).with_suffix("").parts
         for name in imports(path, ".".join(parts[:-1])):
             if name[0] == "torchconformal":
                 assert DEPTH[name[1]] >= DEPTH[parts[1]], f"{path} imports {name}"
             assert "lightning" not in name[0] or parts[1] == "_lightning", f"{path} imports {name}"
+
+
+def nodes_by_package():
+    for path in SOURCES:
+        package = path.relative_to(ROOT).with_suffix("").parts[1]
+        yield from ((package, node) for node in ast.walk(ast.parse(path.read_text())))
+
+
+def test_no_package_reaches_for_anothers_underscored_attributes():
+    owners, uses = defaultdict(set), set()
+    for package, node in nodes_by_package():
+        if isinstance(node, ast.FunctionDef):
+            owners[node.name].add(package)
+        elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+            if ast.unparse(node.value) in ("self", "cls", "super()"):
+                owners[node.attr] |= {package} if isinstance(node.ctx, ast.Store) else set()
+            else:
+                uses.add((package, node.attr))
+    assert ("_predictors", "_server") in uses
+    assert [(package, name) for package, name in uses if owners[name] and package not in owners[name]] == []
+
+
+def test_only_their_own_packages_tell_tasks_and_maps_apart():
+    homes = dict.fromkeys(set(tc.features.__all__) - {"FeatureMap"}, "features")
+    homes |= dict.fromkeys(["ClassificationScore", "RegressionScore", "classification", "regression"], "_tasks")
+    for package, node in nodes_by_package():
+        is_test = isinstance(node, ast.Compare) or (
+            isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
+        )
+        for word in re.findall(r"\w+", ast.unparse(node)) if is_test else ():
+            assert homes.get(word, package) == package, ast.unparse(node)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "recipes").glob("*.py")), ids=lambda path: path.name)

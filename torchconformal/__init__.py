@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 from . import bounds, features, plot, scores
 from ._checks import CalibrationWarning
 from ._evaluation.audit import audit
-from ._evaluation.report import CoverageReport, CoverageRow
+from ._evaluation.report import CoverageReport
+from ._evaluation.rows import CoverageRow
+from ._model.weights import StaleCalibrationError
 from ._predictors.loading import load
-from ._predictors.results import Intervals, LabelSets
-from ._predictors.weights import StaleCalibrationError
 from ._predictors.wrappers import ConformalClassifier, ConformalRegressor
 from ._solvers.regression import QuantileFit, quantile_regression
+from ._storage.old_pickles import register_removed_modules as _register_removed_modules
+from ._tasks.results import Intervals, LabelSets
 from ._thresholds.calibration import Calibration
 from ._thresholds.head import ThresholdHead, fit_threshold
 
@@ -40,6 +42,8 @@ __all__ = [
     "quantile_regression",
     "scores",
 ]
+
+_register_removed_modules()
 
 if TYPE_CHECKING:
     from . import metrics

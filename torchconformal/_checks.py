@@ -77,8 +77,7 @@ def as_features(values: Any, rows: int) -> Tensor:
         matrix = matrix[:, None]
     if matrix.ndim != 2 or len(matrix) != rows:
         raise ValueError(f"features must be {rows} x p, one row for each score, got {tuple(matrix.shape)}.")
-    if not matrix.sum().isfinite():  # spares the usual case an n x p mask
-        reject_rows("features", ~matrix.isfinite().all(1))
+    reject_rows("features", has_non_finite(matrix))
     return matrix
 
 
@@ -87,4 +86,19 @@ def reject_rows(name: str, is_bad: Tensor) -> None:
         raise NonFiniteError(
             f"{name} holds NaN or infinity in {int(is_bad.sum())} of {len(is_bad)} rows, first in row "
             f"{int(is_bad.nonzero()[0])}. Mend or drop those rows."
+        )
+
+
+def has_non_finite(column: Tensor) -> Tensor:
+    """For each row of a CPU tensor."""
+    if not column.is_floating_point() or column.sum().isfinite():  # spares the usual case a mask
+        return torch.zeros(len(column), dtype=torch.bool, device=column.device)
+    return ~column[..., None].isfinite().flatten(1).all(1)
+
+
+def check_rows(name: str, column: Tensor | None, rows: int) -> None:
+    if column is not None and column.shape[0] != rows:
+        raise ValueError(
+            f"A batch of {rows} rows has {name} of shape {tuple(column.shape)}. The first dimension must be the "
+            "batch, with one target a row."
         )

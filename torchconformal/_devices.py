@@ -1,17 +1,13 @@
 """Where, and in which precision, thresholds are computed."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
 
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = {"mps", "xla"}
-
-State = dict[str, Any]
-"""Tensors and plain values only, so that `torch.load(weights_only=True)` reads it."""
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
@@ -22,13 +18,9 @@ def widen(tensor: Tensor) -> Tensor:
     return tensor.to(working_dtype(tensor.device))
 
 
-def place(state: Mapping[str, Any], device: torch.device) -> State:
-    """`state` with its tensors on `device`, as precise as that device allows."""
-
-    def move(tensor: Tensor) -> Tensor:
-        return tensor.to(working_dtype(device) if tensor.is_floating_point() else tensor.dtype).to(device)
-
-    return {key: move(value) if isinstance(value, Tensor) else value for key, value in state.items()}
+def place(tensor: Tensor, device: torch.device) -> Tensor:
+    """The cast comes first, since some devices cannot even receive float64."""
+    return tensor.to(working_dtype(device) if tensor.is_floating_point() else tensor.dtype).to(device)
 
 
 def destination(convert: Callable[[Tensor], Tensor], device: torch.device) -> torch.device:

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Enough turns to spread any usual signal evenly, and few enough that its rounding error hardly moves a draw.
-TURNS_PER_UNIT = 31.4
+# How far a draw moves for each unit of its signal: far enough to spread any usual signal evenly over [0, 1), and
+# little enough that the signal's rounding error hardly moves it.
+SHIFT_PER_UNIT = 31.4
 
 
 class Stream(IntEnum):
@@ -38,10 +39,11 @@ def fresh_uniform(stream: np.random.Generator, signal: Tensor) -> Tensor:
     """One draw for each entry of `signal`, a number of order 1 that varies from input to input.
 
     A process that loads a predictor to serve one input always gets the stream's first draw, and a constant
-    draw would undercover. Turning it by the input keeps it uniform and repeatable, and makes it vary.
+    draw would undercover. So a multiple of the signal is added to the draw, modulo 1. The result is still
+    uniform and repeatable, and it differs between inputs.
     """
     draws = torch.from_numpy(stream.random(len(signal))).to(signal.dtype).to(signal.device)
-    return (draws + TURNS_PER_UNIT * signal.nan_to_num(0, 0, 0)).remainder(1)
+    return (draws + SHIFT_PER_UNIT * signal.nan_to_num(0, 0, 0)).remainder(1)
 
 
 def uniform_at(position: Tensor, seed: int, stream: Stream) -> Tensor:

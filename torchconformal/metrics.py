@@ -9,19 +9,21 @@ states are summed across ranks, so samples that a `DistributedSampler` repeats a
 {'coverage': 0.5, 'empty_share': 0.0, 'full_share': 0.0, 'mean_size': 2.0}
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 
-from ._checks import check_count, check_probability
-from ._evaluation.outcomes import judge
-from ._predictors.observer import Rows, check_lengths, select
-from ._predictors.results import Intervals, LabelSets
-from ._predictors.targets import as_targets
+from ._checks import check_count, check_probability, check_rows
+from ._records import select
+from ._tasks import judge
+from ._tasks.base import Outcomes
+from ._tasks.results import Intervals, LabelSets
+from ._tasks.targets import as_targets
 from .features._supplied import as_membership
 
 __all__ = [
@@ -67,38 +69,38 @@ class _Mean(Metric):
 
 
 class _ColumnMean(_Mean):
-    _column: str
+    _column: Callable[[Outcomes], Tensor]
+    _dtype = torch.long  # whole numbers stay exact at any count
 
     def __init__(self, **kwargs: Any) -> None:
-        # Whole numbers stay exact at any count, and float32 exists on every device.
-        super().__init__((), torch.float32 if self._column == "size" else torch.long, **kwargs)
+        super().__init__((), self._dtype, **kwargs)
 
     def update(self, sets: LabelSets | Intervals, target: Any) -> None:
-        self._add(_labelled(sets, target)[self._column])
+        self._add(self._column(_labelled(sets, target)))
 
 
 class Coverage(_ColumnMean):
     """The share of targets that lie in their set."""
 
-    _column = "covered"
+    _column = attrgetter("covered")
 
 
 class MeanSize(_ColumnMean):
     """The mean number of labels, or the mean width: infinite if any interval is."""
 
-    _column = "size"
+    _column, _dtype = attrgetter("sizes.size"), torch.float32  # which exists on every device
 
 
 class EmptyShare(_ColumnMean):
     """The share of sets with no label, or of intervals that have shrunk to a point."""
 
-    _column = "is_empty"
+    _column = attrgetter("sizes.is_empty")
 
 
 class FullShare(_ColumnMean):
     """The share of sets with every label, or of infinite intervals."""
 
-    _column = "is_full"
+    _column = attrgetter("sizes.is_full")
 
 
 class GroupCoverage(_Mean):
@@ -109,8 +111,8 @@ class GroupCoverage(_Mean):
 
     def update(self, sets: LabelSets | Intervals, target: Any, groups: Any) -> None:
         rows, member = judge(sets, target), as_membership(groups).to(self.device)
-        check_lengths({"supplied": member}, len(rows["covered"]))
-        covered, member = rows["covered"][rows["is_labelled"]], member[rows["is_labelled"]]
+        check_rows("groups", member, len(rows.covered))
+        covered, member = rows.covered[rows.is_labelled], member[rows.is_labelled]
         groups = len(self.count)
         if member.shape[1] != groups if member.ndim == 2 else ((member < 0) | (member >= groups)).any():
             raise ValueError(f"groups must be ids in 0..{groups - 1}, or a boolean matrix of {groups} columns.")
@@ -128,7 +130,8 @@ class ClassCoverage(_Mean):
         if not isinstance(sets, LabelSets) or sets.mask.shape[1] != len(self.count):
             raise ValueError(f"ClassCoverage({len(self.count)}) needs label sets over that many classes.")
         rows = _labelled(sets, target)
-        self._add_by_bin(rows["covered"], rows["label"][:, None])
+        assert rows.label is not None
+        self._add_by_bin(rows.covered, rows.label[:, None])
 
 
 class SizeStratifiedCoverage(_Mean):
@@ -142,8 +145,8 @@ class SizeStratifiedCoverage(_Mean):
 
     def update(self, sets: LabelSets | Intervals, target: Any) -> None:
         rows = _labelled(sets, target)
-        size = rows["size"].float()
-        self._add_by_bin(rows["covered"], torch.bucketize(size, size.new_tensor(self.edges)))
+        size = rows.sizes.size.float()
+        self._add_by_bin(rows.covered, torch.bucketize(size, size.new_tensor(self.edges)))
 
 
 class IntervalScore(_Mean):
@@ -158,7 +161,7 @@ class IntervalScore(_Mean):
     def update(self, sets: Intervals, target: Any) -> None:
         if not isinstance(sets, Intervals):
             raise TypeError(f"IntervalScore needs Intervals, got {type(sets).__name__}.")
-        width = _labelled(sets, target)["size"]
+        width = _labelled(sets, target).sizes.size
         values = as_targets(target, *width.shape).to(width.device)
         miss = (sets.lower.view_as(width) - values).maximum(values - sets.upper.view_as(width)).clamp(min=0)
         self._add(width + 2 / self.alpha * miss)
@@ -175,6 +178,6 @@ def summary() -> MetricCollection:
     return MetricCollection(metrics)
 
 
-def _labelled(sets: LabelSets | Intervals, target: Any) -> Rows:
+def _labelled(sets: LabelSets | Intervals, target: Any) -> Outcomes:
     rows = judge(sets, target)
-    return select(rows, rows["is_labelled"])
+    return select(rows, rows.is_labelled)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._checks import as_vector
-from ._evaluation.outcomes import describe_sets
+from ._evaluation.drawing import draw_coverage, finish, new_axes
 from ._evaluation.report import CoverageReport
-from ._predictors.results import Intervals, LabelSets
+from ._tasks import sizes_of
+from ._tasks.results import Intervals, LabelSets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,15 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = ["coverage_by_group", "interval_bands", "set_sizes"]
 
-_MARKERS = "osD^vPX"
-_MAX_TICKS = 40
 _MAX_BINS = 50
-_AXIS_LABELS = {
-    "confidence": "confidence, least sure first",
-    "prediction": "prediction, lowest first",
-    "class": "true class",
-    "slice": "random slice",
-}
 
 _Reports = CoverageReport | Sequence[CoverageReport]
 _Sized = CoverageReport | LabelSets | Intervals
@@ -41,32 +34,14 @@ def coverage_by_group(
     the mean and the bar the range. By default `kind` is "group" if there are any, and else the deciles.
     """
     methods = {name: [r] if isinstance(r, CoverageReport) else list(r) for name, r in _named(reports).items()}
-    every_report = [report for trials in methods.values() for report in trials]
-    kinds = set.intersection(*({row.kind for row in report.rows} for report in every_report))
-    kind = kind or next(kind for kind in ("group", "confidence", "prediction") if kind in kinds)
-    names = list(dict.fromkeys(row.name for report in every_report for row in report.of_kind(kind)))
-
-    ax = ax or _new_axes(width=min(12, max(6.4, 0.14 * len(names) * (len(methods) + 1))))
-    handles: list[Any] = []
-    for index, trials in enumerate(methods.values()):
-        middle, low, high = _coverage_bars(trials, kind, names)
-        position = np.arange(len(names)) + 0.7 * ((index + 0.5) / len(methods) - 0.5)
-        bars = np.maximum([middle - low, high - middle], 0)
-        handles.append(ax.errorbar(position, middle, bars, fmt=_MARKERS[index % len(_MARKERS)], ms=4, lw=1))
-    targets = [ax.axhline(1 - alpha, color="0.3", ls="--", lw=1) for alpha in {r.alpha for r in every_report}]
-
-    step = -(-len(names) // _MAX_TICKS)
-    is_crowded = sum(map(len, names[::step])) > 50
-    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-    ax.set_xticks(range(0, len(names), step), names[::step], parse_math=False, **slant)
-    ax.set(xlabel=_AXIS_LABELS.get(kind, kind), ylabel="coverage")
-    return _finish(ax, [*handles, targets[0]], [*(name or "measured" for name in methods), "target"])
+    alphas = {report.alpha for trials in methods.values() for report in trials}
+    return draw_coverage({name: [r.rows for r in trials] for name, trials in methods.items()}, alphas, kind, ax)
 
 
 def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) -> Figure:
     """The distribution of set sizes or widths, from sets or reports. The legend counts infinite ones."""
     sizes = {
-        name: (item.sizes if isinstance(item, CoverageReport) else describe_sets(item)["size"]).flatten().cpu()
+        name: (item.sizes if isinstance(item, CoverageReport) else sizes_of(item).size).flatten().cpu()
         for name, item in _named(sets).items()
     }
     finite = [size[size.isfinite()].double().numpy() for size in sizes.values()]
@@ -78,7 +53,7 @@ def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) ->
     else:
         edges = np.histogram_bin_edges(pooled, _MAX_BINS, range=(0, 1.02 * pooled.max(initial=0) or 1))
 
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     handles, labels = [], []
     for (name, size), values in zip(sizes.items(), finite, strict=True):
         handles.append(ax.stairs(np.histogram(values, edges)[0] / len(size), edges, linewidth=1.5))
@@ -88,7 +63,7 @@ def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) ->
     if counts_labels:
         ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="labels in the set" if counts_labels else "interval width", ylabel="share of inputs")
-    return _finish(ax, handles, labels)
+    return finish(ax, handles, labels)
 
 
 def interval_bands(
@@ -111,7 +86,7 @@ def interval_bands(
     low, high = np.percentile(shown[np.isfinite(shown)], [0, 100])
     limits = low - 0.05 * (high - low or 1), high + 0.05 * (high - low or 1)
 
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     handles: list[Any] = []
     for index, (lower, upper, prediction) in enumerate(band.clip(*limits) for band in bands.values()):
         handles.append(ax.fill_between(position[order], lower, upper, color=f"C{index}", alpha=0.3, lw=0))
@@ -121,20 +96,7 @@ def interval_bands(
         handles.append(ax.scatter(position, points, s=3, color="0.2", linewidths=0))
         labels.append("true values")
     ax.set(xlabel="x", ylabel="target", ylim=limits)
-    return _finish(ax, handles, labels)
-
-
-def _coverage_bars(trials: list[CoverageReport], kind: str, names: list[str]) -> Any:
-    """The middle, low and high ends, each with NaN where a method lacks a row."""
-    by_name = [{row.name: row for row in report.of_kind(kind)} for report in trials]
-    bars = np.full((len(names), 3), np.nan)
-    for index, name in enumerate(names):
-        rows = [rows[name] for rows in by_name if name in rows]
-        values = [row.coverage for row in rows]
-        if rows:
-            ends = (rows[0].lower, rows[0].upper) if len(trials) == 1 else (min(values), max(values))
-            bars[index] = np.mean(values), *ends
-    return bars.T
+    return finish(ax, handles, labels)
 
 
 def _named(items: Any) -> dict[str, Any]:
@@ -142,21 +104,3 @@ def _named(items: Any) -> dict[str, Any]:
     if not named:
         raise ValueError("There is nothing to plot: the dict is empty.")
     return named
-
-
-def _new_axes(width: float = 6.4) -> Axes:
-    try:
-        import matplotlib.pyplot as plt
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            'Plots need matplotlib, from the "plot" extra. In a clone of torchconformal: pip install ".[plot]"'
-        ) from error
-    return plt.subplots(figsize=(width, 4), layout="constrained")[1]
-
-
-def _finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:
-    legend = ax.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
-    for text in legend.get_texts():
-        text.set_parse_math(False)  # users' names stay text
-    ax.spines[["top", "right"]].set_visible(False)
-    return cast("Figure", ax.figure)

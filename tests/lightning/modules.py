@@ -86,3 +86,19 @@ def assert_calibrated_for(predictor, model, held_out=HELD_OUT, **options):
     reference = tc.ConformalClassifier(model, **options).calibrate([held_out])
     assert predictor.calibration.n == len(held_out[1])
     assert_same_sets(predictor(FRESH[0]), reference(FRESH[0]))
+
+
+class Rescales(Module):
+    def logits(self, x):
+        return self(x / 2)
+
+
+class Data(L.LightningDataModule):
+    def train_dataloader(self):
+        return loader(TRAIN)
+
+    def val_dataloader(self):
+        return loader(HELD_OUT)
+
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return [batch[0] * (2 if self.trainer.training else 3), batch[1]]

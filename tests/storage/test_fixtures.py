@@ -1,5 +1,6 @@
 """What users stored with a release opens for good. The files were written once, by that release."""
 
+import pickle
 import subprocess
 import sys
 import zipfile
@@ -92,6 +93,15 @@ def test_a_threshold_head_and_pickled_sets(folder):
     for head in (restored, torch.load(folder / "head.pickle.pt", weights_only=False)):
         torch.testing.assert_close(head(features), thresholds)
     assert type(torch.load(folder / "sets.pickle.pt", weights_only=False)) is tc.LabelSets
+
+
+@stored_as("pickle")
+def test_a_new_pickle_names_nothing_private(path, name):
+    predictor = torch.load(path, weights_only=False)
+    sets = serve(CASES[name], predictor, torch.zeros(1, 3))
+    content = pickle.dumps((predictor, sets, tc.fit_threshold(None, range(9))))
+    assert b"torchconformal" in content
+    assert b"torchconformal." not in content
 
 
 def test_a_pickle_opens_before_the_package_is_imported():

@@ -1,27 +1,33 @@
 """`audit`: where does a predictor fall short on fresh data?"""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import bdtr, betaincinv
 from torch import Tensor
-from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from .._checks import check_count, check_probability
 from .._devices import cpu_by_default
-from .._predictors.layers import untap
-from .._predictors.observer import Observer, Rows, check_lengths, concatenate, select
-from .._predictors.predictor import Predictor, observe
-from .._predictors.shadow import shadow
-from ..features import Groups
-from ..features._supplied import as_membership
-from .outcomes import outcomes
-from .report import CoverageReport, CoverageRow
+from .._predictors.predictor import Predictor, reader_for, server_of
+from .._records import concatenate, select
+from .._tasks.base import Outcomes
+from .groups import GroupSources, named_groups, rows_by_id
+from .report import CoverageReport
+from .rows import CoverageRow
 from .slabs import projection, random_slices, worst_slab
 
 DECILES = 10
+
+
+class _Audited(NamedTuple):
+    """What the audit keeps of each row."""
+
+    outcomes: Outcomes
+    ranking: Tensor  # B x T: the top probability, or the prediction
+    projected: Tensor  # B x a few random directions of the penultimate features
+    groups: tuple[Tensor, ...] = ()
 
 
 class _Subset(NamedTuple):
@@ -51,119 +57,75 @@ def audit(
     if not isinstance(predictor, Predictor):
         raise TypeError(f"audit takes a calibrated predictor (callback.predictor), got {type(predictor).__name__}.")
     false_alarm, seed = check_probability("false_alarm", false_alarm), check_count("seed", seed, minimum=0)
-    sources = _group_sources(predictor, groups, loader)
+    encoder = server_of(predictor).calibration.encoder
+    sources = GroupSources(groups, encoder.options.maps, loader)
     rows = _collect(predictor, loader, sources, seed)
+    covered, sizes = rows.outcomes.covered, rows.outcomes.sizes
 
     with cpu_by_default():
-        targets = rows["covered"].shape[1]
+        targets = covered.shape[1]
         subsets = [
-            _measure(kind, f"target {target}: " * (targets > 1) + name, rows, member, target)
+            _measure(kind, f"target {target}: {name}" if targets > 1 else name, rows.outcomes, member, target)
             for target in range(targets)
-            for kind, name, member in _subsets(rows, list(sources), target, seed)
+            for kind, name, member in _subsets(rows, encoder.task.ranking_name, sources.names, target, seed)
         ]
     return CoverageReport(
         alpha=predictor.alpha,
         false_alarm=false_alarm,
-        n=len(rows["covered"]),
-        coverage=float(rows["covered"].double().mean()),
-        mean_size=float(rows["size"].double().mean()),
-        empty_share=float(rows["is_empty"].double().mean()),
-        full_share=float(rows["is_full"].double().mean()),
+        n=len(covered),
+        coverage=float(covered.double().mean()),
+        mean_size=float(sizes.size.double().mean()),
+        empty_share=float(sizes.is_empty.double().mean()),
+        full_share=float(sizes.is_full.double().mean()),
         guarantee=predictor.calibration.guarantee,
         rows=_test([subset for subset in subsets if subset.n], predictor.alpha, false_alarm),
-        sizes=rows["size"].flatten(),
+        sizes=sizes.size.flatten(),
     )
 
 
-def _group_sources(predictor: Predictor, groups: Any, loader: Any) -> dict[str, Groups | Tensor]:
-    if groups is None:
-        own = [feature_map for feature_map in predictor._options.maps if isinstance(feature_map, Groups)]
-        return {f"groups {number}" * (len(own) > 1): source for number, source in enumerate(own, start=1)}
-    sources: dict[str, Groups | Tensor] = {}
-    for name, source in groups.items() if isinstance(groups, Mapping) else [("", groups)]:
-        if isinstance(source, Groups) or callable(source):
-            sources[str(name)] = source if isinstance(source, Groups) else Groups(source)
-        elif isinstance(getattr(loader, "sampler", None), RandomSampler | SubsetRandomSampler | WeightedRandomSampler):
-            raise ValueError("The loader shuffles, so groups given by row would be mixed up. Use shuffle=False.")
-        else:
-            sources[str(name)] = _keep_flags(source).cpu()
-    return sources
-
-
-def _collect(predictor: Predictor, loader: Iterable[Any], sources: dict[str, Groups | Tensor], seed: int) -> Rows:
-    fitted = predictor._fresh(thorough=True)
-    model = shadow(predictor.model)
-    untap(model)
-    observer = Observer(model, predictor._options, fitted.layer or predictor._layer, wants_layer=True)
-    parts, directions = [], None
-    for rows, batch in observe(model, observer, loader, "Auditing"):
-        first_input = observer.signature.first_input(batch.call)
-        part = {
-            f"group {name}": _read(source, first_input, batch.groups)
-            for name, source in sources.items()
-            if isinstance(source, Groups)
-        }
+def _collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, seed: int) -> _Audited:
+    server = server_of(predictor)
+    server.check_weights(thorough=True)
+    model, reader = reader_for(predictor, server.calibration.layer, wants_layer=True)
+    task, parts, directions = server.calibration.encoder.task, [], None
+    for observation, batch in reader.read_all(model, loader, "Auditing"):
+        sources.read(reader.signature.first_input(batch.call), batch.groups, observation.size)
         with cpu_by_default():
-            features = rows.get("penultimate", rows["output"]).flatten(1).double().nan_to_num(0, 0, 0)
+            seen = observation.seen
+            features = (seen.output if seen.penultimate is None else seen.penultimate).flatten(1)
             directions = projection(features.shape[1], seed) if directions is None else directions
-            check_lengths({f"supplied {name}": column for name, column in part.items()}, len(features))
-            parts.append({**part, **outcomes(predictor, rows), "projected": features @ directions})
-    if not any(part["is_labelled"].any() for part in parts):
+            projected, sets = features.double().nan_to_num(0, 0, 0) @ directions, server.predict(seen)
+            parts.append(_Audited(task.judge(sets, observation.target), task.ranking(sets).nan_to_num(0), projected))
+    if not any(part.outcomes.is_labelled.any() for part in parts):
         raise ValueError("There is nothing to audit: the loader is empty or used up, or every label is -100.")
 
     rows = concatenate(parts)
-    for name, source in sources.items():
-        if isinstance(source, Tensor):
-            if len(source) != len(rows["covered"]):
-                raise ValueError(f"groups has {len(source)} rows, but the loader has {len(rows['covered'])}.")
-            rows[f"group {name}"] = source
-    return select(rows, rows["is_labelled"])
+    return select(rows._replace(groups=sources.memberships(len(rows.ranking))), rows.outcomes.is_labelled)
 
 
-def _read(source: Groups, first_input: Any, groups: Any) -> Tensor:
-    return (source._read(first_input, groups) if source.fn is None else _keep_flags(source.fn(first_input))).cpu()
-
-
-def _keep_flags(groups: Any) -> Tensor:
-    """Like `as_membership`, except that one flag a row stays a flag: a single group, not the ids 0 and 1."""
-    member = as_membership(groups)
-    is_flag = (groups.dtype == torch.bool) if isinstance(groups, Tensor) else np.asarray(groups).dtype == bool
-    return member.bool() if is_flag else member
-
-
-def _subsets(rows: Rows, group_names: list[str], target: int, seed: int) -> Iterator[tuple[str, str, Tensor]]:
+def _subsets(
+    rows: _Audited, ranking_name: str, group_names: list[str], target: int, seed: int
+) -> Iterator[tuple[str, str, Tensor]]:
     """The kind, name and rows (a mask, or indices) of each line of the report."""
-    confidence = rows["confidence"][:, target].contiguous()
-    yield "overall", "all", torch.ones_like(rows["is_labelled"])
+    ranking, outcomes = rows.ranking[:, target].contiguous(), rows.outcomes
+    yield "overall", "all", torch.ones_like(outcomes.is_labelled)
 
-    edges = confidence.sort().values[torch.arange(1, DECILES) * len(confidence) // DECILES]
-    for decile, member in _by_id(torch.bucketize(confidence, edges, right=True)):
-        yield "confidence" if "label" in rows else "prediction", f"decile {decile + 1}", member
-    if "label" in rows:
-        yield from (("class", str(label), member) for label, member in _by_id(rows["label"]))
+    edges = ranking.sort().values[torch.arange(1, DECILES) * len(ranking) // DECILES]
+    for decile, member in rows_by_id(torch.bucketize(ranking, edges, right=True)):
+        yield ranking_name, f"decile {decile + 1}", member
+    if outcomes.label is not None:
+        yield from (("class", str(label), member) for label, member in rows_by_id(outcomes.label))
+    for source, membership in zip(group_names, rows.groups, strict=True):
+        yield from (("group", name, member) for name, member in named_groups(source, membership))
 
-    for name in group_names:
-        member = rows[f"group {name}"]
-        if member.dtype == torch.bool and member.ndim == 1 and name:
-            yield "group", name, member
-        else:
-            parts = enumerate(member.T) if member.ndim == 2 else _by_id(member.long())
-            yield from (("group", f"{name} {number}".strip(), part) for number, part in parts)
-
-    yield from (("slice", name, member) for name, member in random_slices(rows["projected"]))
-    slab = worst_slab(torch.cat([rows["projected"], confidence[:, None]], 1), rows["covered"][:, target], seed)
+    yield from (("slice", name, member) for name, member in random_slices(rows.projected))
+    slab = worst_slab(torch.cat([rows.projected, ranking[:, None]], 1), outcomes.covered[:, target], seed)
     if slab is not None:
         yield "slab", "worst", slab
 
 
-def _by_id(ids: Tensor) -> Iterator[tuple[int, Tensor]]:
-    ordered, order = ids.sort()
-    values, counts = ordered.unique_consecutive(return_counts=True)
-    return zip(values.tolist(), order.split(counts.tolist()), strict=True)
-
-
-def _measure(kind: str, name: str, rows: Rows, member: Tensor, target: int) -> _Subset:
-    covered, size = rows["covered"][member, target], rows["size"][member, target]
+def _measure(kind: str, name: str, outcomes: Outcomes, member: Tensor, target: int) -> _Subset:
+    covered, size = outcomes.covered[member, target], outcomes.sizes.size[member, target]
     return _Subset(kind, name, len(covered), int(covered.sum()), float(size.double().mean()))
 
 

@@ -2,9 +2,12 @@
 
 import html
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
+
+from .drawing import draw_coverage
+from .rows import CoverageRow, kinds_of, rows_of_kind
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -13,20 +16,6 @@ if TYPE_CHECKING:
 MAX_PRINTED = 12
 WORST_PRINTED = 3
 HEADER = ("kind", "name", "n", "coverage", "interval", "mean size", "")
-
-
-class CoverageRow(NamedTuple):
-    kind: str
-    """One of "overall", "confidence" or "prediction", "class", "group", "slice" and "slab"."""
-    name: str
-    n: int
-    coverage: float
-    lower: float
-    """With `upper`, the Clopper-Pearson interval of this row alone."""
-    upper: float
-    mean_size: float
-    is_undercovered: bool
-    """Significantly below the target, after correcting for the number of rows."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,10 +40,7 @@ class CoverageReport:
         return tuple(row for row in self.rows if row.is_undercovered)
 
     def of_kind(self, kind: str) -> tuple[CoverageRow, ...]:
-        rows = tuple(row for row in self.rows if row.kind == kind)
-        if not rows:
-            raise ValueError(f"The report has no rows of kind {kind!r}, only {self._kinds()}.")
-        return rows
+        return rows_of_kind(self.rows, kind)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, without `sizes`."""
@@ -63,9 +49,7 @@ class CoverageReport:
 
     def plot(self, kind: str | None = None) -> "Figure":
         """`torchconformal.plot.coverage_by_group` of this report."""
-        from ..plot import coverage_by_group
-
-        return coverage_by_group(self, kind)
+        return draw_coverage({"": [self.rows]}, [self.alpha], kind, ax=None)
 
     def __repr__(self) -> str:
         table = [HEADER, *([_printable(cell) for cell in line] for line in self._table())]
@@ -85,9 +69,6 @@ class CoverageReport:
         table = f'<table class="tex2jax_ignore mathjax_ignore"><tr>{wrap("th", *HEADER)}</tr>{body}</table>'
         return wrap("p", self._headline()) + table + wrap("p", self._verdict(), self.guarantee)
 
-    def _kinds(self) -> list[str]:
-        return list(dict.fromkeys(row.kind for row in self.rows))
-
     def _headline(self) -> str:
         return (
             f"Coverage {self.coverage:.3f} on {self.n} samples, target {1 - self.alpha:g}. Mean size "
@@ -100,7 +81,7 @@ class CoverageReport:
 
     def _table(self) -> list[tuple[str, ...]]:
         lines: list[tuple[str, ...]] = []
-        for kind in self._kinds():
+        for kind in kinds_of(self.rows):
             rows = shown = self.of_kind(kind)
             if len(rows) > MAX_PRINTED:
                 flagged = sum(row.is_undercovered for row in rows)
@@ -113,7 +94,7 @@ class CoverageReport:
 
 
 def _cells(row: CoverageRow) -> tuple[str, ...]:
-    interval, flag = f"{row.lower:.3f}-{row.upper:.3f}", "UNDERCOVERED" * row.is_undercovered
+    interval, flag = f"{row.lower:.3f}-{row.upper:.3f}", "UNDERCOVERED" if row.is_undercovered else ""
     return row.kind, row.name, str(row.n), f"{row.coverage:.3f}", interval, f"{row.mean_size:.3g}", flag
 
 

@@ -1,6 +1,5 @@
 """The one line that a Trainer needs."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -8,23 +7,25 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
+from .._calibration.accumulator import check_setup
+from .._calibration.options import Features, Options
 from .._checks import check_choice, check_count
-from .._devices import State
-from .._predictors.collector import check_setup
-from .._predictors.options import Features, Options, Task
-from .._predictors.shadow import private_shadow
-from .._predictors.weights import fingerprint
-from .._predictors.wrappers import ConformalClassifier, ConformalRegressor
+from .._model.copies import isolated_copy
+from .._model.weights import fingerprint
+from .._predictors.wrappers import Wrapper
+from .._records import State
 from .._solvers.regression import Solver
+from .._storage.format import callback_key
+from .._tasks import TASKS
 from .._thresholds.options import Correction, ThresholdOptions
 from ..scores import ClassificationScore, RegressionScore
-from .calibrator import Calibrator
 from .checkpoints import CheckpointWriter
-from .keeper import Keeper
+from .latest import LatestCalibration
 from .loaders import can_repeat, flatten
 from .passes import CalibrationPass, CoveragePass, deferring_errors, ranks_of
 from .refusals import check_strategy, served_path
-from .steps import StepListener
+from .schedule import PassSchedule
+from .steps import StepRecorder
 
 if TYPE_CHECKING:
     EitherCallback = Callback
@@ -75,7 +76,7 @@ class ConformalCallback(EitherCallback):
         seed: int = 0,
         name: str | None = None,
     ) -> None:
-        check_choice("task", task, ("auto", *get_args(Task)))
+        check_choice("task", task, ("auto", *TASKS))
         check_choice("when", when, get_args(When))
         if dataloader is not None and not can_repeat(dataloader):
             raise TypeError(
@@ -88,102 +89,101 @@ class ConformalCallback(EitherCallback):
         options = Options.parse(known_task, threshold, score, features, by_class, min_size, unpack)
         index = check_count("dataloader_idx", dataloader_idx, minimum=0)
         self._submodule, self._name = submodule, name
-        # Part of the checkpoint format: a change to this tuple changes `state_key`.
-        self._identity = (options.to_state(), name, index, submodule, when, layer if isinstance(layer, str) else None)
+        layer_name = layer if isinstance(layer, str) else None
+        self._state_key = callback_key(options.to_state(), name, index, submodule, when, layer_name)
 
-        self._keeper = Keeper(options)
-        self._calibrator = Calibrator(self._keeper, dataloader, index, layer, once=when == "fit_end")
+        self._latest = LatestCalibration(options)
+        self._schedule = PassSchedule(self._latest, dataloader, index, layer, once=when == "fit_end")
         self._pass: CalibrationPass | None = None
         self._test: CoveragePass | None = None
-        self._listener: StepListener | None = None
+        self._recorder: StepRecorder | None = None
         self._was_sanity_checked = False
 
     @property
-    def predictor(self) -> ConformalClassifier | ConformalRegressor:
+    def predictor(self) -> Wrapper:
         """The wrapped module. It raises `StaleCalibrationError` if the weights have moved on."""
-        return self._keeper.predictor()
+        return self._latest.predictor()
 
     # Checkpoints
 
     @property
     def state_key(self) -> str:
         """Callbacks with other options neither clash nor load each other's calibrations."""
-        digest = hashlib.sha256(repr(self._identity).encode()).hexdigest()[:8]
-        return f"ConformalCallback(alpha={self._keeper.options.threshold.alpha:g}, {digest})"
+        return self._state_key
 
     def state_dict(self) -> State:
-        self._keeper.receive()
-        return self._keeper.state()
+        self._latest.receive()
+        return dict(self._latest.state())
 
     def load_state_dict(self, state_dict: State) -> None:
-        self._keeper.restore(state_dict)
+        self._latest.restore(state_dict)
 
     def _state_for_checkpoint(self, trainer: Trainer, weights: Mapping[str, Any]) -> State:
         """The calibration of the checkpoint's own weights, made now if need be."""
-        if self._keeper.module is None:
+        if self._latest.module is None:
             return self.state_dict()
         # A checkpoint that an exception or a termination asked for must not wait for a pass, or for other ranks.
         is_training = trainer.state.fn == "fit" and trainer.state.status == "running" and not trainer.received_sigterm
         own_weights = ""
-        with self._calibrator.forgiving(trainer):
-            copy = private_shadow(self._keeper.module, weights).get_submodule(self._keeper.path)
+        with self._schedule.forgiving(trainer):
+            copy = isolated_copy(self._latest.module, weights).get_submodule(self._latest.path)
             if is_training and self._pass is None:
-                own_weights = self._calibrator.renew_for_checkpoint(trainer, copy)
+                own_weights = self._schedule.renew_for_checkpoint(trainer, copy)
             else:
                 own_weights = fingerprint(copy)
-        return self._keeper.state(own_weights)
+        return dict(self._latest.state(own_weights))
 
     # Start and end of a run
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         check_strategy(trainer)
         CheckpointWriter.install(trainer)
-        self._keeper.receive()
-        self._keeper.handoff.begin_run(trainer)
+        self._latest.receive()
+        self._latest.handoff.begin_run(trainer)
         self._was_sanity_checked = False
         siblings = [other for other in vars(trainer)["callbacks"] if isinstance(other, ConformalCallback)]
         number = siblings.index(self) + 1
-        self._keeper.name = self._name or ("conformal" if number == 1 else f"conformal_{number}")
+        self._latest.name = self._name or ("conformal" if number == 1 else f"conformal_{number}")
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not (self._was_sanity_checked and self._calibrator.listens(trainer)):
-            ranks_of(trainer).gather(lambda: self._calibrator.try_one_batch(trainer))
+        if not (self._was_sanity_checked and self._schedule.uses_validation_pass(trainer)):
+            ranks_of(trainer).gather(lambda: self._schedule.try_one_batch(trainer))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Only this hook sees the final weights, whatever SWA or EMA did and in whichever order."""
-        with self._calibrator.forgiving(trainer):
-            self._calibrator.renew(trainer, self._keeper.model)
+        with self._schedule.forgiving(trainer):
+            self._schedule.renew(trainer, self._latest.model)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._keeper.send(trainer)
+        self._latest.send(trainer)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if self._listener is not None:
-            self._listener.stop()
-        self._pass = self._test = self._listener = None
+        if self._recorder is not None:
+            self._recorder.stop()
+        self._pass = self._test = self._recorder = None
 
     # Validation
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
-        self._calibrator.loader(trainer)  # refuses a run that has none
-        self._pass = self._calibrator.begin(trainer, self._keeper.model)
+        self._schedule.loader(trainer)  # refuses a run that has none
+        self._pass = self._schedule.begin(trainer, self._latest.model)
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if self._pass is None or self._pass.shard.error or dataloader_idx != self._calibrator.index:
+        if self._pass is None or self._pass.shard.error or dataloader_idx != self._schedule.index:
             return
-        # Even for a pass of our own we listen to the first step, to see whether it prepares the inputs.
-        if self._listener is None:
-            self._listener = StepListener(pl_module, self._keeper.model, self._pass.observer)
-        elif not self._calibrator.listens(trainer):
+        # Even for a pass of our own we record the first step, to see whether it prepares the inputs.
+        if self._recorder is None:
+            self._recorder = StepRecorder(pl_module, self._latest.model, self._pass.reader)
+        elif not self._schedule.uses_validation_pass(trainer):
             return
-        with deferring_errors(self._pass.shard if self._calibrator.dataloader is None else None):
-            self._listener.start(batch)
+        with deferring_errors(self._pass.shard if self._schedule.dataloader is None else None):
+            self._recorder.start(batch)
 
     def on_validation_batch_end(
         self,
@@ -194,35 +194,35 @@ class ConformalCallback(EitherCallback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._pass is None or self._listener is None or dataloader_idx != self._calibrator.index:
+        if self._pass is None or self._recorder is None or dataloader_idx != self._schedule.index:
             return
-        calibrator, has_own_data = self._calibrator, self._calibrator.dataloader is not None
-        if (step := self._listener.stop()) is not None:
+        schedule, has_own_data = self._schedule, self._schedule.dataloader is not None
+        if (step := self._recorder.stop()) is not None:
             with deferring_errors(None if has_own_data else self._pass.shard):
-                rows, first_input = self._listener.rows(*step, batch_idx)
-                calibrator.note_step(trainer, self._listener.alters_inputs)
+                observation, first_input = self._recorder.observe(*step, batch_idx)
+                schedule.note_step(trainer, self._recorder.alters_inputs)
                 if trainer.sanity_checking:
-                    check_setup(self._keeper.options, rows)
-                elif calibrator.listens(trainer):
-                    self._pass.add(rows, first_input)
-        if has_own_data and calibrator.is_due(trainer) and not trainer.sanity_checking and not self._pass.is_own:
-            calibrator.run(trainer, self._pass)  # in a batch hook, so that an EMA callback's weights are in place
+                    check_setup(self._latest.options, observation)
+                elif schedule.uses_validation_pass(trainer):
+                    self._pass.add(observation, first_input)
+        if has_own_data and schedule.is_due(trainer) and not trainer.sanity_checking and not self._pass.is_own:
+            schedule.run(trainer, self._pass)  # in a batch hook, so that an EMA callback's weights are in place
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        finished, self._pass, self._listener = self._pass, None, None
+        finished, self._pass, self._recorder = self._pass, None, None
         if finished is not None and trainer.sanity_checking:
             ranks_of(trainer).gather(finished.shard.raise_error)
             self._was_sanity_checked = True
-        elif finished is not None and self._calibrator.is_due(trainer):
-            with self._calibrator.forgiving(trainer):
-                self._log(pl_module, self._calibrator.finish(trainer, finished))
+        elif finished is not None and self._schedule.is_due(trainer):
+            with self._schedule.forgiving(trainer):
+                self._log(pl_module, self._schedule.finish(trainer, finished))
 
     # Test and predict
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_predict_start(trainer, pl_module)
-        self._test = CoveragePass(trainer, self._keeper.model, self.predictor)
-        self._listener = self._test.listener
+        self._test = CoveragePass(trainer, self._latest.model, self.predictor)
+        self._recorder = self._test.recorder
 
     def on_test_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -243,19 +243,19 @@ class ConformalCallback(EitherCallback):
             self._test.end_batch(dataloader_idx, batch_idx)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        finished, self._test, self._listener = self._test, None, None
+        finished, self._test, self._recorder = self._test, None, None
         if finished is not None:
             self._log(pl_module, finished.figures(flatten(trainer.test_dataloaders)))
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
-        if self._calibrator.has_data(trainer):
-            self._calibrator.renew(trainer, self._keeper.model)
+        if self._schedule.has_data(trainer):
+            self._schedule.renew(trainer, self._latest.model)
 
     def _attach(self, module: LightningModule) -> None:
-        self._keeper.attach(module, served_path(module, self._submodule))
+        self._latest.attach(module, served_path(module, self._submodule))
 
     def _log(self, module: LightningModule, figures: Mapping[str, float]) -> None:
         for name, value in figures.items():
             figure = torch.tensor(value, dtype=torch.float32)
-            module.log(f"{self._keeper.name}/{name}", figure, sync_dist=True, add_dataloader_idx=False)
+            module.log(f"{self._latest.name}/{name}", figure, sync_dist=True, add_dataloader_idx=False)

@@ -12,8 +12,8 @@ from typing import Any
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._devices import State
-from .._predictors import storage
+from .._records import State
+from .._storage import files
 
 
 class CheckpointWriter:
@@ -54,13 +54,13 @@ class Handoff:
 
     def send(self, trainer: Trainer, state: Callable[[], State]) -> None:
         if self.is_in_worker and trainer.local_rank == 0:
-            storage.write(state(), self.path)
+            files.write(state(), self.path)
 
     def receive(self) -> State | None:
         """If the main process has not read the file, the next workers do, once, as they start."""
         if self.is_in_worker or not self.path.exists():
             return None
-        state: State = storage.read(self.path)
+        state: State = files.read(self.path)
         _remove(self.path, self.owner)
         return state
 

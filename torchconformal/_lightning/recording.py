@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from .._predictors.batches import Call
-from .._predictors.layers import LayerCalls, LayerWatch
-from .._predictors.observer import output_tensor
-from .._predictors.shadow import Instrument
+from .._model.batches import Call
+from .._model.copies import TemporaryHook
+from .._model.layers import LayerCalls, LayerWatch
+from .._model.outputs import output_tensor
 
 
-class Heard(NamedTuple):
+class RecordedCall(NamedTuple):
     """One call of a module."""
 
     module: nn.Module
@@ -37,7 +37,7 @@ class Recording(ExitStack):
         """With `keeps_inputs`, each call's inputs are copied as they were when it began."""
         super().__init__()
         self.model, self.layers, self.keeps_inputs = model, layers, keeps_inputs
-        self.heard: list[Heard] = []
+        self.calls: list[RecordedCall] = []
         self._last_arguments: list[int] = []
         if layers is not None:
             self.callback(layers.close)
@@ -45,10 +45,10 @@ class Recording(ExitStack):
             if not isinstance(module, torch.jit.ScriptModule):
                 self.enter_context(_Forward.reporting_to(self, module))
                 if module._forward_hooks:
-                    self.callback(module.register_forward_hook(Instrument(self._amend)).remove)
+                    self.callback(module.register_forward_hook(TemporaryHook(self._amend)).remove)
 
-    def of(self, module: nn.Module) -> list[Heard]:
-        return [heard for heard in self.heard if heard.module is module]
+    def of(self, module: nn.Module) -> list[RecordedCall]:
+        return [recorded for recorded in self.calls if recorded.module is module]
 
     def begin_call(self, module: nn.Module) -> None:
         if self.layers and module is self.model:
@@ -56,17 +56,17 @@ class Recording(ExitStack):
 
     def end_call(self, module: nn.Module, call: Call, args: tuple[Any, ...], output: Any) -> None:
         layer_calls = self.layers.take() if self.layers and module is self.model else {}
-        self.heard.append(Heard(module, call, output, _copy_of(output), layer_calls))
+        self.calls.append(RecordedCall(module, call, output, _copy_of(output), layer_calls))
         self._last_arguments = list(map(id, args))
 
     def _amend(self, module: nn.Module, args: tuple[Any, ...], output: Any) -> None:
         """The user's own hooks may have changed the output. (DDP also sends the whole step through here.)"""
-        last = self.heard[-1] if self.heard else None
+        last = self.calls[-1] if self.calls else None
         if last and last.module is module and self._last_arguments == list(map(id, args)):
-            self.heard[-1] = last._replace(returned=output, output=_copy_of(output))
+            self.calls[-1] = last._replace(returned=output, output=_copy_of(output))
 
 
-class _Forward(Instrument):
+class _Forward(TemporaryHook):
     """Takes the place of a module's `forward`, since a step that calls `self.forward(x)` passes by all hooks."""
 
     def __init__(self, module: nn.Module) -> None:

@@ -5,7 +5,7 @@ import inspect
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
-from .._predictors.shadow import plain_name
+from .._model.copies import plain_name
 
 SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
 
@@ -21,8 +21,10 @@ def check_strategy(trainer: Trainer) -> None:
         )
 
 
-def check_validation(trainer: Trainer, module: LightningModule, loaders: int, index: int, listens: bool) -> None:
-    """`listens` says whether the callback relies on Lightning's own validation pass."""
+def check_validation(
+    trainer: Trainer, module: LightningModule, loaders: int, index: int, uses_validation_pass: bool
+) -> None:
+    """`uses_validation_pass` says whether the callback relies on Lightning's own validation pass."""
     problem = None
     if trainer.limit_val_batches == 0:
         problem = "limit_val_batches is 0"
@@ -30,9 +32,9 @@ def check_validation(trainer: Trainer, module: LightningModule, loaders: int, in
         problem = "there is no validation loader"
     elif index >= loaders:
         problem = f"dataloader_idx is {index}, and there are {loaders} validation loader(s)"
-    elif listens and not overrides(module, "validation_step"):
+    elif uses_validation_pass and not overrides(module, "validation_step"):
         problem = "the module has no validation_step"
-    elif listens and "dataloader_iter" in inspect.signature(module.validation_step).parameters:
+    elif uses_validation_pass and "dataloader_iter" in inspect.signature(module.validation_step).parameters:
         problem = "validation_step takes a dataloader_iter, whose batches a callback does not see"
     if problem is not None:
         raise ValueError(

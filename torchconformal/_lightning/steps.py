@@ -1,4 +1,4 @@
-"""Listen in on a validation or test step, to get the model's output without running it again."""
+"""Record a validation or test step, to get the model's output without running it again."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,12 +6,13 @@ from typing import Any
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from .._predictors.batches import Batch, Call
-from .._predictors.layers import LayerCalls
-from .._predictors.observer import Observer, Rows
-from .._predictors.shadow import device_of, private_shadow, uncompiled
+from .._calibration.reader import BatchReader
+from .._calibration.records import Observation
+from .._model.batches import Batch, Call
+from .._model.copies import device_of, isolated_copy, uncompiled
+from .._model.layers import LayerCalls
 from .._randomness import preserved_random_state
-from .recording import Eager, Heard, Recording, snapshot
+from .recording import Eager, RecordedCall, Recording, snapshot
 
 ALTERED_INPUTS = (
     "The step calls the model on something other than the batch's inputs. The predictor must be given what "
@@ -20,29 +21,29 @@ ALTERED_INPUTS = (
 )
 
 
-class StepListener:
+class StepRecorder:
     """Turns each step into rows. It runs the model itself only where the step does not show its output."""
 
-    def __init__(self, module: LightningModule, model: nn.Module, observer: Observer) -> None:
+    def __init__(self, module: LightningModule, model: nn.Module, reader: BatchReader) -> None:
         """`model` is the part of `module` that is served."""
-        self.model, self.observer = uncompiled(model), observer
+        self.model, self.reader = uncompiled(model), reader
         self.alters_inputs = False
         self._precision = module.trainer.precision_plugin
         self._is_compiled = any(map(_is_compiled, module.modules()))
         self._is_in_eval_mode = not any(part.training for part in self.model.modules())
         # Steps often skip `forward` and call the child that it hands everything to. The first one shows which.
         self._children = _children(self.model) if model is module else []
-        self._speaker, self._is_first_step = self.model, True
+        self._recorded_module, self._is_first_step = self.model, True
         self._step: tuple[Batch, Recording] | None = None
         self._copy: nn.Module | None = None
 
     def start(self, raw_batch: Any) -> None:
         """The batch is read now, since the step may pop its labels or overwrite its inputs."""
-        batch = self.observer.split(raw_batch)
+        batch = self.reader.split(raw_batch)
         if self._is_first_step:
             batch = batch._replace(call=snapshot(batch.call))
         others = self._children if self._is_first_step else []
-        recording = Recording(self._speaker, others, self.observer.watch(self.model), self._is_first_step)
+        recording = Recording(self._recorded_module, others, self.reader.watch(self.model), self._is_first_step)
         self._step = batch, recording
         if self._is_compiled:
             recording.enter_context(Eager())
@@ -53,52 +54,57 @@ class StepListener:
             step[1].close()
         return step
 
-    def rows(self, batch: Batch, recording: Recording, index: int) -> tuple[Rows, Any]:
-        """The rows of the step just recorded, and the model's first input."""
-        if self._is_first_step and recording.heard and not recording.of(self.model):
-            self._find_speaker(recording, batch.call)
+    def observe(self, batch: Batch, recording: Recording, index: int) -> tuple[Observation, Any]:
+        """The observation of the step just recorded, and the model's first input."""
+        if self._is_first_step and recording.calls and not recording.of(self.model):
+            self._find_equivalent_child(recording, batch.call)
         self._is_first_step = False
 
-        heard = self._call_on(batch, recording.of(self._speaker))
-        if heard is not None and self.alters_inputs:
-            batch = batch._replace(call=heard.call)
-        if heard is not None and heard.module is recording.model and heard.output is not None and self._is_in_eval_mode:
-            output, layer_calls = heard.output, heard.layer_calls
+        recorded = self._call_on(batch, recording.of(self._recorded_module))
+        if recorded is not None and self.alters_inputs:
+            batch = batch._replace(call=recorded.call)
+        if (
+            recorded is not None
+            and recorded.module is recording.model
+            and recorded.output is not None
+            and self._is_in_eval_mode
+        ):
+            output, layer_calls = recorded.output, recorded.layer_calls
         else:
             output, layer_calls = self._run(batch.call)
-        rows = self.observer.rows(self.model, batch, output, layer_calls, index)
-        return rows, self.observer.signature.first_input(batch.call)
+        observation = self.reader.observe(self.model, batch, output, layer_calls, index)
+        return observation, self.reader.signature.first_input(batch.call)
 
-    def _call_on(self, batch: Batch, heard: list[Heard]) -> Heard | None:
-        for candidate in heard:
+    def _call_on(self, batch: Batch, recorded: list[RecordedCall]) -> RecordedCall | None:
+        for candidate in recorded:
             if _same_inputs(candidate.call, batch.call, unseen=(batch.target, batch.groups)):
                 return candidate
-        if len(heard) > 1:
+        if len(recorded) > 1:
             raise ValueError(
-                f"The step runs the model {len(heard)} times, never on the batch's own inputs. Say which "
+                f"The step runs the model {len(recorded)} times, never on the batch's own inputs. Say which "
                 "inputs count with unpack=, or move the preparation into forward."
             )
-        self.alters_inputs |= bool(heard)
-        return heard[0] if heard else None
+        self.alters_inputs |= bool(recorded)
+        return recorded[0] if recorded else None
 
-    def _find_speaker(self, step: Recording, call: Call) -> None:
-        """Run `forward` once. A child can speak for it if it gets the very inputs and gives the very output.
+    def _find_equivalent_child(self, step: Recording, call: Call) -> None:
+        """Run `forward` once. A child can stand in for it if it gets the very inputs and gives the very output.
 
         Equal values would not do: a clamp may change nothing in this batch, and much in the next.
         """
-        first, copy = step.heard[0], self._own_copy()
+        first, copy = step.calls[0], self._own_copy()
         with Recording(copy, _children(copy), None, keeps_inputs=False) as probe:
             try:
                 self._run(call)
             except Exception:  # the step may have reshaped the inputs
-                probe.heard.clear()
+                probe.calls.clear()
                 self._run(call := first.call)
-        *inner, whole = probe.heard
+        *inner, whole = probe.calls
         for child, copied in zip(self._children, _children(copy), strict=True):
-            if step.of(child) and any(_is_handed_through(heard, whole) for heard in probe.of(copied)):
-                self._speaker = child
+            if step.of(child) and any(_is_handed_through(recorded, whole) for recorded in probe.of(copied)):
+                self._recorded_module = child
                 return
-        if call is first.call or not any(_same_inputs(heard.call, first.call) for heard in inner):
+        if call is first.call or not any(_same_inputs(recorded.call, first.call) for recorded in inner):
             raise ValueError(
                 "The step never calls forward, and gives the network other inputs than forward would. Name "
                 "the network with submodule=, or repeat the step's preparation in unpack=."
@@ -106,11 +112,11 @@ class StepListener:
 
     def _run(self, call: Call) -> tuple[Any, LayerCalls]:
         with preserved_random_state(device_of(self.model)), self._precision.forward_context():
-            return self.observer.run(self._own_copy(), call)
+            return self.reader.run(self._own_copy(), call)
 
     def _own_copy(self) -> nn.Module:
         if self._copy is None:
-            self._copy = private_shadow(self.model)
+            self._copy = isolated_copy(self.model)
         return self._copy
 
 
@@ -124,10 +130,10 @@ def _is_compiled(module: nn.Module) -> bool:
     return is_wrapped or uncompiled(module) is not module or any(mark is not None for mark in marks)
 
 
-def _is_handed_through(inner: Heard, outer: Heard) -> bool:
+def _is_handed_through(inner: RecordedCall, outer: RecordedCall) -> bool:
     if inner.output is None or outer.output is None or inner.returned is not outer.returned:
         return False
-    inputs = [{id(leaf) for leaf in _leaves(heard.call)} for heard in (inner, outer)]
+    inputs = [{id(leaf) for leaf in _leaves(recorded.call)} for recorded in (inner, outer)]
     return inputs[0] == inputs[1] and _same_value(inner.output, outer.output)
 
 

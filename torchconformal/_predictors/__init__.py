@@ -1,1 +1,1 @@
-"""From batches to observed rows, to scores and features, to a calibrated module."""
+"""The public wrappers: serving a calibration, and loading one."""

@@ -6,16 +6,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._devices import State
-from . import storage
-from .batches import Unpack
-from .fitted import Fitted
-from .options import Features, Options, Score
-from .shadow import shadow
-from .weights import StaleCalibrationError, fingerprint
-from .wrappers import ConformalClassifier, ConformalRegressor, wrap
-
-CALLBACK_FORMAT = "torchconformal-callback"
+from .._calibration.finished import FinishedCalibration
+from .._calibration.options import Features, Options
+from .._model.batches import Unpack
+from .._model.copies import eval_copy
+from .._model.weights import StaleCalibrationError, fingerprint
+from .._storage import files
+from .._storage.format import CALLBACK_FORMAT, StoredCallback, checked, damaged_error
+from .._tasks.base import Score
+from .wrappers import Wrapper, wrap
 
 
 def load(
@@ -27,7 +26,7 @@ def load(
     unpack: Unpack | None = None,
     name: str | None = None,
     allow_changed_weights: bool = False,
-) -> ConformalClassifier | ConformalRegressor:
+) -> Wrapper:
     """Wrap `model`, which must already hold the calibrated weights, in a stored calibration.
 
     Args:
@@ -37,32 +36,33 @@ def load(
         name: Which callback's calibration, if the checkpoint has several.
         allow_changed_weights: Accept other weights, such as cast ones. The guarantee then says so.
     """
-    state = path if isinstance(path, Mapping) else storage.read(path)
-    model = shadow(model)
+    state: Any = path if isinstance(path, Mapping) else files.read(path)
+    model = eval_copy(model)
     if isinstance(state, Mapping) and "pytorch-lightning_version" in state:
         saved = _callback_state(state, name)
         state = saved["calibration"]
         model = dict(model.named_modules()).get(saved["submodule"], model)
 
-    storage.check_header(state)
+    stored = checked(state)
     try:
-        options = Options.from_state(state["options"], score, features, unpack)
-        fitted = Fitted.from_state(dict(state), options)
+        calibration = FinishedCalibration.from_state(
+            stored, Options.from_state(stored["options"], score, features, unpack)
+        )
     except KeyError as error:
-        raise ValueError(f"This calibration is damaged: it has no {error}. Calibrate and save again.") from error
+        raise damaged_error(error) from error
 
     weights = fingerprint(model)
-    if weights not in fitted.weights and not allow_changed_weights:
+    if weights not in calibration.weights and not allow_changed_weights:
         raise StaleCalibrationError(
             "This calibration was made for other weights than the model holds. Load the weights first (for a "
             "checkpoint, with load_from_checkpoint), or calibrate again. If they were only cast, pass "
             "allow_changed_weights=True."
         )
-    return wrap(model, fitted.accepting(weights))
+    return wrap(model, calibration.accepting(weights))
 
 
-def _callback_state(checkpoint: Mapping[str, Any], name: str | None) -> State:
-    states: list[State] = [
+def _callback_state(checkpoint: Mapping[str, Any], name: str | None) -> StoredCallback:
+    states: list[Any] = [
         state
         for state in checkpoint.get("callbacks", {}).values()
         if isinstance(state, dict) and state.get("format") == CALLBACK_FORMAT
@@ -70,7 +70,7 @@ def _callback_state(checkpoint: Mapping[str, Any], name: str | None) -> State:
     recalibrate = "Load its weights, then call trainer.validate with a ConformalCallback, or predictor.calibrate."
     if not states:
         raise ValueError(f"This checkpoint was written without a ConformalCallback. {recalibrate}")
-    chosen = [state for state in states if name in (None, state["name"])]
+    chosen: list[StoredCallback] = [state for state in states if name in (None, state["name"])]
     if len(chosen) != 1:
         raise ValueError(f"Choose one of the checkpoint's calibrations with name=: {[s['name'] for s in states]}.")
     if chosen[0]["calibration"] is None:

@@ -1,42 +1,37 @@
-"""What the two wrappers share: calibrating, serving, and following the model through casts and loads."""
+"""What the wrappers share: calibrating, and following the model through casts, loads and pickles."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
-from .._devices import destination, is_building_graph
-from .._randomness import Stream, fresh_uniform, generator, preserved_random_state
+from .._calibration.accumulator import RowAccumulator
+from .._calibration.finished import FinishedCalibration
+from .._calibration.fitting import fit_calibration
+from .._calibration.options import Options
+from .._calibration.reader import BatchReader
+from .._devices import destination
+from .._model.capture import remove_pre_hook, stop_capture
+from .._model.copies import eval_copy, follow_conversion, picklable_copy
+from .._model.layers import layer_name
+from .._model.weights import fingerprint
+from .._randomness import Stream, generator
+from .._storage import files, old_pickles
+from .._storage.format import PickledPredictor
 from .._thresholds.calibration import Calibration
-from . import storage
-from .batches import Batch, Call, Signature
-from .collector import Collector
-from .fitted import Fitted, fit
-from .layers import find_layer, layer_name, take_tapped, tap, untap
-from .observer import Observer, Rows, check_lengths, output_tensor, read_supplied
-from .options import Options
-from .results import Intervals, LabelSets
-from .shadow import device_of, follow_conversion, shadow
-from .weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
-
-# Quick work shows no progress bar.
-PROGRESS_DELAY_SECONDS = 2
+from .serving import Server
 
 
 class Predictor(nn.Module):
     def __init__(self, model: nn.Module, options: Options, layer: str | nn.Module | None) -> None:
         super().__init__()
-        self.model = shadow(model)
-        self._signature = Signature.of(self.model)
-        self._layer = None if layer is None else layer_name(model, layer)
-        self._fitted: Fitted | None = None
-        self._guard: WeightGuard | None = None
-        self._configure(options)
+        self.model = eval_copy(model)
         self.training = False
-        self.register_load_state_dict_post_hook(_after_load)  # type: ignore[no-untyped-call]
+        self._set_up(options, None if layer is None else layer_name(model, layer))
 
     @property
     def alpha(self) -> float:
@@ -45,22 +40,23 @@ class Predictor(nn.Module):
     @property
     def calibration(self) -> Calibration:
         """What was fitted, and what it guarantees."""
-        return self._calibrated().calibration
+        return server_of(self).calibration.summary
 
     def calibrate(self, loader: Iterable[Any]) -> Self:
         """Fit the threshold on batches that the model was not trained on. A failure changes nothing."""
-        model = shadow(self.model)
-        untap(model)
-        observer, collector = Observer(model, self._options, self._layer), Collector(self._options)
-        for rows, _ in observe(model, observer, loader, "Calibrating"):
-            collector.add(rows)
-        fitted, _ = fit(*collector.finish(), observer.layer, fingerprint(model))
-        self._install(fitted)
+        model, reader = reader_for(self)
+        accumulator = RowAccumulator(self._options)
+        for observation, _ in reader.read_all(model, loader, "Calibrating"):
+            accumulator.add(observation)
+        calibration, _ = fit_calibration(*accumulator.finish(), reader.layer, fingerprint(model))
+        self._install(calibration).trust_weights()
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration and options, without the weights, for `torchconformal.load`."""
-        storage.write(self._fresh(thorough=True).to_state(), path)
+        server = server_of(self)
+        server.check_weights(thorough=True)
+        files.write(server.calibration.to_state(), path)
 
     def train(self, mode: bool = True) -> Self:
         """The model stays in eval mode, in which it was calibrated."""
@@ -68,107 +64,108 @@ class Predictor(nn.Module):
         return self
 
     def extra_repr(self) -> str:
-        return f"alpha={self.alpha:g}, score={self._options.score}, calibrated={self._fitted is not None}"
+        return f"alpha={self.alpha:g}, score={self._options.sets.score}, calibrated={self._server is not None}"
 
-    def _configure(self, options: Options) -> None:
-        self._options = options
+    def _set_up(self, options: Options, layer: str | None) -> None:
+        self._options, self._layer = options, layer
         self._draws = generator(options.threshold.seed, Stream.SERVED_SCORES)
+        self._server: Server | None = None
+        if _after_load not in self._load_state_dict_post_hooks.values():
+            self.register_load_state_dict_post_hook(_after_load)  # type: ignore[no-untyped-call]
 
-    def _serve(self, call: Call, groups: Any) -> Any:
-        fitted = self._fresh()
-        if groups is not None and not self._options.takes_groups:
-            raise ValueError(
-                "groups= was given, but the calibration knows of no such groups. Calibrate with Groups() "
-                "among the features, as in features=['auto', Groups()]."
-            )
-        with torch.no_grad():
-            rows = {"output": output_tensor(self.model(*call.args, **call.kwargs))}
-            if fitted.layer is not None:
-                penultimate = take_tapped()
-                if penultimate is None:
-                    raise RuntimeError(f"The layer {fitted.layer!r} did not run, as it did in calibration.")
-                rows["penultimate"] = penultimate
-            device = rows["output"].device
-            supplied = read_supplied(self._options, self._signature.first_input(call), groups)
-            rows |= {name: column.to(device) for name, column in supplied.items()}
-            return self._predict(rows)
-
-    def _predict(self, rows: Rows) -> LabelSets | Intervals:
-        fitted = self._calibrated().on(rows["output"].device)
-        rows = {**rows, "output": fitted.encoder.shaped(rows["output"])}
-        check_lengths(rows, rows["output"].shape[0])
-        return fitted.predict(rows, self._draw)
-
-    def _draw(self, logits: Tensor) -> Tensor:
-        if is_building_graph():  # a graph can only draw from its runtime's generator
-            return torch.rand_like(logits[:, :1], dtype=torch.float32).to(logits.dtype)
-        return fresh_uniform(self._draws, logits.topk(2).values.diff()[:, 0])[:, None]
-
-    def _calibrated(self) -> Fitted:
-        if self._fitted is None:
-            raise RuntimeError("This predictor is not calibrated. Call predictor.calibrate(loader) first.")
-        return self._fitted
-
-    def _is_fresh(self, thorough: bool = False) -> bool:
-        return self._guard is not None and self._guard.is_fresh(thorough)
-
-    def _fresh(self, thorough: bool = False) -> Fitted:
-        fitted = self._calibrated()
-        if self._guard is None:
-            raise StaleCalibrationError(STALE)
-        self._guard.check(thorough)
-        return fitted
-
-    def _install(self, fitted: Fitted) -> None:
-        """Serve `fitted`, whose fingerprint the caller has checked against the weights."""
-        layer = None if fitted.layer is None else find_layer(self.model, fitted.layer)
-        untap(self.model)
-        if layer is not None:
-            tap(layer)
-        self._fitted = fitted.on(device_of(self.model))
-        self._guard = WeightGuard(self.model, fitted.weights)
+    def _install(self, calibration: FinishedCalibration) -> Server:
+        self._server = Server(self.model, calibration, self._draws)
+        return self._server
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow a move or a cast. The head keeps its precision, and accepts the cast weights."""
+        server = self._server
         is_cast = any(fn(tensor).dtype != tensor.dtype for tensor in _empty_like_each_type(self.model))
-        was_fresh = self._is_fresh(thorough=is_cast)
+        was_fresh = server is not None and server.is_fresh(thorough=is_cast)
         super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         follow_conversion(self.model, fn)
-        if self._fitted is not None:
-            self._fitted = self._fitted.on(destination(fn, self._fitted.device))
-            if was_fresh and self._fitted.device.type == "meta":
-                self._install(self._fitted)
+        if server is not None:
+            server.move_to(destination(fn, server.device))
+            if was_fresh and server.device.type == "meta":
+                server.trust_weights()
             elif was_fresh and is_cast:
-                self._install(self._fitted.accepting(fingerprint(self.model)))
+                self._install(server.calibration.accepting(fingerprint(self.model))).trust_weights()
             else:
-                self._is_fresh()  # the guard takes note of the new device
+                server.is_fresh()  # the guard takes note of the new device
         return self
 
+    # State dicts and pickles
+
     def get_extra_state(self) -> Tensor:
-        return storage.pack({} if self._fitted is None else self._fitted.to_state())
+        return files.pack({} if self._server is None else self._server.calibration.to_state())
 
     def set_extra_state(self, state: Tensor) -> None:
-        stored = storage.unpack(state)
-        self._fitted = Fitted.from_state(stored, self._options) if stored else None
-        self._guard = None  # until the weights, which load after this, are in
+        """The weights load after this, so it is `_after_load` that checks them."""
+        stored = files.unpack(state)
+        if stored:
+            self._install(FinishedCalibration.from_state(stored, self._options))
+        else:
+            self._server = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The model and the stored format. Nothing private is named, so our modules are free to change."""
+        calibration = None if self._server is None else self._server.calibration
+        pickled: PickledPredictor = {
+            "options": self._options.describe(),
+            "layer": self._layer,
+            "calibration": None if calibration is None else calibration.to_state(),
+            "draws": [stream and stream.bit_generator.state for stream in self._streams()],
+        }
+        model = picklable_copy(self.model)
+        stop_capture(model)
+        hooks = OrderedDict(item for item in self._load_state_dict_post_hooks.items() if item[1] is not _after_load)
+        own = ("_options", "_layer", "_draws", "_server")
+        inherited = super().__getstate__()  # type: ignore[no-untyped-call]
+        state = {name: value for name, value in inherited.items() if name not in own}
+        modules = {**self._modules, "model": model}
+        return {**state, "_modules": modules, "_load_state_dict_post_hooks": hooks, "pickled": pickled}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        pickled: PickledPredictor = state.pop("pickled", None) or old_pickles.take_predictor(state)
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        self.model = eval_copy(self.model)
+        remove_pre_hook(self.model, old_pickles.Removed)
+        self._set_up(Options.from_state(pickled["options"]), pickled["layer"])
+        if pickled["calibration"] is not None:
+            calibration = FinishedCalibration.from_state(pickled["calibration"], self._options)
+            self._install(calibration).trust_weights_if_calibrated()
+        for stream, position in zip(self._streams(), pickled["draws"], strict=True):
+            if stream is not None:
+                stream.bit_generator.state = position
+
+    def _streams(self) -> list[np.random.Generator | None]:
+        return [self._draws, *(rule.draws for rule in (self._server.calibration.rules if self._server else ()))]
 
 
-def observe(model: nn.Module, observer: Observer, loader: Iterable[Any], label: str) -> Iterator[tuple[Rows, Batch]]:
-    """Run the model over a loader, and yield each batch with its rows."""
-    if isinstance(loader, Tensor) or (isinstance(loader, tuple) and all(map(torch.is_tensor, loader)) and loader):
-        raise TypeError("Expected an iterable of batches, got tensors. For tensors x and y, pass [(x, y)].")
-    device = device_of(model)
-    with preserved_random_state(device):
-        for index, raw in enumerate(tqdm(loader, desc=label, delay=PROGRESS_DELAY_SECONDS, leave=False)):
-            batch = observer.split(raw)
-            if len(batch.target):
-                batch = batch._replace(call=batch.call.to(device))
-                yield observer.rows(model, batch, *observer.run(model, batch.call), index), batch
+def server_of(predictor: Predictor) -> Server:
+    if predictor._server is None:
+        raise RuntimeError("This predictor is not calibrated. Call predictor.calibrate(loader) first.")
+    return predictor._server
+
+
+def reader_for(
+    predictor: Predictor, layer: str | None = None, wants_layer: bool = False
+) -> tuple[nn.Module, BatchReader]:
+    """A copy of the model for one pass over a loader, and the reader of its batches."""
+    model = eval_copy(predictor.model)
+    stop_capture(model)
+    return model, BatchReader(model, predictor._options, layer or predictor._layer, wants_layer)
+
+
+def adopt(predictor: Predictor, calibration: FinishedCalibration) -> None:
+    """Give a new predictor a calibration, and its options. The caller has checked the weights."""
+    predictor._set_up(calibration.encoder.options, calibration.layer)
+    predictor._install(calibration).trust_weights()
 
 
 def _after_load(predictor: Predictor, incompatible_keys: object) -> None:
-    if predictor._fitted is not None and fingerprint(predictor.model) in predictor._fitted.weights:
-        predictor._install(predictor._fitted)
+    if predictor._server is not None:
+        predictor._server.trust_weights_if_calibrated()
 
 
 def _empty_like_each_type(model: nn.Module) -> list[Tensor]:

@@ -5,14 +5,14 @@ from typing import Any, cast
 
 from torch import Tensor, nn
 
+from .._calibration.finished import FinishedCalibration
+from .._calibration.options import Features, Options
+from .._model.batches import Call, Unpack
 from .._solvers.regression import Solver
+from .._tasks.results import Intervals, LabelSets
 from .._thresholds.options import Correction, ThresholdOptions
 from ..scores import ClassificationScore, RegressionScore
-from .batches import Call, Unpack
-from .fitted import Fitted
-from .options import Features, Options
-from .predictor import Predictor
-from .results import Intervals, LabelSets
+from .predictor import Predictor, adopt, server_of
 
 
 class ConformalClassifier(Predictor):
@@ -45,6 +45,8 @@ class ConformalClassifier(Predictor):
     torch.Size([8, 5])
     """
 
+    __module__ = "torchconformal"  # the name that a pickle holds
+
     def __init__(
         self,
         model: nn.Module,
@@ -67,7 +69,7 @@ class ConformalClassifier(Predictor):
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
-        return cast(LabelSets, self._serve(Call(args, kwargs), groups))
+        return cast(LabelSets, server_of(self).serve(Call(args, kwargs), groups))
 
 
 class ConformalRegressor(Predictor):
@@ -77,6 +79,8 @@ class ConformalRegressor(Predictor):
     numbers a target: B x 2, B x T x 2, or a pair of tensors. Each target is covered separately. The
     options are those of `ConformalClassifier`.
     """
+
+    __module__ = "torchconformal"  # the name that a pickle holds
 
     def __init__(
         self,
@@ -97,13 +101,15 @@ class ConformalRegressor(Predictor):
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Intervals:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
-        return cast(Intervals, self._serve(Call(args, kwargs), groups))
+        return cast(Intervals, server_of(self).serve(Call(args, kwargs), groups))
 
 
-def wrap(model: nn.Module, fitted: Fitted) -> ConformalClassifier | ConformalRegressor:
+Wrapper = ConformalClassifier | ConformalRegressor
+WRAPPERS: dict[str, type[Wrapper]] = {"classification": ConformalClassifier, "regression": ConformalRegressor}
+
+
+def wrap(model: nn.Module, calibration: FinishedCalibration) -> Wrapper:
     """A predictor for a calibration whose fingerprint the caller has checked against the model."""
-    options = fitted.encoder.options
-    predictor = (ConformalRegressor if options.task == "regression" else ConformalClassifier)(model, layer=fitted.layer)
-    predictor._configure(options)
-    predictor._install(fitted)
+    predictor = WRAPPERS[calibration.encoder.task.name](model)
+    adopt(predictor, calibration)
     return predictor

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from .fit import Fit
+from .fit import RuleFit
 from .options import FULL, ThresholdOptions
-from .rules import CellRule, FullRule, Rule
+from .rules import CellRule
 
 # A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
 NOTABLE_SHORTFALL = 0.005
@@ -44,7 +44,7 @@ class Setting(NamedTuple):
     smallest_group: int | None = None  # of the groups and classes that have a column of their own
 
 
-def record(fits: Sequence[Fit], n: int, options: ThresholdOptions, setting: Setting) -> Calibration:
+def record(fits: Sequence[RuleFit], n: int, options: ThresholdOptions, setting: Setting) -> Calibration:
     # Heads can differ when one target's features are constant; the weakest speaks for all.
     weakest = max(fits, key=lambda fit: (fit.correction not in ("order-statistic", "holdout"), fit.rank))
     return Calibration(
@@ -57,13 +57,13 @@ def record(fits: Sequence[Fit], n: int, options: ThresholdOptions, setting: Sett
     )
 
 
-def _guarantee(fit: Fit, n: int, options: ThresholdOptions, setting: Setting) -> str:
-    if _is_infinite(fit.rule):
+def _guarantee(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -> str:
+    if fit.rule.is_infinite:
         return (
             f"Proved but of no use: the {n} calibration samples give no finite threshold at this coverage, "
             "so every set holds every label."
         )
-    target = _percent(1 - options.alpha) + " for each target separately" * (setting.targets > 1)
+    target = _percent(1 - options.alpha) + (" for each target separately" if setting.targets > 1 else "")
     premise = "if new data is drawn like the calibration data and the model was not trained on it"
     is_proved = fit.correction in ("order-statistic", "holdout") or (
         fit.correction in FULL and not setting.has_learned_features
@@ -74,18 +74,18 @@ def _guarantee(fit: Fit, n: int, options: ThresholdOptions, setting: Setting) ->
             chance = f"with probability {_percent(1 - options.delta)} over the calibration sample"
         scope, rest = _proved_scope(fit, options, setting)
         return f"Proved, {premise}: {chance}, coverage is at least {target} {scope}{rest}."
-    scope = "overall, along the features" + " and for each true class" * setting.by_class
+    scope = "overall, along the features" + (" and for each true class" if setting.by_class else "")
     return (
         f"Estimated, not proved, {premise}: coverage is about {target} {scope}{_doubt(fit, n, setting)}{_ties(fit, n)}."
     )
 
 
-def _proved_scope(fit: Fit, options: ThresholdOptions, setting: Setting) -> tuple[str, str]:
-    at_once = " at once" * (options.delta is not None)
-    by_class = f" and for every true class{at_once}" * setting.by_class
+def _proved_scope(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> tuple[str, str]:
+    at_once = "" if options.delta is None else " at once"
+    by_class = f" and for every true class{at_once}" if setting.by_class else ""
     if fit.correction in FULL:
-        exact = ", and no more unless scores tie or sets are enlarged" * (fit.correction == "full-randomized")
-        return f"overall{by_class}" + " and in every group that the features span" * (fit.rule.width > 0), exact
+        exact = ", and no more unless scores tie or sets are enlarged" if fit.correction == "full-randomized" else ""
+        return f"overall{by_class}" + (" and in every group that the features span" if fit.rule.width else ""), exact
     if isinstance(fit.rule, CellRule):
         return f"overall and in every group{at_once}", "; hard inputs within a group may get less"
     if fit.correction == "holdout":
@@ -95,12 +95,12 @@ def _proved_scope(fit: Fit, options: ThresholdOptions, setting: Setting) -> tupl
     return f"overall{by_class}", "; hard inputs and groups may get much less"
 
 
-def _doubt(fit: Fit, n: int, setting: Setting) -> str:
+def _doubt(fit: RuleFit, n: int, setting: Setting) -> str:
     if fit.correction in FULL:
         return ", since the proof needs fixed features and these were fitted on the calibration inputs"
     if fit.correction == "none":
         shortfall = 100 * fit.rank / n * (0.5 - fit.level)
-        doubt = f", less an uncorrected bias of roughly {shortfall:.2g} points" * (shortfall > 0)
+        doubt = f", less an uncorrected bias of roughly {shortfall:.2g} points" if shortfall > 0 else ""
     elif fit.correction == "loo":
         doubt = ", with the fit's bias measured by leave-one-out and corrected"
     else:
@@ -115,7 +115,7 @@ def _small_groups(setting: Setting, fitted_share: float) -> str:
     return f"; a group or class of only {size} samples may fall {100 * shortfall:.2g} points short or more"
 
 
-def _ties(fit: Fit, n: int) -> str:
+def _ties(fit: RuleFit, n: int) -> str:
     """In its own sample a fit covers up to `rank` rows more than it will later, and the shift as many again."""
     if fit.in_sample_coverage < 1 - fit.level + fit.level / 3 + 2 * fit.rank / n:
         return ""
@@ -123,12 +123,6 @@ def _ties(fit: Fit, n: int) -> str:
         f"; but tied scores make it nearer {fit.in_sample_coverage:.0%} here, with sets larger than a static "
         "threshold or a randomised score would give"
     )
-
-
-def _is_infinite(rule: Rule) -> bool:
-    if isinstance(rule, FullRule):
-        return False
-    return bool(rule.state["thresholds" if isinstance(rule, CellRule) else "bias"].isposinf().all())
 
 
 def _percent(share: float) -> str:

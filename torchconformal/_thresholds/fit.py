@@ -15,8 +15,8 @@ from .._solvers.whitening import Whitening, fit_whitening
 from .corrections import choose_correction, corrected_level
 from .leave_one_out import leave_one_out_shift
 from .options import FULL, ThresholdOptions
+from .order_statistics import delta_per_cell, order_statistic, order_statistic_by_cell, rows_needed, warn_of_rare
 from .problem import Problem
-from .ranks import delta_per_cell, order_statistic, order_statistic_by_cell, rows_needed, warn_of_rare
 from .rules import CellRule, FullRule, LinearRule, Rule, cell_of, with_indicators
 
 # An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
@@ -43,7 +43,7 @@ class Sample(NamedTuple):
         return noise
 
 
-class Fit(NamedTuple):
+class RuleFit(NamedTuple):
     rule: Rule
     correction: str
     rank: int
@@ -52,7 +52,7 @@ class Fit(NamedTuple):
     in_sample_coverage: float
 
 
-def fit_rule(sample: Sample, options: ThresholdOptions) -> Fit:
+def fit_rule(sample: Sample, options: ThresholdOptions) -> RuleFit:
     _warn_of_infinite_scores(sample.scores)
     is_static_infinite = order_statistic(sample.scores.double(), options.alpha, options.delta) == math.inf
     whitening = fit_whitening(sample.features, sample.noise(BFLOAT16_NOISE))
@@ -80,16 +80,16 @@ def _is_partition(features: Tensor) -> bool:
     return all(cell_of(rows.double())[1].all() for rows in features.split(4096))
 
 
-def _fit_static(sample: Sample, options: ThresholdOptions) -> Fit:
+def _fit_static(sample: Sample, options: ThresholdOptions) -> RuleFit:
     scores = sample.scores.double()
-    bias = _order_statistics(scores, sample.label, sample.classes, options, keep_atom=sample.is_noisy is not None)
-    rule = LinearRule({"weight": scores.new_zeros(sample.features.shape[1]), "bias": bias, "ceiling": math.inf})
+    bias = _order_statistics(scores, sample.label, sample.classes, options, keep_ties=sample.is_noisy is not None)
+    rule = LinearRule(scores.new_zeros(sample.features.shape[1]), bias, ceiling=math.inf)
     covered = scores <= (bias if sample.label is None else bias[sample.label])
     rank = 1 if sample.label is None else len(sample.label.unique())
-    return Fit(rule, "order-statistic", rank, options.alpha, 0.0, _share(covered))
+    return RuleFit(rule, "order-statistic", rank, options.alpha, 0.0, _share(covered))
 
 
-def _fit_cells(sample: Sample, options: ThresholdOptions) -> Fit:
+def _fit_cells(sample: Sample, options: ThresholdOptions) -> RuleFit:
     """On disjoint groups the quantile regression falls apart into one order statistic a group."""
     scores, cell = sample.scores.double(), cell_of(sample.features.double())[0]
     cells = sample.features.shape[1] + 1
@@ -97,11 +97,11 @@ def _fit_cells(sample: Sample, options: ThresholdOptions) -> Fit:
     counts = cell.bincount(minlength=cells)
     needed = rows_needed(options.alpha, delta_per_cell(options.delta, counts))
     warn_of_rare("groups (by column)", ((counts > 0) & (counts < needed)).nonzero()[:, 0], needed)
-    rule, covered = CellRule({"thresholds": thresholds}), scores <= thresholds[cell]
-    return Fit(rule, "order-statistic", int(counts.count_nonzero()), options.alpha, 0.0, _share(covered))
+    rule, covered = CellRule(thresholds), scores <= thresholds[cell]
+    return RuleFit(rule, "order-statistic", int(counts.count_nonzero()), options.alpha, 0.0, _share(covered))
 
 
-def _fit_whole_sample(sample: Sample, whitening: Whitening, options: ThresholdOptions, correction: str) -> Fit:
+def _fit_whole_sample(sample: Sample, whitening: Whitening, options: ThresholdOptions, correction: str) -> RuleFit:
     n, rank = len(sample.scores), whitening.rank
     level = corrected_level(correction, options.alpha, n, rank)
     problem = Problem.pose(whitening, sample.features, sample.scores, options.seed)
@@ -113,10 +113,10 @@ def _fit_whole_sample(sample: Sample, whitening: Whitening, options: ThresholdOp
             theta, shift = _solve(problem, level, options), 0.0
     weight, bias = problem.affine(theta)
     rule = _linear_rule(sample, weight, bias + shift + _rare_class_bias(sample, options), problem.ceiling)
-    return Fit(rule, correction, rank, level, shift, _in_sample_coverage(sample, weight, bias + shift))
+    return RuleFit(rule, correction, rank, level, shift, _in_sample_coverage(sample, weight, bias + shift))
 
 
-def _fit_holdout(sample: Sample, options: ThresholdOptions) -> Fit:
+def _fit_holdout(sample: Sample, options: ThresholdOptions) -> RuleFit:
     is_held = is_held_out(sample.position, options.seed)
     features, scores = sample.features[~is_held], sample.scores[~is_held]
     problem = Problem.pose(fit_whitening(features, sample.noise(BFLOAT16_NOISE)), features, scores, options.seed)
@@ -129,23 +129,21 @@ def _fit_holdout(sample: Sample, options: ThresholdOptions) -> Fit:
     covered = residual <= problem.slack + (shift if sample.label is None else shift[sample.label])
     typical_shift = float(shift[shift.isfinite()].mean()) if shift.isfinite().any() else math.inf
     rule = _linear_rule(sample, weight, bias + shift, problem.ceiling)
-    return Fit(rule, "holdout", problem.design.shape[1], options.alpha, typical_shift, _share(covered))
+    return RuleFit(rule, "holdout", problem.design.shape[1], options.alpha, typical_shift, _share(covered))
 
 
-def _fit_full(sample: Sample, options: ThresholdOptions) -> Fit:
+def _fit_full(sample: Sample, options: ThresholdOptions) -> RuleFit:
     rule = FullRule(
-        {
-            "features": sample.features.clone(),
-            "scores": sample.scores.clone(),
-            "noise": sample.noise(FLOAT32_NOISE),
-            "bias": _rare_class_bias(sample, options),
-            "alpha": options.alpha,
-            "seed": options.seed,
-            "randomized": options.correction == "full-randomized",
-        }
+        features=sample.features.clone(),
+        scores=sample.scores.clone(),
+        noise=sample.noise(FLOAT32_NOISE),
+        bias=_rare_class_bias(sample, options),
+        alpha=options.alpha,
+        seed=options.seed,
+        randomized=options.correction == "full-randomized",
     )
-    coverage = _in_sample_coverage(sample, rule.weight, rule.bias)
-    return Fit(rule, options.correction, rule.simplex.rows.shape[1], options.alpha, 0.0, coverage)
+    coverage = _in_sample_coverage(sample, rule.plain_weight, rule.plain_bias)
+    return RuleFit(rule, options.correction, rule.simplex.rows.shape[1], options.alpha, 0.0, coverage)
 
 
 def _solve(problem: Problem, level: float, options: ThresholdOptions) -> Tensor:
@@ -161,7 +159,7 @@ def _order_statistics(
     options: ThresholdOptions,
     *,
     held_out: bool = False,
-    keep_atom: bool = False,
+    keep_ties: bool = False,
 ) -> Tensor:
     """One order statistic, or one a class. Warns where there are too few values."""
     alpha, delta, parts = options.alpha, options.delta, 2 if held_out else 1
@@ -169,14 +167,14 @@ def _order_statistics(
         counts = label.bincount(minlength=classes)
         needed = rows_needed(alpha, delta_per_cell(delta, counts))
         warn_of_rare("classes", (counts < needed).nonzero()[:, 0], parts * needed)
-        return order_statistic_by_cell(values, label, classes, alpha, delta, keep_atom)
+        return order_statistic_by_cell(values, label, classes, alpha, delta, keep_ties)
     needed = rows_needed(alpha, delta)
     if len(values) < needed:
         warn(
             f"Too few calibration samples for this coverage: {parts * needed} are needed. The threshold is "
             "infinite, so every set holds every label. Calibrate on more data, or raise alpha."
         )
-    return values.new_tensor(order_statistic(values, alpha, delta, keep_atom))
+    return values.new_tensor(order_statistic(values, alpha, delta, keep_ties))
 
 
 def _rare_class_bias(sample: Sample, options: ThresholdOptions) -> Tensor:
@@ -192,7 +190,7 @@ def _rare_class_bias(sample: Sample, options: ThresholdOptions) -> Tensor:
 def _linear_rule(sample: Sample, weight: Tensor, bias: Tensor, ceiling: float) -> Rule:
     if sample.label is not None:
         weight, bias = weight[: -sample.classes].clone(), bias + weight[-sample.classes :]
-    return LinearRule({"weight": weight, "bias": bias, "ceiling": ceiling})
+    return LinearRule(weight, bias, ceiling)
 
 
 def _in_sample_coverage(sample: Sample, weight: Tensor, bias: Tensor) -> float:

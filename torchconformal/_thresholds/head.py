@@ -8,62 +8,77 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_features, as_tensor, as_vector, reject_rows
-from .._devices import CPU, State, cpu_by_default, destination, without_autocast
+from .._devices import CPU, cpu_by_default, destination, without_autocast
+from .._records import State
 from .._solvers.regression import Solver
+from .._storage import old_pickles
 from .calibration import Calibration, Setting, record
 from .fit import Sample, fit_rule
 from .options import Correction, ThresholdOptions
-from .rules import LinearRule, Rule, rule_from_state
+from .rules import LinearRule, Rule
 
 
 class ThresholdHead(nn.Module):
     """Maps features (B x p) to thresholds (B). Casts such as `.half()` leave it as precise as it was."""
 
+    __module__ = "torchconformal"  # the name that a pickle holds
+
     def __init__(self, rule: Rule, calibration: Calibration) -> None:
         super().__init__()
         self.calibration = calibration
-        self._rule, self._device = rule, CPU
+        self._rule, self._served, self._device = rule, rule, CPU
 
     @property
     def weight(self) -> Tensor:
         """Of a linear head, whose threshold is `features @ weight + bias`."""
-        return self._linear("weight")
+        return self._linear("weight").weight
 
     @property
     def bias(self) -> Tensor:
-        return self._linear("bias")
+        return self._linear("bias").bias
 
     def forward(self, features: Any = None) -> Tensor:
         """A static head ignores what the features hold, and without any returns its one threshold."""
         width = self._rule.width
         if features is None and width == 0:
-            return self._rule(torch.empty(1, 0, device=self._device))[0]
+            return self._served(torch.empty(1, 0, device=self._device))[0]
         matrix = as_tensor("features", features)
         if matrix.ndim == 1 and width <= 1:
             matrix = matrix[:, None]
         if matrix.ndim != 2 or width not in (0, matrix.shape[1]):
             raise ValueError(f"features must be B x {width}, as in calibration, got {tuple(matrix.shape)}.")
-        rule = self._rule if matrix.device == self._device else self._rule.on(matrix.device)
+        rule = self._served if matrix.device == self._device else self._rule.on(matrix.device)
         with without_autocast(matrix.device):
             return rule(matrix[:, :width])
 
     def get_extra_state(self) -> State:
-        return {"rule": self._rule.state, "calibration": asdict(self.calibration)}
+        return {"rule": self._rule.to_state(), "calibration": asdict(self.calibration)}
 
     def set_extra_state(self, state: State) -> None:
-        self._rule = rule_from_state(state["rule"]).on(self._device)
-        self.calibration = Calibration(**state["calibration"])
+        self._rule, self.calibration = Rule.from_state(state["rule"]), Calibration(**state["calibration"])
+        self._served = self._rule.on(self._device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("_rule", "_served", "calibration")
+        return {
+            **{name: value for name, value in vars(self).items() if name not in own},
+            "stored": self.get_extra_state(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored = state.pop("stored", None) or old_pickles.take_head(state)
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        self.set_extra_state(stored)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._device = destination(fn, self._device)
-        self._rule = self._rule.on(self._device)
+        self._served = self._rule.on(self._device)
         return self
 
-    def _linear(self, name: str) -> Tensor:
-        if not isinstance(self._rule, LinearRule):
+    def _linear(self, name: str) -> LinearRule:
+        if not isinstance(self._served, LinearRule):
             raise TypeError(f"This head is not linear, so it has no {name}. Call it on features instead.")
-        tensor: Tensor = self._rule.placed[name]
-        return tensor
+        return self._served
 
 
 def fit_threshold(

@@ -4,8 +4,8 @@ import torch
 
 from .._solvers.exact import Solution
 from .._solvers.pinball import DUAL_TOLERANCE
+from .order_statistics import conformal_rank
 from .problem import TIE_SLACK, Problem
-from .ranks import conformal_rank
 
 # A smaller shift is decided by tied rows, which the slack covers already.
 NEGLIGIBLE_SHIFT = TIE_SLACK / 2

@@ -1,17 +1,19 @@
 """Fitted maps from features (B x p) to thresholds (B, or B x K by class).
 
-A rule is its `state` and nothing more, so saving, loading and moving one are the same for all. Whatever a
-rule cannot judge, such as NaN, gets an infinite threshold.
+Whatever a rule cannot judge, such as NaN, gets an infinite threshold.
 """
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import CPU, State, is_building_graph, place, solving, widen
+from .._devices import is_building_graph, place, solving, widen
 from .._randomness import Stream, fresh_uniform, generator
+from .._records import Storable
 from .._solvers.whitening import fit_whitening
 from .problem import Problem
 
@@ -24,12 +26,10 @@ FLOAT32_ROUNDING = 8 * torch.finfo(torch.float32).eps
 BY_CLASS_ELEMENTS = 2**22
 
 
-class Rule(ABC):
-    kind: ClassVar[str]
-
-    def __init__(self, state: State, device: torch.device = CPU) -> None:
-        self.state = {**state, "kind": self.kind}
-        self.placed = place(state, device)
+@dataclass(eq=False)
+class Rule(Storable, ABC):
+    def __post_init__(self) -> None:
+        self.draws: np.random.Generator | None = None  # of a rule whose thresholds are random
 
     @abstractmethod
     def __call__(self, features: Tensor) -> Tensor: ...
@@ -39,72 +39,87 @@ class Rule(ABC):
     def width(self) -> int:
         """p, the number of features."""
 
-    def on(self, device: torch.device) -> "Rule":
-        return type(self)(self.state, device)
+    @property
+    def is_infinite(self) -> bool:
+        """Whether every threshold is."""
+        return False
 
 
+@dataclass(eq=False)
 class LinearRule(Rule):
     """`features @ weight + bias`. By class, the bias has K entries. From `ceiling` up, it is infinite."""
 
     kind = "linear"
+    weight: Tensor
+    bias: Tensor
+    ceiling: float
 
     @property
     def width(self) -> int:
-        return len(self.state["weight"])
+        return len(self.weight)
+
+    @property
+    def is_infinite(self) -> bool:
+        return bool(self.bias.isposinf().all())
 
     def __call__(self, features: Tensor) -> Tensor:
-        terms: Tensor = widen(features) * self.placed["weight"]
-        bias: Tensor = self.placed["bias"]
-        value = terms.sum(1)
+        terms = widen(features) * self.weight
+        value, bias = terms.sum(1), self.bias
         if value.dtype != torch.float64:
             value, bias = value + FLOAT32_ROUNDING * terms.abs().sum(1), _round_up(bias)
         if bias.ndim:
             value = value[:, None]
-        return torch.where(value.isfinite() & (value + bias < self.state["ceiling"]), value + bias, torch.inf)
+        return torch.where(value.isfinite() & (value + bias < self.ceiling), value + bias, torch.inf)
 
 
+@dataclass(eq=False)
 class CellRule(Rule):
     """A threshold for each of p disjoint indicator columns, and a last one for rows in none."""
 
     kind = "cells"
+    thresholds: Tensor
 
     @property
     def width(self) -> int:
-        return len(self.state["thresholds"]) - 1
+        return len(self.thresholds) - 1
+
+    @property
+    def is_infinite(self) -> bool:
+        return bool(self.thresholds.isposinf().all())
 
     def __call__(self, features: Tensor) -> Tensor:
         cell, is_in_one_cell = cell_of(widen(features))
-        thresholds: Tensor = self.placed["thresholds"]
-        if thresholds.dtype != torch.float64:
-            thresholds = _round_up(thresholds)
+        thresholds = self.thresholds if self.thresholds.dtype == torch.float64 else _round_up(self.thresholds)
         return torch.where(is_in_one_cell, thresholds[cell], torch.inf)
 
 
+@dataclass(eq=False)
 class FullRule(Rule):
-    """The full conformal threshold of Gibbs, Cherian and Candes: one tilted LP a query, on the CPU.
-
-    The state is the calibration data. By class, its last K columns are class indicators, and `bias` is
-    infinite for the classes that are always in the set.
-    """
+    """The full conformal threshold of Gibbs, Cherian and Candes: one tilted LP a query, on the CPU."""
 
     kind = "full"
+    features: Tensor  # of the calibration rows; by class, the last K columns are class indicators
+    scores: Tensor
+    noise: Tensor  # how far each column may be off
+    bias: Tensor  # 0; by class K entries, infinite for the classes that are always in the set
+    alpha: float
+    seed: int
+    randomized: bool
 
-    def __init__(self, state: State) -> None:
-        super().__init__(state)
-        features, alpha = state["features"], state["alpha"]
+    def __post_init__(self) -> None:
         with solving():
-            problem = Problem.pose(fit_whitening(features, state["noise"]), features, state["scores"], state["seed"])
-            solution = problem.solve(alpha)
-            self.simplex = problem.simplex(alpha, solution)
+            problem = Problem.pose(fit_whitening(self.features, self.noise), self.features, self.scores, self.seed)
+            solution = problem.solve(self.alpha)
+            self.simplex = problem.simplex(self.alpha, solution)
         self.whitening, self.unit, self.ceiling = problem.whitening, problem.scale.unit, problem.ceiling
-        self.weight, self.bias = problem.affine(solution.theta)
-        self.levels = generator(state["seed"], Stream.DUAL_LEVELS) if state["randomized"] else None
+        self.plain_weight, self.plain_bias = problem.affine(solution.theta)  # the fit without any query
+        self.draws = generator(self.seed, Stream.DUAL_LEVELS) if self.randomized else None
 
     @property
     def width(self) -> int:
-        return len(self.weight) - (len(self.state["bias"]) if self.state["bias"].ndim else 0)
+        return self.features.shape[1] - (len(self.bias) if self.bias.ndim else 0)
 
-    def on(self, device: torch.device) -> Rule:
+    def on(self, device: torch.device) -> Self:
         return self
 
     def __call__(self, features: Tensor) -> Tensor:
@@ -116,20 +131,18 @@ class FullRule(Rule):
         with solving():
             queries = features.detach().cpu().double()
             tilt = self._tilts(queries)
-            by_class = self.state["bias"].ndim > 0
-            threshold = self._by_class(queries, tilt) if by_class else self._thresholds(queries, tilt)
-        placed: Tensor = place({"threshold": threshold.clone()}, features.device)["threshold"]
-        return placed
+            threshold = self._by_class(queries, tilt) if self.bias.ndim else self._thresholds(queries, tilt)
+        return place(threshold.clone(), features.device)
 
     def _tilts(self, queries: Tensor) -> Tensor:
         quantile = self.simplex.quantile
-        if self.levels is None:
+        if self.draws is None:
             return queries.new_full((len(queries),), quantile * (1 - TILT_MARGIN))
-        return quantile - fresh_uniform(self.levels, queries @ self.weight[: self.width] / self.unit)
+        return quantile - fresh_uniform(self.draws, queries @ self.plain_weight[: self.width] / self.unit)
 
     def _thresholds(self, queries: Tensor, tilt: Tensor) -> Tensor:
         design = self.whitening.design(queries)
-        fitted = queries @ self.weight + self.bias
+        fitted = queries @ self.plain_weight + self.plain_bias
         known = (fitted.isfinite() & ~self.whitening.outside_span(queries, design)).nonzero()[:, 0]
         threshold = fitted[known].add_(self.simplex.lift(design[known], tilt[known]), alpha=self.unit)
         return torch.full_like(fitted, torch.inf).index_copy_(
@@ -137,21 +150,14 @@ class FullRule(Rule):
         )
 
     def _by_class(self, queries: Tensor, tilt: Tensor) -> Tensor:
-        classes = len(self.state["bias"])
-        asked = self.state["bias"].isfinite().nonzero()[:, 0]
+        classes = len(self.bias)
+        asked = self.bias.isfinite().nonzero()[:, 0]
         threshold = queries.new_full((len(queries), classes), torch.inf)
-        chunk = max(1, BY_CLASS_ELEMENTS // (classes * len(self.weight)))
+        chunk = max(1, BY_CLASS_ELEMENTS // (classes * len(self.plain_weight)))
         for rows in torch.arange(len(queries)).split(chunk):
             row, label = rows.repeat_interleave(len(asked)), asked.repeat(len(rows))
             threshold[row, label] = self._thresholds(with_indicators(queries[row], label, classes), tilt[row])
         return threshold
-
-
-def rule_from_state(state: State) -> Rule:
-    for rule in (LinearRule, CellRule, FullRule):
-        if rule.kind == state["kind"]:
-            return rule(state)
-    raise KeyError(state["kind"])
 
 
 def cell_of(features: Tensor) -> tuple[Tensor, Tensor]:

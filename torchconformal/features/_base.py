@@ -1,53 +1,80 @@
-"""What a feature map does, in the order in which calibration asks for it."""
+"""A feature map is what the user asks for. Its extractor is what calibration makes of it, and what is stored."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-from .._devices import State
-from ..scores import ClassificationScore, RegressionScore
+from .._records import State, Storable
 
 
 class View(NamedTuple):
     """What a map may see of some rows: anything but their targets."""
 
-    output: Tensor  # logits (B x K), or B x T x outputs
-    score: ClassificationScore | RegressionScore
-    alpha: float
-    label_scores: Tensor | None = None  # B x K, for a classifier
-    penultimate: Tensor | None = None  # B x F
-    supplied: Tensor | None = None  # what this map's `_read` returned
+    penultimate: Tensor  # B x F; it has no columns if the model has no layer to read
+    confidence: Callable[[], Tensor]  # B x c, or B x T x c where each target has a prediction, which comes first
+    supplied: Tensor | None = None  # what this map's `read` returned
 
 
-class FeatureMap(ABC):
-    """The type of all feature maps. For features of your own, use `Custom`.
+@dataclass(eq=False)
+class Extractor(Storable, ABC):
+    """Turns rows into features. Calibration calls `reduce` as rows arrive, then `finish`, then `expand`."""
 
-    A map holds options only, so that predictors can share one. What it learns goes into a state.
-    """
-
-    _uses_penultimate = False
-
-    def _read(self, first_input: Any, groups: Any) -> Tensor | None:
-        """Take what is needed from the batch, which is not kept."""
-        return None
-
-    def _prepare(self, pilot: View, seed: int) -> State:
-        """Learn how to reduce rows, from the first few thousand that are not held out."""
-        return {}
+    # Penultimate features are rounded apart from the output, which the fit must allow for.
+    reads_penultimate: ClassVar[bool] = False
 
     @abstractmethod
-    def _reduce(self, view: View, state: State) -> Tensor:
+    def reduce(self, view: View) -> Tensor:
         """The few numbers a row that calibration keeps."""
 
-    def _finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float, state: State) -> State:
-        """Complete the state, now that all rows are in."""
-        return state
+    def finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float) -> "Extractor":
+        """The final extractor, now that all rows are in."""
+        return self
 
-    def _expand(self, reduced: Tensor, state: State) -> Tensor:
+    def expand(self, reduced: Tensor) -> Tensor:
         """The features: B x p, or B x T x p if each target has its own."""
         return reduced
 
-    def _is_learned(self, state: State) -> bool:
+    def is_unknown(self, reduced: Tensor) -> Tensor | None:
+        """Which rows calibration cannot speak for, if there can be any."""
+        return None
+
+    @property
+    def is_learned(self) -> bool:
         """Whether the span of the features depends on the calibration inputs."""
         return False
+
+    @property
+    def group_sizes(self) -> list[int]:
+        """The number of calibration rows in each group that has a column here."""
+        return []
+
+
+class FeatureMap(ABC):
+    """The type of all feature maps. For features of your own, use `Custom`: the methods here are internal.
+
+    A map holds options only, so that predictors can share one.
+    """
+
+    uses_penultimate: ClassVar[bool] = False
+    is_optional: ClassVar[bool] = False  # it does without what the model cannot give
+    gives_groups: ClassVar[bool] = False
+
+    @property
+    def takes_groups(self) -> bool:
+        """Whether it reads the groups that come with a batch, or with a call."""
+        return False
+
+    def read(self, first_input: Any, groups: Any) -> Tensor | None:
+        """Take what is needed from the batch, which is not kept."""
+        return None
+
+    @abstractmethod
+    def prepare(self, pilot: View, seed: int) -> Extractor:
+        """Learn how to reduce rows, from the first few thousand that are not held out."""
+
+    @abstractmethod
+    def restore(self, state: State) -> Extractor:
+        """The extractor that a file holds for this map."""

@@ -6,38 +6,38 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
-from .._devices import State, widen
+from .._devices import widen
 from .._randomness import Stream, gaussian
-from ._base import FeatureMap, View
+from .._records import State
+from ._base import Extractor, FeatureMap, View
 
 # Subspace iteration: any near-principal directions serve as well as the exact ones.
 OVERSAMPLING = 16
 POWER_STEPS = 2
 # A row this many times larger than most, as from a -9999 for a missing value, would drown all components.
 OUTLIER_SIZE = 20
-
-
-class _FromPenultimate(FeatureMap):
-    _uses_penultimate = True
-
-    def _reduce(self, view: View, state: State) -> Tensor:
-        features = _penultimate(view)
-        directions: Tensor = state["directions"]
-        return widen(features) @ directions
+# A component no larger than this share of the features that it mixes is float32's rounding error.
+FLOAT32_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
-class Penultimate(_FromPenultimate):
+class Penultimate(FeatureMap):
     """All penultimate features. This needs many calibration samples for each."""
 
-    def _reduce(self, view: View, state: State) -> Tensor:
-        return _penultimate(view)
+    uses_penultimate = True
+
+    def prepare(self, pilot: View, seed: int) -> Extractor:
+        return AllColumns()
+
+    def restore(self, state: State) -> Extractor:
+        return AllColumns()
 
 
 @dataclass(frozen=True)
-class RandomProjection(_FromPenultimate):
+class RandomProjection(FeatureMap):
     """`dim` Gaussian directions, as in Duchi's experiments. They are fixed before any data is seen."""
 
+    uses_penultimate = True
     dim: int
 
     def __post_init__(self) -> None:
@@ -47,44 +47,73 @@ class RandomProjection(_FromPenultimate):
         """The `width` x `dim` matrix that a predictor with this `seed` projects onto."""
         return gaussian(width, self.dim, seed, Stream.PROJECTION)
 
-    def _prepare(self, pilot: View, seed: int) -> State:
-        width = _penultimate(pilot).shape[1]
-        return {"directions": self.directions(width, seed)[:, :width].clone()}  # more would be dependent
+    def prepare(self, pilot: View, seed: int) -> Extractor:
+        width = pilot.penultimate.shape[1]
+        return Projection(self.directions(width, seed)[:, :width].clone(), is_fitted=False)  # more would be dependent
+
+    def restore(self, state: State) -> Extractor:
+        return Projection(state["directions"], is_fitted=False)
 
 
 @dataclass(frozen=True)
-class PCA(_FromPenultimate):
+class PCA(FeatureMap):
     """Up to `dim` principal components, fitted on the first few thousand calibration inputs."""
 
+    uses_penultimate = True
     dim: int
-
-    # A component no larger than this share of the features it mixes is rounding error.
-    _noise = 1e-6
 
     def __post_init__(self) -> None:
         check_count("dim", self.dim)
 
-    def _prepare(self, pilot: View, seed: int) -> State:
-        features = _penultimate(pilot).double()
-        size = torch.linalg.vector_norm(features, dim=1)
-        features = features[size <= OUTLIER_SIZE * (size.quantile(0.9) or torch.inf)]
-        centred = features - features.mean(0)
-        width = min(self.dim + OVERSAMPLING, *features.shape)
-        basis = gaussian(features.shape[1], width, seed, Stream.PCA)
-        for _ in range(POWER_STEPS + 1):
-            basis = torch.linalg.qr(centred.T @ (centred @ basis)).Q
-        projected = centred @ basis
-        energy, rotation = torch.linalg.eigh(projected.T @ projected)
-        directions, energy = (basis @ rotation).flip(1), energy.flip(0)
+    def prepare(self, pilot: View, seed: int) -> Extractor:
+        return Projection(principal_directions(pilot.penultimate, self.dim, FLOAT32_NOISE, seed), is_fitted=True)
 
-        noise = self._noise**2 * features.square().sum(0) @ directions.square()
-        directions = directions[:, energy > noise + 1e-14 * energy[:1]][:, : self.dim]
-        return {"directions": directions.clone()}
-
-    def _is_learned(self, state: State) -> bool:
-        return bool(state["directions"].shape[1])
+    def restore(self, state: State) -> Extractor:
+        return Projection(state["directions"], is_fitted=True)
 
 
-def _penultimate(view: View) -> Tensor:
-    """A model with no layer to read has no such features."""
-    return view.output.flatten(1)[:, :0] if view.penultimate is None else view.penultimate
+@dataclass(eq=False)
+class AllColumns(Extractor):
+    kind = "penultimate"
+    reads_penultimate = True
+
+    def reduce(self, view: View) -> Tensor:
+        return view.penultimate
+
+
+@dataclass(eq=False)
+class Projection(Extractor):
+    kind = "projection"
+    reads_penultimate = True
+    directions: Tensor  # F x p
+    is_fitted: bool
+
+    def reduce(self, view: View) -> Tensor:
+        return widen(view.penultimate) @ self.directions
+
+    def expand(self, reduced: Tensor) -> Tensor:
+        """Calibration may have reduced its rows along more directions than were kept in the end."""
+        return reduced[:, : self.directions.shape[1]]
+
+    @property
+    def is_learned(self) -> bool:
+        return self.is_fitted and self.directions.shape[1] > 0
+
+
+def principal_directions(features: Tensor, dim: int, noise_share: float, seed: int) -> Tensor:
+    """F x up to `dim`, without the components that are below `noise_share` of the features that they mix."""
+    features = features.double()
+    size = torch.linalg.vector_norm(features, dim=1)
+    features = features[size <= OUTLIER_SIZE * (size.quantile(0.9) or torch.inf)]
+    centred = features - features.mean(0)
+    width = min(dim + OVERSAMPLING, *features.shape)
+    basis = gaussian(features.shape[1], width, seed, Stream.PCA)
+    for _ in range(POWER_STEPS + 1):
+        basis = torch.linalg.qr(centred.T @ (centred @ basis)).Q
+    projected = centred @ basis
+    energy, rotation = torch.linalg.eigh(projected.T @ projected)
+    directions: Tensor = (basis @ rotation).flip(1)
+    energy = energy.flip(0)
+
+    noise = noise_share**2 * features.square().sum(0) @ directions.square()
+    return directions[:, energy > noise + 1e-14 * energy[:1]][:, :dim].clone()

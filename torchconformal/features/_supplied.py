@@ -8,28 +8,14 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor
-from .._devices import State, working_dtype
-from .._thresholds.ranks import rows_needed, warn_of_rare
-from ._base import FeatureMap, View
-
-
-class _Supplied(FeatureMap):
-    def _reduce(self, view: View, state: State) -> Tensor:
-        assert view.supplied is not None
-        if view.supplied.shape[1:] != tuple(state["shape"]):
-            raise ValueError(
-                f"{type(self).__name__} got rows of shape {tuple(view.supplied.shape[1:])}, but calibration "
-                f"began with {tuple(state['shape'])}. Give them in the same form every time."
-            )
-        return view.supplied
-
-    def _prepare(self, pilot: View, seed: int) -> State:
-        assert pilot.supplied is not None
-        return {"shape": list(pilot.supplied.shape[1:])}
+from .._devices import working_dtype
+from .._records import State
+from .._thresholds.order_statistics import rows_needed, warn_of_rare
+from ._base import Extractor, FeatureMap, View
 
 
 @dataclass(frozen=True)
-class Custom(_Supplied):
+class Custom(FeatureMap):
     """Your own features: `fn` maps the model's first input to B x p numbers."""
 
     fn: Callable[[Any], Any]
@@ -38,13 +24,19 @@ class Custom(_Supplied):
         if not callable(self.fn):
             raise TypeError(f"Custom takes a function of the model's input, got {type(self.fn).__name__}.")
 
-    def _read(self, first_input: Any, groups: Any) -> Tensor:
+    def read(self, first_input: Any, groups: Any) -> Tensor:
         features = as_tensor("The result of Custom's function", self.fn(first_input))
         return features.flatten(1) if features.ndim > 1 else features.reshape(-1, 1)
 
+    def prepare(self, pilot: View, seed: int) -> Extractor:
+        return SuppliedColumns(_row_shape(pilot))
+
+    def restore(self, state: State) -> Extractor:
+        return SuppliedColumns(state["shape"])
+
 
 @dataclass(frozen=True)
-class Groups(_Supplied):
+class Groups(FeatureMap):
     """Your groups, as B integer ids, or as a B x G boolean matrix if they overlap.
 
     `fn` computes them from the model's first input. Without it they come from the batch (its third item, or
@@ -52,6 +44,7 @@ class Groups(_Supplied):
     saw too seldom for any finite threshold, gets the whole label set or an infinite interval.
     """
 
+    gives_groups = True
     fn: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
@@ -61,7 +54,11 @@ class Groups(_Supplied):
                 "ids yourself, use Groups() and put them in each batch as its third item."
             )
 
-    def _read(self, first_input: Any, groups: Any) -> Tensor:
+    @property
+    def takes_groups(self) -> bool:
+        return self.fn is None
+
+    def read(self, first_input: Any, groups: Any) -> Tensor:
         if self.fn is None and groups is None:
             raise ValueError(
                 "Groups() needs each row's group. Put it in the batch (as the third item, or under the key "
@@ -69,26 +66,63 @@ class Groups(_Supplied):
             )
         return as_membership(groups if self.fn is None else self.fn(first_input))
 
-    def _finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float, state: State) -> State:
+    def prepare(self, pilot: View, seed: int) -> Extractor:
+        return _UncountedGroups(_row_shape(pilot))
+
+    def restore(self, state: State) -> Extractor:
+        return GroupIndicators(state["shape"], state["ids"], state["counts"], state["is_rare"])
+
+
+@dataclass(eq=False)
+class SuppliedColumns(Extractor):
+    kind = "supplied"
+    shape: list[int]  # of one row
+
+    def reduce(self, view: View) -> Tensor:
+        assert view.supplied is not None
+        if _row_shape(view) != self.shape:
+            raise ValueError(
+                f"The groups or custom features have rows of shape {tuple(_row_shape(view))}, but calibration "
+                f"began with {tuple(self.shape)}. Give them in the same form every time."
+            )
+        return view.supplied
+
+
+class _UncountedGroups(SuppliedColumns):
+    def finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float) -> Extractor:
         if reduced.ndim == 1:
             ids, counts = reduced.unique(return_counts=True)
         else:
             ids, counts = torch.arange(reduced.shape[1]), reduced.sum(0)
         needed = rows_needed(alpha)
         warn_of_rare("groups", ids[counts < needed], needed)
-        return {**state, "ids": ids, "counts": counts, "is_rare": counts < needed}
+        return GroupIndicators(self.shape, ids, counts, is_rare=counts < needed)
 
-    def _expand(self, reduced: Tensor, state: State) -> Tensor:
-        member: Tensor = reduced[:, None] == state["ids"] if reduced.ndim == 1 else reduced
+
+@dataclass(eq=False)
+class GroupIndicators(SuppliedColumns):
+    kind = "groups"
+    ids: Tensor  # G
+    counts: Tensor  # G, in the calibration sample
+    is_rare: Tensor  # G: too few for any finite threshold
+
+    def expand(self, reduced: Tensor) -> Tensor:
+        member = reduced[:, None] == self.ids if reduced.ndim == 1 else reduced
         return member.to(working_dtype(reduced.device))
 
-    def _is_unknown(self, reduced: Tensor, state: State) -> Tensor:
-        """Rows in a group that calibration cannot speak for."""
+    def is_unknown(self, reduced: Tensor) -> Tensor:
         if reduced.ndim == 1:
-            is_known: Tensor = ((reduced[:, None] == state["ids"]) & ~state["is_rare"]).any(1)
-            return ~is_known
-        is_in_rare_group: Tensor = (reduced & state["is_rare"]).any(1)
-        return is_in_rare_group
+            return ~((reduced[:, None] == self.ids) & ~self.is_rare).any(1)
+        return (reduced & self.is_rare).any(1)
+
+    @property
+    def group_sizes(self) -> list[int]:
+        return self.counts.tolist()
+
+
+def _row_shape(view: View) -> list[int]:
+    assert view.supplied is not None
+    return list(view.supplied.shape[1:])
 
 
 def as_membership(groups: Any) -> Tensor:

@@ -1,0 +1,1 @@
+"""From batches to a finished calibration, in one process or several."""

@@ -1,0 +1,109 @@
+"""From what the model gave to scores and features. Calibration and serving take this same path."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._checks import NonFiniteError, has_non_finite
+from .._devices import widen
+from .._randomness import Stream, is_held_out, uniform_at
+from .._records import columns_of, select
+from .._tasks import TASKS, task_of_data
+from .._tasks.base import Draw, Reading, Task
+from ..features._base import Extractor, View
+from .options import Options
+from .records import Block, ModelView, Observation, Rows
+
+
+@dataclass(frozen=True)
+class RowEncoder:
+    options: Options
+    task: Task
+    extractors: tuple[Extractor, ...]  # one for each feature map
+
+    @classmethod
+    def prepare(cls, options: Options, pilot: Observation) -> Self:
+        """Learn the task, the form of the output and each map's extractor from the first rows."""
+        is_broken = _is_broken(pilot, options)
+        if is_broken.all():
+            raise broken_rows_error(pilot.batch, is_partial=True)
+        pilot = select(pilot, ~is_broken)
+        name = options.task or task_of_data(pilot.seen.output, pilot.target)
+        options = options.for_task(name)
+        task = options.build_task(TASKS[name].inspect(options.sets, pilot.seen.output, pilot.target))
+
+        # Held-out rows must have no say in the features, or the holdout guarantee would not be exact.
+        seed = options.threshold.seed
+        is_held = is_held_out(pilot.position, seed)
+        seen = pilot.seen if is_held.all() else select(pilot.seen, ~is_held)
+        views = _views(task, task.read(seen.output, None), seen)
+        return cls(options, task, tuple(m.prepare(view, seed) for m, view in zip(options.maps, views, strict=True)))
+
+    def on(self, device: torch.device) -> Self:
+        return replace(self, extractors=tuple(extractor.on(device) for extractor in self.extractors))
+
+    def reduce(self, observation: Observation) -> Block:
+        """For calibration: leave out the ignored rows, and count the broken ones."""
+        is_ignored = self.task.is_ignored(observation.target)
+        is_broken = _is_broken(observation, self.options) & ~is_ignored
+        broken_batches = observation.batch[is_broken]
+        if (is_ignored | is_broken).any():
+            observation = select(observation, ~(is_ignored | is_broken))
+
+        def draw(logits: Tensor) -> Tensor:
+            return uniform_at(observation.position, self.options.threshold.seed, Stream.CALIBRATION_SCORES)[:, None]
+
+        reading, reduced = self.encode(observation.seen, draw if observation.size else None)
+        scores, label = self.task.score_rows(reading, observation.target)
+
+        is_broken = scores.isnan().any(1)
+        for columns in reduced:
+            is_broken |= has_non_finite(columns)
+        rows = Rows(scores, reduced, label, observation.position)
+        return Block(rows, torch.cat([broken_batches, observation.batch[is_broken]]), int(is_ignored.sum()))
+
+    def encode(self, seen: ModelView, draw: Draw) -> tuple[Reading, tuple[Tensor, ...]]:
+        reading = self.task.read(self.task.shaped(seen.output), draw)
+        views = _views(self.task, reading, seen)
+        return reading, tuple([extractor.reduce(view) for extractor, view in zip(self.extractors, views, strict=True)])
+
+    def expand(self, reduced: tuple[Tensor, ...]) -> list[Tensor]:
+        """Each extractor's features, for all targets at once."""
+        return [extractor.expand(columns) for extractor, columns in zip(self.extractors, reduced, strict=True)]
+
+    def noisy_columns(self, expanded: list[Tensor]) -> Tensor:
+        """Which features come from the penultimate layer, and so are rounded apart from the output."""
+        pairs = zip(self.extractors, expanded, strict=True)
+        flags = [extractor.reads_penultimate for extractor, columns in pairs for _ in range(columns.shape[-1])]
+        return torch.tensor(flags, dtype=torch.bool)
+
+
+def features_of(expanded: list[Tensor], target: int, like: Tensor) -> Tensor:
+    """B x p, for the heads of one target. `like` is any tensor of B rows on the right device."""
+    columns = [widen(block if block.ndim == 2 else block[:, target]) for block in expanded if block.shape[-1]]
+    return torch.cat(columns, dim=1) if columns else like.new_zeros(like.shape[0], 0)
+
+
+def broken_rows_error(batches: Tensor, is_partial: bool = False) -> NonFiniteError:
+    count = f"all of the first {len(batches)}" if is_partial else len(batches)
+    return NonFiniteError(
+        f"NaN or infinity in the outputs, features or targets of {count} calibration rows, first in batch "
+        f"{int(batches.min())}. Check that training has not diverged, and mend or drop those rows."
+    )
+
+
+def _views(task: Task, reading: Reading, seen: ModelView) -> list[View]:
+    penultimate = reading.output.flatten(1)[:, :0] if seen.penultimate is None else seen.penultimate
+    return [View(penultimate, lambda: task.confidence(reading), supplied) for supplied in seen.supplied]
+
+
+def _is_broken(observation: Observation, options: Options) -> Tensor:
+    """Until the task is known, a row of output counts as broken only if it would for every task."""
+    output, *others = columns_of(observation)
+    tasks = TASKS.values() if options.task is None else [TASKS[options.task]]
+    is_broken = torch.stack([task.is_broken(output) for task in tasks]).all(0)
+    for column in others:
+        is_broken |= has_non_finite(column)
+    return is_broken

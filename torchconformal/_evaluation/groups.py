@@ -1,0 +1,76 @@
+"""The groups on which an audit reports, from any of the forms in which a user gives them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
+
+from .._checks import check_rows
+from ..features import FeatureMap, Groups
+from ..features._supplied import as_membership
+
+SHUFFLING_SAMPLERS = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
+
+
+class GroupSources:
+    """Named sources of membership. Each is a function of a batch, or a tensor for the whole loader."""
+
+    def __init__(self, groups: Any, own_maps: Sequence[FeatureMap], loader: Any) -> None:
+        if groups is None:
+            own = [feature_map for feature_map in own_maps if feature_map.gives_groups]
+            groups = {f"groups {number}" if len(own) > 1 else "": m for number, m in enumerate(own, start=1)}
+        named = groups if isinstance(groups, Mapping) else {"": groups}
+        self.names = list(map(str, named))
+        self._sources = [_as_source(source, loader) for source in named.values()]
+        self._parts: list[list[Tensor]] = [[] for _ in named]
+
+    def read(self, first_input: Any, groups: Any, rows: int) -> None:
+        """Take note of one batch."""
+        for source, parts in zip(self._sources, self._parts, strict=True):
+            if not isinstance(source, Tensor):
+                member = source.read(first_input, groups) if source.fn is None else _keep_flags(source.fn(first_input))
+                check_rows("groups", member, rows)
+                parts.append(member.cpu())
+
+    def memberships(self, rows: int) -> tuple[Tensor, ...]:
+        """For each source, over the whole loader."""
+        for source in self._sources:
+            if isinstance(source, Tensor) and len(source) != rows:
+                raise ValueError(f"groups has {len(source)} rows, but the loader has {rows}.")
+        pairs = zip(self._sources, self._parts, strict=True)
+        return tuple(source if isinstance(source, Tensor) else torch.cat(parts) for source, parts in pairs)
+
+
+def named_groups(name: str, member: Tensor) -> Iterator[tuple[str, Tensor]]:
+    """The name and rows (a mask, or indices) of each group of one source."""
+    if member.dtype == torch.bool and member.ndim == 1 and name:
+        yield name, member
+    else:
+        parts = enumerate(member.T) if member.ndim == 2 else rows_by_id(member.long())
+        yield from ((f"{name} {number}".strip(), part) for number, part in parts)
+
+
+def rows_by_id(ids: Tensor) -> Iterator[tuple[int, Tensor]]:
+    ordered, order = ids.sort()
+    values, counts = ordered.unique_consecutive(return_counts=True)
+    return zip(values.tolist(), order.split(counts.tolist()), strict=True)
+
+
+def _as_source(source: Any, loader: Any) -> Any:
+    if isinstance(source, FeatureMap) and source.gives_groups:
+        return source
+    if callable(source):
+        return Groups(source)
+    if isinstance(getattr(loader, "sampler", None), SHUFFLING_SAMPLERS):
+        raise ValueError("The loader shuffles, so groups given by row would be mixed up. Use shuffle=False.")
+    return _keep_flags(source).cpu()
+
+
+def _keep_flags(groups: Any) -> Tensor:
+    """Like `as_membership`, except that one flag a row stays a flag: a single group, not the ids 0 and 1."""
+    member = as_membership(groups)
+    is_flag = (groups.dtype == torch.bool) if isinstance(groups, Tensor) else np.asarray(groups).dtype == bool
+    return member.bool() if is_flag else member

@@ -1,0 +1,115 @@
+"""Keep the latest calibration, and hand it out only for the weights that it was made for."""
+
+from typing import Any
+
+from torch import nn
+
+from .._calibration.finished import FinishedCalibration
+from .._calibration.options import Options
+from .._calibration.ranks import describe_error
+from .._checks import warn
+from .._model.copies import device_of
+from .._model.layers import find_layer
+from .._model.weights import StaleCalibrationError, fingerprint
+from .._predictors.predictor import Predictor, server_of
+from .._predictors.wrappers import Wrapper, wrap
+from .._storage.format import CALLBACK_FORMAT, StoredCallback
+from .checkpoints import Handoff, live_modules
+
+NEVER = "nothing has been calibrated yet."
+CHANGED = "the weights have changed since the last calibration."
+
+
+class LatestCalibration:
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.module: nn.Module | None = None  # the LightningModule
+        self.path = ""  # of the served model within it
+        self.name = "conformal"
+        self.calibration: FinishedCalibration | None = None
+        self.failure: str | None = None
+        self.step_alters_inputs: bool | None = None  # None until a validation step has been recorded
+        self.handoff = Handoff()
+        self._class_name = ""
+        self._wrapped_modules: list[nn.Module] = []
+        self._predictor: Wrapper | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_predictor": None, "_wrapped_modules": []}
+
+    @property
+    def model(self) -> nn.Module:
+        assert self.module is not None
+        return find_layer(self.module, self.path)
+
+    def attach(self, module: nn.Module, path: str) -> None:
+        if module is not self.module:
+            self._predictor = None
+        self.module, self.path, self._class_name = module, path, type(module).__qualname__
+
+    def keep(self, calibration: FinishedCalibration | None) -> None:
+        self.calibration, self.failure, self._predictor = calibration, None, None
+
+    def note_failure(self, error: Exception) -> None:
+        """The last good calibration stays, and is served for as long as its weights do."""
+        self.failure = f"the last calibration failed. {describe_error(error)}"
+        warn(f"Calibration failed, and training goes on. {describe_error(error)}")
+
+    def serves(self, weights: str) -> bool:
+        return self.calibration is not None and weights in self.calibration.weights
+
+    def predictor(self) -> Wrapper:
+        self.receive()
+        if self._predictor is not None and self._is_current(self._predictor):
+            return self._predictor
+        if self.calibration is not None and self.module is None:
+            self.module = next(filter(self._holds_the_weights, live_modules(self._class_name)), None)
+        if self.calibration is None or self.module is None or not self._holds_the_weights(self.module):
+            raise StaleCalibrationError(
+                f"There is no calibration for the module's weights: {self._reason()} Run trainer.fit or "
+                "trainer.validate with this callback, or use torchconformal.load(checkpoint, model)."
+            )
+        self._predictor, self._wrapped_modules = wrap(self.model, self.calibration), list(self.model.modules())
+        return self._predictor
+
+    def state(self, weights: str | None = None) -> StoredCallback:
+        """With `weights`, the calibration is left out unless it is theirs.
+
+        The state is never empty: Lightning would skip it on loading, and leave an old calibration in place.
+        """
+        calibration = self.calibration if weights is None or self.serves(weights) else None
+        return {
+            "format": CALLBACK_FORMAT,
+            "name": self.name,
+            "submodule": self.path,
+            "calibration": None if calibration is None else calibration.to_state(),
+            "reason": self._reason() if calibration is None else self.failure,
+            "step_alters_inputs": self.step_alters_inputs,  # a resumed run has no sanity check to find out
+        }
+
+    def restore(self, state: Any) -> None:
+        calibration = state["calibration"]
+        self.keep(None if calibration is None else FinishedCalibration.from_state(calibration, self.options))
+        self.path, self.failure = state["submodule"], state["reason"]
+        if state["step_alters_inputs"] is not None:
+            self.step_alters_inputs = state["step_alters_inputs"]
+
+    def send(self, trainer: Any) -> None:
+        self.handoff.send(trainer, lambda: {**self.state(), "class": self._class_name})
+
+    def receive(self) -> None:
+        state = self.handoff.receive()
+        if state is not None:
+            self.restore(state)
+            self.module, self.name, self._class_name = None, state["name"], state["class"]
+
+    def _is_current(self, predictor: Predictor) -> bool:
+        server = server_of(predictor)
+        is_in_place = server.device == device_of(self.model)
+        return is_in_place and list(self.model.modules()) == self._wrapped_modules and server.is_fresh()
+
+    def _holds_the_weights(self, module: nn.Module) -> bool:
+        return self.serves(fingerprint(find_layer(module, self.path)))
+
+    def _reason(self) -> str:
+        return self.failure or (NEVER if self.calibration is None else CHANGED)

@@ -1,0 +1,165 @@
+"""Decide which data to calibrate on, and turn passes over it into a kept calibration."""
+
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import nn
+
+from .._calibration.shards import RanksDisagreeError
+from .._checks import warn
+from .._model.copies import device_of, isolated_copy
+from .._model.layers import layer_name
+from .._model.weights import fingerprint
+from .latest import LatestCalibration
+from .loaders import can_repeat, validation_limit, validation_loaders
+from .passes import CalibrationPass, deferring_errors, ranks_of
+from .refusals import check_validation, overrides
+from .steps import ALTERED_INPUTS
+
+NOT_HELD_OUT = "validation data that also chose the checkpoint or the hyperparameters is not strictly held out"
+UNSEEN_STEP = (
+    "No validation step has run, so the calibration gives the model each batch's inputs as they are. If the step "
+    "prepares them first, this calibration is wrong: run trainer.validate."
+)
+
+
+class PassSchedule:
+    def __init__(
+        self,
+        latest: LatestCalibration,
+        dataloader: Iterable[Any] | None,
+        index: int,
+        layer: str | nn.Module | None,
+        once: bool,
+    ) -> None:
+        self.latest, self.dataloader, self.index, self.layer, self.once = latest, dataloader, index, layer, once
+        # Lightning forgets its validation loaders when `trainer.test` begins.
+        self._loader_of: weakref.WeakKeyDictionary[Trainer, Any] = weakref.WeakKeyDictionary()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_loader_of": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _loader_of=weakref.WeakKeyDictionary())
+
+    def is_due(self, trainer: Trainer) -> bool:
+        """Whether this run calibrates whenever it validates."""
+        return not self.once or trainer.state.fn == "validate"
+
+    def uses_validation_pass(self, trainer: Trainer) -> bool:
+        """Whether the rows come from Lightning's own validation pass."""
+        return self.dataloader is None and self.is_due(trainer)
+
+    def has_data(self, trainer: Trainer) -> bool:
+        return self.dataloader is not None or trainer in self._loader_of
+
+    def loader(self, trainer: Trainer) -> Any:
+        if self.dataloader is not None:
+            return self.dataloader
+        if trainer.state.fn in ("fit", "validate"):
+            loaders = validation_loaders(trainer)
+            check_validation(
+                trainer, trainer.lightning_module, len(loaders), self.index, self.uses_validation_pass(trainer)
+            )
+            self._loader_of[trainer] = loaders[self.index]
+        return self._loader_of[trainer]
+
+    def note_step(self, trainer: Trainer, alters_inputs: bool) -> None:
+        """If it alters them, a pass of our own over the validation data would calibrate the wrong inputs."""
+        was_known, self.latest.step_alters_inputs = self.latest.step_alters_inputs, alters_inputs
+        if (
+            alters_inputs
+            and trainer.sanity_checking
+            and self.dataloader is None
+            and not self.uses_validation_pass(trainer)
+        ):
+            raise ValueError(ALTERED_INPUTS)
+        if alters_inputs and not was_known:
+            warn(ALTERED_INPUTS)
+
+    @contextmanager
+    def forgiving(self, trainer: Trainer) -> Iterator[None]:
+        """Inside `fit`, a failure is only a warning."""
+        try:
+            yield
+        except Exception as error:
+            if trainer.state.fn != "fit":
+                raise
+            self.latest.note_failure(error)
+
+    def begin(self, trainer: Trainer, model: nn.Module) -> CalibrationPass:
+        layer = self.layer.removeprefix(f"{self.latest.path}.") if isinstance(self.layer, str) else self.layer
+        name = None if layer is None else layer_name(self.latest.model, layer)
+        return CalibrationPass(trainer, model, self.latest.options, name)
+
+    def try_one_batch(self, trainer: Trainer) -> None:
+        loader = self.loader(trainer)
+        if can_repeat(loader):
+            self.begin(trainer, self.latest.model).try_one_batch(
+                loader, self.index, not self.uses_validation_pass(trainer)
+            )
+
+    def run(self, trainer: Trainer, own_pass: CalibrationPass) -> None:
+        own_pass.is_own = True
+        with deferring_errors(own_pass.shard):
+            loader = self.loader(trainer)
+            if self.dataloader is not None:
+                limit = int(vars(trainer).get("fast_dev_run", 0)) or None
+            elif self.latest.step_alters_inputs:
+                raise ValueError(ALTERED_INPUTS)
+            elif not can_repeat(loader):
+                raise ValueError("The validation loader cannot be iterated again. Pass dataloader=.")
+            else:
+                limit = validation_limit(trainer, loader)
+            own_pass.run(loader, self.index, limit)
+
+    def finish(self, trainer: Trainer, finished: CalibrationPass) -> dict[str, float]:
+        """Keep the calibration, and return figures to log."""
+        try:
+            with torch.inference_mode(False):  # the head's tensors outlive trainer.validate
+                calibration, coverage = finished.finish(self.loader(trainer))
+        except RanksDisagreeError:
+            if finished.model is not self.latest.model:
+                raise
+            # DDP leaves buffers unsynchronised under manual optimization and amid gradient accumulation.
+            return self.renew(trainer, isolated_copy(finished.model))
+        self.latest.keep(calibration.with_caveat(NOT_HELD_OUT) if self.dataloader is None else calibration)
+        record = calibration.summary
+        return {"n": record.n, "rank": record.rank, "shift": record.shift, "in_sample_calibration_coverage": coverage}
+
+    def renew(self, trainer: Trainer, model: nn.Module) -> dict[str, float]:
+        """Calibrate `model` in a pass of our own, unless it is calibrated."""
+        return self._renew(trainer, model, _shared_fingerprint(trainer, model))
+
+    def renew_for_checkpoint(self, trainer: Trainer, model: nn.Module) -> str:
+        """Returns the model's fingerprint, so that a large one is not hashed again."""
+        if not self.is_due(trainer) or any(ranks_of(trainer).share(self._is_step_unseen(trainer))):
+            return fingerprint(model)
+        weights = _shared_fingerprint(trainer, model)
+        self._renew(trainer, model, weights)
+        return weights
+
+    def _renew(self, trainer: Trainer, model: nn.Module, weights: str) -> dict[str, float]:
+        if all(ranks_of(trainer).share(self.latest.serves(weights))):
+            return {}
+        if self._is_step_unseen(trainer):
+            warn(UNSEEN_STEP)
+        module, renewal = trainer.lightning_module, self.begin(trainer, model)
+        device = device_of(module)  # at the end of a fit, Lightning has moved it to the CPU
+        module.to(trainer.strategy.root_device)
+        self.run(trainer, renewal)
+        module.to(device)
+        return self.finish(trainer, renewal)
+
+    def _is_step_unseen(self, trainer: Trainer) -> bool:
+        has_step = overrides(trainer.lightning_module, "validation_step")
+        return self.dataloader is None and has_step and self.latest.step_alters_inputs is None
+
+
+def _shared_fingerprint(trainer: Trainer, model: nn.Module) -> str:
+    ranks_of(trainer).copy_buffers_from_first(model)
+    return fingerprint(model)

@@ -1,0 +1,1 @@
+"""All that touches the user's model and batches. Nothing here knows of conformal prediction."""

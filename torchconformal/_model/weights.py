@@ -1,0 +1,140 @@
+"""Tie a calibration to the weights that it was made for."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch._guards import detect_fake_mode
+
+from .copies import device_of, plain_name
+
+# Elements read from each tensor on every call.
+SAMPLE_ELEMENTS = 16
+# Parameters that a compiled graph samples. Each adds to the time of compiling.
+COMPILED_SAMPLES = 8
+
+STALE = (
+    "The model's weights have changed since it was calibrated, so the coverage no longer holds. Calibrate "
+    "again. To cast the model, cast the predictor (predictor.half()) and not the model inside it. If it updates "
+    "buffers in eval mode, as quantisation observers do, freeze them first."
+)
+
+
+class StaleCalibrationError(RuntimeError):
+    """There is no calibration for the weights that are about to be served."""
+
+
+def fingerprint(model: nn.Module) -> str:
+    """SHA-256 over the name, type, shape and bytes of each parameter and persistent buffer."""
+    return _digest(_named_weights(model))
+
+
+class WeightGuard:
+    """Notices that the weights have changed, at a cost that every forward pass can bear.
+
+    It hashes them only when a tensor was replaced or written to, or a few elements of it differ. Those are
+    read because PyTorch counts no write through `.data` or by a fused optimizer.
+    """
+
+    def __init__(self, model: nn.Module, accepted: Collection[str]) -> None:
+        self.model, self.accepted = model, accepted
+        self._containers = [
+            container for module in model.modules() for container in (module._parameters, module._buffers) if container
+        ]
+        self._remember()
+
+    def is_fresh(self, thorough: bool = False) -> bool:
+        if device_of(self.model).type == "meta" or detect_fake_mode() is not None:  # only shapes are computed
+            return True
+        is_untouched = self._versions() == self._seen_versions and all(map(torch.equal, self._sample(), self._seen))
+        if is_untouched and not thorough:
+            return True
+        if fingerprint(self.model) not in self.accepted:
+            return False
+        self._remember()
+        return True
+
+    def check(self, thorough: bool = False) -> None:
+        if torch.compiler.is_exporting():
+            _check_while_exporting(self)
+        elif torch.compiler.is_compiling():
+            # Compiled code runs no Python, so the graph itself compares.
+            for parameter, before in self._seen_by_graphs:
+                torch._assert_async((_sparse_view(parameter) == before.to(parameter.device)).all(), STALE)
+        elif not self.is_fresh(thorough):
+            raise StaleCalibrationError(STALE)
+
+    def _remember(self) -> None:
+        self.weights = _named_weights(self.model)
+        dense = [tensor for tensor in self.weights.values() if _is_dense(tensor)]
+        views = defaultdict(list)
+        for tensor in dense:
+            views[tensor.device, tensor.dtype].append(_sparse_view(tensor))
+        self._views = list(views.values())
+        self._seen, self._seen_versions = self._sample(), self._versions()
+
+        trained = [tensor for tensor in dense if tensor.requires_grad] or dense
+        chosen = trained[:: -(len(trained) // COMPILED_SAMPLES + 1)]
+        self._seen_by_graphs = [(tensor, _sparse_view(tensor).clone()) for tensor in chosen]
+
+    def _sample(self) -> list[Tensor]:
+        return [torch.cat(views) for views in self._views]
+
+    def _versions(self) -> list[object]:
+        return [
+            (tensor.data_ptr() if _is_dense(tensor) else id(tensor), 0 if tensor.is_inference() else tensor._version)
+            for container in self._containers
+            for tensor in container.values()
+            if tensor is not None and not nn.parameter.is_lazy(tensor)
+        ]
+
+
+def _check_while_exporting(guard: WeightGuard) -> None:
+    """Tracing swaps fake tensors into the model. Its modes are per thread, so another can read the real ones."""
+    with ThreadPoolExecutor(1) as pool:
+        is_meta = any(tensor.is_meta for tensor in guard.weights.values())
+        if not is_meta and pool.submit(_digest, guard.weights).result() not in guard.accepted:
+            raise StaleCalibrationError(STALE)
+
+
+# What torch.compiler.assume_constant_result does, without importing the compiler: strict export then runs
+# the check instead of tracing it.
+_check_while_exporting._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def _is_dense(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and not tensor.is_quantized and tensor.numel() > 0
+
+
+def _sparse_view(tensor: Tensor) -> Tensor:
+    """A few elements from all over the tensor. Taking them in memory order makes this a view, also of channels-last."""
+    by_stride = sorted(range(tensor.ndim), key=lambda dimension: -tensor.stride()[dimension])
+    return tensor.detach().permute(by_stride).reshape(-1)[:: tensor.numel() // SAMPLE_ELEMENTS | 1]
+
+
+def _named_weights(model: nn.Module) -> dict[str, Tensor]:
+    """Module by module, since users override `state_dict` to leave out frozen weights."""
+    state: dict[str, Any] = {}
+    for name, module in model.named_modules(remove_duplicate=False):
+        module._save_to_state_dict(state, f"{name}." if name else "", keep_vars=True)
+    return {
+        plain_name(name) + f".{index}" * (index > 0): tensor
+        for name, value in state.items()
+        for index, tensor in enumerate(value if isinstance(value, tuple) else [value])  # quantised layers pack two
+        if isinstance(tensor, Tensor) and not nn.parameter.is_lazy(tensor) and not name.endswith("_extra_state")
+    }
+
+
+def _digest(weights: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(weights):
+        tensor = weights[name].detach()
+        tensor = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
+        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        if tensor.numel():
+            digest.update(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""Files, the stored format and its versions. docs/deployment.md describes them."""

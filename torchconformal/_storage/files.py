@@ -1,0 +1,60 @@
+"""Read and write calibration files."""
+
+import io
+import os
+import pickle
+import uuid
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def write(state: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    """A reader finds the old file or the new one, never a part of either."""
+    path = Path(path).expanduser()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        with partial.open("xb") as file:
+            torch.save(state, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Any:
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                damaged = archive.testzip()  # torch.load does not look at the checksums
+            if damaged is not None:
+                raise zipfile.BadZipFile(f"wrong checksum in {damaged}")
+            file.seek(0)
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError as error:
+            raise ValueError(
+                f"{path} holds pickled objects, which are not loaded because they can run code. If it is a "
+                "checkpoint that you trust, read it yourself and pass the dict to load."
+            ) from error
+        except Exception as error:  # a damaged archive fails in many ways
+            raise ValueError(
+                f"{path} is truncated, damaged, or not a calibration or checkpoint ({error}). Copy it again, "
+                "or write a new one with predictor.save."
+            ) from error
+
+
+def pack(state: Mapping[str, Any]) -> Tensor:
+    """The file's bytes, for a state dict: no cast touches them, and any tensor format can hold them."""
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
+    return torch.frombuffer(bytearray(buffer.getvalue()), dtype=torch.uint8)
+
+
+def unpack(packed: Tensor) -> Any:
+    return torch.load(io.BytesIO(packed.cpu().numpy().tobytes()), map_location="cpu", weights_only=True)

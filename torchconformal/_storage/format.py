@@ -1,0 +1,114 @@
+"""What a stored calibration holds, and the names that it gives to scores and feature maps."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any, TypedDict, cast
+
+from .._records import State
+
+FORMAT = "torchconformal"
+CALLBACK_FORMAT = "torchconformal-callback"
+VERSION = 1
+
+# The stored name of each class. Users pass the same names as `score=`.
+SCORE_CLASSES = {
+    "nll": "NLL",
+    "logit": "Logit",
+    "lac": "LAC",
+    "margin": "Margin",
+    "aps": "APS",
+    "raps": "RAPS",
+    "saps": "SAPS",
+    "topk": "TopK",
+    "absolute": "Absolute",
+    "signed": "Signed",
+    "normalized": "Normalized",
+    "cqr": "CQR",
+}
+MAP_CLASSES = {
+    "pca": "PCA",
+    "random-projection": "RandomProjection",
+    "penultimate": "Penultimate",
+    "confidence": "Confidence",
+    "groups": "Groups",
+    "custom": "Custom",
+    "auto-pca": "AutoPCA",
+    "auto-confidence": "AutoConfidence",
+}
+
+
+class StoredCalibration(TypedDict):
+    """The content of a file from `predictor.save`."""
+
+    format: str
+    version: int
+    options: State
+    layer: str | None
+    output: State
+    features: list[State]
+    rules: list[State]
+    calibration: State
+    weights: list[str]
+
+
+class StoredCallback(TypedDict):
+    """A callback's entry in a Lightning checkpoint."""
+
+    format: str
+    name: str
+    submodule: str
+    calibration: StoredCalibration | None
+    reason: str | None  # why there is no calibration, or why the last one failed
+    step_alters_inputs: bool | None
+
+
+class PickledPredictor(TypedDict):
+    """What a pickle holds of a predictor, beside the model and what every `nn.Module` has."""
+
+    options: State  # with the user's functions in place
+    layer: str | None  # as the user named it
+    calibration: StoredCalibration | None
+    draws: list[Any]  # where the generators behind randomised sets stood: the predictor's, then each rule's
+
+
+def checked(state: Any) -> StoredCalibration:
+    """`state`, if it is a whole calibration of a version that this release reads."""
+    if not isinstance(state, Mapping) or state.get("format") != FORMAT:
+        raise ValueError("This is not a torchconformal calibration. Write one with predictor.save.")
+    version = state.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"This calibration has format version {version}, newer than the {VERSION} that this release reads. "
+            "Upgrade torchconformal."
+        )
+    missing = [key for key in StoredCalibration.__annotations__ if key not in state]
+    if missing or version != VERSION:
+        raise damaged_error(missing or "version")
+    return cast(StoredCalibration, state)
+
+
+def damaged_error(missing: object) -> ValueError:
+    return ValueError(f"This calibration is damaged: it has no valid {missing}. Calibrate and save again.")
+
+
+def describe(value: object, classes: Mapping[str, str]) -> State:
+    """The name and parameters of one of our scores or maps. One of the user's own has no name, and stays whole."""
+    is_ours = type(value).__module__.startswith("torchconformal.")
+    name = next((name for name, kind in classes.items() if is_ours and type(value).__name__ == kind), None)
+    return {"name": None, "object": value} if name is None else {"name": name, **vars(value)}
+
+
+def without_functions(value: Any) -> Any:
+    """Options as a file holds them: True where a function stood, and nothing of the user's own score."""
+    if isinstance(value, dict):
+        return {key: without_functions(item) for key, item in value.items() if key != "object"}
+    if isinstance(value, list):
+        return list(map(without_functions, value))
+    # One NumPy scalar in a checkpoint would make the whole of it unloadable.
+    return True if callable(value) else value.item() if hasattr(value, "item") else value
+
+
+def callback_key(options: State, *placement: object) -> str:
+    """The key of a callback's state in a checkpoint. It must never change, or old checkpoints would not restore."""
+    digest = hashlib.sha256(repr((options, *placement)).encode()).hexdigest()[:8]
+    return f"ConformalCallback(alpha={options['alpha']:g}, {digest})"
