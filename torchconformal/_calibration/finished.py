@@ -10,6 +10,7 @@ from .._storage.format import FORMAT, VERSION, StoredCalibration, checked
 from .._tasks.base import Draw, OutputForm, Sets
 from .._thresholds.calibration import Calibration
 from .._thresholds.rules import Rule
+from ..features._base import Extractor
 from .encoder import RowEncoder, features_of
 from .options import Options
 from .records import ModelView
@@ -57,6 +58,7 @@ class FinishedCalibration:
             "version": VERSION,
             "options": self.encoder.options.to_state(),
             "layer": self.layer,
+            "pooling": "mean",
             "output": self.encoder.task.form._asdict(),
             "features": [extractor.to_state() for extractor in self.encoder.extractors],
             "rules": [rule.to_state() for rule in self.rules],
@@ -69,7 +71,7 @@ class FinishedCalibration:
         """`options` bring the functions that no file holds, and must agree with the stored ones."""
         stored = checked(state)
         options = options.matching(stored["options"])
-        extractors = tuple(m.restore(state) for m, state in zip(options.maps, stored["features"], strict=True))
+        extractors = tuple(map(Extractor.from_state, stored["features"]))
         encoder = RowEncoder(options, options.build_task(OutputForm(**stored["output"])), extractors)
         rules = tuple(map(Rule.from_state, stored["rules"]))
         return cls(encoder, rules, stored["layer"], Calibration(**stored["calibration"]), tuple(stored["weights"]))

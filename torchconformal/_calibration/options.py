@@ -40,12 +40,13 @@ class Options:
         score: str | Score | Callable[[Tensor], Tensor] | None,
         features: Features,
         by_class: bool,
-        min_size: int,
+        min_size: int | None,
         unpack: Unpack | None,
     ) -> Self:
         if unpack is not None and not callable(unpack):
             raise TypeError(f"unpack must be a function of a batch, got {type(unpack).__name__}.")
-        sets = SetOptions(_parse_score(score), bool(by_class), check_count("min_size", min_size, minimum=0))
+        min_size = None if min_size is None else check_count("min_size", min_size, minimum=0)
+        sets = SetOptions(_parse_score(score), bool(by_class), min_size)
         options = cls(None, threshold, sets, _parse_features(features), unpack)
         task = task or task_of_options(sets)
         return options if task is None else options.for_task(task)
@@ -69,7 +70,11 @@ class Options:
 
     def build_task(self, form: OutputForm) -> Task:
         assert self.task is not None
-        return TASKS[self.task](self.sets, self.threshold.alpha, form)
+        sets = self.sets
+        if sets.min_size is None:
+            # A fit meets its target on easy inputs by emptying their sets. Only the exact method needs those.
+            sets = replace(sets, min_size=int(bool(self.maps) and self.threshold.correction != "full-randomized"))
+        return TASKS[self.task](sets, self.threshold.alpha, form)
 
     def describe(self) -> State:
         """As plain values, with the user's functions in place."""
@@ -117,6 +122,8 @@ class Options:
     def matching(self, state: State) -> Self:
         """These options, if a stored calibration was made with the same."""
         options = self.for_task(state["task"]) if self.task is None else self
+        if options.sets.min_size is None and state["min_size"] == 0:  # the default of format version 1
+            options = replace(options, sets=replace(options.sets, min_size=0))
         differences = [
             f"{name}={state[name]!r}, not {value!r}"
             for name, value in options.to_state().items()

@@ -70,8 +70,9 @@ class ConformalCallback(EitherCallback):
         solver: Solver = "lp",
         correction: Correction = "auto",
         delta: float | None = None,
+        floor: float | None = None,
         by_class: bool = False,
-        min_size: int = 0,
+        min_size: int | None = None,
         unpack: Callable[[Any], tuple[Any, ...]] | None = None,
         seed: int = 0,
         name: str | None = None,
@@ -84,7 +85,7 @@ class ConformalCallback(EitherCallback):
             )
         if not isinstance(submodule, str | None):
             raise TypeError("submodule must be the network's attribute name, such as 'model'.")
-        threshold = ThresholdOptions.parse(alpha, solver, correction, delta, seed)
+        threshold = ThresholdOptions.parse(alpha, solver, correction, delta, seed, floor)
         known_task = None if task == "auto" else task
         options = Options.parse(known_task, threshold, score, features, by_class, min_size, unpack)
         index = check_count("dataloader_idx", dataloader_idx, minimum=0)

@@ -32,8 +32,10 @@ class ConformalClassifier(Predictor):
             with a proof, and `"loo"` with smaller sets.
         delta: Ask for the coverage with probability `1 - delta` over the calibration sample, not only on
             average over samples.
+        floor: Keep only about this coverage on hard inputs, and `1 - alpha` overall, for smaller sets.
         by_class: Cover each true class.
-        min_size: Always include this many of the likeliest labels.
+        min_size: Always include this many of the likeliest labels. Left out, it is 1, or 0 with
+            `features=None` or `correction="full-randomized"`.
         unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
         seed: For every random choice. The global generators are not used.
 
@@ -58,12 +60,13 @@ class ConformalClassifier(Predictor):
         solver: Solver = "lp",
         correction: Correction = "auto",
         delta: float | None = None,
+        floor: float | None = None,
         by_class: bool = False,
-        min_size: int = 0,
+        min_size: int | None = None,
         unpack: Unpack | None = None,
         seed: int = 0,
     ) -> None:
-        threshold = ThresholdOptions.parse(alpha, solver, correction, delta, seed)
+        threshold = ThresholdOptions.parse(alpha, solver, correction, delta, seed, floor)
         options = Options.parse("classification", threshold, score, features, by_class, min_size, unpack)
         super().__init__(model, options, layer)
 
@@ -93,11 +96,12 @@ class ConformalRegressor(Predictor):
         solver: Solver = "lp",
         correction: Correction = "auto",
         delta: float | None = None,
+        floor: float | None = None,
         unpack: Unpack | None = None,
         seed: int = 0,
     ) -> None:
-        threshold = ThresholdOptions.parse(alpha, solver, correction, delta, seed)
-        super().__init__(model, Options.parse("regression", threshold, score, features, False, 0, unpack), layer)
+        threshold = ThresholdOptions.parse(alpha, solver, correction, delta, seed, floor)
+        super().__init__(model, Options.parse("regression", threshold, score, features, False, None, unpack), layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Intervals:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import Any, TypedDict, cast
 
 from .._records import State
+from .migrations import ADDED_OPTIONS, MIGRATIONS
 
 FORMAT = "torchconformal"
 CALLBACK_FORMAT = "torchconformal-callback"
-VERSION = 1
+VERSION = 2
 
 # The stored name of each class. Users pass the same names as `score=`.
 SCORE_CLASSES = {
@@ -44,6 +45,7 @@ class StoredCalibration(TypedDict):
     version: int
     options: State
     layer: str | None
+    pooling: str
     output: State
     features: list[State]
     rules: list[State]
@@ -72,18 +74,24 @@ class PickledPredictor(TypedDict):
 
 
 def checked(state: Any) -> StoredCalibration:
-    """`state`, if it is a whole calibration of a version that this release reads."""
+    """`state` in today's format, if it is a whole calibration of a version that this release reads."""
     if not isinstance(state, Mapping) or state.get("format") != FORMAT:
         raise ValueError("This is not a torchconformal calibration. Write one with predictor.save.")
     version = state.get("version")
-    if isinstance(version, int) and version > VERSION:
+    if not isinstance(version, int) or version < 1:
+        raise damaged_error("version")
+    if version > VERSION:
         raise ValueError(
             f"This calibration has format version {version}, newer than the {VERSION} that this release reads. "
             "Upgrade torchconformal."
         )
-    missing = [key for key in StoredCalibration.__annotations__ if key not in state]
-    if missing or version != VERSION:
-        raise damaged_error(missing or "version")
+    try:
+        for older in range(version, VERSION):
+            state = {**MIGRATIONS[older](state), "version": older + 1}
+    except KeyError as error:
+        raise damaged_error(error) from error
+    if missing := [key for key in StoredCalibration.__annotations__ if key not in state]:
+        raise damaged_error(missing)
     return cast(StoredCalibration, state)
 
 
@@ -109,6 +117,14 @@ def without_functions(value: Any) -> Any:
 
 
 def callback_key(options: State, *placement: object) -> str:
-    """The key of a callback's state in a checkpoint. It must never change, or old checkpoints would not restore."""
-    digest = hashlib.sha256(repr((options, *placement)).encode()).hexdigest()[:8]
+    """The key of a callback's state in a checkpoint.
+
+    For the same arguments it must never change, or old checkpoints would not restore. So it hashes the options
+    as version 1 held them, and a later option only where it is given.
+    """
+    given = {
+        name: value for name, value in options.items() if name not in ADDED_OPTIONS or value != ADDED_OPTIONS[name]
+    }
+    given["min_size"] = given["min_size"] or 0
+    digest = hashlib.sha256(repr((given, *placement)).encode()).hexdigest()[:8]
     return f"ConformalCallback(alpha={options['alpha']:g}, {digest})"

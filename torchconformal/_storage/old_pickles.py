@@ -5,7 +5,8 @@ from types import ModuleType
 from typing import Any, Self
 
 from .._records import State
-from .format import FORMAT, MAP_CLASSES, SCORE_CLASSES, PickledPredictor, StoredCalibration, describe, without_functions
+from .format import FORMAT, MAP_CLASSES, SCORE_CLASSES, PickledPredictor, checked, describe, without_functions
+from .migrations import ADDED_OPTIONS
 
 # Under `torchconformal._predictors`. Names that still exist elsewhere resolve by themselves.
 REMOVED_MODULES = ("batches", "encoder", "fitted", "layers", "options", "results", "shadow", "tasks", "weights")
@@ -36,9 +37,9 @@ def take_predictor(attributes: dict[str, Any]) -> PickledPredictor:
     del attributes["_signature"], attributes["_guard"]
     streams = [draws, *(vars(rule).get("levels") for rule in (fitted.rules if fitted else ()))]
     return {
-        "options": _options(options),
+        "options": {**ADDED_OPTIONS, **_options(options)},
         "layer": attributes.pop("_layer"),
-        "calibration": fitted and _calibration(fitted),
+        "calibration": fitted and checked(_calibration(fitted)),
         "draws": [stream and stream.bit_generator.state for stream in streams],
     }
 
@@ -61,7 +62,7 @@ def _options(options: Any) -> State:
     }
 
 
-def _calibration(fitted: Any) -> StoredCalibration:
+def _calibration(fitted: Any) -> State:
     return {
         "format": FORMAT,
         "version": 1,

@@ -23,7 +23,7 @@ class SetOptions:
 
     score: Score | None  # None until the task is known
     by_class: bool
-    min_size: int
+    min_size: int | None  # None if left out. A task is given the value that applies.
 
 
 class OutputForm(NamedTuple):

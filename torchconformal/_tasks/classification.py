@@ -31,12 +31,12 @@ class Classification(Task):
         super().__init__(options, alpha, form)
         assert isinstance(options.score, ClassificationScore)
         self.score, self.classes = options.score, max(2, form.shape[0])
-        if options.min_size > self.classes:
+        if (options.min_size or 0) > self.classes:
             raise ValueError(f"min_size={options.min_size} exceeds the model's {self.classes} classes.")
 
     @classmethod
     def is_implied_by(cls, options: SetOptions) -> bool:
-        return super().is_implied_by(options) or options.by_class or options.min_size > 0
+        return super().is_implied_by(options) or options.by_class or bool(options.min_size)
 
     @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:

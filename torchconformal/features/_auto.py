@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._records import State
 from ._base import Extractor, FeatureMap, View
 from ._confidence import Confidence, ConfidenceColumns
 from ._penultimate import PCA, Projection, principal_directions
@@ -34,14 +33,10 @@ class AutoConfidence(Confidence):
     def prepare(self, pilot: View, seed: int) -> Extractor:
         return _BudgetedConfidence()
 
-    def restore(self, state: State) -> Extractor:
-        return NoColumns() if state.get("unused") else super().restore(state)
-
 
 @dataclass(eq=False)
 class NoColumns(Extractor):
     kind = "none"
-    unused: bool = True
 
     def reduce(self, view: View) -> Tensor:
         return view.penultimate[:, :0]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-from .._records import State, Storable
+from .._records import Storable
 
 
 class View(NamedTuple):
@@ -74,7 +74,3 @@ class FeatureMap(ABC):
     @abstractmethod
     def prepare(self, pilot: View, seed: int) -> Extractor:
         """Learn how to reduce rows, from the first few thousand that are not held out."""
-
-    @abstractmethod
-    def restore(self, state: State) -> Extractor:
-        """The extractor that a file holds for this map."""

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._records import State
 from ._base import Extractor, FeatureMap, View
 
 MAX_KNOTS = 5
@@ -25,9 +24,6 @@ class Confidence(FeatureMap):
 
     def prepare(self, pilot: View, seed: int) -> Extractor:
         return ConfidenceColumns()
-
-    def restore(self, state: State) -> Extractor:
-        return ConfidenceColumns(state.get("knots"))
 
 
 @dataclass(eq=False)

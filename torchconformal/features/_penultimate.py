@@ -8,7 +8,6 @@ from torch import Tensor
 from .._checks import check_count
 from .._devices import widen
 from .._randomness import Stream, gaussian
-from .._records import State
 from ._base import Extractor, FeatureMap, View
 
 # Subspace iteration: any near-principal directions serve as well as the exact ones.
@@ -27,9 +26,6 @@ class Penultimate(FeatureMap):
     uses_penultimate = True
 
     def prepare(self, pilot: View, seed: int) -> Extractor:
-        return AllColumns()
-
-    def restore(self, state: State) -> Extractor:
         return AllColumns()
 
 
@@ -51,9 +47,6 @@ class RandomProjection(FeatureMap):
         width = pilot.penultimate.shape[1]
         return Projection(self.directions(width, seed)[:, :width].clone(), is_fitted=False)  # more would be dependent
 
-    def restore(self, state: State) -> Extractor:
-        return Projection(state["directions"], is_fitted=False)
-
 
 @dataclass(frozen=True)
 class PCA(FeatureMap):
@@ -67,9 +60,6 @@ class PCA(FeatureMap):
 
     def prepare(self, pilot: View, seed: int) -> Extractor:
         return Projection(principal_directions(pilot.penultimate, self.dim, FLOAT32_NOISE, seed), is_fitted=True)
-
-    def restore(self, state: State) -> Extractor:
-        return Projection(state["directions"], is_fitted=True)
 
 
 @dataclass(eq=False)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._checks import as_tensor
 from .._devices import working_dtype
-from .._records import State
 from .._thresholds.order_statistics import rows_needed, warn_of_rare
 from ._base import Extractor, FeatureMap, View
 
@@ -30,9 +29,6 @@ class Custom(FeatureMap):
 
     def prepare(self, pilot: View, seed: int) -> Extractor:
         return SuppliedColumns(_row_shape(pilot))
-
-    def restore(self, state: State) -> Extractor:
-        return SuppliedColumns(state["shape"])
 
 
 @dataclass(frozen=True)
@@ -68,9 +64,6 @@ class Groups(FeatureMap):
 
     def prepare(self, pilot: View, seed: int) -> Extractor:
         return _UncountedGroups(_row_shape(pilot))
-
-    def restore(self, state: State) -> Extractor:
-        return GroupIndicators(state["shape"], state["ids"], state["counts"], state["is_rare"])
 
 
 @dataclass(eq=False)
