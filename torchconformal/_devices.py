@@ -40,6 +40,18 @@ def solving() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def exact_float32() -> Iterator[None]:
+    """Training scripts often turn on autocast, or matrix products of lower precision. Neither may reach a fit."""
+    products = torch.backends.mkldnn
+    was_enabled, products.enabled = products.enabled, False  # type: ignore[assignment]
+    try:
+        with torch.autocast("cpu", enabled=False), torch.no_grad():
+            yield
+    finally:
+        products.enabled = was_enabled
+
+
 def is_building_graph() -> bool:
     """Whether this call is being compiled, exported or traced."""
     return torch.compiler.is_compiling() or torch._C._is_tracing()

@@ -25,6 +25,8 @@ class Stream(IntEnum):
     PCA = 6
     AUDIT = 7
     SLAB = 8
+    FOLDS = 9
+    DIFFICULTY = 10
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:

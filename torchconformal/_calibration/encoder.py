@@ -12,6 +12,7 @@ from .._randomness import Stream, is_held_out, uniform_at
 from .._records import columns_of, select
 from .._tasks import TASKS, task_of_data
 from .._tasks.base import Draw, Reading, Task
+from .._thresholds.sample import ColumnRoles
 from ..features._base import Extractor, View
 from .options import Options
 from .records import Block, ModelView, Observation, Rows
@@ -38,7 +39,7 @@ class RowEncoder:
         seed = options.threshold.seed
         is_held = is_held_out(pilot.position, seed)
         seen = pilot.seen if is_held.all() else select(pilot.seen, ~is_held)
-        views = _views(task, task.read(seen.output, None), seen)
+        views = _views(options, task, task.read(seen.output, None), seen)
         return cls(options, task, tuple(m.prepare(view, seed) for m, view in zip(options.maps, views, strict=True)))
 
     def on(self, device: torch.device) -> Self:
@@ -56,28 +57,38 @@ class RowEncoder:
             return uniform_at(observation.position, self.options.threshold.seed, Stream.CALIBRATION_SCORES)[:, None]
 
         reading, reduced = self.encode(observation.seen, draw if observation.size else None)
-        scores, label = self.task.score_rows(reading, observation.target)
+        scores, label, is_kept = self.task.score_rows(reading, observation.target)
 
         is_broken = scores.isnan().any(1)
         for columns in reduced:
             is_broken |= has_non_finite(columns)
-        rows = Rows(scores, reduced, label, observation.position)
+        rows = Rows(scores, reduced, label, is_kept, observation.position)
         return Block(rows, torch.cat([broken_batches, observation.batch[is_broken]]), int(is_ignored.sum()))
 
     def encode(self, seen: ModelView, draw: Draw) -> tuple[Reading, tuple[Tensor, ...]]:
         reading = self.task.read(self.task.shaped(seen.output), draw)
-        views = _views(self.task, reading, seen)
+        views = _views(self.options, self.task, reading, seen)
         return reading, tuple([extractor.reduce(view) for extractor, view in zip(self.extractors, views, strict=True)])
 
     def expand(self, reduced: tuple[Tensor, ...]) -> list[Tensor]:
-        """Each extractor's features, for all targets at once."""
-        return [extractor.expand(columns) for extractor, columns in zip(self.extractors, reduced, strict=True)]
+        """Each extractor's features, for all targets at once. Those that the head does not see come last."""
+        return [self.extractors[index].expand(reduced[index]) for index in self._order()]
 
-    def noisy_columns(self, expanded: list[Tensor]) -> Tensor:
-        """Which features come from the penultimate layer, and so are rounded apart from the output."""
-        pairs = zip(self.extractors, expanded, strict=True)
-        flags = [extractor.reads_penultimate for extractor, columns in pairs for _ in range(columns.shape[-1])]
-        return torch.tensor(flags, dtype=torch.bool)
+    def roles(self, expanded: list[Tensor]) -> ColumnRoles:
+        pairs = zip(self._order(), expanded, strict=True)
+        owners = [self.extractors[index] for index, columns in pairs for _ in range(columns.shape[-1])]
+        visible = [owner for owner in owners if not owner.is_hidden]
+        return ColumnRoles(
+            is_noisy=torch.tensor([owner.reads_penultimate for owner in visible], dtype=torch.bool),
+            is_group=torch.tensor([owner.is_group for owner in visible], dtype=torch.bool),
+            hidden=len(owners) - len(visible),
+            learns=any(extractor.is_hidden for extractor in self.extractors),
+        )
+
+    def _order(self) -> list[int]:
+        return [
+            i for is_hidden in (False, True) for i, each in enumerate(self.extractors) if each.is_hidden == is_hidden
+        ]
 
 
 def features_of(expanded: list[Tensor], target: int, like: Tensor) -> Tensor:
@@ -94,9 +105,13 @@ def broken_rows_error(batches: Tensor, is_partial: bool = False) -> NonFiniteErr
     )
 
 
-def _views(task: Task, reading: Reading, seen: ModelView) -> list[View]:
+def _views(options: Options, task: Task, reading: Reading, seen: ModelView) -> list[View]:
     penultimate = reading.output.flatten(1)[:, :0] if seen.penultimate is None else seen.penultimate
-    return [View(penultimate, lambda: task.confidence(reading), supplied) for supplied in seen.supplied]
+    # The published methods get features that are fixed where they can be, which the full method's proof needs.
+    is_free = not options.threshold.is_literal
+    quick = (lambda: task.quick_confidence(reading)) if is_free and task.has_quick_confidence else None
+    learns = is_free and task.suits_learning
+    return [View(penultimate, lambda: task.confidence(reading), supplied, quick, learns) for supplied in seen.supplied]
 
 
 def _is_broken(observation: Observation, options: Options) -> Tensor:

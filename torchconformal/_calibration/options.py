@@ -48,6 +48,11 @@ class Options:
         min_size = None if min_size is None else check_count("min_size", min_size, minimum=0)
         sets = SetOptions(_parse_score(score), bool(by_class), min_size)
         options = cls(None, threshold, sets, _parse_features(features), unpack)
+        if threshold.is_literal and any(feature_map.needs_refinement for feature_map in options.maps):
+            raise ValueError(
+                f"Learned() does not work with correction={threshold.correction!r}, which needs features that do "
+                "not depend on the scores. Use 'auto', 'loo' or 'holdout'."
+            )
         task = task or task_of_options(sets)
         return options if task is None else options.for_task(task)
 

@@ -40,6 +40,7 @@ class Rows(NamedTuple):
     scores: Tensor  # n x H, one column a head
     reduced: tuple[Tensor, ...]  # for each extractor
     label: Tensor
+    is_kept: Tensor | None
     position: Tensor
 
 

@@ -31,7 +31,7 @@ class Solution(NamedTuple):
 
 
 def solve_exact(design: Tensor, targets: Tensor, quantile: float) -> Solution:
-    """Minimise the pinball loss, for a white design and standardised targets."""
+    """Minimise the pinball loss, for a white design and standardised targets, or for those scaled by weights."""
     row_norm = torch.linalg.vector_norm(design, dim=1)
     theta = _screened_interior_point(design, targets, quantile, row_norm)
     solution = _finish_at_vertex(design, targets, quantile, row_norm, theta)
@@ -51,13 +51,13 @@ def _screened_interior_point(design: Tensor, targets: Tensor, quantile: float, r
     rows, rank = design.shape
     near_rows = max(8 * rank, int(2 * math.sqrt(rows * rank)))
     theta = pilot_fit(design, targets, quantile, near_rows) if 2 * near_rows < rows else design.new_zeros(rank)
-    residual = torch.addmv(targets, design, theta, alpha=-1)
+    residual, total = torch.addmv(targets, design, theta, alpha=-1), torch.ones_like(targets) @ design
 
     while 2 * near_rows < rows:
         distance = residual.abs().div_(row_norm)
         is_near = distance <= approximate_quantile(distance, near_rows / rows)
         for _ in range(3):
-            step = interior_point(*_merge_far_rows(design, residual, is_near), quantile)
+            step = interior_point(*_merge_far_rows(design, residual, is_near, total), quantile)
             moved = torch.addmv(residual, design, step, alpha=-1)
             changed_side = (moved * residual < 0) & ~is_near
             changes = int(changed_side.count_nonzero())
@@ -70,22 +70,21 @@ def _screened_interior_point(design: Tensor, targets: Tensor, quantile: float, r
     return theta + interior_point(design, residual.clamp(-FAR_RESIDUAL, FAR_RESIDUAL), quantile)
 
 
-def _merge_far_rows(design: Tensor, residual: Tensor, is_near: Tensor) -> tuple[Tensor, Tensor]:
+def _merge_far_rows(design: Tensor, residual: Tensor, is_near: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
     """The near rows, one row that sums all those far above the fit, and one for those far below.
 
     While far rows keep their side this has the same optimum, and unlike fixing their duals it is always
-    feasible.
+    feasible. `total` is the sum of all rows.
     """
     near = is_near.nonzero()[:, 0]
     near_rows = design.index_select(0, near)
     above = torch.gt(residual, 0, out=torch.empty_like(residual)).index_fill_(0, near, 0) @ design
-    below = -above - near_rows.sum(0)
-    below[0] += len(design)  # the columns sum to zero, but for the intercept
+    below = total - above - near_rows.sum(0)
 
     far = residual.clamp(-FAR_RESIDUAL, FAR_RESIDUAL)
     near_residual = far[near]
-    total, total_above = far.index_fill_(0, near, 0).sum(), far.clamp_(min=0).sum()
-    return torch.vstack([near_rows, above, below]), torch.hstack([near_residual, total_above, total - total_above])
+    far_total, far_above = far.index_fill_(0, near, 0).sum(), far.clamp_(min=0).sum()
+    return torch.vstack([near_rows, above, below]), torch.hstack([near_residual, far_above, far_total - far_above])
 
 
 def _finish_at_vertex(

@@ -31,8 +31,9 @@ def pilot_fit(design: Tensor, targets: Tensor, quantile: float, near_rows: int) 
         theta = pilot_fit(*sample, quantile, near_rows // round(stride**0.5))
         share = BAND_SHRINK * last_share
     else:
-        theta = targets.clamp(-START_CLIP, START_CLIP) @ design / rows  # the design is white
-        theta[0] += approximate_quantile(targets - design @ theta, quantile)
+        weight = design[:, 0]  # without which the design is white
+        theta = (targets / weight).clamp_(-START_CLIP, START_CLIP).div_(weight) @ design / rows
+        theta[0] += approximate_quantile((targets - design @ theta).div_(weight), quantile)
         share = max(FIRST_BAND, last_share)
 
     residual = torch.addmv(targets, design, theta, alpha=-1)

@@ -46,6 +46,12 @@ def standardize(targets: Tensor, seed: int) -> tuple[Tensor, Scale]:
     return noise.add_(targets - scale.centre, alpha=1 / scale.unit), scale
 
 
+def weighted(design: Tensor, targets: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted loss is the plain one on rows that are scaled by their positive weight, intercept included."""
+    relative = weight / weight.mean()
+    return design.mul_(relative[:, None]), targets * relative
+
+
 def approximate_quantile(values: Tensor, level: float) -> float:
     sample = values.numpy()[:: len(values) // SUBSAMPLE_ROWS | 1]
     rank = min(int(level * len(sample)), len(sample) - 1)

@@ -31,6 +31,7 @@ MAP_CLASSES = {
     "random-projection": "RandomProjection",
     "penultimate": "Penultimate",
     "confidence": "Confidence",
+    "learned": "Learned",
     "groups": "Groups",
     "custom": "Custom",
     "auto-pca": "AutoPCA",

@@ -43,6 +43,7 @@ class Reading(NamedTuple):
 class Scored(NamedTuple):
     scores: Tensor  # B x H, one column a head
     label: Tensor  # B; zeros where there are no classes
+    is_kept: Tensor | None = None  # B: the truth is in the set whatever the threshold
 
 
 class Sizes(NamedTuple):
@@ -70,7 +71,10 @@ class Task(ABC):
     default_score: ClassVar[Score]
     result_type: ClassVar[type[Sets]]
     ranking_name: ClassVar[str]  # what the audit calls the value that `ranking` returns
+    suits_learning: ClassVar[bool] = False  # whether "auto" learns the difficulty of inputs
+    claim: str  # what the guarantee says, with `{share}` for such as "at least 90%"
 
+    has_quick_confidence = False
     classes = 0
     targets = 1  # each has its own features
     sides = 1  # thresholds a target
@@ -134,6 +138,10 @@ class Task(ABC):
     @abstractmethod
     def confidence(self, reading: Reading) -> Tensor:
         """The columns behind `features.Confidence`."""
+
+    def quick_confidence(self, reading: Reading) -> Tensor:
+        """Columns for "auto" that are cheaper to serve, if `has_quick_confidence`."""
+        raise NotImplementedError
 
     @abstractmethod
     def build_sets(self, reading: Reading, thresholds: list[Tensor], is_unknown: Tensor, dtype: torch.dtype) -> Sets:

@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 from .._devices import widen
 from ..scores import NLL, ClassificationScore
 from .base import Draw, Outcomes, OutputForm, Reading, Scored, SetOptions, Sizes, Task
-from .confidence import classifier_confidence
+from .confidence import classifier_confidence, quick_classifier_confidence
 from .results import LabelSets
 from .targets import IGNORE_INDEX, as_labels, is_binary, is_one_hot, is_whole
 
@@ -26,11 +26,13 @@ class Classification(Task):
     name = "classification"
     score_type, default_score = ClassificationScore, NLL()
     result_type, ranking_name = LabelSets, "confidence"
+    claim = "{share} of sets hold the true label"
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form)
         assert isinstance(options.score, ClassificationScore)
         self.score, self.classes = options.score, max(2, form.shape[0])
+        self.has_quick_confidence = self.score == NLL()
         if (options.min_size or 0) > self.classes:
             raise ValueError(f"min_size={options.min_size} exceeds the model's {self.classes} classes.")
 
@@ -89,13 +91,18 @@ class Classification(Task):
     def score_rows(self, reading: Reading, target: Tensor) -> Scored:
         assert reading.label_scores is not None
         label = as_labels(target, len(target), self.classes)
-        return Scored(reading.label_scores.gather(1, label[:, None]), label)
+        is_kept = self._likeliest(reading.output).gather(1, label[:, None])[:, 0] if self.options.min_size else None
+        return Scored(reading.label_scores.gather(1, label[:, None]), label, is_kept)
 
     def confidence(self, reading: Reading) -> Tensor:
         assert reading.label_scores is not None
         # A threshold that saw the row's draw could undo it, and with it the exact coverage.
         label_scores = self.score(reading.output) if self.score.randomized else reading.label_scores
         return classifier_confidence(reading.output, label_scores, self.alpha)
+
+    def quick_confidence(self, reading: Reading) -> Tensor:
+        assert reading.label_scores is not None
+        return quick_classifier_confidence(reading.label_scores, self.alpha)
 
     def build_sets(
         self, reading: Reading, thresholds: list[Tensor], is_unknown: Tensor, dtype: torch.dtype
@@ -106,8 +113,7 @@ class Classification(Task):
         threshold = threshold.masked_fill((is_unknown | is_broken)[:, None], math.inf)
         mask = ~(reading.label_scores > threshold)
         if self.options.min_size:
-            likeliest = logits.topk(self.options.min_size, dim=1).indices
-            mask = mask | (torch.zeros_like(logits).scatter(1, likeliest, 1.0) > 0) & (logits > -math.inf)
+            mask = mask | self._likeliest(logits)
         return LabelSets(mask, threshold if self.options.by_class else threshold[:, 0], logits.to(dtype))
 
     @classmethod
@@ -123,6 +129,11 @@ class Classification(Task):
     @classmethod
     def ranking(cls, sets: LabelSets) -> Tensor:
         return sets.logits.double().softmax(1).amax(1, keepdim=True)
+
+    def _likeliest(self, logits: Tensor) -> Tensor:
+        """B x K: the labels that `min_size` keeps."""
+        likeliest = logits.topk(self.options.min_size or 0, dim=1).indices
+        return (torch.zeros_like(logits).scatter(1, likeliest, 1.0) > 0) & (logits > -math.inf)
 
     def _logits(self, output: Tensor) -> Tensor:
         is_single = self.form.shape == [1]

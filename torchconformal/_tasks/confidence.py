@@ -1,5 +1,7 @@
 """How sure a classifier is, as a few numbers a row."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,11 @@ from torch import Tensor
 # Without the latter, an overconfident network loses several points in its upper confidence deciles.
 ALPHA_MULTIPLES = (2.0, 1.0, 0.5)
 TEMPERATURES = (2.0, 4.0, 8.0)
+# The quick measures look at this many labels one by one, and at the rest through a histogram.
+TOP_LABELS = 5
+BINS = 64
+# The probability behind a larger score is too small to matter, and slow to compute with once it is denormal.
+NEGLIGIBLE_SCORE = 60.0
 
 
 def classifier_confidence(logits: Tensor, label_scores: Tensor, alpha: float) -> Tensor:
@@ -23,3 +30,26 @@ def classifier_confidence(logits: Tensor, label_scores: Tensor, alpha: float) ->
     reached = torch.stack([(mass[:, :-1] < level).sum(1) for mass, level in levels], dim=1)
     top = probability.amax(1, keepdim=True)
     return torch.cat([top, entropy, scores[:, :1], runner_up, scores.gather(1, reached)], dim=1)
+
+
+def quick_classifier_confidence(scores: Tensor, alpha: float) -> Tensor:
+    """Like measures from "nll" scores, without sorting all labels. The first is the top label's log-odds."""
+    top = scores.topk(min(TOP_LABELS, scores.shape[1]), dim=1, largest=False).values
+    # A masked label's score is infinite. It can be reached only where it is the runner-up, or all is NaN.
+    finite = torch.where(top == math.inf, top[:, :1], top)
+    pairs = [(1.0, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES] + [(t, 1 - alpha) for t in TEMPERATURES]
+    temperature, level = scores.new_tensor(pairs).T[:, :, None].unbind(0)
+    mass = (-top[:, None] / temperature).softmax(2).cumsum(2)  # among the top labels alone
+    reached = finite.gather(1, (mass[:, :, :-1] < level).sum(2))
+    log_odds = (finite[:, :1] - top[:, 1:].clamp(max=1e3)).logsumexp(1, keepdim=True).neg()
+    return torch.cat([log_odds, finite[:, 1:2], reached, _score_at_mass(scores, 1 - alpha)], dim=1)
+
+
+def _score_at_mass(scores: Tensor, level: float) -> Tensor:
+    """About the score up to which the labels' probabilities sum to `level`. It is at most log(K / (1 - level))."""
+    width = math.log(scores.shape[1] / (1 - level)) / (BINS - 1)
+    capped = scores.nan_to_num(0).clamp(max=NEGLIGIBLE_SCORE)
+    bins = (capped / width).clamp(max=BINS - 1).long()
+    mass = scores.new_zeros(scores.shape[0], BINS).scatter_add(1, bins, (-capped).exp())
+    still_needed = level - (mass.cumsum(1) - mass)
+    return width * (still_needed / mass.clamp(min=1e-12)).clamp(0, 1).sum(1, keepdim=True)

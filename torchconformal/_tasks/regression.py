@@ -18,12 +18,16 @@ class Regression(Task):
     name = "regression"
     score_type, default_score = RegressionScore, Absolute()
     result_type, ranking_name = Intervals, "prediction"
+    suits_learning = True
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form)
         assert isinstance(options.score, RegressionScore)
         self.score = options.score
         self.targets, self.sides = math.prod(form.shape) // self.score.outputs, self.score.sides
+        self.claim = "{share} of intervals hold the true value" + (
+            ", for each target separately" if self.targets > 1 else ""
+        )
 
     @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
@@ -80,6 +84,12 @@ class Regression(Task):
         threshold = torch.stack(thresholds, dim=1).reshape(-1, self.targets, self.sides)
         prediction = self.score.prediction(reading.output)
         lower, upper = self.score.interval(reading.output, threshold)
+        if self.options.min_size:
+            # A negative threshold can make the ends cross. The model's own interval is then a better answer.
+            own_lower, own_upper = self.score.interval(reading.output, threshold.clamp(min=0))
+            has_crossed = lower >= upper
+            lower = torch.where(has_crossed, own_lower.minimum(own_upper), lower)
+            upper = torch.where(has_crossed, own_lower.maximum(own_upper), upper)
 
         # Round outward, so that a target exactly on a bound stays inside.
         dtype = torch.promote_types(dtype, torch.float32)

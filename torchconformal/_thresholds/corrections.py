@@ -15,8 +15,7 @@ def choose_correction(options: ThresholdOptions, n: int, rank: int) -> str:
     """Resolve "auto", and object to a rank that is too high for the sample."""
     correction, is_crowded = options.correction, rank * MIN_ROWS_PER_COLUMN > n
     if correction == "auto":
-        suits_loo = options.delta is None and options.solver == "lp" and rank <= MAX_LOO_RANK and not is_crowded
-        correction = "loo" if suits_loo else "holdout"
+        correction = "loo" if options.delta is None and suits_leave_one_out(options, n, rank) else "holdout"
 
     cause = f"The features have rank {rank}, too high for {n} calibration samples"
     if is_crowded and correction in ("holdout", *FULL):
@@ -26,6 +25,10 @@ def choose_correction(options: ThresholdOptions, n: int, rank: int) -> str:
     elif is_crowded:
         warn(f"{cause}: coverage may fall well short. {FEWER_FEATURES}")
     return correction
+
+
+def suits_leave_one_out(options: ThresholdOptions, n: int, rank: int) -> bool:
+    return options.solver == "lp" and rank <= MAX_LOO_RANK and rank * MIN_ROWS_PER_COLUMN <= n
 
 
 def corrected_level(correction: str, alpha: float, n: int, rank: int) -> float:

@@ -1,4 +1,4 @@
-"""Fit a rule to a sample, by each of the corrections."""
+"""Choose how to fit a sample, and fit it by leave-one-out or holdout where it needs a regression."""
 
 import math
 from typing import NamedTuple
@@ -7,198 +7,145 @@ import torch
 from torch import Tensor
 
 from .._checks import warn
-from .._devices import solving
-from .._randomness import is_held_out
-from .._solvers.minibatch import solve_minibatch
-from .._solvers.pinball import robust_scale
-from .._solvers.whitening import Whitening, fit_whitening
-from .corrections import choose_correction, corrected_level
-from .leave_one_out import leave_one_out_shift
+from .._devices import CPU
+from .._solvers.whitening import Whitening
+from .corrections import choose_correction, suits_leave_one_out
+from .difficulty import COLUMNS, Difficulty, learn_difficulty
+from .linear import Head, fit_and_shift, fit_plain, whiten
+from .literal import fit_literal
 from .options import FULL, ThresholdOptions
-from .order_statistics import delta_per_cell, order_statistic, order_statistic_by_cell, rows_needed, warn_of_rare
-from .problem import Problem
-from .rules import CellRule, FullRule, LinearRule, Rule, cell_of, with_indicators
+from .order_statistics import order_statistic, order_statistic_by_cell
+from .refined import Familiarity, RefinedRule, group_shifts, head_columns, least_fitted, small_groups, uncovered_scores
+from .sample import Sample
+from .static import RuleFit, fit_cells, fit_static, for_each_row, is_partition, order_statistics
 
-# An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
-# difference would go wild in another precision. The full method, whose proof needs the whole span, drops
-# only float32's share, and answers a coarser precision with infinite thresholds.
-BFLOAT16_NOISE = 2**-8
-FLOAT32_NOISE = 1e-5
-
-
-class Sample(NamedTuple):
-    features: Tensor  # n x p
-    scores: Tensor  # n, in their own type, whose rounding error sets a floor on the slack
-    position: Tensor  # n, each row's place in the data, which decides whether it is held out
-    label: Tensor | None = None  # n, if each class gets an offset
-    classes: int = 0
-    # Given if the sample comes from a model, whose numbers move a little with the batch size and precision.
-    is_noisy: Tensor | None = None  # p
-
-    def noise(self, share: float) -> Tensor:
-        """That share of each noisy column's spread, outliers apart; 0 for the others and for class indicators."""
-        noise = torch.zeros(self.features.shape[1], dtype=torch.float64)
-        for column in [] if self.is_noisy is None else self.is_noisy.nonzero()[:, 0].tolist():
-            noise[column] = share * robust_scale(self.features[:, column].double()).spread
-        return noise
+# By class, the head is fitted as if no class were harder than this share of the classes. Otherwise one class that
+# the model neglects would enlarge every set, where a constant of its own covers it for less.
+USUAL_CLASSES = 0.9
 
 
-class RuleFit(NamedTuple):
-    rule: Rule
-    correction: str
-    rank: int
-    level: float
-    shift: float
-    in_sample_coverage: float
+class _Checked(NamedTuple):
+    """A head, and rows on which its residuals are those that new rows would have."""
+
+    head: Head
+    rows: Sample
+    residual: Tensor
 
 
 def fit_rule(sample: Sample, options: ThresholdOptions) -> RuleFit:
     _warn_of_infinite_scores(sample.scores)
-    is_static_infinite = order_statistic(sample.scores.double(), options.alpha, options.delta) == math.inf
-    whitening = fit_whitening(sample.features, sample.noise(BFLOAT16_NOISE))
-    is_constant = whitening.rank == 1
+    columns = sample.features.shape[1] - (sample.roles.hidden if sample.roles else 0)
+    own = sample._replace(features=sample.features[:, :columns])
+    static = order_statistic(sample.scores.double(), sample.sampling, options.alpha, options.delta)
+    whitening = whiten(own)
+    learns = sample.roles is not None and sample.roles.learns and sample.features.shape[1] > 0
+
     # Even constant features have a span, and the full method must answer for queries outside it.
-    needs_full = options.correction == "full-randomized" or (options.correction in FULL and whitening.mean.numel())
-    if is_static_infinite or (is_constant and not needs_full):
-        return _fit_static(sample, options)
+    needs_full = options.correction == "full-randomized" or (options.correction in FULL and columns > 0)
+    if static == math.inf or (whitening.rank == 1 and not needs_full and not learns):
+        return fit_static(sample, options)
+    if options.is_literal:
+        return fit_literal(sample, options)
+    wants_cells = (options.correction == "auto" or options.delta is not None) and options.floor is None
+    if wants_cells and sample.label is None and not learns and is_partition(own.features):
+        return fit_cells(sample, options)
 
-    if sample.label is not None:
-        sample = sample._replace(features=with_indicators(sample.features, sample.label, sample.classes))
-        whitening = fit_whitening(sample.features, sample.noise(BFLOAT16_NOISE))
-    elif (options.correction == "auto" or options.delta is not None) and _is_partition(sample.features):
-        return _fit_cells(sample, options)
-
-    correction = choose_correction(options, len(sample.scores), whitening.rank)
+    size = sample.sampling.effective_size(sample.size)
+    correction = choose_correction(options, size, whitening.rank + (COLUMNS if learns else 0))
+    difficulty, own = _with_difficulty(sample, own, correction, options) if learns else (None, own)
     if correction == "holdout":
-        return _fit_holdout(sample, options)
-    if correction in FULL:
-        return _fit_full(sample, options)
-    return _fit_whole_sample(sample, whitening, options, correction)
+        checked = _hold_out(own, options)
+    else:
+        checked = _leave_out(own, whitening if difficulty is None else whiten(own), options)
+    head = checked.head
 
-
-def _is_partition(features: Tensor) -> bool:
-    return all(cell_of(rows.double())[1].all() for rows in features.split(4096))
-
-
-def _fit_static(sample: Sample, options: ThresholdOptions) -> RuleFit:
-    scores = sample.scores.double()
-    bias = _order_statistics(scores, sample.label, sample.classes, options, keep_ties=sample.is_noisy is not None)
-    rule = LinearRule(scores.new_zeros(sample.features.shape[1]), bias, ceiling=math.inf)
-    covered = scores <= (bias if sample.label is None else bias[sample.label])
-    rank = 1 if sample.label is None else len(sample.label.unique())
-    return RuleFit(rule, "order-statistic", rank, options.alpha, 0.0, _share(covered))
-
-
-def _fit_cells(sample: Sample, options: ThresholdOptions) -> RuleFit:
-    """On disjoint groups the quantile regression falls apart into one order statistic a group."""
-    scores, cell = sample.scores.double(), cell_of(sample.features.double())[0]
-    cells = sample.features.shape[1] + 1
-    thresholds = order_statistic_by_cell(scores, cell, cells, options.alpha, options.delta, sample.is_noisy is not None)
-    counts = cell.bincount(minlength=cells)
-    needed = rows_needed(options.alpha, delta_per_cell(options.delta, counts))
-    warn_of_rare("groups (by column)", ((counts > 0) & (counts < needed)).nonzero()[:, 0], needed)
-    rule, covered = CellRule(thresholds), scores <= thresholds[cell]
-    return RuleFit(rule, "order-statistic", int(counts.count_nonzero()), options.alpha, 0.0, _share(covered))
-
-
-def _fit_whole_sample(sample: Sample, whitening: Whitening, options: ThresholdOptions, correction: str) -> RuleFit:
-    n, rank = len(sample.scores), whitening.rank
-    level = corrected_level(correction, options.alpha, n, rank)
-    problem = Problem.pose(whitening, sample.features, sample.scores, options.seed)
-    with solving():
-        if correction == "loo":
-            solution = problem.solve(level)
-            theta, shift = solution.theta, leave_one_out_shift(problem, solution, level)
-        else:
-            theta, shift = _solve(problem, level, options), 0.0
-    weight, bias = problem.affine(theta)
-    rule = _linear_rule(sample, weight, bias + shift + _rare_class_bias(sample, options), problem.ceiling)
-    return RuleFit(rule, correction, rank, level, shift, _in_sample_coverage(sample, weight, bias + shift))
-
-
-def _fit_holdout(sample: Sample, options: ThresholdOptions) -> RuleFit:
-    is_held = is_held_out(sample.position, options.seed)
-    features, scores = sample.features[~is_held], sample.scores[~is_held]
-    problem = Problem.pose(fit_whitening(features, sample.noise(BFLOAT16_NOISE)), features, scores, options.seed)
-    weight, bias = problem.affine(_solve(problem, options.alpha, options))
-
-    # Taking the residuals from below the slack keeps it in the final threshold.
-    residual = sample.scores.double() - sample.features.double() @ weight - (bias - problem.slack)
-    label = None if sample.label is None else sample.label[is_held]
-    shift = _order_statistics(residual[is_held], label, sample.classes, options, held_out=True)
-    covered = residual <= problem.slack + (shift if sample.label is None else shift[sample.label])
-    typical_shift = float(shift[shift.isfinite()].mean()) if shift.isfinite().any() else math.inf
-    rule = _linear_rule(sample, weight, bias + shift, problem.ceiling)
-    return RuleFit(rule, "holdout", problem.design.shape[1], options.alpha, typical_shift, _share(covered))
-
-
-def _fit_full(sample: Sample, options: ThresholdOptions) -> RuleFit:
-    rule = FullRule(
-        features=sample.features.clone(),
-        scores=sample.scores.clone(),
-        noise=sample.noise(FLOAT32_NOISE),
-        bias=_rare_class_bias(sample, options),
-        alpha=options.alpha,
-        seed=options.seed,
-        randomized=options.correction == "full-randomized",
-    )
-    coverage = _in_sample_coverage(sample, rule.plain_weight, rule.plain_bias)
-    return RuleFit(rule, options.correction, rule.simplex.rows.shape[1], options.alpha, 0.0, coverage)
-
-
-def _solve(problem: Problem, level: float, options: ThresholdOptions) -> Tensor:
-    if options.solver == "lp":
-        return problem.solve(level).theta
-    return solve_minibatch(problem.design, problem.targets, 1 - level, options.seed)
-
-
-def _order_statistics(
-    values: Tensor,
-    label: Tensor | None,
-    classes: int,
-    options: ThresholdOptions,
-    *,
-    held_out: bool = False,
-    keep_ties: bool = False,
-) -> Tensor:
-    """One order statistic, or one a class. Warns where there are too few values."""
-    alpha, delta, parts = options.alpha, options.delta, 2 if held_out else 1
-    if label is not None:
-        counts = label.bincount(minlength=classes)
-        needed = rows_needed(alpha, delta_per_cell(delta, counts))
-        warn_of_rare("classes", (counts < needed).nonzero()[:, 0], parts * needed)
-        return order_statistic_by_cell(values, label, classes, alpha, delta, keep_ties)
-    needed = rows_needed(alpha, delta)
-    if len(values) < needed:
-        warn(
-            f"Too few calibration samples for this coverage: {parts * needed} are needed. The threshold is "
-            "infinite, so every set holds every label. Calibrate on more data, or raise alpha."
+    if sample.roles is None:  # `fit_threshold` promises a linear head
+        return RuleFit(
+            head.rule, correction, head.rank, options.alpha, head.shift, own.coverage(head.rule(own.features))
         )
-    return values.new_tensor(order_statistic(values, alpha, delta, keep_ties))
+    rule = RefinedRule(
+        head=head.rule,
+        columns=columns,
+        difficulty=difficulty,
+        group_shifts=group_shifts(checked.rows, checked.residual, options.head_alpha, columns),
+        least=_constants(checked, options, is_half=correction == "holdout").clamp(min=least_fitted(head.rule, own)),
+        familiarity=Familiarity.fit(own),
+        static=torch.tensor(static, dtype=torch.float64),
+    )
+    coverage = own.coverage(rule.from_design(own.features).maximum(for_each_row(rule.least, own)))
+    return RuleFit(rule, correction, head.rank, options.head_alpha, head.shift, coverage)
 
 
-def _rare_class_bias(sample: Sample, options: ThresholdOptions) -> Tensor:
-    """Infinite for a class too rare for any finite threshold to cover, and otherwise 0."""
+def _with_difficulty(
+    sample: Sample, own: Sample, correction: str, options: ThresholdOptions
+) -> tuple[Difficulty | None, Sample]:
+    """The learner, and the head's sample with the learned columns. Held-out rows have no say in them."""
+    columns = own.features.shape[1]
+    is_held = sample.is_held_out if correction == "holdout" else torch.zeros_like(sample.is_held_out)
+    learned = learn_difficulty(sample.subset(~is_held), columns, options.head_alpha, options.seed)
+    if learned is None:
+        return None, own
+    difficulty, out_of_fold = learned
+    design = own.features.new_empty(sample.size, columns + COLUMNS)
+    design[~is_held] = torch.cat([own.features[~is_held], out_of_fold], dim=1)
+    design[is_held] = head_columns(sample.features[is_held], columns, difficulty.on(CPU))
+    return difficulty, own._replace(features=design)
+
+
+def _leave_out(sample: Sample, whitening: Whitening, options: ThresholdOptions) -> _Checked:
+    groups, exact_for = small_groups(sample), None
+    if groups or _needs_constants(sample, options):
+        exact_for = torch.zeros(sample.size, dtype=torch.bool)
+        for members in groups.values():
+            exact_for[members] = True
+    discount = _class_discount(sample, options)
+    head, residual = fit_and_shift(_less(sample, discount), options.head_alpha, options, whitening, exact_for)
+    return _Checked(head, sample, residual + discount)
+
+
+def _hold_out(sample: Sample, options: ThresholdOptions) -> _Checked:
+    """One half fits the head. The other sets either its shift or its constants: the proof allows it only one use."""
+    fitting, held = sample.subset(~sample.is_held_out), sample.subset(sample.is_held_out)
+    fitting = _less(fitting, _class_discount(fitting, options))
+    whitening, size = whiten(fitting), fitting.sampling.effective_size(fitting.size)
+    if _needs_constants(sample, options) and suits_leave_one_out(options, size, whitening.rank):
+        head, _ = fit_and_shift(fitting, options.head_alpha, options, whitening, exact_for=None)
+    else:
+        head = fit_plain(fitting, options.head_alpha, options, whitening)
+    if not _needs_constants(sample, options):
+        # Taking the residuals from below the slack keeps it in the final threshold.
+        head = head.shifted(float(order_statistics(head.residual(held) + head.slack, held, options, is_half=True)))
+    return _Checked(head, held, head.residual(held).nan_to_num(-math.inf, math.inf, -math.inf))
+
+
+def _needs_constants(sample: Sample, options: ThresholdOptions) -> bool:
+    return sample.label is not None or options.floor is not None
+
+
+def _constants(checked: _Checked, options: ThresholdOptions, is_half: bool) -> Tensor:
+    """The least threshold that brings the head to `1 - alpha`: overall for `floor`, or for each class."""
+    if not _needs_constants(checked.rows, options):
+        return torch.tensor(-math.inf, dtype=torch.float64)
+    uncovered = uncovered_scores(checked.rows, checked.residual)
+    return order_statistics(uncovered, checked.rows, options, is_half=is_half, keep_ties=True)
+
+
+def _class_discount(sample: Sample, options: ThresholdOptions) -> Tensor:
+    """For each row, by how much its class's static threshold exceeds that of the usual classes."""
+    scores = sample.scores.double()
     if sample.label is None:
-        return torch.zeros((), dtype=torch.float64)
-    needed = rows_needed(options.alpha)
-    is_rare = sample.label.bincount(minlength=sample.classes) < needed
-    warn_of_rare("classes", is_rare.nonzero()[:, 0], needed)
-    return torch.zeros(sample.classes, dtype=torch.float64).masked_fill_(is_rare, math.inf)
+        return torch.zeros_like(scores)
+    static, *_ = order_statistic_by_cell(
+        scores, sample.sampling, sample.label, sample.classes, options.alpha, None, False
+    )
+    finite = static[static.isfinite()]
+    usual = finite.quantile(USUAL_CLASSES, interpolation="lower") if len(finite) else 0.0
+    discount = (static - usual).nan_to_num(0, 0).clamp(min=0)[sample.label]
+    return discount if sample.is_kept is None else discount.masked_fill(sample.is_kept, 0)
 
 
-def _linear_rule(sample: Sample, weight: Tensor, bias: Tensor, ceiling: float) -> Rule:
-    if sample.label is not None:
-        weight, bias = weight[: -sample.classes].clone(), bias + weight[-sample.classes :]
-    return LinearRule(weight, bias, ceiling)
-
-
-def _in_sample_coverage(sample: Sample, weight: Tensor, bias: Tensor) -> float:
-    return _share(sample.scores.double() <= sample.features.double() @ weight + bias)
-
-
-def _share(is_true: Tensor) -> float:
-    return int(is_true.count_nonzero()) / len(is_true)
+def _less(sample: Sample, discount: Tensor) -> Sample:
+    return sample if sample.label is None else sample._replace(scores=sample.scores - discount)
 
 
 def _warn_of_infinite_scores(scores: Tensor) -> None:

@@ -9,13 +9,16 @@ from torch import Tensor, nn
 
 from .._checks import as_features, as_tensor, as_vector, reject_rows
 from .._devices import CPU, cpu_by_default, destination, without_autocast
+from .._randomness import is_held_out
 from .._records import State
 from .._solvers.regression import Solver
 from .._storage import old_pickles
-from .calibration import Calibration, Setting, record
-from .fit import Sample, fit_rule
+from .calibration import Calibration, record
+from .fit import fit_rule
+from .guarantee import Setting
 from .options import Correction, ThresholdOptions
 from .rules import LinearRule, Rule
+from .sample import Sample
 
 
 class ThresholdHead(nn.Module):
@@ -104,5 +107,5 @@ def fit_threshold(
     reject_rows("scores", scores.isnan())
     features = as_features(features, len(scores))
     with cpu_by_default():
-        fit = fit_rule(Sample(features, scores, position=torch.arange(len(scores))), options)
+        fit = fit_rule(Sample(features, scores, is_held_out(torch.arange(len(scores)), options.seed)), options)
     return ThresholdHead(fit.rule, record([fit], len(scores), options, Setting()))

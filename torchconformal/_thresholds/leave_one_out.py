@@ -1,6 +1,7 @@
 """The shift that makes a fit cover `1 - alpha` of its own exact leave-one-out residuals."""
 
 import torch
+from torch import Tensor
 
 from .._solvers.exact import Solution
 from .._solvers.pinball import DUAL_TOLERANCE
@@ -46,3 +47,18 @@ def leave_one_out_shift(problem: Problem, solution: Solution, alpha: float) -> f
             batch = is_undecided.nonzero()[:batch_size, 0]
             lift = simplex.lift(problem.design[rows[batch]], tilt[batch])
         exact[batch] = in_sample[batch] - lift
+
+
+def leave_one_out_growth(problem: Problem, solution: Solution, alpha: float, is_wanted: Tensor) -> Tensor:
+    """How much the residual of each wanted row grows if the fit is made without it, in the scores' units."""
+    residual = torch.addmv(problem.targets, problem.design, solution.theta, alpha=-1) * problem.scale.unit
+    # Of many rows that are tied on the fit, the others hold it in place when one leaves.
+    can_move_fit = residual > problem.slack
+    if solution.basis is not None:
+        can_move_fit[solution.basis] = True
+    rows = (is_wanted & can_move_fit & (solution.dual > DUAL_TOLERANCE)).nonzero()[:, 0]
+    growth = torch.zeros_like(residual)
+    if len(rows):
+        simplex = problem.simplex(alpha, solution)
+        growth[rows] = -simplex.lift(problem.design[rows], torch.full_like(growth[rows], -simplex.quantile))
+    return growth * problem.scale.unit

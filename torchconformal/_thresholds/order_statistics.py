@@ -5,12 +5,20 @@ from bisect import bisect_left
 from fractions import Fraction
 
 import numpy as np
-from scipy.special import betainc
+import torch
+from scipy.special import bdtr, betainc, rel_entr
 from torch import Tensor
 
 from .._checks import warn
+from .._records import select
 from .._solvers.pinball import robust_scale
 from .problem import TIE_SLACK, made_finite
+from .sample import Sampling
+
+# A sum of weights that falls short of its goal by no more than this share has reached it, but for rounding.
+SUM_ROUNDING = 1e-11
+# The risk that `delta` allows is searched for among this many fractions of alpha.
+RISK_STEPS = 2**20
 
 
 def conformal_rank(n: int, alpha: float, delta: float | None = None) -> int:
@@ -33,34 +41,73 @@ def rows_needed(alpha: float, delta: float | None = None) -> int:
     return next(n for n in range(estimate, estimate + 3) if conformal_rank(n, alpha, delta) <= n)
 
 
-def order_statistic(scores: Tensor, alpha: float, delta: float | None = None, keep_ties: bool = False) -> float:
-    """The score of the conformal rank.
+def order_statistic(
+    scores: Tensor, sampling: Sampling, alpha: float, delta: float | None = None, keep_ties: bool = False
+) -> float:
+    """The least score that covers `1 - alpha` of a new draw; infinite if the sample is too small for any.
 
     With `keep_ties`, a score that several rows share gets the slack. Another batch size moves a model's outputs
     by a rounding error, which would otherwise put all such rows outside the set at once.
     """
-    rank = conformal_rank(len(scores), alpha, delta)
-    if rank > len(scores):
-        return math.inf
-    threshold = float(np.partition(scores.numpy(), rank - 1)[rank - 1])
-    if not keep_ties:
+    if sampling.is_plain:
+        rank = conformal_rank(len(scores), alpha, delta)
+        threshold = math.inf if rank > len(scores) else float(np.partition(scores.numpy(), rank - 1)[rank - 1])
+    else:
+        threshold = _weighted_order_statistic(scores, sampling, alpha, delta)
+    if not keep_ties or math.isinf(threshold):
         return threshold
-    slack = TIE_SLACK * (robust_scale(made_finite(scores)).spread or abs(threshold))
+    slack = TIE_SLACK * (robust_scale(made_finite(scores[scores > -math.inf])).spread or abs(threshold))
     return threshold + slack if ((scores - threshold).abs() <= slack).sum() > 1 else threshold
 
 
 def order_statistic_by_cell(
-    scores: Tensor, cell: Tensor, cells: int, alpha: float, delta: float | None, keep_ties: bool
-) -> Tensor:
-    """For each of `cells` disjoint cells. With `delta`, the coverage holds in all of them at once."""
+    scores: Tensor, sampling: Sampling, cell: Tensor, cells: int, alpha: float, delta: float | None, keep_ties: bool
+) -> tuple[Tensor, Tensor, int]:
+    """For each of `cells` disjoint cells. With `delta`, the coverage holds in all of them at once.
+
+    Also returns which cells have too few draws for a finite threshold, and how many they would need.
+    """
     counts = cell.bincount(minlength=cells)
-    parts, delta = scores[cell.argsort()].split(counts.tolist()), delta_per_cell(delta, counts)
-    return scores.new_tensor([order_statistic(part, alpha, delta, keep_ties) for part in parts])
+    # An empty cell gets an infinite threshold and cannot fail, so it takes no share of delta.
+    delta = None if delta is None else delta / max(1, int(counts.count_nonzero()))
+    parts = [(scores[rows], select(sampling, rows)) for rows in cell.argsort().split(counts.tolist())]
+    thresholds = scores.new_tensor([order_statistic(*part, alpha, delta, keep_ties) for part in parts])
+    is_rare = [is_too_small(len(values), drawn, alpha, delta) for values, drawn in parts]
+    return thresholds, torch.tensor(is_rare), rows_needed(alpha, delta)
 
 
-def delta_per_cell(delta: float | None, counts: Tensor) -> float | None:
-    """An empty cell gets an infinite threshold and cannot fail, so it takes no share."""
-    return None if delta is None else delta / max(1, int(counts.count_nonzero()))
+def is_too_small(rows: int, sampling: Sampling, alpha: float, delta: float | None) -> bool:
+    """Whether even finite scores would give an infinite threshold."""
+    return order_statistic(torch.zeros(rows, dtype=torch.float64), sampling, alpha, delta) == math.inf
+
+
+def _weighted_order_statistic(scores: Tensor, sampling: Sampling, alpha: float, delta: float | None) -> float:
+    """Conformal risk control (Angelopoulos et al., 2024): the new draw counts as missed, and as the heaviest."""
+    if len(scores) == 0:
+        return math.inf
+    weight, (number, draws) = sampling.weights(len(scores)), sampling.draws(len(scores))
+    total = float(weight.sum())
+    if delta is None:
+        needed = (1 - alpha) * (total + float(number.bincount(weight).max()))
+    else:
+        needed = total * (1 - _tolerable_risk(draws, alpha, delta))
+    ordered, order = scores.sort()
+    index = int(torch.searchsorted(weight[order].cumsum(0), needed * (1 - SUM_ROUNDING)))
+    return float(ordered[index]) if index < len(scores) else math.inf
+
+
+def _tolerable_risk(draws: int, alpha: float, delta: float) -> float:
+    """The largest mean of `draws` losses in [0, 1] that a true mean above alpha gives with chance `delta` at most.
+
+    It uses the better of Hoeffding's and Bentkus's bounds (Bates et al., 2021). It is negative if none is small enough.
+    """
+
+    def is_too_likely(step: int) -> bool:
+        risk = alpha * step / RISK_STEPS
+        hoeffding = math.exp(-draws * (rel_entr(risk, alpha) + rel_entr(1 - risk, 1 - alpha)))
+        return bool(min(hoeffding, math.e * bdtr(math.ceil(draws * risk), draws, alpha)) > delta)
+
+    return alpha * (bisect_left(range(RISK_STEPS), True, key=is_too_likely) - 1) / RISK_STEPS
 
 
 def warn_of_rare(what: str, rare: Tensor, needed: int) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._solvers.exact import Solution, solve_exact
-from .._solvers.pinball import Scale, standardize
+from .._solvers.pinball import Scale, standardize, weighted
 from .._solvers.tilted import TiltedSimplex
 from .._solvers.whitening import Whitening
 
@@ -19,14 +19,16 @@ INFINITY_STAND_IN = 10.0
 
 class Problem(NamedTuple):
     whitening: Whitening
-    design: Tensor  # n x d
+    design: Tensor  # n x d; with weights, each row and its target are scaled by theirs
     targets: Tensor  # n, the scores, standardised and jittered
     scale: Scale
     slack: float  # in the scores' units
     ceiling: float  # a threshold that reaches this covers the stand-in, and so must be infinite
 
     @classmethod
-    def pose(cls, whitening: Whitening, features: Tensor, scores: Tensor, seed: int) -> Self:
+    def pose(
+        cls, whitening: Whitening, features: Tensor, scores: Tensor, seed: int, weight: Tensor | None = None
+    ) -> Self:
         finite = made_finite(scores.double())
         targets, scale = standardize(finite, seed)
         epsilon = torch.finfo(scores.dtype if scores.is_floating_point() else torch.float64).eps
@@ -35,7 +37,10 @@ class Problem(NamedTuple):
         scale = scale._replace(spread=scale.spread or rounding or epsilon)
         ceiling = float(finite.max()) if scores.isposinf().any() else torch.inf
         slack = max(TIE_SLACK * scale.unit, rounding)
-        return cls(whitening, whitening.design(features), targets, scale, slack, ceiling)
+        design = whitening.design(features)
+        if weight is not None:
+            design, targets = weighted(design, targets, weight)
+        return cls(whitening, design, targets, scale, slack, ceiling)
 
     def solve(self, alpha: float) -> Solution:
         return solve_exact(self.design, self.targets, 1 - alpha)

@@ -44,6 +44,10 @@ class Rule(Storable, ABC):
         """Whether every threshold is."""
         return False
 
+    def is_unfamiliar(self, features: Tensor) -> Tensor | None:
+        """Which rows are unlike those of the calibration, if this rule can tell."""
+        return None
+
 
 @dataclass(eq=False)
 class LinearRule(Rule):
@@ -66,10 +70,11 @@ class LinearRule(Rule):
         terms = widen(features) * self.weight
         value, bias = terms.sum(1), self.bias
         if value.dtype != torch.float64:
-            value, bias = value + FLOAT32_ROUNDING * terms.abs().sum(1), _round_up(bias)
+            value, bias = value + FLOAT32_ROUNDING * terms.abs().sum(1), round_up(bias)
         if bias.ndim:
             value = value[:, None]
-        return torch.where(value.isfinite() & (value + bias < self.ceiling), value + bias, torch.inf)
+        threshold = value + bias
+        return torch.where(value.isfinite() & (threshold < self.ceiling), threshold, torch.inf)
 
 
 @dataclass(eq=False)
@@ -89,8 +94,7 @@ class CellRule(Rule):
 
     def __call__(self, features: Tensor) -> Tensor:
         cell, is_in_one_cell = cell_of(widen(features))
-        thresholds = self.thresholds if self.thresholds.dtype == torch.float64 else _round_up(self.thresholds)
-        return torch.where(is_in_one_cell, thresholds[cell], torch.inf)
+        return torch.where(is_in_one_cell, round_up(self.thresholds)[cell], torch.inf)
 
 
 @dataclass(eq=False)
@@ -171,5 +175,6 @@ def with_indicators(features: Tensor, label: Tensor, classes: int) -> Tensor:
     return torch.cat([features.double(), indicators], dim=1)
 
 
-def _round_up(threshold: Tensor) -> Tensor:
-    return threshold * (1 + FLOAT32_ROUNDING * threshold.sign())
+def round_up(threshold: Tensor) -> Tensor:
+    """Allow for the rounding of a device that works in float32."""
+    return threshold if threshold.dtype == torch.float64 else threshold * (1 + FLOAT32_ROUNDING * threshold.sign())

@@ -1,19 +1,22 @@
-"""`features="auto"`: principal components and confidence, as many as the sample can carry."""
+"""`features="auto"`: what suits the task, and as much of it as the sample can carry.
+
+It is two maps, one on the penultimate features and one on the output. Their names and options are part of a
+callback's key in checkpoints, so a new default changes only the extractors that they prepare.
+"""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from ._base import Extractor, FeatureMap, View
-from ._confidence import Confidence, ConfidenceColumns
-from ._penultimate import PCA, Projection, principal_directions
+from ._base import Census, Extractor, FeatureMap, View
+from ._confidence import Confidence, ConfidenceColumns, QuickConfidenceColumns
+from ._learned import HiddenProjection
+from ._penultimate import BFLOAT16_NOISE, PCA, Projection, principal_directions
 
 MAX_COMPONENTS = 32
 ROWS_PER_COMPONENT = 200
 # With fewer rows than this expected on the far side of the threshold, a fit is mostly noise.
 MIN_MISSES = 10
-# Whitening would blow up a component that bfloat16 rounding drowns, were the model served in it.
-BFLOAT16_NOISE = 2**-7
 
 
 def auto_features() -> tuple[FeatureMap, ...]:
@@ -22,16 +25,23 @@ def auto_features() -> tuple[FeatureMap, ...]:
 
 @dataclass(frozen=True)
 class AutoPCA(PCA):
+    """Principal components: for the learner of difficulty where there is one, and otherwise for the head."""
+
     is_optional = True
 
     def prepare(self, pilot: View, seed: int) -> Extractor:
-        return _BudgetedProjection(principal_directions(pilot.penultimate, self.dim, BFLOAT16_NOISE, seed), True)
+        directions = principal_directions(pilot.penultimate, self.dim, BFLOAT16_NOISE, seed)
+        if pilot.suits_learning:
+            return _UnlessTiny(HiddenProjection(directions, is_fitted=True))
+        return _UnlessTiny(_BudgetedProjection(directions, is_fitted=True))
 
 
 @dataclass(frozen=True)
 class AutoConfidence(Confidence):
     def prepare(self, pilot: View, seed: int) -> Extractor:
-        return _BudgetedConfidence()
+        if pilot.quick_confidence is not None:
+            return _UnlessTiny(QuickConfidenceColumns())
+        return _UnlessTiny(_WithoutHinges() if pilot.suits_learning else ConfidenceColumns())
 
 
 @dataclass(eq=False)
@@ -45,16 +55,26 @@ class NoColumns(Extractor):
         return reduced[..., :0]
 
 
+@dataclass(eq=False)
+class _UnlessTiny(Extractor):
+    extractor: Extractor
+
+    def reduce(self, view: View) -> Tensor:
+        return self.extractor.reduce(view)
+
+    def finish(self, reduced: Tensor, census: Census) -> Extractor:
+        misses = census.size * min(census.alpha, 1 - census.alpha)
+        is_tiny = census.size < ROWS_PER_COMPONENT or misses < MIN_MISSES
+        return NoColumns() if is_tiny else self.extractor.finish(reduced, census)
+
+
 class _BudgetedProjection(Projection):
-    def finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float) -> Extractor:
-        dim = 0 if _is_tiny(len(reduced), alpha) else len(reduced) // ROWS_PER_COMPONENT
-        return Projection(self.directions[:, :dim].clone(), is_fitted=True)
+    def finish(self, reduced: Tensor, census: Census) -> Extractor:
+        return Projection(self.directions[:, : census.size // ROWS_PER_COMPONENT].clone(), is_fitted=True)
 
 
-class _BudgetedConfidence(ConfidenceColumns):
-    def finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float) -> Extractor:
-        return NoColumns() if _is_tiny(len(reduced), alpha) else super().finish(reduced, is_held_out, alpha)
+class _WithoutHinges(ConfidenceColumns):
+    """The learner bends the threshold where the scores ask for it, and hinges beside it only add noise."""
 
-
-def _is_tiny(n: int, alpha: float) -> bool:
-    return n < ROWS_PER_COMPONENT or n * min(alpha, 1 - alpha) < MIN_MISSES
+    def finish(self, reduced: Tensor, census: Census) -> Extractor:
+        return ConfidenceColumns()

@@ -16,6 +16,17 @@ class View(NamedTuple):
     penultimate: Tensor  # B x F; it has no columns if the model has no layer to read
     confidence: Callable[[], Tensor]  # B x c, or B x T x c where each target has a prediction, which comes first
     supplied: Tensor | None = None  # what this map's `read` returned
+    # What the task and the options advise "auto" to use:
+    quick_confidence: Callable[[], Tensor] | None = None  # B x c, cheaper to serve; the first column is log-odds
+    suits_learning: bool = False
+
+
+class Census(NamedTuple):
+    """What an extractor may know of the whole calibration sample, beside its own columns."""
+
+    is_held_out: Tensor  # n: rows that nothing may be learned from
+    size: int  # the number of independent draws that the rows are worth
+    alpha: float
 
 
 @dataclass(eq=False)
@@ -24,12 +35,14 @@ class Extractor(Storable, ABC):
 
     # Penultimate features are rounded apart from the output, which the fit must allow for.
     reads_penultimate: ClassVar[bool] = False
+    is_group: ClassVar[bool] = False  # its columns are the indicators of groups
+    is_hidden: ClassVar[bool] = False  # its columns go to a learner of difficulty, and not to the head
 
     @abstractmethod
     def reduce(self, view: View) -> Tensor:
         """The few numbers a row that calibration keeps."""
 
-    def finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float) -> "Extractor":
+    def finish(self, reduced: Tensor, census: Census) -> "Extractor":
         """The final extractor, now that all rows are in."""
         return self
 
@@ -61,6 +74,7 @@ class FeatureMap(ABC):
     uses_penultimate: ClassVar[bool] = False
     is_optional: ClassVar[bool] = False  # it does without what the model cannot give
     gives_groups: ClassVar[bool] = False
+    needs_refinement: ClassVar[bool] = False  # it works only with the corrections "loo" and "holdout"
 
     @property
     def takes_groups(self) -> bool:

@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._base import Extractor, FeatureMap, View
+from ._base import Census, Extractor, FeatureMap, View
 
 MAX_KNOTS = 5
 ROWS_PER_KNOT = 200
+RAMPS = 4
+MIN_RAMP = 0.05
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,12 @@ class ConfidenceColumns(Extractor):
     def reduce(self, view: View) -> Tensor:
         return view.confidence()
 
-    def finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float) -> Extractor:
-        count, has_predictions = min(MAX_KNOTS, len(reduced) // ROWS_PER_KNOT), reduced.ndim == 3
+    def finish(self, reduced: Tensor, census: Census) -> Extractor:
+        count, has_predictions = min(MAX_KNOTS, census.size // ROWS_PER_KNOT), reduced.ndim == 3
         if count == 0 or not has_predictions:
             return ConfidenceColumns()
         levels = (np.arange(count) + 0.5) / count
-        knots = np.quantile(reduced[~is_held_out, :, 0].numpy(), levels, axis=0)
+        knots = np.quantile(reduced[~census.is_held_out, :, 0].numpy(), levels, axis=0)
         return ConfidenceColumns(torch.from_numpy(knots.T.copy()))
 
     def expand(self, reduced: Tensor) -> Tensor:
@@ -52,3 +54,31 @@ class ConfidenceColumns(Extractor):
     @property
     def is_learned(self) -> bool:
         return self.knots is not None
+
+
+@dataclass(eq=False)
+class QuickConfidenceColumns(Extractor):
+    """The task's quick measures. The first, the log-odds, becomes a few ramps that are flat beyond the sample."""
+
+    kind = "quick-confidence"
+    starts: Tensor | None = None  # RAMPS; None until all rows are in
+    lengths: Tensor | None = None
+
+    def reduce(self, view: View) -> Tensor:
+        assert view.quick_confidence is not None
+        return view.quick_confidence()
+
+    def finish(self, reduced: Tensor, census: Census) -> Extractor:
+        levels = np.linspace(0.005, 0.995, RAMPS + 1)
+        knots = torch.from_numpy(np.quantile(reduced[~census.is_held_out, 0].double().numpy(), levels))
+        # Knots that differ only by rounding would make a step that rounding could cross.
+        return QuickConfidenceColumns(knots[:-1].clone(), knots.diff().clamp(min=MIN_RAMP))
+
+    def expand(self, reduced: Tensor) -> Tensor:
+        assert self.starts is not None
+        assert self.lengths is not None
+        return torch.cat([((reduced[:, :1] - self.starts) / self.lengths).clamp(0, 1), reduced[:, 1:]], dim=1)
+
+    @property
+    def is_learned(self) -> bool:
+        return True

@@ -15,8 +15,10 @@ OVERSAMPLING = 16
 POWER_STEPS = 2
 # A row this many times larger than most, as from a -9999 for a missing value, would drown all components.
 OUTLIER_SIZE = 20
-# A component no larger than this share of the features that it mixes is float32's rounding error.
+# A component no larger than this share of the features that it mixes is rounding error. Whitening would blow up
+# one that bfloat16 drowns, were the model served in it.
 FLOAT32_NOISE = 1e-6
+BFLOAT16_NOISE = 2**-7
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._checks import as_tensor
 from .._devices import working_dtype
 from .._thresholds.order_statistics import rows_needed, warn_of_rare
-from ._base import Extractor, FeatureMap, View
+from ._base import Census, Extractor, FeatureMap, View
 
 
 @dataclass(frozen=True)
@@ -82,12 +82,12 @@ class SuppliedColumns(Extractor):
 
 
 class _UncountedGroups(SuppliedColumns):
-    def finish(self, reduced: Tensor, is_held_out: Tensor, alpha: float) -> Extractor:
+    def finish(self, reduced: Tensor, census: Census) -> Extractor:
         if reduced.ndim == 1:
             ids, counts = reduced.unique(return_counts=True)
         else:
             ids, counts = torch.arange(reduced.shape[1]), reduced.sum(0)
-        needed = rows_needed(alpha)
+        needed = rows_needed(census.alpha)
         warn_of_rare("groups", ids[counts < needed], needed)
         return GroupIndicators(self.shape, ids, counts, is_rare=counts < needed)
 
@@ -95,6 +95,7 @@ class _UncountedGroups(SuppliedColumns):
 @dataclass(eq=False)
 class GroupIndicators(SuppliedColumns):
     kind = "groups"
+    is_group = True
     ids: Tensor  # G
     counts: Tensor  # G, in the calibration sample
     is_rare: Tensor  # G: too few for any finite threshold

@@ -1,0 +1,103 @@
+"""Say what a calibration gives, to someone who is not a statistician: the promise first, and then its limits."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .options import FULL, ThresholdOptions
+from .rules import CellRule
+from .static import RuleFit
+
+# A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
+NOTABLE_SHORTFALL = 0.005
+PREMISE = "It holds if new data is like the calibration data, and the model was not trained on that."
+
+
+class Setting(NamedTuple):
+    """What the guarantee depends on, besides the options and the fit."""
+
+    claim: str = "{share} of scores are within their threshold"
+    averaging: tuple[str, ...] = ()  # sentences on what the share is a share of, where rows are not plain samples
+    by_class: bool = False
+    has_learned_features: bool = False
+    has_classes: bool = False  # sets of whole labels overshoot, and `floor` can shrink them
+    smallest_group: int | None = None  # of the groups and classes that have a column of their own
+
+
+def guarantee(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -> str:
+    if fit.rule.is_infinite:
+        return (
+            f"Proved but of no use: every set holds every label. The {n} calibration samples give no finite "
+            "threshold at this coverage."
+        )
+    is_exact_full = fit.correction in FULL and not setting.has_learned_features
+    is_proved = fit.correction in ("order-statistic", "holdout") or is_exact_full
+    promise = _proved(fit, options, setting) if is_proved else _estimated(fit, n, options, setting)
+    return " ".join([*promise, *setting.averaging, *_excess(fit, n, options, setting), PREMISE])
+
+
+def _proved(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
+    scopes = []
+    if setting.by_class:
+        scopes.append("for every true class")
+    if isinstance(fit.rule, CellRule):
+        scopes.append("in every group")
+    elif fit.correction in FULL and fit.rule.width:
+        scopes.append("in every group that the features span")
+    scope = f", {' and '.join(scopes)}" if scopes else ""
+    yield f"Proved: {setting.claim.format(share='at least ' + percent(1 - options.alpha))}{scope}."
+
+    if options.delta is None:
+        yield "That is an average over calibration samples, so yours may fall a little to either side."
+    else:
+        at_once = ", for all of them at once" if scopes else ""
+        yield f"That is true of your calibration sample with probability {percent(1 - options.delta)}{at_once}."
+
+    if fit.correction == "full-randomized":
+        yield "It is no more than that, unless scores tie or sets are enlarged."
+    elif isinstance(fit.rule, CellRule):
+        yield "Hard inputs within a group may get less."
+    elif fit.correction == "holdout":
+        yield f"Hard inputs and groups get about {percent(options.floor or 1 - options.alpha)}, by estimate only."
+    elif fit.correction == "order-statistic":
+        yield "Hard inputs and groups may get much less."
+
+
+def _estimated(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
+    claim = setting.claim.format(share="about " + percent(1 - options.alpha))
+    classes = " and for each true class" if setting.by_class else ""
+    if options.floor is None:
+        yield f"Estimated, not proved: {claim}, on hard inputs too{classes}."
+    else:
+        yield f"Estimated, not proved: {claim}, overall{classes}."
+        yield f"Hard inputs get about {percent(options.floor)} or more."
+
+    if fit.correction in FULL:
+        yield "The proof needs fixed features, and these were fitted on the calibration inputs."
+    elif fit.correction == "none" and (shortfall := 100 * fit.rank / n * (0.5 - fit.level)) > 0:
+        yield f"An uncorrected bias takes off roughly {shortfall:.2g} points."
+    elif fit.correction in ("naive", "scaling"):
+        yield "The fit's bias is corrected only by a rule of thumb."
+
+    size = setting.smallest_group
+    if fit.correction not in (*FULL, "loo") and size is not None and 1 / (size + 1) > NOTABLE_SHORTFALL:
+        yield f"A group or class of only {size} samples may fall {100 / (size + 1):.2g} points short or more."
+
+
+def _excess(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
+    """Explain a coverage that is visibly above the target, which would otherwise look like a fault."""
+    alpha = fit.level if options.floor is None else options.alpha
+    # In its own sample a fit covers up to `rank` rows more than it will later, and the shift as many again.
+    if fit.in_sample_coverage < 1 - alpha + alpha / 6 + 2 * fit.rank / n:
+        return
+    nearer = f"Overall, expect nearer {fit.in_sample_coverage:.0%}"
+    if not setting.has_classes:
+        yield f"{nearer}: many scores are tied, and a threshold takes in all of them or none."
+        return
+    yield f"{nearer}: a set holds whole labels, so easy inputs get more than you asked for."
+    if options.floor is None and not options.is_literal and fit.correction != "order-statistic":
+        lower = round(max(1 - 1.5 * options.alpha, (1 - options.alpha) / 2), 4)
+        yield f"For smaller sets, floor={lower:g} lets hard inputs go down to {percent(lower)}."
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.10g}%"

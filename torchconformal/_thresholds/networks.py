@@ -1,0 +1,112 @@
+"""Five small networks that predict the logarithm of a quantile, trained side by side, each without one fold.
+
+The gradients and Adam are written out. That is several times quicker than autograd at this size, and works inside
+inference mode, in which `trainer.validate` calibrates.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._records import Storable
+
+FOLDS = 5
+HIDDEN = (32, 16)
+BATCH_ROWS = 128
+# A short schedule is what keeps the networks from overfitting, and their cost from growing with the sample.
+MIN_STEPS, MAX_STEPS, MAX_EPOCHS = 20, 150, 16
+LEARNING_RATE = 0.01
+MOMENTUM, VARIANCE_MEMORY, AVERAGE_MEMORY = 0.9, 0.99, 0.9
+INITIAL_GAIN = 0.6
+# Added to the target before its logarithm is taken.
+TARGET_OFFSET = 0.05
+OUTPUT_RANGE = (-8.0, 4.0)
+# Kinks of the loss and of the ReLUs are rounded over 1 / SHARPNESS in the gradient. Otherwise a rounding error in
+# one input, as from another batch size, would flip a sign and grow into a visibly different network.
+SHARPNESS = 10.0
+
+
+@dataclass(eq=False)
+class Networks(Storable):
+    """Each weight is FOLDS x outputs x inputs, and each bias FOLDS x outputs x 1."""
+
+    kind = "networks"
+    first_weight: Tensor
+    first_bias: Tensor
+    second_weight: Tensor
+    second_bias: Tensor
+    last_weight: Tensor
+    last_bias: Tensor
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """FOLDS x B."""
+        first = (self.first_weight @ inputs.T + self.first_bias).relu()
+        second = (self.second_weight @ first + self.second_bias).relu()
+        return (self.last_weight @ second + self.last_bias)[:, 0].clamp(*OUTPUT_RANGE)
+
+    def out_of_fold(self, inputs: Tensor, fold: Tensor) -> Tensor:
+        chunks = zip(inputs.split(4096), fold.split(4096), strict=True)
+        return torch.cat([self(rows).gather(0, own[None])[0] for rows, own in chunks])
+
+    @classmethod
+    def train(
+        cls, inputs: Tensor, target: Tensor, weight: Tensor, fold: Tensor, alpha: float, draws: np.random.Generator
+    ) -> Self:
+        """The rows come shuffled. All networks see the same batches, and each ignores those of its own fold."""
+        rows, width = inputs.shape
+        size = sum(FOLDS * outputs * columns for outputs, columns in _shapes(width))
+        parameters, gradient, momentum, variance = torch.zeros(4, size, dtype=inputs.dtype)
+        networks, gradients = cls._viewing(parameters, width), cls._viewing(gradient, width)
+        for layer in (networks.first_weight, networks.second_weight):
+            layer += torch.from_numpy(draws.normal(0, INITIAL_GAIN / math.sqrt(layer.shape[2]), layer.shape))
+        average = parameters.clone()
+
+        steps = min(MAX_STEPS, max(MIN_STEPS, MAX_EPOCHS * rows // BATCH_ROWS))
+        batches = (torch.arange(steps * BATCH_ROWS) % rows).view(steps, BATCH_ROWS)
+        row_weights = (fold[batches][:, None] != torch.arange(FOLDS)[:, None]) * weight[batches][:, None]
+        log_targets = ((target[batches] + TARGET_OFFSET) / (1 + TARGET_OFFSET)).log()
+        for step, batch in enumerate(batches):
+            networks._backward(inputs.index_select(0, batch), log_targets[step], row_weights[step], alpha, gradients)
+            momentum.lerp_(gradient, 1 - MOMENTUM)
+            variance.lerp_(gradient.square_().add_(1e-6), 1 - VARIANCE_MEMORY)
+            rate = LEARNING_RATE * min(1, 2 * (1 - step / steps)) * math.sqrt(1 - VARIANCE_MEMORY ** (step + 1))
+            average.lerp_(parameters.addcmul_(momentum, variance.rsqrt(), value=-rate), 1 - AVERAGE_MEMORY)
+        return cls._viewing(average, width)
+
+    @classmethod
+    def _viewing(cls, flat: Tensor, width: int) -> Self:
+        """Layers that are views of one vector, which Adam then updates in a few operations."""
+        parts = flat.split([FOLDS * outputs * columns for outputs, columns in _shapes(width)])
+        return cls(*(part.view(FOLDS, *shape) for part, shape in zip(parts, _shapes(width), strict=True)))
+
+    def _backward(self, inputs: Tensor, log_target: Tensor, weight: Tensor, alpha: float, out: Self) -> None:
+        """Write the gradient of the pinball loss into `out`. `weight` is FOLDS x B."""
+        stacked = self.first_weight.flatten(0, 1)  # the networks share their input, so this is one product
+        first = torch.addmm(self.first_bias.flatten(0, 1), stacked, inputs.T).relu_().view(FOLDS, -1, len(inputs))
+        second = torch.baddbmm(self.second_bias, self.second_weight, first).relu_()
+        output = torch.baddbmm(self.last_bias, self.last_weight, second)
+
+        is_above = (output - log_target).mul_(SHARPNESS / 2).add_(0.5).clamp_(0, 1)
+        # The last factor puts the loss halfway between that of the target and that of its logarithm.
+        last_slope = is_above.sub_(1 - alpha).mul_(weight[:, None]) * output.clamp_(*OUTPUT_RANGE).mul_(0.5).exp_()
+        second_slope = (self.last_weight.mT * last_slope).mul_((SHARPNESS * second).clamp_(max=1))
+        first_slope = torch.bmm(self.second_weight.mT, second_slope).mul_((SHARPNESS * first).clamp_(max=1))
+
+        torch.bmm(last_slope, second.mT, out=out.last_weight)
+        torch.bmm(second_slope, first.mT, out=out.second_weight)
+        torch.mm(first_slope.flatten(0, 1), inputs, out=out.first_weight.flatten(0, 1))
+        for slope, bias in (
+            (first_slope, out.first_bias),
+            (second_slope, out.second_bias),
+            (last_slope, out.last_bias),
+        ):
+            torch.sum(slope, 2, keepdim=True, out=bias)
+
+
+def _shapes(width: int) -> list[tuple[int, int]]:
+    first, second = HIDDEN
+    return [(first, width), (first, 1), (second, first), (second, 1), (1, second), (1, 1)]

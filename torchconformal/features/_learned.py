@@ -1,0 +1,43 @@
+"""A feature that is learned from the calibration scores. `_thresholds/difficulty.py` does the learning."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ._base import Extractor, FeatureMap, View
+from ._penultimate import BFLOAT16_NOISE, Projection, principal_directions
+
+COMPONENTS = 32
+
+
+@dataclass(frozen=True)
+class Learned(FeatureMap):
+    """How hard an input is, as nearby calibration samples and a few small networks predict it.
+
+    They read the other features, and principal components of the penultimate ones. If they find nothing that
+    predicts the scores, they are dropped. The calibration keeps the components and scores of up to 4,096 samples.
+    """
+
+    uses_penultimate = is_optional = needs_refinement = True
+
+    def prepare(self, pilot: View, seed: int) -> Extractor:
+        if pilot.penultimate.shape[1] == 0:
+            return HiddenConfidence()
+        return HiddenProjection(principal_directions(pilot.penultimate, COMPONENTS, BFLOAT16_NOISE, seed), True)
+
+
+@dataclass(eq=False)
+class HiddenProjection(Projection):
+    kind = "hidden-projection"
+    is_hidden = True
+
+
+@dataclass(eq=False)
+class HiddenConfidence(Extractor):
+    """For a model with no layer to read."""
+
+    kind = "hidden-confidence"
+    is_hidden = True
+
+    def reduce(self, view: View) -> Tensor:
+        return view.confidence()
