@@ -10,7 +10,7 @@ from ._evaluation.report import CoverageReport
 from ._evaluation.rows import CoverageRow
 from ._model.weights import StaleCalibrationError
 from ._predictors.loading import load
-from ._predictors.wrappers import ConformalClassifier, ConformalRegressor
+from ._predictors.wrappers import ConformalClassifier, ConformalMultilabel, ConformalRegressor
 from ._solvers.regression import QuantileFit, quantile_regression
 from ._storage.old_pickles import register_removed_modules as _register_removed_modules
 from ._tasks.results import Intervals, LabelSets
@@ -24,6 +24,7 @@ __all__ = [
     "CalibrationWarning",
     "ConformalCallback",
     "ConformalClassifier",
+    "ConformalMultilabel",
     "ConformalRegressor",
     "CoverageReport",
     "CoverageRow",

@@ -14,12 +14,16 @@ class CalibrationWarning(UserWarning):
     """A calibration failed, or gives less than was asked for."""
 
 
+class ImplausibleModelWarning(CalibrationWarning):
+    """The calibration is valid, but the model's outputs do not look like predictions of the targets."""
+
+
 class NonFiniteError(ValueError):
     """The data holds NaN or infinity. Unlike a wrong set-up, this may pass as training goes on."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, CalibrationWarning, stacklevel=2)
+def warn(message: str, category: type[CalibrationWarning] = CalibrationWarning) -> None:
+    warnings.warn(message, category, stacklevel=2)
 
 
 def check_probability(name: str, value: float) -> float:
@@ -47,6 +51,8 @@ def as_tensor(name: str, values: Any) -> Tensor:
         return values
     try:
         array = np.asarray(values)
+        if array.dtype == object and is_table(values):  # columns of several types, or with missing values
+            array = values.to_numpy(dtype=np.float64, na_value=np.nan)
         # torch takes neither read-only nor reversed arrays.
         shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
         return torch.from_numpy(array if shareable else array.copy())
@@ -54,6 +60,11 @@ def as_tensor(name: str, values: Any) -> Tensor:
         raise TypeError(
             f"{name} must be a tensor or an array of numbers, got {type(values).__name__} ({error})"
         ) from error
+
+
+def is_table(values: Any) -> bool:
+    """A pandas frame or column, which can be told without importing pandas."""
+    return hasattr(type(values), "iloc")
 
 
 def as_vector(name: str, values: Any) -> Tensor:

@@ -23,6 +23,11 @@ def place(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(working_dtype(device) if tensor.is_floating_point() else tensor.dtype).to(device)
 
 
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """In its own type, unless that is float64 and the device has none."""
+    return place(tensor, device) if tensor.dtype == torch.float64 else tensor.to(device)
+
+
 def destination(convert: Callable[[Tensor], Tensor], device: torch.device) -> torch.device:
     """Where the function that `.to()` or `.half()` hands to `_apply` sends a tensor on `device`."""
     return convert(torch.empty(0, dtype=torch.float32, device=device)).device

@@ -27,6 +27,8 @@ class Stream(IntEnum):
     SLAB = 8
     FOLDS = 9
     DIFFICULTY = 10
+    POSITIONS = 11
+    TARGETS = 12
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:
@@ -53,6 +55,14 @@ def uniform_at(position: Tensor, seed: int, stream: Stream) -> Tensor:
     first, last = int(position.min()), int(position.max())
     bits = np.random.PCG64([seed, stream]).advance(first)
     return torch.from_numpy(np.random.Generator(bits).random(last - first + 1))[position - first]
+
+
+def is_cluster_held_out(cluster: Tensor, seed: int) -> Tensor:
+    """A coin for each id, so that a cluster's rows stay together in whichever batch or process they turn up."""
+    bits = cluster.numpy().astype(np.uint64) + generator(seed, Stream.HOLDOUT).integers(2**63, dtype=np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64's mixing steps
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return torch.from_numpy(bits >= 2**63)
 
 
 def is_held_out(position: Tensor, seed: int) -> Tensor:

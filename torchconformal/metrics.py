@@ -1,7 +1,8 @@
 """torchmetrics classes for label sets and intervals. Each takes `update(sets, target)`.
 
-Rows labelled -100 are left out, and each target of a multi-target regression counts once. Under DDP the
-states are summed across ranks, so samples that a `DistributedSampler` repeats as padding count twice.
+Labels of -100 and targets of NaN are left out, and each target of a regression counts once. A sample with
+positions or several true labels also counts once, as it does in the guarantee. Under DDP the states are summed
+across ranks, so samples that a `DistributedSampler` repeats as padding count twice.
 
 >>> from torchconformal import Intervals
 >>> sets = Intervals(torch.tensor([0.0, 0.0]), torch.tensor([1.0, 3.0]), torch.tensor([0.5, 1.5]))
@@ -19,10 +20,11 @@ from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 
 from ._checks import check_count, check_probability, check_rows
+from ._devices import to_device, widen
 from ._records import select
 from ._tasks import judge
 from ._tasks.base import Outcomes
-from ._tasks.results import Intervals, LabelSets
+from ._tasks.results import Intervals, LabelSets, class_axis
 from ._tasks.targets import as_targets
 from .features._supplied import as_membership
 
@@ -37,6 +39,10 @@ __all__ = [
     "SizeStratifiedCoverage",
     "summary",
 ]
+
+
+# Shares are summed as whole multiples of this unit. They stay exact at any count, on devices without float64 too.
+_UNIT = 2**-16
 
 
 class _Mean(Metric):
@@ -58,29 +64,32 @@ class _Mean(Metric):
     def compute(self) -> Tensor:
         return self.total / self.count
 
-    def _add(self, values: Tensor) -> None:
-        self.total = self.total + values.sum(dtype=self.total.dtype)
-        self.count = self.count + values.numel()
-
-    def _add_by_bin(self, covered: Tensor, bins: Tensor) -> None:
-        bins = bins.expand_as(covered).flatten()
-        self.total = self.total.index_add(0, bins, covered.flatten().long())
-        self.count = self.count.index_add(0, bins, torch.ones_like(bins))
+    def _add(self, values: Tensor, weight: Tensor, bins: Tensor | None = None) -> None:
+        """`values` and `weight` are n x T."""
+        for name, terms in (("total", widen(values.where(weight > 0, 0)) * weight), ("count", weight)):
+            state = getattr(self, name)
+            if bins is None:
+                added = terms.sum()
+            else:
+                added = terms.new_zeros(state.shape).index_add(0, bins.expand_as(terms).flatten(), terms.flatten())
+            added = added / _UNIT
+            setattr(self, name, state + (added if state.is_floating_point() else added.round()).to(state.dtype))
 
 
 class _ColumnMean(_Mean):
     _column: Callable[[Outcomes], Tensor]
-    _dtype = torch.long  # whole numbers stay exact at any count
+    _dtype = torch.long
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__((), self._dtype, **kwargs)
 
     def update(self, sets: LabelSets | Intervals, target: Any) -> None:
-        self._add(self._column(_labelled(sets, target)))
+        outcomes = judge(sets, target)
+        self._add(self._column(outcomes), _weights(outcomes))
 
 
 class Coverage(_ColumnMean):
-    """The share of targets that lie in their set."""
+    """The share of targets that lie in their set; for multi-label sets, the mean recall."""
 
     _column = attrgetter("covered")
 
@@ -110,28 +119,33 @@ class GroupCoverage(_Mean):
         super().__init__((check_count("num_groups", num_groups),), torch.long, **kwargs)
 
     def update(self, sets: LabelSets | Intervals, target: Any, groups: Any) -> None:
-        rows, member = judge(sets, target), as_membership(groups).to(self.device)
-        check_rows("groups", member, len(rows.covered))
-        covered, member = rows.covered[rows.is_labelled], member[rows.is_labelled]
+        outcomes, member = judge(sets, target), as_membership(groups).to(self.device)
+        check_rows("groups", member, len(sets[0]))
+        is_counted = (outcomes.counts > 0).any(1)
+        covered, weight, member = select((outcomes.covered, _weights(outcomes), member[outcomes.source]), is_counted)
         groups = len(self.count)
         if member.shape[1] != groups if member.ndim == 2 else ((member < 0) | (member >= groups)).any():
             raise ValueError(f"groups must be ids in 0..{groups - 1}, or a boolean matrix of {groups} columns.")
         row, group = member.nonzero().T if member.ndim == 2 else (slice(None), member)
-        self._add_by_bin(covered[row], group[:, None])
+        self._add(covered[row], weight[row], group[:, None])
 
 
 class ClassCoverage(_Mean):
-    """Coverage for each true class."""
+    """Coverage for each true class, or the recall of each label."""
 
     def __init__(self, num_classes: int, **kwargs: Any) -> None:
         super().__init__((check_count("num_classes", num_classes, minimum=2),), torch.long, **kwargs)
 
     def update(self, sets: LabelSets, target: Any) -> None:
-        if not isinstance(sets, LabelSets) or sets.mask.shape[1] != len(self.count):
+        if not isinstance(sets, LabelSets) or sets.mask.shape[class_axis(sets)] != len(self.count):
             raise ValueError(f"ClassCoverage({len(self.count)}) needs label sets over that many classes.")
-        rows = _labelled(sets, target)
-        assert rows.label is not None
-        self._add_by_bin(rows.covered, rows.label[:, None])
+        outcomes = judge(sets, target)
+        assert outcomes.label is not None
+        label = outcomes.label.clamp(min=0)
+        sample_and_class = outcomes._replace(
+            source=(outcomes.source * len(self.count) + label).unique(return_inverse=True)[1]
+        )
+        self._add(outcomes.covered, _weights(sample_and_class), label[:, None])
 
 
 class SizeStratifiedCoverage(_Mean):
@@ -144,9 +158,9 @@ class SizeStratifiedCoverage(_Mean):
         self.edges = tuple(map(float, edges))
 
     def update(self, sets: LabelSets | Intervals, target: Any) -> None:
-        rows = _labelled(sets, target)
-        size = rows.sizes.size.float()
-        self._add_by_bin(rows.covered, torch.bucketize(size, size.new_tensor(self.edges)))
+        outcomes = judge(sets, target)
+        size = outcomes.sizes.size.float()
+        self._add(outcomes.covered, _weights(outcomes), torch.bucketize(size, size.new_tensor(self.edges)))
 
 
 class IntervalScore(_Mean):
@@ -161,10 +175,9 @@ class IntervalScore(_Mean):
     def update(self, sets: Intervals, target: Any) -> None:
         if not isinstance(sets, Intervals):
             raise TypeError(f"IntervalScore needs Intervals, got {type(sets).__name__}.")
-        width = _labelled(sets, target).sizes.size
-        values = as_targets(target, *width.shape).to(width.device)
-        miss = (sets.lower.view_as(width) - values).maximum(values - sets.upper.view_as(width)).clamp(min=0)
-        self._add(width + 2 / self.alpha * miss)
+        outcomes, values = judge(sets, target), to_device(as_targets(target, sets.lower.shape), sets.lower.device)
+        miss = (sets.lower - values).maximum(values - sets.upper).clamp(min=0).reshape(outcomes.counts.shape)
+        self._add(outcomes.sizes.size + 2 / self.alpha * miss, _weights(outcomes))
 
 
 def summary() -> MetricCollection:
@@ -178,6 +191,9 @@ def summary() -> MetricCollection:
     return MetricCollection(metrics)
 
 
-def _labelled(sets: LabelSets | Intervals, target: Any) -> Outcomes:
-    rows = judge(sets, target)
-    return select(rows, rows.is_labelled)
+def _weights(outcomes: Outcomes) -> Tensor:
+    """The entries of one sample share a weight of 1."""
+    counts = widen(outcomes.counts)
+    samples = int(outcomes.source.max()) + 1 if len(counts) else 0
+    totals = counts.new_zeros(samples, counts.shape[1]).index_add(0, outcomes.source, counts)
+    return counts / totals[outcomes.source].clamp(min=1)

@@ -70,9 +70,11 @@ def test_calibration_keeps_a_few_numbers_a_row():
     assert (counts[1] - counts[0]) / 20_000 < 60
 
 
-def test_long_work_shows_a_progress_bar(monkeypatch, capsys):
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_long_work_shows_a_progress_bar_but_not_in_a_log_file(monkeypatch, capsys, is_terminal):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
     calibrated(classifier(), *labelled(100))
     assert capsys.readouterr().err == ""
     monkeypatch.setattr("torchconformal._calibration.reader.PROGRESS_DELAY_SECONDS", 0)
     calibrated(classifier(), *labelled(100))
-    assert "Calibrating" in capsys.readouterr().err
+    assert ("Calibrating" in capsys.readouterr().err) == is_terminal

@@ -1,6 +1,7 @@
 import json
 import math
 
+import numpy as np
 import pytest
 import torch
 from scipy.stats import binomtest
@@ -9,6 +10,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchconformal as tc
 from torchconformal._evaluation import slabs
+from torchconformal._evaluation.statistics import estimate
+from torchconformal._thresholds.sample import Sampling
 from torchconformal.features import Groups
 
 from ..models import classifier, in_batches, labelled, share
@@ -64,12 +67,14 @@ def test_the_slab_finds_what_nobody_named():
 
 def test_stays_quiet_at_its_false_alarm_rate(monkeypatch):
     monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 30)
+    monkeypatch.setattr("torchconformal._thresholds.networks.MAX_STEPS", 3)
     predictor, trials = exact_predictor(), 400
     reports = [tc.audit(predictor, [uniform(600)], groups=lambda x: x > 0, seed=seed) for seed in range(trials)]
     assert share(torch.tensor([bool(report.undercovered) for report in reports])) < 0.05 + binomial_margin(0.05, trials)
-    slab_rows = [report.of_kind("slab")[0] for report in reports]
-    n = sum(row.n for row in slab_rows)
-    assert abs(sum(row.n * row.coverage for row in slab_rows) / n - 0.9) < binomial_margin(0.9, n)
+    for kind in ("slab", "learned"):  # the two that search for a shortfall
+        rows = [report.of_kind(kind)[0] for report in reports]
+        n = sum(row.n for row in rows)
+        assert abs(sum(row.n * row.coverage for row in rows) / n - 0.9) < binomial_margin(0.9, n)
 
 
 def test_groups_in_every_form():
@@ -116,7 +121,8 @@ def test_bad_input():
     for arguments, options, message in [
         ((nn.Linear(8, 1), [(x, y)]), {}, "calibrated predictor"),
         ((predictor, []), {}, "nothing to audit"),
-        ((predictor, [(x, y * math.nan)]), {}, "NaN"),
+        ((predictor, [(x, y * math.inf)]), {}, "infinity"),
+        ((predictor, [(x, y * math.nan)]), {}, "every target NaN"),
         ((predictor, [(x, y)]), {"groups": [0, 1]}, "groups has 2 rows"),
         ((predictor, DataLoader(TensorDataset(x, y), shuffle=True)), {"groups": [0] * 10}, "shuffle=False"),
     ]:
@@ -125,3 +131,69 @@ def test_bad_input():
     predictor.model.bias.data += 1
     with pytest.raises(tc.StaleCalibrationError):
         tc.audit(predictor, [(x, y)])
+
+
+def test_the_learner_finds_what_no_slice_does():
+    x, y = uniform(6000)
+    is_hard = x[:, :2].prod(1).abs() > 1.5
+    report = tc.audit(exact_predictor(), [(x, torch.where(is_hard, 2 * y, y))])
+    (learned,) = report.of_kind("learned")
+    assert learned.is_undercovered
+    assert learned.upper < min(row.coverage for row in report.of_kind("slice"))
+
+
+def clustered(count):
+    """Clusters of 1 to 60 rows that share their input and, but for a little noise, their target."""
+    cluster = torch.arange(count).repeat_interleave(1 + (60 * torch.rand(count) ** 3).long())
+    x, y = uniform(count)
+    return x[cluster], (y[cluster] + 0.05 * torch.randn(len(cluster)) + 1) % 2 - 1, cluster
+
+
+def test_stays_quiet_on_clusters_and_counts_them(monkeypatch):
+    monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 5)
+    monkeypatch.setattr("torchconformal._thresholds.networks.MAX_STEPS", 3)
+    batch = torch.zeros(19, 8), torch.arange(1, 20) / 20, torch.arange(19)
+    predictor, trials = tc.ConformalRegressor(exact_predictor().model, features=None, clusters=2).calibrate([batch]), 60
+    reports = [tc.audit(predictor, [clustered(200)], seed=seed) for seed in range(trials)]
+    assert np.mean([bool(report.undercovered) for report in reports]) < 0.05 + binomial_margin(0.05, trials)
+    assert np.mean([bool(tc.audit(exact_predictor(), [clustered(200)]).undercovered) for _ in range(10)]) > 0.5
+    assert "on 200 clusters" in str(reports[0])
+    x, y, cluster = clustered(400)
+    assert tc.audit(predictor, [(x, 1.2 * y, cluster)]).of_kind("overall")[0].is_undercovered
+
+
+@pytest.mark.parametrize("spread", [0.2, 20], ids=["all or nothing", "alike"])
+def test_intervals_and_p_values_for_clusters_are_valid(spread):
+    trials, sampling = 400, Sampling(torch.arange(40), importance=torch.linspace(1, 2, 40).double())
+    shares = torch.distributions.Beta(0.9 * spread, 0.1 * spread).sample((trials, 40)).double()
+    estimates = [estimate(covered, sampling, 0.9, 0.05) for covered in shares]
+    assert np.mean([not each.lower <= 0.9 <= each.upper for each in estimates]) < 0.05 + binomial_margin(0.05, trials)
+    assert np.mean([each.p_value < 0.05 for each in estimates]) < 0.05 + binomial_margin(0.05, trials)
+
+
+def test_the_verdict_says_what_is_weakest_and_what_mends_it():
+    x, y = uniform(4000)
+    assert tc.audit(exact_predictor(), [(x, 0.98 * y)]).verdict.startswith("The promise is kept. Coverage 0.9")
+    assert "not kept" in tc.audit(exact_predictor(), [(x, 1.1 * y)]).verdict
+    is_rural = torch.arange(4000) < 200
+    verdict = tc.audit(
+        exact_predictor(), [(x, torch.where(is_rural, 1.5, 0.95) * y)], groups={"rural": is_rural}
+    ).verdict
+    assert all(part in verdict for part in ("kept overall, but", "Weakest: group rural", "Groups("))
+
+    logits = 2 * torch.randn(6000, 3)
+    batch = logits - torch.tensor([3, 0, 0]), torch.distributions.Categorical(logits=logits).sample()
+    report = tc.audit(tc.ConformalClassifier(nn.Identity(), features=None).calibrate([batch]), [batch])
+    assert report.of_kind("class")[0].is_undercovered
+    assert "by_class=True" in report.verdict
+    assert "least confident tenth" in str(report)
+    assert report.of_kind("confidence")[0].name == "decile 1"
+
+
+def test_with_a_floor_hard_inputs_are_held_to_the_floor():
+    x = torch.rand(10_000)
+    y = x + (3 * x).exp() * torch.randn(10_000)
+    predictor = tc.ConformalRegressor(nn.Identity(), floor=0.8).calibrate([(x[:5000], y[:5000])])
+    hardest = tc.audit(predictor, [(x[5000:], y[5000:])]).of_kind("prediction")[-1]
+    assert hardest.upper < 0.9
+    assert not hardest.is_undercovered

@@ -7,12 +7,13 @@ from scipy.linalg import subspace_angles
 from torch import nn
 
 import torchconformal as tc
+from torchconformal._predictors.predictor import server_of
 from torchconformal._randomness import is_held_out
 from torchconformal._tasks.confidence import classifier_confidence
 from torchconformal.features import PCA, Confidence, Custom, Groups, Penultimate, RandomProjection
 from torchconformal.features._base import View
 
-from ..models import assert_same_sets, classifier, in_batches, labelled
+from ..models import assert_same_sets, classifier, in_batches, labelled, share
 from ..oracles import binomial_margin
 
 
@@ -20,7 +21,7 @@ from ..oracles import binomial_margin
     ("features", "n", "rank"),
     [
         ("auto", 199, 1),
-        ("auto", 1000, 1 + 5 + 10),
+        ("auto", 1000, 1 + 5 + 12),
         (PCA(3), 500, 4),
         (RandomProjection(4), 500, 5),
         (Penultimate(), 500, 17),
@@ -34,6 +35,10 @@ def test_rank(features, n, rank):
     assert predictor.calibration.rank == rank
 
 
+def head_of(predictor):
+    return server_of(predictor).calibration.levels[0].rules[0].head
+
+
 @pytest.mark.parametrize("feature_map", [Penultimate(), RandomProjection(4)])
 def test_a_wrapper_is_fit_threshold_on_the_penultimate_features(feature_map):
     model, (x, y) = classifier(), labelled(600)
@@ -42,7 +47,12 @@ def test_a_wrapper_is_fit_threshold_on_the_penultimate_features(feature_map):
     if isinstance(feature_map, RandomProjection):
         features = features @ feature_map.directions(16, seed=5)
     predictor = tc.ConformalClassifier(model, features=feature_map, seed=5).calibrate([(x, y)])
-    torch.testing.assert_close(predictor(x).threshold, tc.fit_threshold(features, scores, seed=5)(features))
+    head = tc.fit_threshold(features, scores, seed=5)(features)
+    torch.testing.assert_close(head_of(predictor)(features), head)
+    # It raises only the lowest 2% of the thresholds, and those of the 1% of unfamiliar rows.
+    raised = predictor(x).threshold - head
+    assert raised.min() > -1e-9
+    assert share(raised > 1e-9) <= 0.03 + share(head <= scores.min())
 
 
 def test_pca_finds_the_principal_subspace_and_drops_rounding_error():
@@ -53,14 +63,16 @@ def test_pca_finds_the_principal_subspace_and_drops_rounding_error():
     assert PCA(30).prepare(view, 0).directions.shape == (80, 5)
 
 
-def test_held_out_rows_have_no_say_in_the_features():
-    x, y = labelled(600)
-    changed = torch.where(is_held_out(torch.arange(600), seed=0)[:, None], 3 * torch.randn_like(x), x)
+@pytest.mark.parametrize("features", ["auto", ["auto", tc.features.Learned()]])
+def test_held_out_rows_have_no_say_in_the_features(features):
+    (x, y), is_held = labelled(600), is_held_out(torch.arange(600), seed=0)
+    changed = torch.where(is_held[:, None], 3 * torch.randn_like(x), x), torch.where(is_held, y.flip(0), y)
     first, second = (
-        tc.ConformalClassifier(classifier(), correction="holdout").calibrate([(inputs, y)])(x).threshold
-        for inputs in (x, changed)
+        head_of(tc.ConformalClassifier(classifier(), correction="holdout", features=features).calibrate([batch]))
+        for batch in ((x, y), changed)
     )
-    assert (first - second).std() < 1e-6 < (first - second).abs().mean()
+    torch.testing.assert_close(first.weight, second.weight)
+    assert abs(first.bias - second.bias) > 1e-6
 
 
 def test_confidence_by_hand():
@@ -122,14 +134,16 @@ def test_one_wild_row_does_not_cost_the_features():
     model, x = nn.Sequential(nn.Linear(6, 32), nn.ReLU(), nn.Linear(32, 1)), torch.randn(3000, 6)
     wild = x.clone()
     wild[10:12, 3] = -99999
-    clean, spoilt = (tc.ConformalRegressor(model).calibrate([(inputs, torch.randn(3000))]) for inputs in (x, wild))
+    clean, spoilt = (
+        tc.ConformalRegressor(model, features=PCA(15)).calibrate([(inputs, torch.randn(3000))]) for inputs in (x, wild)
+    )
     assert spoilt.calibration.rank >= clean.calibration.rank > 15
 
 
 def test_misused_groups():
     x, y = labelled(100)
     predictor = tc.ConformalClassifier(classifier(), features=Groups())
-    for groups, message in [(x[:, 0], "whole-number ids"), (["a"] * 100, "map them to integer"), (y[:5], "first dim")]:
+    for groups, message in [(x[:, 0], "whole-number ids"), (y[:5], "first dim")]:
         with pytest.raises((ValueError, TypeError), match=message):
             predictor.calibrate([(x, y, groups)])
     predictor.calibrate([(x, y, x[:, 0] > 0)])

@@ -50,13 +50,13 @@ def test_the_head_is_found(build, name, size, options, head):
     model = build(name, num_classes=CLASSES, **options)
     images = torch.randn(4, 3, size, size)
     predictor = tc.ConformalClassifier(model, alpha=0.5).calibrate([(images, torch.arange(4))])
-    assert server_of(predictor).calibration.layer == head
+    assert server_of(predictor).calibration.readout.layer == head
 
     logits = predictor(images).logits
     with torch.no_grad():
         torch.testing.assert_close(logits, model.eval()(images))
         predictor.model(images)
-        features, layer = take_captured(), model.get_submodule(head)
+        features, layer = take_captured().pooled("mean", logits), model.get_submodule(head)
         assert features.shape == (4, layer.weight.shape[1])
         if head in ("fc", "classifier", "heads.head"):  # nothing but pooling follows these
             torch.testing.assert_close(features @ layer.weight.flatten(1).T + layer.bias, logits, atol=1e-4, rtol=1e-4)
@@ -116,7 +116,7 @@ def test_a_model_that_was_compiled_and_run(how):
 def test_a_torchscript_model_gets_confidence_features():
     predictor = tc.ConformalClassifier(torch.jit.script(classifier())).calibrate([labelled(400)])
     assert predictor(labelled(3)[0]).mask.shape == (3, 5)
-    assert predictor.calibration.rank == 11
+    assert predictor.calibration.rank == 13
 
 
 class Indirect(nn.Module):

@@ -90,7 +90,9 @@ def test_other_weights_need_consent(saved, batch):
 
 def flip_a_weight(path):
     content = path.read_bytes()
-    start = content.index(torch.load(path, weights_only=True)["rules"][0]["weight"].numpy().tobytes())
+    start = content.index(
+        torch.load(path, weights_only=True)["levels"][0]["rules"][0]["head"]["weight"].numpy().tobytes()
+    )
     path.write_bytes(content[:start] + bytes([content[start] ^ 1]) + content[start + 1 :])
 
 

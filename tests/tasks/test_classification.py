@@ -176,7 +176,7 @@ def test_temperatures_lift_the_worst_decile_of_an_overconfident_model(monkeypatc
     order = logits[30_000:].topk(2).values.diff()[:, 0].argsort()
 
     def worst_decile():
-        sets = calibrated(nn.Identity(), 10 * logits[:30_000], y[:30_000])(10 * logits[30_000:])
+        sets = calibrated(nn.Identity(), 10 * logits[:30_000], y[:30_000], features=Confidence())(10 * logits[30_000:])
         return sets.covers(y[30_000:])[order].view(10, -1).double().mean(1).min()
 
     tempered = worst_decile()
@@ -187,9 +187,9 @@ def test_temperatures_lift_the_worst_decile_of_an_overconfident_model(monkeypatc
 def test_min_size_keeps_randomized_sets_from_being_empty():
     logits = torch.tensor([[0.99, 0.01]]).log().expand(2000, 2)
     y = (torch.rand(2000) < 0.01).long()
-    free = calibrated(nn.Identity(), logits, y, score="aps")(logits)
+    free = calibrated(nn.Identity(), logits, y, score="aps", min_size=0)(logits)
     assert abs(share(free.sizes() == 0) - 0.1 / 1.1) < binomial_margin(0.1, 2000, 2000)
-    assert calibrated(nn.Identity(), logits, y, score="aps", min_size=1)(logits).mask[:, 0].all()
+    assert calibrated(nn.Identity(), logits, y, score="aps")(logits).mask[:, 0].all()
 
 
 def test_an_atom_of_a_static_threshold_survives_rounding():

@@ -91,22 +91,21 @@ def test_outputs_that_do_not_suit_the_score(output, score, message):
         calibrated(output, torch.zeros(20), score=score)
 
 
-def test_lower_never_exceeds_upper():
-    predictor = calibrated(torch.tensor([[-0.2, 0.2]]).repeat(19, 1), torch.zeros(19), score="cqr")
+@pytest.mark.parametrize(("features", "crossed"), [(None, (0.05, 0.05)), ("auto", (0, 0.1))])
+def test_ends_that_would_cross_give_a_point_or_by_default_the_models_own_interval(features, crossed):
+    predictor = calibrated(torch.tensor([[-0.2, 0.2]]).repeat(19, 1), torch.zeros(19), score="cqr", features=features)
     intervals = predictor(torch.tensor([[0, 0.1], [0, 1.0]]))
-    assert intervals.lower.tolist() == pytest.approx([0.05, 0.2], abs=1e-5)
-    assert intervals.upper.tolist() == pytest.approx([0.05, 0.8], abs=1e-5)
-
-    x = torch.rand(1000)
-    far = calibrated(x, x + x * torch.randn(1000), features=tc.features.Custom(lambda x: x))(torch.tensor([-100.0]))
-    assert far.lower == far.upper == -100
+    assert intervals.lower.tolist() == pytest.approx([crossed[0], 0.2], abs=1e-5)
+    assert intervals.upper.tolist() == pytest.approx([crossed[1], 0.8], abs=1e-5)
 
 
 @pytest.mark.parametrize("options", [{}, {"features": None}, {"correction": "full"}])
 def test_nan_is_an_error_in_calibration_and_an_infinite_interval_later(options):
     prediction, y = torch.randn(400), torch.randn(400)
     with pytest.raises(ValueError, match="of 1 calibration rows, first in batch 0"):
-        calibrated(prediction, y.index_fill(0, torch.tensor(5), math.nan), **options)
+        calibrated(prediction.index_fill(0, torch.tensor(5), math.nan), y, **options)
+    with pytest.raises(ValueError, match="of 1 calibration rows, first in batch 0"):
+        calibrated(prediction, y.index_fill(0, torch.tensor(5), math.inf), **options)
     intervals = calibrated(prediction, y, **options)(torch.tensor([math.nan, math.inf, 0]))
     assert intervals.covers(torch.full((3,), 1e30)).tolist() == [True, True, False]
 

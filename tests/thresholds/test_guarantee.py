@@ -46,7 +46,8 @@ def test_every_combination_claims_what_holds_and_no_more(kind, correction, delta
     assert ("fitted on the calibration inputs" in sentence) == (is_full and kind == "learned")
     assert ("uncorrected bias" in sentence) == (correction == "none" and not is_proved)
     assert sentence.endswith(".")
-    assert ". " not in sentence
+    assert max(len(part.split()) for part in sentence.split(". ")) <= 25
+    assert "of sets hold the true label" in sentence.split(". ")[0]
 
 
 def test_a_regressors_hinges_are_learned_features():
@@ -58,14 +59,13 @@ def test_an_estimate_owns_up_to_ties():
     """No input of this model is 90% certain, so only both labels cover any of them."""
     logit = torch.rand(3000) - 0.5
     batch = logit, torch.bernoulli(logit.sigmoid())
-    assert "nearer 100%" in tc.ConformalClassifier(nn.Identity()).calibrate([batch]).calibration.guarantee
-    assert "tied" not in tc.ConformalClassifier(nn.Identity(), score="aps").calibrate([batch]).calibration.guarantee
+    guarantee = tc.ConformalClassifier(nn.Identity()).calibrate([batch]).calibration.guarantee
+    assert "nearer 100%" in guarantee
+    assert "floor=0.85" in guarantee
+    assert "nearer" not in tc.ConformalClassifier(nn.Identity(), score="aps").calibrate([batch]).calibration.guarantee
 
 
-@pytest.mark.parametrize(("correction", "points"), [("loo", 5), ("holdout", 9.5)])
-def test_an_estimate_owns_up_to_small_groups(correction, points):
+def test_a_method_that_does_not_correct_small_groups_owns_up_to_them():
     batch = torch.randn(500), torch.randn(500), torch.arange(500) < 19
-    predictor = tc.ConformalRegressor(nn.Identity(), features=["auto", Groups()], correction=correction).calibrate(
-        [batch]
-    )
-    assert f"only 19 samples may fall {points} points short" in predictor.calibration.guarantee
+    predictor = tc.ConformalRegressor(nn.Identity(), features=["auto", Groups()], correction="scaling")
+    assert "only 19 samples may fall 5 points short" in predictor.calibrate([batch]).calibration.guarantee

@@ -1,5 +1,7 @@
 """Reduce observations as they arrive, so that only the first few thousand are ever held whole."""
 
+from itertools import groupby
+
 from .._checks import NonFiniteError
 from .._devices import cpu_by_default
 from .._records import columns_of, concatenate, select
@@ -9,8 +11,10 @@ from .records import Block, Observation
 
 # The encoder is prepared on the pilot: the first this many rows, or fewer if they are very wide.
 PILOT_ROWS = 4096
-MIN_PILOT_ROWS = 256
+MIN_PILOT_ROWS = 16
 PILOT_ELEMENTS = 2**25
+# The first batch is tried on this many rows.
+TRIAL_ROWS = 256
 # Rows are reduced in blocks of about this size, which spreads the overhead of small batches.
 BLOCK_ELEMENTS = 2**19
 
@@ -21,16 +25,18 @@ class RowAccumulator:
         self._encoder: RowEncoder | None = None
         self._waiting: list[Observation] = []
         self._blocks: list[Block] = []
-        self._added = self._reduced = 0
+        self._samples = self._waiting_rows = 0
 
     def add(self, observation: Observation) -> None:
         with cpu_by_default():
-            self._waiting.append(observation._replace(position=observation.position + self._added))
-            self._added += observation.size
+            is_first = self._samples == 0
+            self._waiting.append(observation.at(observation.origin.position + self._samples))
+            self._samples += observation.samples
+            self._waiting_rows += observation.size
             enough = pilot_rows(observation) if self._encoder is None else block_rows(observation)
-            if self._added - self._reduced >= enough:
+            if self._waiting_rows >= enough:
                 self._reduce_waiting()
-            elif self._added == observation.size:
+            elif is_first:
                 check_setup(self.options, observation)
 
     def finish(self) -> tuple[RowEncoder, list[Block]]:
@@ -42,20 +48,26 @@ class RowAccumulator:
         return self._encoder, self._blocks
 
     def _reduce_waiting(self) -> None:
-        observation = concatenate(self._waiting)
-        self._waiting, self._reduced = [], self._added
+        runs = joined_runs(self._waiting)
+        self._waiting, self._waiting_rows = [], 0
         if self._encoder is None:
-            self._encoder = RowEncoder.prepare(self.options, pilot_of(observation))
-        self._blocks += reduce_in_blocks(self._encoder, observation)
+            self._encoder = RowEncoder.prepare(self.options, pilot_of(runs[0]))
+        for observation in runs:
+            self._blocks += reduce_in_blocks(self._encoder, observation)
 
 
 def check_setup(options: Options, first: Observation) -> None:
     """Raise now what would otherwise come up after thousands of rows."""
-    first = select(first, slice(MIN_PILOT_ROWS))
+    first = select(first, slice(TRIAL_ROWS))
     try:
         RowEncoder.prepare(options, first).reduce(first)
     except NonFiniteError:
         return  # reported at the end, with the full count
+
+
+def joined_runs(observations: list[Observation]) -> list[Observation]:
+    """Join the neighbours whose outputs have one shape. Masks may change their size from batch to batch."""
+    return [concatenate(list(run)) for _, run in groupby(observations, lambda each: each.seen.output.shape[1:])]
 
 
 def reduce_in_blocks(encoder: RowEncoder, observation: Observation) -> list[Block]:
@@ -66,7 +78,7 @@ def reduce_in_blocks(encoder: RowEncoder, observation: Observation) -> list[Bloc
 
 
 def pilot_of(observation: Observation) -> Observation:
-    return select(observation, observation.position < pilot_rows(observation))
+    return select(observation, slice(pilot_rows(observation)))
 
 
 def pilot_rows(observation: Observation) -> int:
@@ -79,8 +91,8 @@ def block_rows(observation: Observation) -> int:
 
 def empty_loader_error() -> ValueError:
     return ValueError(
-        "There are no calibration samples: the loader is empty or used up, or every label is -100. Pass "
-        "held-out batches of (inputs, target)."
+        "There are no calibration samples: the loader is empty or used up, or every label is -100, every "
+        "target NaN or every weight zero. Pass held-out batches of (inputs, target)."
     )
 
 

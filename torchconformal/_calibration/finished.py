@@ -1,11 +1,13 @@
 """A finished calibration: all that turns a model's outputs into sets, and all that is stored."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
+from torch import Tensor
 
 from .._devices import without_autocast
+from .._model.readout import Readout
 from .._storage.format import FORMAT, VERSION, StoredCalibration, checked
 from .._tasks.base import Draw, OutputForm, Sets
 from .._thresholds.calibration import Calibration
@@ -16,40 +18,65 @@ from .options import Options
 from .records import ModelView
 
 
+class Level(NamedTuple):
+    """What was fitted for one alpha."""
+
+    alpha: float
+    rules: tuple[Rule, ...]  # one for each side of each target, or one for them all
+    summary: Calibration
+
+
 @dataclass(frozen=True)
 class FinishedCalibration:
     encoder: RowEncoder
-    rules: tuple[Rule, ...]  # one for each side of each target
-    layer: str | None
-    summary: Calibration
+    levels: tuple[Level, ...]  # the first is the one that is served
+    readout: Readout
     weights: tuple[str, ...]  # fingerprints of the weights that it may serve
 
-    def predict(self, seen: ModelView, draw: Draw) -> Sets:
-        """The calibration must be on the device of the output."""
-        encoder, task = self.encoder, self.encoder.task
-        with without_autocast(seen.output.device):
-            reading, reduced = encoder.encode(seen, draw)
-            expanded = encoder.expand(reduced)
-            features = [features_of(expanded, target, reading.output) for target in range(task.targets)]
-            thresholds = [rule(features[head // task.sides]) for head, rule in enumerate(self.rules)]
+    @property
+    def summary(self) -> Calibration:
+        return self.levels[0].summary
 
-            is_unknown = torch.zeros_like(reading.output.flatten(1)[:, 0], dtype=torch.bool)
-            for extractor, columns in zip(encoder.extractors, reduced, strict=True):
-                if (flags := extractor.is_unknown(columns)) is not None:
-                    is_unknown = is_unknown | flags
-            return task.build_sets(reading, thresholds, is_unknown, seen.output.dtype)
+    def predict(self, seen: ModelView, draw: Draw, cells: Tensor | None = None) -> Sets:
+        """The calibration must be on the device of the output. For `cells`, see `RowEncoder.encode`."""
+        with without_autocast(seen.output.device):
+            reading, reduced = self.encoder.encode(seen, draw, cells)
+            features = self._features(reduced, reading.output)
+            # A set also holds those of the levels that allow more misses, so that the levels nest.
+            levels = [level for level in self.levels if level.alpha >= self.levels[0].alpha]
+            thresholds = [_thresholds(level.rules, features) for level in levels]
+            for extractor, columns in zip(self.encoder.extractors, reduced, strict=True):
+                if (is_unknown := extractor.is_unknown(columns)) is not None:
+                    thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
+            return self.encoder.task.build_sets(reading, thresholds, seen.output.dtype)
+
+    def is_unfamiliar(self, seen: ModelView) -> Tensor | None:
+        """Which rows are unlike the calibration's, if the first head can tell."""
+        reading, reduced = self.encoder.encode(seen, None)
+        return self.levels[0].rules[0].is_unfamiliar(self._features(reduced, reading.output)[0])
 
     def on(self, device: torch.device) -> Self:
         """A copy for serving there. It may be less precise, so it is the original that is stored."""
-        return replace(self, encoder=self.encoder.on(device), rules=tuple(rule.on(device) for rule in self.rules))
+        levels = [level._replace(rules=tuple(rule.on(device) for rule in level.rules)) for level in self.levels]
+        return replace(self, encoder=self.encoder.on(device), levels=tuple(levels))
+
+    def at(self, alpha: float) -> Self:
+        if alpha not in self.encoder.options.alphas:
+            alphas = list(self.encoder.options.alphas)
+            raise ValueError(
+                f"There is no calibration for alpha={alpha:g}, only for {alphas}. "
+                f"Calibrate with alpha={[*alphas, alpha]}."
+            )
+        return replace(self, levels=tuple(sorted(self.levels, key=lambda level: level.alpha != alpha)))
 
     def with_caveat(self, caveat: str) -> Self:
-        return replace(self, summary=self.summary.with_caveat(caveat))
+        levels = [level._replace(summary=level.summary.with_caveat(caveat)) for level in self.levels]
+        return replace(self, levels=tuple(levels))
 
     def accepting(self, weights: str) -> Self:
         if weights in self.weights:
             return self
-        caveat = "the weights were cast or changed afterwards, so this holds only as far as the outputs agree"
+        caveat = "The weights were cast or changed afterwards, so this holds only as far as the outputs agree."
         return replace(self, weights=(*self.weights, weights)).with_caveat(caveat)
 
     def to_state(self) -> StoredCalibration:
@@ -57,12 +84,13 @@ class FinishedCalibration:
             "format": FORMAT,
             "version": VERSION,
             "options": self.encoder.options.to_state(),
-            "layer": self.layer,
-            "pooling": "mean",
+            "readout": self.readout.to_state(),
             "output": self.encoder.task.form._asdict(),
             "features": [extractor.to_state() for extractor in self.encoder.extractors],
-            "rules": [rule.to_state() for rule in self.rules],
-            "calibration": asdict(self.summary),
+            "levels": [
+                {"alpha": alpha, "rules": [rule.to_state() for rule in rules], "calibration": asdict(summary)}
+                for alpha, rules, summary in self.levels
+            ],
             "weights": list(self.weights),
         }
 
@@ -73,5 +101,18 @@ class FinishedCalibration:
         options = options.matching(stored["options"])
         extractors = tuple(map(Extractor.from_state, stored["features"]))
         encoder = RowEncoder(options, options.build_task(OutputForm(**stored["output"])), extractors)
-        rules = tuple(map(Rule.from_state, stored["rules"]))
-        return cls(encoder, rules, stored["layer"], Calibration(**stored["calibration"]), tuple(stored["weights"]))
+        levels = [
+            Level(level["alpha"], tuple(map(Rule.from_state, level["rules"])), Calibration(**level["calibration"]))
+            for level in stored["levels"]
+        ]
+        return cls(encoder, tuple(levels), Readout.from_state(stored["readout"]), tuple(stored["weights"]))
+
+    def _features(self, reduced: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
+        expanded = self.encoder.expand(reduced)
+        return [features_of(expanded, target, like) for target in range(self.encoder.task.feature_sets)]
+
+
+def _thresholds(rules: tuple[Rule, ...], features: list[Tensor]) -> Tensor:
+    """B x H, or B x K by class."""
+    columns = [rule(features[head * len(features) // len(rules)]) for head, rule in enumerate(rules)]
+    return columns[0] if columns[0].ndim == 2 else torch.stack(columns, dim=1)

@@ -3,76 +3,106 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from .._checks import warn
+from .._checks import ImplausibleModelWarning, warn
 from .._devices import cpu_by_default
-from .._randomness import is_held_out
+from .._model.readout import Readout
 from .._records import concatenate, select
+from .._tasks.base import MIN_ROWS_TO_DOUBT, Task
 from .._thresholds.calibration import record
 from .._thresholds.fit import fit_rule
 from .._thresholds.guarantee import Setting
+from .._thresholds.options import ThresholdOptions
 from .._thresholds.order_statistics import rows_needed
-from .._thresholds.sample import Sample, Sampling
+from .._thresholds.pooled import fit_jointly, fit_shared
+from .._thresholds.sample import Sample
 from .._thresholds.static import RuleFit
 from ..features._base import Census
 from .accumulator import empty_loader_error
 from .encoder import RowEncoder, broken_rows_error, features_of
-from .finished import FinishedCalibration
+from .finished import FinishedCalibration, Level
 from .records import Block, Rows
 
 
 def fit_calibration(
-    encoder: RowEncoder, blocks: list[Block], layer: str | None, weights: str
+    encoder: RowEncoder, blocks: list[Block], readout: Readout | None, weights: str
 ) -> tuple[FinishedCalibration, float]:
-    """The calibration, and the share of its own sample that it covers."""
+    """The calibration, and the share of its own sample that its first level covers."""
+    assert readout is not None  # there were batches, since there is an encoder
+    options, task = encoder.options, encoder.task
     with cpu_by_default():
-        rows, options = _merge(blocks), encoder.options.threshold
-        census = Census(
-            is_held_out(rows.position, options.seed), len(rows.position), options.alpha / encoder.task.sides
-        )
+        rows = _merge(blocks, encoder)
+        sampling, size = rows.origin.sampling(), len(rows.origin.position)
+        alphas = tuple(alpha / _sides_sharing_alpha(task) for alpha in options.alphas)
+        census = Census(rows.origin.is_held_out(options.threshold.seed), sampling.effective_size(size), alphas)
         pairs = zip(encoder.extractors, rows.reduced, strict=True)
         encoder = replace(encoder, extractors=tuple(each.finish(reduced, census) for each, reduced in pairs))
-        fits = _fit_heads(encoder, rows, census)
-        summary = record(fits, census.size, options, _setting(encoder, rows))
-    miscoverage = sum(1 - fit.in_sample_coverage for fit in fits) / encoder.task.targets
-    return FinishedCalibration(encoder, tuple(fit.rule for fit in fits), layer, summary, (weights,)), 1 - miscoverage
+
+        levels, all_fits = [], []
+        for alpha in options.alphas:
+            threshold = replace(options.threshold, alpha=alpha)
+            all_fits.append(fits := _fit_heads(encoder, rows, census.is_held_out, threshold))
+            summary = record(fits, sampling.draws(size)[1], threshold, _setting(encoder, rows, alpha))
+            levels.append(Level(alpha, tuple(fit.rule for fit in fits), summary))
+
+        fits = all_fits[0]
+        if size >= MIN_ROWS_TO_DOUBT and (doubt := task.doubt(rows.scored, fits[0].fitted)):
+            warn(doubt, ImplausibleModelWarning)
+    miscoverage = _sides_sharing_alpha(task) * sum(1 - fit.in_sample_coverage for fit in fits) / len(fits)
+    return FinishedCalibration(encoder, tuple(levels), readout, (weights,)), 1 - miscoverage
 
 
-def _merge(blocks: list[Block]) -> Rows:
+def _merge(blocks: list[Block], encoder: RowEncoder) -> Rows:
     broken_batches = torch.cat([block.broken_batches for block in blocks])
     if len(broken_batches):
         raise broken_rows_error(broken_batches)
     rows = concatenate([block.rows for block in blocks])
-    if len(rows.position) == 0:
+    position, task = rows.origin.position, encoder.task
+    if len(position) == 0:
         raise empty_loader_error()
     ignored = sum(block.ignored for block in blocks)
-    if ignored:
-        warn(f"{ignored} calibration rows have the label -100 (ignore_index) and are left out.")
-    return rows if (rows.position.diff() > 0).all() else select(rows, rows.position.argsort())
+    if ignored and not task.form.has_positions and (message := task.ignored_warning(ignored)):
+        warn(message)
+    return rows if (position.diff() >= 0).all() else select(rows, position.argsort(stable=True))
 
 
-def _fit_heads(encoder: RowEncoder, rows: Rows, census: Census) -> list[RuleFit]:
-    task = encoder.task
-    options = encoder.options.threshold.shared_by(task.sides, task.targets * task.sides)
-    label = rows.label if task.options.by_class else None
+def _sides_sharing_alpha(task: Task) -> int:
+    return 1 if task.options.joint else task.sides
+
+
+def _fit_heads(encoder: RowEncoder, rows: Rows, is_held_out: Tensor, options: ThresholdOptions) -> list[RuleFit]:
+    task, (scores, _, label, is_kept, *_) = encoder.task, rows.scored
     expanded = encoder.expand(rows.reduced)
-    roles, fits = encoder.roles(expanded), []
-    for target, scores in enumerate(rows.scores.split(task.sides, dim=1)):
-        features = features_of(expanded, target, scores)
-        for side in scores.T.contiguous():
-            sample = Sample(features, side, census.is_held_out, Sampling(), label, rows.is_kept, task.classes, roles)
-            fits.append(fit_rule(sample, options))
+
+    def sample_of(target: int, scores: Tensor) -> Sample:
+        features, by_class = features_of(expanded, target, scores), label if task.options.by_class else None
+        sampling, roles = rows.origin.sampling(), encoder.roles(expanded)
+        return Sample(features, scores, is_held_out, sampling, by_class, is_kept, task.classes, roles)
+
+    if task.options.joint:
+        return [fit_jointly(sample_of(0, scores[:, 0]), scores, options)]
+    options = options.shared_by(task.sides, heads=scores.shape[1])
+    if task.form.shares_head:
+        return [fit_shared(sample_of(0, scores[:, 0]), scores, options)]
+    fits = []
+    for head, column in enumerate(scores.T.contiguous()):
+        sample = sample_of(head // task.sides, column)
+        fits.append(fit_rule(sample.subset(~column.isnan()) if column.isnan().any() else sample, options))
     return fits
 
 
-def _setting(encoder: RowEncoder, rows: Rows) -> Setting:
+def _setting(encoder: RowEncoder, rows: Rows, alpha: float) -> Setting:
     task = encoder.task
     sizes = [size for extractor in encoder.extractors for size in extractor.group_sizes]
-    if task.options.by_class:
-        sizes += rows.label.bincount().tolist()
-    needed = rows_needed(task.alpha / task.sides)  # smaller ones have infinite thresholds
+    if task.options.by_class and rows.scored.label is not None:
+        sizes += rows.scored.label.bincount().tolist()
+    needed = rows_needed(alpha / task.sides)  # smaller ones have infinite thresholds
     return Setting(
         claim=task.claim,
+        averaging=() if task.form.has_positions and rows.origin.cluster is not None else task.averaging,
+        has_clusters=rows.origin.cluster is not None,
+        has_weights=rows.origin.importance is not None,
         by_class=task.options.by_class,
         has_learned_features=any(extractor.is_learned for extractor in encoder.extractors),
         has_classes=task.classes > 0,

@@ -1,7 +1,9 @@
 """A predictor's options: checked once, and stored as plain values."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
+from numbers import Real
 from typing import Any, Self
 
 from torch import Tensor
@@ -9,12 +11,14 @@ from torch import Tensor
 from .. import features as public_maps
 from .. import scores
 from .._checks import check_choice, check_count
-from .._model.batches import Unpack
+from .._model.batches import BatchForm, Unpack
+from .._model.selectors import Selector, check_selector
 from .._records import State
+from .._solvers.regression import Solver
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
 from .._tasks import TASKS, task_of_options, task_of_score
 from .._tasks.base import OutputForm, Score, SetOptions, Task
-from .._thresholds.options import ThresholdOptions
+from .._thresholds.options import Correction, ThresholdOptions
 from ..features import FeatureMap, _auto
 from ..scores import ClassificationScore
 
@@ -27,34 +31,62 @@ MAPS = {name: (vars(public_maps) | vars(_auto))[kind] for name, kind in MAP_CLAS
 @dataclass(frozen=True)
 class Options:
     task: str | None  # None until the data has told it
-    threshold: ThresholdOptions
+    threshold: ThresholdOptions  # with the first alpha
+    alphas: tuple[float, ...]
     sets: SetOptions
     maps: tuple[FeatureMap, ...]
-    unpack: Unpack | None
+    batches: BatchForm
+    output: Selector | None
 
     @classmethod
     def parse(
         cls,
         task: str | None,
-        threshold: ThresholdOptions,
+        alpha: float | Sequence[float],
+        *,
         score: str | Score | Callable[[Tensor], Tensor] | None,
         features: Features,
-        by_class: bool,
-        min_size: int | None,
+        solver: Solver,
+        correction: Correction,
+        delta: float | None,
+        floor: float | None,
         unpack: Unpack | None,
+        output: Selector | None,
+        clusters: Selector | None,
+        weights: Selector | None,
+        seed: int,
+        by_class: bool = False,
+        min_size: int | None = None,
+        joint: bool = False,
+        target_range: Sequence[float | None] | None = None,
     ) -> Self:
+        """Check the public options, and each combination of them that does not depend on the data."""
+        levels = [ThresholdOptions.parse(each, solver, correction, delta, seed, floor) for each in _listed(alpha)]
+        alphas = tuple(dict.fromkeys(level.alpha for level in levels))
+        levels[0].check_sampling(has_clusters=clusters is not None, has_weights=weights is not None)
+        if len(alphas) > 1 and correction == "full-randomized":
+            raise ValueError("correction='full-randomized' cannot nest several alphas. Use 'full', or one alpha.")
+        maps = _parse_features(features)
+        if levels[0].is_literal and any(feature_map.needs_refinement for feature_map in maps):
+            raise ValueError(
+                f"Learned() does not work with correction={correction!r}, which needs features that do not depend on "
+                "the scores. Use 'auto', 'loo' or 'holdout'."
+            )
         if unpack is not None and not callable(unpack):
             raise TypeError(f"unpack must be a function of a batch, got {type(unpack).__name__}.")
+
         min_size = None if min_size is None else check_count("min_size", min_size, minimum=0)
-        sets = SetOptions(_parse_score(score), bool(by_class), min_size)
-        options = cls(None, threshold, sets, _parse_features(features), unpack)
-        if threshold.is_literal and any(feature_map.needs_refinement for feature_map in options.maps):
-            raise ValueError(
-                f"Learned() does not work with correction={threshold.correction!r}, which needs features that do "
-                "not depend on the scores. Use 'auto', 'loo' or 'holdout'."
-            )
+        sets = SetOptions(_parse_score(score), bool(by_class), min_size, bool(joint), _parse_range(target_range))
+        batches = BatchForm(unpack, check_selector("clusters", clusters), check_selector("weights", weights))
+        options = cls(None, levels[0], alphas, sets, maps, batches, check_selector("output", output))
         task = task or task_of_options(sets)
         return options if task is None else options.for_task(task)
+
+    @property
+    def may_share_head(self) -> bool:
+        """Features and corrections that the user chose by name get a head for each target, with all that proves."""
+        is_default = any(feature_map.is_optional for feature_map in self.maps)
+        return is_default and not self.threshold.is_literal and self.threshold.floor is None
 
     @property
     def uses_penultimate(self) -> bool:
@@ -67,6 +99,7 @@ class Options:
     def for_task(self, name: str) -> Self:
         task = TASKS[name]
         task.check(self.sets)
+        self.threshold.check_sampling(has_clusters=task.has_several_scores_a_row, has_weights=False)
         score = self.sets.score or task.default_score
         if not isinstance(score, task.score_type):
             names = [name for name, kind in SCORES.items() if issubclass(kind, task.score_type)]
@@ -86,12 +119,18 @@ class Options:
         score = self.sets.score.function if isinstance(self.sets.score, _FunctionScore) else self.sets.score
         return {
             **asdict(self.threshold),
+            "alpha": self.alphas[0] if len(self.alphas) == 1 else list(self.alphas),
             "task": self.task,
             "score": None if score is None else describe(score, SCORE_CLASSES),
             "features": [describe(feature_map, MAP_CLASSES) for feature_map in self.maps],
             "by_class": self.sets.by_class,
             "min_size": self.sets.min_size,
-            "unpack": self.unpack or False,
+            "unpack": self.batches.unpack or False,
+            "output": self.output,
+            "clusters": self.batches.clusters,
+            "weights": self.batches.weights,
+            "joint": self.sets.joint,
+            "target_range": self.sets.target_range and list(self.sets.target_range),
         }
 
     def to_state(self) -> State:
@@ -99,40 +138,35 @@ class Options:
         return state
 
     @classmethod
-    def from_state(
-        cls, state: State, score: Any = None, features: Features = None, unpack: Unpack | None = None
-    ) -> Self:
-        """The inverse of `describe`, or of `to_state` if the user passes the functions again."""
-        is_missing = {
-            "score": score is None and state["score"] == {"name": None},
-            "features": features is None and any(stored.get("fn") is True for stored in state["features"]),
-            "unpack": unpack is None and state["unpack"] is True,
+    def from_state(cls, state: State, **given: Any) -> Self:
+        """The inverse of `describe`, or of `to_state` if the user has `given` the functions again."""
+        given = {name: value for name, value in given.items() if value is not None}
+        held_functions = {
+            "score": state["score"] == {"name": None},
+            "features": any(stored.get("fn") is True for stored in state["features"]),
+            **{name: state[name] is True for name in ("unpack", "output", "clusters", "weights")},
         }
-        if any(is_missing.values()):
-            missing = ", ".join(f"{name}=" for name in is_missing if is_missing[name])
+        if missing := [f"{name}=" for name, is_function in held_functions.items() if is_function and name not in given]:
             raise ValueError(
-                f"This calibration was made with callables, which are not stored. Pass {missing} to load, "
+                f"This calibration was made with callables, which are not stored. Pass {', '.join(missing)} to load, "
                 "with the same values as when it was made."
             )
-        return cls.parse(
-            state["task"],
-            ThresholdOptions.parse(**{field.name: state[field.name] for field in fields(ThresholdOptions)}),
-            _rebuild(state["score"], SCORES) if score is None else score,
-            [_rebuild(stored, MAPS) for stored in state["features"]] if features is None else features,
-            state["by_class"],
-            state["min_size"],
-            unpack or state["unpack"] or None,
-        )
+        rebuilt = {"unpack": state["unpack"] or None}
+        if "score" not in given:
+            rebuilt["score"] = _rebuild(state["score"], SCORES)
+        if "features" not in given:
+            rebuilt["features"] = [_rebuild(stored, MAPS) for stored in state["features"]]
+        return cls.parse(**{**state, **rebuilt, **given})
 
     def matching(self, state: State) -> Self:
-        """These options, if a stored calibration was made with the same."""
+        """These options, if a stored calibration was made with the same. How batches are read may differ."""
         options = self.for_task(state["task"]) if self.task is None else self
         if options.sets.min_size is None and state["min_size"] == 0:  # the default of format version 1
             options = replace(options, sets=replace(options.sets, min_size=0))
         differences = [
             f"{name}={state[name]!r}, not {value!r}"
             for name, value in options.to_state().items()
-            if name != "unpack" and state[name] != value
+            if name not in ("unpack", "clusters", "weights") and not _is_same(state[name], value)
         ]
         if differences:
             raise ValueError(
@@ -147,6 +181,29 @@ class _FunctionScore(ClassificationScore):
 
     def __call__(self, logits: Tensor, uniform: Tensor | float = 1.0) -> Tensor:
         return self.function(logits)
+
+
+def _listed(alpha: Any) -> list[Any]:
+    is_several = isinstance(alpha, list | tuple) or getattr(alpha, "ndim", 0) == 1
+    return list(alpha) if is_several and len(alpha) else [alpha]
+
+
+def _is_same(stored: Any, asked: Any) -> bool:
+    """True stands for a function, and must not pass for the index 1."""
+    return bool(stored == asked) and (stored is True) == (asked is True)
+
+
+def _parse_range(bounds: Any) -> tuple[float | None, float | None] | None:
+    if bounds is None:
+        return None
+    if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(isinstance(end, Real | None) for end in bounds):
+        low, high = (-math.inf if bounds[0] is None else bounds[0]), (math.inf if bounds[1] is None else bounds[1])
+        if low < high:
+            ends = (float(low) if math.isfinite(low) else None, float(high) if math.isfinite(high) else None)
+            return None if ends == (None, None) else ends
+    raise ValueError(
+        f"target_range must be (lowest, highest), with None for no limit, such as (0, None). Got {bounds!r}."
+    )
 
 
 def _parse_score(score: Any) -> Score | None:

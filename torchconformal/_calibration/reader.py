@@ -7,32 +7,42 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .._model.batches import Batch, Call, Signature, split_batch
+from .._identifiers import as_clusters, as_weights
+from .._model.batches import Batch, split_batch
+from .._model.calls import Call, Signature
 from .._model.copies import device_of
-from .._model.layers import LayerCalls, LayerWatch, candidate_layers, choose_layer, no_layer_error
-from .._model.outputs import output_tensor
+from .._model.layers import LayerCall, LayerCalls, LayerWatch
+from .._model.positions import Layout, nearest_cells
+from .._model.readout import Readout
 from .._randomness import preserved_random_state
-from .._records import map_columns
+from .._records import concatenate, map_columns, select
+from .._tasks import TASKS
+from .._tasks.thinning import Kept, thin
+from .discovery import discover_layer, discover_output, one_row_each
 from .options import Options
-from .records import ModelView, Observation
+from .records import ModelView, Observation, Origin
 
 # Quick work shows no progress bar.
 PROGRESS_DELAY_SECONDS = 2
 
 
 class BatchReader:
-    """It finds the layer on the first batch, unless it is told."""
+    """What it is not told about the model, it finds out on the first batch."""
 
-    def __init__(self, model: nn.Module, options: Options, layer: str | None, wants_layer: bool = False) -> None:
-        """With `wants_layer`, penultimate features are recorded if they can be found, even if no map uses them."""
+    def __init__(
+        self, model: nn.Module, options: Options, known: Readout | str | None, wants_layer: bool = False
+    ) -> None:
+        """`known` is a calibration's readout, or the name of a layer.
+
+        With `wants_layer`, penultimate features are recorded if they can be found, even if no map uses them.
+        """
         self.options, self.signature = options, Signature.of(model)
-        self.needs_layer = options.uses_penultimate or wants_layer
-        self.layer = layer if self.needs_layer else None
-        if self.needs_layer and layer is None and not candidate_layers(model):
-            # "auto" takes what there is, so that a model of precomputed outputs just works.
-            if any(m.uses_penultimate and not m.is_optional for m in options.maps):
-                raise no_layer_error(model)
-            self.needs_layer = False
+        self.readout = known if isinstance(known, Readout) else None
+        self._named = known.layer if isinstance(known, Readout) else known
+        self._seeks_layer = options.uses_penultimate or wants_layer
+        if self.readout is not None:
+            self._seeks_layer = wants_layer and self.readout.layer is None
+        self._task = options.task
 
     def read_all(self, model: nn.Module, loader: Iterable[Any], label: str) -> Iterator[tuple[Observation, Batch]]:
         """Run the model over a loader, and yield each batch with its observation."""
@@ -47,16 +57,18 @@ class BatchReader:
                     yield self.observe(model, batch, *self.run(model, batch.call), index), batch
 
     def split(self, batch: Any) -> Batch:
-        return split_batch(batch, self.options.unpack, self.signature)
+        return split_batch(batch, self.options.batches, self.signature)
 
     def watch(self, model: nn.Module) -> LayerWatch | None:
-        return LayerWatch(model, self.layer) if self.needs_layer else None
+        if self.readout is None or self._seeks_layer:
+            return LayerWatch(model, self._named)
+        return None if self.readout.layer is None else LayerWatch(model, self.readout.layer)
 
     def run(self, model: nn.Module, call: Call) -> tuple[Any, LayerCalls]:
         watch = self.watch(model)
         try:
             with torch.no_grad():
-                return model(*call.args, **call.kwargs), watch.take() if watch else {}
+                return call.run(model, before_retry=watch.take if watch else None), watch.take() if watch else {}
         except Exception as error:
             error.add_note("torchconformal ran the model on a batch. If it got the wrong inputs, pass unpack=.")
             raise
@@ -66,26 +78,72 @@ class BatchReader:
 
     def observe(self, model: nn.Module, batch: Batch, returned: Any, calls: LayerCalls, index: int) -> Observation:
         """Positions count from 0 here. Whoever joins the batches gives them their places in the whole data."""
-        count = len(batch.target)
-        output = _one_row_each(output_tensor(returned), count)
+        count, readout = len(batch.target), self.readout
+        if readout is None:
+            readout, self._task = discover_output(self.options, batch, returned, calls)
+        output = one_row_each(readout.output(returned, self.options.output), count).detach()
+        if self._seeks_layer:
+            readout = discover_layer(model, self.options, readout, self._named, output, calls)
+        self.readout, self._seeks_layer = readout, False
+        if readout.layer is not None and readout.layer not in calls:
+            raise ValueError(f"The layer {readout.layer!r} did not run on a tensor. Name another with layer=.")
+        call = None if readout.layer is None else calls[readout.layer]
+
         supplied = read_supplied(self.options, self.signature.first_input(batch.call), batch.groups)
-        seen = ModelView(output, self._penultimate(model, calls, output), supplied)
-        seen.check(count)
         position = torch.arange(count, device="cpu")
-        observation = Observation(seen, _one_row_each(batch.target, count), torch.full_like(position, index), position)
+        origin = Origin(
+            position,
+            torch.full_like(position, index),
+            cluster=None if batch.clusters is None else as_clusters(batch.clusters, count),
+            importance=None if batch.weights is None else as_weights(batch.weights, count),
+        )
+        pooled = call.pooled(readout.pooling, output) if call and readout.layout is None else None
+        observation = Observation(ModelView(output, pooled, supplied), one_row_each(batch.target, count), origin)
+        observation.seen.check(count)
+        if readout.layout is not None:
+            observation = self._by_position(observation, readout.layout, call)
         return map_columns(lambda column: column.detach().to("cpu", copy=True), observation)
 
-    def _penultimate(self, model: nn.Module, calls: LayerCalls, output: Tensor) -> Tensor | None:
-        if self.needs_layer and self.layer is None:
-            self.layer = choose_layer(calls, output)
-            if self.layer is None and self.options.uses_penultimate:
-                raise no_layer_error(model)
-            self.needs_layer = self.layer is not None
-        if self.layer is None:
-            return None
-        if self.layer not in calls:
-            raise ValueError(f"The layer {self.layer!r} did not run on a tensor. Name another with layer=.")
-        return calls[self.layer].features
+    def _by_position(self, whole: Observation, layout: Layout, call: LayerCall | None) -> Observation:
+        """A row for each of a few positions. Only those leave the model's device."""
+        assert self._task is not None
+        output, grid = whole.seen.output, layout.grid(whole.seen.output)
+        if TASKS[self._task].layout(self.options.for_task(self._task).sets, output, whole.target) is None:
+            raise ValueError(
+                f"Outputs must have the same form in every batch, but one has shape {tuple(output.shape)}."
+            )
+        target = layout.by_position(
+            whole.target.cpu(), whole.target.ndim > layout.axes + 1 and layout.has_channels_first
+        )
+        target = target[..., None] if target.ndim == 2 else target
+        with torch.device("cpu"):
+            sample, place, stands_for = self._kept_positions(target)
+
+        output = layout.by_position(output, layout.has_channels_first)[sample, place]
+        penultimate = None
+        if call is not None:
+            features = call.on_grid()
+            cell = nearest_cells(features.shape[1:-1], grid, place.device)[place]
+            penultimate = features[
+                (sample, *(torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()))
+            ]
+        seen = ModelView(one_row_each(output, len(sample)), penultimate, select(whole.seen.supplied, sample))
+        origin = select(whole.origin, sample)._replace(place=place, stands_for=stands_for)
+        return Observation(seen, target[sample, place], origin)
+
+    def _kept_positions(self, target: Tensor) -> Kept:
+        """`target` is B x P x channels. A sample with no target at all keeps one position, to hold its place."""
+        assert self._task is not None
+        is_labelled = ~TASKS[self._task].is_ignored(target.flatten(0, 1)).view(target.shape[:2])
+        strata = (
+            (target[..., 0] if target.shape[2] == 1 else target.byte().argmax(2))
+            if self.options.sets.by_class
+            else None
+        )
+        kept = thin(is_labelled, target, strata, self.options.threshold.seed)
+        empty = (~is_labelled.any(1)).nonzero()[:, 0]
+        kept = concatenate([kept, Kept(empty, torch.zeros_like(empty), torch.ones(len(empty), dtype=torch.float64))])
+        return select(kept, kept.sample.argsort(stable=True))
 
 
 def read_supplied(options: Options, first_input: Any, groups: Any) -> tuple[Tensor | None, ...]:
@@ -93,11 +151,5 @@ def read_supplied(options: Options, first_input: Any, groups: Any) -> tuple[Tens
 
 
 def with_progress(batches: Iterable[Any], label: str, is_quiet: bool = False) -> Iterable[Any]:
-    return tqdm(batches, label, delay=PROGRESS_DELAY_SECONDS, leave=False, disable=is_quiet)
-
-
-def _one_row_each(column: Tensor, count: int) -> Tensor:
-    """At least two dimensions, also where `squeeze()` took the batch dimension of a last, single row."""
-    if count == 1 and (column.ndim == 0 or len(column) != 1):
-        column = column[None]
-    return column[:, None] if column.ndim == 1 else column
+    """With `disable=None`, tqdm draws on a terminal or in a notebook, and keeps out of log files."""
+    return tqdm(batches, label, delay=PROGRESS_DELAY_SECONDS, leave=False, disable=is_quiet or None)

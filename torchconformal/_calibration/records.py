@@ -1,14 +1,19 @@
-"""The records through which data flows: a batch becomes an `Observation`, and that becomes `Rows`."""
+"""The records through which data flows: a batch becomes an `Observation`, and that becomes `Rows`.
+
+A row is a sample, or one of its positions.
+"""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .._checks import check_rows
+from .._tasks.base import Scored
+from .._thresholds.sample import Sampling
 
 
 class ModelView(NamedTuple):
-    """All that a prediction needs of B inputs."""
+    """All that a prediction needs of some rows."""
 
     output: Tensor
     penultimate: Tensor | None
@@ -21,27 +26,50 @@ class ModelView(NamedTuple):
             check_rows("groups or custom features", column, rows)
 
 
+class Origin(NamedTuple):
+    """Where each row came from."""
+
+    position: Tensor  # its sample's place in the whole data, which decides the random draws
+    batch: Tensor  # for error messages
+    cluster: Tensor | None = None  # the user's id
+    importance: Tensor | None = None  # the user's weight
+    place: Tensor | None = None  # its place within the sample, if that has several rows
+    stands_for: Tensor | None = None  # how many of that sample's rows it represents
+
+    def sampling(self) -> Sampling:
+        """Without the user's clusters, the rows of one sample are a cluster."""
+        has_siblings = self.cluster is None and self.stands_for is not None
+        return Sampling(self.position if has_siblings else self.cluster, self.stands_for, self.importance)
+
+    def is_held_out(self, seed: int) -> Tensor:
+        return Sampling(self.cluster).held_out(self.position, seed)
+
+
 class Observation(NamedTuple):
-    """The same with the targets, on the CPU."""
+    """Rows with their targets, on the CPU. Every sample has at least one, and they are in the samples' order."""
 
     seen: ModelView
     target: Tensor
-    batch: Tensor  # the number of the batch that each row came in, for error messages
-    position: Tensor  # each row's place in the whole data, which decides its random draws
+    origin: Origin
 
     @property
     def size(self) -> int:
         return len(self.target)
 
+    @property
+    def samples(self) -> int:
+        return int(self.origin.position[-1] - self.origin.position[0]) + 1
+
+    def at(self, position: Tensor) -> "Observation":
+        return self._replace(origin=self.origin._replace(position=position))
+
 
 class Rows(NamedTuple):
     """The few numbers a row that calibration keeps."""
 
-    scores: Tensor  # n x H, one column a head
+    scored: Scored
     reduced: tuple[Tensor, ...]  # for each extractor
-    label: Tensor
-    is_kept: Tensor | None
-    position: Tensor
+    origin: Origin
 
 
 class Block(NamedTuple):

@@ -1,145 +1,163 @@
 """`audit`: where does a predictor fall short on fresh data?"""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
-from scipy.special import bdtr, betaincinv
 from torch import Tensor
 
+from .._calibration.finished import FinishedCalibration
 from .._checks import check_count, check_probability
 from .._devices import cpu_by_default
-from .._predictors.predictor import Predictor, reader_for, server_of
-from .._records import concatenate, select
-from .._tasks.base import Outcomes
+from .._predictors.predictor import Predictor, server_of
+from .._tasks.base import Sizes, Task
+from .._tasks.results import Names, check_names
+from .collection import Audited, Judged, collect
+from .expected_misses import expected_misses
 from .groups import GroupSources, named_groups, rows_by_id
+from .remedies import remedies
 from .report import CoverageReport
 from .rows import CoverageRow
-from .slabs import projection, random_slices, worst_slab
+from .slabs import random_slices, worst_slab
+from .statistics import Estimate, estimate, holm
 
 DECILES = 10
+# Learning where the misses are takes a moment, so it is done for no more targets than this.
+MAX_LEARNED_TARGETS = 8
 
-
-class _Audited(NamedTuple):
-    """What the audit keeps of each row."""
-
-    outcomes: Outcomes
-    ranking: Tensor  # B x T: the top probability, or the prediction
-    projected: Tensor  # B x a few random directions of the penultimate features
-    groups: tuple[Tensor, ...] = ()
-
-
-class _Subset(NamedTuple):
-    kind: str
-    name: str
-    n: int
-    hits: int
-    mean_size: float
+Measured = tuple[str, str, Estimate, float]
+"""A line's kind, name, coverage and mean size."""
 
 
 def audit(
-    predictor: Predictor, loader: Iterable[Any], *, groups: Any = None, false_alarm: float = 0.05, seed: int = 0
+    predictor: Predictor,
+    loader: Iterable[Any],
+    *,
+    groups: Any = None,
+    class_names: Names | None = None,
+    false_alarm: float = 0.05,
+    seed: int = 0,
 ) -> CoverageReport:
     """Measure coverage on data that neither training nor calibration saw.
 
     The rows are: overall, by confidence decile (by prediction decile for a regressor), by class, on groups,
-    on 20 random slices of the penultimate features, and on the worst slab.
+    on 20 random slices of the penultimate features, on the worst slab, and where a learner expects misses.
 
     Args:
-        groups: Ids or a boolean matrix with a row for each sample in the loader's order; a function of the
-            model's first input that returns them; `Groups()` to take them from the batch; or a dict of any
+        groups: Ids, names or a boolean matrix with a row for each sample in the loader's order; a function of
+            the model's first input that returns them; `Groups()` to take them from the batch; or a dict of any
             of these by name. By default, the predictor's own groups.
+        class_names: A name for each class, in place of its number.
         false_alarm: The most that the chance of any flag may be, if every row is truly covered. The
             intervals have confidence `1 - false_alarm` each.
-        seed: For the slices and the slab.
+        seed: For the slices, the slab and the learner.
     """
     if not isinstance(predictor, Predictor):
         raise TypeError(f"audit takes a calibrated predictor (callback.predictor), got {type(predictor).__name__}.")
     false_alarm, seed = check_probability("false_alarm", false_alarm), check_count("seed", seed, minimum=0)
-    encoder = server_of(predictor).calibration.encoder
-    sources = GroupSources(groups, encoder.options.maps, loader)
-    rows = _collect(predictor, loader, sources, seed)
-    covered, sizes = rows.outcomes.covered, rows.outcomes.sizes
+    calibration = server_of(predictor).calibration
+    task, options = calibration.encoder.task, calibration.encoder.options
+    check_names("class_names", class_names, task.classes)
+    sources = GroupSources(groups, options.maps, loader)
+    audited = collect(predictor, loader, sources, seed)
+    judged, sizes = audited.judged, audited.judged.outcomes.sizes
 
     with cpu_by_default():
-        targets = covered.shape[1]
-        subsets = [
-            _measure(kind, f"target {target}: {name}" if targets > 1 else name, rows.outcomes, member, target)
-            for target in range(targets)
-            for kind, name, member in _subsets(rows, encoder.task.ranking_name, sources.names, target, seed)
-        ]
-    return CoverageReport(
-        alpha=predictor.alpha,
-        false_alarm=false_alarm,
-        n=len(covered),
-        coverage=float(covered.double().mean()),
-        mean_size=float(sizes.size.double().mean()),
-        empty_share=float(sizes.is_empty.double().mean()),
-        full_share=float(sizes.is_full.double().mean()),
-        guarantee=predictor.calibration.guarantee,
-        rows=_test([subset for subset in subsets if subset.n], predictor.alpha, false_alarm),
-        sizes=sizes.size.flatten(),
+        measured: list[Measured] = []
+        for kind, name, entries, target, member in _lines(audited, task, sources.names, class_names, seed):
+            if len(rows := entries.rows_of(target, member)):
+                sampling, outcomes = entries.sampling(target, rows), entries.outcomes
+                coverage = estimate(outcomes.covered[rows, target], sampling, _promised(calibration, kind), false_alarm)
+                weight = sampling.weights(len(rows))
+                measured.append(
+                    (kind, name, coverage, float(weight @ outcomes.sizes.size[rows, target].double() / weight.sum()))
+                )
+        flags = holm([coverage.p_value for _, _, coverage, _ in measured], false_alarm)
+        unfamiliar = audited.is_unfamiliar
+        return CoverageReport(
+            alpha=predictor.alpha,
+            false_alarm=false_alarm,
+            n=judged.origin.sampling().draws(len(audited.ranking))[1],
+            coverage=judged.mean(judged.outcomes.covered),
+            mean_size=judged.mean(sizes.size),
+            empty_share=judged.mean(sizes.is_empty),
+            full_share=judged.mean(sizes.is_full),
+            guarantee=predictor.calibration.guarantee,
+            rows=tuple(
+                CoverageRow(kind, name, *coverage[:4], size, is_flagged)
+                for (kind, name, coverage, size), is_flagged in zip(measured, flags, strict=True)
+            ),
+            sizes=sizes.size[judged.outcomes.counts > 0],
+            unfamiliar_share=None if unfamiliar is None else judged.mean(unfamiliar[:, None]),
+            unit="samples" if judged.origin.cluster is None else "clusters",
+            floor=options.threshold.floor,
+            remedies=remedies(calibration),
+        )
+
+
+def _promised(calibration: FinishedCalibration, kind: str) -> float:
+    """With a floor, only the whole, and the classes under `by_class`, are promised `1 - alpha`."""
+    options = calibration.encoder.options
+    is_in_full = options.threshold.floor is None or kind == "overall" or (kind == "class" and options.sets.by_class)
+    return 1 - calibration.levels[0].alpha if is_in_full else float(options.threshold.floor or 0)
+
+
+def _lines(
+    audited: Audited, task: Task, group_names: list[str], class_names: Names | None, seed: int
+) -> Iterator[tuple[str, str, Judged, int, Tensor | None]]:
+    """The kind and name of each line of the report, and its entries: from where, of which target, and which."""
+    if task.form.shares_head:  # there may be hundreds of targets, which get one line each
+        each_target = audited.judged
+        audited = audited._replace(judged=_pooled(each_target), ranking=audited.ranking.mean(1, keepdim=True))
+        for target in range(0 if task.options.joint else task.targets):
+            yield "target", str(target), each_target, target, None
+    targets = audited.ranking.shape[1]
+    for target in range(targets):
+        for kind, name, member in _subsets(audited, task, group_names, class_names, target, seed):
+            yield kind, f"target {target}: {name}" if targets > 1 else name, audited.judged, target, member
+
+
+def _pooled(judged: Judged) -> Judged:
+    """One column, with the mean over each sample's targets."""
+    outcomes, origin = judged
+    if outcomes.covered.shape[1] == 1:
+        return judged
+    counts = outcomes.counts.sum(1, keepdim=True)
+    covered, *sizes = (
+        values.double().where(outcomes.counts > 0, 0).sum(1, keepdim=True) / counts
+        for values in (outcomes.covered, *outcomes.sizes)
     )
-
-
-def _collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, seed: int) -> _Audited:
-    server = server_of(predictor)
-    server.check_weights(thorough=True)
-    model, reader = reader_for(predictor, server.calibration.layer, wants_layer=True)
-    task, parts, directions = server.calibration.encoder.task, [], None
-    for observation, batch in reader.read_all(model, loader, "Auditing"):
-        sources.read(reader.signature.first_input(batch.call), batch.groups, observation.size)
-        with cpu_by_default():
-            seen = observation.seen
-            features = (seen.output if seen.penultimate is None else seen.penultimate).flatten(1)
-            directions = projection(features.shape[1], seed) if directions is None else directions
-            projected, sets = features.double().nan_to_num(0, 0, 0) @ directions, server.predict(seen)
-            parts.append(_Audited(task.judge(sets, observation.target), task.ranking(sets).nan_to_num(0), projected))
-    if not any(part.outcomes.is_labelled.any() for part in parts):
-        raise ValueError("There is nothing to audit: the loader is empty or used up, or every label is -100.")
-
-    rows = concatenate(parts)
-    return select(rows._replace(groups=sources.memberships(len(rows.ranking))), rows.outcomes.is_labelled)
+    pooled = outcomes._replace(covered=covered, counts=counts, sizes=Sizes(*sizes))
+    return Judged(pooled, origin._replace(stands_for=torch.ones(len(counts), dtype=torch.float64)))
 
 
 def _subsets(
-    rows: _Audited, ranking_name: str, group_names: list[str], target: int, seed: int
-) -> Iterator[tuple[str, str, Tensor]]:
-    """The kind, name and rows (a mask, or indices) of each line of the report."""
-    ranking, outcomes = rows.ranking[:, target].contiguous(), rows.outcomes
-    yield "overall", "all", torch.ones_like(outcomes.is_labelled)
+    audited: Audited, task: Task, group_names: list[str], class_names: Names | None, target: int, seed: int
+) -> Iterator[tuple[str, str, Tensor | None]]:
+    """The members of each are a mask or indices, or None for all."""
+    judged, ranking = audited.judged, audited.ranking[:, target].contiguous()
+    yield "overall", "all", None
+    if len(rows := judged.rows_of(target)) == 0:
+        return
+    sampling, covered = judged.sampling(target, rows), judged.outcomes.covered[rows, target]
 
-    edges = ranking.sort().values[torch.arange(1, DECILES) * len(ranking) // DECILES]
+    ordered, order = ranking[rows].sort()
+    mass = sampling.weights(len(rows))[order].cumsum(0)
+    edges = ordered[torch.searchsorted(mass, torch.arange(1, DECILES) * mass[-1] / DECILES, right=True)]
     for decile, member in rows_by_id(torch.bucketize(ranking, edges, right=True)):
-        yield ranking_name, f"decile {decile + 1}", member
-    if outcomes.label is not None:
-        yield from (("class", str(label), member) for label, member in rows_by_id(outcomes.label))
-    for source, membership in zip(group_names, rows.groups, strict=True):
+        yield task.ranking_name, f"decile {decile + 1}", member
+    for label, member in () if judged.outcomes.label is None else rows_by_id(judged.outcomes.label):
+        yield "class", str(label if class_names is None else class_names[label]), member
+    for source, membership in zip(group_names, audited.groups, strict=True):
         yield from (("group", name, member) for name, member in named_groups(source, membership))
 
-    yield from (("slice", name, member) for name, member in random_slices(rows.projected))
-    slab = worst_slab(torch.cat([rows.projected, ranking[:, None]], 1), outcomes.covered[:, target], seed)
+    yield from (("slice", name, member) for name, member in random_slices(audited.projected))
+    projected = audited.projected[rows]
+    slab = worst_slab(torch.cat([projected, ranking[rows, None]], 1), covered, sampling, seed)
     if slab is not None:
-        yield "slab", "worst", slab
-
-
-def _measure(kind: str, name: str, outcomes: Outcomes, member: Tensor, target: int) -> _Subset:
-    covered, size = outcomes.covered[member, target], outcomes.sizes.size[member, target]
-    return _Subset(kind, name, len(covered), int(covered.sum()), float(size.double().mean()))
-
-
-def _test(subsets: list[_Subset], alpha: float, false_alarm: float) -> tuple[CoverageRow, ...]:
-    """Clopper-Pearson intervals, and exact binomial tests under Holm's correction, which allows any overlap."""
-    n, hits = np.array([(subset.n, subset.hits) for subset in subsets]).T
-    lower = np.where(hits > 0, betaincinv(np.maximum(hits, 1), n - hits + 1, false_alarm / 2), 0)
-    upper = np.where(hits < n, betaincinv(hits + 1, np.maximum(n - hits, 1), 1 - false_alarm / 2), 1)
-
-    p_value = bdtr(hits, n, 1 - alpha)
-    order = p_value.argsort()
-    is_flagged = np.empty(len(order), dtype=bool)
-    is_flagged[order] = np.logical_and.accumulate(p_value[order] <= false_alarm / np.arange(len(order), 0, -1))
-    return tuple(
-        CoverageRow(subset.kind, subset.name, subset.n, subset.hits / subset.n, low, high, subset.mean_size, flag)
-        for subset, low, high, flag in zip(subsets, lower.tolist(), upper.tolist(), is_flagged.tolist(), strict=True)
-    )
+        yield "slab", "worst", rows[slab]
+    if audited.ranking.shape[1] <= MAX_LEARNED_TARGETS:
+        size = judged.outcomes.sizes.size[rows, target].double().nan_to_num(0, 0)
+        expected = expected_misses(torch.stack([ranking[rows], size], 1), projected, covered, sampling, seed)
+        if expected is not None:
+            yield "learned", "expected misses", rows[expected]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from .._checks import check_rows
+from .._identifiers import name_of
 from ..features import FeatureMap, Groups
 from ..features._supplied import as_membership
 
@@ -50,7 +51,7 @@ def named_groups(name: str, member: Tensor) -> Iterator[tuple[str, Tensor]]:
         yield name, member
     else:
         parts = enumerate(member.T) if member.ndim == 2 else rows_by_id(member.long())
-        yield from ((f"{name} {number}".strip(), part) for number, part in parts)
+        yield from ((f"{name} {name_of(number)}".strip(), part) for number, part in parts)
 
 
 def rows_by_id(ids: Tensor) -> Iterator[tuple[int, Tensor]]:

@@ -1,6 +1,7 @@
 """The result of an audit, as text, HTML, a dict or a figure."""
 
 import html
+import math
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,10 @@ if TYPE_CHECKING:
 # A kind with more rows than this is printed as its few worst, and all its flagged ones up to the limit.
 MAX_PRINTED = 12
 WORST_PRINTED = 3
-HEADER = ("kind", "name", "n", "coverage", "interval", "mean size", "")
+HEADER = ("", "n", "coverage", "interval", "mean size", "")
+PLURALS = {"class": "classes", "slice": "random fifths", "confidence": "tenths", "prediction": "tenths"}
+# About 1% of data like the calibration's is unfamiliar. Significantly more than this share is far too much.
+UNFAMILIAR_LIMIT = 0.05
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,11 +37,23 @@ class CoverageReport:
     guarantee: str
     rows: tuple[CoverageRow, ...]
     sizes: Tensor = field(compare=False)
-    """The size of every set."""
+    """The size of every set; with positions, of a sample of them."""
+    unfamiliar_share: float | None = None
+    """The share of inputs that are unlike the calibration's, where the threshold can tell. About 0.01 is normal."""
+    unit: str = "samples"
+    """What `n` counts."""
+    floor: float | None = None
+    remedies: dict[str, str] = field(default_factory=dict, compare=False)
+    """For each kind of row, what mends a shortfall."""
 
     @property
     def undercovered(self) -> tuple[CoverageRow, ...]:
         return tuple(row for row in self.rows if row.is_undercovered)
+
+    @property
+    def verdict(self) -> str:
+        """A few lines: is the promise kept, where is it weakest, and what mends that."""
+        return "\n".join(map(_printable, self._verdict_lines()))
 
     def of_kind(self, kind: str) -> tuple[CoverageRow, ...]:
         return rows_of_kind(self.rows, kind)
@@ -55,29 +71,56 @@ class CoverageReport:
         table = [HEADER, *([_printable(cell) for cell in line] for line in self._table())]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
-            "  ".join(f"{cell:{align}{width}}" for cell, align, width in zip(line, "<<>>>><", widths, strict=True))
+            "  ".join(f"{cell:{align}{width}}" for cell, align, width in zip(line, "<>>>><", widths, strict=True))
             for line in table
         ]
-        return "\n".join([self._headline(), "", *map(str.rstrip, lines), "", self._verdict(), self.guarantee])
+        return "\n".join([self.verdict, "", *map(str.rstrip, lines), "", *self._footnotes()])
 
     def _repr_html_(self) -> str:
         def wrap(tag: str, *cells: str) -> str:
             return "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
 
         body = "".join(f"<tr>{wrap('td', *line)}</tr>" for line in self._table())
+        table = f"<table><tr>{wrap('th', *HEADER)}</tr>{body}</table>"
+        content = wrap("p", *self._verdict_lines()) + table + wrap("p", *self._footnotes())
         # The class keeps MathJax from reading dollar signs in names as formulas.
-        table = f'<table class="tex2jax_ignore mathjax_ignore"><tr>{wrap("th", *HEADER)}</tr>{body}</table>'
-        return wrap("p", self._headline()) + table + wrap("p", self._verdict(), self.guarantee)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
-    def _headline(self) -> str:
-        return (
-            f"Coverage {self.coverage:.3f} on {self.n} samples, target {1 - self.alpha:g}. Mean size "
-            f"{self.mean_size:.3g} ({self.empty_share:.1%} empty, {self.full_share:.1%} full or infinite)."
+    def _verdict_lines(self) -> list[str]:
+        flagged = self.undercovered
+        flagged_overall = [row for row in flagged if row.kind == "overall"]
+        if flagged_overall:
+            opening = "The promise is not kept."
+        else:
+            opening = "The promise is kept overall, but not everywhere." if flagged else "The promise is kept."
+        floor = "" if self.floor is None else f" (floor {self.floor:g})"
+        figures = f"Coverage {self.coverage:.3f} on {self.n} {self.unit}, for a target of {1 - self.alpha:g}{floor}."
+        lines = [f"{opening} {figures} Mean size {self.mean_size:.3g}."]
+
+        # The lowest upper end, and not the lowest coverage, which a tiny row has by chance.
+        weakest = min(flagged or self.rows, key=lambda row: row.upper)
+        judgement = "which is too low" if flagged else "which is no evidence of a shortfall"
+        lines.append(f"Weakest: {weakest.description}, at {weakest.coverage:.3f}, {judgement}.")
+        # A shortfall of the whole shows in every part, and only its own remedy helps.
+        kinds = [row.kind for row in flagged_overall or sorted(flagged, key=lambda row: row.upper)]
+        lines += dict.fromkeys(self.remedies.get(kind, self.remedies[""]) for kind in kinds if self.remedies)
+
+        margin = 3 * math.sqrt(UNFAMILIAR_LIMIT * (1 - UNFAMILIAR_LIMIT) / self.n)
+        if (self.unfamiliar_share or 0) > UNFAMILIAR_LIMIT + margin:
+            lines.append(
+                f"{self.unfamiliar_share:.0%} of these inputs are unfamiliar, where about 1% is normal. This data, or "
+                "its preparation, differs from the calibration's, so the guarantee does not apply to it."
+            )
+        return lines
+
+    def _footnotes(self) -> list[str]:
+        shares = f"Of the sets, {self.empty_share:.1%} are empty, and {self.full_share:.1%} full or infinite."
+        if self.unfamiliar_share is not None:
+            shares += f" Of the inputs, {self.unfamiliar_share:.1%} are unfamiliar."
+        flags = (
+            f"The chance that any of the {len(self.rows)} rows is flagged by mistake is at most {self.false_alarm:g}."
         )
-
-    def _verdict(self) -> str:
-        found = f"{len(self.undercovered)} of {len(self.rows)} rows are" if self.undercovered else "No row is"
-        return f"{found} significantly undercovered (chance of any false alarm: at most {self.false_alarm:g})."
+        return [shares, flags, self.guarantee]
 
     def _table(self) -> list[tuple[str, ...]]:
         lines: list[tuple[str, ...]] = []
@@ -86,16 +129,17 @@ class CoverageReport:
             if len(rows) > MAX_PRINTED:
                 flagged = sum(row.is_undercovered for row in rows)
                 worst = sorted(rows, key=lambda row: (not row.is_undercovered, row.coverage))
-                shown = tuple(worst[: min(MAX_PRINTED, max(WORST_PRINTED, flagged))])
+                shown = tuple(worst[: 1 if kind == "slice" else min(MAX_PRINTED, max(WORST_PRINTED, flagged))])
             lines += map(_cells, shown)
             if len(shown) < len(rows):
-                lines.append((kind, f"({len(rows) - len(shown)} more)", "", "", "", "", ""))
+                others = PLURALS.get(kind, "rows" if kind in ("overall", "learned") else f"{kind}s")
+                lines.append((f"  (the worst of {len(rows)} {others})", "", "", "", "", ""))
         return lines
 
 
 def _cells(row: CoverageRow) -> tuple[str, ...]:
     interval, flag = f"{row.lower:.3f}-{row.upper:.3f}", "UNDERCOVERED" if row.is_undercovered else ""
-    return row.kind, row.name, str(row.n), f"{row.coverage:.3f}", interval, f"{row.mean_size:.3g}", flag
+    return row.description, str(row.n), f"{row.coverage:.3f}", interval, f"{row.mean_size:.3g}", flag
 
 
 def _printable(text: str) -> str:

@@ -3,19 +3,48 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+DESCRIPTIONS = {
+    "overall": "all inputs",
+    "slice": "a random fifth of the inputs",
+    "slab": "worst region that a search found",
+    "learned": "inputs expected to be missed",
+}
+DECILE_ENDS = {
+    "confidence": ("least confident tenth", "most confident tenth", "confidence"),
+    "prediction": ("tenth with the lowest predictions", "tenth with the highest predictions", "prediction"),
+}
+ORDINALS = ("2nd", "3rd", "4th", "5th", "6th", "7th", "8th", "9th")
+
 
 class CoverageRow(NamedTuple):
     kind: str
-    """One of "overall", "confidence" or "prediction", "class", "group", "slice" and "slab"."""
+    """One of "overall", "confidence" or "prediction", "class", "group", "target", "slice", "slab" and "learned"."""
     name: str
     n: int
+    """The number of independent samples: of clusters, where there are any."""
     coverage: float
     lower: float
-    """With `upper`, the Clopper-Pearson interval of this row alone."""
+    """With `upper`, the confidence interval of this row alone."""
     upper: float
     mean_size: float
     is_undercovered: bool
     """Significantly below the target, after correcting for the number of rows."""
+
+    @property
+    def description(self) -> str:
+        """Which inputs these are, in words."""
+        if self.kind in ("class", "group", "target"):
+            return f"{self.kind} {self.name}"
+        target, separator, name = self.name.rpartition(": ")
+        if self.kind in DECILE_ENDS:
+            words = _decile_in_words(int(name.removeprefix("decile ")), *DECILE_ENDS[self.kind])
+        else:
+            words = DESCRIPTIONS.get(self.kind, "{name}").format(name=name)
+        return target + separator + words
+
+
+def _decile_in_words(number: int, first: str, last: str, order: str) -> str:
+    return first if number == 1 else last if number == 10 else f"{ORDINALS[number - 2]} tenth by {order}"
 
 
 def rows_of_kind(rows: Sequence[CoverageRow], kind: str) -> tuple[CoverageRow, ...]:

@@ -1,85 +1,40 @@
-"""Take a batch apart into what the model gets, the target, and the groups."""
+"""Take a batch apart into what the model gets, the target, and what else comes with each sample."""
 
-import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._checks import as_tensor
+from .calls import USE_UNPACK, Call, Signature
+from .selectors import Selector, apply_selector
 
 Unpack = Callable[[Any], tuple[Any, ...]]
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
-INPUT_KEYS = ("x", "inputs", "input", "images", "image", "img", "pixel_values", "features", "data")
-USE_UNPACK = "Pass unpack=, a function from a batch to (inputs, target) or (inputs, target, groups)."
 
 
-class Call(NamedTuple):
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+class BatchForm(NamedTuple):
+    """What the user has said about the batches."""
 
-    def to(self, device: torch.device) -> "Call":
-        return Call(_move(self.args, device), _move(self.kwargs, device))
+    unpack: Unpack | None = None
+    clusters: Selector | None = None
+    weights: Selector | None = None
 
 
 class Batch(NamedTuple):
     call: Call
     target: Tensor
     groups: Any
+    clusters: Any = None
+    weights: Any = None
 
 
-class Signature(NamedTuple):
-    """What a model's `forward` takes."""
-
-    names: tuple[str, ...]
-    takes_several: bool
-    takes_any_keyword: bool
-
-    @classmethod
-    def of(cls, model: nn.Module) -> Self:
-        try:
-            parameters = inspect.signature(model.forward).parameters.values()
-        except ValueError:  # TorchScript
-            return cls((), takes_several=True, takes_any_keyword=True)
-        kinds = {parameter.kind for parameter in parameters}
-        names = tuple(p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
-        several = len(names) > 1 or inspect.Parameter.VAR_POSITIONAL in kinds
-        return cls(names, several, inspect.Parameter.VAR_KEYWORD in kinds)
-
-    def first_input(self, call: Call) -> Any:
-        if call.args:
-            return call.args[0]
-        for name in (*self.names, *call.kwargs):
-            if name in call.kwargs:
-                return call.kwargs[name]
-        return None
-
-    def call_with(self, inputs: Any) -> Call:
-        if isinstance(inputs, Mapping):
-            return self._call_with_mapping(dict(inputs))
-        is_spread = type(inputs) in (tuple, list) and self.takes_several
-        return Call(tuple(inputs), {}) if is_spread and not isinstance(inputs[0], str) else Call((inputs,), {})
-
-    def _call_with_mapping(self, inputs: dict[str, Any]) -> Call:
-        """Keywords where the names match. Keys that the model does not take, such as ids, are left out."""
-        if not self.names or self.names[0] in inputs or (self.takes_several and inputs.keys() & self.names):
-            return Call((), {key: inputs[key] for key in inputs if key in self.names or self.takes_any_keyword})
-        if self.names[0] == "batch":
-            return Call((inputs,), {})
-        candidates = list(inputs) if len(inputs) == 1 else [key for key in INPUT_KEYS if key in inputs]
-        if len(candidates) != 1:
-            raise ValueError(
-                f"Cannot tell how the batch's keys {list(inputs)} go to forward({', '.join(self.names)}). "
-                f"{USE_UNPACK} For a model that takes one dict, return it in a tuple: ((batch,), target)."
-            )
-        return Call((inputs[candidates[0]],), {})
-
-
-def split_batch(batch: Any, unpack: Unpack | None, signature: Signature) -> Batch:
-    parts = _usual_parts(batch) if unpack is None else unpack(batch)
+def split_batch(batch: Any, form: BatchForm, signature: Signature) -> Batch:
+    clusters = None if form.clusters is None else apply_selector("clusters", form.clusters, batch)
+    weights = None if form.weights is None else apply_selector("weights", form.weights, batch)
+    parts = _usual_parts(batch, form, signature) if form.unpack is None else form.unpack(batch)
     if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
         raise ValueError("unpack must return (inputs, target) or (inputs, target, groups).")
     inputs, target, *groups = parts
@@ -87,31 +42,39 @@ def split_batch(batch: Any, unpack: Unpack | None, signature: Signature) -> Batc
     # A one-tuple is the way to hand a dict or list over whole.
     is_wrapped = type(inputs) is tuple and len(inputs) == 1
     call = Call(inputs, {}) if is_wrapped else signature.call_with(inputs)
-    return Batch(call, target, groups[0] if groups else None)
+    return Batch(call, target, groups[0] if groups else None, clusters, weights)
 
 
-def _usual_parts(batch: Any) -> tuple[Any, ...]:
+def without_target(inputs: Mapping[str, Any], form: BatchForm, signature: Signature) -> dict[str, Any]:
+    """The entries of a dict that are meant for the model."""
+    selected = [key for key in (form.clusters, form.weights) if key not in signature.names]
+    return {key: value for key, value in inputs.items() if key not in (*TARGET_KEYS, "groups", *selected)}
+
+
+def _usual_parts(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any, ...]:
+    fields = [field.lower() for field in getattr(batch, "_fields", ())]
+    if len(fields) > 2 and fields[1] not in TARGET_KEYS and set(fields[2:]) & set(TARGET_KEYS):
+        # A named tuple whose target comes later, after several inputs.
+        place = next(place for place, field in enumerate(fields) if field in TARGET_KEYS)
+        return tuple(batch[:place]) if signature.takes_several else batch[0], batch[place]
     if isinstance(batch, tuple | list) and len(batch) >= 2:
         return tuple(batch[:3])
-    if not isinstance(batch, Mapping):
+    if isinstance(batch, Mapping):
+        targets = [key for key in TARGET_KEYS if key in batch]
+        if len(targets) != 1:
+            raise ValueError(
+                f"A dict batch needs exactly one of the target keys {list(TARGET_KEYS)}, got {list(batch)}. "
+                f"{USE_UNPACK}"
+            )
+        return without_target(batch, form, signature), batch[targets[0]], batch.get("groups")
+
+    # An object such as a batch of graphs goes to the model whole, or as the attributes that `forward` names.
+    target = next((value for key in TARGET_KEYS if (value := getattr(batch, key, None)) is not None), None)
+    if target is None:
         raise ValueError(
             f"A batch must be (inputs, target, ...) or a dict, got a {type(batch).__name__} with no target. "
             f"For tensors x and y, pass [(x, y)] as the loader. Otherwise: {USE_UNPACK}"
         )
-    targets = [key for key in TARGET_KEYS if key in batch]
-    if len(targets) != 1:
-        raise ValueError(
-            f"A dict batch needs exactly one of the target keys {list(TARGET_KEYS)}, got {list(batch)}. {USE_UNPACK}"
-        )
-    inputs = {key: value for key, value in batch.items() if key not in (targets[0], "groups")}
-    return inputs, batch[targets[0]], batch.get("groups")
-
-
-def _move(value: Any, device: torch.device) -> Any:
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        value = as_tensor("An input", value)
-    if hasattr(value, "to"):
-        return value.to(device)
-    if type(value) is dict:
-        return {key: _move(item, device) for key, item in value.items()}
-    return type(value)(_move(item, device) for item in value) if type(value) in (tuple, list) else value
+    named = {name: getattr(batch, name) for name in signature.names if name not in TARGET_KEYS and hasattr(batch, name)}
+    is_spread = len(named) > 1 and signature.names[0] in named
+    return named if is_spread else (batch,), target, getattr(batch, "groups", None)

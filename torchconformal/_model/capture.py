@@ -1,6 +1,6 @@
-"""Capture a layer's input on every call of a served model.
+"""Capture a layer's call whenever a served model runs.
 
-The model keeps one hook for good. A module-level function and a thread-local, unlike a closure or a temporary
+The model keeps its hooks for good. A module-level function and a thread-local, unlike a closure or a temporary
 hook, survive export, compile and calls from several threads.
 """
 
@@ -8,26 +8,31 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
-from .layers import first_argument, pool
+from .layers import LayerCall, Pooling, first_argument, with_output
 
 _captured = threading.local()
 
 
-def start_capture(layer: nn.Module) -> None:
-    layer.register_forward_pre_hook(_capture, with_kwargs=True)
+def start_capture(layer: nn.Module, pooling: Pooling) -> None:
+    layer.register_forward_pre_hook(_capture_input, with_kwargs=True)
+    if pooling == "selected":
+        layer.register_forward_hook(_capture_output)
 
 
 def stop_capture(model: nn.Module) -> None:
-    remove_pre_hook(model, _capture)
+    remove_pre_hook(model, _capture_input)
+    for module in model.modules():
+        for key in [key for key, hook in module._forward_hooks.items() if hook is _capture_output]:
+            del module._forward_hooks[key]
 
 
-def take_captured() -> Tensor | None:
-    """The input of the layer's last call in this thread, once."""
-    features: Tensor | None = getattr(_captured, "features", None)
-    _captured.features = None
-    return features
+def take_captured() -> LayerCall | None:
+    """The layer's last call in this thread, once."""
+    call: LayerCall | None = getattr(_captured, "call", None)
+    _captured.call = None
+    return call
 
 
 def remove_pre_hook(model: nn.Module, function: Callable[..., Any]) -> None:
@@ -36,5 +41,9 @@ def remove_pre_hook(model: nn.Module, function: Callable[..., Any]) -> None:
             del module._forward_pre_hooks[key], module._forward_pre_hooks_with_kwargs[key]
 
 
-def _capture(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-    _captured.features = pool(layer, first_argument(args, kwargs)).clone()
+def _capture_input(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    _captured.call = LayerCall(layer, first_argument(args, kwargs).clone())
+
+
+def _capture_output(layer: nn.Module, args: tuple[Any, ...], output: Any) -> None:
+    _captured.call = with_output(_captured.call, output)

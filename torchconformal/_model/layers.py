@@ -1,7 +1,8 @@
-"""Find the model's last layer, whose input is the penultimate features."""
+"""Find the model's last layer, whose input is the penultimate features, and read those from its calls."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,29 +13,70 @@ CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 LISTED_CANDIDATES = 8
 # Auxiliary heads may run after the real one. Anything earlier than this is deep inside the model.
 MAX_HEADS = 4
+# While the layer is unknown, the inputs of only this many of the latest calls are kept.
+KEPT_INPUTS = 16
+# This many of a layer's outputs at a position are enough to tell whether the model returned that position.
+MATCHED_OUTPUTS = 8
+
+Pooling = Literal["mean", "selected", "positions"]
+"""For an input with positions: their mean, the one whose output the model returns, or each on its own."""
 
 
-class _LayerCall(NamedTuple):
-    features: Tensor  # pooled
-    is_per_sample: bool  # nothing had to be pooled
-    width: int  # of the layer's output
-    runs: int
+class LayerCall(NamedTuple):
+    layer: nn.Module
+    value: Tensor | None  # a copy of the input, which the model may go on to overwrite
+    first_outputs: Tensor | None = None  # B x T x MATCHED_OUTPUTS, of a layer that ran on a sequence
+    runs: int = 1
+
+    @property
+    def width(self) -> int:
+        return getattr(self.layer, "out_features", getattr(self.layer, "out_channels", 0))
+
+    @property
+    def is_sequence(self) -> bool:
+        return self.value is not None and self.value.ndim == 3 and not isinstance(self.layer, CONVOLUTIONS)
+
+    def on_grid(self) -> Tensor:
+        """B x positions x F. Channels come last for a Linear or a sequence, and otherwise first."""
+        assert self.value is not None
+        if self.value.ndim < 2:
+            return self.value.reshape(-1, getattr(self.layer, "in_features", 1))
+        return self.value if isinstance(self.layer, nn.Linear) or self.is_sequence else self.value.movedim(1, -1)
+
+    def pooled(self, pooling: Pooling, output: Tensor) -> Tensor:
+        """B x F."""
+        features = self.on_grid()
+        if features.ndim == 2:
+            return features
+        if pooling == "selected":
+            position = self.mismatch(output).argmin(1)
+            return features.gather(1, position[:, None, None].expand(-1, 1, features.shape[2]))[:, 0]
+        return features.to(torch.promote_types(features.dtype, torch.float32)).flatten(1, -2).mean(1)
+
+    def mismatch(self, output: Tensor) -> Tensor:
+        """B x T: how far the layer's output at each position is from the model's."""
+        assert self.first_outputs is not None
+        returned = output.reshape(self.first_outputs.shape[0], 1, -1)[..., :MATCHED_OUTPUTS]
+        return (self.first_outputs - returned).abs().sum(2).nan_to_num(torch.inf)
 
 
-LayerCalls = dict[str, _LayerCall]
+LayerCalls = dict[str, LayerCall]
 """Each layer's last call, in the order in which they ran."""
 
 
 class LayerWatch:
-    """Records the inputs of one layer, or of all candidates, until `close`."""
+    """Records the calls of one layer, or of all candidates, until `close`."""
 
     def __init__(self, model: nn.Module, layer: str | None) -> None:
-        self._watched = candidate_layers(model) if layer is None else {layer: find_layer(model, layer)}
+        self._watched = candidate_layers(model, any_kernel=True) if layer is None else {layer: find_layer(model, layer)}
         self.calls: LayerCalls = {}
-        self._handles = [
-            module.register_forward_pre_hook(TemporaryHook(partial(self._record, name)), with_kwargs=True)
-            for name, module in self._watched.items()
-        ]
+        self._handles = []
+        for name, module in self._watched.items():
+            before, after = TemporaryHook(partial(self._begin, name)), TemporaryHook(partial(self._end, name))
+            self._handles += [
+                module.register_forward_pre_hook(before, with_kwargs=True),
+                module.register_forward_hook(after),
+            ]
 
     def close(self) -> None:
         for handle in self._handles:
@@ -48,25 +90,59 @@ class LayerWatch:
         """Forget all before this call of `model`. If it is itself a watched layer, its hook has just fired."""
         self.calls = {name: call._replace(runs=1) for name, call in self.calls.items() if self._watched[name] is model}
 
-    def _record(self, name: str, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def _begin(self, name: str, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         value = first_argument(args, kwargs)
         if isinstance(value, Tensor) and not value.is_nested:
-            # The model may go on to overwrite its input in place.
-            features = pool(module, value.detach()).clone()
-            width = getattr(module, "out_features", getattr(module, "out_channels", 0))
             runs = self.calls.pop(name).runs + 1 if name in self.calls else 1
-            self.calls[name] = _LayerCall(features, features.numel() == value.numel(), width, runs)
+            self.calls[name] = LayerCall(module, value.detach().clone(), runs=runs)
+            for older in list(self.calls)[-KEPT_INPUTS - 1 : -KEPT_INPUTS]:
+                self.calls[older] = self.calls[older]._replace(value=None)
+
+    def _end(self, name: str, module: nn.Module, args: tuple[Any, ...], output: Any) -> None:
+        if name in self.calls:
+            self.calls[name] = with_output(self.calls[name], output)
+
+
+def with_output(call: LayerCall, output: Any) -> LayerCall:
+    if call.is_sequence and isinstance(output, Tensor) and output.ndim == 3:
+        return LayerCall(call.layer, call.value, output.detach()[..., :MATCHED_OUTPUTS].clone(), call.runs)
+    return call
 
 
 def choose_layer(calls: LayerCalls, output: Tensor) -> str | None:
     """Among the last candidates that ran once on this batch, the likeliest to have made `output`."""
-    usable = [name for name, call in calls.items() if call.runs == 1 and len(call.features) == len(output)]
+    usable = [name for name in _ran_once(calls, len(output)) if _is_pointwise(calls[name].layer)]
 
-    def merit(name: str) -> tuple[bool, bool]:
-        return calls[name].width == output[0].numel(), calls[name].is_per_sample
+    def merit(name: str) -> tuple[bool, bool, bool]:
+        call = calls[name]
+        positions = call.on_grid().shape[1:-1].numel()
+        return call.width == output[0].numel(), positions == 1, call.width * positions == output[0].numel()
 
     best = max(reversed(usable[-MAX_HEADS:]), key=merit, default=None)
     return best if best is not None and any(merit(best)) else None
+
+
+def choose_pooling(call: LayerCall, output: Tensor) -> Pooling | None:
+    """None for a sequence whose mean could include padding, and of which no single position is returned."""
+    if not call.is_sequence or call.on_grid().shape[1] == 1:
+        return "mean" if call.first_outputs is None or call.width != output[0].numel() else "selected"
+    if call.width * call.on_grid().shape[1] == output[0].numel():  # every position is returned, as in a forecast
+        return "mean"
+    is_comparable = call.first_outputs is not None and call.width == output[0].numel()
+    is_finite = output.flatten(1)[:, :MATCHED_OUTPUTS].isfinite().all(1)
+    return "selected" if is_comparable and not call.mismatch(output).amin(1)[is_finite].any() else None
+
+
+def choose_layer_with_positions(calls: LayerCalls, rows: int, grid: Sequence[int], width: int) -> str | None:
+    """The same for an output with `width` numbers at each position of `grid`."""
+    usable = [name for name in _ran_once(calls, rows)[-MAX_HEADS:] if fits_grid(calls[name], grid)]
+    return max(reversed(usable), key=lambda name: calls[name].width == width, default=None)
+
+
+def fits_grid(call: LayerCall, grid: Sequence[int]) -> bool:
+    """A map can be resized. A sequence cannot: its positions would shift with the padding."""
+    own = tuple(call.on_grid().shape[1:-1])
+    return own == tuple(grid) if call.is_sequence else len(own) in (0, len(grid))
 
 
 def no_layer_error(model: nn.Module) -> ValueError:
@@ -77,11 +153,12 @@ def no_layer_error(model: nn.Module) -> ValueError:
     )
 
 
-def candidate_layers(model: nn.Module) -> dict[str, nn.Module]:
+def candidate_layers(model: nn.Module, any_kernel: bool = False) -> dict[str, nn.Module]:
+    """A classifier's head is pointwise. That of a network for pixels may be any convolution."""
     return {
         plain_name(name): module
         for name, module in model.named_modules()
-        if isinstance(module, nn.Linear) or (isinstance(module, CONVOLUTIONS) and set(module.kernel_size) == {1})
+        if _is_pointwise(module) or (any_kernel and isinstance(module, CONVOLUTIONS))
     }
 
 
@@ -106,15 +183,17 @@ def layer_name(model: nn.Module, layer: str | nn.Module) -> str:
     raise ValueError("layer= must be one of the model's own modules, or the name of one.")
 
 
-def pool(layer: nn.Module, value: Tensor) -> Tensor:
-    """B x F, averaged over positions. Channels come last for a Linear or a sequence, and otherwise first."""
-    if value.ndim <= 2:
-        return value if value.ndim == 2 else value.reshape(-1, getattr(layer, "in_features", 1))
-    value = value.to(torch.promote_types(value.dtype, torch.float32))
-    if isinstance(layer, nn.Linear) or (value.ndim == 3 and not isinstance(layer, CONVOLUTIONS)):
-        return value.flatten(1, -2).mean(1)
-    return value.flatten(2).mean(2)
-
-
 def first_argument(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     return next(iter((*args, *kwargs.values())), None)
+
+
+def _is_pointwise(module: nn.Module) -> bool:
+    return isinstance(module, nn.Linear) or (isinstance(module, CONVOLUTIONS) and set(module.kernel_size) == {1})
+
+
+def _ran_once(calls: LayerCalls, rows: int) -> list[str]:
+    return [
+        name
+        for name, call in calls.items()
+        if call.runs == 1 and call.value is not None and len(call.on_grid()) == rows
+    ]

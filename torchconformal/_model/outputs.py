@@ -6,15 +6,51 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# Parts with these names are the predictions, whatever else is there.
+USUAL_NAMES = ("logits", "out")
+STACKED = "(stacked)"
 
-def output_tensor(output: Any) -> Tensor:
-    logits = output.get("logits") if isinstance(output, Mapping) else getattr(output, "logits", output)
-    if isinstance(logits, Tensor):
-        return logits
-    is_pair = isinstance(output, tuple | list) and len(output) == 2 and all(map(torch.is_tensor, output))
-    if is_pair and output[0].shape == output[1].shape:  # (mean, scale), or two quantiles
-        return torch.stack(list(output), dim=-1)
-    raise TypeError(
-        f"The model returned a {type(output).__name__}. It must return a tensor, a dict or object with "
-        "`logits`, or for regression a pair of like tensors. Wrap it in a module that does."
+Part = int | str
+"""A key, or a place among the tensors of a tuple. A loss takes no place, since it comes and goes with the labels."""
+
+
+def output_parts(returned: Any) -> dict[Part, Tensor]:
+    """All that could be the predictions."""
+    if isinstance(returned, Tensor):
+        return {0: returned}
+    for name in USUAL_NAMES:
+        part = returned.get(name) if isinstance(returned, Mapping) else getattr(returned, name, None)
+        if isinstance(part, Tensor):
+            return {name: part}
+    if isinstance(returned, Mapping):
+        return {key: part for key, part in returned.items() if isinstance(key, str) and _has_rows(part)}
+    if not isinstance(returned, tuple | list):
+        return {}
+    tensors = [part for part in returned if _has_rows(part)] or [part for part in returned if isinstance(part, Tensor)]
+    parts: dict[Part, Tensor] = dict(enumerate(tensors))
+    if len(tensors) > 1 and all(tensor.shape == tensors[0].shape for tensor in tensors):
+        parts[STACKED] = torch.stack(tensors, dim=-1)  # (mean, scale), or quantiles
+    return parts
+
+
+def output_tensor(returned: Any, part: Part | None = None) -> Tensor:
+    """The part that calibration chose. Without a choice, like tensors are stacked."""
+    parts = output_parts(returned)
+    if len(parts) == 1:
+        return next(iter(parts.values()))
+    if (STACKED if part is None else part) not in parts:
+        raise unclear_output_error(returned)
+    return parts[STACKED if part is None else part]
+
+
+def unclear_output_error(returned: Any) -> TypeError:
+    parts = {key: tuple(part.shape) for key, part in output_parts(returned).items() if key != STACKED}
+    holding = f" of tensors with the shapes {parts}" if parts else ""
+    return TypeError(
+        f"The model returned a {type(returned).__name__}{holding}, and it is unclear which part is the prediction. "
+        "Say so with output=: an index, a key, an attribute name or a function, such as output=0."
     )
+
+
+def _has_rows(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.ndim > 0

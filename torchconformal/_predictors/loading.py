@@ -10,6 +10,7 @@ from .._calibration.finished import FinishedCalibration
 from .._calibration.options import Features, Options
 from .._model.batches import Unpack
 from .._model.copies import eval_copy
+from .._model.selectors import Selector
 from .._model.weights import StaleCalibrationError, fingerprint
 from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, StoredCallback, checked, damaged_error
@@ -24,6 +25,9 @@ def load(
     score: Score | Callable[[Tensor], Tensor] | None = None,
     features: Features = None,
     unpack: Unpack | None = None,
+    output: Selector | None = None,
+    clusters: Selector | None = None,
+    weights: Selector | None = None,
     name: str | None = None,
     allow_changed_weights: bool = False,
 ) -> Wrapper:
@@ -32,7 +36,7 @@ def load(
     Args:
         path: A file from `predictor.save`, a Lightning checkpoint, or the dict that either holds.
         model: For a checkpoint, the LightningModule or the submodule that was calibrated.
-        score, features, unpack: Needed again, as they were, if they are or hold callables.
+        score, features, unpack, output, clusters, weights: Needed again if they were or held functions.
         name: Which callback's calibration, if the checkpoint has several.
         allow_changed_weights: Accept other weights, such as cast ones. The guarantee then says so.
     """
@@ -45,20 +49,20 @@ def load(
 
     stored = checked(state)
     try:
-        calibration = FinishedCalibration.from_state(
-            stored, Options.from_state(stored["options"], score, features, unpack)
-        )
+        selectors = {"output": output, "clusters": clusters, "weights": weights}
+        options = Options.from_state(stored["options"], score=score, features=features, unpack=unpack, **selectors)
+        calibration = FinishedCalibration.from_state(stored, options)
     except KeyError as error:
         raise damaged_error(error) from error
 
-    weights = fingerprint(model)
-    if weights not in calibration.weights and not allow_changed_weights:
+    held = fingerprint(model)
+    if held not in calibration.weights and not allow_changed_weights:
         raise StaleCalibrationError(
             "This calibration was made for other weights than the model holds. Load the weights first (for a "
             "checkpoint, with load_from_checkpoint), or calibrate again. If they were only cast, pass "
             "allow_changed_weights=True."
         )
-    return wrap(model, calibration.accepting(weights))
+    return wrap(model, calibration.accepting(held))
 
 
 def _callback_state(checkpoint: Mapping[str, Any], name: str | None) -> StoredCallback:

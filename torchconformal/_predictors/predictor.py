@@ -14,10 +14,12 @@ from .._calibration.finished import FinishedCalibration
 from .._calibration.fitting import fit_calibration
 from .._calibration.options import Options
 from .._calibration.reader import BatchReader
+from .._checks import check_probability
 from .._devices import destination
 from .._model.capture import remove_pre_hook, stop_capture
 from .._model.copies import eval_copy, follow_conversion, picklable_copy
 from .._model.layers import layer_name
+from .._model.readout import Readout
 from .._model.weights import fingerprint
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
@@ -35,7 +37,8 @@ class Predictor(nn.Module):
 
     @property
     def alpha(self) -> float:
-        return self._options.threshold.alpha
+        """The level that `forward` serves."""
+        return self._options.threshold.alpha if self._server is None else self._server.calibration.levels[0].alpha
 
     @property
     def calibration(self) -> Calibration:
@@ -48,9 +51,19 @@ class Predictor(nn.Module):
         accumulator = RowAccumulator(self._options)
         for observation, _ in reader.read_all(model, loader, "Calibrating"):
             accumulator.add(observation)
-        calibration, _ = fit_calibration(*accumulator.finish(), reader.layer, fingerprint(model))
+        calibration, _ = fit_calibration(*accumulator.finish(), reader.readout, fingerprint(model))
         self._install(calibration).trust_weights()
         return self
+
+    def at(self, alpha: float) -> Self:
+        """A predictor for another of the alphas that were calibrated. It shares the model's weights."""
+        server = server_of(self)
+        server.check_weights()
+        calibration = server.calibration.at(check_probability("alpha", alpha))
+        other = type(self).__new__(type(self))
+        Predictor.__init__(other, self.model, self._options, self._layer)
+        other._install(calibration).trust_weights()
+        return other
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration and options, without the weights, for `torchconformal.load`."""
@@ -139,7 +152,10 @@ class Predictor(nn.Module):
                 stream.bit_generator.state = position
 
     def _streams(self) -> list[np.random.Generator | None]:
-        return [self._draws, *(rule.draws for rule in (self._server.calibration.rules if self._server else ()))]
+        return [
+            self._draws,
+            *(rule.draws for rule in (self._server.calibration.levels[0].rules if self._server else ())),
+        ]
 
 
 def server_of(predictor: Predictor) -> Server:
@@ -148,18 +164,16 @@ def server_of(predictor: Predictor) -> Server:
     return predictor._server
 
 
-def reader_for(
-    predictor: Predictor, layer: str | None = None, wants_layer: bool = False
-) -> tuple[nn.Module, BatchReader]:
-    """A copy of the model for one pass over a loader, and the reader of its batches."""
+def reader_for(predictor: Predictor, readout: Readout | None = None) -> tuple[nn.Module, BatchReader]:
+    """A copy of the model for one pass over a loader, and its reader. With a `readout`, the pass is an audit."""
     model = eval_copy(predictor.model)
     stop_capture(model)
-    return model, BatchReader(model, predictor._options, layer or predictor._layer, wants_layer)
+    return model, BatchReader(model, predictor._options, readout or predictor._layer, wants_layer=readout is not None)
 
 
 def adopt(predictor: Predictor, calibration: FinishedCalibration) -> None:
     """Give a new predictor a calibration, and its options. The caller has checked the weights."""
-    predictor._set_up(calibration.encoder.options, calibration.layer)
+    predictor._set_up(calibration.encoder.options, calibration.readout.layer)
     predictor._install(calibration).trust_weights()
 
 

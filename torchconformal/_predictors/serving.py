@@ -1,5 +1,8 @@
 """Serve one calibration: check the weights, run the model, and build the sets."""
 
+import copy
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +12,13 @@ from torch import Tensor, nn
 from .._calibration.finished import FinishedCalibration
 from .._calibration.reader import read_supplied
 from .._calibration.records import ModelView
-from .._devices import is_building_graph
-from .._model.batches import Call, Signature
+from .._devices import is_building_graph, to_device
+from .._model.batches import without_target
+from .._model.calls import Call, Signature
 from .._model.capture import start_capture, stop_capture, take_captured
 from .._model.copies import device_of
-from .._model.layers import find_layer
-from .._model.outputs import output_tensor
+from .._model.layers import LayerCall, find_layer
+from .._model.positions import Layout, nearest_cells
 from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
 from .._randomness import fresh_uniform
 from .._tasks.base import Sets
@@ -34,10 +38,11 @@ class Server:
 
     def trust_weights(self) -> None:
         """For a caller who knows that the calibration is theirs."""
-        layer = None if self.calibration.layer is None else find_layer(self.model, self.calibration.layer)
+        readout = self.calibration.readout
+        layer = None if readout.layer is None else find_layer(self.model, readout.layer)
         stop_capture(self.model)
         if layer is not None:
-            start_capture(layer)
+            start_capture(layer, readout.pooling)
         self.move_to(device_of(self.model))
         self._guard = WeightGuard(self.model, self.calibration.weights)
 
@@ -55,30 +60,62 @@ class Server:
 
     def serve(self, call: Call, groups: Any) -> Sets:
         self.check_weights()
-        options, layer = self.calibration.encoder.options, self.calibration.layer
+        options, readout = self.calibration.encoder.options, self.calibration.readout
+        if readout.spreads_mapping and len(call.args) == 1 and isinstance(call.args[0], Mapping):
+            groups = call.args[0].get("groups") if groups is None and options.takes_groups else groups
+            spread = self._signature.call_with(without_target(call.args[0], options.batches, self._signature))
+            call = Call(spread.args, {**spread.kwargs, **call.kwargs})
         if groups is not None and not options.takes_groups:
             raise ValueError(
                 "groups= was given, but the calibration knows of no such groups. Calibrate with Groups() "
                 "among the features, as in features=['auto', Groups()]."
             )
         with torch.no_grad():
-            output = output_tensor(self.model(*call.args, **call.kwargs))
-            penultimate = None if layer is None else take_captured()
-            if layer is not None and penultimate is None:
-                raise RuntimeError(f"The layer {layer!r} did not run, as it did in calibration.")
+            call = call.with_tensors(self.device)
+            output = readout.output(call.run(self.model), options.output)
+            layer_call = None if readout.layer is None else take_captured()
+            if readout.layer is not None and layer_call is None:
+                raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
             supplied = read_supplied(options, self._signature.first_input(call), groups)
-            supplied = tuple([None if column is None else column.to(output.device) for column in supplied])
+            supplied = tuple([None if column is None else to_device(column, output.device) for column in supplied])
+            if readout.layout is not None:
+                return self._predict_positions(ModelView(output, None, supplied), readout.layout, layer_call)
+            penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
             return self.predict(ModelView(output, penultimate, supplied))
 
     def predict(self, seen: ModelView) -> Sets:
-        """The sets for outputs that are at hand, on any device."""
-        device = seen.output.device
-        calibration = self._placed if device == self.device else self.calibration.on(device)
-        seen = seen._replace(output=calibration.encoder.task.shaped(seen.output))
+        """The sets for rows of output that are at hand, on any device."""
+        calibration = self.placed_on(seen.output.device)
+        seen = ModelView(calibration.encoder.task.shaped(seen.output), seen.penultimate, seen.supplied)
         seen.check(seen.output.shape[0])
         return calibration.predict(seen, self._draw)
+
+    def placed_on(self, device: torch.device) -> FinishedCalibration:
+        return self._placed if device == self.device else self.calibration.on(device)
+
+    def _predict_positions(self, whole: ModelView, layout: Layout, layer_call: LayerCall | None) -> Sets:
+        output, grid = whole.output, layout.grid(whole.output)
+        whole.check(output.shape[0])
+        rows = layout.by_position(output, layout.has_channels_first)
+        penultimate = cells = None
+        if layer_call is not None:
+            features = layer_call.on_grid()
+            coarse = features.shape[1:-1]
+            first_cell = math.prod(coarse) * torch.arange(output.shape[0], device=output.device)[:, None]
+            penultimate, cells = (
+                features.flatten(0, -2),
+                (first_cell + nearest_cells(coarse, grid, output.device)).flatten(),
+            )
+        supplied = tuple(
+            [None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in whole.supplied]
+        )
+        calibration = self.placed_on(output.device)
+        sets = calibration.predict(ModelView(rows.flatten(0, 1), penultimate, supplied), self._draw, cells)
+        return calibration.encoder.task.arrange(sets, layout, grid)
 
     def _draw(self, logits: Tensor) -> Tensor:
         if is_building_graph():  # a graph can only draw from its runtime's generator
             return torch.rand_like(logits[:, :1], dtype=torch.float32).to(logits.dtype)
-        return fresh_uniform(self.draws, logits.topk(2).values.diff()[:, 0])[:, None]
+        # Several levels nest only under the same draws, so then each call starts the stream anew.
+        draws = self.draws if len(self.calibration.levels) == 1 else copy.deepcopy(self.draws)
+        return fresh_uniform(draws, logits.topk(2).values.diff()[:, 0])[:, None]

@@ -1,16 +1,18 @@
-"""The two public wrappers."""
+"""The public wrappers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from torch import Tensor, nn
 
 from .._calibration.finished import FinishedCalibration
 from .._calibration.options import Features, Options
-from .._model.batches import Call, Unpack
+from .._model.batches import Unpack
+from .._model.calls import Call
+from .._model.selectors import Selector
 from .._solvers.regression import Solver
 from .._tasks.results import Intervals, LabelSets
-from .._thresholds.options import Correction, ThresholdOptions
+from .._thresholds.options import Correction
 from ..scores import ClassificationScore, RegressionScore
 from .predictor import Predictor, adopt, server_of
 
@@ -21,8 +23,10 @@ class ConformalClassifier(Predictor):
     It shares the model's weights, runs it in eval mode, and leaves it as it was.
 
     Args:
-        model: Returns B x K logits or probabilities, one logit, or a dict or object with `logits`.
-        alpha: The share of misses allowed: 0.1 asks for 90% coverage.
+        model: Returns logits or probabilities: B x K, one for two classes, B x T x K for tokens, or
+            B x K x H x W for pixels. They may be part of a tuple, a dict or an object.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage. Of several, `forward` serves the
+            first, and `at` the others.
         score: A name or an object from `torchconformal.scores`, or a function of the logits.
         features: What the threshold may depend on: `"auto"`, maps from `torchconformal.features`, a list
             of those, or None for one static threshold.
@@ -37,6 +41,9 @@ class ConformalClassifier(Predictor):
         min_size: Always include this many of the likeliest labels. Left out, it is 1, or 0 with
             `features=None` or `correction="full-randomized"`.
         unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
+        output: Picks the logits from what the model returns: an index, a key, an attribute, or a function.
+        clusters: Picks from a batch, in the same way, the id that dependent samples share, such as a patient's.
+        weights: Picks from a batch how much each sample counts.
         seed: For every random choice. The global generators are not used.
 
     >>> import torch
@@ -52,7 +59,7 @@ class ConformalClassifier(Predictor):
     def __init__(
         self,
         model: nn.Module,
-        alpha: float = 0.1,
+        alpha: float | Sequence[float] = 0.1,
         *,
         score: str | ClassificationScore | Callable[[Tensor], Tensor] = "nll",
         features: Features = "auto",
@@ -64,10 +71,28 @@ class ConformalClassifier(Predictor):
         by_class: bool = False,
         min_size: int | None = None,
         unpack: Unpack | None = None,
+        output: Selector | None = None,
+        clusters: Selector | None = None,
+        weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        threshold = ThresholdOptions.parse(alpha, solver, correction, delta, seed, floor)
-        options = Options.parse("classification", threshold, score, features, by_class, min_size, unpack)
+        options = Options.parse(
+            "classification",
+            alpha,
+            score=score,
+            features=features,
+            solver=solver,
+            correction=correction,
+            delta=delta,
+            floor=floor,
+            unpack=unpack,
+            output=output,
+            clusters=clusters,
+            weights=weights,
+            seed=seed,
+            by_class=by_class,
+            min_size=min_size,
+        )
         super().__init__(model, options, layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
@@ -78,9 +103,14 @@ class ConformalClassifier(Predictor):
 class ConformalRegressor(Predictor):
     """Wraps a regressor so that `forward` returns intervals that hold the true value.
 
-    The model returns B or B x T predictions. For the scores `"normalized"` and `"cqr"` it returns two
-    numbers a target: B x 2, B x T x 2, or a pair of tensors. Each target is covered separately. The
-    options are those of `ConformalClassifier`.
+    The model returns a prediction for each target, in the targets' shape. For the scores `"normalized"` and
+    `"cqr"` it returns two numbers a target: along a last axis, or as a pair of tensors. A target of NaN is
+    missing. The options not listed here are those of `ConformalClassifier`.
+
+    Args:
+        joint: Cover all of a sample's targets at once, and not each separately.
+        target_range: The lowest and highest possible target, or None for either. Intervals are cut to it.
+        output: As a function, it can also convert the output to the targets' units, as `torch.exp` does.
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds
@@ -88,7 +118,7 @@ class ConformalRegressor(Predictor):
     def __init__(
         self,
         model: nn.Module,
-        alpha: float = 0.1,
+        alpha: float | Sequence[float] = 0.1,
         *,
         score: str | RegressionScore = "absolute",
         features: Features = "auto",
@@ -97,19 +127,98 @@ class ConformalRegressor(Predictor):
         correction: Correction = "auto",
         delta: float | None = None,
         floor: float | None = None,
+        joint: bool = False,
+        target_range: tuple[float | None, float | None] | None = None,
         unpack: Unpack | None = None,
+        output: Selector | None = None,
+        clusters: Selector | None = None,
+        weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        threshold = ThresholdOptions.parse(alpha, solver, correction, delta, seed, floor)
-        super().__init__(model, Options.parse("regression", threshold, score, features, False, None, unpack), layer)
+        options = Options.parse(
+            "regression",
+            alpha,
+            score=score,
+            features=features,
+            solver=solver,
+            correction=correction,
+            delta=delta,
+            floor=floor,
+            unpack=unpack,
+            output=output,
+            clusters=clusters,
+            weights=weights,
+            seed=seed,
+            joint=joint,
+            target_range=target_range,
+        )
+        super().__init__(model, options, layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Intervals:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
         return cast(Intervals, server_of(self).serve(Call(args, kwargs), groups))
 
 
-Wrapper = ConformalClassifier | ConformalRegressor
-WRAPPERS: dict[str, type[Wrapper]] = {"classification": ConformalClassifier, "regression": ConformalRegressor}
+class ConformalMultilabel(Predictor):
+    """Wraps a multi-label model so that its sets hold `1 - alpha` of a sample's true labels, on average.
+
+    The model returns a logit or a probability for each label: B x K, or B x K x H x W for binary masks. The
+    targets are 0 or 1, in the same shape. With `by_class`, each label gets that recall. The other options are
+    those of `ConformalClassifier`.
+    """
+
+    __module__ = "torchconformal"  # the name that a pickle holds
+
+    def __init__(
+        self,
+        model: nn.Module,
+        alpha: float | Sequence[float] = 0.1,
+        *,
+        score: str | ClassificationScore = "logit",
+        features: Features = "auto",
+        layer: str | nn.Module | None = None,
+        solver: Solver = "lp",
+        correction: Correction = "auto",
+        delta: float | None = None,
+        floor: float | None = None,
+        by_class: bool = False,
+        min_size: int | None = None,
+        unpack: Unpack | None = None,
+        output: Selector | None = None,
+        clusters: Selector | None = None,
+        weights: Selector | None = None,
+        seed: int = 0,
+    ) -> None:
+        options = Options.parse(
+            "multilabel",
+            alpha,
+            score=score,
+            features=features,
+            solver=solver,
+            correction=correction,
+            delta=delta,
+            floor=floor,
+            unpack=unpack,
+            output=output,
+            clusters=clusters,
+            weights=weights,
+            seed=seed,
+            by_class=by_class,
+            min_size=min_size,
+        )
+        super().__init__(model, options, layer)
+
+    def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
+        """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
+        return cast(LabelSets, server_of(self).serve(Call(args, kwargs), groups))
+
+
+Wrapper = ConformalClassifier | ConformalMultilabel | ConformalRegressor
+WRAPPERS: dict[str, type[Wrapper]] = {
+    "classification": ConformalClassifier,
+    "multilabel": ConformalMultilabel,
+    "regression": ConformalRegressor,
+}
 
 
 def wrap(model: nn.Module, calibration: FinishedCalibration) -> Wrapper:

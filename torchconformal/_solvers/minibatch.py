@@ -28,10 +28,11 @@ def solve_minibatch(design: Tensor, targets: Tensor, quantile: float, seed: int)
     generator = np.random.default_rng(seed)
 
     theta, velocity = design.new_zeros(rank), design.new_zeros(rank)
-    theta[0] = approximate_quantile(targets, quantile)
+    weight = design[:, 0]  # the intercept, which is 1 without weights
+    theta[0] = approximate_quantile(targets / weight, quantile)
     for epoch in range(epochs):
         # The residuals may become far smaller than the targets, and the step must follow them.
-        spread = robust_scale(targets - design @ theta).spread
+        spread = robust_scale((targets - design @ theta).div_(weight)).spread
         for index, batch in enumerate(torch.from_numpy(generator.permutation(rows)).tensor_split(batches)):
             remaining = 1 - (epoch + index / batches) / epochs
             batch_design = design[batch]

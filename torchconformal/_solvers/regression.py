@@ -7,9 +7,10 @@ from torch import Tensor
 
 from .._checks import as_features, as_vector, check_choice, check_probability, reject_rows
 from .._devices import solving
+from .._identifiers import as_weights, check_any_weight
 from .exact import solve_exact
 from .minibatch import solve_minibatch
-from .pinball import approximate_quantile, is_optimal, standardize, total_loss
+from .pinball import approximate_quantile, is_optimal, standardize, total_loss, weighted
 from .whitening import fit_whitening
 
 Solver = Literal["lp", "minibatch"]
@@ -24,16 +25,18 @@ class QuantileFit(NamedTuple):
     weight: Tensor
     bias: Tensor
     loss: Tensor
-    """The mean pinball loss."""
+    """The mean pinball loss, weighted if the rows are."""
     dual: Tensor | None
-    """For `"lp"`: `quantile` above the fit, `quantile - 1` below it, and in between on it."""
+    """For `"lp"`: `quantile` above the fit, `quantile - 1` below it, and in between on it; 0 for a weight of 0."""
 
 
-def quantile_regression(features: Any, targets: Any, quantile: float, *, solver: Solver = "lp") -> QuantileFit:
+def quantile_regression(
+    features: Any, targets: Any, quantile: float, *, solver: Solver = "lp", weights: Any = None
+) -> QuantileFit:
     """Fit the conditional `quantile` of `targets` (n) as an affine function of `features` (n x p).
 
     `"lp"` is exact and verifies its optimum; `"minibatch"` is approximate. Constant and dependent
-    columns are allowed. The result is in float64, on the CPU.
+    columns are allowed. A row with a weight of 2 in `weights` (n) counts as two. The result is in float64, on the CPU.
 
     >>> fit = quantile_regression([[0], [1], [2], [3], [4]], [1, 3, 5, 7, 100], 0.25)
     >>> round(fit.weight.item(), 6), round(fit.bias.item(), 6)
@@ -44,12 +47,23 @@ def quantile_regression(features: Any, targets: Any, quantile: float, *, solver:
     targets = as_vector("targets", targets).double()
     reject_rows("targets", ~targets.isfinite())
     features = as_features(features, len(targets))
+    if weights is None:
+        return _fit(features, targets, None, quantile, solver)
 
+    weight = as_weights(weights, len(targets))
+    check_any_weight(weight)
+    counts = weight > 0
+    fit = _fit(features[counts], targets[counts], weight[counts], quantile, solver)
+    return fit if fit.dual is None else fit._replace(dual=torch.zeros_like(weight).masked_scatter_(counts, fit.dual))
+
+
+def _fit(features: Tensor, targets: Tensor, row_weight: Tensor | None, quantile: float, solver: Solver) -> QuantileFit:
     with solving():
         whitening = fit_whitening(features)
-        design = whitening.design(features)
         centre = approximate_quantile(targets, 0.5)
-        centred = targets - centre
+        design, centred = whitening.design(features), targets - centre
+        if row_weight is not None:
+            design, centred = weighted(design, centred, row_weight)
         if solver == "lp":
             theta, dual = _solve_without_jitter(design, centred, quantile)
         else:
@@ -66,8 +80,9 @@ def _solve_without_jitter(design: Tensor, targets: Tensor, quantile: float) -> t
     """
     theta, residual = design.new_zeros(design.shape[1]), targets
     for _ in range(REFINEMENTS):
-        standardized, scale = standardize(residual, seed=0)
-        solution = solve_exact(design, standardized, quantile)
+        row_weight = design[:, 0]  # the intercept, which is 1 without weights
+        standardized, scale = standardize(residual / row_weight, seed=0)
+        solution = solve_exact(design, standardized.mul_(row_weight), quantile)
         if solution.basis is None:
             theta += solution.theta * scale.unit
             theta[0] += scale.centre

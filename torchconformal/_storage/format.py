@@ -39,18 +39,22 @@ MAP_CLASSES = {
 }
 
 
+class StoredLevel(TypedDict):
+    alpha: float
+    rules: list[State]
+    calibration: State
+
+
 class StoredCalibration(TypedDict):
     """The content of a file from `predictor.save`."""
 
     format: str
     version: int
     options: State
-    layer: str | None
-    pooling: str
+    readout: State
     output: State
     features: list[State]
-    rules: list[State]
-    calibration: State
+    levels: list[StoredLevel]
     weights: list[str]
 
 
@@ -127,5 +131,8 @@ def callback_key(options: State, *placement: object) -> str:
         name: value for name, value in options.items() if name not in ADDED_OPTIONS or value != ADDED_OPTIONS[name]
     }
     given["min_size"] = given["min_size"] or 0
+    if given["task"] is None and (given["by_class"] or given["min_size"]):  # in version 1, these named the task
+        given |= {"task": "classification", "score": {"name": "nll"}}
     digest = hashlib.sha256(repr((given, *placement)).encode()).hexdigest()[:8]
-    return f"ConformalCallback(alpha={options['alpha']:g}, {digest})"
+    alphas = options["alpha"] if isinstance(options["alpha"], list) else [options["alpha"]]
+    return f"ConformalCallback(alpha={alphas[0]:g}, {digest})"

@@ -6,16 +6,24 @@ from typing import Any
 from .._records import State
 
 # The options that version 1 did not have, with the values that leave them without effect.
-ADDED_OPTIONS: State = {"floor": None}
+ADDED_OPTIONS: State = {
+    "floor": None,
+    "output": None,
+    "clusters": None,
+    "weights": None,
+    "joint": False,
+    "target_range": None,
+}
 
 
 def from_version_1(state: Mapping[str, Any]) -> State:
-    """Version 1 left it to each feature map to know what it had stored, and always averaged over positions."""
+    """Version 1 had one level, averaged over positions, and left it to each map to know what it had stored."""
     maps = zip(state["options"]["features"], state["features"], strict=True)
     return {
-        **state,
+        **{key: state[key] for key in ("format", "output", "weights")},
         "options": {**ADDED_OPTIONS, **state["options"]},
-        "pooling": "mean",
+        "readout": {"layer": state["layer"], "pooling": "mean"},
+        "levels": [{"alpha": state["options"]["alpha"], "rules": state["rules"], "calibration": state["calibration"]}],
         "features": [_extractor(feature_map["name"], learned) for feature_map, learned in maps],
     }
 

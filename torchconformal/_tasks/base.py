@@ -1,13 +1,16 @@
-"""The interface of a task: read outputs and targets, score them, measure confidence, and build and check sets."""
+"""The interface of a task: read outputs and targets, score them, measure confidence, and build and check sets.
+
+A task works on rows. Where a model predicts at each token or pixel, each of those is a row: `layout` says how.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
+from .._model.positions import Layout
 from ..scores import ClassificationScore, RegressionScore
 from .results import Intervals, LabelSets
 
@@ -16,14 +19,20 @@ Sets = LabelSets | Intervals
 Draw = Callable[[Tensor], Tensor] | None
 """Gives each row of logits its uniform draw (B x 1), for a randomised score."""
 
+# Fewer rows than this say nothing about whether a model makes sense.
+MIN_ROWS_TO_DOUBT = 100
+AVERAGED_OVER_POSITIONS = "The share is taken among a sample's positions, and then averaged over samples."
+
 
 @dataclass(frozen=True)
 class SetOptions:
     """The options that decide what a set is. Those of `ThresholdOptions` decide how its threshold is fitted."""
 
     score: Score | None  # None until the task is known
-    by_class: bool
-    min_size: int | None  # None if left out. A task is given the value that applies.
+    by_class: bool = False
+    min_size: int | None = None  # None if left out. A task is given the value that applies.
+    joint: bool = False
+    target_range: tuple[float | None, float | None] | None = None
 
 
 class OutputForm(NamedTuple):
@@ -31,6 +40,9 @@ class OutputForm(NamedTuple):
 
     shape: list[int]  # of one row
     is_probability: bool = False
+    target_shape: list[int] | None = None  # of one row, where the output's does not tell
+    has_positions: bool = False
+    shares_head: bool = False  # all targets have one head
 
 
 class Reading(NamedTuple):
@@ -41,13 +53,18 @@ class Reading(NamedTuple):
 
 
 class Scored(NamedTuple):
-    scores: Tensor  # B x H, one column a head
-    label: Tensor  # B; zeros where there are no classes
-    is_kept: Tensor | None = None  # B: the truth is in the set whatever the threshold
+    """n scores: one for each row, unless `source` says otherwise."""
+
+    scores: Tensor  # n x H, one column for each side of each target; NaN where the target is missing
+    evidence: Tensor  # n x a few numbers, for `doubt`
+    label: Tensor | None = None  # n, where there are classes
+    is_kept: Tensor | None = None  # n: the truth is in the set whatever the threshold
+    source: Tensor | None = None  # n: the row that each score came from
+    stands_for: Tensor | None = None  # n: how many of that row's true labels it represents
 
 
 class Sizes(NamedTuple):
-    """Each is B x T, with T = 1 for label sets."""
+    """Each is n x T, with T = 1 for label sets."""
 
     size: Tensor
     is_empty: Tensor
@@ -55,12 +72,13 @@ class Sizes(NamedTuple):
 
 
 class Outcomes(NamedTuple):
-    """What happened to each row."""
+    """What happened to the sets of B samples, in n entries: one for each sample, position, or true label."""
 
-    covered: Tensor  # B x T
+    covered: Tensor  # n x T: the share of the entry's targets that are in their sets
+    counts: Tensor  # n x T: how many targets that is; 0 for one that is missing
     sizes: Sizes
-    is_labelled: Tensor  # B
-    label: Tensor | None = None  # B, where there are classes
+    source: Tensor  # n: the sample
+    label: Tensor | None = None  # n, where there are classes
 
 
 class Task(ABC):
@@ -71,16 +89,23 @@ class Task(ABC):
     default_score: ClassVar[Score]
     result_type: ClassVar[type[Sets]]
     ranking_name: ClassVar[str]  # what the audit calls the value that `ranking` returns
-    suits_learning: ClassVar[bool] = False  # whether "auto" learns the difficulty of inputs
-    claim: str  # what the guarantee says, with `{share}` for such as "at least 90%"
+    has_several_scores_a_row: ClassVar[bool] = False
 
+    claim: str  # what the guarantee says, with `{share}` for such as "at least 90%"
+    averaging: tuple[str, ...] = ()  # sentences on what that is a share of
+    suits_learning = False  # whether "auto" learns the difficulty of inputs
     has_quick_confidence = False
     classes = 0
-    targets = 1  # each has its own features
+    targets = 1
     sides = 1  # thresholds a target
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         self.options, self.alpha, self.form = options, alpha, form
+
+    @property
+    def feature_sets(self) -> int:
+        """Each target has its own features, unless they share a head."""
+        return 1 if self.form.shares_head else self.targets
 
     # Choosing the task
 
@@ -102,17 +127,27 @@ class Task(ABC):
 
     @classmethod
     @abstractmethod
-    def inspect(cls, options: SetOptions, output: Tensor, target: Tensor) -> OutputForm:
-        """Check the first rows, and find their form."""
+    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> Layout | None:
+        """Check the shapes of a batch, and say where its positions are, if each is to be a row."""
 
     @classmethod
     @abstractmethod
-    def is_broken(cls, output: Tensor) -> Tensor:
-        """Which rows of output hold a NaN or an infinity that has no meaning."""
+    def inspect(cls, options: SetOptions, output: Tensor, target: Tensor, may_share_head: bool) -> OutputForm:
+        """Find the form of the first rows."""
 
-    def is_ignored(self, target: Tensor) -> Tensor:
+    @classmethod
+    @abstractmethod
+    def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
+        """Which rows hold a NaN or an infinity that has no meaning."""
+
+    @classmethod
+    @abstractmethod
+    def is_ignored(cls, target: Tensor) -> Tensor:
         """Which rows the user has marked as having no target."""
-        return torch.zeros(len(target), dtype=torch.bool)
+
+    def ignored_warning(self, count: int) -> str | None:
+        """What to say of that many such rows, where they could be a mistake."""
+        return None
 
     def shaped(self, output: Tensor) -> Tensor:
         """B rows of the calibrated shape, also where the model squeezed out a dimension of one."""
@@ -125,7 +160,7 @@ class Task(ABC):
             raise ValueError(
                 f"The model's output has shape {tuple(output.shape)}, but it was calibrated with rows of shape {shape}."
             )
-        return output.reshape(-1, *shape)
+        return output if output.ndim > len(shape) else output.reshape(-1, *shape)
 
     @abstractmethod
     def read(self, output: Tensor, draw: Draw) -> Reading: ...
@@ -133,7 +168,11 @@ class Task(ABC):
     # Scores, confidence and sets
 
     @abstractmethod
-    def score_rows(self, reading: Reading, target: Tensor) -> Scored: ...
+    def score_rows(self, reading: Reading, target: Tensor, seed: int) -> Scored: ...
+
+    @abstractmethod
+    def doubt(self, scored: Scored, fitted: Tensor | None) -> str | None:
+        """Why the model looks wrong for these targets, if it does. `fitted` is about each row's threshold."""
 
     @abstractmethod
     def confidence(self, reading: Reading) -> Tensor:
@@ -144,10 +183,18 @@ class Task(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def build_sets(self, reading: Reading, thresholds: list[Tensor], is_unknown: Tensor, dtype: torch.dtype) -> Sets:
-        """From each head's thresholds. A row that `is_unknown` gets the largest set. `dtype` is the model's."""
+    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: Any) -> Sets:
+        """The least sets that hold those of all `thresholds`, each B x H or B x K. `dtype` is the model's."""
+
+    def arrange(self, sets: Any, layout: Layout, grid: Sequence[int]) -> Sets:
+        """From one row a position, back to the shape of the batch."""
+        raise NotImplementedError
 
     # Checking sets
+
+    @classmethod
+    def is_judge_of(cls, sets: Any, target: Any) -> bool:
+        return isinstance(sets, cls.result_type)
 
     @classmethod
     @abstractmethod
@@ -157,7 +204,11 @@ class Task(ABC):
     @abstractmethod
     def judge(cls, sets: Any, target: Any) -> Outcomes: ...
 
+    def outcomes(self, sets: Any, target: Any) -> Outcomes:
+        """As `judge`, but of what this calibration promised."""
+        return self.judge(sets, target)
+
     @classmethod
     @abstractmethod
     def ranking(cls, sets: Any) -> Tensor:
-        """B x T: the value by whose deciles the audit splits the rows."""
+        """B x T, for sets without positions: the value by whose deciles the audit splits the rows."""

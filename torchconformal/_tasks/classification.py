@@ -1,18 +1,22 @@
-"""One true label a row."""
+"""One true label for each sample, or for each of its tokens or pixels."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from .._checks import has_non_finite
 from .._devices import widen
+from .._model.positions import Layout, from_rows
 from ..scores import NLL, ClassificationScore
-from .base import Draw, Outcomes, OutputForm, Reading, Scored, SetOptions, Sizes, Task
+from .base import AVERAGED_OVER_POSITIONS, Draw, Outcomes, OutputForm, Reading, Scored, SetOptions
 from .confidence import classifier_confidence, quick_classifier_confidence
-from .results import LabelSets
-from .targets import IGNORE_INDEX, as_labels, is_binary, is_one_hot, is_whole
+from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
+from .results import LabelSets, class_axis, usual_class_axis
+from .targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
 
 # How far from 1 a row of probabilities may sum: bfloat16 has 8 bits.
 PROBABILITY_TOLERANCE = 0.01
@@ -20,66 +24,82 @@ PROBABILITY_TOLERANCE = 0.01
 MASKED_LOGIT = -1e8
 # What rounds away from 1 in float32.
 SATURATED_PROBABILITY = 2.0**-25
+# A model's top label is right more often than chance if it is by this many standard errors.
+ABOVE_CHANCE = 3.0
 
 
-class Classification(Task):
+class Classification(LabelSetTask):
     name = "classification"
     score_type, default_score = ClassificationScore, NLL()
-    result_type, ranking_name = LabelSets, "confidence"
     claim = "{share} of sets hold the true label"
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
-        super().__init__(options, alpha, form)
+        super().__init__(options, alpha, form, classes=max(2, form.shape[0]))
         assert isinstance(options.score, ClassificationScore)
-        self.score, self.classes = options.score, max(2, form.shape[0])
-        self.has_quick_confidence = self.score == NLL()
-        if (options.min_size or 0) > self.classes:
-            raise ValueError(f"min_size={options.min_size} exceeds the model's {self.classes} classes.")
-
-    @classmethod
-    def is_implied_by(cls, options: SetOptions) -> bool:
-        return super().is_implied_by(options) or options.by_class or bool(options.min_size)
+        self.score, self.has_quick_confidence = options.score, options.score == NLL()
+        self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
 
     @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
         if output.shape != target.shape:
-            return target.shape[1:] == (1,) and is_whole(target)
-        target = target[(target != IGNORE_INDEX).flatten(1).all(1)]
-        is_single = target.shape[1:] == (1,)
-        if is_binary(target) and not target.is_floating_point() and (is_single or is_one_hot(target)):
-            return True
-        is_distribution = not is_single and bool((target >= 0).all() and ((target.sum(1) - 1).abs() < 1e-3).all())
-        if is_binary(target) or is_distribution:
+            has_one_label = target.shape[1:] == (1,) if output.ndim == 2 else bool(_class_axes(output, target))
+            return has_one_label and is_whole(target)
+        labelled = target[~cls.is_ignored(target)]
+        if output.ndim > 2 or output.shape[1] == 1:
+            return output.ndim == 2 and is_binary(labelled)
+        is_distribution = bool((labelled >= 0).all() and ((labelled.sum(1) - 1).abs() < 1e-3).all())
+        if is_distribution and not is_binary(labelled):
             raise ValueError(
-                "Cannot tell the task: the targets are shaped like the output, but look like class labels or "
-                "probabilities. Pass task='classification' or task='regression'."
+                "Cannot tell the task: the targets are shaped like the output, but look like probabilities. "
+                "Pass task='regression', or turn off mixup and label smoothing for the calibration data."
             )
-        return False
+        return is_distribution
 
     @classmethod
-    def check(cls, options: SetOptions) -> None:
-        """Every option applies."""
+    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> Layout | None:
+        if not output.is_floating_point():
+            raise ValueError(
+                f"A classifier must return logits or probabilities, got {output.dtype}, as from an argmax. Pick them "
+                "with output=, or wrap the module that returns them (submodule= in the callback)."
+            )
+        if output.ndim == 2:
+            if target.shape[1:] not in ((1,), output.shape[1:]):
+                as_labels(target, output.shape)  # which says what was expected
+            return None
+        axes, usual = _class_axes(output, target), usual_class_axis(output.ndim)
+        if not axes:
+            raise ValueError(
+                f"Logits of shape {tuple(output.shape)} need a label at each position, but the labels have shape "
+                f"{tuple(target.shape)}. Resize the logits or pick a position with output=, as in "
+                "output=lambda logits: logits[:, -1]."
+            )
+        axis = usual if usual in axes else axes[0]
+        if axis != usual and options.by_class:
+            raise ValueError(
+                f"With by_class, logits of {output.ndim} dimensions must have their classes along axis {usual}. "
+                f"Pass output=lambda logits: logits.movedim({axis}, {usual})."
+            )
+        return Layout(output.ndim - 2, axis == 1, target_has_channels_first=axis == 1 and target.ndim == output.ndim)
 
     @classmethod
-    def inspect(cls, options: SetOptions, output: Tensor, target: Tensor) -> OutputForm:
-        if output.ndim != 2 or not output.is_floating_point():
-            raise ValueError(
-                f"A classifier must return B x K logits or probabilities, got {output.dtype} of shape "
-                f"{tuple(output.shape)}. Wrap the module that returns them (submodule= in the callback)."
-            )
+    def inspect(cls, options: SetOptions, output: Tensor, target: Tensor, may_share_head: bool) -> OutputForm:
         is_probability = bool(((output >= 0) & (output <= 1)).all())
         if output.shape[1] > 1:
             is_probability &= bool(((output.double().sum(1) - 1).abs() < PROBABILITY_TOLERANCE).all())
         return OutputForm([output.shape[1]], is_probability)
 
     @classmethod
-    def is_broken(cls, output: Tensor) -> Tensor:
+    def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
         output = output.flatten(1)
         # A logit of -inf only masks its class, and a single logit may be infinite either way.
-        return output[:, 0].isnan() if output.shape[1] == 1 else ~output.amax(1).isfinite()
+        return has_non_finite(target) | (output[:, 0].isnan() if output.shape[1] == 1 else ~output.amax(1).isfinite())
 
-    def is_ignored(self, target: Tensor) -> Tensor:
-        return (target == IGNORE_INDEX).flatten(1).all(1)
+    @classmethod
+    def is_ignored(cls, target: Tensor) -> Tensor:
+        return (~is_known(target) & ~target.isnan()).flatten(1).all(1)
+
+    def ignored_warning(self, count: int) -> str:
+        return f"{count} calibration rows have the label {IGNORE_INDEX} (ignore_index) and are left out."
 
     def read(self, output: Tensor, draw: Draw) -> Reading:
         logits = self._logits(widen(output))
@@ -88,11 +108,32 @@ class Classification(Task):
             raise ValueError(f"A score must map B x K logits to B x K, got shape {tuple(scores.shape)}.")
         return Reading(logits, widen(scores).masked_fill(logits == -math.inf, math.inf))
 
-    def score_rows(self, reading: Reading, target: Tensor) -> Scored:
+    def score_rows(self, reading: Reading, target: Tensor, seed: int) -> Scored:
         assert reading.label_scores is not None
-        label = as_labels(target, len(target), self.classes)
-        is_kept = self._likeliest(reading.output).gather(1, label[:, None])[:, 0] if self.options.min_size else None
-        return Scored(reading.label_scores.gather(1, label[:, None]), label, is_kept)
+        logits, label = reading.output, as_labels(target, reading.output.shape)[:, None]
+        is_kept = self.likeliest(logits).gather(1, label)[:, 0] if self.min_size else None
+        surprise = logits.logsumexp(1) - logits.gather(1, label)[:, 0]
+        evidence = torch.stack([logits.argmax(1), surprise, reading.label_scores.amax(1)], dim=1)
+        return Scored(reading.label_scores.gather(1, label), evidence, label[:, 0], is_kept)
+
+    def doubt(self, scored: Scored, fitted: Tensor | None) -> str | None:
+        """A useful model may do poorly in accuracy (rare classes) or in loss (overconfidence), but not in both."""
+        assert scored.label is not None
+        top, surprise, largest_score = scored.evidence.unbind(1)
+        top, label, n = top.long(), scored.label, len(scored.label)
+        true_share, top_share = (labels.bincount(minlength=self.classes).double() / n for labels in (label, top))
+        if (true_share > 0).sum() == 1:
+            return None
+        chance, accuracy = float(true_share @ top_share), float((top == label).double().mean())
+        is_above_chance = accuracy - chance > ABOVE_CHANCE * math.sqrt(chance * (1 - chance) / n)
+        # Most top labels are no label at all, as where an embedding is taken for logits.
+        is_too_wide = bool(top_share[int(label.max()) + 1 :].sum() > 0.5)
+        if (is_too_wide or not is_above_chance) and surprise.mean() >= torch.special.entr(true_share).sum():
+            return (
+                f"The model does no better than a constant: its top label, of {self.classes}, is right for "
+                f"{accuracy:.0%} of the calibration data. {CHECK_THE_OUTPUT}"
+            )
+        return self.doubt_of_full_sets(largest_score, fitted)
 
     def confidence(self, reading: Reading) -> Tensor:
         assert reading.label_scores is not None
@@ -104,36 +145,30 @@ class Classification(Task):
         assert reading.label_scores is not None
         return quick_classifier_confidence(reading.label_scores, self.alpha)
 
-    def build_sets(
-        self, reading: Reading, thresholds: list[Tensor], is_unknown: Tensor, dtype: torch.dtype
-    ) -> LabelSets:
+    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: Any) -> LabelSets:
         assert reading.label_scores is not None
-        logits, threshold = (reading.output, thresholds[0].reshape(-1, self.classes if self.options.by_class else 1))
+        logits = reading.output
         is_broken = reading.label_scores.isnan().any(1) | logits.isnan().any(1) | ~logits.amax(1).isfinite()
-        threshold = threshold.masked_fill((is_unknown | is_broken)[:, None], math.inf)
-        mask = ~(reading.label_scores > threshold)
-        if self.options.min_size:
-            mask = mask | self._likeliest(logits)
-        return LabelSets(mask, threshold if self.options.by_class else threshold[:, 0], logits.to(dtype))
+        return self.within(reading, thresholds, is_broken, dtype)
 
-    @classmethod
-    def sizes(cls, sets: LabelSets) -> Sizes:
-        size = sets.sizes()[:, None]
-        return Sizes(size, is_empty=size == 0, is_full=size == sets.mask.shape[1])
+    def arrange(self, sets: LabelSets, layout: Layout, grid: Sequence[int]) -> LabelSets:
+        is_first = layout.has_channels_first
+        is_usual = is_first == (usual_class_axis(layout.axes + 2) == 1)
+        # See `class_axis` for the threshold's extra axis.
+        threshold = sets.threshold if is_usual else sets.threshold[:, None]
+        threshold = from_rows(threshold, grid, is_first and threshold.ndim == 2)
+        return LabelSets(from_rows(sets.mask, grid, is_first), threshold, from_rows(sets.logits, grid, is_first))
 
     @classmethod
     def judge(cls, sets: LabelSets, target: Any) -> Outcomes:
-        label = as_labels(target, *sets.mask.shape).to(sets.mask.device)
-        return Outcomes(sets.covers(label)[:, None], cls.sizes(sets), label != IGNORE_INDEX, label)
+        label = as_labels(target, sets.mask.shape, class_axis(sets)).to(sets.mask.device)
+        source = torch.arange(len(label), device=label.device).repeat_interleave(label.shape[1:].numel())
+        covered, is_labelled = sets.covers(label).reshape(-1, 1), label.reshape(-1, 1) != IGNORE_INDEX
+        return Outcomes(covered.float(), is_labelled.float(), cls.sizes(sets), source, label.flatten())
 
     @classmethod
     def ranking(cls, sets: LabelSets) -> Tensor:
         return sets.logits.double().softmax(1).amax(1, keepdim=True)
-
-    def _likeliest(self, logits: Tensor) -> Tensor:
-        """B x K: the labels that `min_size` keeps."""
-        likeliest = logits.topk(self.options.min_size or 0, dim=1).indices
-        return (torch.zeros_like(logits).scatter(1, likeliest, 1.0) > 0) & (logits > -math.inf)
 
     def _logits(self, output: Tensor) -> Tensor:
         is_single = self.form.shape == [1]
@@ -144,3 +179,13 @@ class Classification(Task):
             output = torch.cat([1 - output, output], dim=1)
             output = output.masked_fill(output == 0, SATURATED_PROBABILITY)
         return output.log()
+
+
+def _class_axes(output: Tensor, target: Tensor) -> list[int]:
+    """Of the first and the last axis, those that could hold the classes, given the labels' shape."""
+    shape, found = tuple(output.shape), []
+    for axis in (1, output.ndim - 1):
+        before, after = shape[:axis], shape[axis + 1 :]
+        if tuple(target.shape) in (before + after, (*before, 1, *after), shape):
+            found.append(axis)
+    return found

@@ -14,6 +14,9 @@ TOP_LABELS = 5
 BINS = 64
 # The probability behind a larger score is too small to matter, and slow to compute with once it is denormal.
 NEGLIGIBLE_SCORE = 60.0
+# The range and the bins of the histogram of a multi-label model's scores, which are minus its logits.
+MULTILABEL_SCORES = (-24.0, 24.0)
+MULTILABEL_BINS = 193
 
 
 def classifier_confidence(logits: Tensor, label_scores: Tensor, alpha: float) -> Tensor:
@@ -50,6 +53,26 @@ def _score_at_mass(scores: Tensor, level: float) -> Tensor:
     width = math.log(scores.shape[1] / (1 - level)) / (BINS - 1)
     capped = scores.nan_to_num(0).clamp(max=NEGLIGIBLE_SCORE)
     bins = (capped / width).clamp(max=BINS - 1).long()
-    mass = scores.new_zeros(scores.shape[0], BINS).scatter_add(1, bins, (-capped).exp())
+    return width * _bins_to_reach(_histogram((-capped).exp(), bins, BINS), level)
+
+
+def multilabel_confidence(logits: Tensor, alpha: float) -> Tensor:
+    """The top probability, the expected number of labels, and the scores at which the model expects enough recall."""
+    lowest, highest = MULTILABEL_SCORES
+    width = (highest - lowest) / (MULTILABEL_BINS - 1)
+    scores = (-logits).nan_to_num(0).clamp(lowest, highest)
+    probability = (-scores).sigmoid()
+    mass = _histogram(probability, ((scores - lowest) / width).long(), MULTILABEL_BINS)
+    total = mass.sum(1, keepdim=True)
+    reached = [lowest + width * _bins_to_reach(mass / total, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES]
+    return torch.cat([probability.amax(1, keepdim=True), total.log(), *reached], dim=1)
+
+
+def _histogram(probability: Tensor, bins: Tensor, count: int) -> Tensor:
+    return probability.new_zeros(probability.shape[0], count).scatter_add(1, bins, probability)
+
+
+def _bins_to_reach(mass: Tensor, level: float) -> Tensor:
+    """How many bins it takes for their mass to sum to `level`, with a fraction of the last."""
     still_needed = level - (mass.cumsum(1) - mass)
-    return width * (still_needed / mass.clamp(min=1e-12)).clamp(0, 1).sum(1, keepdim=True)
+    return (still_needed / mass.clamp(min=1e-12)).clamp(0, 1).sum(1, keepdim=True)

@@ -1,6 +1,7 @@
-"""One or several real-valued targets a row."""
+"""Real-valued targets of any shape: one, a few, a forecast, or a map."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,26 +9,45 @@ from torch import Tensor
 
 from .._checks import has_non_finite, reject_rows
 from .._devices import widen
+from .._model.positions import Layout, from_rows
 from ..scores import Absolute, RegressionScore
-from .base import Draw, Outcomes, OutputForm, Reading, Scored, SetOptions, Sizes, Task
+from .base import AVERAGED_OVER_POSITIONS, Draw, Outcomes, OutputForm, Reading, Scored, SetOptions, Sizes, Task
 from .results import Intervals
-from .targets import as_targets
+from .targets import as_targets, is_whole, without_ones
+
+# "auto" learns a difficulty for each of this many targets, fits a linear head for each of this many, and gives any
+# more one head between them.
+MAX_LEARNED_TARGETS = 8
+MAX_OWN_HEADS = 64
+# Targets of B x H x W are a map if both sides are at least this long. Otherwise they are a forecast.
+MIN_MAP_SIDE = 32
+# A model is compared with a constant on its first few targets.
+CHECKED_TARGETS = 4
 
 
 class Regression(Task):
     name = "regression"
     score_type, default_score = RegressionScore, Absolute()
     result_type, ranking_name = Intervals, "prediction"
-    suits_learning = True
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form)
         assert isinstance(options.score, RegressionScore)
-        self.score = options.score
-        self.targets, self.sides = math.prod(form.shape) // self.score.outputs, self.score.sides
-        self.claim = "{share} of intervals hold the true value" + (
-            ", for each target separately" if self.targets > 1 else ""
-        )
+        self.score, self.sides = options.score, options.score.sides
+        self.target_shape = form.target_shape or [math.prod(form.shape) // self.score.outputs]
+        self.targets = math.prod(self.target_shape)
+        # A learner looks up neighbours for each row, which would be too slow for each pixel.
+        self.suits_learning = self.feature_sets <= MAX_LEARNED_TARGETS and not form.has_positions
+        self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
+        if options.joint:
+            self.claim = "{share} of samples have all their targets within the intervals"
+        else:
+            self.claim = "{share} of intervals hold the true value"
+            self.claim += ", for each target separately" if self.targets > 1 else ""
+
+    @classmethod
+    def is_implied_by(cls, options: SetOptions) -> bool:
+        return super().is_implied_by(options) or options.joint or options.target_range is not None
 
     @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
@@ -39,32 +59,58 @@ class Regression(Task):
             raise ValueError("by_class and min_size apply to classification only. Leave them out.")
 
     @classmethod
-    def inspect(cls, options: SetOptions, output: Tensor, target: Tensor) -> OutputForm:
+    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> Layout | None:
         assert isinstance(options.score, RegressionScore)
-        if target.ndim != 2:
-            raise ValueError(f"Targets must be B or B x T, got shape {tuple(target.shape)}. Flatten them.")
-        targets, outputs, shape = target.shape[1], options.score.outputs, tuple(output.shape[1:])
-        is_flat = shape == (targets * outputs,) and 1 in (targets, outputs)
-        if shape != (targets, outputs) and not is_flat:
-            remedy = "Return one prediction a target" if outputs == 1 else "Stack them along the last dimension"
-            if outputs == 1 and math.prod(shape) == 2 * targets:
-                remedy = "Use score='normalized' for (mean, scale) outputs, or 'cqr' for two quantiles"
-            raise ValueError(
-                f"{options.score} needs {outputs} output(s) for each of {targets} target(s), but the model's "
-                f"output has shape {tuple(output.shape)}. {remedy}. If the batch's second item is not the "
-                "target, pass unpack=."
-            )
-        return OutputForm(list(shape))
+        shape, wanted = without_ones(output.shape[1:]), without_ones(target.shape[1:])
+        outputs = output.shape[1:].numel() // max(1, target.shape[1:].numel())
+        is_enough = outputs == options.score.outputs or (options.score.takes_more_outputs and outputs > 2)
+        is_map = not options.joint and (target.ndim > 3 or (target.ndim == 3 and min(target.shape[1:]) >= MIN_MAP_SIDE))
+        if is_enough and shape == without_ones([*wanted, outputs]) and not is_map:
+            return None
+        grid = tuple(target.shape[2:] if target.ndim > 3 else target.shape[1:])
+        for first in (1, 2) if is_map and is_enough else ():
+            if output.shape[first : first + len(grid)] == grid and shape in (
+                without_ones([*wanted, outputs]),
+                [outputs, *grid],
+            ):
+                return Layout(len(grid), has_channels_first=first == 2, target_has_channels_first=target.ndim > 3)
+
+        remedy = (
+            "Return one prediction a target" if options.score.outputs == 1 else "Stack them along the last dimension"
+        )
+        if options.score.outputs == 1 and outputs in (2, 3):
+            remedy = "Use score='normalized' for (mean, scale) outputs, or 'cqr' for quantiles"
+        raise ValueError(
+            f"{options.score} needs {options.score.outputs} output(s) for each target, but the targets have shape "
+            f"{tuple(target.shape)} and the model's output {tuple(output.shape)}. {remedy}, or reshape it with "
+            "output=. If the batch's second item is not the target, pass unpack=."
+        )
 
     @classmethod
-    def is_broken(cls, output: Tensor) -> Tensor:
-        return has_non_finite(output)
+    def inspect(cls, options: SetOptions, output: Tensor, target: Tensor, may_share_head: bool) -> OutputForm:
+        shares_head = options.joint or (may_share_head and target.shape[1:].numel() > MAX_OWN_HEADS)
+        return OutputForm(list(output.shape[1:]), target_shape=list(target.shape[1:]), shares_head=shares_head)
+
+    @classmethod
+    def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
+        return has_non_finite(output) | target.isinf().flatten(1).any(1)
+
+    @classmethod
+    def is_ignored(cls, target: Tensor) -> Tensor:
+        return target.isnan().flatten(1).all(1)
+
+    def ignored_warning(self, count: int) -> str | None:
+        return f"{count} calibration rows have no target (NaN) and are left out." if self.targets == 1 else None
 
     def read(self, output: Tensor, draw: Draw) -> Reading:
-        return Reading(widen(output).reshape(-1, self.targets, self.score.outputs))
+        return Reading(widen(output).reshape(-1, self.targets, math.prod(self.form.shape) // self.targets))
 
-    def score_rows(self, reading: Reading, target: Tensor) -> Scored:
-        values = as_targets(target, len(target), self.targets).double()
+    def score_rows(self, reading: Reading, target: Tensor, seed: int) -> Scored:
+        values = as_targets(target, (len(target), *self.target_shape)).flatten(1).double()
+        self._check_range(target)
+        is_missing, prediction = values.isnan(), self.score.prediction(reading.output)
+        evidence = torch.stack([prediction, values], dim=2)[:, :CHECKED_TARGETS].flatten(1).clone()
+        values = torch.where(is_missing, prediction, values)
         scores = self.score(reading.output, values)
         if target.dtype in (torch.float16, torch.bfloat16):
             # A half-precision Trainer rounds the targets too. Cover whatever they were before.
@@ -72,21 +118,78 @@ class Regression(Task):
             scores = self.score(reading.output, values - error).maximum(self.score(reading.output, values + error))
         if scores.shape != (*values.shape, self.sides):
             raise ValueError(f"A regression score must be B x T x sides, got shape {tuple(scores.shape)}.")
-        return Scored(scores.flatten(1), torch.zeros(len(target), dtype=torch.long))
+        if (scores.isnan().any(2) & ~is_missing).any():
+            raise ValueError(f"{self.score} gives NaN for some finite outputs and targets. Check its domain.")
+        return Scored(scores.masked_fill(is_missing[..., None], math.nan).flatten(1), evidence)
+
+    def doubt(self, scored: Scored, fitted: Tensor | None) -> str | None:
+        pairs = [pair[~pair[:, 1].isnan()].unbind(1) for pair in scored.evidence.split(2, dim=1)]
+        if all(len(values) and is_whole(values) and is_whole(each) and each.std() > 0 for each, values in pairs):
+            return (
+                "The model's outputs and the targets are all whole numbers, as if forward returned an argmax. If they "
+                "are classes, calibrate the logits: pick them with output= or submodule=."
+            )
+        if all(_loses_to_a_constant(*pair) for pair in pairs):
+            return (
+                "The model does no better than a constant, so the intervals say little. If it was trained on "
+                "transformed or standardised targets, convert its output with output= (such as output=torch.exp), or "
+                "the targets with unpack=. Otherwise check that it is trained, and gets its inputs as in training."
+            )
+        return None
 
     def confidence(self, reading: Reading) -> Tensor:
-        columns = (self.score.prediction(reading.output), self.score.spread(reading.output))
-        return torch.stack([column for column in columns if column is not None], dim=2)
+        measures = (self.score.prediction(reading.output), self.score.spread(reading.output))
+        columns = torch.stack([column for column in measures if column is not None], dim=2)
+        if not self.form.shares_head:
+            return columns
+        mean = columns.mean(1, keepdim=True)
+        return torch.cat([mean, (columns - mean)[..., :1].abs().mean(1, keepdim=True)], dim=2)
 
-    def build_sets(
-        self, reading: Reading, thresholds: list[Tensor], is_unknown: Tensor, dtype: torch.dtype
-    ) -> Intervals:
-        threshold = torch.stack(thresholds, dim=1).reshape(-1, self.targets, self.sides)
+    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: Any) -> Intervals:
         prediction = self.score.prediction(reading.output)
-        lower, upper = self.score.interval(reading.output, threshold)
+        lower, upper = self._ends(reading.output, thresholds[0], dtype)
+        for threshold in thresholds[1:]:
+            other_lower, other_upper = self._ends(reading.output, threshold, dtype)
+            lower, upper = lower.minimum(other_lower), upper.maximum(other_upper)
+        if self.options.target_range is not None:
+            lower, upper = (end.clamp(*self.options.target_range) for end in (lower, upper))
+        shape = [] if self.target_shape == [1] else self.target_shape
+        return Intervals(*[field.reshape(-1, *shape) for field in (lower, upper, prediction.to(lower.dtype))])
+
+    def arrange(self, sets: Intervals, layout: Layout, grid: Sequence[int]) -> Intervals:
+        return Intervals(*[from_rows(field, grid, layout.target_has_channels_first) for field in sets])
+
+    @classmethod
+    def sizes(cls, sets: Intervals) -> Sizes:
+        size = _by_target(sets.sizes())
+        return Sizes(size, is_empty=size == 0, is_full=size.isinf())
+
+    @classmethod
+    def judge(cls, sets: Intervals, target: Any) -> Outcomes:
+        covered, values = _by_target(sets.covers(target)), _by_target(as_targets(target, sets.lower.shape))
+        reject_rows("The targets", values.isinf().any(1))
+        counts = (~values.isnan()).to(covered.device).float()
+        return Outcomes(covered.float(), counts, cls.sizes(sets), torch.arange(len(covered), device=covered.device))
+
+    def outcomes(self, sets: Intervals, target: Any) -> Outcomes:
+        each = self.judge(sets, target)
+        if not self.options.joint:
+            return each
+        is_missing, (size, is_empty, is_full) = each.counts == 0, each.sizes
+        covered, counts = ((each.covered > 0) | is_missing).all(1, True), ~is_missing.all(1, True)
+        sizes = Sizes(size.mean(1, True), is_empty.any(1, True), is_full.any(1, True))
+        return Outcomes(covered.float(), counts.float(), sizes, each.source)
+
+    @classmethod
+    def ranking(cls, sets: Intervals) -> Tensor:
+        return _by_target(sets.prediction).double()
+
+    def _ends(self, output: Tensor, threshold: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        threshold, prediction = threshold.reshape(-1, self.targets, self.sides), self.score.prediction(output)
+        lower, upper = self.score.interval(output, threshold)
         if self.options.min_size:
             # A negative threshold can make the ends cross. The model's own interval is then a better answer.
-            own_lower, own_upper = self.score.interval(reading.output, threshold.clamp(min=0))
+            own_lower, own_upper = self.score.interval(output, threshold.clamp(min=0))
             has_crossed = lower >= upper
             lower = torch.where(has_crossed, own_lower.minimum(own_upper), lower)
             upper = torch.where(has_crossed, own_lower.maximum(own_upper), upper)
@@ -96,31 +199,30 @@ class Regression(Task):
         cancellation = 2 * torch.finfo(prediction.dtype).eps * prediction.abs()
         lower = (lower * (1 - torch.finfo(dtype).eps * lower.sign()) - cancellation).to(dtype)
         upper = (upper * (1 + torch.finfo(dtype).eps * upper.sign()) + cancellation).to(dtype)
-        prediction = prediction.to(dtype)
 
-        is_broken = is_unknown[:, None] | ~reading.output.isfinite().all(2) | lower.isnan() | upper.isnan()
-        is_empty = ~(lower < upper)
+        is_broken = ~output.isfinite().all(2) | lower.isnan() | upper.isnan()
+        is_empty, prediction = ~(lower < upper), prediction.to(dtype)
         lower = torch.where(is_empty, prediction, lower).masked_fill(is_broken, -math.inf)
-        upper = torch.where(is_empty, prediction, upper).masked_fill(is_broken, math.inf)
-        if self.targets == 1:
-            return Intervals(lower[:, 0], upper[:, 0], prediction[:, 0])
-        return Intervals(lower, upper, prediction)
+        return lower, torch.where(is_empty, prediction, upper).masked_fill(is_broken, math.inf)
 
-    @classmethod
-    def sizes(cls, sets: Intervals) -> Sizes:
-        size = _by_target(sets.sizes())
-        return Sizes(size, is_empty=size == 0, is_full=size.isinf())
-
-    @classmethod
-    def judge(cls, sets: Intervals, target: Any) -> Outcomes:
-        covered = _by_target(sets.covers(target))
-        reject_rows("The targets", ~as_targets(target, *covered.shape).isfinite().all(1))
-        return Outcomes(covered, cls.sizes(sets), is_labelled=torch.ones_like(covered[:, 0]))
-
-    @classmethod
-    def ranking(cls, sets: Intervals) -> Tensor:
-        return _by_target(sets.prediction).double()
+    def _check_range(self, target: Tensor) -> None:
+        low, high = self.options.target_range or (None, None)
+        is_outside = (target < (-math.inf if low is None else low)) | (target > (math.inf if high is None else high))
+        if is_outside.any():
+            raise ValueError(
+                f"The calibration target {float(target[is_outside][0]):g} is outside target_range={(low, high)}, so "
+                "no interval could cover it. Widen the range, or check that it is in the targets' units."
+            )
 
 
 def _by_target(values: Tensor) -> Tensor:
-    return values[:, None] if values.ndim == 1 else values
+    return values[:, None] if values.ndim == 1 else values.flatten(1)
+
+
+def _loses_to_a_constant(prediction: Tensor, values: Tensor) -> bool:
+    """In both absolute and squared error: on skewed targets, a good model can lose in one."""
+    if len(values) < 2 or values.std() == 0:
+        return False
+    error, margin = prediction - values, 1.0 if prediction.std() > 0 else 1.1  # a constant is a baseline on purpose
+    is_worse_on_average = error.abs().mean() >= margin * (values - values.median()).abs().mean()
+    return bool(is_worse_on_average and error.square().mean() >= margin * values.var())

@@ -1,40 +1,55 @@
 """What a predictor returns."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.utils import _pytree
 
-from .targets import as_labels, as_targets
+from .._devices import to_device
+from .targets import as_labels, as_multi_hot, as_targets
+
+Names = Sequence[str] | Mapping[int, str]
 
 
 class LabelSets(NamedTuple):
-    """A set of labels for each of B inputs."""
+    """A set of labels for each of B inputs, or for each of their positions."""
 
     mask: Tensor
-    """B x K, true for the labels in the set."""
+    """True for the labels in the set. It has the logits' shape: B x K, B x T x K, or B x K x H x W."""
     threshold: Tensor
-    """B, or B x K with `by_class`. It is infinite where the calibration can rule nothing out."""
+    """One for each set, or with `by_class` for each label. It is infinite where nothing can be ruled out."""
     logits: Tensor
-    """B x K; log-probabilities if the model gives probabilities or a single logit."""
+    """Log-probabilities if a classifier gives probabilities or a single logit."""
 
-    def labels(self) -> list[list[int]]:
-        """Each row's labels, the most likely first."""
-        order = self.logits.argsort(dim=1, descending=True, stable=True)
-        kept = order[self.mask.gather(1, order)].cpu()
-        return [row.tolist() for row in kept.split(self.sizes().tolist())]
+    def labels(self, names: Names | None = None) -> list[Any]:
+        """Each set's labels, the most likely first, in lists nested as the sets are. With `names`, their names."""
+        mask, logits = (field.movedim(class_axis(self), -1) for field in (self.mask, self.logits))
+        check_names("names", names, mask.shape[-1])
+        order = logits.argsort(dim=-1, descending=True, stable=True)
+        kept = order[mask.gather(-1, order)].cpu().split(mask.sum(-1).flatten().tolist())
+        nested: list[Any] = [row.tolist() if names is None else [names[k] for k in row.tolist()] for row in kept]
+        for size in reversed(mask.shape[1:-1]):
+            nested = [nested[start : start + size] for start in range(0, len(nested), size)]
+        return nested
 
     def sizes(self) -> Tensor:
-        return self.mask.sum(1)
+        return self.mask.sum(class_axis(self))
 
     def covers(self, y: Any) -> Tensor:
-        """Whether each row's set holds its label. No set holds the ignored label, -100."""
-        label = as_labels(y, *self.mask.shape).to(self.mask.device)
-        return self.mask.gather(1, label.clamp(min=0)[:, None])[:, 0] & (label >= 0)
+        """Whether each set holds its label. No set holds the ignored label, -100."""
+        axis = class_axis(self)
+        label = as_labels(y, self.mask.shape, axis).to(self.mask.device)
+        return self.mask.gather(axis, label.clamp(min=0).unsqueeze(axis)).squeeze(axis) & (label >= 0)
+
+    def recall(self, y: Any) -> Tensor:
+        """For multi-hot `y`, the share of each sample's true labels that its set holds; NaN if it has none."""
+        is_true = as_multi_hot(y, self.mask.shape).to(self.mask.device)
+        return (self.mask & is_true).flatten(1).sum(1) / is_true.flatten(1).sum(1)
 
 
 class Intervals(NamedTuple):
-    """An interval for each of B inputs: every field is B for one target, and B x T for several."""
+    """An interval for each target of B inputs. Every field is B for one target, and otherwise shaped as they are."""
 
     lower: Tensor
     upper: Tensor
@@ -44,10 +59,29 @@ class Intervals(NamedTuple):
         return self.upper - self.lower
 
     def covers(self, y: Any) -> Tensor:
-        """Whether each interval holds its target."""
-        width = self.lower.shape[1] if self.lower.ndim == 2 else 1
-        target = as_targets(y, len(self.lower), width).to(self.lower.device).reshape(self.lower.shape)
+        """Whether each interval holds its target. None holds a missing one, NaN."""
+        target = to_device(as_targets(y, self.lower.shape), self.lower.device)
         return (self.lower <= target) & (target <= self.upper)
+
+
+def check_names(argument: str, names: Names | None, classes: int) -> None:
+    if names is not None and (isinstance(names, str) or len(names) != classes):
+        raise ValueError(f"{argument} must be a list with a name for each of the {classes} classes, in their order.")
+
+
+def usual_class_axis(ndim: int) -> int:
+    """Last for sequences, and first for images."""
+    return 2 if ndim == 3 else 1
+
+
+def class_axis(sets: LabelSets) -> int:
+    """Where the classes lie elsewhere than usual, the threshold says so, by an axis of size 1 in their place."""
+    mask, threshold = sets.mask, sets.threshold
+    if threshold is not None and threshold.ndim == mask.ndim > 2:
+        differing = [axis for axis in range(1, mask.ndim) if threshold.shape[axis] != mask.shape[axis]]
+        if len(differing) == 1:
+            return differing[0]
+    return usual_class_axis(mask.ndim)
 
 
 # Pickles and exported programs hold these names.

@@ -1,7 +1,7 @@
 """Learn how large a row's score tends to be, from nearby calibration rows and from small networks.
 
-The result is three more columns for the linear head. A calibration row gets them from its neighbours outside its
-own cluster and from the network that did not train on it, so the head can trust them as it would new rows.
+The result is three more columns for the linear head. There are five predictors of them, each made without one fold.
+A calibration row gets the one that has not seen its fold, and a new row the mean of all five.
 """
 
 import math
@@ -10,14 +10,16 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from .._devices import exact_float32, is_building_graph
 from .._randomness import Stream, generator
 from .._records import Storable
-from .networks import FOLDS, Networks
+from .networks import FOLDS, MAX_TRAINED_ROWS, Networks
 from .sample import Sample
 
-COLUMNS = 3
+# The networks' prediction and the neighbours' root mean square, which both grow with the score, and a distance.
+COLUMNS, GROWING_COLUMNS = 3, 2
 # At most this many calibration rows are stored as neighbours.
 MAX_NEIGHBOURS = 4096
 # A neighbour's weight is 1 / (squared distance + SOFTENING) ** (2 ** SQUARINGS).
@@ -35,6 +37,8 @@ RAMPS = 4
 MAX_RAMPED = 50
 # What was learned is used only if it ranks the missed rows higher by this many standard errors.
 MIN_EVIDENCE = 1.0
+# Neighbourhoods that differ by less than this, in logarithms, differ only by chance.
+MIN_LOG_SPREAD = 0.05
 
 
 @dataclass(eq=False)
@@ -75,25 +79,26 @@ class Encoding(Storable):
 class Neighbours(Storable):
     kind = "neighbours"
     places: Tensor  # (p + 2) x m: a product with `[x, 1, |x|^2]` gives the softened squared distances
-    moments: Tensor  # m x 3: each neighbour's own weight, times 1, its target, and the square of that
+    moments: Tensor  # m x 3 FOLDS: in its fold's place, a neighbour's weight times 1, its target, and the square
 
     @classmethod
-    def at(cls, standardized: Tensor, target: Tensor, weight: Tensor) -> Self:
+    def at(cls, standardized: Tensor, target: Tensor, weight: Tensor, fold: Tensor) -> Self:
         place, ones = standardized.T / math.sqrt(standardized.shape[1]), torch.ones_like(target)[None]
         places = torch.cat([-2 * place, place.square().sum(0, keepdim=True) + SOFTENING, ones])
-        return cls(places, weight[:, None] * target.clamp(max=NEIGHBOUR_CAP)[:, None] ** torch.arange(3))
+        moments = weight[:, None] * target.clamp(max=NEIGHBOUR_CAP)[:, None] ** torch.arange(3)
+        return cls(places, (one_hot(fold, FOLDS)[:, :, None] * moments[:, None]).flatten(1))
 
-    def __call__(self, standardized: Tensor, is_excluded: Tensor | None = None) -> Tensor:
-        """B x 3: the mean and the root mean square of nearby targets, and a soft distance to them."""
+    def sums(self, standardized: Tensor) -> Tensor:
+        """B x FOLDS x 3: the moments of each fold's neighbours, weighted by their nearness."""
         place = standardized / math.sqrt(standardized.shape[1])
         query = torch.cat([place, torch.ones_like(place[:, :1]), place.square().sum(1, keepdim=True)], dim=1)
-        weight = (query @ self.places).reciprocal_()
-        for _ in range(SQUARINGS):
-            weight = weight.mul_(weight)
-        if is_excluded is not None:
-            weight.masked_fill_(is_excluded, 0)
-        total, first, second = (weight @ self.moments).unbind(1)
-        return torch.stack([first / total, (second / total).sqrt(), total ** (-0.5 / 2**SQUARINGS)], dim=1)
+        sums = []
+        for chunk in [query] if is_building_graph() else query.split(CHUNK_ROWS):
+            nearness = (chunk @ self.places).reciprocal_()
+            for _ in range(SQUARINGS):
+                nearness = nearness.mul_(nearness)
+            sums.append(nearness @ self.moments)
+        return torch.cat(sums).reshape(-1, FOLDS, 3)
 
 
 @dataclass(eq=False)
@@ -106,38 +111,56 @@ class Difficulty(Storable):
 
     def __call__(self, features: Tensor) -> Tensor:
         standardized = self.encoding.standardized(features)
-        chunks = [standardized] if is_building_graph() else standardized.split(CHUNK_ROWS)
-        local = torch.cat([self.neighbours(chunk) for chunk in chunks])
+        local = _without_each_fold(self.neighbours.sums(standardized))
         inputs = _network_inputs(standardized, self.encoding.ramps(features), local, self.local_scale)
-        return _columns(self.networks(inputs).mean(0), local)
+        return _columns(self.networks(inputs), local).mean(0)
 
 
-def learn_difficulty(sample: Sample, columns: int, alpha: float, seed: int) -> tuple[Difficulty, Tensor] | None:
-    """The learner and the sample's own three columns, or None if the features say nothing of the scores."""
+def learn_difficulty(
+    sample: Sample, columns: int, alpha: float, seed: int, must_help: bool = True
+) -> tuple[Difficulty, Tensor] | None:
+    """The learner and the sample's own three columns, or None if it `must_help` and finds nothing."""
     draws = generator(seed, Stream.DIFFICULTY)
     order = torch.from_numpy(draws.permutation(sample.size))
-    sample = sample.subset(order)  # so that the first rows are a fair choice of neighbours
-    cluster, weight = sample.sampling.draws(sample.size)[0], sample.sampling.weights(sample.size)
-    fold, first = sample.sampling.folds(sample.size, FOLDS, seed), slice(MAX_NEIGHBOURS)
+    sample = sample.subset(order)  # so that the first rows are a fair choice
+    weight, fold = sample.sampling.weights(sample.size), sample.sampling.folds(sample.size, FOLDS, seed)
+    first, trained = slice(MAX_NEIGHBOURS), slice(MAX_TRAINED_ROWS)
 
     with exact_float32():
         # Centred before it is narrowed, since a prediction may be large beside its spread.
         encoding, target = Encoding.fit(sample.features[first].double(), columns), _target(sample.scores, alpha)
         standardized, weight = encoding.standardized(sample.features).float(), (weight / weight.mean()).float()
-        neighbours = Neighbours.at(standardized[first], target[first], weight[first])
-        chunks = zip(standardized.split(CHUNK_ROWS), cluster.split(CHUNK_ROWS), strict=True)
-        local = torch.cat([neighbours(rows, is_excluded=own[:, None] == cluster[first]) for rows, own in chunks])
+        neighbours = Neighbours.at(standardized[first], target[first], weight[first], fold[first])
+        # Without the row's whole fold. Left out alone, a row could be told from the mean of its equals.
+        sums = neighbours.sums(standardized) * (1 - one_hot(fold, FOLDS))[:, :, None]
+        local, ramps = _without_each_fold(sums), encoding.ramps(sample.features).float()
+        local_scale = _scale_of(_own(local, fold))
 
-        local_scale = _scale_of(local)
-        inputs = _network_inputs(standardized, encoding.ramps(sample.features).float(), local, local_scale)
-        networks = Networks.train(inputs, target, weight, fold, alpha, draws)
-        learned = _columns(networks.out_of_fold(inputs, fold), local)
+        def inputs(rows: slice) -> Tensor:
+            return _network_inputs(standardized[rows], ramps[rows], local[:, rows], local_scale)
+
+        networks = Networks.train(inputs(trained), target[trained], weight[trained], fold[trained], alpha, draws)
+        starts = range(0, sample.size, MAX_NEIGHBOURS)
+        predicted = torch.cat([networks(inputs(slice(start, start + MAX_NEIGHBOURS))) for start in starts], dim=1)
+        learned = _own(_columns(predicted, local), fold)
 
     # With clusters, the rows overstate the evidence. The head's shift is measured by cluster all the same.
     correlation = torch.corrcoef(torch.stack([learned[:, 0].argsort().argsort(), target > 1]).double())[0, 1]
-    if not (correlation * math.sqrt(sample.size) > MIN_EVIDENCE and learned.isfinite().all()):
+    helps = correlation * math.sqrt(sample.size) > MIN_EVIDENCE
+    if (must_help and not helps) or not learned.isfinite().all():
         return None
     return Difficulty(encoding, neighbours, local_scale, networks), learned.double()[order.argsort()]
+
+
+def _without_each_fold(sums: Tensor) -> Tensor:
+    """FOLDS x B x 3: the mean and the root mean square of nearby targets, and a soft distance to them."""
+    others = 1 - torch.eye(FOLDS, dtype=sums.dtype, device=sums.device)
+    total, first, second = (others @ sums).transpose(0, 1).unbind(2)
+    return torch.stack([first / total, (second / total).sqrt(), total ** (-0.5 / 2**SQUARINGS)], dim=2)
+
+
+def _own(by_fold: Tensor, fold: Tensor) -> Tensor:
+    return by_fold[fold, torch.arange(len(fold))]
 
 
 def _target(scores: Tensor, alpha: float) -> Tensor:
@@ -151,14 +174,15 @@ def _target(scores: Tensor, alpha: float) -> Tensor:
 def _scale_of(local: Tensor) -> Tensor:
     offset = 0.1 * local.mean(0) + 1e-6  # keeps the logarithm of a zero near the others
     logarithm = (local + offset).log()
-    return torch.stack([offset, logarithm.mean(0), 1 / logarithm.std(0).clamp(min=1e-3)])
+    return torch.stack([offset, logarithm.mean(0), 1 / logarithm.std(0).clamp(min=MIN_LOG_SPREAD)])
 
 
 def _network_inputs(standardized: Tensor, ramps: Tensor, local: Tensor, local_scale: Tensor) -> Tensor:
     """The few columns that say most are doubled, which has the networks learn from them first."""
     offset, centre, gain = local_scale.unbind(0)
-    return torch.cat([standardized, 2 * ramps, 2 * gain * ((local + offset).log() - centre)], dim=1)
+    shared = torch.cat([standardized, 2 * ramps], dim=1).expand(FOLDS, -1, -1)
+    return torch.cat([shared, 2 * gain * ((local + offset).log() - centre)], dim=2)
 
 
 def _columns(log_quantile: Tensor, local: Tensor) -> Tensor:
-    return torch.cat([log_quantile.exp()[:, None], local[:, 1:]], dim=1)
+    return torch.cat([log_quantile.exp()[..., None], local[..., 1:]], dim=2)

@@ -10,7 +10,7 @@ from .._checks import warn
 from .._devices import CPU
 from .._solvers.whitening import Whitening
 from .corrections import choose_correction, suits_leave_one_out
-from .difficulty import COLUMNS, Difficulty, learn_difficulty
+from .difficulty import COLUMNS, GROWING_COLUMNS, Difficulty, learn_difficulty
 from .linear import Head, fit_and_shift, fit_plain, whiten
 from .literal import fit_literal
 from .options import FULL, ThresholdOptions
@@ -37,12 +37,15 @@ def fit_rule(sample: Sample, options: ThresholdOptions) -> RuleFit:
     columns = sample.features.shape[1] - (sample.roles.hidden if sample.roles else 0)
     own = sample._replace(features=sample.features[:, :columns])
     static = order_statistic(sample.scores.double(), sample.sampling, options.alpha, options.delta)
+    if static == math.inf:
+        return fit_static(sample, options)
     whitening = whiten(own)
     learns = sample.roles is not None and sample.roles.learns and sample.features.shape[1] > 0
 
     # Even constant features have a span, and the full method must answer for queries outside it.
     needs_full = options.correction == "full-randomized" or (options.correction in FULL and columns > 0)
-    if static == math.inf or (whitening.rank == 1 and not needs_full and not learns):
+    has_two_halves = sample.is_held_out.any() and not sample.is_held_out.all()  # clusters are split by coins
+    if not (has_two_halves or options.correction == "loo") or (whitening.rank == 1 and not needs_full and not learns):
         return fit_static(sample, options)
     if options.is_literal:
         return fit_literal(sample, options)
@@ -73,7 +76,7 @@ def fit_rule(sample: Sample, options: ThresholdOptions) -> RuleFit:
         static=torch.tensor(static, dtype=torch.float64),
     )
     coverage = own.coverage(rule.from_design(own.features).maximum(for_each_row(rule.least, own)))
-    return RuleFit(rule, correction, head.rank, options.head_alpha, head.shift, coverage)
+    return RuleFit(rule, correction, head.rank, options.head_alpha, head.shift, coverage, head.rule(own.features))
 
 
 def _with_difficulty(
@@ -89,7 +92,17 @@ def _with_difficulty(
     design = own.features.new_empty(sample.size, columns + COLUMNS)
     design[~is_held] = torch.cat([own.features[~is_held], out_of_fold], dim=1)
     design[is_held] = head_columns(sample.features[is_held], columns, difficulty.on(CPU))
-    return difficulty, own._replace(features=design)
+    own = own._replace(features=design)
+
+    # Among rows with equal inputs, the other folds look easy exactly where a row's own fold is hard. A negative
+    # weight would use that to fit the calibration rows, and would then miss new ones.
+    for _ in range(GROWING_COLUMNS):
+        weight = fit_plain(own.subset(~is_held), options.head_alpha, options).rule.weight
+        is_misused = weight[columns:][:GROWING_COLUMNS] < 0
+        if not is_misused.any():
+            break
+        design[:, columns + is_misused.nonzero()[:, 0]] = 0
+    return difficulty, own
 
 
 def _leave_out(sample: Sample, whitening: Whitening, options: ThresholdOptions) -> _Checked:

@@ -17,6 +17,8 @@ class Setting(NamedTuple):
 
     claim: str = "{share} of scores are within their threshold"
     averaging: tuple[str, ...] = ()  # sentences on what the share is a share of, where rows are not plain samples
+    has_clusters: bool = False
+    has_weights: bool = False
     by_class: bool = False
     has_learned_features: bool = False
     has_classes: bool = False  # sets of whole labels overshoot, and `floor` can shrink them
@@ -32,7 +34,7 @@ def guarantee(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting)
     is_exact_full = fit.correction in FULL and not setting.has_learned_features
     is_proved = fit.correction in ("order-statistic", "holdout") or is_exact_full
     promise = _proved(fit, options, setting) if is_proved else _estimated(fit, n, options, setting)
-    return " ".join([*promise, *setting.averaging, *_excess(fit, n, options, setting), PREMISE])
+    return " ".join([*promise, *_averaging(setting), *_excess(fit, n, options, setting), PREMISE])
 
 
 def _proved(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
@@ -81,6 +83,14 @@ def _estimated(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting
     size = setting.smallest_group
     if fit.correction not in (*FULL, "loo") and size is not None and 1 / (size + 1) > NOTABLE_SHORTFALL:
         yield f"A group or class of only {size} samples may fall {100 / (size + 1):.2g} points short or more."
+
+
+def _averaging(setting: Setting) -> Iterator[str]:
+    yield from setting.averaging
+    if setting.has_clusters:
+        yield "The share is taken within a new cluster, and then averaged over clusters: a single one may get less."
+    if setting.has_weights:
+        yield "Samples count by their weights, and no new sample may weigh more than the heaviest one in calibration."
 
 
 def _excess(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -> Iterator[str]:

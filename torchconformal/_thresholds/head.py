@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._checks import as_features, as_tensor, as_vector, reject_rows
 from .._devices import CPU, cpu_by_default, destination, without_autocast
-from .._randomness import is_held_out
+from .._identifiers import as_clusters, as_weights, check_any_weight
 from .._records import State
 from .._solvers.regression import Solver
 from .._storage import old_pickles
@@ -18,7 +18,7 @@ from .fit import fit_rule
 from .guarantee import Setting
 from .options import Correction, ThresholdOptions
 from .rules import LinearRule, Rule
-from .sample import Sample
+from .sample import Sample, Sampling
 
 
 class ThresholdHead(nn.Module):
@@ -93,11 +93,14 @@ def fit_threshold(
     correction: Correction = "auto",
     delta: float | None = None,
     seed: int = 0,
+    clusters: Any = None,
+    weights: Any = None,
 ) -> ThresholdHead:
     """Fit `h` so that `score <= h(features)` for a share `1 - alpha` of new rows, along every feature.
 
     `features` is n x p, or None for the static threshold; an intercept is added. `scores` holds the n
-    held-out nonconformity scores. The options are those of `ConformalClassifier`.
+    held-out nonconformity scores. The options are those of `ConformalClassifier`, but `clusters` and
+    `weights` are arrays of n.
 
     >>> fit_threshold(None, range(1, 20), alpha=0.1)().item()
     18.0
@@ -107,5 +110,16 @@ def fit_threshold(
     reject_rows("scores", scores.isnan())
     features = as_features(features, len(scores))
     with cpu_by_default():
-        fit = fit_rule(Sample(features, scores, is_held_out(torch.arange(len(scores)), options.seed)), options)
-    return ThresholdHead(fit.rule, record([fit], len(scores), options, Setting()))
+        sampling = Sampling(
+            cluster=None if clusters is None else as_clusters(clusters, len(scores)),
+            importance=None if weights is None else as_weights(weights, len(scores)),
+        )
+        options.check_sampling(has_clusters=clusters is not None, has_weights=weights is not None)
+        is_held_out = sampling.held_out(torch.arange(len(scores)), options.seed)
+        sample = Sample(features, scores, is_held_out, sampling)
+        if sampling.importance is not None:
+            check_any_weight(sampling.importance)
+            sample = sample.subset(sampling.importance > 0)
+        fit = fit_rule(sample, options)
+        setting = Setting(has_clusters=clusters is not None, has_weights=weights is not None)
+        return ThresholdHead(fit.rule, record([fit], sample.sampling.draws(sample.size)[1], options, setting))

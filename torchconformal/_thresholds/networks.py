@@ -19,6 +19,7 @@ HIDDEN = (32, 16)
 BATCH_ROWS = 128
 # A short schedule is what keeps the networks from overfitting, and their cost from growing with the sample.
 MIN_STEPS, MAX_STEPS, MAX_EPOCHS = 20, 150, 16
+MAX_TRAINED_ROWS = MAX_STEPS * BATCH_ROWS
 LEARNING_RATE = 0.01
 MOMENTUM, VARIANCE_MEMORY, AVERAGE_MEMORY = 0.9, 0.99, 0.9
 INITIAL_GAIN = 0.6
@@ -43,21 +44,17 @@ class Networks(Storable):
     last_bias: Tensor
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        """FOLDS x B."""
-        first = (self.first_weight @ inputs.T + self.first_bias).relu()
+        """From each network's inputs, FOLDS x B x p, to FOLDS x B."""
+        first = (self.first_weight @ inputs.mT + self.first_bias).relu()
         second = (self.second_weight @ first + self.second_bias).relu()
         return (self.last_weight @ second + self.last_bias)[:, 0].clamp(*OUTPUT_RANGE)
-
-    def out_of_fold(self, inputs: Tensor, fold: Tensor) -> Tensor:
-        chunks = zip(inputs.split(4096), fold.split(4096), strict=True)
-        return torch.cat([self(rows).gather(0, own[None])[0] for rows, own in chunks])
 
     @classmethod
     def train(
         cls, inputs: Tensor, target: Tensor, weight: Tensor, fold: Tensor, alpha: float, draws: np.random.Generator
     ) -> Self:
         """The rows come shuffled. All networks see the same batches, and each ignores those of its own fold."""
-        rows, width = inputs.shape
+        _, rows, width = inputs.shape
         size = sum(FOLDS * outputs * columns for outputs, columns in _shapes(width))
         parameters, gradient, momentum, variance = torch.zeros(4, size, dtype=inputs.dtype)
         networks, gradients = cls._viewing(parameters, width), cls._viewing(gradient, width)
@@ -70,7 +67,7 @@ class Networks(Storable):
         row_weights = (fold[batches][:, None] != torch.arange(FOLDS)[:, None]) * weight[batches][:, None]
         log_targets = ((target[batches] + TARGET_OFFSET) / (1 + TARGET_OFFSET)).log()
         for step, batch in enumerate(batches):
-            networks._backward(inputs.index_select(0, batch), log_targets[step], row_weights[step], alpha, gradients)
+            networks._backward(inputs.index_select(1, batch), log_targets[step], row_weights[step], alpha, gradients)
             momentum.lerp_(gradient, 1 - MOMENTUM)
             variance.lerp_(gradient.square_().add_(1e-6), 1 - VARIANCE_MEMORY)
             rate = LEARNING_RATE * min(1, 2 * (1 - step / steps)) * math.sqrt(1 - VARIANCE_MEMORY ** (step + 1))
@@ -85,8 +82,7 @@ class Networks(Storable):
 
     def _backward(self, inputs: Tensor, log_target: Tensor, weight: Tensor, alpha: float, out: Self) -> None:
         """Write the gradient of the pinball loss into `out`. `weight` is FOLDS x B."""
-        stacked = self.first_weight.flatten(0, 1)  # the networks share their input, so this is one product
-        first = torch.addmm(self.first_bias.flatten(0, 1), stacked, inputs.T).relu_().view(FOLDS, -1, len(inputs))
+        first = torch.baddbmm(self.first_bias, self.first_weight, inputs.mT).relu_()
         second = torch.baddbmm(self.second_bias, self.second_weight, first).relu_()
         output = torch.baddbmm(self.last_bias, self.last_weight, second)
 
@@ -98,7 +94,7 @@ class Networks(Storable):
 
         torch.bmm(last_slope, second.mT, out=out.last_weight)
         torch.bmm(second_slope, first.mT, out=out.second_weight)
-        torch.mm(first_slope.flatten(0, 1), inputs, out=out.first_weight.flatten(0, 1))
+        torch.bmm(first_slope, inputs, out=out.first_weight)
         for slope, bias in (
             (first_slope, out.first_bias),
             (second_slope, out.second_bias),

@@ -65,6 +65,19 @@ class ThresholdOptions:
         """The share of misses that is allowed along the features."""
         return self.alpha if self.floor is None else complement(self.floor)
 
+    def check_sampling(self, has_clusters: bool, has_weights: bool) -> None:
+        """Refuse what assumes that the rows are independent and count alike."""
+        if (has_clusters or has_weights) and self.is_literal and self.correction != "none":
+            raise ValueError(
+                f"correction={self.correction!r} needs one independent, unweighted row a sample, so it does not work "
+                "with clusters, weights, positions or multi-label outputs. Use 'auto', or 'holdout' for a proof."
+            )
+        if has_weights and self.delta is not None:
+            raise ValueError(
+                "delta does not work with weights=. Leave one out: correction='holdout' alone proves the weighted "
+                "coverage on average over calibration samples."
+            )
+
     def shared_by(self, sides: int, heads: int) -> Self:
         """For one of several heads: the sides of a target share its misses, and all heads share delta."""
         floor = None if self.floor is None else complement(self.head_alpha / sides)

@@ -10,6 +10,7 @@ from scipy.special import bdtr, betainc, rel_entr
 from torch import Tensor
 
 from .._checks import warn
+from .._identifiers import name_of
 from .._records import select
 from .._solvers.pinball import robust_scale
 from .problem import TIE_SLACK, made_finite
@@ -112,7 +113,7 @@ def _tolerable_risk(draws: int, alpha: float, delta: float) -> float:
 
 def warn_of_rare(what: str, rare: Tensor, needed: int) -> None:
     if len(rare):
-        listed = ", ".join(map(str, rare[:10].tolist())) + (f" and {len(rare) - 10} more" if len(rare) > 10 else "")
+        listed = ", ".join(map(name_of, rare[:10].tolist())) + (f" and {len(rare) - 10} more" if len(rare) > 10 else "")
         outcome = "They are always in the set" if what == "classes" else "Their thresholds are infinite"
         warn(
             f"Too few calibration samples in {what} {listed}: each needs {needed}. {outcome}. Calibrate on "

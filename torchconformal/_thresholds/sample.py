@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._randomness import Stream, generator
+from .._randomness import Stream, generator, is_cluster_held_out, is_held_out
 from .._records import select
 from .._solvers.pinball import robust_scale
 
@@ -41,6 +41,10 @@ class Sampling(NamedTuple):
             return rows
         total = self.draws(rows)[0].bincount(self.weights(rows))
         return round(float(total.sum().square() / total.square().sum()))
+
+    def held_out(self, position: Tensor, seed: int) -> Tensor:
+        """Which rows "holdout" holds out. `position` is each row's place in the data."""
+        return is_held_out(position, seed) if self.cluster is None else is_cluster_held_out(self.cluster, seed)
 
     def folds(self, rows: int, count: int, seed: int) -> Tensor:
         """Each row's fold, at random, with clusters kept whole."""
@@ -84,6 +88,8 @@ class Sample(NamedTuple):
 
     def coverage(self, threshold: Tensor) -> float:
         """The share of these rows that thresholds cover: one, or one a row."""
+        if self.size == 0:
+            return 1.0
         covered = self.scores.double() <= threshold
         covered = covered if self.is_kept is None else covered | self.is_kept
         if self.sampling.is_plain:

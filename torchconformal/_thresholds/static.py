@@ -20,14 +20,16 @@ class RuleFit(NamedTuple):
     level: float
     shift: float
     in_sample_coverage: float
+    fitted: Tensor | None = None  # n: each row's threshold before any refinement, if it is one number
 
 
 def fit_static(sample: Sample, options: ThresholdOptions) -> RuleFit:
     scores = sample.scores.double()
     bias = order_statistics(scores, sample, options, keep_ties=sample.roles is not None)
     rule = LinearRule(scores.new_zeros(sample.features.shape[1]), bias, ceiling=math.inf)
+    fitted = for_each_row(bias, sample) if bias.ndim else bias.expand(sample.size)
     rank = 1 if sample.label is None else len(sample.label.unique())
-    return RuleFit(rule, "order-statistic", rank, options.alpha, 0.0, sample.coverage(for_each_row(bias, sample)))
+    return RuleFit(rule, "order-statistic", rank, options.alpha, 0.0, sample.coverage(fitted), fitted)
 
 
 def is_partition(features: Tensor) -> bool:

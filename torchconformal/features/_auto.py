@@ -47,6 +47,7 @@ class AutoConfidence(Confidence):
 @dataclass(eq=False)
 class NoColumns(Extractor):
     kind = "none"
+    reads_penultimate = True
 
     def reduce(self, view: View) -> Tensor:
         return view.penultimate[:, :0]
@@ -63,7 +64,7 @@ class _UnlessTiny(Extractor):
         return self.extractor.reduce(view)
 
     def finish(self, reduced: Tensor, census: Census) -> Extractor:
-        misses = census.size * min(census.alpha, 1 - census.alpha)
+        misses = census.size * max(min(alpha, 1 - alpha) for alpha in census.alphas)
         is_tiny = census.size < ROWS_PER_COMPONENT or misses < MIN_MISSES
         return NoColumns() if is_tiny else self.extractor.finish(reduced, census)
 

@@ -26,7 +26,7 @@ class Census(NamedTuple):
 
     is_held_out: Tensor  # n: rows that nothing may be learned from
     size: int  # the number of independent draws that the rows are worth
-    alpha: float
+    alphas: tuple[float, ...]  # of each head, for each level that was asked for
 
 
 @dataclass(eq=False)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._checks import as_tensor
 from .._devices import working_dtype
+from .._identifiers import as_numbers
 from .._thresholds.order_statistics import rows_needed, warn_of_rare
 from ._base import Census, Extractor, FeatureMap, View
 
@@ -33,7 +34,7 @@ class Custom(FeatureMap):
 
 @dataclass(frozen=True)
 class Groups(FeatureMap):
-    """Your groups, as B integer ids, or as a B x G boolean matrix if they overlap.
+    """Your groups, as B integer ids or names, or as a B x G boolean matrix if they overlap.
 
     `fn` computes them from the model's first input. Without it they come from the batch (its third item, or
     the key "groups") and from `forward(x, groups=...)`. A member of a group that calibration never saw, or
@@ -87,7 +88,7 @@ class _UncountedGroups(SuppliedColumns):
             ids, counts = reduced.unique(return_counts=True)
         else:
             ids, counts = torch.arange(reduced.shape[1]), reduced.sum(0)
-        needed = rows_needed(census.alpha)
+        needed = rows_needed(min(census.alphas))
         warn_of_rare("groups", ids[counts < needed], needed)
         return GroupIndicators(self.shape, ids, counts, is_rare=counts < needed)
 
@@ -121,10 +122,7 @@ def _row_shape(view: View) -> list[int]:
 
 def as_membership(groups: Any) -> Tensor:
     """Ids as B int64, or overlapping groups as B x G bool."""
-    try:
-        member = as_tensor("groups", groups)
-    except TypeError as error:
-        raise TypeError(f"{error}. If the groups have names, map them to integer ids.") from None
+    member: Tensor = torch.atleast_1d(as_numbers("groups", groups))
     if member.ndim == 2 and member.shape[1] == 1:
         member = member[:, 0]
     if member.ndim not in (1, 2):

@@ -16,6 +16,8 @@ class RegressionScore(ABC):
 
     outputs: ClassVar[int] = 1
     """How many numbers the model gives for each target."""
+    takes_more_outputs: ClassVar[bool] = False
+    """Whether it may give more than that."""
     sides: ClassVar[int] = 1
     """How many thresholds each target gets. They share alpha equally."""
 
@@ -85,18 +87,23 @@ class Normalized(RegressionScore):
 
 @dataclass(frozen=True)
 class CQR(RegressionScore):
-    """`"cqr"`: the distance beyond the model's (lower, upper) quantiles; negative between them."""
+    """`"cqr"`: the distance beyond the model's (lower, upper) quantiles; negative between them.
+
+    Of three or more quantiles, the outer two are the bounds, and the middle is the prediction.
+    """
 
     outputs = 2
+    takes_more_outputs = True
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
-        return torch.maximum(output[..., 0] - target, target - output[..., 1])[..., None]
+        return torch.maximum(output[..., 0] - target, target - output[..., -1])[..., None]
 
     def interval(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        return output[..., 0] - threshold[..., 0], output[..., 1] + threshold[..., 0]
+        return output[..., 0] - threshold[..., 0], output[..., -1] + threshold[..., 0]
 
     def prediction(self, output: Tensor) -> Tensor:
-        return output.mean(-1)
+        count = output.shape[-1]
+        return output[..., (count - 1) // 2 : count // 2 + 1].mean(-1)
 
     def spread(self, output: Tensor) -> Tensor:
-        return output[..., 1] - output[..., 0]
+        return output[..., -1] - output[..., 0]

@@ -1,0 +1,29 @@
+"""What calibration found out about a model, so that serving reads it in the same way."""
+
+from typing import Any, NamedTuple, Self
+
+from torch import Tensor
+
+from .._records import State
+from .layers import Pooling
+from .outputs import Part, output_tensor
+from .positions import Layout
+from .selectors import Selector, apply_selector
+
+
+class Readout(NamedTuple):
+    layer: str | None = None  # whose input is the penultimate features
+    pooling: Pooling = "mean"
+    part: Part | None = None  # of what the model returns, where there are several
+    layout: Layout | None = None  # of an output with positions
+    spreads_mapping: bool = False  # a lone dict is taken as the model's keywords, not as its one argument
+
+    def output(self, returned: Any, selector: Selector | None) -> Tensor:
+        return output_tensor(returned if selector is None else apply_selector("output", selector, returned), self.part)
+
+    def to_state(self) -> State:
+        return {**self._asdict(), "layout": self.layout and self.layout._asdict()}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(**{**state, "layout": Layout(**state["layout"]) if state.get("layout") else None})

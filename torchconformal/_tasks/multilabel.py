@@ -1,0 +1,144 @@
+"""Any number of true labels for each sample: tags, or the pixels of binary masks.
+
+Each true label is a row of the fit, and a sample's rows form a cluster. So the threshold controls the mean recall,
+as in the adaptive risk control of Blot et al. (2024). It depends on the whole sample, and not on one pixel: a
+threshold that saw only a label's own probability would follow it, and let every label in.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor
+from .._devices import widen
+from ..scores import NLL, ClassificationScore, Logit
+from .base import Draw, Outcomes, OutputForm, Reading, Scored, SetOptions, Sizes
+from .confidence import multilabel_confidence
+from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
+from .results import LabelSets
+from .targets import as_multi_hot, is_binary, is_known, without_ones
+from .thinning import thin
+
+# A probability of exactly 0 or 1 has only saturated. It stands for this much from the end, as float32 rounds it.
+SATURATED_PROBABILITY = 2.0**-25
+
+
+class Multilabel(LabelSetTask):
+    name = "multilabel"
+    score_type, default_score = ClassificationScore, Logit()
+    has_several_scores_a_row = True
+
+    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+        super().__init__(options, alpha, form, classes=form.shape[0])
+        self.is_mask = len(form.shape) > 1
+        self.min_size = 0 if self.is_mask else self.min_size  # most pixels have no label
+        what = "true pixels" if self.is_mask else "true labels"
+        self.claim = f"sets hold {{share}} of a sample's {what}"
+        if options.by_class:
+            self.averaging = ("For each label, that is an average over the samples that have it.",)
+        else:
+            self.averaging = ("That is an average over the samples that have any: a single one may get less.",)
+
+    @classmethod
+    def is_implied_by(cls, options: SetOptions) -> bool:
+        return False
+
+    @classmethod
+    def recognizes(cls, output: Tensor, target: Tensor) -> bool:
+        return output.shape == target.shape and is_binary(target[is_known(target)])
+
+    @classmethod
+    def check(cls, options: SetOptions) -> None:
+        super().check(options)
+        if options.score not in (None, Logit(), NLL()):
+            raise ValueError(f"Multi-label sets take score='logit' or 'nll', got {options.score}. Leave it out.")
+
+    @classmethod
+    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> None:
+        if not output.is_floating_point() or without_ones(output.shape[1:]) != without_ones(target.shape[1:]):
+            raise ValueError(
+                "A multi-label model must return a logit or a probability for each entry of its targets of 0 and 1. "
+                f"Got {output.dtype} of shape {tuple(output.shape)}, and targets of shape {tuple(target.shape)}. For "
+                "one class a sample or a pixel, use ConformalClassifier."
+            )
+        if output.ndim == 3 or (output.ndim > 3 and options.min_size):
+            raise ValueError(
+                "Masks must be B x K x H x W, and take no min_size. For a single mask of B x H x W, pass "
+                "output=lambda masks: masks[:, None]."
+            )
+
+    @classmethod
+    def inspect(cls, options: SetOptions, output: Tensor, target: Tensor, may_share_head: bool) -> OutputForm:
+        # Masks may change their size, so only the number of their axes is kept.
+        return OutputForm([output.shape[1], *[-1] * (output.ndim - 2)], bool(((output >= 0) & (output <= 1)).all()))
+
+    @classmethod
+    def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
+        return output.flatten(1).amax(1).isnan()
+
+    @classmethod
+    def is_ignored(cls, target: Tensor) -> Tensor:
+        return (~is_known(target) | (target == 0)).flatten(1).all(1)
+
+    def shaped(self, output: Tensor) -> Tensor:
+        fits_as_mask = self.is_mask and output.ndim == len(self.form.shape) + 1 and output.shape[1] == self.classes
+        return output if fits_as_mask else super().shaped(output)
+
+    def read(self, output: Tensor, draw: Draw) -> Reading:
+        logits = widen(output)
+        if self.form.is_probability:
+            logits = logits.clamp(min=1e-38).log() - (1 - logits).clamp(min=SATURATED_PROBABILITY).log()
+        return Reading(logits, -logits if self.options.score == Logit() else -torch.nn.functional.logsigmoid(logits))
+
+    def score_rows(self, reading: Reading, target: Tensor, seed: int) -> Scored:
+        assert reading.label_scores is not None
+        is_true, scores = as_multi_hot(target, reading.output.shape).flatten(1), reading.label_scores.flatten(1)
+        label = torch.arange(self.classes).repeat_interleave(reading.output.shape[2:].numel())
+        source, place, stands_for = thin(
+            is_true, is_true, label.expand_as(is_true) if self.options.by_class else None, seed
+        )
+        is_kept = self.likeliest(reading.output)[source, place] if self.min_size else None
+        evidence = torch.stack([scores.mean(1), scores.amax(1)], dim=1)[source]
+        return Scored(scores[source, place][:, None], evidence, label[place], is_kept, source, stands_for)
+
+    def doubt(self, scored: Scored, fitted: Tensor | None) -> str | None:
+        mean_score, largest_score = scored.evidence.unbind(1)
+        if scored.scores.mean() > mean_score.mean():
+            return f"The model does no better than a constant: true labels get no higher logits. {CHECK_THE_OUTPUT}"
+        return self.doubt_of_full_sets(largest_score, fitted) if self.classes > 1 or self.is_mask else None
+
+    def confidence(self, reading: Reading) -> Tensor:
+        columns = multilabel_confidence(reading.output.flatten(1), self.alpha)
+        if self.options.score == Logit():
+            return columns
+        return torch.cat([columns[:, :2], torch.nn.functional.softplus(columns[:, 2:])], dim=1)
+
+    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: Any) -> LabelSets:
+        return self.within(reading, thresholds, reading.output.isnan().flatten(1).any(1), dtype)
+
+    @classmethod
+    def is_judge_of(cls, sets: Any, target: Any) -> bool:
+        if not isinstance(sets, LabelSets) or target is None:
+            return False
+        shape = as_tensor("The labels", target).shape
+        return math.prod(shape) == sets.mask.numel() and len(shape) > 1
+
+    @classmethod
+    def judge(cls, sets: LabelSets, target: Any) -> Outcomes:
+        """An entry for each label that a sample has. A mask's size is its mean number of labels a pixel."""
+        is_true = as_multi_hot(target, sets.mask.shape).to(sets.mask.device)
+        true, found, chosen = (
+            flags[..., None].flatten(2).sum(2) for flags in (is_true, is_true & sets.mask, sets.mask)
+        )
+        source, label = true.nonzero().unbind(1)
+        counts = true[source, label][:, None].float()
+        size = chosen.sum(1, keepdim=True)[source]
+        size = size if sets.mask.ndim == 2 else size / sets.mask.shape[2:].numel()
+        sizes = Sizes(size, is_empty=size == 0, is_full=size == sets.mask.shape[1])
+        return Outcomes(found[source, label][:, None] / counts, counts, sizes, source, label)
+
+    @classmethod
+    def ranking(cls, sets: LabelSets) -> Tensor:
+        return sets.logits.flatten(1).amax(1, keepdim=True).double()
