@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
@@ -258,5 +257,5 @@ class ConformalCallback(EitherCallback):
 
     def _log(self, module: LightningModule, figures: Mapping[str, float]) -> None:
         for name, value in figures.items():
-            figure = torch.tensor(value, dtype=torch.float32)
-            module.log(f"{self._latest.name}/{name}", figure, sync_dist=True, add_dataloader_idx=False)
+            # Lightning puts a plain number on the module's device. NCCL could not reduce a CPU tensor.
+            module.log(f"{self._latest.name}/{name}", float(value), sync_dist=True, add_dataloader_idx=False)
