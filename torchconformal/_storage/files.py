@@ -7,14 +7,21 @@ import uuid
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import fsspec
 import torch
 from torch import Tensor
 
 
 def write(state: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     """A reader finds the old file or the new one, never a part of either."""
+    if _is_url(path):
+        filesystem, location = fsspec.core.url_to_fs(path)
+        filesystem.makedirs(filesystem._parent(location), exist_ok=True)
+        with filesystem.transaction, filesystem.open(location, "wb") as file:
+            file.write(_to_bytes(state))
+        return
     path = Path(path).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
@@ -29,7 +36,7 @@ def write(state: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> Any:
-    with Path(path).expanduser().open("rb") as file:
+    with _open(path) as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 damaged = archive.testzip()  # torch.load does not look at the checksums
@@ -51,10 +58,25 @@ def read(path: str | os.PathLike[str]) -> Any:
 
 def pack(state: Mapping[str, Any]) -> Tensor:
     """The file's bytes, for a state dict: no cast touches them, and any tensor format can hold them."""
-    buffer = io.BytesIO()
-    torch.save(state, buffer)
-    return torch.frombuffer(bytearray(buffer.getvalue()), dtype=torch.uint8)
+    return torch.frombuffer(bytearray(_to_bytes(state)), dtype=torch.uint8)
 
 
 def unpack(packed: Tensor) -> Any:
     return torch.load(io.BytesIO(packed.cpu().numpy().tobytes()), map_location="cpu", weights_only=True)
+
+
+def _is_url(path: str | os.PathLike[str]) -> bool:
+    return isinstance(path, str) and "://" in path
+
+
+def _open(path: str | os.PathLike[str]) -> IO[bytes]:
+    if not _is_url(path):
+        return Path(path).expanduser().open("rb")
+    filesystem, location = fsspec.core.url_to_fs(path)
+    return io.BytesIO(filesystem.cat_file(location))  # one download, though the file is read twice
+
+
+def _to_bytes(state: Mapping[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
+    return buffer.getvalue()
