@@ -1,6 +1,7 @@
 """A timm network on raw images, and a disk cache of its embeddings."""
 
 import hashlib
+import inspect
 import os
 import urllib.error
 import urllib.request
@@ -34,7 +35,7 @@ class Backbone(nn.Module):
     def __init__(self, name: str, weights: str | None, image_size: int) -> None:
         super().__init__()
         self.name, self.image_size = name, image_size
-        self.network = _create(name, weights).to(memory_format=torch.channels_last)
+        self.network = _create(name, weights, image_size).to(memory_format=torch.channels_last)
         for statistic in ("mean", "std"):
             self.register_buffer(statistic, 255 * torch.tensor(self.network.pretrained_cfg[statistic]).view(3, 1, 1))
 
@@ -93,17 +94,20 @@ def cached_embeddings(backbone: Backbone, images: Tensor, cache: Path) -> Tensor
     return embeddings
 
 
-def _create(name: str, weights: str | None) -> Any:
+def _create(name: str, weights: str | None, image_size: int) -> Any:
     """`weights` is a file, "none", or None to download timm's."""
     if not timm.is_model(name):
         raise SystemExit(f"timm has no model {name!r}. For --backbone, see timm.list_models().")
+    # Transformers are built for one size of image, and timm resizes their position embeddings to another.
+    config = timm.models.get_pretrained_cfg(name)
+    size: dict[str, Any] = {"img_size": image_size} if config is not None and config.fixed_input_size else {}
     if weights is None:
         _stay_offline_if_unreachable()
         try:
-            return timm.create_model(name, pretrained=True)
+            return timm.create_model(name, pretrained=True, **size)
         except Exception as error:  # each hub client has errors of its own
             raise SystemExit(f"The download of {name}'s weights failed ({error}). {OFFLINE_ADVICE}") from error
-    network = timm.create_model(name, pretrained=False)
+    network = timm.create_model(name, pretrained=False, **size)
     if weights != "none":
         _load_weights(network, Path(weights).expanduser())
     return network
@@ -126,6 +130,10 @@ def _load_weights(network: Any, path: Path) -> None:
             state = safetensors.torch.load_file(path)
         else:
             state = torch.load(path, map_location="cpu", weights_only=True)
+        # As timm does for a download, fit the weights of a transformer to this size of image.
+        adapt = getattr(inspect.getmodule(type(network)), "checkpoint_filter_fn", None)
+        if adapt is not None and network.pretrained_cfg.get("fixed_input_size"):
+            state = adapt(state, network)
         heads = network.pretrained_cfg["classifier"]
         prefixes = tuple(f"{head}." for head in ([heads] if isinstance(heads, str) else heads))
         own_head = {key: value for key, value in network.state_dict().items() if key.startswith(prefixes)}

@@ -143,3 +143,9 @@ def test_augmentation_shifts_and_mirrors_whole_images():
     assert {
         tuple(view.flatten().tolist()) for view in _training.crop_and_flip(image.expand(500, -1, -1, -1))
     } == expected
+
+
+def test_a_vision_transformer_on_small_images(run, folder, tmp_path):
+    safetensors.torch.save_file(timm.create_model("test_vit").state_dict(), tmp_path / "vit.safetensors")
+    results = run("--backbone", "test_vit", "--weights", tmp_path / "vit.safetensors", "--data", folder)
+    assert results["reports"]["default"][0]["n"] == 120
