@@ -1,9 +1,11 @@
 import pytest
 import torch
+from torch import nn
+from torch.multiprocessing.reductions import StorageWeakRef
 
 import torchconformal as tc
 
-from ..models import classifier
+from ..models import assert_same_sets, classifier
 
 
 def train_the_middle(model):
@@ -54,3 +56,47 @@ def test_weights_that_the_state_dict_leaves_out_still_count(tmp_path, batch):
     tc.ConformalClassifier(model).calibrate([batch]).save(tmp_path / "file")
     with pytest.raises(tc.StaleCalibrationError):
         tc.load(tmp_path / "file", other)
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.lstm = nn.LSTM(6, 5)
+
+    def forward(self, x):
+        return self.lstm(x[None])[0][0]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda seed: torch.ao.quantization.quantize_dynamic(Recurrent(), {nn.LSTM}),
+        lambda seed: torch.jit.freeze(torch.jit.script(classifier(seed))),
+        lambda seed: torch.jit.script(torch.ao.quantization.quantize_dynamic(nn.Sequential(nn.Linear(6, 5)))),
+    ],
+    ids=["quantised LSTM", "frozen", "quantised and scripted"],
+)
+def test_weights_that_cannot_be_checked_are_a_warning(tmp_path, batch, build):
+    tc.ConformalClassifier(build(0), features=None).calibrate([batch]).save(tmp_path / "file")
+    with pytest.warns(tc.CalibrationWarning, match="cannot be checked"):
+        assert "cannot be checked" in tc.load(tmp_path / "file", build(1)).calibration.guarantee
+    tc.load(tmp_path / "file", build(1), allow_changed_weights=True)
+
+
+def test_a_plain_scripted_model_can_be_checked(tmp_path, batch):
+    model = torch.jit.script(classifier())
+    tc.ConformalClassifier(model, features=None).calibrate([batch]).save(tmp_path / "file")
+    assert "cannot be checked" not in tc.load(tmp_path / "file", model).calibration.guarantee
+
+
+def test_a_move_frees_the_old_memory(batch):
+    model = classifier()
+    predictor = tc.ConformalClassifier(model).calibrate([batch])
+    before = predictor(batch[0])
+    storages = [StorageWeakRef(tensor.untyped_storage()) for tensor in model.state_dict().values()]
+    model._apply(torch.clone)  # what `.cpu()` does to a model on a GPU
+    assert all(storage.expired() for storage in storages)
+    with pytest.raises(tc.StaleCalibrationError, match="Call it once"):
+        torch.export.export(predictor, (batch[0],))
+    assert_same_sets(predictor(batch[0]), before)
+    torch.export.export(predictor, (batch[0],))

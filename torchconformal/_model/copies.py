@@ -3,6 +3,7 @@
 import copy
 import inspect
 import operator
+import weakref
 from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import chain
@@ -11,11 +12,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
+from torch.utils.hooks import RemovableHandle
 
 from .._devices import CPU
+from .modes import SET_BY_EVAL, SHARED, in_eval_mode
 
-# Sharing the containers, not only the tensors, keeps both models whole when either is cast or moved.
-SHARED = ("_parameters", "_buffers")
 # Compiled code would run the original modules.
 COMPILED = ("_compiled_call_impl", "_compiler_ctx")
 
@@ -34,37 +36,25 @@ def eval_copy(model: nn.Module) -> nn.Module:
     """New module objects around the same weights. The copy is in eval mode, and is not compiled."""
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
-    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
-        model = model.module
-    copies = {id(module): _blank(module) for module in model.modules()}
-    for module in model.modules():
-        copies[id(module)] = copies[id(uncompiled(module))]
-    for module in model.modules():
-        if module is uncompiled(module) and not isinstance(module, torch.jit.ScriptModule):
-            attributes = {
-                name: value if name in SHARED else None if name in COMPILED else _redirect(value, copies)
-                for name, value in vars(module).items()
-            }
-            if "_trainer" in attributes:  # a LightningModule's forward may log, which only a step is allowed to
-                attributes["log"] = _log_nothing
-            vars(copies[id(module)]).update(attributes, training=False)
-    return copies[id(model)]
+    return in_eval_mode(lambda: _linked_copy(model))
 
 
 def isolated_copy(model: nn.Module, weights: Mapping[str, Any] | None = None) -> nn.Module:
     """A copy whose buffers are its own, and which runs on the tensors of a state dict where that has them."""
-    copied = eval_copy(model)
     replacements = {plain_name(name): value for name, value in (weights or {}).items() if isinstance(value, Tensor)}
-    for prefix, module in copied.named_modules():
-        for container in SHARED:
-            tensors = getattr(module, container)
-            if isinstance(tensors, dict):  # TorchScript's are the copy's own already
-                tensors = vars(module)[container] = dict(tensors)
-            for name, tensor in list(tensors.items()):
-                if tensor is not None and not nn.parameter.is_lazy(tensor):
-                    source = replacements.get(f"{prefix}.{name}".removeprefix("."), tensor)
-                    tensors[name] = source.detach().to(tensor, copy=container == "_buffers")
-    return copied
+
+    def make_copy() -> nn.Module:
+        copied = _linked_copy(model)
+        for prefix, module in copied.named_modules():
+            _isolate(module, f"{prefix}." if prefix else "", replacements)
+        return copied
+
+    return in_eval_mode(make_copy)
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    is_parallel = isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel)
+    return model.get_submodule("module") if is_parallel else model
 
 
 def picklable_copy(model: nn.Module) -> nn.Module:
@@ -77,8 +67,9 @@ def picklable_copy(model: nn.Module) -> nn.Module:
 
 
 def follow_conversion(model: nn.Module, convert: Callable[[Tensor], Tensor]) -> None:
-    """A LightningModule's `device` and `dtype` follow only its own `.to()`, not that of a parent."""
+    """Convert what a parent's `.to()` misses: tensors set by `eval()`, and a LightningModule's `device` and `dtype`."""
     for module in model.modules():
+        vars(module).update({name: convert(vars(module)[name]) for name in vars(module).get(SET_BY_EVAL, ())})
         device, dtype = vars(module).get("_device"), vars(module).get("_dtype")
         if isinstance(device, torch.device) and isinstance(dtype, torch.dtype):
             converted = convert(torch.empty(0, device=device, dtype=dtype))
@@ -97,6 +88,57 @@ def plain_name(name: str) -> str:
 
 def device_of(model: nn.Module) -> torch.device:
     return next((tensor.device for tensor in chain(model.parameters(), model.buffers())), CPU)
+
+
+def _linked_copy(model: nn.Module) -> nn.Module:
+    """New module objects around the same weights, in the same mode."""
+    model = unwrapped(model)
+    copies = {id(module): _blank(module) for module in model.modules()}
+    for module in model.modules():
+        copies[id(module)] = copies[id(uncompiled(module))]
+    for module in model.modules():
+        if module is uncompiled(module) and not isinstance(module, torch.jit.ScriptModule):
+            attributes = {
+                name: value if name in SHARED else None if name in COMPILED else _redirect(value, copies)
+                for name, value in vars(module).items()
+            }
+            if "_trainer" in attributes:  # a LightningModule's forward may log, which only a step is allowed to
+                attributes["log"] = _log_nothing
+            _redirect_handles(vars(module), attributes)
+            vars(copies[id(module)]).update(attributes)
+    return copies[id(model)]
+
+
+def _isolate(module: nn.Module, prefix: str, replacements: Mapping[str, Tensor]) -> None:
+    if not isinstance(module, torch.jit.ScriptModule):  # whose containers are the copy's own already
+        vars(module).update({container: dict(vars(module)[container]) for container in SHARED})
+        _fold_pruning(module, prefix, replacements)
+    for container in SHARED:
+        tensors = getattr(module, container)
+        for name, tensor in list(tensors.items()):
+            if tensor is not None and not nn.parameter.is_lazy(tensor):
+                source = replacements.get(prefix + name, tensor)
+                tensors[name] = source.detach().to(tensor, copy=container == "_buffers")
+
+
+def _fold_pruning(module: nn.Module, prefix: str, replacements: Mapping[str, Tensor]) -> None:
+    """`ModelPruning` saves one `weight`, where the live module holds `weight_orig` and `weight_mask`."""
+    for key, hook in list(module._forward_pre_hooks.items()):
+        if isinstance(hook, BasePruningMethod) and prefix + (name := hook._tensor_name) in replacements:
+            del module._forward_pre_hooks[key], module._buffers[f"{name}_mask"], vars(module)[name]
+            module._parameters[name] = module._parameters.pop(f"{name}_orig")
+
+
+def _redirect_handles(original: dict[str, Any], copied: dict[str, Any]) -> None:
+    """A lazy layer removes its own hook on its first call. The copy must remove its own, not the original's."""
+    for name, handle in original.items():
+        if isinstance(handle, RemovableHandle):
+            hooks = {id(value): copied[key] for key, value in original.items() if key.startswith("_") and "hook" in key}
+            if id(handle.hooks_dict_ref()) in hooks:
+                own = copied[name] = copy.copy(handle)
+                own.hooks_dict_ref = weakref.ref(hooks[id(handle.hooks_dict_ref())])
+                extras = [id(extra()) for extra in handle.extra_dict_ref]
+                own.extra_dict_ref = tuple(weakref.ref(hooks[extra]) for extra in extras if extra in hooks)
 
 
 def _blank(module: nn.Module) -> nn.Module:

@@ -1,8 +1,9 @@
 """Tie a calibration to the weights that it was made for."""
 
 import hashlib
+import weakref
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -22,6 +23,7 @@ STALE = (
     "again. To cast the model, cast the predictor (predictor.half()) and not the model inside it. If it updates "
     "buffers in eval mode, as quantisation observers do, freeze them first."
 )
+MOVED = "The model's buffers were moved or replaced since the predictor last ran. Call it once, then export it."
 
 
 class StaleCalibrationError(RuntimeError):
@@ -33,11 +35,22 @@ def fingerprint(model: nn.Module) -> str:
     return _digest(_named_weights(model))
 
 
+def has_hidden_weights(model: nn.Module) -> bool:
+    """Whether `fingerprint` misses some: those packed in an opaque object, or frozen into a TorchScript graph."""
+    scripted = [module for module in model.modules() if isinstance(module, torch.jit.ScriptModule)]
+    return any(isinstance(value, torch.ScriptObject) for value in _state_of(model).values()) or any(
+        not module._c.hasattr("training")  # freezing removes it
+        or (module._c._has_method("forward") and "__torch__.torch.classes." in str(module.graph))
+        for module in scripted
+    )
+
+
 class WeightGuard:
     """Notices that the weights have changed, at a cost that every forward pass can bear.
 
     It hashes them only when a tensor was replaced or written to, or a few elements of it differ. Those are
-    read because PyTorch counts no write through `.data` or by a fused optimizer.
+    read because PyTorch counts no write through `.data` or by a fused optimizer. It holds no view of a weight,
+    which would keep the old memory alive after the model has moved.
     """
 
     def __init__(self, model: nn.Module, accepted: Collection[str]) -> None:
@@ -69,24 +82,38 @@ class WeightGuard:
             raise StaleCalibrationError(STALE)
 
     def _remember(self) -> None:
-        self.weights = _named_weights(self.model)
-        dense = [tensor for tensor in self.weights.values() if _is_dense(tensor)]
-        views = defaultdict(list)
+        weights = _named_weights(self.model)
+        places = {id(tensor): (each, name) for each in self._containers for name, tensor in each.items()}
+        # A move replaces each buffer, where a parameter only gets new memory.
+        self.weights: dict[str, Callable[[], Tensor | None]] = {
+            name: _reference(tensor, is_weak=id(tensor) in places and not isinstance(tensor, nn.Parameter))
+            for name, tensor in weights.items()
+        }
+        dense = [tensor for tensor in weights.values() if id(tensor) in places and _is_dense(tensor)]
+        groups = defaultdict(list)
         for tensor in dense:
-            views[tensor.device, tensor.dtype].append(_sparse_view(tensor))
-        self._views = list(views.values())
+            groups[tensor.device, tensor.dtype].append((*places[id(tensor)], *_sample_layout(tensor)))
+        self._sampled = list(groups.values())
         self._seen, self._seen_versions = self._sample(), self._versions()
 
-        trained = [tensor for tensor in dense if tensor.requires_grad] or dense
+        parameters = [tensor for tensor in dense if isinstance(tensor, nn.Parameter)]
+        trained = [tensor for tensor in dense if tensor.requires_grad] or parameters or dense
         chosen = trained[:: -(len(trained) // COMPILED_SAMPLES + 1)]
         self._seen_by_graphs = [(tensor, _sparse_view(tensor).clone()) for tensor in chosen]
 
     def _sample(self) -> list[Tensor]:
-        return [torch.cat(views) for views in self._views]
+        with torch.no_grad():
+            return [
+                torch.cat([container[name].as_strided(size, stride) for container, name, size, stride in group])
+                for group in self._sampled
+            ]
 
     def _versions(self) -> list[object]:
         return [
-            (tensor.data_ptr() if _is_dense(tensor) else id(tensor), 0 if tensor.is_inference() else tensor._version)
+            (
+                (tensor.data_ptr(), tensor.nbytes) if _is_dense(tensor) else id(tensor),
+                0 if tensor.is_inference() else tensor._version,
+            )
             for container in self._containers
             for tensor in container.values()
             if tensor is not None and not nn.parameter.is_lazy(tensor)
@@ -95,9 +122,12 @@ class WeightGuard:
 
 def _check_while_exporting(guard: WeightGuard) -> None:
     """Tracing swaps fake tensors into the model. Its modes are per thread, so another can read the real ones."""
+    weights = {name: tensor for name, reference in guard.weights.items() if (tensor := reference()) is not None}
+    if len(weights) < len(guard.weights):
+        raise StaleCalibrationError(MOVED)
     with ThreadPoolExecutor(1) as pool:
-        is_meta = any(tensor.is_meta for tensor in guard.weights.values())
-        if not is_meta and pool.submit(_digest, guard.weights).result() not in guard.accepted:
+        is_meta = any(tensor.is_meta for tensor in weights.values())
+        if not is_meta and pool.submit(_digest, weights).result() not in guard.accepted:
             raise StaleCalibrationError(STALE)
 
 
@@ -110,20 +140,35 @@ def _is_dense(tensor: Tensor) -> bool:
     return tensor.layout == torch.strided and not tensor.is_quantized and tensor.numel() > 0
 
 
+def _reference(tensor: Tensor, is_weak: bool) -> Callable[[], Tensor | None]:
+    return weakref.ref(tensor) if is_weak else lambda: tensor
+
+
+def _sample_layout(tensor: Tensor) -> tuple[tuple[int], tuple[int]]:
+    """The size and stride of a few elements spread over the memory that the tensor spans."""
+    span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+    step = span // SAMPLE_ELEMENTS | 1
+    return (len(range(0, span, step)),), (step,)
+
+
 def _sparse_view(tensor: Tensor) -> Tensor:
     """A few elements from all over the tensor. Taking them in memory order makes this a view, also of channels-last."""
     by_stride = sorted(range(tensor.ndim), key=lambda dimension: -tensor.stride()[dimension])
     return tensor.detach().permute(by_stride).reshape(-1)[:: tensor.numel() // SAMPLE_ELEMENTS | 1]
 
 
-def _named_weights(model: nn.Module) -> dict[str, Tensor]:
+def _state_of(model: nn.Module) -> dict[str, Any]:
     """Module by module, since users override `state_dict` to leave out frozen weights."""
     state: dict[str, Any] = {}
     for name, module in model.named_modules(remove_duplicate=False):
         module._save_to_state_dict(state, f"{name}." if name else "", keep_vars=True)
+    return state
+
+
+def _named_weights(model: nn.Module) -> dict[str, Tensor]:
     return {
-        plain_name(name) + f".{index}" * (index > 0): tensor
-        for name, value in state.items()
+        plain_name(name) + (f".{index}" if index else ""): tensor
+        for name, value in _state_of(model).items()
         for index, tensor in enumerate(value if isinstance(value, tuple) else [value])  # quantised layers pack two
         if isinstance(tensor, Tensor) and not nn.parameter.is_lazy(tensor) and not name.endswith("_extra_state")
     }

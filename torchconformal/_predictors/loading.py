@@ -8,13 +8,19 @@ from torch import Tensor, nn
 
 from .._calibration.finished import FinishedCalibration
 from .._calibration.options import Features, Options
+from .._checks import warn
 from .._model.batches import Unpack
-from .._model.copies import eval_copy
-from .._model.weights import StaleCalibrationError, fingerprint
+from .._model.copies import eval_copy, plain_name, unwrapped
+from .._model.weights import StaleCalibrationError, fingerprint, has_hidden_weights
 from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, StoredCallback, checked, damaged_error
 from .._tasks.base import Score
 from .wrappers import Wrapper, wrap
+
+HIDDEN_WEIGHTS = (
+    "Some of this model's weights cannot be checked, since they are packed or frozen into its graph. The coverage "
+    "holds only if it is the very model that was calibrated."
+)
 
 
 def load(
@@ -30,18 +36,22 @@ def load(
     """Wrap `model`, which must already hold the calibrated weights, in a stored calibration.
 
     Args:
-        path: A file from `predictor.save`, a Lightning checkpoint, or the dict that either holds.
+        path: A file from `predictor.save`, a Lightning checkpoint, or the dict that either holds. A file may be
+            at any fsspec URL.
         model: For a checkpoint, the LightningModule or the submodule that was calibrated.
         score, features, unpack: Needed again, as they were, if they are or hold callables.
         name: Which callback's calibration, if the checkpoint has several.
         allow_changed_weights: Accept other weights, such as cast ones. The guarantee then says so.
     """
     state: Any = path if isinstance(path, Mapping) else files.read(path)
-    model = eval_copy(model)
+    copied, advice = eval_copy(model), ""
     if isinstance(state, Mapping) and "pytorch-lightning_version" in state:
-        saved = _callback_state(state, name)
+        saved, advice = _callback_state(state, name), _precision_advice(state.get("state_dict", {}), copied)
         state = saved["calibration"]
-        model = dict(model.named_modules()).get(saved["submodule"], model)
+        parts = {plain_name(name): part for name, part in unwrapped(model).named_modules()}
+        if saved["submodule"] in parts:
+            model = parts[saved["submodule"]]
+            copied = eval_copy(model)
 
     stored = checked(state)
     try:
@@ -51,14 +61,29 @@ def load(
     except KeyError as error:
         raise damaged_error(error) from error
 
-    weights = fingerprint(model)
+    weights = fingerprint(copied)
     if weights not in calibration.weights and not allow_changed_weights:
         raise StaleCalibrationError(
             "This calibration was made for other weights than the model holds. Load the weights first (for a "
             "checkpoint, with load_from_checkpoint), or calibrate again. If they were only cast, pass "
-            "allow_changed_weights=True."
+            f"allow_changed_weights=True.{advice}"
         )
+    if has_hidden_weights(copied):
+        calibration = calibration.with_caveat(HIDDEN_WEIGHTS)
+        if not allow_changed_weights:
+            warn(f"{HIDDEN_WEIGHTS} If you are sure of that, pass allow_changed_weights=True; if not, calibrate again.")
     return wrap(model, calibration.accepting(weights))
+
+
+def _precision_advice(weights: Mapping[str, Any], model: nn.Module) -> str:
+    """`load_from_checkpoint` builds a float32 module, whatever precision it was trained in."""
+    saved = {value.dtype for value in weights.values() if isinstance(value, Tensor) and value.is_floating_point()}
+    if len(saved) != 1 or saved <= {parameter.dtype for parameter in model.parameters()}:
+        return ""
+    return (
+        f" This checkpoint's weights are of another type than the model's: call model.to({saved.pop()}), and then "
+        "model.load_state_dict with the checkpoint's 'state_dict'."
+    )
 
 
 def _callback_state(checkpoint: Mapping[str, Any], name: str | None) -> StoredCallback:

@@ -16,8 +16,9 @@ from .._calibration.options import Options
 from .._calibration.reader import BatchReader
 from .._devices import destination
 from .._model.capture import remove_pre_hook, stop_capture
-from .._model.copies import eval_copy, follow_conversion, picklable_copy
+from .._model.copies import eval_copy, follow_conversion, picklable_copy, unwrapped
 from .._model.layers import layer_name
+from .._model.modes import overrides_mode
 from .._model.weights import fingerprint
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
@@ -31,7 +32,10 @@ class Predictor(nn.Module):
         super().__init__()
         self.model = eval_copy(model)
         self.training = False
-        self._set_up(options, None if layer is None else layer_name(model, layer))
+        self._remember_source(model)
+        if isinstance(layer, str) and unwrapped(model) is not model:
+            layer = layer.removeprefix("module.")
+        self._set_up(options, None if layer is None else layer_name(unwrapped(model), layer))
 
     @property
     def alpha(self) -> float:
@@ -44,11 +48,13 @@ class Predictor(nn.Module):
 
     def calibrate(self, loader: Iterable[Any]) -> Self:
         """Fit the threshold on batches that the model was not trained on. A failure changes nothing."""
-        model, reader = reader_for(self)
+        served = self._current_model()
+        model, reader = _reader_of(served, self._options, self._layer)
         accumulator = RowAccumulator(self._options)
         for observation, _ in reader.read_all(model, loader, "Calibrating"):
             accumulator.add(observation)
         calibration, _ = fit_calibration(*accumulator.finish(), reader.layer, fingerprint(model))
+        self.model = served
         self._install(calibration).trust_weights()
         return self
 
@@ -73,6 +79,14 @@ class Predictor(nn.Module):
         if _after_load not in self._load_state_dict_post_hooks.values():
             self.register_load_state_dict_post_hook(_after_load)  # type: ignore[no-untyped-call]
 
+    def _remember_source(self, model: nn.Module) -> None:
+        """A model's own `eval()` may derive values from the weights, which new weights make out of date."""
+        vars(self)["_source"] = model if overrides_mode(model) else None  # not registered as a submodule
+
+    def _current_model(self) -> nn.Module:
+        source = vars(self)["_source"]
+        return self.model if source is None else eval_copy(source)
+
     def _install(self, calibration: FinishedCalibration) -> Server:
         self._server = Server(self.model, calibration, self._draws)
         return self._server
@@ -91,7 +105,7 @@ class Predictor(nn.Module):
             elif was_fresh and is_cast:
                 self._install(server.calibration.accepting(fingerprint(self.model))).trust_weights()
             else:
-                server.is_fresh()  # the guard takes note of the new device
+                server.is_fresh()  # so that the guard samples the weights on their new device
         return self
 
     # State dicts and pickles
@@ -119,7 +133,7 @@ class Predictor(nn.Module):
         model = picklable_copy(self.model)
         stop_capture(model)
         hooks = OrderedDict(item for item in self._load_state_dict_post_hooks.items() if item[1] is not _after_load)
-        own = ("_options", "_layer", "_draws", "_server")
+        own = ("_options", "_layer", "_draws", "_server", "_source")
         inherited = super().__getstate__()  # type: ignore[no-untyped-call]
         state = {name: value for name, value in inherited.items() if name not in own}
         modules = {**self._modules, "model": model}
@@ -130,6 +144,7 @@ class Predictor(nn.Module):
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         self.model = eval_copy(self.model)
         remove_pre_hook(self.model, old_pickles.Removed)
+        self._remember_source(self.model)
         self._set_up(Options.from_state(pickled["options"]), pickled["layer"])
         if pickled["calibration"] is not None:
             calibration = FinishedCalibration.from_state(pickled["calibration"], self._options)
@@ -152,9 +167,15 @@ def reader_for(
     predictor: Predictor, layer: str | None = None, wants_layer: bool = False
 ) -> tuple[nn.Module, BatchReader]:
     """A copy of the model for one pass over a loader, and the reader of its batches."""
-    model = eval_copy(predictor.model)
+    return _reader_of(predictor.model, predictor._options, layer or predictor._layer, wants_layer)
+
+
+def _reader_of(
+    served: nn.Module, options: Options, layer: str | None, wants_layer: bool = False
+) -> tuple[nn.Module, BatchReader]:
+    model = eval_copy(served)
     stop_capture(model)
-    return model, BatchReader(model, predictor._options, layer or predictor._layer, wants_layer)
+    return model, BatchReader(model, options, layer, wants_layer)
 
 
 def adopt(predictor: Predictor, calibration: FinishedCalibration) -> None:
@@ -164,8 +185,11 @@ def adopt(predictor: Predictor, calibration: FinishedCalibration) -> None:
 
 
 def _after_load(predictor: Predictor, incompatible_keys: object) -> None:
-    if predictor._server is not None:
-        predictor._server.trust_weights_if_calibrated()
+    server, predictor.model = predictor._server, predictor._current_model()
+    if server is not None:
+        if server.model is not predictor.model:
+            server = predictor._install(server.calibration)
+        server.trust_weights_if_calibrated()
 
 
 def _empty_like_each_type(model: nn.Module) -> list[Tensor]:
