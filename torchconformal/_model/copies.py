@@ -16,7 +16,7 @@ from torch.nn.utils.prune import BasePruningMethod
 from torch.utils.hooks import RemovableHandle
 
 from .._devices import CPU
-from .modes import SET_BY_EVAL, SHARED, in_eval_mode
+from .modes import SHARED, convert_set_by_eval, in_eval_mode
 
 # Compiled code would run the original modules.
 COMPILED = ("_compiled_call_impl", "_compiler_ctx")
@@ -69,7 +69,7 @@ def picklable_copy(model: nn.Module) -> nn.Module:
 def follow_conversion(model: nn.Module, convert: Callable[[Tensor], Tensor]) -> None:
     """Convert what a parent's `.to()` misses: tensors set by `eval()`, and a LightningModule's `device` and `dtype`."""
     for module in model.modules():
-        vars(module).update({name: convert(vars(module)[name]) for name in vars(module).get(SET_BY_EVAL, ())})
+        convert_set_by_eval(module, convert)
         device, dtype = vars(module).get("_device"), vars(module).get("_dtype")
         if isinstance(device, torch.device) and isinstance(dtype, torch.dtype):
             converted = convert(torch.empty(0, device=device, dtype=dtype))

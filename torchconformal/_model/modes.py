@@ -32,8 +32,13 @@ def in_eval_mode(make_copy: Callable[[], nn.Module]) -> nn.Module:
 
 
 def overrides_mode(model: nn.Module) -> bool:
-    kinds = set(map(type, _python_modules(model)))
+    kinds = {type(module) for module in _python_modules(model)}
     return any(kind.train is not nn.Module.train or kind.eval is not nn.Module.eval for kind in kinds)
+
+
+def convert_set_by_eval(module: nn.Module, convert: Callable[[Tensor], Tensor]) -> None:
+    for name in vars(module).get(SET_BY_EVAL, ()):
+        _hide_shared(module, name, convert(vars(module)[name]))
 
 
 def _run_eval(model: nn.Module, clones: bool) -> None:
@@ -51,8 +56,13 @@ def _run_eval(model: nn.Module, clones: bool) -> None:
             after, vars(module)[name] = vars(module)[name], tensors
             for key, tensor in after.items():
                 if tensor is not None and not _is_unchanged(tensor, tensors.get(key)):
-                    vars(module)[key] = tensor.detach()
-                    vars(module).setdefault(SET_BY_EVAL, set()).add(key)
+                    _hide_shared(module, key, tensor)
+
+
+def _hide_shared(module: nn.Module, name: str, tensor: Tensor) -> None:
+    # Export would give a plain tensor the attribute's name, which the shared weight already has.
+    vars(module)[name] = nn.Parameter(tensor.detach(), requires_grad=False)
+    vars(module).setdefault(SET_BY_EVAL, set()).add(name)
 
 
 class _SharedWriteError(BaseException):
@@ -63,7 +73,7 @@ class _RefuseWrites(TorchDispatchMode):
     """Stops any operation before it writes to the memory at these addresses, also through `.data`."""
 
     def __init__(self, addresses: set[int]) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.addresses = addresses
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -55,7 +55,7 @@ class WeightGuard:
 
     def __init__(self, model: nn.Module, accepted: Collection[str]) -> None:
         self.model, self.accepted = model, accepted
-        self._containers = [
+        self._containers: list[Any] = [
             container for module in model.modules() for container in (module._parameters, module._buffers) if container
         ]
         self._remember()
