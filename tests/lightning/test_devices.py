@@ -1,33 +1,14 @@
-"""What would differ on a GPU."""
+"""Fit, checkpoints, validate and test, on a device that is not the CPU and with no CPU backend for collectives."""
 
-import torch
-from lightning.pytorch.strategies import SingleDeviceStrategy
+import subprocess
+import sys
+from pathlib import Path
 
-import torchconformal as tc
-
-from .modules import FRESH, Module, fit, loader
-
-
-class WithoutCpuBackend(SingleDeviceStrategy):
-    """Like NCCL, it reduces only tensors on the module's device."""
-
-    def reduce(self, tensor, *args, **kwargs):
-        assert tensor.device == self.lightning_module.device, "No backend type associated with device type cpu"
-        return torch.ones(())
+import pytest
 
 
-class Elsewhere(Module):
-    device = torch.device("meta")
-
-    def validation_step(self, batch):
-        self.loss(batch)
-
-    def transfer_batch_to_device(self, batch, device, dataloader_idx):
-        return batch
-
-
-def test_figures_are_logged_on_the_modules_device():
-    module = Elsewhere()
-    fitted = fit(module, tc.ConformalCallback(), strategy=WithoutCpuBackend(), max_epochs=1)
-    assert "conformal/n" in fitted.callback_metrics
-    assert "conformal/test_coverage" in fitted.test(module, loader(FRESH), verbose=False)[0]
+@pytest.mark.parametrize("kind", ["Module", "PartlyOnCpu"])
+def test_a_run_on_an_accelerator(tmp_path, kind):
+    command = [sys.executable, "-m", "tests.lightning.on_accelerator", kind, tmp_path]
+    result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr

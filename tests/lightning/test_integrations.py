@@ -84,7 +84,8 @@ trainer:
 """)
     monkeypatch.setattr(sys, "argv", ["train.py", "fit", "--config", str(tmp_path / "run.yaml")])
     monkeypatch.chdir(tmp_path)
-    cli = LightningCLI(Module, Data)
+    with pytest.warns(tc.CalibrationWarning, match="on_after_batch_transfer"):
+        cli = LightningCLI(Module, Data)
     options = {
         "alpha": 0.2,
         "score": "lac",

@@ -118,14 +118,17 @@ def test_two_callbacks_on_two_loaders():
 @pytest.mark.parametrize("options", [{}, {"check_val_every_n_epoch": 9}])
 def test_a_datamodule_and_its_transfer_hooks(options):
     module, callback = Module(), tc.ConformalCallback()
-    trainer(callback, **options).fit(module, Data())
+    with pytest.warns(tc.CalibrationWarning, match="on_after_batch_transfer"):
+        trainer(callback, **options).fit(module, Data())
     assert_calibrated_for(callback.predictor, module, (3 * HELD_OUT[0], HELD_OUT[1]))
 
 
 def test_a_run_that_never_validates_calibrates_with_a_warning():
     module, callback = Module(), tc.ConformalCallback()
-    with pytest.warns(tc.CalibrationWarning, match="No validation step has run"):
+    with pytest.warns(tc.CalibrationWarning, match="No validation step has run|on_after_batch_transfer") as caught:
         trainer(callback, check_val_every_n_epoch=9, num_sanity_val_steps=0).fit(module, Data())
+    assert any("No validation step has run" in str(warning.message) for warning in caught)
+    assert "No validation step has run" in callback.predictor.calibration.guarantee
     assert_calibrated_for(callback.predictor, module, (3 * HELD_OUT[0], HELD_OUT[1]))
 
 

@@ -32,16 +32,14 @@ class RunsTwice(Module):
         return self(x).mul_(0.5) + 0.5 * flipped + 0 * self(2 * x)
 
 
-@pytest.mark.parametrize(
-    ("kind", "probes"), [(Module, 0), (CallsForward, 0), (NoForward, 0), (RunsTwice, 0), (CallsChild, 8)]
-)
-def test_calibrates_from_lightnings_own_pass(kind, probes):
-    """A step that skips forward costs two batches a validation, to see that the child gives the same output."""
+@pytest.mark.parametrize("kind", [Module, CallsForward, NoForward, RunsTwice, CallsChild])
+def test_calibrates_from_lightnings_own_pass(kind):
+    """The check costs one forward in the sanity check, and one in each of three validations."""
     bare, module, callback = kind(), kind(), tc.ConformalCallback()
     bare_calls, calls = count_calls(bare.network[0]), count_calls(module.network[0])
     fit(bare)
     fit(module, callback)
-    assert len(calls) == len(bare_calls) + probes
+    assert len(calls) == len(bare_calls) + 4
     assert_calibrated_for(callback.predictor, module.network)
     assert "not strictly held out" in callback.predictor.calibration.guarantee
     assert not any("forward" in vars(part) or part._forward_pre_hooks for part in module.modules())

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
@@ -20,8 +21,10 @@ from .._thresholds.options import Correction, ThresholdOptions
 from ..scores import ClassificationScore, RegressionScore
 from .checkpoints import CheckpointWriter
 from .latest import LatestCalibration
-from .loaders import can_repeat, flatten
+from .loaders import can_repeat
+from .monitors import fill_monitored, log_figures
 from .passes import CalibrationPass, CoveragePass, deferring_errors, ranks_of
+from .placement import devices_of, placed
 from .refusals import check_strategy, served_path
 from .schedule import PassSchedule
 from .steps import StepRecorder
@@ -98,6 +101,7 @@ class ConformalCallback(EitherCallback):
         self._test: CoveragePass | None = None
         self._recorder: StepRecorder | None = None
         self._was_sanity_checked = False
+        self._devices: dict[str, torch.device] = {}
 
     @property
     def predictor(self) -> Wrapper:
@@ -118,16 +122,14 @@ class ConformalCallback(EitherCallback):
     def load_state_dict(self, state_dict: State) -> None:
         self._latest.restore(state_dict)
 
-    def _state_for_checkpoint(self, trainer: Trainer, weights: Mapping[str, Any]) -> State:
+    def _state_for_checkpoint(self, trainer: Trainer, weights: Mapping[str, Any], may_calibrate: bool) -> State:
         """The calibration of the checkpoint's own weights, made now if need be."""
         if self._latest.module is None:
             return self.state_dict()
-        # A checkpoint that an exception or a termination asked for must not wait for a pass, or for other ranks.
-        is_training = trainer.state.fn == "fit" and trainer.state.status == "running" and not trainer.received_sigterm
         own_weights = ""
         with self._schedule.forgiving(trainer):
             copy = isolated_copy(self._latest.module, weights).get_submodule(self._latest.path)
-            if is_training and self._pass is None:
+            if may_calibrate and self._pass is None:
                 own_weights = self._schedule.renew_for_checkpoint(trainer, copy)
             else:
                 own_weights = fingerprint(copy)
@@ -140,22 +142,27 @@ class ConformalCallback(EitherCallback):
         CheckpointWriter.install(trainer)
         self._latest.receive()
         self._latest.handoff.begin_run(trainer)
-        self._was_sanity_checked = False
+        self._was_sanity_checked, self._schedule.hooks = False, None
         siblings = [other for other in vars(trainer)["callbacks"] if isinstance(other, ConformalCallback)]
         number = siblings.index(self) + 1
         self._latest.name = self._name or ("conformal" if number == 1 else f"conformal_{number}")
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
+        self._devices = devices_of(pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not (self._was_sanity_checked and self._schedule.uses_validation_pass(trainer)):
             ranks_of(trainer).gather(lambda: self._schedule.try_one_batch(trainer))
 
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._devices = devices_of(pl_module)
+
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Only this hook sees the final weights, whatever SWA or EMA did and in whichever order."""
+        placement = placed(pl_module, self._devices, trainer.strategy.root_device)
         with self._schedule.forgiving(trainer):
-            self._schedule.renew(trainer, self._latest.model)
+            self._schedule.renew(trainer, self._latest.model, placement)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._latest.send(trainer)
@@ -177,10 +184,10 @@ class ConformalCallback(EitherCallback):
     ) -> None:
         if self._pass is None or self._pass.shard.error or dataloader_idx != self._schedule.index:
             return
-        # Even for a pass of our own we record the first step, to see whether it prepares the inputs.
+        # Even for a pass of our own, we record steps until we know whether they prepare the inputs.
         if self._recorder is None:
-            self._recorder = StepRecorder(pl_module, self._latest.model, self._pass.reader)
-        elif not self._schedule.uses_validation_pass(trainer):
+            self._recorder = StepRecorder(pl_module, self._latest.model, self._pass.reader, follows_step=True)
+        elif not self._schedule.uses_validation_pass(trainer) and not self._recorder.is_in_doubt:
             return
         with deferring_errors(self._pass.shard if self._schedule.dataloader is None else None):
             self._recorder.start(batch)
@@ -200,7 +207,6 @@ class ConformalCallback(EitherCallback):
         if (step := self._recorder.stop()) is not None:
             with deferring_errors(None if has_own_data else self._pass.shard):
                 observation, first_input = self._recorder.observe(*step, batch_idx)
-                schedule.note_step(trainer, self._recorder.alters_inputs)
                 if trainer.sanity_checking:
                     check_setup(self._latest.options, observation)
                 elif schedule.uses_validation_pass(trainer):
@@ -209,25 +215,32 @@ class ConformalCallback(EitherCallback):
             schedule.run(trainer, self._pass)  # in a batch hook, so that an EMA callback's weights are in place
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        finished, self._pass, self._recorder = self._pass, None, None
-        if finished is not None and trainer.sanity_checking:
+        finished, recorder, schedule = self._pass, self._recorder, self._schedule
+        self._pass = self._recorder = None
+        if finished is None:
+            return
+        with deferring_errors(finished.shard):
+            schedule.note_step(trainer, recorder)
+        if trainer.sanity_checking:
             ranks_of(trainer).gather(finished.shard.raise_error)
             self._was_sanity_checked = True
-        elif finished is not None and self._schedule.is_due(trainer):
-            with self._schedule.forgiving(trainer):
-                self._log(pl_module, self._schedule.finish(trainer, finished))
+        elif schedule.is_due(trainer):
+            with schedule.forgiving(trainer):
+                log_figures(trainer, self._latest.name, schedule.finish(trainer, finished))
+            if self._latest.failure is not None:
+                fill_monitored(trainer, self._latest.name)
 
     # Test and predict
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_predict_start(trainer, pl_module)
-        self._test = CoveragePass(trainer, self._latest.model, self.predictor)
-        self._recorder = self._test.recorder
+        self._test = CoveragePass(trainer, self._latest.model, self.predictor, bool(self._latest.step_alters_inputs))
 
     def on_test_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if self._test is not None:
+            self._recorder = self._test.recorders[dataloader_idx]
             self._test.start_batch(dataloader_idx, batch)
 
     def on_test_batch_end(
@@ -245,7 +258,7 @@ class ConformalCallback(EitherCallback):
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finished, self._test, self._recorder = self._test, None, None
         if finished is not None:
-            self._log(pl_module, finished.figures(flatten(trainer.test_dataloaders)))
+            log_figures(trainer, self._latest.name, finished.figures())
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
@@ -254,8 +267,3 @@ class ConformalCallback(EitherCallback):
 
     def _attach(self, module: LightningModule) -> None:
         self._latest.attach(module, served_path(module, self._submodule))
-
-    def _log(self, module: LightningModule, figures: Mapping[str, float]) -> None:
-        for name, value in figures.items():
-            # Lightning puts a plain number on the module's device. NCCL could not reduce a CPU tensor.
-            module.log(f"{self._latest.name}/{name}", float(value), sync_dist=True, add_dataloader_idx=False)

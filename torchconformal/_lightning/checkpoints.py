@@ -20,7 +20,7 @@ class CheckpointWriter:
     """Stands in for `strategy.save_checkpoint`, and lets each of our callbacks add its state.
 
     No callback hook will do. `save_weights_only` skips them all, and an EMA callback later in the list
-    swaps other weights into the checkpoint. Here the checkpoint is final, and every rank passes by.
+    swaps other weights into the checkpoint. Here the checkpoint is final, and every rank makes this call.
     """
 
     def __init__(self, trainer: Trainer) -> None:
@@ -30,13 +30,18 @@ class CheckpointWriter:
     def install(cls, trainer: Trainer) -> None:
         vars(trainer.strategy)["save_checkpoint"] = cls(trainer)
 
-    def __call__(self, checkpoint: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+    def __call__(self, checkpoint: dict[str, Any], filepath: Any, *args: Any, **kwargs: Any) -> None:
+        # A checkpoint for an exception or a signal must not wait for a pass, or for other ranks. Lightning sets no
+        # flag for SLURM's requeue signal, but gives that checkpoint a name of its own.
+        trainer, is_requeue = self.trainer, Path(str(filepath)).name.startswith("hpc_ckpt_")
+        is_training = trainer.state.fn == "fit" and trainer.state.status == "running"
+        may_calibrate = is_training and not (trainer.received_sigterm or is_requeue)
         for callback in vars(self.trainer)["callbacks"]:
             if hasattr(callback, "_state_for_checkpoint"):
-                state = callback._state_for_checkpoint(self.trainer, checkpoint.get("state_dict", {}))
+                state = callback._state_for_checkpoint(trainer, checkpoint.get("state_dict", {}), may_calibrate)
                 checkpoint.setdefault("callbacks", {})[callback.state_key] = state
         strategy = self.trainer.strategy
-        type(strategy).save_checkpoint(strategy, checkpoint, *args, **kwargs)
+        type(strategy).save_checkpoint(strategy, checkpoint, filepath, *args, **kwargs)
 
 
 class Handoff:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from typing import Any
 
@@ -11,7 +11,11 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader
 
+from .._calibration.reader import BatchReader
+from .._model.arguments import inputs_of, same_values, snapshot
 from .._randomness import preserved_random_state
+
+TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
 
 def flatten(loaders: Any) -> list[Any]:
@@ -48,22 +52,53 @@ def can_repeat(loader: Any) -> bool:
 def own_batches(trainer: Trainer, loader: Any, index: int, limit: int | None) -> Iterator[Iterator[Any]]:
     """Batches that have been through the precision plugin and the transfer hooks."""
     module = trainer.lightning_module
+    with _raw_batches(trainer, loader, limit) as batches:
+        prepared = (module._on_before_batch_transfer(batch, index) for batch in batches)
+        yield (trainer.strategy.batch_to_device(batch, dataloader_idx=index) for batch in prepared)
+
+
+def altering_hooks(trainer: Trainer, reader: BatchReader, loader: Any, index: int) -> list[str]:
+    """The transfer hooks that change the first batch's inputs or targets. The predictor runs none of them."""
+    module = trainer.lightning_module
+    owners = [owner for owner in (module, vars(trainer).get("datamodule")) if owner is not None]
+    # Lightning's own versions belong to its class DataHooks. Any other is suspect until it has been tried.
+    suspects = [
+        hook
+        for hook in TRANSFER_HOOKS
+        if any(getattr(getattr(owner, hook), "__qualname__", "") != f"DataHooks.{hook}" for owner in owners)
+    ]
+
+    def contents(batch: Any) -> list[Any] | None:
+        with suppress(Exception):  # a hook may be what makes the batch readable
+            parts = reader.split(batch)
+            return snapshot([*inputs_of(parts.call, reader.signature), parts.target.flatten().cpu().double()])
+        return None
+
+    if suspects and can_repeat(loader):
+        with suppress(Exception), _raw_batches(trainer, loader, limit=1) as batches:
+            batch = snapshot(next(batches))  # a list of batches must not be changed in place
+            for hook in TRANSFER_HOOKS:
+                device = [trainer.strategy.root_device] if hook == "transfer_batch_to_device" else []
+                before = contents(batch)
+                batch = module._call_batch_hook(hook, batch, *device, index)
+                if hook in suspects and before is not None and same_values(before, contents(batch) or []):
+                    suspects.remove(hook)
+    return suspects
+
+
+@contextmanager
+def _raw_batches(trainer: Trainer, loader: Any, limit: int | None) -> Iterator[Iterator[Any]]:
     with ExitStack() as stack:
         stack.enter_context(preserved_random_state(trainer.strategy.root_device))
-        stack.enter_context(_as_if_validating(trainer, module))
+        stack.enter_context(_as_if_validating(trainer, trainer.lightning_module))
         if isinstance(loader, DataLoader):
-            # Starting its persistent workers for Lightning would spare Lightning a random draw later.
+            # If we started its persistent workers, Lightning would skip a random draw, and training would change.
             loader = copy.copy(loader)
             loader._iterator = None
             for generator in (loader.generator, getattr(loader.sampler, "generator", None)):
                 if isinstance(generator, torch.Generator):
                     stack.callback(generator.set_state, generator.get_state())
-        yield (_transfer(trainer, module, batch, index) for batch in islice(loader, limit))
-
-
-def _transfer(trainer: Trainer, module: LightningModule, batch: Any, index: int) -> Any:
-    batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), index)
-    return trainer.strategy.batch_to_device(batch, dataloader_idx=index)
+        yield map(trainer.precision_plugin.convert_input, islice(loader, limit))
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """One pass over held-out or test data, whether Lightning drives it or we do."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,7 +20,7 @@ from .._model.weights import fingerprint
 from .._predictors.predictor import Predictor, server_of
 from .._records import concatenate
 from .._tasks.base import Outcomes
-from .loaders import own_batches
+from .loaders import flatten, own_batches
 from .steps import StepRecorder
 
 
@@ -93,29 +92,37 @@ class CalibrationPass:
 class CoveragePass:
     """Coverage and set size on each test loader, with every sample counted once."""
 
-    def __init__(self, trainer: Trainer, model: nn.Module, predictor: Predictor) -> None:
-        self.server, self.ranks = server_of(predictor), ranks_of(trainer)
+    def __init__(self, trainer: Trainer, model: nn.Module, predictor: Predictor, follows_step: bool) -> None:
+        """`follows_step` says that the calibration was made on inputs as a step prepared them."""
+        self.server, self.ranks, self.follows_step = server_of(predictor), ranks_of(trainer), follows_step
         reader = BatchReader(model, self.server.calibration.encoder.options, self.server.calibration.layer)
-        self.recorder = StepRecorder(trainer.lightning_module, model, reader)
-        self.shards: defaultdict[int, Shard[Outcomes]] = defaultdict(lambda: Shard(self.ranks))
+        self.loaders = flatten(trainer.test_dataloaders)
+        self.recorders = [StepRecorder(trainer.lightning_module, model, reader, follows_step) for _ in self.loaders]
+        self.shards: list[Shard[Outcomes]] = [Shard(self.ranks) for _ in self.loaders]
 
     def start_batch(self, index: int, batch: Any) -> None:
         if self.shards[index].error is None:
             with deferring_errors(self.shards[index]):
-                self.recorder.start(batch)
+                self.recorders[index].start(batch)
 
     def end_batch(self, index: int, number: int) -> None:
-        step = self.recorder.stop()
+        step = self.recorders[index].stop()
         if step is not None:
             with deferring_errors(self.shards[index]):
-                (seen, target, *_), first_input = self.recorder.observe(*step, number)
+                (seen, target, *_), first_input = self.recorders[index].observe(*step, number)
                 outcomes = self.server.calibration.encoder.task.judge(self.server.predict(seen), target)
                 self.shards[index].add(outcomes, first_input, target)
 
-    def figures(self, loaders: list[Any]) -> dict[str, float]:
+    def figures(self) -> dict[str, float]:
+        if not self.follows_step and any(recorder.alters_inputs for recorder in self.recorders):
+            warn(
+                "The test step calls the model on something other than the batch's inputs, but the calibration is "
+                "for inputs as they come. So are the test figures, if the model can run on those. Move the step's "
+                "preparation into forward, or repeat it in unpack=."
+            )
         figures = {}
-        for index, loader in enumerate(loaders):
-            suffix = f"/dataloader_idx_{index}" if len(loaders) > 1 else ""
+        for index, loader in enumerate(self.loaders):
+            suffix = f"/dataloader_idx_{index}" if len(self.loaders) > 1 else ""
             try:
                 own = self.shards[index].own_rows(loader)
             except Exception as error:  # such as a test set without labels

@@ -1,73 +1,54 @@
 """Record the calls of a live module for the length of one step, and leave it as it was.
 
-Several callbacks may record at once, and Lightning ends them in the order in which they began. So whatever
-they share is counted, not stacked.
+Several callbacks may record at once, and Lightning ends them in the order in which they began, not in reverse.
+So whatever they share is removed only when its last user has finished.
 """
 
+import pickle
+import random
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch import nn
 
+from .._model.arguments import snapshot
 from .._model.batches import Call
-from .._model.copies import TemporaryHook
+from .._model.copies import TemporaryHook, uncompiled
 from .._model.layers import LayerCalls, LayerWatch
-from .._model.outputs import output_tensor
 
 
 class RecordedCall(NamedTuple):
-    """One call of a module."""
-
     module: nn.Module
-    call: Call
-    returned: Any
-    output: Tensor | None  # a copy of that; None if it is of no form that we read
+    call: Call  # a copy, since the step may go on to change it in place
+    output: Any  # likewise
     layer_calls: LayerCalls
+    originals: tuple[Call, Any]  # the very objects that went in and came out
+    # Whether one batch tells of the next: the call ran in eval mode, drew no random number, and had no output hook.
+    is_repeatable: bool
 
 
 class Recording(ExitStack):
-    """The calls of `model` and of the given children, until it is closed."""
+    """The calls of these modules until it is closed, apart from those that they make of each other."""
 
-    def __init__(
-        self, model: nn.Module, children: list[nn.Module], layers: LayerWatch | None, keeps_inputs: bool
-    ) -> None:
-        """With `keeps_inputs`, each call's inputs are copied as they were when it began."""
+    def __init__(self, modules: list[nn.Module], layers: LayerWatch | None) -> None:
         super().__init__()
-        self.model, self.layers, self.keeps_inputs = model, layers, keeps_inputs
+        self.layers, self.is_inside_call = layers, False
         self.calls: list[RecordedCall] = []
-        self._last_arguments: list[int] = []
         if layers is not None:
             self.callback(layers.close)
-        for module in (model, *children):
+        for module in modules:
             if not isinstance(module, torch.jit.ScriptModule):
                 self.enter_context(_Forward.reporting_to(self, module))
-                if module._forward_hooks:
-                    self.callback(module.register_forward_hook(TemporaryHook(self._amend)).remove)
 
     def of(self, module: nn.Module) -> list[RecordedCall]:
         return [recorded for recorded in self.calls if recorded.module is module]
 
-    def begin_call(self, module: nn.Module) -> None:
-        if self.layers and module is self.model:
-            self.layers.restart(module)
-
-    def end_call(self, module: nn.Module, call: Call, args: tuple[Any, ...], output: Any) -> None:
-        layer_calls = self.layers.take() if self.layers and module is self.model else {}
-        self.calls.append(RecordedCall(module, call, output, _copy_of(output), layer_calls))
-        self._last_arguments = list(map(id, args))
-
-    def _amend(self, module: nn.Module, args: tuple[Any, ...], output: Any) -> None:
-        """The user's own hooks may have changed the output. (DDP also sends the whole step through here.)"""
-        last = self.calls[-1] if self.calls else None
-        if last and last.module is module and self._last_arguments == list(map(id, args)):
-            self.calls[-1] = last._replace(returned=output, output=_copy_of(output))
-
 
 class _Forward(TemporaryHook):
-    """Takes the place of a module's `forward`, since a step that calls `self.forward(x)` passes by all hooks."""
+    """Takes the place of a module's `forward`, since a step that calls `self.forward(x)` skips all hooks."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__(module.forward)
@@ -75,14 +56,25 @@ class _Forward(TemporaryHook):
         self.recordings: list[Recording] = []
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        call = Call(args, kwargs)
-        if any(recording.keeps_inputs for recording in self.recordings):
-            call = snapshot(call)
-        for recording in self.recordings:
-            recording.begin_call(self.module)
-        output = self.__wrapped__(*args, **kwargs)
-        for recording in self.recordings:
-            recording.end_call(self.module, call, args, output)
+        recordings = [recording for recording in self.recordings if not recording.is_inside_call]
+        if not recordings:
+            return self.__wrapped__(*args, **kwargs)
+        module, call = self.module, Call(args, kwargs)
+        inputs, random_state = snapshot(call), _random_state()
+        is_training = any(part.training for part in module.modules())
+        with ExitStack() as stack:
+            for recording in recordings:
+                recording.is_inside_call = True
+                stack.callback(setattr, recording, "is_inside_call", False)
+                if recording.layers:
+                    recording.layers.restart(module)
+            output = self.__wrapped__(*args, **kwargs)
+        is_repeatable = not (is_training or module._forward_hooks) and _random_state() == random_state
+        for recording in recordings:
+            layers = recording.layers.take() if recording.layers else {}
+            recording.calls.append(
+                RecordedCall(module, inputs, snapshot(output), layers, (call, output), is_repeatable)
+            )
         return output
 
     @classmethod
@@ -102,7 +94,7 @@ class _Forward(TemporaryHook):
 
 
 class Eager:
-    """Compiled code would skip our hooks without a word, so a recorded step runs uncompiled."""
+    """Compiled code would silently skip our hooks, so a recorded step runs uncompiled."""
 
     _users: ClassVar[int] = 0
     _stance: ClassVar[ExitStack] = ExitStack()
@@ -118,14 +110,12 @@ class Eager:
             Eager._stance.close()
 
 
-def snapshot(call: Call) -> Call:
-    copied: Call = tree_map_only(Tensor, Tensor.clone, call)
-    return copied
+def _random_state() -> object:
+    """Of the generators on the CPU, where the coin for teacher forcing is usually tossed."""
+    return random.getstate(), pickle.dumps(np.random.get_state()), torch.get_rng_state().numpy().tobytes()
 
 
-def _copy_of(output: Any) -> Tensor | None:
-    """The step may go on to change the output in place."""
-    try:
-        return output_tensor(output).detach().clone()
-    except TypeError:
-        return None
+def is_compiled(module: nn.Module) -> bool:
+    marks = (getattr(module, name, None) for name in ("_compiled_call_impl", "_compiler_ctx"))
+    is_wrapped = hasattr(getattr(module, "forward", None), "_torchdynamo_orig_callable")
+    return is_wrapped or uncompiled(module) is not module or any(mark is not None for mark in marks)

@@ -6,6 +6,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
 from .._model.copies import plain_name
+from .._model.layers import find_layer
 
 SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
 
@@ -45,6 +46,11 @@ def check_validation(
 
 def served_path(module: LightningModule, submodule: str | None) -> str:
     """The name of the part of the module that the predictor wraps; "" for all of it."""
+    path = _chosen_path(module, submodule)
+    return f"{path}.module" if isinstance(find_layer(module, path), nn.DataParallel) else path
+
+
+def _chosen_path(module: LightningModule, submodule: str | None) -> str:
     if submodule is None and overrides(module, "forward"):
         return ""
     networks = [name for name, child in module.named_children() if next(child.parameters(), None) is not None]

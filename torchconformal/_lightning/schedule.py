@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -11,19 +11,31 @@ from torch import nn
 
 from .._calibration.shards import RanksDisagreeError
 from .._checks import warn
-from .._model.copies import device_of, isolated_copy
+from .._model.copies import isolated_copy
 from .._model.layers import layer_name
 from .._model.weights import fingerprint
 from .latest import LatestCalibration
-from .loaders import can_repeat, validation_limit, validation_loaders
+from .loaders import altering_hooks, can_repeat, validation_limit, validation_loaders
 from .passes import CalibrationPass, deferring_errors, ranks_of
 from .refusals import check_validation, overrides
-from .steps import ALTERED_INPUTS
+from .steps import StepRecorder
 
-NOT_HELD_OUT = "validation data that also chose the checkpoint or the hyperparameters is not strictly held out"
+Placement = AbstractContextManager[None]
+
+NOT_HELD_OUT = "Validation data that also chose the checkpoint or the hyperparameters is not strictly held out."
 UNSEEN_STEP = (
-    "No validation step has run, so the calibration gives the model each batch's inputs as they are. If the step "
+    "No validation step has run, so the model was calibrated on each batch's inputs as they are. If the step "
     "prepares them first, this calibration is wrong: run trainer.validate."
+)
+ALTERED_INPUTS = (
+    "The validation step calls the model on something other than the batch's inputs, which the callback cannot "
+    "repeat in a pass of its own. Move that preparation into forward, or repeat it in unpack=, as in "
+    "unpack=lambda batch: ((batch[0], batch[2]), batch[1]) for a model that takes a mask."
+)
+NEEDS_STEP_INPUTS = "The coverage holds only if the predictor is given what the validation step gives the model."
+NEEDS_HOOKS = (
+    "Each batch was changed by {hooks}, which the predictor does not run. The coverage holds only for data that "
+    "has been changed in the same way."
 )
 
 
@@ -37,6 +49,7 @@ class PassSchedule:
         once: bool,
     ) -> None:
         self.latest, self.dataloader, self.index, self.layer, self.once = latest, dataloader, index, layer, once
+        self.hooks: list[str] | None = None  # the transfer hooks that change batches; None until this run has looked
         # Lightning forgets its validation loaders when `trainer.test` begins.
         self._loader_of: weakref.WeakKeyDictionary[Trainer, Any] = weakref.WeakKeyDictionary()
 
@@ -68,18 +81,19 @@ class PassSchedule:
             self._loader_of[trainer] = loaders[self.index]
         return self._loader_of[trainer]
 
-    def note_step(self, trainer: Trainer, alters_inputs: bool) -> None:
-        """If it alters them, a pass of our own over the validation data would calibrate the wrong inputs."""
-        was_known, self.latest.step_alters_inputs = self.latest.step_alters_inputs, alters_inputs
-        if (
-            alters_inputs
-            and trainer.sanity_checking
-            and self.dataloader is None
-            and not self.uses_validation_pass(trainer)
-        ):
+    def note_step(self, trainer: Trainer, recorder: StepRecorder | None) -> None:
+        """If the step alters the inputs, a pass of our own would calibrate on the wrong ones."""
+        if recorder is None or recorder.alters_inputs is None:
+            return
+        if trainer.sanity_checking and recorder.is_in_doubt and not recorder.alters_inputs:
+            return  # a few batches on untrained weights do not show that the difference is harmless
+        was_known, self.latest.step_alters_inputs = self.latest.step_alters_inputs, recorder.alters_inputs
+        if not recorder.alters_inputs:
+            return
+        if not self.uses_validation_pass(trainer) and (trainer.sanity_checking or self.is_due(trainer)):
             raise ValueError(ALTERED_INPUTS)
-        if alters_inputs and not was_known:
-            warn(ALTERED_INPUTS)
+        if not was_known:
+            warn(f"{NEEDS_STEP_INPUTS} {ALTERED_INPUTS}")
 
     @contextmanager
     def forgiving(self, trainer: Trainer) -> Iterator[None]:
@@ -92,9 +106,16 @@ class PassSchedule:
             self.latest.note_failure(error)
 
     def begin(self, trainer: Trainer, model: nn.Module) -> CalibrationPass:
-        layer = self.layer.removeprefix(f"{self.latest.path}.") if isinstance(self.layer, str) else self.layer
+        layer, path = self.layer, self.latest.path
+        if isinstance(layer, str):  # it may be named from the LightningModule, or from a DataParallel wrapper
+            layer = layer.removeprefix(f"{path}.").removeprefix("module." if path.endswith(".module") else "")
         name = None if layer is None else layer_name(self.latest.model, layer)
-        return CalibrationPass(trainer, model, self.latest.options, name)
+        begun = CalibrationPass(trainer, model, self.latest.options, name)
+        if self.hooks is None:
+            self.hooks = altering_hooks(trainer, begun.reader, self.loader(trainer), self.index)
+            if self.hooks:
+                warn(f"{self._hooks_caveat()} To serve raw inputs, move that work into forward.")
+        return begun
 
     def try_one_batch(self, trainer: Trainer) -> None:
         loader = self.loader(trainer)
@@ -109,8 +130,6 @@ class PassSchedule:
             loader = self.loader(trainer)
             if self.dataloader is not None:
                 limit = int(vars(trainer).get("fast_dev_run", 0)) or None
-            elif self.latest.step_alters_inputs:
-                raise ValueError(ALTERED_INPUTS)
             elif not can_repeat(loader):
                 raise ValueError("The validation loader cannot be iterated again. Pass dataloader=.")
             else:
@@ -118,7 +137,7 @@ class PassSchedule:
             own_pass.run(loader, self.index, limit)
 
     def finish(self, trainer: Trainer, finished: CalibrationPass) -> dict[str, float]:
-        """Keep the calibration, and return figures to log."""
+        """Keep the calibration, and return figures to log. Every calibration that the callback makes ends here."""
         try:
             with torch.inference_mode(False):  # the head's tensors outlive trainer.validate
                 calibration, coverage = finished.finish(self.loader(trainer))
@@ -127,13 +146,21 @@ class PassSchedule:
                 raise
             # DDP leaves buffers unsynchronised under manual optimization and amid gradient accumulation.
             return self.renew(trainer, isolated_copy(finished.model))
-        self.latest.keep(calibration.with_caveat(NOT_HELD_OUT) if self.dataloader is None else calibration)
+        caveats = {
+            NOT_HELD_OUT: self.dataloader is None,
+            NEEDS_STEP_INPUTS: any(ranks_of(trainer).share(self.latest.step_alters_inputs)),
+            UNSEEN_STEP: self._is_step_unseen(trainer),
+            self._hooks_caveat(): bool(self.hooks),
+        }
+        for caveat, applies in caveats.items():
+            calibration = calibration.with_caveat(caveat) if applies else calibration
+        self.latest.keep(calibration)
         record = calibration.summary
         return {"n": record.n, "rank": record.rank, "shift": record.shift, "in_sample_calibration_coverage": coverage}
 
-    def renew(self, trainer: Trainer, model: nn.Module) -> dict[str, float]:
-        """Calibrate `model` in a pass of our own, unless it is calibrated."""
-        return self._renew(trainer, model, _shared_fingerprint(trainer, model))
+    def renew(self, trainer: Trainer, model: nn.Module, placement: Placement | None = None) -> dict[str, float]:
+        """Calibrate `model` in a pass of our own, inside the context `placement`, unless it is calibrated."""
+        return self._renew(trainer, model, _shared_fingerprint(trainer, model), placement)
 
     def renew_for_checkpoint(self, trainer: Trainer, model: nn.Module) -> str:
         """Returns the model's fingerprint, so that a large one is not hashed again."""
@@ -143,17 +170,22 @@ class PassSchedule:
         self._renew(trainer, model, weights)
         return weights
 
-    def _renew(self, trainer: Trainer, model: nn.Module, weights: str) -> dict[str, float]:
+    def _renew(
+        self, trainer: Trainer, model: nn.Module, weights: str, placement: Placement | None = None
+    ) -> dict[str, float]:
         if all(ranks_of(trainer).share(self.latest.serves(weights))):
             return {}
+        if any(ranks_of(trainer).share(self.latest.step_alters_inputs)):
+            raise ValueError(ALTERED_INPUTS)
         if self._is_step_unseen(trainer):
             warn(UNSEEN_STEP)
-        module, renewal = trainer.lightning_module, self.begin(trainer, model)
-        device = device_of(module)  # at the end of a fit, Lightning has moved it to the CPU
-        module.to(trainer.strategy.root_device)
-        self.run(trainer, renewal)
-        module.to(device)
+        with placement or nullcontext():
+            renewal = self.begin(trainer, model)
+            self.run(trainer, renewal)
         return self.finish(trainer, renewal)
+
+    def _hooks_caveat(self) -> str:
+        return NEEDS_HOOKS.format(hooks=" and ".join(self.hooks or ()))
 
     def _is_step_unseen(self, trainer: Trainer) -> bool:
         has_step = overrides(trainer.lightning_module, "validation_step")

@@ -1,49 +1,53 @@
-"""Record a validation or test step, to get the model's output without running it again."""
+"""Take the model's output from a validation or test step, where a check shows it to be the predictor's.
 
-from collections.abc import Mapping
+The predictor runs `forward` in eval mode on the batch without its label. That is the definition, and the step's
+own call only saves running it again.
+"""
+
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from .._calibration.reader import BatchReader
 from .._calibration.records import Observation
-from .._model.batches import Batch, Call
-from .._model.copies import device_of, isolated_copy, uncompiled
+from .._model.arguments import inputs_of, same_values, snapshot, without_label
+from .._model.batches import Batch, Call, Signature
+from .._model.copies import isolated_copy, uncompiled
 from .._model.layers import LayerCalls
 from .._randomness import preserved_random_state
-from .recording import Eager, RecordedCall, Recording, snapshot
+from .._records import columns_of
+from .recording import Eager, RecordedCall, Recording, is_compiled
 
-ALTERED_INPUTS = (
-    "The step calls the model on something other than the batch's inputs. The predictor must be given what "
-    "the model is given, and the calibration cannot be renewed outside validation. Move that preparation "
-    "into forward, or repeat it in unpack=."
-)
+# Two runs of a model differ by rounding at most. This is a share of the range of the values compared.
+TOLERANCE = 1e-5
 
 
 class StepRecorder:
-    """Turns each step into rows. It runs the model itself only where the step does not show its output."""
+    """Turns each step of one pass over one loader into an observation."""
 
-    def __init__(self, module: LightningModule, model: nn.Module, reader: BatchReader) -> None:
-        """`model` is the part of `module` that is served."""
-        self.model, self.reader = uncompiled(model), reader
-        self.alters_inputs = False
-        self._precision = module.trainer.precision_plugin
-        self._is_compiled = any(map(_is_compiled, module.modules()))
-        self._is_in_eval_mode = not any(part.training for part in self.model.modules())
-        # Steps often skip `forward` and call the child that it hands everything to. The first one shows which.
-        self._children = _children(self.model) if model is module else []
-        self._recorded_module, self._is_first_step = self.model, True
+    def __init__(self, module: LightningModule, model: nn.Module, reader: BatchReader, follows_step: bool) -> None:
+        """`model` is the part of `module` that is served.
+
+        Where the step prepares the inputs, `follows_step` observes the prepared ones, and not the batch's.
+        """
+        self.model, self.reader, self.follows_step = uncompiled(model), reader, follows_step
+        self.alters_inputs: bool | None = None  # None until a step has been observed
+        self.is_in_doubt = False  # the step has passed other inputs, so every batch must be compared
+        self._strategy = module.trainer.strategy
+        self._is_compiled = any(map(is_compiled, module.modules()))
+        # Steps often skip `forward` and call the child that does its work. The first step shows which.
+        self._modules = [self.model, *(_children(self.model) if model is module else [])]
+        # The check's result for each way of calling the model, told apart by the numbers of calls and of arguments.
+        self._agrees: dict[tuple[int, int], bool] = {}
         self._step: tuple[Batch, Recording] | None = None
         self._copy: nn.Module | None = None
 
     def start(self, raw_batch: Any) -> None:
-        """The batch is read now, since the step may pop its labels or overwrite its inputs."""
-        batch = self.reader.split(raw_batch)
-        if self._is_first_step:
-            batch = batch._replace(call=snapshot(batch.call))
-        others = self._children if self._is_first_step else []
-        recording = Recording(self._recorded_module, others, self.reader.watch(self.model), self._is_first_step)
+        """The batch is copied now, since the step may pop its labels or overwrite its inputs."""
+        batch = snapshot(self.reader.split(raw_batch))
+        recording = Recording(self._modules, self.reader.watch(self.model))
         self._step = batch, recording
         if self._is_compiled:
             recording.enter_context(Eager())
@@ -56,62 +60,103 @@ class StepRecorder:
 
     def observe(self, batch: Batch, recording: Recording, index: int) -> tuple[Observation, Any]:
         """The observation of the step just recorded, and the model's first input."""
-        if self._is_first_step and recording.calls and not recording.of(self.model):
-            self._find_equivalent_child(recording, batch.call)
-        self._is_first_step = False
+        served = None
+        if len(self._modules) > 1 and recording.calls and not recording.of(self.model):
+            served = self._find_child(batch, recording, index)
+        del self._modules[1:]
+        calls = recording.of(self._modules[0])
+        inputs = inputs_of(batch.call, self.reader.signature)
+        # The call, if there is one, that got the batch's inputs and at most the label besides.
+        own = next((call for call in calls if same_values(self._unlabelled_inputs(call, batch), inputs)), None)
 
-        recorded = self._call_on(batch, recording.of(self._recorded_module))
-        if recorded is not None and self.alters_inputs:
-            batch = batch._replace(call=recorded.call)
-        if (
-            recorded is not None
-            and recorded.module is recording.model
-            and recorded.output is not None
-            and self._is_in_eval_mode
-        ):
-            output, layer_calls = recorded.output, recorded.layer_calls
+        if not calls:
+            observation, is_altered = served or self._serve(batch, index), False
+        elif own is None and self.alters_inputs and self.follows_step:
+            observation, is_altered = None, True
         else:
-            output, layer_calls = self._run(batch.call)
-        observation = self.reader.observe(self.model, batch, output, layer_calls, index)
+            observation, is_altered = self._on_batch_inputs(batch, own, calls, index, served)
+        if observation is None or (is_altered and self.follows_step):
+            if own is None and len(calls) > 1:
+                raise ValueError(
+                    f"The step runs the model {len(calls)} times, never on the batch's own inputs. Say which "
+                    "inputs count with unpack=, or move the preparation into forward."
+                )
+            batch = batch._replace(call=without_label((own or calls[0]).call, batch.target, inputs))
+            observation = self._checked(batch, own or calls[0], len(calls), index)
+        self.alters_inputs = self.alters_inputs or is_altered
         return observation, self.reader.signature.first_input(batch.call)
 
-    def _call_on(self, batch: Batch, recorded: list[RecordedCall]) -> RecordedCall | None:
-        for candidate in recorded:
-            if _same_inputs(candidate.call, batch.call, unseen=(batch.target, batch.groups)):
-                return candidate
-        if len(recorded) > 1:
-            raise ValueError(
-                f"The step runs the model {len(recorded)} times, never on the batch's own inputs. Say which "
-                "inputs count with unpack=, or move the preparation into forward."
-            )
-        self.alters_inputs |= bool(recorded)
-        return recorded[0] if recorded else None
+    def _on_batch_inputs(
+        self, batch: Batch, own: RecordedCall | None, calls: list[RecordedCall], index: int, served: Observation | None
+    ) -> tuple[Observation | None, bool]:
+        """The observation of the batch as it came, and whether the step's other inputs give another result."""
+        try:
+            observation = self._checked(batch, own, len(calls), index, served)
+        except Exception:  # the model may need the inputs as the step prepared them
+            return None, True
+        if own is not None:
+            return observation, False
+        self.is_in_doubt = True
+        return observation, not any(self._matches(observation, batch, call) for call in calls)
 
-    def _find_equivalent_child(self, step: Recording, call: Call) -> None:
-        """Run `forward` once. A child can stand in for it if it gets the very inputs and gives the very output.
+    def _checked(
+        self, batch: Batch, recorded: RecordedCall | None, count: int, index: int, served: Observation | None = None
+    ) -> Observation:
+        """What the predictor computes for `batch`. The step made `count` calls, and `recorded` got this batch."""
+        if recorded is None or not recorded.is_repeatable:
+            return served or self._serve(batch, index)
+        way = count, len(inputs_of(recorded.call, self.reader.signature))
+        if self._agrees.get(way):
+            return self.reader.observe(self.model, batch, recorded.output, recorded.layer_calls, index)
+        served = served or self._serve(batch, index)
+        if way not in self._agrees:
+            self._agrees[way] = self._matches(served, batch, recorded)
+        return served
+
+    def _matches(self, served: Observation, batch: Batch, recorded: RecordedCall) -> bool:
+        try:
+            step = self.reader.observe(self.model, batch, recorded.output, recorded.layer_calls, 0)
+        except Exception:  # the step asked for another kind of output
+            return False
+        ours, theirs = columns_of(served.seen), columns_of(step.seen)
+        return len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
+
+    def _find_child(self, batch: Batch, step: Recording, index: int) -> Observation | None:
+        """Run `forward`, and from now on record the child that gets its very inputs and gives its very output.
 
         Equal values would not do: a clamp may change nothing in this batch, and much in the next.
         """
-        first, copy = step.calls[0], self._own_copy()
-        with Recording(copy, _children(copy), None, keeps_inputs=False) as probe:
+        first, copies, served = step.calls[0], _children(self._own_copy()), None
+        with Recording(copies, None) as probe:
             try:
-                self._run(call)
+                output, layer_calls = self._run(call := snapshot(batch.call))
+                served = self.reader.observe(self.model, batch, output, layer_calls, index)
             except Exception:  # the step may have reshaped the inputs
                 probe.calls.clear()
-                self._run(call := first.call)
-        *inner, whole = probe.calls
-        for child, copied in zip(self._children, _children(copy), strict=True):
-            if step.of(child) and any(_is_handed_through(recorded, whole) for recorded in probe.of(copied)):
-                self._recorded_module = child
-                return
-        if call is first.call or not any(_same_inputs(recorded.call, first.call) for recorded in inner):
+                output, _ = self._run(call := without_label(first.call, batch.target, []))
+        given = list(map(id, inputs_of(call, self.reader.signature)))
+        for child, copied in zip(self._modules[1:], copies, strict=True):
+            for passed, returned in (inner.originals for inner in probe.of(copied) if step.of(child)):
+                if returned is output and list(map(id, inputs_of(passed, Signature.of(child)))) == given:
+                    self._modules = [child]
+                    return served
+        inputs = self._unlabelled_inputs(first, batch)
+        if served is None or not any(same_values(self._unlabelled_inputs(c, batch), inputs) for c in probe.calls):
             raise ValueError(
                 "The step never calls forward, and gives the network other inputs than forward would. Name "
                 "the network with submodule=, or repeat the step's preparation in unpack=."
             )
+        return served
+
+    def _unlabelled_inputs(self, recorded: RecordedCall, batch: Batch) -> list[Any]:
+        call = without_label(recorded.call, batch.target, inputs_of(batch.call, self.reader.signature))
+        return inputs_of(call, Signature.of(recorded.module))
+
+    def _serve(self, batch: Batch, index: int) -> Observation:
+        return self.reader.observe(self.model, batch, *self._run(snapshot(batch.call)), index)
 
     def _run(self, call: Call) -> tuple[Any, LayerCalls]:
-        with preserved_random_state(device_of(self.model)), self._precision.forward_context():
+        with preserved_random_state(self._strategy.root_device), self._strategy.precision_plugin.forward_context():
             return self.reader.run(self._own_copy(), call)
 
     def _own_copy(self) -> nn.Module:
@@ -124,40 +169,9 @@ def _children(module: nn.Module) -> list[nn.Module]:
     return [uncompiled(child) for child in module.children()]
 
 
-def _is_compiled(module: nn.Module) -> bool:
-    marks = (getattr(module, name, None) for name in ("_compiled_call_impl", "_compiler_ctx"))
-    is_wrapped = hasattr(getattr(module, "forward", None), "_torchdynamo_orig_callable")
-    return is_wrapped or uncompiled(module) is not module or any(mark is not None for mark in marks)
-
-
-def _is_handed_through(inner: RecordedCall, outer: RecordedCall) -> bool:
-    if inner.output is None or outer.output is None or inner.returned is not outer.returned:
-        return False
-    inputs = [{id(leaf) for leaf in _leaves(recorded.call)} for recorded in (inner, outer)]
-    return inputs[0] == inputs[1] and _same_value(inner.output, outer.output)
-
-
-def _same_inputs(first: Call, second: Call, unseen: tuple[Any, ...] = ()) -> bool:
-    """Whether two calls pass the same values, by position or by name, apart from the `unseen` ones."""
-    ours, theirs = (
-        [leaf for leaf in _leaves(call) if not any(_same_value(leaf, other) for other in unseen)]
-        for call in (first, second)
-    )
-    return len(ours) == len(theirs) and all(any(_same_value(a, b) for b in theirs) for a in ours)
-
-
-def _leaves(value: Any) -> list[Any]:
-    if isinstance(value, Mapping):
-        value = list(value.values())
-    if isinstance(value, tuple | list):
-        return [leaf for item in value for leaf in _leaves(item)]
-    return [] if value is None else [value]
-
-
-def _same_value(first: Any, second: Any) -> bool:
-    if first is second:
-        return True
-    if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
-        return False
-    is_alike = (first.shape, first.dtype, first.device) == (second.shape, second.dtype, second.device)
-    return is_alike and bool(((first == second) | (first.isnan() & second.isnan())).all())
+def _is_close(first: Tensor, second: Tensor) -> bool:
+    if first.shape != second.shape or first.numel() == 0:
+        return first.shape == second.shape
+    first, second = first.double(), second.double()
+    finite = first.nan_to_num(0, 0, 0)
+    return torch.allclose(first, second, rtol=0, atol=TOLERANCE * float(finite.max() - finite.min()), equal_nan=True)

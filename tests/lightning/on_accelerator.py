@@ -1,0 +1,59 @@
+"""The program that `test_devices.py` runs in a process of its own."""
+
+import sys
+import warnings
+
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from torch import nn
+
+import torchconformal as tc
+
+from .accelerator import DEVICE, WithoutCpuBackend
+from .modules import FRESH, HELD_OUT, TRAIN, Module, assert_calibrated_for, loader, trainer
+
+
+class PartlyOnCpu(Module):
+    """Its table is as if too large for the device."""
+
+    def __init__(self):
+        super().__init__()
+        self.table = nn.Linear(6, 6).requires_grad_(False)
+
+    def on_fit_start(self):
+        self.table.cpu()
+
+    on_validation_start = on_test_start = on_fit_start
+
+    def forward(self, x):
+        return self.network(self.table(x.cpu()).to(self.device))
+
+
+def run(kind, folder):
+    module, callback = kind(), tc.ConformalCallback()
+    saver = ModelCheckpoint(folder, every_n_train_steps=3, save_top_k=-1)
+
+    def on_device(*callbacks):
+        return trainer(callback, *callbacks, strategy=WithoutCpuBackend(), **options)
+
+    # Training stops mid-epoch, so the last pass comes after Lightning has moved the module to the CPU.
+    options = {"max_steps": 7, "use_distributed_sampler": False, "inference_mode": False}
+    devices = set()
+    module.network.register_forward_pre_hook(lambda _, args: devices.add(args[0].device))
+    on_device(saver, EarlyStopping("conformal/n")).fit(module, loader(TRAIN), loader(HELD_OUT))
+    assert devices == {DEVICE}
+    assert {tensor.device.type for tensor in module.state_dict().values()} == {module.device.type} == {"cpu"}
+    assert_calibrated_for(callback.predictor, module)
+
+    restored = kind.load_from_checkpoint(saver.best_model_path, map_location="cpu")
+    assert_calibrated_for(tc.load(saver.best_model_path, restored), restored)
+    assert on_device().validate(module, loader(HELD_OUT), verbose=False)[0]["conformal/n"] == len(HELD_OUT[1])
+    (results,) = on_device().test(module, loader(FRESH), verbose=False)
+    covered = callback.predictor(FRESH[0]).covers(FRESH[1])
+    torch.testing.assert_close(results["conformal/test_coverage"], covered.float().mean().item())
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    warnings.simplefilter("error", tc.CalibrationWarning)
+    run(globals()[sys.argv[1]], sys.argv[2])

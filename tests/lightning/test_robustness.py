@@ -1,0 +1,104 @@
+"""Training goes on, and checkpoints load, beside Lightning's other features."""
+
+import math
+import signal
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, ModelPruning
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.trainer.connectors import signal_connector
+from torch import nn
+
+import torchconformal as tc
+from torchconformal._calibration.ranks import Ranks
+
+from ..models import assert_same_sets, classifier
+from .modules import FRESH, HELD_OUT, Module, NoForward, assert_calibrated_for, fit
+
+
+@pytest.mark.parametrize("failing_epoch", [0, 1])
+@pytest.mark.parametrize("mode", ["min", "max"])
+@pytest.mark.parametrize("kind", [EarlyStopping, ModelCheckpoint])
+def test_a_monitored_figure_survives_a_failed_calibration(tmp_path, kind, mode, failing_epoch):
+    class Diverges(Module):
+        def forward(self, x):
+            return self.network(x) * (math.nan if self.current_epoch == failing_epoch and not self.training else 1)
+
+    monitor = kind(monitor="conformal/n", mode=mode, **({"dirpath": tmp_path} if kind is ModelCheckpoint else {}))
+    with pytest.warns(tc.CalibrationWarning, match="training goes on"):
+        assert fit(Diverges(), tc.ConformalCallback(), monitor).current_epoch == 3
+    assert (monitor.best_model_score if kind is ModelCheckpoint else monitor.best_score) == 451
+
+
+def test_the_requeue_signal_starts_no_pass_and_no_collective(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "1")
+    monkeypatch.setattr(signal_connector, "call", lambda command: 0)
+    work = []
+
+    class Preempted(Module):
+        def on_train_batch_end(self, *_):
+            if self.global_step == 6:
+                with monkeypatch.context() as patch, self.network.register_forward_hook(lambda *_: work.append("pass")):
+                    patch.setattr(Ranks, "gather", lambda _, task: work.append("collective") or [task()])
+                    self.trainer._signal_connector._slurm_sigusr_handler_fn(signal.SIGUSR1, None)
+
+    fit(Preempted(), tc.ConformalCallback(), default_root_dir=tmp_path, plugins=[SLURMEnvironment()], max_epochs=2)
+    assert (tmp_path / "hpc_ckpt_1.ckpt").exists()
+    assert work == []
+
+
+@pytest.mark.parametrize("saving", [{}, {"every_n_train_steps": 3}])
+def test_a_pruned_checkpoint_loads(tmp_path, saving):
+    module, saver = Module(), ModelCheckpoint(tmp_path, **saving)
+    layers = [(module.network[0], "weight"), (module.network[4], "weight")]
+    fit(module, tc.ConformalCallback(), ModelPruning("l1_unstructured", layers, amount=0.2), saver)
+    restored = Module.load_from_checkpoint(saver.best_model_path)
+    assert (restored.network[0].weight == 0).any()
+    assert_calibrated_for(tc.load(saver.best_model_path, restored), restored)
+
+
+def test_lazy_layers_from_a_checkpoint(tmp_path):
+    def lazy():
+        return nn.Sequential(nn.LazyLinear(8), nn.LazyBatchNorm1d(), nn.LazyLinear(5))
+
+    module, saver = Module(lazy()), ModelCheckpoint(tmp_path)
+    fit(module, tc.ConformalCallback(), saver, max_epochs=1)
+    restored = Module.load_from_checkpoint(saver.best_model_path, network=lazy())
+    predictor = tc.load(saver.best_model_path, restored)
+    assert_same_sets(predictor(FRESH[0]), predictor(FRESH[0]))
+    assert_calibrated_for(predictor, module)
+    torch.testing.assert_close(restored.eval()(FRESH[0]), module.eval()(FRESH[0]))
+    assert type(restored.network[0]) is nn.Linear
+
+
+@pytest.mark.parametrize(("precision", "dtype"), [("bf16-true", torch.bfloat16), ("64-true", torch.float64)])
+def test_a_checkpoint_in_another_precision(tmp_path, precision, dtype):
+    callback, saver = tc.ConformalCallback(), ModelCheckpoint(tmp_path)
+    fit(Module(), callback, saver, precision=precision, max_epochs=1)
+    restored = Module.load_from_checkpoint(saver.best_model_path)
+    with pytest.raises(tc.StaleCalibrationError, match=rf"model\.to\({dtype}\)"):
+        tc.load(saver.best_model_path, restored)
+    restored.to(dtype).load_state_dict(torch.load(saver.best_model_path)["state_dict"])
+    assert_same_sets(
+        tc.load(saver.best_model_path, restored)(FRESH[0].to(dtype)), callback.predictor(FRESH[0].to(dtype))
+    )
+
+
+@pytest.mark.parametrize("layer", ["0", "module.0", "network.module.0"])
+def test_data_parallel_inside_the_module(layer):
+    module, callback = NoForward(nn.DataParallel(classifier())), tc.ConformalCallback(layer=layer)
+    fit(module, callback, max_epochs=1)
+    assert_calibrated_for(callback.predictor, module.network.module, layer="0")
+
+
+def test_fsspec_paths(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module, folder = Module(), f"memory://{tmp_path.name}"
+    fit(module, tc.ConformalCallback(), max_epochs=1).save_checkpoint(f"{folder}/last.ckpt")
+    for path in (f"{folder}/new/saved.pt", f"file://{tmp_path}/new/saved.pt"):
+        tc.load(f"{folder}/last.ckpt", module).save(path)
+        assert_calibrated_for(tc.load(path, module), module, HELD_OUT)
+    assert [path.name for path in tmp_path.iterdir()] == ["new"]
+    with pytest.raises(FileNotFoundError):
+        tc.load(f"{folder}/missing.pt", module)
