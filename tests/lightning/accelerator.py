@@ -6,7 +6,7 @@ Importing this registers the device for good, so only a process of its own may d
 
 import torch
 import torch.distributed as dist
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.strategies import DDPStrategy, ddp
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
@@ -45,12 +45,19 @@ class OnDevice(torch.Tensor):
     def __format__(self, specification):
         return format(self.values_on_cpu, specification)
 
+    def __deepcopy__(self, memo):
+        return self.clone()
+
     def tolist(self):
         return self.values_on_cpu.tolist()
 
     @classmethod
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
+        if func is aten._has_compatible_shallow_copy_type.default:
+            return False
+        if func.overloadpacket is aten.to:  # in inference mode, it arrives whole
+            return func.decompose(*args, **kwargs)
         on_cpu = [t for t in tree_leaves(args) if torch.is_tensor(t) and not isinstance(t, cls) and t.ndim]
         if on_cpu and func not in (aten.copy_.default, aten.index.Tensor):
             raise RuntimeError(f"{func} expected all tensors to be on the same device")
@@ -80,13 +87,14 @@ library.impl("_copy_from", _copy_from, "PrivateUse1")
 
 
 class WithoutCpuBackend(DDPStrategy):
-    """The first of two ranks, whose partner always holds the same values."""
+    """The first of two ranks. The second does not exist, and so adds no rows."""
 
     world_size, root_device = 2, DEVICE
 
     def __init__(self):
         super().__init__(parallel_devices=[torch.device("cpu")])
-        dist.all_gather_object = lambda gathered, value: gathered.__setitem__(slice(None), [value, value])
+        ddp._sync_module_states = self._do_nothing
+        dist.all_gather_object = lambda gathered, value: gathered.__setitem__(slice(None), [value])
 
     def reduce(self, tensor, group=None, reduce_op="mean"):
         if tensor.device != DEVICE:

@@ -37,7 +37,7 @@ def run(kind, folder):
         return trainer(callback, *callbacks, strategy=WithoutCpuBackend(), **options)
 
     # Training stops mid-epoch, so the last pass comes after Lightning has moved the module to the CPU.
-    options = {"max_steps": 7, "use_distributed_sampler": False, "inference_mode": False}
+    options = {"max_steps": 7, "use_distributed_sampler": False}
     devices = set()
     module.network.register_forward_pre_hook(lambda _, args: devices.add(args[0].device))
     on_device(saver, EarlyStopping("conformal/n")).fit(module, loader(TRAIN), loader(HELD_OUT))

@@ -146,6 +146,6 @@ def test_augmentation_shifts_and_mirrors_whole_images():
 
 
 def test_a_vision_transformer_on_small_images(run, folder, tmp_path):
-    safetensors.torch.save_file(timm.create_model("test_vit").state_dict(), tmp_path / "vit.safetensors")
-    results = run("--backbone", "test_vit", "--weights", tmp_path / "vit.safetensors", "--data", folder)
+    safetensors.torch.save_file(timm.create_model("vit_tiny_patch16_224").state_dict(), tmp_path / "vit.safetensors")
+    results = run("--backbone", "vit_tiny_patch16_224", "--weights", tmp_path / "vit.safetensors", "--data", folder)
     assert results["reports"]["default"][0]["n"] == 120

@@ -6,13 +6,11 @@ from itertools import chain
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor, nn
-
-from .._model.copies import follow_conversion
+from torch import nn
 
 
 def devices_of(module: nn.Module) -> dict[str, torch.device]:
-    return {name: tensor.device for name, tensor in _named_tensors(module)}
+    return {name: tensor.device for name, tensor in chain(module.named_parameters(), module.named_buffers())}
 
 
 @contextmanager
@@ -21,20 +19,23 @@ def placed(module: LightningModule, devices: dict[str, torch.device], root: torc
     if module.device == root:
         yield
         return
-    # The tensors are held here so that no new one can get the same id.
-    tensors = [(part, devices.get(name, root)) for name, each in _named_tensors(module) for part in (each, each.grad)]
-    targets = {id(tensor): device for tensor, device in tensors}
-
-    def move(tensor: Tensor) -> Tensor:
-        return tensor.to(targets.get(id(tensor), root))
-
     try:
-        module._apply(move)
-        follow_conversion(module, move)
+        _move(module, "", devices, root)
         yield
     finally:
         module.cpu()
 
 
-def _named_tensors(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    return chain(module.named_parameters(), module.named_buffers())
+def _move(module: nn.Module, prefix: str, devices: dict[str, torch.device], root: torch.device) -> None:
+    targets = {devices.get(prefix + name, root) for name in devices_of(module)} or {root}
+    if len(targets) == 1:
+        module.to(targets.pop())
+        return
+    for name, parameter in module.named_parameters(recurse=False):
+        parameter.data = parameter.data.to(devices.get(prefix + name, root))
+    for name, buffer in module.named_buffers(recurse=False):
+        setattr(module, name, buffer.to(devices.get(prefix + name, root)))
+    if "_device" in vars(module):  # what a LightningModule reports as `device`
+        vars(module)["_device"] = root
+    for name, child in module.named_children():
+        _move(child, f"{prefix}{name}.", devices, root)

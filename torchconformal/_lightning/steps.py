@@ -38,7 +38,7 @@ class StepRecorder:
         self._strategy = module.trainer.strategy
         self._is_compiled = any(map(is_compiled, module.modules()))
         # Steps often skip `forward` and call the child that does its work. The first step shows which.
-        self._modules = [self.model, *(_children(self.model) if model is module else [])]
+        self._recorded = [self.model, *(_children(self.model) if model is module else [])]
         # The check's result for each way of calling the model, told apart by the numbers of calls and of arguments.
         self._agrees: dict[tuple[int, int], bool] = {}
         self._step: tuple[Batch, Recording] | None = None
@@ -47,7 +47,7 @@ class StepRecorder:
     def start(self, raw_batch: Any) -> None:
         """The batch is copied now, since the step may pop its labels or overwrite its inputs."""
         batch = snapshot(self.reader.split(raw_batch))
-        recording = Recording(self._modules, self.reader.watch(self.model))
+        recording = Recording(self._recorded, self.reader.watch(self.model))
         self._step = batch, recording
         if self._is_compiled:
             recording.enter_context(Eager())
@@ -61,10 +61,10 @@ class StepRecorder:
     def observe(self, batch: Batch, recording: Recording, index: int) -> tuple[Observation, Any]:
         """The observation of the step just recorded, and the model's first input."""
         served = None
-        if len(self._modules) > 1 and recording.calls and not recording.of(self.model):
+        if len(self._recorded) > 1 and recording.calls and not recording.of(self.model):
             served = self._find_child(batch, recording, index)
-        del self._modules[1:]
-        calls = recording.of(self._modules[0])
+        del self._recorded[1:]
+        calls = recording.of(self._recorded[0])
         inputs = inputs_of(batch.call, self.reader.signature)
         # The call, if there is one, that got the batch's inputs and at most the label besides.
         own = next((call for call in calls if same_values(self._unlabelled_inputs(call, batch), inputs)), None)
@@ -135,10 +135,10 @@ class StepRecorder:
                 probe.calls.clear()
                 output, _ = self._run(call := without_label(first.call, batch.target, []))
         given = list(map(id, inputs_of(call, self.reader.signature)))
-        for child, copied in zip(self._modules[1:], copies, strict=True):
+        for child, copied in zip(self._recorded[1:], copies, strict=True):
             for passed, returned in (inner.originals for inner in probe.of(copied) if step.of(child)):
                 if returned is output and list(map(id, inputs_of(passed, Signature.of(child)))) == given:
-                    self._modules = [child]
+                    self._recorded = [child]
                     return served
         inputs = self._unlabelled_inputs(first, batch)
         if served is None or not any(same_values(self._unlabelled_inputs(c, batch), inputs) for c in probe.calls):

@@ -35,7 +35,7 @@ def without_label(call: Call, label: Tensor, inputs: list[Any]) -> Call:
     """The label stays only where it is also one of the batch's `inputs`, as for an autoencoder."""
 
     def is_label(value: Any) -> bool:
-        if not isinstance(value, Tensor) or value.numel() != label.numel():
+        if not isinstance(value, Tensor) or value.is_nested or value.is_sparse or value.numel() != label.numel():
             return False
         is_equal = _same_value(value.flatten(), label.flatten().to(value))  # also if it was cast or reshaped
         return is_equal and not any(_same_value(value, other) for other in inputs)
@@ -67,7 +67,9 @@ def _copy_leaf(leaf: Any) -> Any:
 
 def _leaves(value: Any) -> list[Any]:
     """The tensors, arrays, numbers and strings in a value. Nothing else can be compared with a copy."""
-    if isinstance(value, Mapping):
+    if isinstance(value, Tensor) and value.is_nested:
+        value = value.unbind()
+    elif isinstance(value, Mapping):
         value = [value[key] for key in sorted(value, key=str)]
     elif _is_batch_object(value):
         names = getattr(value, "__dict__", None) or getattr(value, "__slots__", ())
