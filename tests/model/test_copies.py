@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import lightning as L
 import pytest
 import timm
 import torch
@@ -85,3 +86,16 @@ def test_data_parallel_with_a_layer(batch, spelling):
     layer = model[0] if spelling == "the module itself" else spelling
     predictor = calibrated(nn.DataParallel(model), *batch, layer=layer)
     assert_same_sets(predictor(batch[0]), calibrated(model, *batch, layer="0")(batch[0]))
+
+
+def test_a_cast_outlasts_a_new_calibration(batch):
+    class Casts(L.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.layer = Merges()
+
+        def forward(self, x):
+            return self.layer(x.to(self.dtype))
+
+    predictor = calibrated(Casts(), *batch).double().calibrate([batch])
+    assert predictor.model(batch[0]).dtype == torch.float64

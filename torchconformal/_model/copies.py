@@ -52,6 +52,15 @@ def isolated_copy(model: nn.Module, weights: Mapping[str, Any] | None = None) ->
     return in_eval_mode(make_copy)
 
 
+def renewed_copy(model: nn.Module, old_copy: nn.Module) -> nn.Module:
+    """A new `eval_copy`. Only the old one's LightningModules know where the weights were last moved or cast."""
+    copied, old_modules = eval_copy(model), dict(old_copy.named_modules())
+    for name, module in copied.named_modules():
+        old = vars(old_modules.get(name, module))
+        vars(module).update({key: old[key] for key in ("_device", "_dtype") if key in old})
+    return copied
+
+
 def unwrapped(model: nn.Module) -> nn.Module:
     is_parallel = isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel)
     return model.get_submodule("module") if is_parallel else model

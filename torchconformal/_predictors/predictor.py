@@ -16,7 +16,7 @@ from .._calibration.options import Options
 from .._calibration.reader import BatchReader
 from .._devices import destination
 from .._model.capture import remove_pre_hook, stop_capture
-from .._model.copies import eval_copy, follow_conversion, picklable_copy, unwrapped
+from .._model.copies import eval_copy, follow_conversion, picklable_copy, renewed_copy, unwrapped
 from .._model.layers import layer_name
 from .._model.modes import overrides_mode
 from .._model.weights import fingerprint
@@ -85,7 +85,7 @@ class Predictor(nn.Module):
 
     def _current_model(self) -> nn.Module:
         source = vars(self)["_source"]
-        return self.model if source is None else eval_copy(source)
+        return self.model if source is None else renewed_copy(source, self.model)
 
     def _install(self, calibration: FinishedCalibration) -> Server:
         self._server = Server(self.model, calibration, self._draws)
