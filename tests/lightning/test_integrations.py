@@ -84,7 +84,8 @@ trainer:
 """)
     monkeypatch.setattr(sys, "argv", ["train.py", "fit", "--config", str(tmp_path / "run.yaml")])
     monkeypatch.chdir(tmp_path)
-    cli = LightningCLI(Module, Data)
+    with pytest.warns(tc.CalibrationWarning, match="on_after_batch_transfer"):
+        cli = LightningCLI(Module, Data)
     options = {
         "alpha": 0.2,
         "score": "lac",
@@ -114,7 +115,9 @@ class Passes(L.LightningModule):
         (2, torch.arange(80).view(40, 2) / 7, {}, tc.ConformalRegressor),
         (2, torch.arange(40) % 2, {"score": "cqr"}, tc.ConformalRegressor),
         (1, torch.arange(40.0) % 2, {"task": "classification"}, tc.ConformalClassifier),
-        (1, torch.arange(40.0) % 2, {}, "Pass task="),
+        (1, torch.arange(40.0) % 2, {}, tc.ConformalClassifier),
+        (2, (torch.arange(80.0).view(40, 2) % 3).clamp(max=1), {}, tc.ConformalMultilabel),
+        (2, torch.ones(40, 2).long(), {"by_class": True}, tc.ConformalMultilabel),
         (2, torch.full((40, 2), 0.5), {}, "Pass task="),
         (2, torch.arange(40) / 7, {}, "'normalized'"),
     ],

@@ -1,11 +1,12 @@
 """From all rows of a pass to a finished calibration."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks import ImplausibleModelWarning, warn
+from .._checks import warn
 from .._devices import cpu_by_default
 from .._model.readout import Readout
 from .._records import concatenate, select
@@ -25,10 +26,13 @@ from .finished import FinishedCalibration, Level
 from .records import Block, Rows
 
 
-def fit_calibration(
-    encoder: RowEncoder, blocks: list[Block], readout: Readout | None, weights: str
-) -> tuple[FinishedCalibration, float]:
-    """The calibration, and the share of its own sample that its first level covers."""
+class FitResult(NamedTuple):
+    calibration: FinishedCalibration
+    in_sample_coverage: float  # of the first level
+    doubt: str | None  # why the model looks wrong for its targets. The caller knows when to say so.
+
+
+def fit_calibration(encoder: RowEncoder, blocks: list[Block], readout: Readout | None, weights: str) -> FitResult:
     assert readout is not None  # there were batches, since there is an encoder
     options, task = encoder.options, encoder.task
     with cpu_by_default():
@@ -47,10 +51,9 @@ def fit_calibration(
             levels.append(Level(alpha, tuple(fit.rule for fit in fits), summary))
 
         fits = all_fits[0]
-        if size >= MIN_ROWS_TO_DOUBT and (doubt := task.doubt(rows.scored, fits[0].fitted)):
-            warn(doubt, ImplausibleModelWarning)
+        doubt = task.doubt(rows.scored, fits[0].fitted) if size >= MIN_ROWS_TO_DOUBT else None
     miscoverage = _sides_sharing_alpha(task) * sum(1 - fit.in_sample_coverage for fit in fits) / len(fits)
-    return FinishedCalibration(encoder, tuple(levels), readout, (weights,)), 1 - miscoverage
+    return FitResult(FinishedCalibration(encoder, tuple(levels), readout, (weights,)), 1 - miscoverage, doubt)
 
 
 def _merge(blocks: list[Block], encoder: RowEncoder) -> Rows:

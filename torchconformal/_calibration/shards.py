@@ -1,51 +1,64 @@
 """Calibrate across processes, with each sample counted once."""
 
 import hashlib
-from typing import Any, Generic
+from typing import Any, Generic, Protocol, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from .._records import Columns, concatenate, select
+from .._model.readout import Readout
+from .._records import concatenate, select
 from .._storage.format import StoredCalibration
 from .._tasks.base import OutputForm
 from ..features._base import Extractor
 from .accumulator import RowAccumulator, empty_loader_error, pilot_of, reduce_in_blocks
 from .encoder import RowEncoder
 from .finished import FinishedCalibration
-from .fitting import fit_calibration
+from .fitting import FitResult, fit_calibration
 from .options import Options
 from .ranks import Ranks
-from .records import Observation
+from .records import Observation, Origin
 
 
 class RanksDisagreeError(RuntimeError):
     """Their rows come from different weights or buffers, and so cannot be pooled."""
 
 
-class Shard(Generic[Columns]):
+class _Placed(Protocol):
+    """Columns whose rows know their sample."""
+
+    @property
+    def origin(self) -> Origin: ...
+
+    def at(self, position: Tensor) -> Self: ...
+
+
+Part = TypeVar("Part", bound=_Placed)
+
+
+class Shard(Generic[Part]):
     """One rank's rows from one pass over a loader. An error waits for the next collective, which all ranks reach."""
 
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks
         self.error: Exception | None = None
-        self._parts: list[Columns] = []
+        self._parts: list[Any] = []
         self._checksums: list[Tensor] = []
-        self._count = 0
+        self._samples = 0
 
-    def add(self, part: Columns, first_input: Any, target: Tensor) -> None:
-        """The input and the target serve only to tell whether another rank holds the same samples."""
-        self._parts.append(part)
-        self._count += len(target)
+    def add(self, part: Part, observation: Observation, first_input: Any) -> None:
+        """`part` was made from `observation`. That and the input tell whether another rank holds the same samples."""
+        self._parts.append(part.at(part.origin.position + self._samples))
+        self._samples += observation.samples
         if self.ranks.size > 1:
-            is_per_row = isinstance(first_input, Tensor) and first_input.shape[:1] == target.shape[:1]
-            columns = [first_input, target] if is_per_row else [target]
-            sums = [column.reshape(len(column), -1).sum(1, dtype=torch.float64).cpu() for column in columns]
-            self._checksums.append(torch.stack(sums).sum(0).float())
+            checksum = observation.origin.position.bincount(observation.target.flatten(1).double().nansum(1))
+            if isinstance(first_input, Tensor) and first_input.shape[:1] == checksum.shape:
+                checksum += first_input.reshape(len(checksum), -1).sum(1, dtype=torch.float64).cpu()
+            self._checksums.append(checksum.float())
 
-    def own_rows(self, loader: Any) -> tuple[Columns, Tensor] | None:
-        """This rank's rows without what other ranks hold too, and their places in the whole data."""
+    def own_rows(self, loader: Any) -> Part | None:
+        """This rank's rows, with their places in the whole data, and without what other ranks hold too."""
 
         def digest() -> bytes:
             self.raise_error()
@@ -56,19 +69,17 @@ class Shard(Generic[Columns]):
         digests = self.ranks.gather(digest)
         if not self._parts:
             return None
-        rows, local = self._parts.pop(), torch.arange(self._count)
-        sampler = _distributed_sampler(loader)
+        rows, sampler = self._parts.pop(), _distributed_sampler(loader)
         if sampler is not None and self.ranks.size > 1:
             # The sampler deals the samples out in turn, and pads the last round with repeats.
-            position = local * sampler.num_replicas + sampler.rank
-            is_original = position < len(sampler.dataset)
-            return select(rows, is_original), position[is_original]
+            position = rows.origin.position * sampler.num_replicas + sampler.rank
+            return cast(Part, select(rows.at(position), position < len(sampler.dataset)))
 
         # Nobody sharded this loader for us, so ranks may hold different data or all the same.
-        distinct = list(dict.fromkeys(digests))
-        if digests.index(digests[self.ranks.rank]) != self.ranks.rank:
+        distinct, own = list(dict.fromkeys(digests)), digests[self.ranks.rank]
+        if digests.index(own) != self.ranks.rank:
             return None
-        return rows, local * len(distinct) + distinct.index(digests[self.ranks.rank])
+        return cast(Part, rows.at(rows.origin.position * len(distinct) + distinct.index(own)))
 
     def raise_error(self) -> None:
         if self.error is not None:
@@ -83,33 +94,32 @@ class CalibrationShard(Shard[Observation]):
         self.options = options
         self._accumulator = RowAccumulator(options)
 
-    def add(self, part: Observation, first_input: Any, target: Tensor) -> None:
+    def add(self, part: Observation, observation: Observation, first_input: Any) -> None:
         if self.ranks.size == 1:
             self._accumulator.add(part)
         else:
-            super().add(part, first_input, target)
+            super().add(part, observation, first_input)
 
-    def calibrate(self, loader: Any, layer: str | None, weights: str | None) -> tuple[FinishedCalibration, float]:
+    def calibrate(self, loader: Any, readout: Readout | None, weights: str | None) -> FitResult:
         """`weights` is None on a rank that saw no batch."""
         if self.ranks.size == 1:
             self.raise_error()
-            return fit_calibration(*self._accumulator.finish(), layer, weights or "")
+            return fit_calibration(*self._accumulator.finish(), readout, weights or "")
 
-        own = self.own_rows(loader)
-        observation = None if own is None else own[0]._replace(position=own[1])
-        models = {model for model in self.ranks.share((layer, weights)) if model[1] is not None}
+        observation = self.own_rows(loader)
+        models = {model for model in self.ranks.share((readout, weights)) if model[1] is not None}
         if len(models) > 1:
             raise RanksDisagreeError("The ranks hold different weights. Calibrate on one device instead.")
         encoder = self._shared_encoder(observation)
         blocks = self.ranks.gather(lambda: [] if observation is None else reduce_in_blocks(encoder, observation))
 
-        def fit() -> tuple[StoredCalibration, float]:
-            layer, weights = models.pop()
-            finished, coverage = fit_calibration(encoder, [b for rank in blocks for b in rank], layer, weights or "")
-            return finished.to_state(), coverage
+        def fit() -> tuple[StoredCalibration, float, str | None]:
+            readout, weights = models.pop()
+            result = fit_calibration(encoder, [block for rank in blocks for block in rank], readout, weights or "")
+            return result.calibration.to_state(), result.in_sample_coverage, result.doubt
 
-        state, coverage = self.ranks.from_first(fit)
-        return FinishedCalibration.from_state(state, self.options), coverage
+        state, coverage, doubt = self.ranks.from_first(fit)
+        return FitResult(FinishedCalibration.from_state(state, self.options), coverage, doubt)
 
     def _shared_encoder(self, observation: Observation | None) -> RowEncoder:
         pilots = [pilot for pilot in self.ranks.gather(lambda: observation and pilot_of(observation)) if pilot]
@@ -119,7 +129,9 @@ class CalibrationShard(Shard[Observation]):
         def prepare() -> tuple[str, OutputForm, tuple[Extractor, ...]]:
             """The options stay behind, since their functions may not pickle."""
             pilot = concatenate(pilots)
-            encoder = RowEncoder.prepare(self.options, select(pilot, pilot.position.argsort()))
+            encoder = RowEncoder.prepare(
+                self.options, pilot_of(select(pilot, pilot.origin.position.argsort(stable=True)))
+            )
             return encoder.task.name, encoder.task.form, encoder.extractors
 
         task, form, extractors = self.ranks.from_first(prepare)

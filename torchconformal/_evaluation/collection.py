@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._calibration.records import Observation, Origin
 from .._devices import CPU, cpu_by_default
-from .._predictors.predictor import Predictor, reader_for, server_of
+from .._predictors.predictor import Predictor, audit_reader, server_of
 from .._predictors.serving import Server
 from .._records import concatenate, select
 from .._tasks.base import Outcomes, Sets
@@ -22,6 +22,9 @@ class Judged(NamedTuple):
 
     outcomes: Outcomes
     origin: Origin
+
+    def at(self, position: Tensor) -> "Judged":
+        return self._replace(origin=self.origin._replace(position=position))
 
     def sampling(self, target: int, rows: Tensor) -> Sampling:
         sampling = select(self.origin, rows).sampling()
@@ -70,7 +73,7 @@ def judge_observation(server: Server, observation: Observation) -> tuple[Judged,
 def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, seed: int) -> Audited:
     server = server_of(predictor)
     server.check_weights(thorough=True)
-    model, reader = reader_for(predictor, server.calibration.readout)
+    model, reader = audit_reader(predictor)
     calibration, parts, directions, samples = server.placed_on(CPU), [], None, 0
     for observation, batch in reader.read_all(model, loader, "Auditing"):
         sources.read(reader.signature.first_input(batch.call), batch.groups, len(batch.target))

@@ -1,6 +1,5 @@
 """One pass over held-out or test data, whether Lightning drives it or we do."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,19 +8,19 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 from .._calibration.accumulator import check_setup, empty_loader_error
-from .._calibration.finished import FinishedCalibration
+from .._calibration.fitting import FitResult
 from .._calibration.options import Options
 from .._calibration.ranks import Ranks
 from .._calibration.reader import BatchReader, with_progress
 from .._calibration.records import Observation
 from .._calibration.shards import CalibrationShard, Shard
 from .._checks import warn
+from .._evaluation.collection import Judged, judge_observation
 from .._model.copies import isolated_copy
 from .._model.weights import fingerprint
 from .._predictors.predictor import Predictor, server_of
 from .._records import concatenate
-from .._tasks.base import Outcomes
-from .loaders import own_batches
+from .loaders import flatten, own_batches
 from .steps import StepRecorder
 
 
@@ -53,7 +52,7 @@ class CalibrationPass:
     def add(self, observation: Observation, first_input: Any) -> None:
         # Taken now: by the end of the epoch, an EMA callback may have swapped its weights out again.
         self.weights = self.weights or fingerprint(self.model)
-        self.shard.add(observation, first_input, observation.target)
+        self.shard.add(observation, observation, first_input)
 
     def run(self, loader: Any, index: int, limit: int | None) -> None:
         """A pass of our own."""
@@ -86,44 +85,51 @@ class CalibrationPass:
                     return  # the validation step may prepare the inputs first
                 check_setup(self.reader.options, self.reader.observe(copy, batch, output, layer_calls, 0))
 
-    def finish(self, loader: Any) -> tuple[FinishedCalibration, float]:
-        return self.shard.calibrate(loader, self.reader.layer, self.weights)
+    def finish(self, loader: Any) -> FitResult:
+        return self.shard.calibrate(loader, self.reader.readout, self.weights)
 
 
 class CoveragePass:
     """Coverage and set size on each test loader, with every sample counted once."""
 
-    def __init__(self, trainer: Trainer, model: nn.Module, predictor: Predictor) -> None:
-        self.server, self.ranks = server_of(predictor), ranks_of(trainer)
-        reader = BatchReader(model, self.server.calibration.encoder.options, self.server.calibration.layer)
-        self.recorder = StepRecorder(trainer.lightning_module, model, reader)
-        self.shards: defaultdict[int, Shard[Outcomes]] = defaultdict(lambda: Shard(self.ranks))
+    def __init__(self, trainer: Trainer, model: nn.Module, predictor: Predictor, follows_step: bool) -> None:
+        """`follows_step` says that the calibration was made on inputs as a step prepared them."""
+        self.server, self.ranks, self.follows_step = server_of(predictor), ranks_of(trainer), follows_step
+        reader = BatchReader(model, self.server.calibration.encoder.options, self.server.calibration.readout)
+        self.loaders = flatten(trainer.test_dataloaders)
+        self.recorders = [StepRecorder(trainer.lightning_module, model, reader, follows_step) for _ in self.loaders]
+        self.shards: list[Shard[Judged]] = [Shard(self.ranks) for _ in self.loaders]
 
     def start_batch(self, index: int, batch: Any) -> None:
         if self.shards[index].error is None:
             with deferring_errors(self.shards[index]):
-                self.recorder.start(batch)
+                self.recorders[index].start(batch)
 
     def end_batch(self, index: int, number: int) -> None:
-        step = self.recorder.stop()
+        step = self.recorders[index].stop()
         if step is not None:
             with deferring_errors(self.shards[index]):
-                (seen, target, *_), first_input = self.recorder.observe(*step, number)
-                outcomes = self.server.calibration.encoder.task.judge(self.server.predict(seen), target)
-                self.shards[index].add(outcomes, first_input, target)
+                observation, first_input = self.recorders[index].observe(*step, number)
+                self.shards[index].add(judge_observation(self.server, observation)[0], observation, first_input)
 
-    def figures(self, loaders: list[Any]) -> dict[str, float]:
+    def figures(self) -> dict[str, float]:
+        if not self.follows_step and any(recorder.alters_inputs for recorder in self.recorders):
+            warn(
+                "The test step calls the model on something other than the batch's inputs, but the calibration is "
+                "for inputs as they come. So are the test figures, if the model can run on those. Move the step's "
+                "preparation into forward, or repeat it in unpack=."
+            )
         figures = {}
-        for index, loader in enumerate(loaders):
-            suffix = f"/dataloader_idx_{index}" if len(loaders) > 1 else ""
+        for index, loader in enumerate(self.loaders):
+            suffix = f"/dataloader_idx_{index}" if len(self.loaders) > 1 else ""
             try:
                 own = self.shards[index].own_rows(loader)
             except Exception as error:  # such as a test set without labels
                 warn(f"No test coverage for loader {index}: {error}")
                 continue
-            parts = [part[0] for part in self.ranks.share(own) if part]
-            if parts:
-                rows = concatenate(parts)
-                for name, column in (("test_coverage", rows.covered), ("test_set_size", rows.sizes.size)):
-                    figures[name + suffix] = float(column[rows.is_labelled].double().mean())
+            parts = [part for part in self.ranks.share(own) if part]
+            if any(len(part.origin.position) for part in parts):
+                judged = concatenate(parts)
+                figures[f"test_coverage{suffix}"] = judged.mean(judged.outcomes.covered)
+                figures[f"test_set_size{suffix}"] = judged.mean(judged.outcomes.sizes.size)
         return figures
