@@ -5,11 +5,12 @@ from pathlib import Path
 
 import torch
 
-from . import full_conformal, overhead, solvers
+from . import full_conformal, overhead, serving, solvers
 from .timing import Row
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("--heldout", type=Path, help="an .npz of features, labels, weight and bias, to time calibration on")
+parser.add_argument("--networks", type=Path, help="a folder of frozen networks, to time one row on its letter.npz")
 BENCHMARKS = {
     "highs": solvers.beside_highs,
     "scikit-learn": solvers.beside_scikit_learn,
@@ -19,6 +20,11 @@ BENCHMARKS = {
     "calibration": lambda: overhead.calibration(arguments.heldout),
     "forward": overhead.forward,
     "validation": overhead.validation,
+    "many-classes": serving.many_classes,
+    "one-row": lambda: serving.one_row(arguments.networks),
+    "by-class": serving.by_class,
+    "forecast": serving.forecast,
+    "segmentation-memory": serving.segmentation_memory,
 }
 parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
 arguments = parser.parse_args()

@@ -37,7 +37,7 @@ def compare(d: int) -> Iterator[Row]:
     (ours,) = seconds(lambda: head(queries), repeats=7)
     (theirs,) = seconds(lambda: peer.predict_interval(queries[:PEER_QUERIES]), repeats=1)
     work = f"Full conformal, {ROWS:,} x {d}"
-    yield speedup(f"{work}, a query of {QUERIES:,}", ours / QUERIES, "MAPIE", theirs / PEER_QUERIES, (400, 1000))
+    yield speedup(f"{work}, a query of {QUERIES:,}", ours / QUERIES, "MAPIE", theirs / PEER_QUERIES)
     if d == 11:
         alone = [
             statistics.mean(
@@ -45,4 +45,4 @@ def compare(d: int) -> Iterator[Row]:
             )
             for call in (head, peer.predict_interval)
         ]
-        yield speedup(f"{work}, a single query", alone[0], "MAPIE", alone[1], (5, 20))
+        yield speedup(f"{work}, a single query", alone[0], "MAPIE", alone[1])

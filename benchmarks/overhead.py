@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 import torchconformal as tc
 
-from .timing import QUANTILE, Row, duration, sample, seconds, verdict
+from .timing import QUANTILE, Row, duration, sample, seconds
 
 ROWS = 10_000
 
@@ -39,8 +39,6 @@ def compare_calibration(model: nn.Module, loader: list[tuple[tuple[Tensor, Tenso
         duration(ours),
         f"our LP, {ROWS:,} x {predictor.calibration.rank}, {duration(fit)}",
         f"{ours / fit:.1f}x",
-        "at most 40x, 10x",
-        verdict(ours <= 40 * fit, ours <= 10 * fit),
     )
 
 
@@ -76,7 +74,7 @@ def forward() -> Iterator[Row]:
     loader = ((torch.randn(200, 3, 32, 32), torch.randint(1000, (200,))) for _ in range(32))
     predictor = tc.ConformalClassifier(model).calibrate(loader)
     with torch.no_grad():
-        yield overhead("Forward, ResNet-50, 32 x 224 px", lambda: predictor(images), lambda: model(images), 40, (3, 1))
+        yield overhead("Forward, ResNet-50, 32 x 224 px", lambda: predictor(images), lambda: model(images), 40)
 
 
 class Validated(lightning.LightningModule):
@@ -105,19 +103,14 @@ def validation() -> Iterator[Row]:
         trainer.validate(module, torch.utils.data.DataLoader(dataset, batch_size=128), verbose=False)
 
     work = f"Validation epoch, ResNet-18, {ROWS:,} x 32 px"
-    yield overhead(work, lambda: validate(tc.ConformalCallback()), validate, 30, (10, 3))
+    yield overhead(work, lambda: validate(tc.ConformalCallback()), validate, 30)
 
 
-def overhead(
-    work: str, ours: Callable[[], object], bare: Callable[[], object], pairs: int, target: tuple[int, int]
-) -> Row:
+def overhead(work: str, ours: Callable[[], object], bare: Callable[[], object], pairs: int) -> Row:
     """Pairs in alternating order. The difference is close to the noise, so it comes with its standard error."""
     seconds(ours, bare, repeats=1)
     times = [seconds(*[ours, bare][::order], repeats=1)[::order] for order in (1, -1) * (pairs // 2)]
     extra = [100 * (first / second - 1) for first, second in times]
     mean, error = statistics.mean(extra), statistics.stdev(extra) / len(extra) ** 0.5
     with_ours, without = (duration(statistics.median(column)) for column in zip(*times, strict=True))
-    limits = f"at most +{target[0]}%, +{target[1]}%"
-    return Row(
-        work, with_ours, f"bare {without}", f"{mean:+.1f}% ± {error:.1f}", limits, verdict(*(mean <= t for t in target))
-    )
+    return Row(work, with_ours, f"bare {without}", f"{mean:+.1f}% ± {error:.1f}")

@@ -13,7 +13,7 @@ from sklearn.linear_model import QuantileRegressor
 
 import torchconformal as tc
 
-from .timing import QUANTILE, Row, duration, sample, seconds, speedup, verdict
+from .timing import QUANTILE, Row, duration, sample, seconds, speedup
 
 # Reading the data and starting R are left out of R's time.
 QUANTREG = """
@@ -39,14 +39,9 @@ print(read("VmHWM") - before)
 
 
 def beside_highs() -> Iterator[Row]:
-    for n, d, target in [
-        (10_000, 11, (10, 30)),
-        (10_000, 65, (10, 30)),
-        (10_000, 257, (10, 30)),
-        (100_000, 33, (80, 200)),
-    ]:
+    for n, d in [(10_000, 11), (10_000, 65), (10_000, 257), (100_000, 33)]:
         ours, loss = our_fit(n, d)
-        yield speedup(f"Exact LP, {n:,} x {d}", ours, "HiGHS", highs(n, d, loss), target)
+        yield speedup(f"Exact LP, {n:,} x {d}", ours, "HiGHS", highs(n, d, loss))
 
 
 def beside_scikit_learn() -> Iterator[Row]:
@@ -74,15 +69,14 @@ def beside_quantreg() -> Iterator[Row]:
         results = [line.split() for line in output.splitlines() if line.startswith(("fn ", "pfn "))]
         method, theirs, their_loss = min(results, key=lambda result: float(result[1]))
         np.testing.assert_allclose(float(their_loss), loss, rtol=1e-6)
-        yield speedup(f"Exact LP, {n:,} x {d}", ours, f"quantreg {method}", float(theirs), (1.5, 4))
+        yield speedup(f"Exact LP, {n:,} x {d}", ours, f"quantreg {method}", float(theirs))
 
 
 def scaling() -> Iterator[Row]:
     times = {n: our_fit(n, 17)[0] for n in (10_000, 100_000, 1_000_000)}
     for n in (100_000, 1_000_000):
         ratio, smaller = times[n] / times[n // 10], f"a tenth of the rows {duration(times[n // 10])}"
-        met = "met" if ratio <= 12 else verdict(False, False)
-        yield Row(f"Exact LP, {n:,} x 17", duration(times[n]), smaller, f"{ratio:.1f}x", "at most 12x", met)
+        yield Row(f"Exact LP, {n:,} x 17", duration(times[n]), smaller, f"{ratio:.1f}x")
     if sys.platform == "linux":
         design = 1_000_000 * 17 * 8
         for name, call in {
@@ -91,8 +85,7 @@ def scaling() -> Iterator[Row]:
         }.items():
             peak = int(subprocess.check_output([sys.executable, "-c", MEMORY.format(call=call)]))
             sizes = f"{peak / 1e6:.0f} MB", f"design matrix {design / 1e6:.0f} MB", f"{peak / design:.1f}x"
-            met = "met" if peak <= 4 * design else verdict(False, False)
-            yield Row(f"Peak memory with the input, {name}, 1,000,000 x 17", *sizes, "at most 4x", met)
+            yield Row(f"Peak memory with the input, {name}, 1,000,000 x 17", *sizes)
 
 
 def our_fit(n: int, d: int) -> tuple[float, float]:

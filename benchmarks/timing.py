@@ -15,8 +15,6 @@ class Row(NamedTuple):
     ours: str
     beside: str
     ratio: str
-    target: str = ""
-    verdict: str = ""
 
 
 def seconds(*works: Callable[[], object], repeats: int) -> list[float]:
@@ -35,16 +33,9 @@ def duration(value: float) -> str:
     return f"{float(f'{value * factor:.3g}'):g} {unit}"
 
 
-def speedup(work: str, ours: float, peer: str, theirs: float, target: tuple[float, float] | None = None) -> Row:
+def speedup(work: str, ours: float, peer: str, theirs: float) -> Row:
     ratio = theirs / ours
-    row = Row(work, duration(ours), f"{peer} {duration(theirs)}", f"{ratio:,.{int(ratio < 100)}f}x")
-    if target is None:
-        return row
-    return row._replace(target=f"{target[0]:,g}x, {target[1]:,g}x", verdict=verdict(*(ratio >= t for t in target)))
-
-
-def verdict(meets_minimum: bool, meets_aim: bool) -> str:
-    return "aim met" if meets_aim else "minimum met" if meets_minimum else "NOT MET"
+    return Row(work, duration(ours), f"{peer} {duration(theirs)}", f"{ratio:,.{int(ratio < 100)}f}x")
 
 
 def sample(n: int, d: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

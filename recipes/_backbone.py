@@ -68,7 +68,7 @@ def embed(backbone: Backbone, images: Tensor, use_bfloat16: bool) -> Tensor:
     device = best_device()
     backbone.to(device).eval()
     with torch.no_grad(), torch.autocast(device.type, torch.bfloat16, enabled=use_bfloat16):
-        progress = tqdm(images.split(EMBEDDING_BATCH), "Embedding", delay=2, leave=False)
+        progress = tqdm(images.split(EMBEDDING_BATCH), "Embedding", delay=2, disable=None, leave=False)
         return torch.cat([backbone.embed(batch.to(device)).float().cpu() for batch in progress])
 
 

@@ -66,7 +66,9 @@ def _from_folders(root: Path, limit: int | None, seed: int) -> Dataset:
 
     def load(paths: list[Path]) -> Images:
         paths = [paths[index] for index in _subset(len(paths), limit, seed)]
-        pixels = np.stack([_read(path, size) for path in tqdm(paths, "Reading images", delay=2, leave=False)])
+        pixels = np.stack(
+            [_read(path, size) for path in tqdm(paths, "Reading images", delay=2, disable=None, leave=False)]
+        )
         labels = torch.tensor([classes[path.parent.name] for path in paths])
         return Images(torch.from_numpy(pixels).permute(0, 3, 1, 2), labels)
 

@@ -29,9 +29,9 @@ with recipes_extra():
 DIRECTIONS = tc.features.RandomProjection(10)
 METHODS: dict[str, dict[str, Any]] = {
     "static": {"features": None},
-    "paper": {"score": "logit", "features": DIRECTIONS, "correction": "scaling"},
+    "paper": {"score": "logit", "features": DIRECTIONS, "correction": "scaling", "min_size": 0},
     "default": {},
-    "full": {"score": "logit", "features": DIRECTIONS, "correction": "full"},
+    "full": {"score": "logit", "features": DIRECTIONS, "correction": "full", "min_size": 0},
     "static, logit": {"score": "logit", "features": None},
 }
 SLICE_SHARE = 0.2
@@ -63,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         inputs = (train - train.mean(0)) / train.std(), (test - train.mean(0)) / train.std()
     trials = [
         run_trial(arguments, backbone, dataset, *inputs, seed=arguments.seed + trial)
-        for trial in trange(arguments.trials, desc="Trials")
+        for trial in trange(arguments.trials, desc="Trials", disable=None)
     ]
 
     reports = {name: [trial.outcomes[name].report for trial in trials] for name in METHODS}

@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = recipe_parser("corrections", __doc__, trials=1000).parse_args(argv)
     generator = np.random.default_rng(arguments.seed)
     results = defaultdict(list)
-    for _ in trange(2 if arguments.quick else arguments.trials, desc="Trials"):
+    for _ in trange(2 if arguments.quick else arguments.trials, desc="Trials", disable=None):
         for ratio in RATIOS:
             for method, result in run_trial(generator, ratio * DIMENSION, arguments.alpha).items():
                 results[method, ratio].append(result)

@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     inputs, visits, groups = load_table()
     trials = [
         run_trial(inputs, visits, groups, arguments.alpha, 1 if arguments.quick else EPOCHS, arguments.seed + trial)
-        for trial in trange(1 if arguments.quick else arguments.trials, desc="Trials")
+        for trial in trange(1 if arguments.quick else arguments.trials, desc="Trials", disable=None)
     ]
     reports = {name: [trial[name] for trial in trials] for name in METHODS}
     publish(arguments, "doctor_visits", summarize(reports), tc.plot.coverage_by_group(reports))

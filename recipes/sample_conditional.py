@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     generator = np.random.default_rng(arguments.seed)
     table: Table = []
     for n in SIZES:
-        coverage = np.array([run_trial(generator, n, alpha) for _ in tqdm(range(trials), f"n = {n}")])
+        coverage = np.array([run_trial(generator, n, alpha) for _ in tqdm(range(trials), f"n = {n}", disable=None)])
         for method, values in zip(METHODS, coverage.T, strict=True):
             low, high = np.quantile(values, [DELTA, 1 - DELTA]).tolist()
             row = {"n": n, "method": method, "mean": values.mean(), "5th percentile": low, "95th percentile": high}

@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = recipe_parser("sinusoid", __doc__, trials=200).parse_args(argv)
     generator = np.random.default_rng(arguments.seed)
     results = defaultdict(list)
-    for _ in trange(2 if arguments.quick else arguments.trials, desc="Trials"):
+    for _ in trange(2 if arguments.quick else arguments.trials, desc="Trials", disable=None):
         for n in SIZES:
             for method, outcome in run_trial(generator, n, arguments.alpha).items():
                 results[n, method].append(outcome)

@@ -105,7 +105,7 @@ site.addsitedir({str(tmp_path)!r})
 import torchconformal as tc
 assert "lightning" not in sys.modules and "torchmetrics" not in sys.modules
 from torchconformal import *
-recipes = ("quickstart", "cifar100", "corrections", "sinusoid", "sample_conditional", "doctor_visits")
+recipes = ("quickstart", "cifar100", "corrections", "sinusoid", "sample_conditional", "doctor_visits", "segmentation")
 uses = [lambda name=name: importlib.import_module("torchconformal.recipes." + name) for name in recipes]
 uses.append(lambda: tc.plot.set_sizes(tc.Intervals(*tc.fit_threshold(None, range(9))().expand(3, 1))))
 for use in uses:
@@ -115,7 +115,7 @@ for use in uses:
         print(error)
 """
     output = subprocess.check_output([sys.executable, "-S", "-c", program], text=True)
-    assert (output.count('pip install ".[plot]"'), output.count('pip install ".[recipes]"')) == (1, 6)
+    assert (output.count('pip install ".[plot]"'), output.count('pip install ".[recipes]"')) == (1, 7)
 
 
 @pytest.mark.parametrize("package", ["lightning.pytorch", "pytorch_lightning"])

@@ -61,6 +61,16 @@ def test_a_new_image_is_covered_on_average_as_proved(options):
     assert predictor.calibration.guarantee.startswith("Proved")
 
 
+def test_a_hundred_images_are_enough_for_hard_pixels():
+    predictor, (x, y) = tc.ConformalClassifier(segmenter()).calibrate([pixels(100)]), pixels(1000)
+    sets = predictor(x)
+    confidence = sets.logits.softmax(1).amax(1)
+    is_hard = (y >= 0) & (confidence < confidence.median())
+    hard = by_sample(sets.covers(y), is_hard)
+    assert predictor.calibration.rank > 1
+    assert hard.mean() > 0.9 - 11**0.5 * mean_margin(hard)  # the calibration sample is a tenth as large
+
+
 def test_pixels_get_the_features_of_the_coarser_grid():
     model, (x, y) = segmenter(), pixels(600)
     predictor = tc.ConformalClassifier(model, features=tc.features.Penultimate()).calibrate(in_batches(x, y))

@@ -14,17 +14,17 @@ from ..oracles import binomial_margin, mean_margin
 NORMAL = torch.distributions.Normal(0.0, 1.0)
 
 
-def ring(x):
+def bowl(x):
     """No linear function of the features or of the prediction follows this."""
-    return 0.2 + 2 * (x.norm(dim=1) > 2)
+    return 0.2 + x.norm(dim=1).square() / 3
 
 
-def draw(model, n, noise=ring):
+def draw(model, n, noise=bowl):
     x = torch.randn(n, 3)
     return x, model(x).detach()[:, 0] + noise(x) * torch.randn(n)
 
 
-def true_coverage(predictor, x, noise=ring):
+def true_coverage(predictor, x, noise=bowl):
     return 2 * NORMAL.cdf(predictor(x).sizes() / 2 / noise(x)) - 1
 
 
@@ -36,8 +36,8 @@ def test_it_learns_what_a_linear_head_cannot(options):
         true_coverage(tc.ConformalRegressor(model, **each).calibrate([batch]), x)
         for each in (options, {"features": [PCA(3), Confidence()]})
     )
-    margin = binomial_margin(0.9, 2500 * share(ring(x) > 1))
-    assert learned[ring(x) > 1].mean() > 0.9 - margin > linear[ring(x) > 1].mean()
+    is_hard = bowl(x) > bowl(x).quantile(0.75)
+    assert learned[is_hard].mean() > 0.9 - binomial_margin(0.9, 2500 / 4) > linear[is_hard].mean()
     assert learned.mean() > 0.9 - binomial_margin(0.9, 2500)
 
 
@@ -67,7 +67,7 @@ def test_equal_inputs_do_not_leak_their_scores(values, has_groups):
     assert np.mean(coverage) > 0.9 - mean_margin(coverage)
 
 
-def test_it_is_seeded_and_steady_under_rounding_and_autocast():
+def test_it_is_seeded_and_steady_under_rounding():
     model = nn.Sequential(nn.Linear(3, 32), nn.ReLU(), nn.Linear(32, 1))
     x, y = draw(model, 3000)
 

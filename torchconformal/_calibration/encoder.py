@@ -37,17 +37,20 @@ class RowEncoder:
         name = options.task or task_of_data(pilot.seen.output, pilot.target)
         options = options.for_task(name)
         form = TASKS[name].inspect(options.sets, pilot.seen.output, pilot.target, options.may_share_head)
-        task = options.build_task(form._replace(has_positions=pilot.origin.place is not None))
+        task = options.build_task(
+            form._replace(has_positions=pilot.origin.place is not None, is_default=options.is_default)
+        )
 
         # Held-out rows must have no say in the features, or the holdout guarantee would not be exact.
         seed = options.threshold.seed
         is_held = pilot.origin.is_held_out(seed)
         seen = pilot.seen if is_held.all() else select(pilot.seen, ~is_held)
-        views = _views(options, task, task.read(seen.output, None), seen)
+        views = _views(task, task.read(seen.output, None), seen)
         return cls(options, task, tuple(m.prepare(view, seed) for m, view in zip(options.maps, views, strict=True)))
 
     def on(self, device: torch.device) -> Self:
-        return replace(self, extractors=tuple(extractor.on(device) for extractor in self.extractors))
+        extractors = tuple(extractor.on(device) for extractor in self.extractors)
+        return replace(self, task=self.task.on(device), extractors=extractors)
 
     def reduce(self, observation: Observation) -> Block:
         """For calibration: leave out the rows that do not count, and note the broken ones."""
@@ -60,7 +63,8 @@ class RowEncoder:
             observation = select(observation, ~(is_left_out | is_broken))
             origin = observation.origin
 
-        reading, reduced = self.encode(observation.seen, (lambda _: _draws(origin, seed)) if observation.size else None)
+        seen = observation.seen._replace(output=self.task.shaped(observation.seen.output))
+        reading, reduced = self.encode(seen, (lambda _: _draws(origin, seed)) if observation.size else None)
         scored = self.task.score_rows(reading, observation.target, seed)
         if scored.source is not None:
             reduced, origin = select(reduced, scored.source), select(origin, scored.source)
@@ -74,9 +78,9 @@ class RowEncoder:
 
     def encode(self, seen: ModelView, draw: Draw, cells: Tensor | None = None) -> tuple[Reading, tuple[Tensor, ...]]:
         """With `cells`, the penultimate features are on a coarser grid, and those are each row's place in it."""
-        reading = self.task.read(self.task.shaped(seen.output), draw)
+        reading = self.task.read(seen.output, draw)
         reduced = []
-        for extractor, view in zip(self.extractors, _views(self.options, self.task, reading, seen), strict=True):
+        for extractor, view in zip(self.extractors, _views(self.task, reading, seen), strict=True):
             columns = extractor.reduce(view)
             reduced.append(columns[cells] if cells is not None and extractor.reads_penultimate else columns)
         return reading, tuple(reduced)
@@ -86,8 +90,8 @@ class RowEncoder:
         return [self.extractors[index].expand(reduced[index]) for index in self._order()]
 
     def roles(self, expanded: list[Tensor]) -> ColumnRoles:
-        pairs = zip(self._order(), expanded, strict=True)
-        owners = [self.extractors[index] for index, columns in pairs for _ in range(columns.shape[-1])]
+        pairs = zip(self.in_order(), expanded, strict=True)
+        owners = [extractor for extractor, columns in pairs for _ in range(columns.shape[-1])]
         visible = [owner for owner in owners if not owner.is_hidden]
         return ColumnRoles(
             is_noisy=torch.tensor([owner.reads_penultimate for owner in visible], dtype=torch.bool),
@@ -95,6 +99,10 @@ class RowEncoder:
             hidden=len(owners) - len(visible),
             learns=any(extractor.is_hidden for extractor in self.extractors),
         )
+
+    def in_order(self) -> list[Extractor]:
+        """As their columns are."""
+        return [self.extractors[index] for index in self._order()]
 
     def _order(self) -> list[int]:
         return [i for hidden in (False, True) for i, each in enumerate(self.extractors) if each.is_hidden == hidden]
@@ -119,12 +127,10 @@ def _draws(origin: Origin, seed: int) -> Tensor:
     return (draws if origin.place is None else (draws + GOLDEN_RATIO * origin.place.double()) % 1)[:, None]
 
 
-def _views(options: Options, task: Task, reading: Reading, seen: ModelView) -> list[View]:
+def _views(task: Task, reading: Reading, seen: ModelView) -> list[View]:
     penultimate = reading.output.flatten(1)[:, :0] if seen.penultimate is None else seen.penultimate
-    # The published methods get features that are fixed where they can be, which the full method's proof needs.
-    is_free = not options.threshold.is_literal
-    quick = (lambda: task.quick_confidence(reading)) if is_free and task.has_quick_confidence else None
-    learns = is_free and task.suits_learning
+    quick = (lambda: task.quick_confidence(reading)) if task.has_quick_confidence else None
+    learns = task.form.is_default and task.suits_learning
     return [View(penultimate, lambda: task.confidence(reading), supplied, quick, learns) for supplied in seen.supplied]
 
 

@@ -1,8 +1,10 @@
 """A finished calibration: all that turns a model's outputs into sets, and all that is stored."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,6 +51,26 @@ class FinishedCalibration:
                 if (is_unknown := extractor.is_unknown(columns)) is not None:
                     thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
             return self.encoder.task.build_sets(reading, thresholds, seen.output.dtype)
+
+    def for_one_row(self) -> Callable[[Tensor, Tensor | None], Sets | None] | None:
+        """`predict` for a single float32 row on the CPU, from its output and penultimate features.
+
+        On one row, torch spends far longer dispatching an operation than doing it, so the default classifier's
+        steps each have a twin in NumPy. `predict` is the definition: tests compare the two, and it takes over
+        wherever a step or a row returns None.
+        """
+        extractors = [each for extractor in self.encoder.in_order() if (each := extractor.for_one_row())]
+        sets_of, rule = self.encoder.task.for_one_row(), self.levels[0].rules[0].for_one_row()
+        if sets_of is None or rule is None or len(extractors) < len(self.encoder.extractors) or len(self.levels) > 1:
+            return None
+
+        def predict(output: Tensor, penultimate: Tensor | None) -> Sets | None:
+            row = np.empty(0) if penultimate is None else penultimate.numpy()[0]
+            return sets_of(
+                output, lambda confidence: rule(np.concatenate([each(row, confidence) for each in extractors]))
+            )
+
+        return predict
 
     def is_unfamiliar(self, seen: ModelView) -> Tensor | None:
         """Which rows are unlike the calibration's, if the first head can tell."""

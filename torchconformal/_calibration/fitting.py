@@ -39,7 +39,10 @@ def fit_calibration(encoder: RowEncoder, blocks: list[Block], readout: Readout |
         rows = _merge(blocks, encoder)
         sampling, size = rows.origin.sampling(), len(rows.origin.position)
         alphas = tuple(alpha / _sides_sharing_alpha(task) for alpha in options.alphas)
-        census = Census(rows.origin.is_held_out(options.threshold.seed), sampling.effective_size(size), alphas)
+        (number, draws), is_held_out = sampling.draws(size), rows.origin.is_held_out(options.threshold.seed)
+        census = Census(
+            is_held_out, sampling.effective_size(size), alphas, None if sampling.cluster is None else number
+        )
         pairs = zip(encoder.extractors, rows.reduced, strict=True)
         encoder = replace(encoder, extractors=tuple(each.finish(reduced, census) for each, reduced in pairs))
 
@@ -47,7 +50,7 @@ def fit_calibration(encoder: RowEncoder, blocks: list[Block], readout: Readout |
         for alpha in options.alphas:
             threshold = replace(options.threshold, alpha=alpha)
             all_fits.append(fits := _fit_heads(encoder, rows, census.is_held_out, threshold))
-            summary = record(fits, sampling.draws(size)[1], threshold, _setting(encoder, rows, alpha))
+            summary = record(fits, draws, threshold, _setting(encoder, rows, alpha))
             levels.append(Level(alpha, tuple(fit.rule for fit in fits), summary))
 
         fits = all_fits[0]

@@ -83,10 +83,14 @@ class Options:
         return options if task is None else options.for_task(task)
 
     @property
+    def is_default(self) -> bool:
+        """Whether the features are ours to choose. The published methods get fixed ones, which their proofs need."""
+        return any(feature_map.is_optional for feature_map in self.maps) and not self.threshold.is_literal
+
+    @property
     def may_share_head(self) -> bool:
-        """Features and corrections that the user chose by name get a head for each target, with all that proves."""
-        is_default = any(feature_map.is_optional for feature_map in self.maps)
-        return is_default and not self.threshold.is_literal and self.threshold.floor is None
+        """Features that the user chose by name get a head for each target, with all that this proves."""
+        return self.is_default and self.threshold.floor is None
 
     @property
     def uses_penultimate(self) -> bool:

@@ -25,6 +25,8 @@ class Call(NamedTuple):
 
     def with_tensors(self, device: torch.device) -> "Call":
         """Only arrays and data frames are moved."""
+        if not self.kwargs and all(isinstance(value, Tensor) for value in self.args):  # the usual case, spared the walk
+            return self
         return self._map(lambda value: _move(value, device) if _is_array(value) else value)
 
     def run(self, model: nn.Module, before_retry: Callable[[], object] | None = None) -> Any:

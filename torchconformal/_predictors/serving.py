@@ -35,6 +35,8 @@ class Server:
 
     def move_to(self, device: torch.device) -> None:
         self.device, self._placed = device, self.calibration.on(device)
+        self._predict_one_row = self.calibration.for_one_row()
+        self._one_row_shape = (1, *self.calibration.encoder.task.form.shape)
 
     def trust_weights(self) -> None:
         """For a caller who knows that the calibration is theirs."""
@@ -81,6 +83,10 @@ class Server:
             if readout.layout is not None:
                 return self._predict_positions(ModelView(output, None, supplied), readout.layout, layer_call)
             penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
+            if self._predict_one_row is not None and self._is_one_plain_row(output, penultimate):
+                sets = self._predict_one_row(output, penultimate)
+                if sets is not None:
+                    return sets
             return self.predict(ModelView(output, penultimate, supplied))
 
     def predict(self, seen: ModelView) -> Sets:
@@ -92,6 +98,16 @@ class Server:
 
     def placed_on(self, device: torch.device) -> FinishedCalibration:
         return self._placed if device == self.device else self.calibration.on(device)
+
+    def _is_one_plain_row(self, output: Tensor, penultimate: Tensor | None) -> bool:
+        if (
+            is_building_graph()
+            or type(output) is not Tensor
+            or not output.is_cpu
+            or output.shape != self._one_row_shape
+        ):
+            return False
+        return output.dtype == torch.float32 and (penultimate is None or penultimate.dtype == torch.float32)
 
     def _predict_positions(self, whole: ModelView, layout: Layout, layer_call: LayerCall | None) -> Sets:
         output, grid = whole.output, layout.grid(whole.output)
@@ -110,7 +126,9 @@ class Server:
             [None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in whole.supplied]
         )
         calibration = self.placed_on(output.device)
-        sets = calibration.predict(ModelView(rows.flatten(0, 1), penultimate, supplied), self._draw, cells)
+        sets = calibration.predict(
+            ModelView(calibration.encoder.task.shaped(rows.flatten(0, 1)), penultimate, supplied), self._draw, cells
+        )
         return calibration.encoder.task.arrange(sets, layout, grid)
 
     def _draw(self, logits: Tensor) -> Tensor:

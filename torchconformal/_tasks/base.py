@@ -6,8 +6,10 @@ A task works on rows. Where a model predicts at each token or pixel, each of tho
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from .._model.positions import Layout
@@ -18,6 +20,8 @@ Score = ClassificationScore | RegressionScore
 Sets = LabelSets | Intervals
 Draw = Callable[[Tensor], Tensor] | None
 """Gives each row of logits its uniform draw (B x 1), for a randomised score."""
+OneRowSets = Callable[[Tensor, Callable[[np.ndarray], float]], Sets | None]
+"""From one row of output, and a function from its quick confidence to its threshold. None if the row is unusual."""
 
 # Fewer rows than this say nothing about whether a model makes sense.
 MIN_ROWS_TO_DOUBT = 100
@@ -43,6 +47,7 @@ class OutputForm(NamedTuple):
     target_shape: list[int] | None = None  # of one row, where the output's does not tell
     has_positions: bool = False
     shares_head: bool = False  # all targets have one head
+    is_default: bool = False  # the features are ours to choose, so they may be the ones that are quickest to serve
 
 
 class Reading(NamedTuple):
@@ -50,6 +55,7 @@ class Reading(NamedTuple):
 
     output: Tensor  # B x K logits, or B x T x outputs
     label_scores: Tensor | None = None  # B x K, where every possible answer can be scored at once
+    lowest_scores: Tensor | None = None  # B x a few, in order, if the task has found them
 
 
 class Scored(NamedTuple):
@@ -106,6 +112,10 @@ class Task(ABC):
     def feature_sets(self) -> int:
         """Each target has its own features, unless they share a head."""
         return 1 if self.form.shares_head else self.targets
+
+    def on(self, device: torch.device) -> Self:
+        """For serving there, so that no call copies a constant from the host."""
+        return self
 
     # Choosing the task
 
@@ -183,8 +193,12 @@ class Task(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: Any) -> Sets:
+    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Sets:
         """The least sets that hold those of all `thresholds`, each B x H or B x K. `dtype` is the model's."""
+
+    def for_one_row(self) -> OneRowSets | None:
+        """See `FinishedCalibration.for_one_row`."""
+        return None
 
     def arrange(self, sets: Any, layout: Layout, grid: Sequence[int]) -> Sets:
         """From one row a position, back to the shape of the batch."""

@@ -1,9 +1,11 @@
 """One true label for each sample, or for each of its tokens or pixels."""
 
+import copy
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
@@ -12,16 +14,14 @@ from .._checks import has_non_finite
 from .._devices import widen
 from .._model.positions import Layout, from_rows
 from ..scores import NLL, ClassificationScore
-from .base import AVERAGED_OVER_POSITIONS, Draw, Outcomes, OutputForm, Reading, Scored, SetOptions
-from .confidence import classifier_confidence, quick_classifier_confidence
-from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
+from .base import AVERAGED_OVER_POSITIONS, Draw, OneRowSets, Outcomes, OutputForm, Reading, Scored, SetOptions
+from .confidence import MASKED_SCORE, TOP_LABELS, QuickConfidence, classifier_confidence
+from .label_sets import CHECK_THE_OUTPUT, MASKED_LOGIT, LabelSetTask
 from .results import LabelSets, class_axis, usual_class_axis
 from .targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
 
 # How far from 1 a row of probabilities may sum: bfloat16 has 8 bits.
 PROBABILITY_TOLERANCE = 0.01
-# Models mask classes with -1e9 or the lowest float. As finite scores, those would set the scale of the slack.
-MASKED_LOGIT = -1e8
 # What rounds away from 1 in float32.
 SATURATED_PROBABILITY = 2.0**-25
 # A model's top label is right more often than chance if it is by this many standard errors.
@@ -36,8 +36,14 @@ class Classification(LabelSetTask):
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form, classes=max(2, form.shape[0]))
         assert isinstance(options.score, ClassificationScore)
-        self.score, self.has_quick_confidence = options.score, options.score == NLL()
+        self.score, self.has_quick_confidence = options.score, form.is_default and options.score == NLL()
+        self._quick_confidence = QuickConfidence.at(alpha)
         self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
+
+    def on(self, device: torch.device) -> Self:
+        placed = copy.copy(self)
+        placed._quick_confidence = self._quick_confidence.on(device)
+        return placed
 
     @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
@@ -102,7 +108,10 @@ class Classification(LabelSetTask):
         return f"{count} calibration rows have the label {IGNORE_INDEX} (ignore_index) and are left out."
 
     def read(self, output: Tensor, draw: Draw) -> Reading:
+        if self.has_quick_confidence:
+            return self._read_quickly(output)
         logits = self._logits(widen(output))
+        logits = logits.masked_fill(logits <= MASKED_LOGIT, -math.inf)
         scores = self.score(logits, draw(logits) if draw and self.score.randomized else 1.0)
         if scores.shape != logits.shape:
             raise ValueError(f"A score must map B x K logits to B x K, got shape {tuple(scores.shape)}.")
@@ -111,10 +120,12 @@ class Classification(LabelSetTask):
     def score_rows(self, reading: Reading, target: Tensor, seed: int) -> Scored:
         assert reading.label_scores is not None
         logits, label = reading.output, as_labels(target, reading.output.shape)[:, None]
-        is_kept = self.likeliest(logits).gather(1, label)[:, 0] if self.min_size else None
-        surprise = logits.logsumexp(1) - logits.gather(1, label)[:, 0]
+        is_kept = self.likeliest(reading).gather(1, label)[:, 0] if self.min_size else None
+        true_logit = logits.gather(1, label)
+        scores = reading.label_scores.gather(1, label).double().masked_fill(true_logit <= MASKED_LOGIT, math.inf)
+        surprise = scores[:, 0] if self.score == NLL() else logits.logsumexp(1) - true_logit[:, 0]
         evidence = torch.stack([logits.argmax(1), surprise, reading.label_scores.amax(1)], dim=1)
-        return Scored(reading.label_scores.gather(1, label), evidence, label[:, 0], is_kept)
+        return Scored(scores, evidence, label[:, 0], is_kept)
 
     def doubt(self, scored: Scored, fitted: Tensor | None) -> str | None:
         """A useful model may do poorly in accuracy (rare classes) or in loss (overconfidence), but not in both."""
@@ -143,13 +154,33 @@ class Classification(LabelSetTask):
 
     def quick_confidence(self, reading: Reading) -> Tensor:
         assert reading.label_scores is not None
-        return quick_classifier_confidence(reading.label_scores, self.alpha)
+        assert reading.lowest_scores is not None
+        return self._quick_confidence(reading.label_scores, reading.lowest_scores)
 
-    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: Any) -> LabelSets:
+    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
         assert reading.label_scores is not None
-        logits = reading.output
-        is_broken = reading.label_scores.isnan().any(1) | logits.isnan().any(1) | ~logits.amax(1).isfinite()
+        logits, scores = reading.output, reading.label_scores
+        if reading.lowest_scores is not None:  # a softmax spreads any NaN or infinity over its row
+            return self.within(reading, thresholds, scores[:, :1].isnan(), dtype)
+        is_broken = (scores.isnan().any(1) | logits.isnan().any(1) | ~logits.amax(1).isfinite())[:, None]
         return self.within(reading, thresholds, is_broken, dtype)
+
+    def for_one_row(self) -> OneRowSets | None:
+        if not self.has_quick_confidence or self.min_size != 1 or self.form.is_probability or self.form.shape == [1]:
+            return None
+
+        def sets_of(logits: Tensor, threshold_of: Callable[[np.ndarray], float]) -> LabelSets | None:
+            scores = -logits.log_softmax(1).numpy()
+            ordered = np.sort(scores[0])
+            if not ordered[-1] < MASKED_SCORE:  # NaN sorts last
+                return None
+            threshold = threshold_of(self._quick_confidence.of_one_row(ordered, ordered[:TOP_LABELS]))
+            if not abs(threshold) < MASKED_SCORE:
+                return None
+            mask = scores <= max(np.float32(threshold), ordered[0])
+            return LabelSets(torch.from_numpy(mask), torch.from_numpy(np.array([threshold])), logits)
+
+        return sets_of
 
     def arrange(self, sets: LabelSets, layout: Layout, grid: Sequence[int]) -> LabelSets:
         is_first = layout.has_channels_first
@@ -170,11 +201,16 @@ class Classification(LabelSetTask):
     def ranking(cls, sets: LabelSets) -> Tensor:
         return sets.logits.double().softmax(1).amax(1, keepdim=True)
 
+    def _read_quickly(self, output: Tensor) -> Reading:
+        """In float32, and in few passes over the labels, of which there may be a vocabulary."""
+        logits = self._logits(output if output.dtype in (torch.float32, torch.float64) else output.float())
+        scores = logits.log_softmax(1).neg_()
+        return Reading(logits, scores, scores.topk(min(TOP_LABELS, self.classes), dim=1, largest=False).values)
+
     def _logits(self, output: Tensor) -> Tensor:
         is_single = self.form.shape == [1]
         if not self.form.is_probability:
-            logits = logsigmoid(torch.cat([-output, output], dim=1)) if is_single else output
-            return logits.masked_fill(logits <= MASKED_LOGIT, -math.inf)
+            return logsigmoid(torch.cat([-output, output], dim=1)) if is_single else output
         if is_single:  # a sigmoid that rounds to 0 or 1 has saturated, and masks nothing
             output = torch.cat([1 - output, output], dim=1)
             output = output.masked_fill(output == 0, SATURATED_PROBABILITY)

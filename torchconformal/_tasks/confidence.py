@@ -1,9 +1,15 @@
 """How sure a classifier is, as a few numbers a row."""
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .._devices import widen
+from .._records import Storable
 
 # The model's own thresholds are taken at these multiples of alpha, and at alpha under these temperatures.
 # Without the latter, an overconfident network loses several points in its upper confidence deciles.
@@ -12,8 +18,10 @@ TEMPERATURES = (2.0, 4.0, 8.0)
 # The quick measures look at this many labels one by one, and at the rest through a histogram.
 TOP_LABELS = 5
 BINS = 64
-# The probability behind a larger score is too small to matter, and slow to compute with once it is denormal.
-NEGLIGIBLE_SCORE = 60.0
+# Rounding may keep the probabilities from summing to any more than this.
+HIGHEST_LEVEL = 1 - 1e-6
+MAX_LOG_ODDS = 500.0
+MASKED_SCORE = 1e7
 # The range and the bins of the histogram of a multi-label model's scores, which are minus its logits.
 MULTILABEL_SCORES = (-24.0, 24.0)
 MULTILABEL_BINS = 193
@@ -35,25 +43,57 @@ def classifier_confidence(logits: Tensor, label_scores: Tensor, alpha: float) ->
     return torch.cat([top, entropy, scores[:, :1], runner_up, scores.gather(1, reached)], dim=1)
 
 
-def quick_classifier_confidence(scores: Tensor, alpha: float) -> Tensor:
-    """Like measures from "nll" scores, without sorting all labels. The first is the top label's log-odds."""
-    top = scores.topk(min(TOP_LABELS, scores.shape[1]), dim=1, largest=False).values
-    # A masked label's score is infinite. It can be reached only where it is the runner-up, or all is NaN.
-    finite = torch.where(top == math.inf, top[:, :1], top)
-    pairs = [(1.0, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES] + [(t, 1 - alpha) for t in TEMPERATURES]
-    temperature, level = scores.new_tensor(pairs).T[:, :, None].unbind(0)
-    mass = (-top[:, None] / temperature).softmax(2).cumsum(2)  # among the top labels alone
-    reached = finite.gather(1, (mass[:, :, :-1] < level).sum(2))
-    log_odds = (finite[:, :1] - top[:, 1:].clamp(max=1e3)).logsumexp(1, keepdim=True).neg()
-    return torch.cat([log_odds, finite[:, 1:2], reached, _score_at_mass(scores, 1 - alpha)], dim=1)
+@dataclass(eq=False)
+class QuickConfidence(Storable):
+    """Like measures from "nll" scores, without sorting all labels. Its constants live on the serving device."""
 
+    minus_inverse_temperature: Tensor  # 6 x 1
+    level: Tensor  # 6 x 1
+    alpha: float
 
-def _score_at_mass(scores: Tensor, level: float) -> Tensor:
-    """About the score up to which the labels' probabilities sum to `level`. It is at most log(K / (1 - level))."""
-    width = math.log(scores.shape[1] / (1 - level)) / (BINS - 1)
-    capped = scores.nan_to_num(0).clamp(max=NEGLIGIBLE_SCORE)
-    bins = (capped / width).clamp(max=BINS - 1).long()
-    return width * _bins_to_reach(_histogram((-capped).exp(), bins, BINS), level)
+    @classmethod
+    def at(cls, alpha: float) -> Self:
+        pairs = [(-1.0, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES]
+        pairs += [(-1 / temperature, 1 - alpha) for temperature in TEMPERATURES]
+        factor, level = torch.tensor(pairs, dtype=torch.float64, device="cpu").split(1, dim=1)
+        return cls(factor, level.clamp(max=HIGHEST_LEVEL), alpha)
+
+    def __call__(self, scores: Tensor, lowest: Tensor) -> Tensor:
+        """`lowest` holds each row's few lowest scores, in order. Column 0 is the log-odds against the top label."""
+        top = widen(lowest)
+        mass = (top.unsqueeze(1) * self.minus_inverse_temperature).softmax(2).cumsum(2)  # among the top labels alone
+        reached = top.gather(1, (mass < self.level).sum(2))
+        first, second = top[:, :1], top[:, 1:2]
+        log_odds = (first - top[:, 1:]).exp().sum(1, keepdim=True).log().clamp(min=-MAX_LOG_ODDS)
+        # A masked runner-up has a score that is infinite, or large enough to drown the other rows.
+        columns = [log_odds, torch.where(second > MASKED_SCORE, first, second), reached]
+        if scores.shape[1] > TOP_LABELS:
+            columns.append(self._score_at_level(scores))
+        return torch.cat(columns, dim=1)
+
+    def of_one_row(self, scores: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+        """The same in NumPy, for a row in which no label is masked."""
+        top = lowest.astype(np.float64)
+        relative = np.exp((top - top[0]) * self.minus_inverse_temperature.numpy())
+        mass = relative.cumsum(1)
+        reached = top[(mass < self.level.numpy() * mass[:, -1:]).argmin(1)]
+        against = sum(relative[0, 1:].tolist())
+        columns = [max(math.log(against), -MAX_LOG_ODDS) if against else -MAX_LOG_ODDS, top[1], *reached.tolist()]
+        if len(scores) > TOP_LABELS:
+            highest = math.log(len(scores) / self.alpha)
+            capped = np.minimum(scores, highest)
+            mass = np.bincount((capped * ((BINS - 1) / highest)).astype(np.int64), np.exp(-capped))
+            excess = mass.cumsum() - (1 - self.alpha)
+            last = int((excess > 0).argmax())
+            columns.append(last + 1 - excess[last] / mass[last])
+        return np.array(columns)
+
+    def _score_at_level(self, scores: Tensor) -> Tensor:
+        """The score, in bins, up to which all labels' probabilities sum to `1 - alpha`. It is below the last bin."""
+        highest = math.log(scores.shape[1] / self.alpha)
+        capped = scores.clamp(max=highest).nan_to_num_(0)
+        bins = (capped * ((BINS - 1) / highest)).long()
+        return _bins_to_reach(_histogram(capped.neg_().exp_(), bins, BINS), 1 - self.alpha)
 
 
 def multilabel_confidence(logits: Tensor, alpha: float) -> Tensor:
@@ -69,10 +109,10 @@ def multilabel_confidence(logits: Tensor, alpha: float) -> Tensor:
 
 
 def _histogram(probability: Tensor, bins: Tensor, count: int) -> Tensor:
-    return probability.new_zeros(probability.shape[0], count).scatter_add(1, bins, probability)
+    return probability.new_zeros(probability.shape[0], count).scatter_add_(1, bins, probability)
 
 
 def _bins_to_reach(mass: Tensor, level: float) -> Tensor:
     """How many bins it takes for their mass to sum to `level`, with a fraction of the last."""
-    still_needed = level - (mass.cumsum(1) - mass)
-    return (still_needed / mass.clamp(min=1e-12)).clamp(0, 1).sum(1, keepdim=True)
+    excess = (mass.cumsum(1) - level) / (mass + 1e-12)  # the share of each bin that is not needed
+    return mass.shape[1] - excess.clamp(0, 1).sum(1, keepdim=True)

@@ -1,7 +1,6 @@
 """What the two tasks with label sets share."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +8,8 @@ from torch import Tensor
 from .base import OutputForm, Reading, SetOptions, Sizes, Task
 from .results import LabelSets, class_axis
 
+# Models mask classes with -1e9 or the lowest float. As finite scores, those would set the scale of the slack.
+MASKED_LOGIT = -1e8
 # Sets are "nearly always full" above this share.
 FULL_SHARE = 0.95
 CHECK_THE_OUTPUT = (
@@ -31,20 +32,38 @@ class LabelSetTask(Task):
         if options.joint or options.target_range:
             raise ValueError("joint and target_range apply to regression only. Leave them out.")
 
-    def likeliest(self, logits: Tensor) -> Tensor:
+    def likeliest(self, reading: Reading) -> Tensor:
         """B x K: the labels that `min_size` keeps. A masked label is never one."""
-        values, labels = logits.topk(self.min_size, dim=1)
-        return torch.zeros_like(logits, dtype=torch.bool).scatter(1, labels, values > -math.inf)
-
-    def within(self, reading: Reading, thresholds: list[Tensor], is_broken: Tensor, dtype: Any) -> LabelSets:
-        """The labels whose scores are within any of the thresholds. A row that `is_broken` gets them all."""
         assert reading.label_scores is not None
-        threshold = thresholds[0] if len(thresholds) == 1 else torch.stack(thresholds).amax(0)
-        threshold = threshold.masked_fill(is_broken[:, None], math.inf)
-        mask = ~(reading.label_scores > threshold.reshape(*threshold.shape, *[1] * (reading.output.ndim - 2)))
-        if self.min_size:
-            mask = mask | self.likeliest(reading.output)
-        return LabelSets(mask, threshold if self.options.by_class else threshold[:, 0], reading.output.to(dtype))
+        if self._keeps_by_score(reading):
+            assert reading.lowest_scores is not None
+            return reading.label_scores <= reading.lowest_scores[:, :1]
+        values, labels = reading.output.topk(self.min_size, dim=1)
+        return torch.zeros_like(reading.output, dtype=torch.bool).scatter(1, labels, values > MASKED_LOGIT)
+
+    def within(self, reading: Reading, thresholds: list[Tensor], is_broken: Tensor, dtype: torch.dtype) -> LabelSets:
+        """The labels whose scores are within any of the thresholds. A row that `is_broken` (B x 1) gets them all."""
+        assert reading.label_scores is not None
+        scores, threshold = (
+            reading.label_scores,
+            thresholds[0] if len(thresholds) == 1 else torch.stack(thresholds).amax(0),
+        )
+        threshold = threshold.masked_fill(is_broken, math.inf)
+        # Rounding to the scores' type drops no label, and spares converting them all.
+        limit = threshold.to(scores.dtype)
+        if self._keeps_by_score(reading):
+            assert reading.lowest_scores is not None
+            limit = limit.maximum(reading.lowest_scores[:, :1])
+        mask = (
+            scores > (limit if scores.ndim == 2 else limit.reshape(*limit.shape, *[1] * (scores.ndim - 2)))
+        ).logical_not_()
+        if self.min_size and not self._keeps_by_score(reading):
+            mask = mask | self.likeliest(reading)
+        return LabelSets(mask, threshold if self.options.by_class else threshold.squeeze(1), reading.output.to(dtype))
+
+    def _keeps_by_score(self, reading: Reading) -> bool:
+        """The likeliest label is the one with the lowest score, which saves a pass over the labels."""
+        return self.min_size == 1 and reading.lowest_scores is not None
 
     def doubt_of_full_sets(self, largest_score: Tensor, fitted: Tensor | None) -> str | None:
         if fitted is not None and (fitted >= largest_score).double().mean() > FULL_SHARE:

@@ -99,7 +99,7 @@ class Multilabel(LabelSetTask):
         source, place, stands_for = thin(
             is_true, is_true, label.expand_as(is_true) if self.options.by_class else None, seed
         )
-        is_kept = self.likeliest(reading.output)[source, place] if self.min_size else None
+        is_kept = self.likeliest(reading)[source, place] if self.min_size else None
         evidence = torch.stack([scores.mean(1), scores.amax(1)], dim=1)[source]
         return Scored(scores[source, place][:, None], evidence, label[place], is_kept, source, stands_for)
 
@@ -115,8 +115,8 @@ class Multilabel(LabelSetTask):
             return columns
         return torch.cat([columns[:, :2], torch.nn.functional.softplus(columns[:, 2:])], dim=1)
 
-    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: Any) -> LabelSets:
-        return self.within(reading, thresholds, reading.output.isnan().flatten(1).any(1), dtype)
+    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
+        return self.within(reading, thresholds, reading.output.isnan().flatten(1).any(1, keepdim=True), dtype)
 
     @classmethod
     def is_judge_of(cls, sets: Any, target: Any) -> bool:

@@ -145,7 +145,7 @@ class Regression(Task):
         mean = columns.mean(1, keepdim=True)
         return torch.cat([mean, (columns - mean)[..., :1].abs().mean(1, keepdim=True)], dim=2)
 
-    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: Any) -> Intervals:
+    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Intervals:
         prediction = self.score.prediction(reading.output)
         lower, upper = self._ends(reading.output, thresholds[0], dtype)
         for threshold in thresholds[1:]:

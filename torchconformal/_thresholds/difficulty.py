@@ -23,8 +23,8 @@ COLUMNS, GROWING_COLUMNS = 3, 2
 # At most this many calibration rows are stored as neighbours.
 MAX_NEIGHBOURS = 4096
 # A neighbour's weight is 1 / (squared distance + SOFTENING) ** (2 ** SQUARINGS).
-SOFTENING = 0.05
-SQUARINGS = 3
+SOFTENING = 0.01
+SQUARINGS = 2
 # Rows whose distances are taken at once: few enough to stay in the cache.
 CHUNK_ROWS = 64
 # The target is 0 at this quantile of the scores and 1 at the static threshold. Neighbours count up to the cap.

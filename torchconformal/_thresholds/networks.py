@@ -22,13 +22,14 @@ MIN_STEPS, MAX_STEPS, MAX_EPOCHS = 20, 150, 16
 MAX_TRAINED_ROWS = MAX_STEPS * BATCH_ROWS
 LEARNING_RATE = 0.01
 MOMENTUM, VARIANCE_MEMORY, AVERAGE_MEMORY = 0.9, 0.99, 0.9
+MIN_VARIANCE = 1e-2
 INITIAL_GAIN = 0.6
 # Added to the target before its logarithm is taken.
 TARGET_OFFSET = 0.05
 OUTPUT_RANGE = (-8.0, 4.0)
 # Kinks of the loss and of the ReLUs are rounded over 1 / SHARPNESS in the gradient. Otherwise a rounding error in
 # one input, as from another batch size, would flip a sign and grow into a visibly different network.
-SHARPNESS = 10.0
+SHARPNESS = 4.0
 
 
 @dataclass(eq=False)
@@ -69,7 +70,7 @@ class Networks(Storable):
         for step, batch in enumerate(batches):
             networks._backward(inputs.index_select(1, batch), log_targets[step], row_weights[step], alpha, gradients)
             momentum.lerp_(gradient, 1 - MOMENTUM)
-            variance.lerp_(gradient.square_().add_(1e-6), 1 - VARIANCE_MEMORY)
+            variance.lerp_(gradient.square_().add_(MIN_VARIANCE), 1 - VARIANCE_MEMORY)
             rate = LEARNING_RATE * min(1, 2 * (1 - step / steps)) * math.sqrt(1 - VARIANCE_MEMORY ** (step + 1))
             average.lerp_(parameters.addcmul_(momentum, variance.rsqrt(), value=-rate), 1 - AVERAGE_MEMORY)
         return cls._viewing(average, width)

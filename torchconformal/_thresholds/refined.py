@@ -4,9 +4,11 @@ Everything here only ever raises a threshold, so whatever is proved of the head 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -81,6 +83,26 @@ class RefinedRule(Rule):
     def is_unfamiliar(self, features: Tensor) -> Tensor:
         return self.familiarity.leverage(self._design(features)) > self.familiarity.limit
 
+    def for_one_row(self) -> Callable[[np.ndarray], float] | None:
+        if (
+            self.difficulty is not None
+            or self.group_shifts is not None
+            or self.least.ndim
+            or self.head.ceiling < math.inf
+        ):
+            return None
+        weight, mean, transform = (
+            x.numpy() for x in (self.head.weight, self.familiarity.mean, self.familiarity.transform)
+        )
+        bias, least, static = float(self.head.bias), float(self.least), float(self.static)
+
+        def threshold_of(features: np.ndarray) -> float:
+            white = (features[: self.columns] - mean).dot(transform)
+            is_unfamiliar = white.dot(white) > self.familiarity.limit
+            return max(float(features[: self.columns].dot(weight)) + bias, least, static if is_unfamiliar else least)
+
+        return threshold_of
+
     def from_design(self, design: Tensor) -> Tensor:
         """The thresholds before `least`, from the head's own columns."""
         threshold = self.head(design)
@@ -94,7 +116,7 @@ class RefinedRule(Rule):
 
 
 def head_columns(features: Tensor, columns: int, difficulty: Difficulty | None) -> Tensor:
-    own = features[:, :columns]
+    own = features if features.shape[1] == columns else features[:, :columns]
     return own if difficulty is None else torch.cat([own, difficulty(features)], dim=1)
 
 

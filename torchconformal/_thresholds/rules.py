@@ -3,7 +3,9 @@
 Whatever a rule cannot judge, such as NaN, gets an infinite threshold.
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -48,6 +50,10 @@ class Rule(Storable, ABC):
         """Which rows are unlike those of the calibration, if this rule can tell."""
         return None
 
+    def for_one_row(self) -> Callable[[np.ndarray], float] | None:
+        """See `FinishedCalibration.for_one_row`."""
+        return None
+
 
 @dataclass(eq=False)
 class LinearRule(Rule):
@@ -67,14 +73,13 @@ class LinearRule(Rule):
         return bool(self.bias.isposinf().all())
 
     def __call__(self, features: Tensor) -> Tensor:
-        terms = widen(features) * self.weight
-        value, bias = terms.sum(1), self.bias
+        features = widen(features)
+        value = (features * self.weight).sum(1)
         if value.dtype != torch.float64:
-            value, bias = value + FLOAT32_ROUNDING * terms.abs().sum(1), round_up(bias)
-        if bias.ndim:
-            value = value[:, None]
-        threshold = value + bias
-        return torch.where(value.isfinite() & (threshold < self.ceiling), threshold, torch.inf)
+            value = value + FLOAT32_ROUNDING * (features * self.weight).abs().sum(1)
+        value = value.nan_to_num(math.inf, math.inf, math.inf)
+        threshold = (value[:, None] if self.bias.ndim else value) + round_up(self.bias)
+        return threshold if self.ceiling == math.inf else threshold.masked_fill(threshold >= self.ceiling, math.inf)
 
 
 @dataclass(eq=False)

@@ -17,6 +17,8 @@ MAX_COMPONENTS = 32
 ROWS_PER_COMPONENT = 200
 # With fewer rows than this expected on the far side of the threshold, a fit is mostly noise.
 MIN_MISSES = 10
+# However many rows they have, fewer clusters than this cannot check a fit.
+MIN_CLUSTERS = 50
 
 
 def auto_features() -> tuple[FeatureMap, ...]:
@@ -64,8 +66,9 @@ class _UnlessTiny(Extractor):
         return self.extractor.reduce(view)
 
     def finish(self, reduced: Tensor, census: Census) -> Extractor:
-        misses = census.size * max(min(alpha, 1 - alpha) for alpha in census.alphas)
-        is_tiny = census.size < ROWS_PER_COMPONENT or misses < MIN_MISSES
+        size = census.size_for(reduced)
+        misses = size * max(min(alpha, 1 - alpha) for alpha in census.alphas)
+        is_tiny = census.size < MIN_CLUSTERS or size < ROWS_PER_COMPONENT or misses < MIN_MISSES
         return NoColumns() if is_tiny else self.extractor.finish(reduced, census)
 
 

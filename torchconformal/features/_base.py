@@ -5,9 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from .._records import Storable
+
+OneRowFeatures = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From one row's penultimate features and quick confidence."""
 
 
 class View(NamedTuple):
@@ -27,6 +31,18 @@ class Census(NamedTuple):
     is_held_out: Tensor  # n: rows that nothing may be learned from
     size: int  # the number of independent draws that the rows are worth
     alphas: tuple[float, ...]  # of each head, for each level that was asked for
+    cluster: Tensor | None = None  # n: the number of each row's cluster, from 0
+
+    def size_for(self, columns: Tensor) -> float:
+        """Rows are worth more than their clusters for columns that vary within those, as over an image's pixels."""
+        if self.cluster is None or columns[0].numel() == 0:
+            return self.size
+        centred = columns.flatten(1).double()
+        centred = centred - centred.mean(0)
+        counts = self.cluster.bincount()[:, None]
+        totals = centred.new_zeros(len(counts), centred.shape[1]).index_add_(0, self.cluster, centred)
+        between_clusters = (totals.square() / counts).sum(0) / centred.square().sum(0)
+        return self.size / max(float(between_clusters.nan_to_num(1).mean()), self.size / len(columns))
 
 
 @dataclass(eq=False)
@@ -49,6 +65,10 @@ class Extractor(Storable, ABC):
     def expand(self, reduced: Tensor) -> Tensor:
         """The features: B x p, or B x T x p if each target has its own."""
         return reduced
+
+    def for_one_row(self) -> OneRowFeatures | None:
+        """See `FinishedCalibration.for_one_row`."""
+        return None
 
     def is_unknown(self, reduced: Tensor) -> Tensor | None:
         """Which rows calibration cannot speak for, if there can be any."""

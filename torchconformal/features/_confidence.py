@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._base import Census, Extractor, FeatureMap, View
+from ._base import Census, Extractor, FeatureMap, OneRowFeatures, View
 
 MAX_KNOTS = 5
 ROWS_PER_KNOT = 200
@@ -61,8 +61,11 @@ class QuickConfidenceColumns(Extractor):
     """The task's quick measures. The first, the log-odds, becomes a few ramps that are flat beyond the sample."""
 
     kind = "quick-confidence"
-    starts: Tensor | None = None  # RAMPS; None until all rows are in
-    lengths: Tensor | None = None
+    # All columns come from one product and one clamp. These are None until all rows are in.
+    slope: Tensor | None = None  # c x p
+    offset: Tensor | None = None  # p
+    lowest: Tensor | None = None  # p
+    highest: Tensor | None = None  # p
 
     def reduce(self, view: View) -> Tensor:
         assert view.quick_confidence is not None
@@ -72,12 +75,24 @@ class QuickConfidenceColumns(Extractor):
         levels = np.linspace(0.005, 0.995, RAMPS + 1)
         knots = torch.from_numpy(np.quantile(reduced[~census.is_held_out, 0].double().numpy(), levels))
         # Knots that differ only by rounding would make a step that rounding could cross.
-        return QuickConfidenceColumns(knots[:-1].clone(), knots.diff().clamp(min=MIN_RAMP))
+        steepness, others = 1 / knots.diff().clamp(min=MIN_RAMP), reduced.shape[1] - 1
+        unbounded = knots.new_full((others,), torch.inf)
+        return QuickConfidenceColumns(
+            slope=torch.block_diag(steepness, torch.eye(others, dtype=knots.dtype)),
+            offset=torch.cat([-knots[:-1] * steepness, knots.new_zeros(others)]),
+            lowest=torch.cat([knots.new_zeros(RAMPS), -unbounded]),
+            highest=torch.cat([knots.new_ones(RAMPS), unbounded]),
+        )
 
     def expand(self, reduced: Tensor) -> Tensor:
-        assert self.starts is not None
-        assert self.lengths is not None
-        return torch.cat([((reduced[:, :1] - self.starts) / self.lengths).clamp(0, 1), reduced[:, 1:]], dim=1)
+        assert self.slope is not None
+        assert self.offset is not None
+        return torch.addmm(self.offset, reduced, self.slope).clamp(self.lowest, self.highest)
+
+    def for_one_row(self) -> OneRowFeatures:
+        parts = (self.slope, self.offset, self.lowest, self.highest)
+        slope, offset, lowest, highest = (part.numpy() for part in parts if part is not None)
+        return lambda penultimate, confidence: np.minimum(np.maximum(confidence.dot(slope) + offset, lowest), highest)
 
     @property
     def is_learned(self) -> bool:

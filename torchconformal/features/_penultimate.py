@@ -8,7 +8,7 @@ from torch import Tensor
 from .._checks import check_count
 from .._devices import widen
 from .._randomness import Stream, gaussian
-from ._base import Extractor, FeatureMap, View
+from ._base import Extractor, FeatureMap, OneRowFeatures, View
 
 # Subspace iteration: any near-principal directions serve as well as the exact ones.
 OVERSAMPLING = 16
@@ -85,7 +85,11 @@ class Projection(Extractor):
 
     def expand(self, reduced: Tensor) -> Tensor:
         """Calibration may have reduced its rows along more directions than were kept in the end."""
-        return reduced[:, : self.directions.shape[1]]
+        return reduced if reduced.shape[1] == self.directions.shape[1] else reduced[:, : self.directions.shape[1]]
+
+    def for_one_row(self) -> OneRowFeatures:
+        directions = self.directions.numpy()
+        return lambda penultimate, confidence: penultimate.astype(directions.dtype).dot(directions)
 
     @property
     def is_learned(self) -> bool:
@@ -99,7 +103,7 @@ def principal_directions(features: Tensor, dim: int, noise_share: float, seed: i
     features = features[size <= OUTLIER_SIZE * (size.quantile(0.9) or torch.inf)]
     centred = features - features.mean(0)
     width = min(dim + OVERSAMPLING, *features.shape)
-    basis = gaussian(features.shape[1], width, seed, Stream.PCA)
+    basis = start = gaussian(features.shape[1], width, seed, Stream.PCA)
     for _ in range(POWER_STEPS + 1):
         basis = torch.linalg.qr(centred.T @ (centred @ basis)).Q
     projected = centred @ basis
@@ -108,4 +112,6 @@ def principal_directions(features: Tensor, dim: int, noise_share: float, seed: i
     energy = energy.flip(0)
 
     noise = noise_share**2 * features.square().sum(0) @ directions.square()
-    return directions[:, energy > noise + 1e-14 * energy[:1]][:, :dim].clone()
+    directions = directions[:, energy > noise + 1e-14 * energy[:1]][:, :dim]
+    # A direction's sign is arbitrary, and rounding could flip it. A learner would then take another course.
+    return directions * (start[:, :1].T @ directions).sign()

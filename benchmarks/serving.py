@@ -1,0 +1,124 @@
+"""What each request costs, and what many classes or targets add to a calibration. All on one thread."""
+
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+import torchconformal as tc
+
+from . import networks
+from .timing import Row, duration, seconds
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def compare(work: str, ours: Callable[[], object], beside: str, theirs: Callable[[], object], repeats: int) -> Row:
+    first, second = seconds(ours, theirs, repeats=repeats)
+    return Row(work, duration(first), f"{beside} {duration(second)}", f"{first / second:.1f}x")
+
+
+def labelled(logits: Tensor) -> tuple[Tensor, Tensor]:
+    return logits, torch.multinomial(logits.softmax(1), 1)[:, 0]
+
+
+def many_classes() -> Iterator[Row]:
+    with one_thread():
+        yield from map(_sets_for, (1000, 32_000))
+
+
+def _sets_for(classes: int) -> Row:
+    predictor = tc.ConformalClassifier(nn.Identity()).calibrate(
+        labelled(3 * torch.randn(250, classes)) for _ in range(8)
+    )
+    logits = 3 * torch.randn(256, classes)
+    work = f"Default sets, 256 rows of {classes:,} classes"
+    return compare(
+        work, lambda: predictor(logits), "log-softmax and comparison", lambda: logits.log_softmax(1) > -5, 41
+    )
+
+
+def one_row(folder: Path | None) -> Iterator[Row]:
+    """On the frozen `letter` network if there is a folder, and otherwise on an untrained one of its shape."""
+    with one_thread():
+        if folder is None:
+            network = nn.Sequential(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 26))
+            x = 30 * torch.randn(5000, 16)
+            y = labelled(network(x))[1]
+        else:
+            network, x, y, _ = networks.load(folder / "letter.npz")
+        predictor, row = tc.ConformalClassifier(network).calibrate([(x[:5000], y[:5000])]), x[:1]
+
+        def repeatedly(model: nn.Module) -> Callable[[], object]:
+            return lambda: [model(row) for _ in range(100)]
+
+        work = "One row at a time through a small perceptron, 100 calls"
+        yield compare(work, repeatedly(predictor), "bare", repeatedly(network), 41)
+
+
+def by_class() -> Iterator[Row]:
+    with one_thread():
+        head = nn.Linear(256, 1000)
+        head.weight *= 8
+        loader = [(x, labelled(head(x))[1]) for x in torch.randn(25_000, 256).split(500)]
+        with_it, without = (tc.ConformalClassifier(head, by_class=flag) for flag in (True, False))
+        work = "Calibration with `by_class`, 25,000 rows of 1,000 classes"
+        yield compare(work, lambda: with_it.calibrate(loader), "without it", lambda: without.calibrate(loader), 5)
+
+
+def forecast() -> Iterator[Row]:
+    def calibration(*shape: int) -> Callable[[], object]:
+        model = nn.Sequential(
+            nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, torch.Size(shape).numel()), nn.Unflatten(1, shape)
+        )
+        noise = torch.randn(5000, *shape).movedim(0, -1).mul(x[:, 0].exp()).movedim(-1, 0)
+        loader = list(zip(x.split(250), (model(x) + 0.1 * noise).split(250), strict=True))
+        return lambda: tc.ConformalRegressor(model).calibrate(loader)
+
+    with one_thread():
+        x = torch.randn(5000, 64)
+        yield compare(
+            "Calibration of a 96 x 7 forecast, 5,000 rows", calibration(96, 7), "one target", calibration(1), 5
+        )
+
+
+SEGMENTATION = """
+import re, sys, torch, torchconformal as tc
+from torch import nn
+peak = lambda: int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
+model = nn.Sequential(nn.Conv2d(3, 32, 4, 4), nn.ReLU(), nn.Conv2d(32, 20, 1), nn.Upsample(scale_factor=4))
+model[2].weight.data *= 10
+
+def loader(images, size):
+    for _ in range(images // 10):
+        x = torch.randn(10, 3, size, size)
+        noisy = model[:3](x).detach() - torch.empty(10, 20, size // 4, size // 4).exponential_().log()
+        yield x, noisy.argmax(1).repeat_interleave(4, 1).repeat_interleave(4, 2)
+
+before = peak()
+tc.ConformalClassifier(model).calibrate(loader(int(sys.argv[1]), int(sys.argv[2])))
+print(peak() - before)
+"""
+
+
+def segmentation_memory() -> Iterator[Row]:
+    """Each in a process of its own, whose peak Linux reports."""
+    for images, size in ((2000, 256), (2000, 80), (200, 256)):
+        megabytes = float(subprocess.check_output([sys.executable, "-c", SEGMENTATION, str(images), str(size)]))
+        logits = images * size**2 * 20 * 4 / 2**20
+        work = f"Peak memory of calibration, {images:,} images of {size} x {size}, 20 classes"
+        yield Row(work, f"{megabytes:,.0f} MB", f"all logits {logits:,.0f} MB", f"{megabytes / logits:.2f}x")

@@ -1,0 +1,20 @@
+import numpy as np
+
+from benchmarks import coverage
+
+from .oracles import binomial_margin
+
+
+def test_the_coverage_benchmark_reads_the_documented_format(tmp_path, capsys):
+    draws = np.random.default_rng(0)
+    x = 2 * draws.standard_normal((800, 3))
+    np.savez(tmp_path / "stored.npz", x=x, y=(x + draws.gumbel(size=x.shape)).argmax(1))
+    layers = {"net.0.weight": np.eye(1, 3), "net.0.bias": np.zeros(1)}
+    np.savez(tmp_path / "table.npz", x=x, y=x[:, 0] + draws.standard_normal(800), **layers)
+    np.savez(tmp_path / "other.npz", x=x)
+    coverage.main([str(tmp_path), "--trials", "1"])
+    lines = capsys.readouterr().out.splitlines()
+    assert "Skipping other.npz: it needs the arrays x and y" in lines
+    rows = [line.split(" | ") for line in lines if line.startswith(("| Static", "| Default |", "| Boosted"))]
+    assert len(rows) == 5
+    assert all(float(row[1]) > 0.9 - binomial_margin(0.9, 200, 400) for row in rows)
