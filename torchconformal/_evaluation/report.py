@@ -99,8 +99,10 @@ class CoverageReport:
 
         # The lowest upper end, and not the lowest coverage, which a tiny row has by chance.
         weakest = min(flagged or self.rows, key=lambda row: row.upper)
-        judgement = "which is too low" if flagged else "which is no evidence of a shortfall"
-        lines.append(f"Weakest: {weakest.description}, at {weakest.coverage:.3f}, {judgement}.")
+        judgement = "That is too low." if flagged else "Among so many parts, chance can explain that."
+        if weakest.coverage >= (self.floor or 1 - self.alpha):
+            judgement = "That is enough."
+        lines.append(f"Weakest: {weakest.description}, at {weakest.coverage:.3f}. {judgement}")
         # A shortfall of the whole shows in every part, and only its own remedy helps.
         kinds = [row.kind for row in flagged_overall or sorted(flagged, key=lambda row: row.upper)]
         lines += dict.fromkeys(self.remedies.get(kind, self.remedies[""]) for kind in kinds if self.remedies)

@@ -96,10 +96,12 @@ def _averaging(setting: Setting) -> Iterator[str]:
 def _excess(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
     """Explain a coverage that is visibly above the target, which would otherwise look like a fault."""
     alpha = fit.level if options.floor is None else options.alpha
-    # In its own sample a fit covers up to `rank` rows more than it will later, and the shift as many again.
-    if fit.in_sample_coverage < 1 - alpha + alpha / 6 + 2 * fit.rank / n:
+    # In its own sample a fit covers up to `rank` rows more than it will later, and the shift as many again. With
+    # `min_size`, most of those rows are covered either way.
+    optimism = (1 if setting.has_classes else 2) * fit.rank / n
+    if fit.in_sample_coverage - optimism < 1 - alpha + alpha / 6:
         return
-    nearer = f"Overall, expect nearer {fit.in_sample_coverage:.0%}"
+    nearer = f"Overall, expect nearer {fit.in_sample_coverage - optimism / 2:.0%}"
     if not setting.has_classes:
         yield f"{nearer}: many scores are tied, and a threshold takes in all of them or none."
         return
