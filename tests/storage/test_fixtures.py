@@ -78,6 +78,7 @@ def test_a_checkpoint(path, name):
     assert_serves_the_same(callback.predictor, path, name, "checkpoint")
 
 
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="torch does not read the programs of its later versions")
 @stored_as("program")
 def test_an_exported_program(path, name):
     program = torch.export.load(path).module()
@@ -98,7 +99,7 @@ def test_a_threshold_head_and_pickled_sets(folder):
 @stored_as("pickle")
 def test_a_new_pickle_names_nothing_private(path, name):
     predictor = torch.load(path, weights_only=False)
-    sets = serve(CASES[name], predictor, torch.zeros(1, 3))
+    sets = serve(CASES[name], predictor, expected_of(path, name)["inputs"])
     content = pickle.dumps((predictor, sets, tc.fit_threshold(None, range(9))))
     assert b"torchconformal" in content
     assert b"torchconformal." not in content

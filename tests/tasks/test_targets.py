@@ -134,3 +134,11 @@ def test_three_quantiles(output):
     three = calibrated(quantiles, y, score="cqr", features=None, output=output)(quantiles)
     two = calibrated(quantiles[:, ::2], y, score="cqr", features=None)(quantiles[:, ::2])
     torch.testing.assert_close(three, two._replace(prediction=quantiles[:, 1]))
+
+
+def test_joint_intervals_in_each_group():
+    (x, y), group = correlated(2000), torch.arange(2000) % 4 // 2
+    predictor = tc.ConformalRegressor(nn.Identity(), joint=True, features=tc.features.Groups())
+    sizes = predictor.calibrate([(x, x + (y - x) * (1 + 4 * group[:, None]), group)])(x[:2], groups=[0, 1]).sizes()
+    assert (sizes[1] > 3 * sizes[0]).all()
+    assert "in every group" in predictor.calibration.guarantee

@@ -159,3 +159,11 @@ def test_bad_values(options, message):
 def test_what_cannot_be_supported_is_refused_before_any_data(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tc.ConformalRegressor(nn.Identity(), **options)
+
+
+def test_a_group_of_few_patients_is_too_small_however_many_rows_it_has():
+    x, y, patient = patients(100, 30)
+    predictor = tc.ConformalRegressor(nn.Linear(8, 1), features=["auto", tc.features.Groups()], clusters=3)
+    with pytest.warns(tc.CalibrationWarning, match="in groups 1: each needs 9"):
+        predictor.calibrate([(x, y, patient < 3, patient)])
+    assert predictor(x[:2], groups=[0, 1]).sizes().isinf().tolist() == [False, True]

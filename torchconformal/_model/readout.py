@@ -17,6 +17,7 @@ class Readout(NamedTuple):
     part: Part | None = None  # of what the model returns, where there are several
     layout: Layout | None = None  # of an output with positions
     spreads_mapping: bool = False  # a lone dict is taken as the model's keywords, not as its one argument
+    converts_arrays: bool = False  # the model was calibrated on tensors, so arrays and data frames become those
 
     def output(self, returned: Any, selector: Selector | None) -> Tensor:
         return output_tensor(returned if selector is None else apply_selector("output", selector, returned), self.part)

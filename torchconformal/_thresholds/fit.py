@@ -44,8 +44,7 @@ def fit_rule(sample: Sample, options: ThresholdOptions) -> RuleFit:
 
     # Even constant features have a span, and the full method must answer for queries outside it.
     needs_full = options.correction == "full-randomized" or (options.correction in FULL and columns > 0)
-    has_two_halves = sample.is_held_out.any() and not sample.is_held_out.all()  # clusters are split by coins
-    if not (has_two_halves or options.correction == "loo") or (whitening.rank == 1 and not needs_full and not learns):
+    if whitening.rank == 1 and not needs_full and not learns:
         return fit_static(sample, options)
     if options.is_literal:
         return fit_literal(sample, options)
@@ -55,6 +54,8 @@ def fit_rule(sample: Sample, options: ThresholdOptions) -> RuleFit:
 
     size = sample.sampling.effective_size(sample.size)
     correction = choose_correction(options, size, whitening.rank + (COLUMNS if learns else 0))
+    if correction == "holdout" and sample.is_held_out.all() == sample.is_held_out.any():
+        return fit_static(sample, options)  # the coins put a few clusters all in one half
     difficulty, own = _with_difficulty(sample, own, correction, options) if learns else (None, own)
     if correction == "holdout":
         checked = _hold_out(own, options)

@@ -84,10 +84,14 @@ class SuppliedColumns(Extractor):
 
 class _UncountedGroups(SuppliedColumns):
     def finish(self, reduced: Tensor, census: Census) -> Extractor:
+        # A group's size is its number of clusters: many rows of three patients say little about a fourth.
+        draw = torch.arange(len(reduced)) if census.cluster is None else census.cluster
         if reduced.ndim == 1:
-            ids, counts = reduced.unique(return_counts=True)
+            ids, group = reduced.unique(return_inverse=True)
         else:
-            ids, counts = torch.arange(reduced.shape[1]), reduced.sum(0)
+            ids, (row, group) = torch.arange(reduced.shape[1]), reduced.nonzero().unbind(1)
+            draw = draw[row]
+        counts = ((draw * len(ids) + group).unique() % len(ids)).bincount(minlength=len(ids))
         needed = rows_needed(min(census.alphas))
         warn_of_rare("groups", ids[counts < needed], needed)
         return GroupIndicators(self.shape, ids, counts, is_rare=counts < needed)
