@@ -10,7 +10,7 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, FSDPStrategy
 from torch.utils.data import DataLoader, IterableDataset
 
 import torchconformal as tc
@@ -177,7 +177,7 @@ def test_metrics_sum_over_ranks():
     )
 
 
-@pytest.mark.parametrize("kind", [FSDPStrategy, DeepSpeedStrategy, ModelParallelStrategy])
+@pytest.mark.parametrize("kind", [FSDPStrategy, DeepSpeedStrategy])
 def test_sharded_strategies_are_refused(kind):
     """They cannot be started without GPUs, so this stops short of their constructors."""
     sharded = SimpleNamespace(strategy=object.__new__(kind), world_size=2)

@@ -20,9 +20,9 @@ from .._thresholds.pooled import fit_jointly, fit_shared
 from .._thresholds.sample import Sample
 from .._thresholds.static import RuleFit
 from ..features._base import Census
-from .accumulator import empty_loader_error
 from .encoder import RowEncoder, broken_rows_error, features_of
 from .finished import FinishedCalibration, Level
+from .pilot import empty_loader_error
 from .records import Block, Rows
 
 

@@ -1,10 +1,12 @@
 """Collectives that give all processes one result or one error."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch.distributed as dist
 from torch import nn
+
+from .._model.sharding import is_split
 
 Result = TypeVar("Result")
 
@@ -14,6 +16,15 @@ class Ranks:
 
     def __init__(self, rank: int, size: int) -> None:
         self.rank, self.size = rank, size
+
+    @classmethod
+    def of_process_group(cls) -> Self:
+        if not (dist.is_available() and dist.is_initialized()):
+            raise RuntimeError(
+                "distributed=True needs a process group. Call torch.distributed.init_process_group on every rank "
+                "first, or leave distributed out to calibrate in this process alone."
+            )
+        return cls(dist.get_rank(), dist.get_world_size())
 
     def gather(self, work: Callable[[], Result]) -> list[Result]:
         """Every rank's result. If any rank fails, all raise, so that none is left waiting."""
@@ -39,12 +50,25 @@ class Ranks:
         first: Result = results[0]
         return first
 
+    def combine(self, value: Any, work: Callable[[list[Any]], Result]) -> Result:
+        """Only rank 0 receives the values, which may be large. Every rank gets what `work` makes of them there."""
+        values: list[Any] = [value] * self.size
+        if self.size > 1:
+            dist.gather_object(value, values if self.rank == 0 else None, dst=0)
+        return self.from_first(lambda: work(values))
+
     def copy_buffers_from_first(self, model: nn.Module) -> None:
         """BatchNorm statistics drift apart between steps. Rank 0's are saved, and DDP would copy them next."""
-        if self.size > 1:
-            first = self.from_first(lambda: [buffer.cpu() for buffer in model.buffers()])
-            for buffer, value in zip(model.buffers(), first, strict=True):
+        if self.size == 1:
+            return
+        buffers = [buffer for buffer in model.buffers() if not is_split(buffer)]
+        first = self.from_first(lambda: [buffer.cpu() for buffer in buffers])
+
+        def copy() -> None:
+            for buffer, value in zip(buffers, first, strict=True):
                 buffer.detach().copy_(value)
+
+        self.gather(copy)
 
 
 def describe_error(error: BaseException) -> str:

@@ -1,144 +1,113 @@
-"""Calibrate across processes, with each sample counted once."""
+"""Count each sample once, whichever ranks read it, and give it its place in the whole data."""
 
 import hashlib
-from typing import Any, Generic, Protocol, Self, TypeVar, cast
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from .._model.readout import Readout
-from .._records import concatenate, select
-from .._storage.format import StoredCalibration
-from .._tasks.base import OutputForm
-from ..features._base import Extractor
-from .accumulator import RowAccumulator, empty_loader_error, pilot_of, reduce_in_blocks
-from .encoder import RowEncoder
-from .finished import FinishedCalibration
-from .fitting import FitResult, fit_calibration
-from .options import Options
+from .._records import select
 from .ranks import Ranks
-from .records import Observation, Origin
+from .records import Observation
 
 
-class RanksDisagreeError(RuntimeError):
-    """Their rows come from different weights or buffers, and so cannot be pooled."""
+class Holding(NamedTuple):
+    """What a rank has read."""
+
+    identity: int | bytes  # equal on ranks that hold the same samples
+    samples: int
 
 
-class _Placed(Protocol):
-    """Columns whose rows know their sample."""
+class Order(NamedTuple):
+    """The whole data takes a sample from each distinct shard in turn, as a `DistributedSampler` dealt them out."""
 
-    @property
-    def origin(self) -> Origin: ...
+    turns: list[int]  # for each rank, the number of its shard
+    lengths: list[int]  # of each shard
 
-    def at(self, position: Tensor) -> Self: ...
+    @classmethod
+    def of(cls, holdings: list[Holding]) -> Self:
+        lengths: dict[int | bytes, int] = {}
+        for identity, samples in holdings:
+            lengths.setdefault(identity, samples)
+        return cls([list(lengths).index(identity) for identity, _ in holdings], list(lengths.values()))
+
+    def counts(self, rank: int) -> bool:
+        """Of the ranks that hold the same samples, only the first counts."""
+        return self.turns.index(self.turns[rank]) == rank
+
+    def place(self, rank: int, position: Tensor) -> Tensor:
+        """From places among this rank's samples to places in the whole data."""
+        earlier = torch.zeros_like(position)
+        for turn, length in enumerate(self.lengths):
+            earlier += (position + int(turn < self.turns[rank])).clamp(max=length)
+        return earlier
 
 
-Part = TypeVar("Part", bound=_Placed)
+class Shard:
+    """One rank's samples from one pass over a loader."""
 
-
-class Shard(Generic[Part]):
-    """One rank's rows from one pass over a loader. An error waits for the next collective, which all ranks reach."""
-
-    def __init__(self, ranks: Ranks) -> None:
+    def __init__(self, ranks: Ranks, loader: Any) -> None:
         self.ranks = ranks
         self.error: Exception | None = None
-        self._parts: list[Any] = []
+        self.samples = 0
+        self._sampler = _distributed_sampler(loader) if ranks.size > 1 else None
         self._checksums: list[Tensor] = []
-        self._samples = 0
 
-    def add(self, part: Part, observation: Observation, first_input: Any) -> None:
-        """`part` was made from `observation`. That and the input tell whether another rank holds the same samples."""
-        self._parts.append(part.at(part.origin.position + self._samples))
-        self._samples += observation.samples
-        if self.ranks.size > 1:
-            checksum = observation.origin.position.bincount(observation.target.flatten(1).double().nansum(1))
-            if isinstance(first_input, Tensor) and first_input.shape[:1] == checksum.shape:
-                checksum += first_input.reshape(len(checksum), -1).sum(1, dtype=torch.float64).cpu()
-            self._checksums.append(checksum.float())
+    def admit(self, observation: Observation, first_input: Any) -> Observation | None:
+        """The observation at its place among this rank's samples, without a sampler's padding."""
+        if self.ranks.size > 1 and self._sampler is None:
+            self._checksums.append(_checksums(observation, first_input))
+        observation = observation.at(observation.origin.position + self.samples)
+        if self._sampler is not None:
+            # The sampler fills its last round with repeats.
+            dealt = observation.origin.position * self._sampler.num_replicas + self._sampler.rank
+            is_real = dealt < len(self._sampler.dataset)
+            if not is_real.any():
+                return None
+            observation = observation if is_real.all() else select(observation, is_real)
+        self.samples += observation.samples
+        return observation
 
-    def own_rows(self, loader: Any) -> Part | None:
-        """This rank's rows, with their places in the whole data, and without what other ranks hold too."""
+    def holding(self) -> Holding:
+        """Without a sampler, only the samples themselves tell whether ranks hold different data or all the same."""
+        if self._sampler is not None:
+            return Holding(self._sampler.rank, self.samples)
+        checksums = torch.cat(self._checksums).sort().values.numpy().tobytes() if self._checksums else b""
+        return Holding(hashlib.sha256(checksums).digest(), self.samples)
 
-        def digest() -> bytes:
-            self.raise_error()
-            self._parts = self._parts and [concatenate(self._parts)]
-            checksums = torch.cat(self._checksums).sort().values if self._checksums else torch.empty(0)
-            return hashlib.sha256(checksums.numpy().tobytes()).digest()
+    def final_order(self) -> Order:
+        """A collective for the end of the pass. It raises on every rank if any has failed."""
 
-        digests = self.ranks.gather(digest)
-        if not self._parts:
-            return None
-        rows, sampler = self._parts.pop(), _distributed_sampler(loader)
-        if sampler is not None and self.ranks.size > 1:
-            # The sampler deals the samples out in turn, and pads the last round with repeats.
-            position = rows.origin.position * sampler.num_replicas + sampler.rank
-            return cast(Part, select(rows.at(position), position < len(sampler.dataset)))
+        def report() -> Holding:
+            if self.error is not None:
+                raise self.error
+            return self.holding()
 
-        # Nobody sharded this loader for us, so ranks may hold different data or all the same.
-        distinct, own = list(dict.fromkeys(digests)), digests[self.ranks.rank]
-        if digests.index(own) != self.ranks.rank:
-            return None
-        return cast(Part, rows.at(rows.origin.position * len(distinct) + distinct.index(own)))
+        return Order.of(self.ranks.gather(report))
 
-    def raise_error(self) -> None:
-        if self.error is not None:
-            raise self.error
+    @contextmanager
+    def deferring_errors(self) -> Iterator[None]:
+        """A rank that raised in the middle of a pass would end the training, or leave the others waiting."""
+        try:
+            yield
+        except Exception as error:
+            self.fail(error)
+
+    def fail(self, error: Exception) -> None:
+        self.error = self.error or error
 
 
-class CalibrationShard(Shard[Observation]):
-    """A single process reduces its rows as they come. Several must first agree how, so they keep theirs."""
-
-    def __init__(self, ranks: Ranks, options: Options) -> None:
-        super().__init__(ranks)
-        self.options = options
-        self._accumulator = RowAccumulator(options)
-
-    def add(self, part: Observation, observation: Observation, first_input: Any) -> None:
-        if self.ranks.size == 1:
-            self._accumulator.add(part)
-        else:
-            super().add(part, observation, first_input)
-
-    def calibrate(self, loader: Any, readout: Readout | None, weights: str | None) -> FitResult:
-        """`weights` is None on a rank that saw no batch."""
-        if self.ranks.size == 1:
-            self.raise_error()
-            return fit_calibration(*self._accumulator.finish(), readout, weights or "")
-
-        observation = self.own_rows(loader)
-        models = {model for model in self.ranks.share((readout, weights)) if model[1] is not None}
-        if len(models) > 1:
-            raise RanksDisagreeError("The ranks hold different weights. Calibrate on one device instead.")
-        encoder = self._shared_encoder(observation)
-        blocks = self.ranks.gather(lambda: [] if observation is None else reduce_in_blocks(encoder, observation))
-
-        def fit() -> tuple[StoredCalibration, float, str | None]:
-            readout, weights = models.pop()
-            result = fit_calibration(encoder, [block for rank in blocks for block in rank], readout, weights or "")
-            return result.calibration.to_state(), result.in_sample_coverage, result.doubt
-
-        state, coverage, doubt = self.ranks.from_first(fit)
-        return FitResult(FinishedCalibration.from_state(state, self.options), coverage, doubt)
-
-    def _shared_encoder(self, observation: Observation | None) -> RowEncoder:
-        pilots = [pilot for pilot in self.ranks.gather(lambda: observation and pilot_of(observation)) if pilot]
-        if not pilots:
-            raise empty_loader_error()
-
-        def prepare() -> tuple[str, OutputForm, tuple[Extractor, ...]]:
-            """The options stay behind, since their functions may not pickle."""
-            pilot = concatenate(pilots)
-            encoder = RowEncoder.prepare(
-                self.options, pilot_of(select(pilot, pilot.origin.position.argsort(stable=True)))
-            )
-            return encoder.task.name, encoder.task.form, encoder.extractors
-
-        task, form, extractors = self.ranks.from_first(prepare)
-        options = self.options.for_task(task)
-        return RowEncoder(options, options.build_task(form), extractors)
+def _checksums(observation: Observation, first_input: Any) -> Tensor:
+    """One number for each sample."""
+    sums = observation.origin.position.bincount(observation.target.flatten(1).double().nansum(1))
+    if isinstance(first_input, Tensor) and first_input.shape[:1] == sums.shape:
+        sums += first_input.detach().reshape(len(sums), -1).sum(1, dtype=torch.float64).cpu()
+    return sums.float()
 
 
 def _distributed_sampler(loader: Any) -> Any:
     samplers = (getattr(loader, "sampler", None), getattr(getattr(loader, "batch_sampler", None), "sampler", None))
-    return next((sampler for sampler in samplers if isinstance(sampler, DistributedSampler)), None)
+    return next((each for each in samplers if isinstance(each, DistributedSampler) and each.num_replicas > 1), None)

@@ -7,9 +7,10 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._calibration.accumulator import check_setup
+from .._calibration.lockstep import LockstepReader
 from .._calibration.options import Features, Options
 from .._checks import check_choice, check_count
+from .._evaluation.passes import CoveragePass
 from .._model.copies import isolated_copy
 from .._model.selectors import Selector
 from .._model.weights import fingerprint
@@ -22,13 +23,13 @@ from .._thresholds.options import Correction
 from ..scores import ClassificationScore, RegressionScore
 from .checkpoints import CheckpointWriter
 from .latest import LatestCalibration
-from .loaders import can_repeat
-from .monitors import fill_monitored, log_figures
-from .passes import CalibrationPass, CoveragePass, deferring_errors, ranks_of
+from .loaders import can_repeat, flatten
+from .monitors import log_figures
+from .passes import ranks_of
 from .placement import devices_of, placed
 from .refusals import check_strategy, served_path
 from .schedule import PassSchedule
-from .steps import StepRecorder
+from .validation import Validation
 
 if TYPE_CHECKING:
     EitherCallback = Callback
@@ -119,9 +120,7 @@ class ConformalCallback(EitherCallback):
 
         self._latest = LatestCalibration(options)
         self._schedule = PassSchedule(self._latest, dataloader, index, layer, once=when == "fit_end")
-        self._pass: CalibrationPass | None = None
-        self._test: CoveragePass | None = None
-        self._recorder: StepRecorder | None = None
+        self._loop: Validation | CoveragePass | None = None  # follows the validation or test loop that is running
         self._was_sanity_checked = False
         self._devices: dict[str, torch.device] = {}
 
@@ -151,8 +150,8 @@ class ConformalCallback(EitherCallback):
         own_weights = ""
         with self._schedule.forgiving(trainer):
             copy = isolated_copy(self._latest.module, weights).get_submodule(self._latest.path)
-            if may_calibrate and self._pass is None:
-                own_weights = self._schedule.renew_for_checkpoint(trainer, copy)
+            if may_calibrate and self._loop is None and self._schedule.renews_for_checkpoints(trainer):
+                own_weights = self._schedule.renew(trainer, copy)
             else:
                 own_weights = fingerprint(copy)
         return dict(self._latest.state(own_weights))
@@ -191,29 +190,29 @@ class ConformalCallback(EitherCallback):
         self._latest.send(trainer)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if self._recorder is not None:
-            self._recorder.stop()
-        self._pass = self._test = self._recorder = None
+        if self._loop is not None:
+            self._loop.abort()
+        self._loop = None
 
-    # Validation
+    # Validation, test and predict
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
-        self._schedule.loader(trainer)  # refuses a run that has none
-        self._pass = self._schedule.begin(trainer, self._latest.model)
+        self._loop = Validation(trainer, self._schedule)
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_predict_start(trainer, pl_module)
+        server, precision = self._latest.server(), trainer.precision_plugin.forward_context
+        options, readout = server.calibration.encoder.options, server.calibration.readout
+        reader = LockstepReader(ranks_of(trainer), self._latest.model, options, readout, precision)
+        loaders = flatten(trainer.test_dataloaders)
+        self._loop = CoveragePass(server, pl_module, reader, loaders, bool(self._latest.step_alters_inputs))
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if self._pass is None or self._pass.shard.error or dataloader_idx != self._schedule.index:
-            return
-        # Even for a pass of our own, we record steps until we know whether they prepare the inputs.
-        if self._recorder is None:
-            self._recorder = StepRecorder(pl_module, self._latest.model, self._pass.reader, follows_step=True)
-        elif not self._schedule.uses_validation_pass(trainer) and not self._recorder.is_in_doubt:
-            return
-        with deferring_errors(self._pass.shard if self._schedule.dataloader is None else None):
-            self._recorder.start(batch)
+        if self._loop is not None:
+            self._loop.start_batch(dataloader_idx, batch)
 
     def on_validation_batch_end(
         self,
@@ -224,63 +223,20 @@ class ConformalCallback(EitherCallback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._pass is None or self._recorder is None or dataloader_idx != self._schedule.index:
-            return
-        schedule, has_own_data = self._schedule, self._schedule.dataloader is not None
-        if (step := self._recorder.stop()) is not None:
-            with deferring_errors(None if has_own_data else self._pass.shard):
-                observation, first_input = self._recorder.observe(*step, batch_idx)
-                if trainer.sanity_checking:
-                    check_setup(self._latest.options, observation)
-                elif schedule.uses_validation_pass(trainer):
-                    self._pass.add(observation, first_input)
-        if has_own_data and schedule.is_due(trainer) and not trainer.sanity_checking and not self._pass.is_own:
-            schedule.run(trainer, self._pass)  # in a batch hook, so that an EMA callback's weights are in place
+        if self._loop is not None:
+            self._loop.end_batch(dataloader_idx, batch_idx)
+
+    on_test_batch_start, on_test_batch_end = on_validation_batch_start, on_validation_batch_end
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        finished, recorder, schedule = self._pass, self._recorder, self._schedule
-        self._pass = self._recorder = None
-        if finished is None:
-            return
-        with deferring_errors(finished.shard):
-            schedule.note_step(trainer, recorder)
-        if trainer.sanity_checking:
-            ranks_of(trainer).gather(finished.shard.raise_error)
-            self._was_sanity_checked = True
-        elif schedule.is_due(trainer):
-            with schedule.forgiving(trainer):
-                log_figures(trainer, self._latest.name, schedule.finish(trainer, finished))
-            if self._latest.failure is not None:
-                fill_monitored(trainer, self._latest.name)
-
-    # Test and predict
-
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.on_predict_start(trainer, pl_module)
-        self._test = CoveragePass(trainer, self._latest.model, self.predictor, bool(self._latest.step_alters_inputs))
-
-    def on_test_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        if self._test is not None:
-            self._recorder = self._test.recorders[dataloader_idx]
-            self._test.start_batch(dataloader_idx, batch)
-
-    def on_test_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
-        if self._test is not None:
-            self._test.end_batch(dataloader_idx, batch_idx)
+        finished, self._loop = self._loop, None
+        if isinstance(finished, Validation):
+            finished.finish()
+            self._was_sanity_checked |= trainer.sanity_checking
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        finished, self._test, self._recorder = self._test, None, None
-        if finished is not None:
+        finished, self._loop = self._loop, None
+        if isinstance(finished, CoveragePass):
             log_figures(trainer, self._latest.name, finished.figures())
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -12,8 +12,11 @@ from typing import Any
 from lightning.pytorch import Trainer
 from torch import nn
 
+from .._model.copies import plain_name
+from .._model.sharding import is_sharded, is_split
 from .._records import State
 from .._storage import files
+from .passes import ranks_of
 
 
 class CheckpointWriter:
@@ -36,9 +39,12 @@ class CheckpointWriter:
         trainer, is_requeue = self.trainer, Path(str(filepath)).name.startswith("hpc_ckpt_")
         is_training = trainer.state.fn == "fit" and trainer.state.status == "running"
         may_calibrate = is_training and not (trainer.received_sigterm or is_requeue)
+        weights = checkpoint.get("state_dict", {})
+        if is_sharded(trainer.lightning_module):
+            _take_buffers_from_first(trainer, weights)
         for callback in vars(self.trainer)["callbacks"]:
             if hasattr(callback, "_state_for_checkpoint"):
-                state = callback._state_for_checkpoint(trainer, checkpoint.get("state_dict", {}), may_calibrate)
+                state = callback._state_for_checkpoint(trainer, weights, may_calibrate)
                 checkpoint.setdefault("callbacks", {})[callback.state_key] = state
         strategy = self.trainer.strategy
         type(strategy).save_checkpoint(strategy, checkpoint, filepath, *args, **kwargs)
@@ -75,6 +81,13 @@ def live_modules(class_name: str) -> Iterator[Any]:
     for candidate in gc.get_objects():
         if issubclass(type(candidate), nn.Module) and type(candidate).__qualname__ == class_name:
             yield candidate
+
+
+def _take_buffers_from_first(trainer: Trainer, weights: dict[str, Any]) -> None:
+    """FSDP lets BatchNorm statistics differ between ranks, and a sharded checkpoint takes each from any rank."""
+    names = [plain_name(name) for name, buffer in trainer.lightning_module.named_buffers() if not is_split(buffer)]
+    first = ranks_of(trainer).from_first(lambda: {key: weights[key] for key in names if key in weights})
+    weights.update({key: value for key, value in first.items() if key in weights})
 
 
 def _remove(path: Path, owner: int) -> None:

@@ -10,9 +10,12 @@ from .._calibration.ranks import describe_error
 from .._checks import warn
 from .._model.copies import device_of
 from .._model.layers import find_layer
+from .._model.sharding import is_sharded, refuse_sharded
 from .._model.weights import StaleCalibrationError, fingerprint
 from .._predictors.predictor import Predictor, server_of
+from .._predictors.serving import Server
 from .._predictors.wrappers import Wrapper, wrap
+from .._randomness import Stream, generator
 from .._storage.format import CALLBACK_FORMAT, StoredCallback
 from .checkpoints import Handoff, live_modules
 
@@ -62,15 +65,19 @@ class LatestCalibration:
         self.receive()
         if self._predictor is not None and self._is_current(self._predictor):
             return self._predictor
-        if self.calibration is not None and self.module is None:
+        if self.module is not None:
+            refuse_sharded(self.model)
+        elif self.calibration is not None:
             self.module = next(filter(self._holds_the_weights, live_modules(self._class_name)), None)
-        if self.calibration is None or self.module is None or not self._holds_the_weights(self.module):
-            raise StaleCalibrationError(
-                f"There is no calibration for the module's weights: {self._reason()} Run trainer.fit or "
-                "trainer.validate with this callback, or use torchconformal.load(checkpoint, model)."
-            )
-        self._predictor, self._wrapped_modules = wrap(self.model, self.calibration), list(self.model.modules())
+        calibration = self._checked()
+        self._predictor, self._wrapped_modules = wrap(self.model, calibration), list(self.model.modules())
         return self._predictor
+
+    def server(self) -> Server:
+        """For turning the model's outputs into sets. A sharded model can have this, though it has no predictor."""
+        if not is_sharded(self.model):
+            return server_of(self.predictor())
+        return Server(self.model, self._checked(), generator(self.options.threshold.seed, Stream.SERVED_SCORES))
 
     def state(self, weights: str | None = None) -> StoredCallback:
         """With `weights`, the calibration is left out unless it is theirs.
@@ -102,6 +109,14 @@ class LatestCalibration:
         if state is not None:
             self.restore(state)
             self.module, self.name, self._class_name = None, state["name"], state["class"]
+
+    def _checked(self) -> FinishedCalibration:
+        if self.calibration is None or self.module is None or not self._holds_the_weights(self.module):
+            raise StaleCalibrationError(
+                f"There is no calibration for the module's weights: {self._reason()} Run trainer.fit or "
+                "trainer.validate with this callback, or use torchconformal.load(checkpoint, model)."
+            )
+        return self.calibration
 
     def _is_current(self, predictor: Predictor) -> bool:
         server = server_of(predictor)

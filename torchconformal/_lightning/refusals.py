@@ -1,25 +1,34 @@
 """Set-ups that cannot work, found before the first epoch."""
 
 import inspect
+from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
 from .._model.copies import plain_name
 from .._model.layers import find_layer
+from .._model.sharding import is_shard_unit
 
-SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
+REFUSED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "XLAFSDPStrategy"}
+PARALLEL_STRATEGIES = {"DDPStrategy", "ModelParallelStrategy"}
 
 
 def check_strategy(trainer: Trainer) -> None:
     # By name, since lightning and pytorch_lightning each have their own classes.
-    kinds = {kind.__name__ for kind in type(trainer.strategy).__mro__}
-    if kinds & SHARDED_STRATEGIES or (trainer.world_size > 1 and "DDPStrategy" not in kinds):
-        raise ValueError(
-            f"ConformalCallback does not support {type(trainer.strategy).__name__}: it needs whole weights on "
-            "every rank. Use DDP, or train without it, load the checkpoint on one device, and call "
-            "trainer.validate with the callback."
-        )
+    strategy: Any = trainer.strategy
+    kinds = {kind.__name__ for kind in type(strategy).__mro__}
+    if kinds & REFUSED_STRATEGIES or (trainer.world_size > 1 and not kinds & PARALLEL_STRATEGIES):
+        problem = type(strategy).__name__
+    elif "ModelParallelStrategy" in kinds and strategy.device_mesh["tensor_parallel"].size() > 1:
+        problem = "tensor parallelism, which splits a sample's outputs and features over the ranks"
+    else:
+        return
+    raise ValueError(
+        f"ConformalCallback does not support {problem}. Use DDP, or fully_shard under "
+        f"ModelParallelStrategy(data_parallel_size={trainer.world_size}, tensor_parallel_size=1). Or train without "
+        "the callback, load the checkpoint on one device, and call trainer.validate with it."
+    )
 
 
 def check_validation(
@@ -47,6 +56,12 @@ def check_validation(
 def served_path(module: LightningModule, submodule: str | None) -> str:
     """The name of the part of the module that the predictor wraps; "" for all of it."""
     path = _chosen_path(module, submodule)
+    parts = path.split(".") if path else []
+    if any(is_shard_unit(find_layer(module, ".".join(parts[:depth]))) for depth in range(len(parts))):
+        raise ValueError(
+            f"{path!r} cannot run alone, since fully_shard was called on a module around it. Leave that call out, "
+            "or calibrate that module: define its forward, and leave out submodule=."
+        )
     return f"{path}.module" if isinstance(find_layer(module, path), nn.DataParallel) else path
 
 

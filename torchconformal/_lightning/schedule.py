@@ -9,16 +9,17 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._calibration.shards import RanksDisagreeError
+from .._calibration.lockstep import LockstepReader
+from .._calibration.passes import CalibrationPass, RanksDisagreeError
+from .._calibration.steps import StepRecorder
 from .._checks import ImplausibleModelWarning, warn
 from .._model.copies import isolated_copy
 from .._model.layers import layer_name
 from .._model.weights import fingerprint
 from .latest import LatestCalibration
 from .loaders import altering_hooks, can_repeat, validation_limit, validation_loaders
-from .passes import CalibrationPass, deferring_errors, ranks_of
+from .passes import ranks_of, read_all, try_one_batch
 from .refusals import check_validation, overrides
-from .steps import StepRecorder
 
 Placement = AbstractContextManager[None]
 
@@ -82,9 +83,9 @@ class PassSchedule:
             self._loader_of[trainer] = loaders[self.index]
         return self._loader_of[trainer]
 
-    def note_step(self, trainer: Trainer, recorder: StepRecorder | None) -> None:
+    def note_step(self, trainer: Trainer, recorder: StepRecorder) -> None:
         """If the step alters the inputs, a pass of our own would calibrate on the wrong ones."""
-        if recorder is None or recorder.alters_inputs is None:
+        if recorder.alters_inputs is None:
             return
         if trainer.sanity_checking and recorder.is_in_doubt and not recorder.alters_inputs:
             return  # a few batches on untrained weights do not show that the difference is harmless
@@ -107,46 +108,36 @@ class PassSchedule:
             self.latest.note_failure(error)
 
     def begin(self, trainer: Trainer, model: nn.Module) -> CalibrationPass:
-        layer, path = self.layer, self.latest.path
-        if isinstance(layer, str):  # it may be named from the LightningModule, or from a DataParallel wrapper
-            layer = layer.removeprefix(f"{path}.").removeprefix("module." if path.endswith(".module") else "")
-        name = None if layer is None else layer_name(self.latest.model, layer)
-        begun = CalibrationPass(trainer, model, self.latest.options, name)
-        if self.hooks is None:
-            self.hooks = altering_hooks(trainer, begun.reader, self.loader(trainer), self.index)
-            if self.hooks:
-                warn(f"{self._hooks_caveat()} To serve raw inputs, move that work into forward.")
-        return begun
+        loader = self.loader(trainer)
+        return CalibrationPass(self._reader(trainer, model, loader), loader)
 
     def try_one_batch(self, trainer: Trainer) -> None:
-        loader = self.loader(trainer)
-        if can_repeat(loader):
-            self.begin(trainer, self.latest.model).try_one_batch(
-                loader, self.index, not self.uses_validation_pass(trainer)
-            )
+        if can_repeat(loader := self.loader(trainer)):
+            reader = self._reader(trainer, self.latest.model, loader)
+            try_one_batch(trainer, reader, loader, self.index, not self.uses_validation_pass(trainer))
 
     def run(self, trainer: Trainer, own_pass: CalibrationPass) -> None:
-        own_pass.is_own = True
-        with deferring_errors(own_pass.shard):
-            loader = self.loader(trainer)
+        with own_pass.rows.deferring_errors():
             if self.dataloader is not None:
                 limit = int(vars(trainer).get("fast_dev_run", 0)) or None
-            elif not can_repeat(loader):
+            elif not can_repeat(own_pass.loader):
                 raise ValueError("The validation loader cannot be iterated again. Pass dataloader=.")
             else:
-                limit = validation_limit(trainer, loader)
-            own_pass.run(loader, self.index, limit)
+                limit = validation_limit(trainer, own_pass.loader)
+            own_pass.run(read_all(trainer, own_pass.reader, own_pass.loader, self.index, limit))
 
     def finish(self, trainer: Trainer, finished: CalibrationPass) -> dict[str, float]:
         """Keep the calibration, and return figures to log. Every calibration that the callback makes ends here."""
         try:
             with torch.inference_mode(False):  # the head's tensors outlive trainer.validate
-                calibration, coverage, self._doubt = finished.finish(self.loader(trainer))
+                calibration, coverage, self._doubt = finished.finish()
         except RanksDisagreeError:
-            if finished.model is not self.latest.model:
+            if finished.reader.model is not self.latest.model:
                 raise
-            # DDP leaves buffers unsynchronised under manual optimization and amid gradient accumulation.
-            return self.renew(trainer, isolated_copy(finished.model))
+            # DDP leaves buffers unsynchronised under manual optimization and gradient accumulation; FSDP always.
+            copy = isolated_copy(self.latest.model)
+            ranks_of(trainer).copy_buffers_from_first(copy)
+            return self._calibrate(trainer, copy)
         caveats = {
             NOT_HELD_OUT: self.dataloader is None,
             NEEDS_STEP_INPUTS: any(ranks_of(trainer).share(self.latest.step_alters_inputs)),
@@ -167,23 +158,21 @@ class PassSchedule:
         if doubt is not None:
             warn(doubt, ImplausibleModelWarning)
 
-    def renew(self, trainer: Trainer, model: nn.Module, placement: Placement | None = None) -> dict[str, float]:
-        """Calibrate `model` in a pass of our own, inside the context `placement`, unless it is calibrated."""
-        return self._renew(trainer, model, _shared_fingerprint(trainer, model), placement)
+    def renew(self, trainer: Trainer, model: nn.Module, placement: Placement | None = None) -> str:
+        """Calibrate `model` in a pass of our own, inside the context `placement`, unless it is calibrated.
 
-    def renew_for_checkpoint(self, trainer: Trainer, model: nn.Module) -> str:
-        """Returns the model's fingerprint, so that a large one is not hashed again."""
-        if not self.is_due(trainer) or any(ranks_of(trainer).share(self._is_step_unseen(trainer))):
-            return fingerprint(model)
-        weights = _shared_fingerprint(trainer, model)
-        self._renew(trainer, model, weights)
+        Returns its fingerprint, so that a large model is not hashed again.
+        """
+        ranks_of(trainer).copy_buffers_from_first(model)
+        weights = fingerprint(model)
+        if not all(ranks_of(trainer).share(self.latest.serves(weights))):
+            self._calibrate(trainer, model, placement)
         return weights
 
-    def _renew(
-        self, trainer: Trainer, model: nn.Module, weights: str, placement: Placement | None = None
-    ) -> dict[str, float]:
-        if all(ranks_of(trainer).share(self.latest.serves(weights))):
-            return {}
+    def renews_for_checkpoints(self, trainer: Trainer) -> bool:
+        return self.is_due(trainer) and not any(ranks_of(trainer).share(self._is_step_unseen(trainer)))
+
+    def _calibrate(self, trainer: Trainer, model: nn.Module, placement: Placement | None = None) -> dict[str, float]:
         if any(ranks_of(trainer).share(self.latest.step_alters_inputs)):
             raise ValueError(ALTERED_INPUTS)
         if self._is_step_unseen(trainer):
@@ -193,14 +182,22 @@ class PassSchedule:
             self.run(trainer, renewal)
         return self.finish(trainer, renewal)
 
+    def _reader(self, trainer: Trainer, model: nn.Module, loader: Any) -> LockstepReader:
+        layer, path = self.layer, self.latest.path
+        if isinstance(layer, str):  # it may be named from the LightningModule, or from a DataParallel wrapper
+            layer = layer.removeprefix(f"{path}.").removeprefix("module." if path.endswith(".module") else "")
+        name = None if layer is None else layer_name(self.latest.model, layer)
+        precision = trainer.precision_plugin.forward_context
+        reader = LockstepReader(ranks_of(trainer), model, self.latest.options, name, precision)
+        if self.hooks is None:
+            self.hooks = altering_hooks(trainer, reader, loader, self.index)
+            if self.hooks:
+                warn(f"{self._hooks_caveat()} To serve raw inputs, move that work into forward.")
+        return reader
+
     def _hooks_caveat(self) -> str:
         return NEEDS_HOOKS.format(hooks=" and ".join(self.hooks or ()))
 
     def _is_step_unseen(self, trainer: Trainer) -> bool:
         has_step = overrides(trainer.lightning_module, "validation_step")
         return self.dataloader is None and has_step and self.latest.step_alters_inputs is None
-
-
-def _shared_fingerprint(trainer: Trainer, model: nn.Module) -> str:
-    ranks_of(trainer).copy_buffers_from_first(model)
-    return fingerprint(model)

@@ -17,6 +17,7 @@ from torch.utils.hooks import RemovableHandle
 
 from .._devices import CPU
 from .modes import SHARED, convert_set_by_eval, in_eval_mode
+from .sharding import is_sharded, link_to_original
 
 # Compiled code would run the original modules.
 COMPILED = ("_compiled_call_impl", "_compiler_ctx")
@@ -40,13 +41,17 @@ def eval_copy(model: nn.Module) -> nn.Module:
 
 
 def isolated_copy(model: nn.Module, weights: Mapping[str, Any] | None = None) -> nn.Module:
-    """A copy whose buffers are its own, and which runs on the tensors of a state dict where that has them."""
+    """A copy whose buffers are its own, and which runs on the tensors of a state dict where that has them.
+
+    A sharded model's copy always runs on the live parameters, since it is there that FSDP puts what it gathers.
+    """
+    containers = ("_buffers",) if is_sharded(model) else SHARED
     replacements = {plain_name(name): value for name, value in (weights or {}).items() if isinstance(value, Tensor)}
 
     def make_copy() -> nn.Module:
         copied = _linked_copy(model)
         for prefix, module in copied.named_modules():
-            _isolate(module, f"{prefix}." if prefix else "", replacements)
+            _isolate(module, f"{prefix}." if prefix else "", replacements, containers)
         return copied
 
     return in_eval_mode(make_copy)
@@ -115,14 +120,16 @@ def _linked_copy(model: nn.Module) -> nn.Module:
                 attributes["log"] = _log_nothing
             _redirect_handles(vars(module), attributes)
             vars(copies[id(module)]).update(attributes)
+            link_to_original(copies[id(module)], module)
     return copies[id(model)]
 
 
-def _isolate(module: nn.Module, prefix: str, replacements: Mapping[str, Tensor]) -> None:
+def _isolate(module: nn.Module, prefix: str, replacements: Mapping[str, Tensor], containers: tuple[str, ...]) -> None:
     if not isinstance(module, torch.jit.ScriptModule):  # whose containers are the copy's own already
-        vars(module).update({container: dict(vars(module)[container]) for container in SHARED})
-        _fold_pruning(module, prefix, replacements)
-    for container in SHARED:
+        vars(module).update({container: dict(vars(module)[container]) for container in containers})
+        if containers == SHARED:
+            _fold_pruning(module, prefix, replacements)
+    for container in containers:
         tensors = getattr(module, container)
         for name, tensor in list(tensors.items()):
             if tensor is not None and not nn.parameter.is_lazy(tensor):

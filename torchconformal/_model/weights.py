@@ -2,7 +2,6 @@
 
 import hashlib
 import weakref
-from collections import defaultdict
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,9 +11,9 @@ from torch import Tensor, nn
 from torch._guards import detect_fake_mode
 
 from .copies import device_of, plain_name
+from .sharding import reshard, whole
+from .snapshots import SAMPLE_ELEMENTS, WeightSnapshot, is_dense
 
-# Elements read from each tensor on every call.
-SAMPLE_ELEMENTS = 16
 # Parameters that a compiled graph samples. Each adds to the time of compiling.
 COMPILED_SAMPLES = 8
 
@@ -31,7 +30,11 @@ class StaleCalibrationError(RuntimeError):
 
 
 def fingerprint(model: nn.Module) -> str:
-    """SHA-256 over the name, type, shape and bytes of each parameter and persistent buffer."""
+    """SHA-256 over the name, type, shape and bytes of each parameter and persistent buffer.
+
+    A sharded model gets the fingerprint of the unsharded one. All ranks call this, and gather one tensor at a time.
+    """
+    reshard(model)
     return _digest(_named_weights(model))
 
 
@@ -48,9 +51,7 @@ def has_hidden_weights(model: nn.Module) -> bool:
 class WeightGuard:
     """Notices that the weights have changed, at a cost that every forward pass can bear.
 
-    It hashes them only when a tensor was replaced or written to, or a few elements of it differ. Those are
-    read because PyTorch counts no write through `.data` or by a fused optimizer. It holds no view of a weight,
-    which would keep the old memory alive after the model has moved.
+    It hashes them only when they no longer match a snapshot.
     """
 
     def __init__(self, model: nn.Module, accepted: Collection[str]) -> None:
@@ -61,10 +62,10 @@ class WeightGuard:
         self._remember()
 
     def is_fresh(self, thorough: bool = False) -> bool:
+        """This waits for an accelerator, which `check` does not."""
         if device_of(self.model).type == "meta" or detect_fake_mode() is not None:  # only shapes are computed
             return True
-        is_untouched = self._versions() == self._seen_versions and all(map(torch.equal, self._sample(), self._seen))
-        if is_untouched and not thorough:
+        if not thorough and self._snapshot.matches_on_host() and all(self._snapshot.matches_on_devices()):
             return True
         if fingerprint(self.model) not in self.accepted:
             return False
@@ -78,46 +79,28 @@ class WeightGuard:
             # Compiled code runs no Python, so the graph itself compares.
             for parameter, before in self._seen_by_graphs:
                 torch._assert_async((_sparse_view(parameter) == before.to(parameter.device)).all(), STALE)
+        elif not thorough and self._snapshot.matches_on_host():
+            # Reading a flag would make the host wait. The device tests it, before it runs the model.
+            for matches in self._snapshot.matches_on_devices():
+                torch._assert_async(matches, STALE)
         elif not self.is_fresh(thorough):
             raise StaleCalibrationError(STALE)
 
     def _remember(self) -> None:
         weights = _named_weights(self.model)
-        places = {id(tensor): (each, name) for each in self._containers for name, tensor in each.items()}
+        places = {id(tensor) for container in self._containers for tensor in container.values()}
         # A move replaces each buffer, where a parameter only gets new memory.
         self.weights: dict[str, Callable[[], Tensor | None]] = {
             name: _reference(tensor, is_weak=id(tensor) in places and not isinstance(tensor, nn.Parameter))
             for name, tensor in weights.items()
         }
-        dense = [tensor for tensor in weights.values() if id(tensor) in places and _is_dense(tensor)]
-        groups = defaultdict(list)
-        for tensor in dense:
-            groups[tensor.device, tensor.dtype].append((*places[id(tensor)], *_sample_layout(tensor)))
-        self._sampled = list(groups.values())
-        self._seen, self._seen_versions = self._sample(), self._versions()
+        dense = [tensor for tensor in weights.values() if id(tensor) in places and is_dense(tensor)]
+        self._snapshot = WeightSnapshot(self._containers, set(map(id, dense)))
 
         parameters = [tensor for tensor in dense if isinstance(tensor, nn.Parameter)]
         trained = [tensor for tensor in dense if tensor.requires_grad] or parameters or dense
         chosen = trained[:: -(len(trained) // COMPILED_SAMPLES + 1)]
         self._seen_by_graphs = [(tensor, _sparse_view(tensor).clone()) for tensor in chosen]
-
-    def _sample(self) -> list[Tensor]:
-        with torch.no_grad():
-            return [
-                torch.cat([container[name].as_strided(size, stride) for container, name, size, stride in group])
-                for group in self._sampled
-            ]
-
-    def _versions(self) -> list[object]:
-        return [
-            (
-                (tensor.data_ptr(), tensor.nbytes) if _is_dense(tensor) else id(tensor),
-                0 if tensor.is_inference() else tensor._version,
-            )
-            for container in self._containers
-            for tensor in container.values()
-            if tensor is not None and not nn.parameter.is_lazy(tensor)
-        ]
 
 
 def _check_while_exporting(guard: WeightGuard) -> None:
@@ -136,19 +119,8 @@ def _check_while_exporting(guard: WeightGuard) -> None:
 _check_while_exporting._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-def _is_dense(tensor: Tensor) -> bool:
-    return tensor.layout == torch.strided and not tensor.is_quantized and tensor.numel() > 0
-
-
 def _reference(tensor: Tensor, is_weak: bool) -> Callable[[], Tensor | None]:
     return weakref.ref(tensor) if is_weak else lambda: tensor
-
-
-def _sample_layout(tensor: Tensor) -> tuple[tuple[int], tuple[int]]:
-    """The size and stride of a few elements spread over the memory that the tensor spans."""
-    span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-    step = span // SAMPLE_ELEMENTS | 1
-    return (len(range(0, span, step)),), (step,)
 
 
 def _sparse_view(tensor: Tensor) -> Tensor:
@@ -177,9 +149,10 @@ def _named_weights(model: nn.Module) -> dict[str, Tensor]:
 def _digest(weights: dict[str, Tensor]) -> str:
     digest = hashlib.sha256()
     for name in sorted(weights):
-        tensor = weights[name].detach()
+        tensor = whole(weights[name].detach())
         tensor = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
         if tensor.numel():
             digest.update(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+        del tensor  # a gathered one is freed before the next is gathered
     return digest.hexdigest()

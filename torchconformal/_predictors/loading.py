@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
@@ -12,12 +13,15 @@ from .._checks import warn
 from .._model.batches import Unpack
 from .._model.copies import eval_copy, plain_name, unwrapped
 from .._model.selectors import Selector
+from .._model.sharding import refuse_sharded
 from .._model.weights import StaleCalibrationError, fingerprint, has_hidden_weights
 from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, StoredCallback, checked, damaged_error
 from .._tasks.base import Score
 from .wrappers import Wrapper, wrap
 
+# In the folder of a sharded checkpoint, Lightning keeps all but the weights and optimizers in this file.
+SHARDED_METADATA = "meta.pt"
 HIDDEN_WEIGHTS = (
     "Some of this model's weights cannot be checked, since they are packed or frozen into its graph. The coverage "
     "holds only if it is the very model that was calibrated."
@@ -41,12 +45,15 @@ def load(
 
     Args:
         path: A file from `predictor.save`, a Lightning checkpoint, or the dict that either holds. A file may be
-            at any fsspec URL.
+            at any fsspec URL. A sharded checkpoint is a local folder.
         model: For a checkpoint, the LightningModule or the submodule that was calibrated.
         score, features, unpack, output, clusters, weights: Needed again if they were or held functions.
         name: Which callback's calibration, if the checkpoint has several.
         allow_changed_weights: Accept other weights, such as cast ones. The guarantee then says so.
     """
+    refuse_sharded(model)
+    if not isinstance(path, Mapping) and (metadata := Path(path, SHARDED_METADATA).expanduser()).is_file():
+        path = metadata
     state: Any = path if isinstance(path, Mapping) else files.read(path)
     copied, advice = eval_copy(model), ""
     if isinstance(state, Mapping) and "pytorch-lightning_version" in state:

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._calibration.accumulator import RowAccumulator
 from .._calibration.finished import FinishedCalibration
-from .._calibration.fitting import fit_calibration
+from .._calibration.lockstep import LockstepReader
 from .._calibration.options import Options
+from .._calibration.passes import CalibrationPass
+from .._calibration.ranks import Ranks
 from .._calibration.reader import BatchReader
 from .._checks import ImplausibleModelWarning, check_probability, warn
 from .._devices import destination
@@ -20,7 +21,8 @@ from .._model.capture import remove_pre_hook, stop_capture
 from .._model.copies import eval_copy, follow_conversion, picklable_copy, renewed_copy, unwrapped
 from .._model.layers import layer_name
 from .._model.modes import overrides_mode
-from .._model.weights import fingerprint
+from .._model.sharding import refuse_sharded
+from .._model.weights import STALE, StaleCalibrationError, fingerprint
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
 from .._storage.format import PickledPredictor
@@ -31,6 +33,7 @@ from .serving import Server
 class Predictor(nn.Module):
     def __init__(self, model: nn.Module, options: Options, layer: str | nn.Module | None) -> None:
         super().__init__()
+        refuse_sharded(model)
         self.model = eval_copy(model)
         self.training = False
         self._remember_source(model)
@@ -48,15 +51,19 @@ class Predictor(nn.Module):
         """What was fitted, and what it guarantees."""
         return server_of(self).calibration.summary
 
-    def calibrate(self, loader: Iterable[Any]) -> Self:
-        """Fit the threshold on batches that the model was not trained on. A failure changes nothing."""
+    def calibrate(self, loader: Iterable[Any], *, distributed: bool = False) -> Self:
+        """Fit the threshold on batches that the model was not trained on. A failure keeps the old calibration.
+
+        With `distributed`, every rank of `torch.distributed` makes this call with its own loader. They first take
+        rank 0's buffers, as DDP does before each step, and all end with the same calibration.
+        """
+        ranks = Ranks.of_process_group() if distributed else Ranks(0, 1)
+        ranks.copy_buffers_from_first(self.model)
         served = self._current_model()
-        model = _without_capture(served)
-        reader = BatchReader(model, self._options, self._layer)
-        accumulator = RowAccumulator(self._options)
-        for observation, _ in reader.read_all(model, loader, "Calibrating"):
-            accumulator.add(observation)
-        calibration, _, doubt = fit_calibration(*accumulator.finish(), reader.readout, fingerprint(model))
+        reader = LockstepReader(ranks, _without_capture(served), self._options, self._layer)
+        calibration_pass = CalibrationPass(reader, loader)
+        calibration_pass.run(reader.read_all(reader.model, loader, "Calibrating"))
+        calibration, _, doubt = calibration_pass.finish()
         if doubt is not None:
             warn(doubt, ImplausibleModelWarning)
         self.model = served
@@ -66,7 +73,8 @@ class Predictor(nn.Module):
     def at(self, alpha: float) -> Self:
         """A predictor for another of the alphas that were calibrated. It shares the model's weights."""
         server = server_of(self)
-        server.check_weights()
+        if not server.is_fresh():
+            raise StaleCalibrationError(STALE)
         calibration = server.calibration.at(check_probability("alpha", alpha))
         other, source = type(self).__new__(type(self)), vars(self)["_source"]
         Predictor.__init__(other, self.model if source is None else source, self._options, self._layer)

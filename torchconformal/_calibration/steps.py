@@ -7,19 +7,18 @@ own call only saves running it again.
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from .._calibration.reader import BatchReader
-from .._calibration.records import Observation
 from .._model.arguments import inputs_of, same_values, snapshot, without_label
 from .._model.batches import Batch
 from .._model.calls import Call, Signature
-from .._model.copies import isolated_copy, uncompiled
+from .._model.copies import device_of, isolated_copy, uncompiled
 from .._model.layers import LayerCalls
+from .._model.recording import Eager, RecordedCall, Recording, is_compiled
 from .._randomness import preserved_random_state
 from .._records import columns_of
-from .recording import Eager, RecordedCall, Recording, is_compiled
+from .lockstep import LockstepReader
+from .records import Observation
 
 # Two runs of a model differ by rounding at most. This is a share of the range of the values compared.
 TOLERANCE = 1e-5
@@ -28,18 +27,18 @@ TOLERANCE = 1e-5
 class StepRecorder:
     """Turns each step of one pass over one loader into an observation."""
 
-    def __init__(self, module: LightningModule, model: nn.Module, reader: BatchReader, follows_step: bool) -> None:
-        """`model` is the part of `module` that is served.
+    def __init__(self, module: nn.Module, reader: LockstepReader, follows_step: bool) -> None:
+        """`module` runs the steps. The reader's model is the part of it that is served.
 
         Where the step prepares the inputs, `follows_step` observes the prepared ones, and not the batch's.
         """
-        self.model, self.reader, self.follows_step = uncompiled(model), reader, follows_step
+        self.model, self.reader, self.follows_step = uncompiled(reader.model), reader, follows_step
         self.alters_inputs: bool | None = None  # None until a step has been observed
         self.is_in_doubt = False  # the step has passed other inputs, so every batch must be compared
-        self._strategy = module.trainer.strategy
+        self._device = getattr(module, "device", None) or device_of(module)
         self._is_compiled = any(map(is_compiled, module.modules()))
         # Steps often skip `forward` and call the child that does its work. The first step shows which.
-        self._recorded = [self.model, *(_children(self.model) if model is module else [])]
+        self._recorded = [self.model, *(_children(self.model) if reader.model is module else [])]
         # The check's result for each way of calling the model, told apart by the numbers of calls and of arguments.
         self._agrees: dict[tuple[int, int], bool] = {}
         self._step: tuple[Batch, Recording] | None = None
@@ -157,7 +156,7 @@ class StepRecorder:
         return self.reader.observe(self.model, batch, *self._run(snapshot(batch.call)), index)
 
     def _run(self, call: Call) -> tuple[Any, LayerCalls]:
-        with preserved_random_state(self._strategy.root_device), self._strategy.precision_plugin.forward_context():
+        with preserved_random_state(self._device):
             return self.reader.run(self._own_copy(), call)
 
     def _own_copy(self) -> nn.Module:

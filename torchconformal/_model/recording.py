@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from .._model.arguments import snapshot
-from .._model.calls import Call
-from .._model.copies import TemporaryHook, uncompiled
-from .._model.layers import LayerCalls, LayerWatch
+from .arguments import snapshot
+from .calls import Call
+from .copies import TemporaryHook, uncompiled
+from .layers import LayerCalls, LayerWatch
 
 
 class RecordedCall(NamedTuple):
