@@ -67,7 +67,7 @@ class OnDevice(torch.Tensor):
         plain_args, kwargs = tree_map_only(cls, lambda tensor: tensor.values_on_cpu, (args, kwargs))
         result = func(*plain_args, **kwargs)
         if func._schema.name.endswith("_"):
-            return args[0]
+            return args[0] if func._schema.returns else None
         return tree_map_only(torch.Tensor, cls, result) if stays else result
 
 

@@ -3,12 +3,15 @@
 import sys
 import warnings
 
+import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch import nn
 
 import torchconformal as tc
 
+from ..model.test_waiting import Operators
+from ..models import classifier
 from .accelerator import DEVICE, WithoutCpuBackend
 from .modules import FRESH, HELD_OUT, TRAIN, Module, assert_calibrated_for, loader, trainer
 
@@ -19,6 +22,7 @@ class PartlyOnCpu(Module):
     def __init__(self):
         super().__init__()
         self.table = nn.Linear(6, 6).requires_grad_(False)
+        nn.init.eye_(self.table.weight)  # a random table would often make the model implausible
 
     def on_fit_start(self):
         self.table.cpu()
@@ -53,7 +57,32 @@ def run(kind, folder):
     torch.testing.assert_close(results["conformal/test_coverage"], covered.float().mean().item())
 
 
+def fused_step(model):
+    """The kernel of `SGD(fused=True)`, whose class does not know this device."""
+    weights, settings = [model[0].weight], {"weight_decay": 0, "momentum": 0, "lr": 0.1, "dampening": 0}
+    with torch.no_grad():
+        gradients = [torch.ones_like(weights[0])]
+        torch._fused_sgd_(weights, gradients, [], **settings, nesterov=False, maximize=False, is_first_step=True)
+
+
+def stale_weights_are_not_served():
+    """PyTorch counts neither write, so only the comparison on the device can notice it."""
+    for change in (lambda model: model[4].weight.data.mul_(2), fused_step):
+        model, x = classifier(), FRESH[0].to(DEVICE)
+        predictor = tc.ConformalClassifier(model).calibrate([HELD_OUT]).to(DEVICE)
+        with Operators() as operators:
+            predictor(x)
+        assert operators.offending == []
+        change(model)
+        with pytest.raises(RuntimeError, match="weights have changed") as raised:
+            predictor(x)
+        assert raised.type is RuntimeError  # from the device, not from a comparison on the host
+        with pytest.raises(tc.StaleCalibrationError):
+            predictor.at(0.1)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     warnings.simplefilter("error", tc.CalibrationWarning)
     run(globals()[sys.argv[1]], sys.argv[2])
+    stale_weights_are_not_served()

@@ -42,6 +42,20 @@ def test_changed_weights_are_never_served(tmp_path, batch, change):
     assert predictor.float().calibrate([batch])(batch[0]).mask.any()
 
 
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64, torch.complex128, torch.bool])
+@pytest.mark.parametrize("arrange", [torch.clone, torch.t, lambda whole: whole[5:, 3::2]], ids=["plain", "t", "slice"])
+@pytest.mark.parametrize("is_inference", [False, True])
+def test_an_uncounted_write_is_noticed_in_any_kind_of_tensor(batch, dtype, arrange, is_inference):
+    model = classifier()
+    with torch.inference_mode(is_inference):
+        model.register_buffer("table", arrange(torch.zeros(30, 20, dtype=dtype)))
+        predictor = tc.ConformalClassifier(model, features=None).calibrate([batch])
+        predictor(batch[0])
+        model.table.data.fill_(1)
+    with pytest.raises(tc.StaleCalibrationError):
+        predictor(batch[0])
+
+
 def test_saving_notices_a_single_uncounted_write(tmp_path, batch):
     model = classifier()
     predictor = tc.ConformalClassifier(model).calibrate([batch])

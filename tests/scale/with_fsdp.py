@@ -55,6 +55,11 @@ class RescalesOnOneRank(Sharded):
         return self(x / (1 + self.global_rank))
 
 
+class NeedsItsStep(Sharded):
+    def logits(self, x):
+        return self(x[:, :6])
+
+
 class ShardedAround(ShardedWithoutForward):
     def units(self):
         return (self,)
@@ -132,6 +137,18 @@ def ranks_that_check_their_steps_differently():
     assert "what the validation step gives" in last_calibration(validating, "rescaled")[0].calibration.guarantee
 
 
+def training_survives_a_forward_pass_that_raises():
+    """The callback tries the batch as it comes, which this model cannot take."""
+    modules, wide = (NeedsItsStep(), NeedsItsStep()), (HELD_OUT[0].repeat(1, 2), HELD_OUT[1])
+    for module, callbacks in zip(modules, ([], [tc.ConformalCallback()]), strict=True):
+        module.network[1] = nn.Identity()
+        torch.manual_seed(0)
+        with pytest.warns(tc.CalibrationWarning, match="step gives the model") if callbacks else nullcontext():
+            fitted = fit(module, *callbacks, held_out=loader(wide), **sharding())
+    assert fitted.callback_metrics["conformal/n"] == 451
+    assert fingerprint(modules[0]) == fingerprint(modules[1])
+
+
 def the_fingerprint_gathers_one_tensor_at_a_time():
     """After a forward pass, the root holds gathered parameters in bfloat16. Those must not be what is hashed."""
     model, gathered, gather = classifier(), [], DTensor.full_tensor
@@ -188,6 +205,7 @@ CHECKS = {
             a_failure_on_one_rank,
             ranks_that_check_their_steps_differently,
             the_fingerprint_gathers_one_tensor_at_a_time,
+            training_survives_a_forward_pass_that_raises,
             refusals,
             training_is_unchanged,
         )

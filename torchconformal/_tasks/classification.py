@@ -43,7 +43,7 @@ class Classification(LabelSetTask):
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
         if output.shape != target.shape:
             has_one_label = target.shape[1:] == (1,) if output.ndim == 2 else bool(_class_axes(output, target))
-            return has_one_label and is_whole(target)
+            return has_one_label and is_whole(target[~target.isnan()])  # NaN is reported later, as such
         labelled = target[~cls.is_ignored(target)]
         if output.ndim > 2 or output.shape[1] == 1:
             return output.ndim == 2 and is_binary(labelled)
