@@ -21,7 +21,7 @@ import torchconformal as tc
 from torchconformal._model.weights import fingerprint
 
 from ..lightning.modules import FRESH, HELD_OUT, TRAIN, Module, NoForward, assert_calibrated_for, fit, loader, trainer
-from ..models import classifier, in_batches, share
+from ..models import classifier, in_batches, labelled, share
 from .launch import TIMEOUT, run_checks
 
 
@@ -101,10 +101,11 @@ def every_checkpoint(kind, name, **options):
 
 
 def validation_alone():
-    """The buffers agree, so the rows are those of Lightning's own pass."""
+    """The buffers agree, so the rows are those of Lightning's own pass. They outnumber the pilot."""
+    held_out = labelled(20_001)
     validating = trainer(tc.ConformalCallback(score="aps"), **sharding())
-    validating.validate(Sharded(), loader(HELD_OUT), verbose=False)
-    assert_calibrated_for(*last_calibration(validating, "validated"), score="aps")
+    validating.validate(Sharded(), loader(held_out, batch_size=500), verbose=False)
+    assert_calibrated_for(*last_calibration(validating, "validated"), held_out, score="aps")
 
 
 def uneven_batches(first):
