@@ -67,7 +67,7 @@ class OnDevice(torch.Tensor):
         plain_args, kwargs = tree_map_only(cls, lambda tensor: tensor.values_on_cpu, (args, kwargs))
         result = func(*plain_args, **kwargs)
         if func._schema.name.endswith("_"):
-            return args[0]
+            return args[0] if func._schema.returns else None
         return tree_map_only(torch.Tensor, cls, result) if stays else result
 
 
@@ -95,6 +95,7 @@ class WithoutCpuBackend(DDPStrategy):
         super().__init__(parallel_devices=[torch.device("cpu")])
         ddp._sync_module_states = self._do_nothing
         dist.all_gather_object = lambda gathered, value: gathered.__setitem__(slice(None), [value])
+        dist.gather_object = lambda value, gathered, dst: dist.all_gather_object(gathered, value)
 
     def reduce(self, tensor, group=None, reduce_op="mean"):
         if tensor.device != DEVICE:
