@@ -93,7 +93,7 @@ class QuickConfidence(Storable):
         highest = math.log(scores.shape[1] / self.alpha)
         capped = scores.clamp(max=highest).nan_to_num_(0)
         bins = (capped * ((BINS - 1) / highest)).long()
-        return _bins_to_reach(_histogram(capped.neg_().exp_(), bins, BINS), 1 - self.alpha)
+        return _bins_to_reach(widen(_histogram(capped.neg_().exp_(), bins, BINS)), 1 - self.alpha)
 
 
 def multilabel_confidence(logits: Tensor, alpha: float) -> Tensor:
