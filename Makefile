@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := torch==2.8.0 torchvision==0.23.0 lightning==2.5.0 pytorch-lightning==2.5.0
 
-.PHONY: demo test lint wheel benchmark
+.PHONY: demo test test-oldest lint wheel benchmark
 
 demo: .venv/installed
 	$(BIN)/python -m torchconformal.recipes.quickstart
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n 2
+
+# On the lower bounds of torch and Lightning in pyproject.toml, in an environment of its own.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --editable ".[recipes,dev]" $(OLDEST)
+	.venv-oldest/bin/python -m pytest -n 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -3,7 +3,7 @@ import pathlib
 import lightning as L
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, StochasticWeightAveraging
 from torch import nn
 from torch.optim.swa_utils import get_ema_avg_fn
 
@@ -19,7 +19,9 @@ def with_weights_of(path, module):
 
 
 def ema():
-    return WeightAveraging(avg_fn=get_ema_avg_fn(0.8))
+    if not hasattr(L.pytorch.callbacks, "WeightAveraging"):
+        pytest.skip("this Lightning has no callback for EMA")
+    return L.pytorch.callbacks.WeightAveraging(avg_fn=get_ema_avg_fn(0.8))
 
 
 def without_batch_norm():

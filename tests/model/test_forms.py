@@ -184,3 +184,18 @@ class TakesOneDict(Returns):
 def test_batch_objects(plain, kind, batch, inputs):
     x, y, expected = plain
     assert_same_sets(tc.ConformalClassifier(kind(None)).calibrate([batch(x, y)])(*inputs(x)), expected)
+
+
+def test_a_data_frames_columns_go_by_their_names(plain, tmp_path):
+    x, y, expected = plain
+    frame = pd.DataFrame(x.numpy(), columns=list("abcdef"))
+    backwards = frame[list("fedcba")]
+    tc.ConformalClassifier(classifier()).calibrate([(frame[:200], y[:200]), (backwards[200:], y[200:])]).save(
+        tmp_path / "file"
+    )
+    predictor = tc.load(tmp_path / "file", classifier())
+    assert_same_sets(predictor(backwards), expected)
+    with pytest.raises(ValueError, match=r"columns \['z', 'b'.*began with \['a', 'b'"):
+        predictor(frame.rename(columns={"a": "z"}))
+    with pytest.raises(TypeError, match=r"pass \[\(x, y\)\]"):
+        predictor.calibrate(frame)

@@ -75,7 +75,7 @@ def test_export_with_a_dynamic_batch_saved_and_reloaded(predictor, x, tmp_path, 
 def test_onnx(predictor, x, tmp_path):
     names = list(predictor(x)._fields)
     torch.onnx.export(
-        predictor, (x[1:5].clone(),), tmp_path / "m.onnx", output_names=names, dynamic_shapes=DYNAMIC_BATCH
+        predictor, (x[1:5].clone(),), tmp_path / "m.onnx", dynamo=True, output_names=names, dynamic_shapes=DYNAMIC_BATCH
     )
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])
     assert_same(session.run(names[:2], {session.get_inputs()[0].name: x.numpy()}), predictor(x)[:2])

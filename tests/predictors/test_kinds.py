@@ -38,7 +38,7 @@ def test_export_and_onnx(case, tmp_path):
     program = torch.export.export(predictor, (x[:3].clone(),), dynamic_shapes=dynamic_shapes(kind))
     x = x[:, :4] if kind == "tokens" else x
     assert_same(program.module()(x), predictor(x))
-    torch.onnx.export(program, (), tmp_path / "m.onnx")
+    torch.onnx.export(program, (), tmp_path / "m.onnx", dynamo=True)
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])
     assert_same(session.run(None, {session.get_inputs()[0].name: x.contiguous().numpy()}), predictor(x))
 

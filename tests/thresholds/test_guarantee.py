@@ -69,3 +69,10 @@ def test_a_method_that_does_not_correct_small_groups_owns_up_to_them():
     batch = torch.randn(500), torch.randn(500), torch.arange(500) < 19
     predictor = tc.ConformalRegressor(nn.Identity(), features=["auto", Groups()], correction="scaling")
     assert "only 19 samples may fall 5 points short" in predictor.calibrate([batch]).calibration.guarantee
+
+
+def test_a_coverage_given_as_alpha_is_pointed_out(batch):
+    assert (
+        "If you meant 90%, pass alpha=0.1."
+        in tc.ConformalClassifier(classifier(), 0.9).calibrate([batch]).calibration.guarantee
+    )

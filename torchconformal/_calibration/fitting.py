@@ -109,6 +109,7 @@ def _setting(encoder: RowEncoder, rows: Rows, alpha: float) -> Setting:
         averaging=() if task.form.has_positions and rows.origin.cluster is not None else task.averaging,
         has_clusters=rows.origin.cluster is not None,
         has_weights=rows.origin.importance is not None,
+        has_groups=any(extractor.is_group for extractor in encoder.extractors),
         by_class=task.options.by_class,
         has_learned_features=any(extractor.is_learned for extractor in encoder.extractors),
         has_classes=task.classes > 0,

@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from .._identifiers import as_clusters, as_weights
 from .._model.batches import Batch, split_batch
-from .._model.calls import Call, Signature
+from .._model.calls import Call, Signature, column_names, is_array
 from .._model.copies import device_of
 from .._model.layers import LayerCall, LayerCalls, LayerWatch
 from .._model.positions import Layout, nearest_cells
@@ -42,12 +42,15 @@ class BatchReader:
         self._seeks_layer = options.uses_penultimate or wants_layer
         if self.readout is not None:
             self._seeks_layer = wants_layer and self.readout.layer is None
-        self._task = options.task
+        self._task, self._columns = options.task, self.readout.columns if self.readout else None
 
     def read_all(self, model: nn.Module, loader: Iterable[Any], label: str) -> Iterator[tuple[Observation, Batch]]:
         """Run the model over a loader, and yield each batch with its observation."""
-        if isinstance(loader, Tensor) or (isinstance(loader, tuple) and all(map(torch.is_tensor, loader)) and loader):
-            raise TypeError("Expected an iterable of batches, got tensors. For tensors x and y, pass [(x, y)].")
+        parts = loader if isinstance(loader, tuple) and loader else (loader,)
+        if all(isinstance(part, Tensor) or is_array(part) for part in parts):
+            raise TypeError(
+                "Expected an iterable of batches. For tensors, arrays or data frames x and y, pass [(x, y)]."
+            )
         device = device_of(model)
         with preserved_random_state(device):
             for index, raw in enumerate(with_progress(loader, label)):
@@ -57,7 +60,9 @@ class BatchReader:
                     yield self.observe(model, batch, *self.run(model, batch.call), index), batch
 
     def split(self, batch: Any) -> Batch:
-        return split_batch(batch, self.options.batches, self.signature)
+        split = split_batch(batch, self.options.batches, self.signature)
+        self._columns = self._columns or column_names(self.signature.first_input(split.call))
+        return split if self._columns is None else split._replace(call=split.call.with_columns(self._columns))
 
     def watch(self, model: nn.Module) -> LayerWatch | None:
         if self.readout is None or self._seeks_layer:
@@ -81,6 +86,7 @@ class BatchReader:
         count, readout = len(batch.target), self.readout
         if readout is None:
             readout, self._task = discover_output(self.options, batch, returned, calls)
+            readout = readout._replace(columns=self._columns)
         output = one_row_each(readout.output(returned, self.options.output), count).detach()
         if self._seeks_layer:
             readout = discover_layer(model, self.options, readout, self._named, output, calls)

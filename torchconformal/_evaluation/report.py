@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 # A kind with more rows than this is printed as its few worst, and all its flagged ones up to the limit.
 MAX_PRINTED = 12
 WORST_PRINTED = 3
-HEADER = ("", "n", "coverage", "interval", "mean size", "")
+HEADER = ("", "n", "coverage", "error bar", "mean size", "")
 PLURALS = {"class": "classes", "slice": "random fifths", "confidence": "tenths", "prediction": "tenths"}
+SEARCHES = "The last rows look for weak spots that nobody named. Searches are measured on other samples than they saw."
 # About 1% of data like the calibration's is unfamiliar. Significantly more than this share is far too much.
 UNFAMILIAR_LIMIT = 0.05
 
@@ -95,14 +96,17 @@ class CoverageReport:
             opening = "The promise is kept overall, but not everywhere." if flagged else "The promise is kept."
         floor = "" if self.floor is None else f" (floor {self.floor:g})"
         figures = f"Coverage {self.coverage:.3f} on {self.n} {self.unit}, for a target of {1 - self.alpha:g}{floor}."
-        lines = [f"{opening} {figures} Mean size {self.mean_size:.3g}."]
+        size = "width" if "prediction" in kinds_of(self.rows) else "size"
+        lines = [f"{opening} {figures} Mean {size} {self.mean_size:.3g}."]
 
         # The lowest upper end, and not the lowest coverage, which a tiny row has by chance.
         weakest = min(flagged or self.rows, key=lambda row: row.upper)
-        judgement = "That is too low." if flagged else "Among so many parts, chance can explain that."
+        judgement = "That is too low." if flagged else "That is too few to tell a shortfall from chance."
         if weakest.coverage >= (self.floor or 1 - self.alpha):
             judgement = "That is enough."
-        lines.append(f"Weakest: {weakest.description}, at {weakest.coverage:.3f}. {judgement}")
+        lines.append(
+            f"Weakest: {weakest.description}, at {weakest.coverage:.3f} on {weakest.n} {self.unit}. {judgement}"
+        )
         # A shortfall of the whole shows in every part, and only its own remedy helps.
         kinds = [row.kind for row in flagged_overall or sorted(flagged, key=lambda row: row.upper)]
         lines += dict.fromkeys(self.remedies.get(kind, self.remedies[""]) for kind in kinds if self.remedies)
@@ -118,11 +122,9 @@ class CoverageReport:
     def _footnotes(self) -> list[str]:
         shares = f"Of the sets, {self.empty_share:.1%} are empty, and {self.full_share:.1%} full or infinite."
         if self.unfamiliar_share is not None:
-            shares += f" Of the inputs, {self.unfamiliar_share:.1%} are unfamiliar."
-        flags = (
-            f"The chance that any of the {len(self.rows)} rows is flagged by mistake is at most {self.false_alarm:g}."
-        )
-        return [shares, flags, self.guarantee]
+            shares += f" Of the inputs, {self.unfamiliar_share:.1%} are unfamiliar, where about 1% is normal."
+        flags = f"The chance that any of the {len(self.rows)} rows, shown or not, is flagged by mistake is at most {self.false_alarm:g}."
+        return [shares, SEARCHES, flags, self.guarantee]
 
     def _table(self) -> list[tuple[str, ...]]:
         lines: list[tuple[str, ...]] = []

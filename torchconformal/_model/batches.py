@@ -73,7 +73,7 @@ def _usual_parts(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any
     if target is None:
         raise ValueError(
             f"A batch must be (inputs, target, ...) or a dict, got a {type(batch).__name__} with no target. "
-            f"For tensors x and y, pass [(x, y)] as the loader. Otherwise: {USE_UNPACK}"
+            f"For tensors, arrays or data frames x and y, pass [(x, y)] as the loader. Otherwise: {USE_UNPACK}"
         )
     named = {name: getattr(batch, name) for name in signature.names if name not in TARGET_KEYS and hasattr(batch, name)}
     is_spread = len(named) > 1 and signature.names[0] in named

@@ -27,7 +27,25 @@ class Call(NamedTuple):
         """Only arrays and data frames are moved."""
         if not self.kwargs and all(isinstance(value, Tensor) for value in self.args):  # the usual case, spared the walk
             return self
-        return self._map(lambda value: _move(value, device) if _is_array(value) else value)
+        return self._map(lambda value: _move(value, device) if is_array(value) else value)
+
+    def with_columns(self, columns: tuple[str, ...]) -> "Call":
+        """A data frame's columns in the order of calibration. The model sees only their places."""
+
+        def reorder(value: Any) -> Any:
+            names = column_names(value)
+            if names is None or names == columns:
+                return value
+            if sorted(names) != sorted(columns) or len(set(names)) < len(names):
+                raise ValueError(
+                    f"The data frame has the columns {list(names)}, but calibration began with {list(columns)}. Pass "
+                    "those, or an array if the names do not matter."
+                )
+            return value.iloc[:, [names.index(name) for name in columns]]
+
+        if self.args:
+            return Call((reorder(self.args[0]), *self.args[1:]), self.kwargs)
+        return self._map(reorder) if len(self.kwargs) == 1 else self
 
     def run(self, model: nn.Module, before_retry: Callable[[], object] | None = None) -> Any:
         """NumPy and pandas give float64, which a float32 model rejects. One that accepts it gets it unrounded."""
@@ -93,7 +111,7 @@ class Signature(NamedTuple):
 
     def _call_with_mapping(self, inputs: dict[str, Any]) -> Call:
         """Keywords where the names match. Keys that the model does not take, such as ids, are left out."""
-        tensors = [key for key, value in inputs.items() if isinstance(value, Tensor) or _is_array(value)]
+        tensors = [key for key, value in inputs.items() if isinstance(value, Tensor) or is_array(value)]
         # `forward(*args, **kwargs)` hands on to a network whose names we cannot see. A lone input needs none.
         is_nameless = self.takes_several and (not self.takes_any_keyword or len(tensors) == 1)
         is_named = not is_nameless if not self.names else self.names[0] in inputs
@@ -110,14 +128,18 @@ class Signature(NamedTuple):
         return Call((inputs[candidates[0]],), {})
 
 
-def _is_array(value: Any) -> bool:
+def column_names(value: Any) -> tuple[str, ...] | None:
+    return tuple(map(str, value.columns)) if is_table(value) and value.ndim == 2 else None
+
+
+def is_array(value: Any) -> bool:
     if isinstance(value, Tensor):
         return False
     return value.dtype.kind in "biuf" if isinstance(value, np.ndarray) else is_table(value)
 
 
 def _move(value: Any, device: torch.device) -> Any:
-    if _is_array(value) or isinstance(value, Tensor):
+    if is_array(value) or isinstance(value, Tensor):
         return to_device(as_tensor("An input", value), device)
     moved = value.to(device) if hasattr(value, "to") else None
     return value if moved is None else moved  # some objects move in place, and return nothing

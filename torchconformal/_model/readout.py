@@ -18,6 +18,7 @@ class Readout(NamedTuple):
     layout: Layout | None = None  # of an output with positions
     spreads_mapping: bool = False  # a lone dict is taken as the model's keywords, not as its one argument
     converts_arrays: bool = False  # the model was calibrated on tensors, so arrays and data frames become those
+    columns: tuple[str, ...] | None = None  # of the model's first input, if that came as a data frame
 
     def output(self, returned: Any, selector: Selector | None) -> Tensor:
         return output_tensor(returned if selector is None else apply_selector("output", selector, returned), self.part)

@@ -1,6 +1,7 @@
 """Tie a calibration to the weights that it was made for."""
 
 import hashlib
+import uuid
 import weakref
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
@@ -59,6 +60,8 @@ class WeightGuard:
         self._containers: list[Any] = [
             container for module in model.modules() for container in (module._parameters, module._buffers) if container
         ]
+        self._key = uuid.uuid4().hex
+        _guards[self._key] = self
         self._remember()
 
     def is_fresh(self, thorough: bool = False) -> bool:
@@ -73,8 +76,8 @@ class WeightGuard:
         return True
 
     def check(self, thorough: bool = False) -> None:
-        if torch.compiler.is_exporting():
-            _check_while_exporting(self)
+        if torch.compiler.is_compiling() and _is_exporting():
+            _check_while_exporting(self._key)
         elif torch.compiler.is_compiling():
             # Compiled code runs no Python, so the graph itself compares.
             for parameter, before in self._seen_by_graphs:
@@ -103,8 +106,18 @@ class WeightGuard:
         self._seen_by_graphs = [(tensor, _sparse_view(tensor).clone()) for tensor in chosen]
 
 
-def _check_while_exporting(guard: WeightGuard) -> None:
+# The compiler can pass only constants to a function that it runs, so a guard is looked up by its key.
+_guards: weakref.WeakValueDictionary[str, WeightGuard] = weakref.WeakValueDictionary()
+
+
+def _is_exporting() -> bool:
+    """Asked from outside the trace, since older compilers answer yes for `torch.compile` too."""
+    return torch.compiler.is_exporting()
+
+
+def _check_while_exporting(key: str) -> None:
     """Tracing swaps fake tensors into the model. Its modes are per thread, so another can read the real ones."""
+    guard = _guards[key]
     weights = {name: tensor for name, reference in guard.weights.items() if (tensor := reference()) is not None}
     if len(weights) < len(guard.weights):
         raise StaleCalibrationError(MOVED)
@@ -114,9 +127,10 @@ def _check_while_exporting(guard: WeightGuard) -> None:
             raise StaleCalibrationError(STALE)
 
 
-# What torch.compiler.assume_constant_result does, without importing the compiler: strict export then runs
-# the check instead of tracing it.
-_check_while_exporting._dynamo_marked_constant = True  # type: ignore[attr-defined]
+# What torch.compiler.assume_constant_result does, without importing the compiler: it then runs these
+# functions instead of tracing them.
+for _function in (_is_exporting, _check_while_exporting):
+    vars(_function)["_dynamo_marked_constant"] = True
 
 
 def _reference(tensor: Tensor, is_weak: bool) -> Callable[[], Tensor | None]:

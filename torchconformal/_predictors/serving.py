@@ -73,6 +73,7 @@ class Server:
                 "among the features, as in features=['auto', Groups()]."
             )
         with torch.no_grad():
+            call = call if readout.columns is None else call.with_columns(readout.columns)
             call = call.with_tensors(self.device) if readout.converts_arrays else call
             output = readout.output(call.run(self.model), options.output)
             layer_call = None if readout.layer is None else take_captured()

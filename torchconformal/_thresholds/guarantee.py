@@ -9,7 +9,7 @@ from .static import RuleFit
 
 # A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
 NOTABLE_SHORTFALL = 0.005
-PREMISE = "It holds if new data is like the calibration data, and the model was not trained on that."
+PREMISE = "All this holds if new data is like the calibration data, and the model was not trained on that."
 
 
 class Setting(NamedTuple):
@@ -19,6 +19,7 @@ class Setting(NamedTuple):
     averaging: tuple[str, ...] = ()  # sentences on what the share is a share of, where rows are not plain samples
     has_clusters: bool = False
     has_weights: bool = False
+    has_groups: bool = False
     by_class: bool = False
     has_learned_features: bool = False
     has_classes: bool = False  # sets of whole labels overshoot, and `floor` can shrink them
@@ -34,7 +35,8 @@ def guarantee(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting)
     is_exact_full = fit.correction in FULL and not setting.has_learned_features
     is_proved = fit.correction in ("order-statistic", "holdout") or is_exact_full
     promise = _proved(fit, options, setting) if is_proved else _estimated(fit, n, options, setting)
-    return " ".join([*promise, *_averaging(setting), *_excess(fit, n, options, setting), PREMISE])
+    slip = [f"If you meant {percent(options.alpha)}, pass alpha={1 - options.alpha:g}."] if options.alpha > 0.5 else []
+    return " ".join([*promise, *slip, *_averaging(setting), *_excess(fit, n, options, setting), PREMISE])
 
 
 def _proved(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
@@ -66,12 +68,17 @@ def _proved(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterat
 
 def _estimated(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
     claim = setting.claim.format(share="about " + percent(1 - options.alpha))
-    classes = " and for each true class" if setting.by_class else ""
+    classes = (", in your groups" if setting.has_groups else "") + (
+        ", and for each true class" if setting.by_class else ""
+    )
     if options.floor is None:
         yield f"Estimated, not proved: {claim}, on hard inputs too{classes}."
     else:
         yield f"Estimated, not proved: {claim}, overall{classes}."
         yield f"Hard inputs get about {percent(options.floor)} or more."
+
+    if setting.has_classes and not setting.by_class:
+        yield "A single class may get less."
 
     if fit.correction in FULL:
         yield "The proof needs fixed features, and these were fitted on the calibration inputs."
@@ -108,7 +115,7 @@ def _excess(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -
     yield f"{nearer}: a set holds whole labels, so easy inputs get more than you asked for."
     if options.floor is None and not options.is_literal and fit.correction != "order-statistic":
         lower = round(max(1 - 1.5 * options.alpha, (1 - options.alpha) / 2), 4)
-        yield f"For smaller sets, floor={lower:g} lets hard inputs go down to {percent(lower)}."
+        yield f"floor={lower:g} may give smaller sets, by letting hard inputs go down to {percent(lower)}."
 
 
 def percent(share: float) -> str:
