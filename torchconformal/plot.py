@@ -62,7 +62,9 @@ def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) ->
         labels.append(f"{name} ({note})" if name else note)
     if counts_labels:
         ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel="labels in the set" if counts_labels else "interval width", ylabel="share of inputs")
+    reports = [item for item in _named(sets).values() if isinstance(item, CoverageReport)]
+    has_classes = any(row.kind == "class" for report in reports for row in report.rows)  # a mask's size is a mean
+    ax.set(xlabel="labels in the set" if counts_labels or has_classes else "interval width", ylabel="share of inputs")
     return finish(ax, handles, labels)
 
 

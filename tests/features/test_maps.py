@@ -21,7 +21,7 @@ from ..oracles import binomial_margin
     ("features", "n", "rank"),
     [
         ("auto", 199, 1),
-        ("auto", 1000, 1 + 5 + 12),
+        ("auto", 1000, 1 + 5 + 11),
         (PCA(3), 500, 4),
         (RandomProjection(4), 500, 5),
         (Penultimate(), 500, 17),

@@ -199,3 +199,15 @@ def test_a_data_frames_columns_go_by_their_names(plain, tmp_path):
         predictor(frame.rename(columns={"a": "z"}))
     with pytest.raises(TypeError, match=r"pass \[\(x, y\)\]"):
         predictor.calibrate(frame)
+
+
+def test_a_model_that_takes_data_frames_gets_them(plain):
+    class TakesFrames(Returns):
+        def forward(self, frame):
+            return self.network(torch.tensor(frame[list("abcdef")].to_numpy()))
+
+    x, y, expected = plain
+    frame = pd.DataFrame(x.numpy(), columns=list("abcdef"))
+    predictor = tc.ConformalClassifier(TakesFrames(None)).calibrate([(frame.assign(note="text"), y)])
+    assert_same_sets(predictor(frame), expected)
+    assert tc.audit(predictor, [(frame, y)]).n == 400

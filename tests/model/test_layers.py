@@ -116,7 +116,7 @@ def test_a_model_that_was_compiled_and_run(how):
 def test_a_torchscript_model_gets_confidence_features():
     predictor = tc.ConformalClassifier(torch.jit.script(classifier())).calibrate([labelled(400)])
     assert predictor(labelled(3)[0]).mask.shape == (3, 5)
-    assert predictor.calibration.rank == 13
+    assert predictor.calibration.rank == 12
 
 
 class Indirect(nn.Module):

@@ -59,3 +59,13 @@ def test_the_levels_are_stored_together_and_share_the_model(tmp_path, batch):
     model[0].weight.data += 1
     with pytest.raises(tc.StaleCalibrationError):
         strict(batch[0])
+
+
+@pytest.mark.parametrize("others", [[], ["auto"]])
+def test_a_group_is_infinite_only_at_the_levels_for_which_it_is_too_small(others):
+    x, features = torch.randn(1000), [*others, tc.features.Groups()]
+    with pytest.warns(tc.CalibrationWarning, match="Too few"):
+        predictor = tc.ConformalRegressor(nn.Identity(), [0.1, 0.01], features=features).calibrate(
+            [(x, x + torch.randn(1000), torch.arange(1000) < 60)]
+        )
+    assert [bool(predictor.at(alpha)(x[:1], groups=[1]).sizes().isinf()) for alpha in (0.1, 0.01)] == [False, True]

@@ -113,3 +113,9 @@ def test_errors_name_the_right_wrapper():
     for options, message in (({"correction": "full"}, "multi-label.*'holdout'"), ({"score": "aps"}, "score='logit'")):
         with pytest.raises(ValueError, match=message):
             tc.ConformalMultilabel(nn.Identity(), **options)
+
+
+def test_a_single_label():
+    x, y = tagged(500, (1,))
+    sets = calibrated((x, y[:, 0]), min_size=0)(x)
+    assert tc.metrics.Coverage()(sets, y[:, 0]) == pytest.approx(recalls(sets, y).mean())

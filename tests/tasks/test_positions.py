@@ -216,3 +216,13 @@ def test_metrics_and_the_audit_count_each_sample_once():
     of_class = by_sample(sets.covers(y)[has_label], (y == 2)[has_label]).mean()
     assert report.of_kind("class")[2][2:4] == (has_label.sum(), pytest.approx(of_class))
     assert tc.metrics.ClassCoverage(5)(sets, y)[2] == pytest.approx(of_class, abs=1e-5)
+
+
+def test_maps_that_lack_a_channel_or_shrink_and_their_metrics():
+    maps = [torch.randn(30, 32, 32), torch.randn(30, 24, 40)]
+    loader = [(x, (x + torch.randn_like(x))[:, None]) for x in maps]
+    intervals, y = tc.ConformalRegressor(nn.Identity()).calibrate(loader)(maps[0]), loader[0][1]
+    y[:10, :, 1:], y[:10, :, 0] = math.nan, 99
+    assert tc.metrics.Coverage()(intervals, y) == pytest.approx(
+        by_sample(intervals.covers(y), ~y.isnan()).mean(), abs=1e-5
+    )

@@ -142,3 +142,32 @@ def test_joint_intervals_in_each_group():
     sizes = predictor.calibrate([(x, x + (y - x) * (1 + 4 * group[:, None]), group)])(x[:2], groups=[0, 1]).sizes()
     assert (sizes[1] > 3 * sizes[0]).all()
     assert "in every group" in predictor.calibration.guarantee
+
+
+@pytest.mark.parametrize("features", [tc.features.Groups(), ["auto", tc.features.Groups()]])
+def test_a_target_that_one_group_lacks_is_infinite_there(features):
+    x, y, group = torch.zeros(600, 2), torch.randn(600, 2), torch.arange(600) % 2
+    y[group == 1, 1] = math.nan
+    with pytest.warns(tc.CalibrationWarning, match="in 1 of the groups"):
+        predictor = tc.ConformalRegressor(nn.Identity(), features=features).calibrate([(x, y, group)])
+    assert predictor(x[:2], groups=[0, 1]).sizes().isinf().tolist() == [[False, False], [False, True]]
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_a_target_that_is_never_seen_is_infinite_and_the_guarantee_stays_true(joint):
+    x, y = torch.zeros(300, 2), torch.randn(300, 2) * torch.tensor([math.nan, 1])
+    with pytest.warns(tc.CalibrationWarning, match="Too few"):
+        predictor = calibrated(x, y, features=None, joint=joint)
+    assert predictor(x).sizes()[0].isinf().tolist() == [True, False]
+    assert predictor.calibration.guarantee.startswith("Proved: at least 90%")
+    assert (
+        "Only the targets that are present" if joint else "get infinite intervals"
+    ) in predictor.calibration.guarantee
+
+
+def test_named_groups_keep_a_head_for_each_of_many_targets():
+    x, group = torch.zeros(600, 65), torch.arange(600) % 2
+    y = torch.randn(600, 65) * (1 + 9 * group[:, None] * (torch.arange(65) == 0))
+    predictor = tc.ConformalRegressor(nn.Identity(), features=["auto", tc.features.Groups()]).calibrate([(x, y, group)])
+    quiet, noisy = predictor(x[:2], groups=[0, 1]).sizes()[:, 0]
+    assert noisy > 5 * quiet

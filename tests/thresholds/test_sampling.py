@@ -164,6 +164,22 @@ def test_what_cannot_be_supported_is_refused_before_any_data(options, message):
 def test_a_group_of_few_patients_is_too_small_however_many_rows_it_has():
     x, y, patient = patients(100, 30)
     predictor = tc.ConformalRegressor(nn.Linear(8, 1), features=["auto", tc.features.Groups()], clusters=3)
-    with pytest.warns(tc.CalibrationWarning, match="in groups 1: each needs 9"):
+    with pytest.warns(tc.CalibrationWarning, match=r"in groups.* 1: each needs 9"):
         predictor.calibrate([(x, y, patient < 3, patient)])
     assert predictor(x[:2], groups=[0, 1]).sizes().isinf().tolist() == [False, True]
+
+
+def test_a_group_reckons_with_the_heaviest_sample_of_any_group():
+    """Group 0 has 19 rows of weight 1. With a new one of weight 2, it needs 0.9 x 21 of them."""
+    weights = torch.ones(60).index_fill(0, torch.tensor(59), 2)
+    head = tc.fit_threshold(torch.arange(60) >= 19, torch.arange(1, 61), weights=weights)
+    assert head([0.0]) == 19
+
+
+def test_each_sample_of_a_cluster_counts_once_however_many_labels_it_has():
+    y = torch.where(torch.arange(2000)[:, None] % 2 == 0, torch.arange(13) > 0, torch.arange(13) == 0)
+    logits = torch.randn(2000, 13) - 10 * (torch.arange(13) == 0)  # the lone label is hard
+    batch = logits, y, torch.arange(2000) // 4
+    predictor = tc.ConformalMultilabel(nn.Identity(), features=None, clusters=2).calibrate([batch])
+    assert share(predictor(logits).recall(y)) == pytest.approx(0.9 * 501 / 500, abs=1e-3)
+    assert tc.audit(predictor, [batch]).coverage == pytest.approx(share(predictor(logits).recall(y)))

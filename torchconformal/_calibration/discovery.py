@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from .._checks import warn
 from .._model.batches import Batch
+from .._model.calls import is_array
 from .._model.layers import (
     LayerCalls,
     candidate_layers,
@@ -39,7 +39,7 @@ def discover_output(options: Options, batch: Batch, returned: Any, calls: LayerC
     layout, task = _layout(options, next(iter(parts.values())) if part is None else parts[part], target)
     options.threshold.check_sampling(has_clusters=layout is not None, has_weights=False)
     takes_mapping = len(batch.call.args) == 1 and isinstance(batch.call.args[0], Mapping)
-    takes_arrays = any(isinstance(value, np.ndarray) for value in tree_leaves(batch.call))  # as a step may pass them
+    takes_arrays = any(map(is_array, tree_leaves(batch.call)))  # as a step may pass them
     return Readout(part=part, layout=layout, spreads_mapping=not takes_mapping, converts_arrays=not takes_arrays), task
 
 

@@ -90,12 +90,14 @@ class RowEncoder:
         return [self.extractors[index].expand(reduced[index]) for index in self._order()]
 
     def roles(self, expanded: list[Tensor]) -> ColumnRoles:
-        pairs = zip(self.in_order(), expanded, strict=True)
+        pairs = list(zip(self.in_order(), expanded, strict=True))
+        is_rare = [flag for extractor, columns in pairs for flag in extractor.rare_columns(columns.shape[-1])]
         owners = [extractor for extractor, columns in pairs for _ in range(columns.shape[-1])]
         visible = [owner for owner in owners if not owner.is_hidden]
         return ColumnRoles(
             is_noisy=torch.tensor([owner.reads_penultimate for owner in visible], dtype=torch.bool),
             is_group=torch.tensor([owner.is_group for owner in visible], dtype=torch.bool),
+            is_rare=torch.tensor(is_rare[: len(visible)], dtype=torch.bool),
             hidden=len(owners) - len(visible),
             learns=any(extractor.is_hidden for extractor in self.extractors),
         )

@@ -1,5 +1,6 @@
 """From all rows of a pass to a finished calibration."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -83,7 +84,7 @@ def _fit_heads(encoder: RowEncoder, rows: Rows, is_held_out: Tensor, options: Th
 
     def sample_of(target: int, scores: Tensor) -> Sample:
         features, by_class = features_of(expanded, target, scores), label if task.options.by_class else None
-        sampling, roles = rows.origin.sampling(), encoder.roles(expanded)
+        sampling, roles = rows.origin.sampling().with_heaviest(), encoder.roles(expanded)
         return Sample(features, scores, is_held_out, sampling, by_class, is_kept, task.classes, roles)
 
     if task.options.joint:
@@ -106,8 +107,9 @@ def _setting(encoder: RowEncoder, rows: Rows, alpha: float) -> Setting:
     needed = rows_needed(alpha / task.sides)  # smaller ones have infinite thresholds
     return Setting(
         claim=task.claim,
-        averaging=() if task.form.has_positions and rows.origin.cluster is not None else task.averaging,
+        averaging=(*task.averaging, *_limits(encoder, rows)),
         has_clusters=rows.origin.cluster is not None,
+        has_several_rows=rows.origin.stands_for is not None,
         has_weights=rows.origin.importance is not None,
         has_groups=any(extractor.is_group for extractor in encoder.extractors),
         by_class=task.options.by_class,
@@ -115,3 +117,15 @@ def _setting(encoder: RowEncoder, rows: Rows, alpha: float) -> Setting:
         has_classes=task.classes > 0,
         smallest_group=min((size for size in sizes if size >= needed), default=None),
     )
+
+
+def _limits(encoder: RowEncoder, rows: Rows) -> Iterator[str]:
+    """What else narrows the promise."""
+    task = encoder.task
+    if rows.scored.scores.isnan().any():
+        if task.options.joint:
+            yield "Only the targets that are present count, so a sample with none missing gets less."
+        else:
+            yield "That is for targets like those that were not missing."
+    if task.is_randomized and len(encoder.options.alphas) > 1:
+        yield "The levels nest by repeating their random draws, so an input that repeats exactly may get less."

@@ -90,7 +90,7 @@ class Options:
     @property
     def may_share_head(self) -> bool:
         """Features that the user chose by name get a head for each target, with all that this proves."""
-        return self.is_default and self.threshold.floor is None
+        return self.is_default and all(each.is_optional for each in self.maps) and self.threshold.floor is None
 
     @property
     def uses_penultimate(self) -> bool:

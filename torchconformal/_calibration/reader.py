@@ -1,17 +1,21 @@
 """From a batch to an observation: the model's output, its penultimate features, and the target."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 from tqdm.auto import tqdm
 
+from .._checks import is_table
 from .._identifiers import as_clusters, as_weights
 from .._model.batches import Batch, split_batch
 from .._model.calls import Call, Signature, column_names, is_array
 from .._model.copies import device_of
 from .._model.layers import LayerCall, LayerCalls, LayerWatch
+from .._model.outputs import output_parts
 from .._model.positions import Layout, nearest_cells
 from .._model.readout import Readout
 from .._randomness import preserved_random_state
@@ -42,6 +46,7 @@ class BatchReader:
         self._seeks_layer = options.uses_penultimate or wants_layer
         if self.readout is not None:
             self._seeks_layer = wants_layer and self.readout.layer is None
+        self._takes_frames = None if self.readout is None else not self.readout.converts_arrays
         self._task, self._columns = options.task, self.readout.columns if self.readout else None
 
     def read_all(self, model: nn.Module, loader: Iterable[Any], label: str) -> Iterator[tuple[Observation, Batch]]:
@@ -56,8 +61,17 @@ class BatchReader:
             for index, raw in enumerate(with_progress(loader, label)):
                 batch = self.split(raw)
                 if len(batch.target):
-                    batch = batch._replace(call=batch.call.to(device))
+                    batch = batch._replace(call=self._placed(model, batch.call, device))
                     yield self.observe(model, batch, *self.run(model, batch.call), index), batch
+
+    def _placed(self, model: nn.Module, call: Call, device: torch.device) -> Call:
+        """A data frame becomes a tensor, unless the model itself takes frames."""
+        if self._takes_frames is None:
+            self._takes_frames = False
+            if any(map(is_table, tree_leaves(call))):
+                with torch.no_grad(), suppress(Exception):
+                    self._takes_frames = bool(output_parts(call.to(device, keeps_frames=True).run(model)))
+        return call.to(device, self._takes_frames)
 
     def split(self, batch: Any) -> Batch:
         split = split_batch(batch, self.options.batches, self.signature)
@@ -86,7 +100,7 @@ class BatchReader:
         count, readout = len(batch.target), self.readout
         if readout is None:
             readout, self._task = discover_output(self.options, batch, returned, calls)
-            readout = readout._replace(columns=self._columns)
+            readout = readout._replace(columns=self._columns if readout.converts_arrays else None)
         output = one_row_each(readout.output(returned, self.options.output), count).detach()
         if self._seeks_layer:
             readout = discover_layer(model, self.options, readout, self._named, output, calls)
@@ -112,15 +126,14 @@ class BatchReader:
 
     def _by_position(self, whole: Observation, layout: Layout, call: LayerCall | None) -> Observation:
         """A row for each of a few positions. Only those leave the model's device."""
-        assert self._task is not None
         output, grid = whole.seen.output, layout.grid(whole.seen.output)
-        if TASKS[self._task].layout(self.options.for_task(self._task).sets, output, whole.target) is None:
+        has_channels_first = layout.target_has_channels_first and whole.target.ndim > layout.axes + 1
+        if whole.target.shape[1 + has_channels_first :][: layout.axes] != grid:
             raise ValueError(
-                f"Outputs must have the same form in every batch, but one has shape {tuple(output.shape)}."
+                f"A batch has an output of shape {tuple(output.shape)}, but targets of shape "
+                f"{tuple(whole.target.shape)}. Each position needs a target, in the same form in every batch."
             )
-        target = layout.by_position(
-            whole.target.cpu(), whole.target.ndim > layout.axes + 1 and layout.has_channels_first
-        )
+        target = layout.by_position(whole.target.cpu(), has_channels_first)
         target = target[..., None] if target.ndim == 2 else target
         with torch.device("cpu"):
             sample, place, stands_for = self._kept_positions(target)

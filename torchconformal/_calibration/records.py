@@ -38,8 +38,10 @@ class Origin(NamedTuple):
 
     def sampling(self) -> Sampling:
         """Without the user's clusters, the rows of one sample are a cluster."""
-        has_siblings = self.cluster is None and self.stands_for is not None
-        return Sampling(self.position if has_siblings else self.cluster, self.stands_for, self.importance)
+        sample = None if self.stands_for is None else self.position
+        if self.cluster is None:
+            return Sampling(sample, self.stands_for, self.importance)
+        return Sampling(self.cluster, self.stands_for, self.importance, sample)
 
     def is_held_out(self, seed: int) -> Tensor:
         return Sampling(self.cluster).held_out(self.position, seed)

@@ -67,7 +67,8 @@ def audit(
         for kind, name, entries, target, member in _lines(audited, task, sources.names, class_names, seed):
             if len(rows := entries.rows_of(target, member)):
                 sampling, outcomes = entries.sampling(target, rows), entries.outcomes
-                coverage = estimate(outcomes.covered[rows, target], sampling, _promised(calibration, kind), false_alarm)
+                promised = _promised(calibration, kind, has_clusters=sampling.cluster is not None)
+                coverage = estimate(outcomes.covered[rows, target], sampling, promised, false_alarm)
                 weight = sampling.weights(len(rows))
                 measured.append(
                     (kind, name, coverage, float(weight @ outcomes.sizes.size[rows, target].double() / weight.sum()))
@@ -95,11 +96,13 @@ def audit(
         )
 
 
-def _promised(calibration: FinishedCalibration, kind: str) -> float:
+def _promised(calibration: FinishedCalibration, kind: str, has_clusters: bool) -> float:
     """With a floor, only the whole, and the classes under `by_class`, are promised `1 - alpha`."""
-    options = calibration.encoder.options
-    is_in_full = options.threshold.floor is None or kind == "overall" or (kind == "class" and options.sets.by_class)
-    return 1 - calibration.levels[0].alpha if is_in_full else float(options.threshold.floor or 0)
+    options, level = calibration.encoder.options, calibration.levels[0]
+    if kind == "overall" and options.sets.by_class and level.summary.correction == "order-statistic" and has_clusters:
+        return 0.0  # each class weighs its clusters in its own way, so together they promise nothing
+    is_in_full = kind == "overall" or (kind == "class" and options.sets.by_class)
+    return 1 - level.alpha if is_in_full or options.threshold.floor is None else options.threshold.floor
 
 
 def _lines(

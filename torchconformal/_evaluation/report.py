@@ -123,7 +123,9 @@ class CoverageReport:
         shares = f"Of the sets, {self.empty_share:.1%} are empty, and {self.full_share:.1%} full or infinite."
         if self.unfamiliar_share is not None:
             shares += f" Of the inputs, {self.unfamiliar_share:.1%} are unfamiliar, where about 1% is normal."
-        flags = f"The chance that any of the {len(self.rows)} rows, shown or not, is flagged by mistake is at most {self.false_alarm:g}."
+        flags = (
+            f"The chance that any of the {len(self.rows)} rows is flagged by mistake is at most {self.false_alarm:g}."
+        )
         return [shares, SEARCHES, flags, self.guarantee]
 
     def _table(self) -> list[tuple[str, ...]]:

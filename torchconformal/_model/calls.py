@@ -19,9 +19,9 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 
-    def to(self, device: torch.device) -> "Call":
+    def to(self, device: torch.device, keeps_frames: bool = False) -> "Call":
         """Arrays and data frames become tensors on the way."""
-        return self._map(lambda value: _move(value, device))
+        return self._map(lambda value: value if keeps_frames and is_table(value) else _move(value, device))
 
     def with_tensors(self, device: torch.device) -> "Call":
         """Only arrays and data frames are moved."""

@@ -100,6 +100,7 @@ class Task(ABC):
     claim: str  # what the guarantee says, with `{share}` for such as "at least 90%"
     averaging: tuple[str, ...] = ()  # sentences on what that is a share of
     suits_learning = False  # whether "auto" learns the difficulty of inputs
+    is_randomized = False
     has_quick_confidence = False
     classes = 0
     targets = 1
@@ -168,7 +169,8 @@ class Task(ABC):
             fits = shape == (1,) or tuple(output.shape) == shape
         if not fits:
             raise ValueError(
-                f"The model's output has shape {tuple(output.shape)}, but it was calibrated with rows of shape {shape}."
+                f"The model's output has shape {tuple(output.shape)}, but it was calibrated with rows of shape "
+                f"{shape}. If a regression's length varies, pad its outputs, and its targets with NaN."
             )
         return output if output.ndim > len(shape) else output.reshape(-1, *shape)
 

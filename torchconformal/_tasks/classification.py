@@ -37,7 +37,7 @@ class Classification(LabelSetTask):
         super().__init__(options, alpha, form, classes=max(2, form.shape[0]))
         assert isinstance(options.score, ClassificationScore)
         self.score, self.has_quick_confidence = options.score, form.is_default and options.score == NLL()
-        self._quick_confidence = QuickConfidence.at(alpha)
+        self._quick_confidence, self.is_randomized = QuickConfidence.at(alpha), options.score.randomized
         self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
 
     def on(self, device: torch.device) -> Self:

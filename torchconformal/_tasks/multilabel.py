@@ -123,7 +123,7 @@ class Multilabel(LabelSetTask):
         if not isinstance(sets, LabelSets) or target is None:
             return False
         shape = as_tensor("The labels", target).shape
-        return math.prod(shape) == sets.mask.numel() and len(shape) > 1
+        return math.prod(shape) == sets.mask.numel() and (len(shape) > 1 or sets.mask.shape[1:] == (1,))
 
     @classmethod
     def judge(cls, sets: LabelSets, target: Any) -> Outcomes:

@@ -64,7 +64,7 @@ class Regression(Task):
         shape, wanted = without_ones(output.shape[1:]), without_ones(target.shape[1:])
         outputs = output.shape[1:].numel() // max(1, target.shape[1:].numel())
         is_enough = outputs == options.score.outputs or (options.score.takes_more_outputs and outputs > 2)
-        is_map = not options.joint and (target.ndim > 3 or (target.ndim == 3 and min(target.shape[1:]) >= MIN_MAP_SIDE))
+        is_map = not options.joint and _is_map(target)
         if is_enough and shape == without_ones([*wanted, outputs]) and not is_map:
             return None
         grid = tuple(target.shape[2:] if target.ndim > 3 else target.shape[1:])
@@ -166,13 +166,22 @@ class Regression(Task):
 
     @classmethod
     def judge(cls, sets: Intervals, target: Any) -> Outcomes:
+        each = cls._judge_each_target(sets, target)
+        if not _is_map(sets.lower):
+            return each
+        # The pixels of a map are its sample's entries, and not targets of their own.
+        covered, counts, *sizes = (column.reshape(-1, 1) for column in (each.covered, each.counts, *each.sizes))
+        return Outcomes(covered, counts, Sizes(*sizes), each.source.repeat_interleave(each.covered.shape[1]))
+
+    @classmethod
+    def _judge_each_target(cls, sets: Intervals, target: Any) -> Outcomes:
         covered, values = _by_target(sets.covers(target)), _by_target(as_targets(target, sets.lower.shape))
         reject_rows("The targets", values.isinf().any(1))
         counts = (~values.isnan()).to(covered.device).float()
         return Outcomes(covered.float(), counts, cls.sizes(sets), torch.arange(len(covered), device=covered.device))
 
     def outcomes(self, sets: Intervals, target: Any) -> Outcomes:
-        each = self.judge(sets, target)
+        each = self._judge_each_target(sets, target)
         if not self.options.joint:
             return each
         is_missing, (size, is_empty, is_full) = each.counts == 0, each.sizes
@@ -213,6 +222,10 @@ class Regression(Task):
                 f"The calibration target {float(target[is_outside][0]):g} is outside target_range={(low, high)}, so "
                 "no interval could cover it. Widen the range, or check that it is in the targets' units."
             )
+
+
+def _is_map(target: Tensor) -> bool:
+    return target.ndim > 3 or (target.ndim == 3 and min(target.shape[1:]) >= MIN_MAP_SIDE)
 
 
 def _by_target(values: Tensor) -> Tensor:

@@ -33,8 +33,9 @@ class Calibration:
 
 def record(fits: Sequence[RuleFit], n: int, options: ThresholdOptions, setting: Setting) -> Calibration:
     # Heads can differ when one target's features are constant; the weakest speaks for all.
-    weakest = max(fits, key=lambda fit: (fit.correction not in ("order-statistic", "holdout"), fit.rank))
-    return Calibration(
+    finite = [fit for fit in fits if not fit.rule.is_infinite]
+    weakest = max(finite or fits, key=lambda fit: (fit.correction not in ("order-statistic", "holdout"), fit.rank))
+    calibration = Calibration(
         n=n,
         rank=max(fit.rank for fit in fits),
         level=min(fit.level for fit in fits),
@@ -42,3 +43,6 @@ def record(fits: Sequence[RuleFit], n: int, options: ThresholdOptions, setting: 
         correction=weakest.correction,
         guarantee=guarantee(weakest, n, options, setting),
     )
+    if 0 < len(finite) < len(fits):
+        return calibration.with_caveat("Some targets have too few calibration samples, and get infinite intervals.")
+    return calibration

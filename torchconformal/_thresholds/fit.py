@@ -15,6 +15,7 @@ from .linear import Head, fit_and_shift, fit_plain, whiten
 from .literal import fit_literal
 from .options import FULL, ThresholdOptions
 from .order_statistics import order_statistic, order_statistic_by_cell
+from .rare_groups import guard_rare_groups
 from .refined import Familiarity, RefinedRule, group_shifts, head_columns, least_fitted, small_groups, uncovered_scores
 from .sample import Sample
 from .static import RuleFit, fit_cells, fit_static, for_each_row, is_partition, order_statistics
@@ -34,6 +35,11 @@ class _Checked(NamedTuple):
 
 def fit_rule(sample: Sample, options: ThresholdOptions) -> RuleFit:
     _warn_of_infinite_scores(sample.scores)
+    fit = _fit(sample, options)
+    return fit if fit.has_cells else fit._replace(rule=guard_rare_groups(fit.rule, sample, options.head_alpha))
+
+
+def _fit(sample: Sample, options: ThresholdOptions) -> RuleFit:
     columns = sample.features.shape[1] - (sample.roles.hidden if sample.roles else 0)
     own = sample._replace(features=sample.features[:, :columns])
     static = order_statistic(sample.scores.double(), sample.sampling, options.alpha, options.delta)

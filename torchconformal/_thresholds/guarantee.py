@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .options import FULL, ThresholdOptions
-from .rules import CellRule
 from .static import RuleFit
 
 # A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
@@ -18,6 +17,7 @@ class Setting(NamedTuple):
     claim: str = "{share} of scores are within their threshold"
     averaging: tuple[str, ...] = ()  # sentences on what the share is a share of, where rows are not plain samples
     has_clusters: bool = False
+    has_several_rows: bool = False  # a sample has, as its positions or its true labels
     has_weights: bool = False
     has_groups: bool = False
     by_class: bool = False
@@ -43,13 +43,15 @@ def _proved(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterat
     scopes = []
     if setting.by_class:
         scopes.append("for every true class")
-    if isinstance(fit.rule, CellRule):
+    if fit.has_cells:
         scopes.append("in every group")
     elif fit.correction in FULL and fit.rule.width:
         scopes.append("in every group that the features span")
     scope = f", {' and '.join(scopes)}" if scopes else ""
     yield f"Proved: {setting.claim.format(share='at least ' + percent(1 - options.alpha))}{scope}."
 
+    if scopes and (setting.has_clusters or setting.has_several_rows):
+        yield "That is promised for each of them, and not for all rows together."
     if options.delta is None:
         yield "That is an average over calibration samples, so yours may fall a little to either side."
     else:
@@ -58,7 +60,7 @@ def _proved(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterat
 
     if fit.correction == "full-randomized":
         yield "It is no more than that, unless scores tie or sets are enlarged."
-    elif isinstance(fit.rule, CellRule):
+    elif fit.has_cells:
         yield "Hard inputs within a group may get less."
     elif fit.correction == "holdout":
         yield f"Hard inputs and groups get about {percent(options.floor or 1 - options.alpha)}, by estimate only."
@@ -95,7 +97,7 @@ def _estimated(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting
 def _averaging(setting: Setting) -> Iterator[str]:
     yield from setting.averaging
     if setting.has_clusters:
-        yield "The share is taken within a new cluster, and then averaged over clusters: a single one may get less."
+        yield "Samples are averaged within a new cluster, and then over clusters: a single cluster may get less."
     if setting.has_weights:
         yield "Samples count by their weights, and no new sample may weigh more than the heaviest one in calibration."
 

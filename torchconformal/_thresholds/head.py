@@ -113,7 +113,7 @@ def fit_threshold(
         sampling = Sampling(
             cluster=None if clusters is None else as_clusters(clusters, len(scores)),
             importance=None if weights is None else as_weights(weights, len(scores)),
-        )
+        ).with_heaviest()
         options.check_sampling(has_clusters=clusters is not None, has_weights=weights is not None)
         is_held_out = sampling.held_out(torch.arange(len(scores)), options.seed)
         sample = Sample(features, scores, is_held_out, sampling)

@@ -86,10 +86,10 @@ def _weighted_order_statistic(scores: Tensor, sampling: Sampling, alpha: float, 
     """Conformal risk control (Angelopoulos et al., 2024): the new draw counts as missed, and as the heaviest."""
     if len(scores) == 0:
         return math.inf
-    weight, (number, draws) = sampling.weights(len(scores)), sampling.draws(len(scores))
+    weight, draws = sampling.weights(len(scores)), sampling.draws(len(scores))[1]
     total = float(weight.sum())
     if delta is None:
-        needed = (1 - alpha) * (total + float(number.bincount(weight).max()))
+        needed = (1 - alpha) * (total + (1.0 if sampling.heaviest is None else float(sampling.heaviest[0])))
     else:
         needed = total * (1 - _tolerable_risk(draws, alpha, delta))
     ordered, order = scores.sort()

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._checks import warn
 from .._randomness import Stream, generator
 from .fit import fit_rule
 from .options import FULL, ThresholdOptions
+from .order_statistics import rows_needed
 from .rules import Rule, round_up
 from .sample import Sample
 from .static import RuleFit, order_statistics
@@ -55,7 +57,10 @@ def fit_jointly(sample: Sample, scores: Tensor, options: ThresholdOptions) -> Ru
     if fit.correction in ("order-statistic", *FULL) and not fit.rule.is_infinite:
         # These come with a proof, which needs rows that had no say in the scales.
         fit = fit_rule(sample.subset(sample.is_held_out), options)
-    return fit._replace(rule=PooledRule(fit.rule, low, unit, torch.zeros_like(low)))
+    is_rare = (~scores.isnan()).sum(0) < rows_needed(options.alpha)
+    if is_rare.any() and not fit.rule.is_infinite:
+        warn(f"Too few calibration samples have {int(is_rare.sum())} of the targets. Their intervals are infinite.")
+    return fit._replace(rule=PooledRule(fit.rule, low, unit, torch.zeros_like(low).masked_fill(is_rare, torch.inf)))
 
 
 def fit_shared(sample: Sample, scores: Tensor, options: ThresholdOptions) -> RuleFit:

@@ -14,8 +14,17 @@ class Sampling(NamedTuple):
     """Which rows are independent draws, and how much each counts. With no fields, each is one draw."""
 
     cluster: Tensor | None = None  # n ids; rows that share one came from the same draw
-    stands_for: Tensor | None = None  # n: how many of its cluster's rows this one represents, if not all were kept
+    stands_for: Tensor | None = None  # n: how many of its sample's rows this one represents, if not all were kept
     importance: Tensor | None = None  # n, the user's weights
+    sample: Tensor | None = None  # n ids, where a cluster has several samples and each has several rows
+    heaviest: Tensor | None = None  # n, all equal: the largest weight of the whole data, which any subset keeps
+
+    def with_heaviest(self) -> Self:
+        return (
+            self
+            if self.importance is None
+            else self._replace(heaviest=self.importance.max().expand_as(self.importance))
+        )
 
     @property
     def is_plain(self) -> bool:
@@ -29,10 +38,12 @@ class Sampling(NamedTuple):
         return number, len(ids)
 
     def weights(self, rows: int) -> Tensor:
-        """The rows of a cluster share a weight of 1, before the user's weights."""
+        """The samples of a cluster share a weight of 1, and their rows share theirs, before the user's weights."""
         weight = torch.ones(rows, dtype=torch.float64) if self.stands_for is None else self.stands_for.double()
-        number, _ = self.draws(rows)
-        weight = weight / number.bincount(weight)[number] if rows else weight
+        for ids in (self.sample, self.cluster):
+            if ids is not None and rows:
+                number = ids.unique(return_inverse=True)[1]
+                weight = weight / number.bincount(weight)[number]
         return weight if self.importance is None else weight * self.importance
 
     def effective_size(self, rows: int) -> int:
@@ -57,6 +68,7 @@ class ColumnRoles(NamedTuple):
 
     is_noisy: Tensor  # p: from the penultimate layer, whose numbers move with the batch size and precision
     is_group: Tensor  # p: the indicator of a group that the user named
+    is_rare: Tensor  # p: of a group that has been found too small for any head
     hidden: int  # this many more columns follow the p, and only the learner of difficulty reads them
     learns: bool
 

@@ -21,6 +21,7 @@ class RuleFit(NamedTuple):
     shift: float
     in_sample_coverage: float
     fitted: Tensor | None = None  # n: each row's threshold before any refinement, if it is one number
+    has_cells: bool = False  # each disjoint group has its own order statistic
 
 
 def fit_static(sample: Sample, options: ThresholdOptions) -> RuleFit:
@@ -45,7 +46,9 @@ def fit_cells(sample: Sample, options: ThresholdOptions) -> RuleFit:
     is_present = cell.bincount(minlength=cells) > 0
     warn_of_rare("groups (by column)", (is_rare & is_present).nonzero()[:, 0], needed)
     coverage = sample.coverage(thresholds[cell])
-    return RuleFit(CellRule(thresholds), "order-statistic", int(is_present.sum()), options.alpha, 0.0, coverage)
+    return RuleFit(
+        CellRule(thresholds), "order-statistic", int(is_present.sum()), options.alpha, 0.0, coverage, has_cells=True
+    )
 
 
 def order_statistics(

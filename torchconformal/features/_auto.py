@@ -40,6 +40,8 @@ class AutoPCA(PCA):
 
 @dataclass(frozen=True)
 class AutoConfidence(Confidence):
+    is_optional = True
+
     def prepare(self, pilot: View, seed: int) -> Extractor:
         if pilot.quick_confidence is not None:
             return _UnlessTiny(QuickConfidenceColumns())

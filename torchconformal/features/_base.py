@@ -79,6 +79,10 @@ class Extractor(Storable, ABC):
         """Whether the span of the features depends on the calibration inputs."""
         return False
 
+    def rare_columns(self, width: int) -> list[bool]:
+        """Which columns stand for groups that `is_unknown` turns away."""
+        return [False] * width
+
     @property
     def group_sizes(self) -> list[int]:
         """The number of calibration rows in each group that has a column here."""

@@ -92,7 +92,7 @@ class _UncountedGroups(SuppliedColumns):
             ids, (row, group) = torch.arange(reduced.shape[1]), reduced.nonzero().unbind(1)
             draw = draw[row]
         counts = ((draw * len(ids) + group).unique() % len(ids)).bincount(minlength=len(ids))
-        needed = rows_needed(min(census.alphas))
+        needed = rows_needed(max(census.alphas))
         warn_of_rare("groups", ids[counts < needed], needed)
         return GroupIndicators(self.shape, ids, counts, is_rare=counts < needed)
 
@@ -113,6 +113,9 @@ class GroupIndicators(SuppliedColumns):
         if reduced.ndim == 1:
             return ~((reduced[:, None] == self.ids) & ~self.is_rare).any(1)
         return (reduced & self.is_rare).any(1)
+
+    def rare_columns(self, width: int) -> list[bool]:
+        return self.is_rare.tolist()
 
     @property
     def group_sizes(self) -> list[int]:
