@@ -46,7 +46,9 @@ def test_compile(part):
     plain = classifier()
     plain.load_state_dict(getattr(module.network, "_orig_mod", module.network).state_dict())
     assert_calibrated_for(copy.deepcopy(callbacks[0].predictor), plain)
-    assert torch.compile(torch.compiler.is_compiling, backend="eager", fullgraph=True)()  # compiling is back on
+    assert torch.compile(lambda x: x + torch.compiler.is_compiling(), backend="eager", fullgraph=True)(
+        torch.zeros(())
+    )  # compiling is back on
 
 
 def test_the_predictor_exports():

@@ -184,7 +184,8 @@ def layer_name(model: nn.Module, layer: str | nn.Module) -> str:
 
 
 def first_argument(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    return next(iter((*args, *kwargs.values())), None)
+    values = [*args, *kwargs.values()]
+    return values[0] if values else None
 
 
 def _is_pointwise(module: nn.Module) -> bool:

@@ -112,7 +112,7 @@ class Classification(LabelSetTask):
             return self._read_quickly(output)
         logits = self._logits(widen(output))
         logits = logits.masked_fill(logits <= MASKED_LOGIT, -math.inf)
-        scores = self.score(logits, draw(logits) if draw and self.score.randomized else 1.0)
+        scores = self.score(logits, draw(logits) if draw is not None and self.score.randomized else 1.0)
         if scores.shape != logits.shape:
             raise ValueError(f"A score must map B x K logits to B x K, got shape {tuple(scores.shape)}.")
         return Reading(logits, widen(scores).masked_fill(logits == -math.inf, math.inf))

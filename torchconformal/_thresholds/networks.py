@@ -18,9 +18,9 @@ FOLDS = 5
 HIDDEN = (32, 16)
 BATCH_ROWS = 128
 # A short schedule is what keeps the networks from overfitting, and their cost from growing with the sample.
-MIN_STEPS, MAX_STEPS, MAX_EPOCHS = 20, 150, 16
+MIN_STEPS, MAX_STEPS, MAX_EPOCHS = 20, 300, 16
 MAX_TRAINED_ROWS = MAX_STEPS * BATCH_ROWS
-LEARNING_RATE = 0.01
+LEARNING_RATE = 0.02
 MOMENTUM, VARIANCE_MEMORY, AVERAGE_MEMORY = 0.9, 0.99, 0.9
 MIN_VARIANCE = 1e-2
 INITIAL_GAIN = 0.6
