@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-OLDEST := torch==2.8.0 torchvision==0.23.0 lightning==2.5.0 pytorch-lightning==2.5.0
+OLDEST := torch==2.8.0 torchvision==0.23.0 lightning==2.5.3 pytorch-lightning==2.5.3
 
 .PHONY: demo test test-oldest lint wheel benchmark
 

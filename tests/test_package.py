@@ -96,6 +96,7 @@ def test_the_api_reference_names_everything_public():
 
 def test_without_the_extras(tmp_path):
     extras = ("matplotlib", "sklearn", "scikit_learn", "timm", "torchvision", "statsmodels", "safetensors", "PIL")
+    extras += ("transformers",)  # which torchmetrics would import, and which needs safetensors
     for package in Path(sysconfig.get_path("purelib")).iterdir():
         if not package.name.startswith(extras):
             (tmp_path / package.name).symlink_to(package)

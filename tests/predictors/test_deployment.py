@@ -122,9 +122,13 @@ def test_stale_weights_are_not_exported(x, strict):
 
 def test_the_full_method_says_that_it_cannot_be_exported(x):
     predictor = build("full")
-    for attempt in (lambda: torch.export.export(predictor, (x,)), lambda: torch.compile(predictor, fullgraph=True)(x)):
-        with pytest.raises(Exception, match="cannot be exported or compiled"):
-            attempt()
+    with pytest.raises(Exception, match="cannot be exported or compiled"):
+        torch.export.export(predictor, (x,))
+    # The oldest compiler that we support reports an exception without its text.
+    with pytest.raises(
+        Exception, match="cannot be exported or compiled" if torch.__version__ >= "2.9" else "RuntimeError"
+    ):
+        torch.compile(predictor, fullgraph=True)(x)
 
 
 @pytest.mark.parametrize("kind", ["default", "groups", "randomized", "full", "signed"])

@@ -32,7 +32,6 @@ class LayerCall(NamedTuple):
     def width(self) -> int:
         return getattr(self.layer, "out_features", getattr(self.layer, "out_channels", 0))
 
-    @property
     def is_sequence(self) -> bool:
         return self.value is not None and self.value.ndim == 3 and not isinstance(self.layer, CONVOLUTIONS)
 
@@ -41,7 +40,7 @@ class LayerCall(NamedTuple):
         assert self.value is not None
         if self.value.ndim < 2:
             return self.value.reshape(-1, getattr(self.layer, "in_features", 1))
-        return self.value if isinstance(self.layer, nn.Linear) or self.is_sequence else self.value.movedim(1, -1)
+        return self.value if isinstance(self.layer, nn.Linear) or self.is_sequence() else self.value.movedim(1, -1)
 
     def pooled(self, pooling: Pooling, output: Tensor) -> Tensor:
         """B x F."""
@@ -104,7 +103,7 @@ class LayerWatch:
 
 
 def with_output(call: LayerCall, output: Any) -> LayerCall:
-    if call.is_sequence and isinstance(output, Tensor) and output.ndim == 3:
+    if call.is_sequence() and isinstance(output, Tensor) and output.ndim == 3:
         return LayerCall(call.layer, call.value, output.detach()[..., :MATCHED_OUTPUTS].clone(), call.runs)
     return call
 
@@ -124,7 +123,7 @@ def choose_layer(calls: LayerCalls, output: Tensor) -> str | None:
 
 def choose_pooling(call: LayerCall, output: Tensor) -> Pooling | None:
     """None for a sequence whose mean could include padding, and of which no single position is returned."""
-    if not call.is_sequence or call.on_grid().shape[1] == 1:
+    if not call.is_sequence() or call.on_grid().shape[1] == 1:
         return "mean" if call.first_outputs is None or call.width != output[0].numel() else "selected"
     if call.width * call.on_grid().shape[1] == output[0].numel():  # every position is returned, as in a forecast
         return "mean"
@@ -142,7 +141,7 @@ def choose_layer_with_positions(calls: LayerCalls, rows: int, grid: Sequence[int
 def fits_grid(call: LayerCall, grid: Sequence[int]) -> bool:
     """A map can be resized. A sequence cannot: its positions would shift with the padding."""
     own = tuple(call.on_grid().shape[1:-1])
-    return own == tuple(grid) if call.is_sequence else len(own) in (0, len(grid))
+    return own == tuple(grid) if call.is_sequence() else len(own) in (0, len(grid))
 
 
 def no_layer_error(model: nn.Module) -> ValueError:

@@ -29,7 +29,7 @@ TARGET_OFFSET = 0.05
 OUTPUT_RANGE = (-8.0, 4.0)
 # Kinks of the loss and of the ReLUs are rounded over 1 / SHARPNESS in the gradient. Otherwise a rounding error in
 # one input, as from another batch size, would flip a sign and grow into a visibly different network.
-SHARPNESS = 4.0
+SHARPNESS = 2.0
 
 
 @dataclass(eq=False)
