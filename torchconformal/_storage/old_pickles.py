@@ -8,8 +8,11 @@ from .._records import State
 from .format import FORMAT, MAP_CLASSES, SCORE_CLASSES, PickledPredictor, checked, describe, without_functions
 from .migrations import ADDED_OPTIONS
 
-# Under `torchconformal._predictors`. Names that still exist elsewhere resolve by themselves.
-REMOVED_MODULES = ("batches", "encoder", "fitted", "layers", "options", "results", "shadow", "tasks", "weights")
+# Names that still exist resolve by themselves. The callback's parts turn up where a module holds its callback.
+REMOVED_MODULES = {
+    "_predictors": ("batches", "encoder", "fitted", "layers", "options", "results", "shadow", "tasks", "weights"),
+    "_lightning": ("calibrator", "keeper"),
+}
 
 
 class Removed:
@@ -27,8 +30,8 @@ class _RemovedModule(ModuleType):
 
 
 def register_removed_modules() -> None:
-    for name in REMOVED_MODULES:
-        sys.modules[f"torchconformal._predictors.{name}"] = _RemovedModule(name)
+    for package, names in REMOVED_MODULES.items():
+        sys.modules.update({f"torchconformal.{package}.{name}": _RemovedModule(name) for name in names})
 
 
 def take_predictor(attributes: dict[str, Any]) -> PickledPredictor:
