@@ -74,7 +74,7 @@ def forward() -> Iterator[Row]:
     loader = ((torch.randn(200, 3, 32, 32), torch.randint(1000, (200,))) for _ in range(32))
     predictor = tc.ConformalClassifier(model).calibrate(loader)
     with torch.no_grad():
-        yield overhead("Forward, ResNet-50, 32 x 224 px", lambda: predictor(images), lambda: model(images), 40)
+        yield overhead("Forward, ResNet-50, 32 x 224 px", lambda: predictor(images), lambda: model(images), 14)
 
 
 class Validated(lightning.LightningModule):
@@ -103,7 +103,7 @@ def validation() -> Iterator[Row]:
         trainer.validate(module, torch.utils.data.DataLoader(dataset, batch_size=128), verbose=False)
 
     work = f"Validation epoch, ResNet-18, {ROWS:,} x 32 px"
-    yield overhead(work, lambda: validate(tc.ConformalCallback()), validate, 30)
+    yield overhead(work, lambda: validate(tc.ConformalCallback()), validate, 14)
 
 
 def overhead(work: str, ours: Callable[[], object], bare: Callable[[], object], pairs: int) -> Row:

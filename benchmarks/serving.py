@@ -1,4 +1,4 @@
-"""What each request costs, and what many classes or targets add to a calibration. All on one thread."""
+"""What each request costs, and what many classes, targets or pixels add to a calibration. Times are on one thread."""
 
 import subprocess
 import sys
