@@ -5,7 +5,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, StochasticWeightAveraging
 from torch import nn
-from torch.optim.swa_utils import get_ema_avg_fn
+from torch.optim.swa_utils import SWALR, get_ema_avg_fn
 
 import torchconformal as tc
 
@@ -55,6 +55,8 @@ def test_every_checkpoint_and_the_final_weights_have_their_own_calibration(tmp_p
 
     held_out = FRESH if own_data else HELD_OUT
     assert_calibrated_for(callback.predictor, module, held_out)
+    if setup.startswith("SWA") and "state_dict" not in vars(SWALR):
+        pytest.skip("this torch pickles a method of SWA's scheduler, so weights_only=True refuses the checkpoints")
     paths = list(tmp_path.glob("*.ckpt"))
     assert paths
     for path in paths:

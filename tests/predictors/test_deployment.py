@@ -9,6 +9,7 @@ import pytest
 import torch
 from torch import nn
 from torch._subclasses import FakeTensorMode
+from torch.torch_version import TorchVersion
 
 import torchconformal as tc
 from torchconformal import _devices
@@ -85,11 +86,21 @@ def test_compile_without_graph_breaks(predictor, x):
     assert_same(torch.compile(predictor, fullgraph=True, backend="aot_eager")(x)[:2], predictor(x)[:2])
 
 
+def test_compiling_warns_where_inductor_drops_the_check(x, monkeypatch):
+    predictor = build("default")
+    monkeypatch.setattr(torch, "__version__", TorchVersion("2.8.0"))
+    torch.compiler.reset()
+    with pytest.warns(UserWarning, match="Inductor removes the check"):
+        torch.compile(predictor, fullgraph=True, backend="eager")(x)
+
+
 @pytest.mark.skipif(shutil.which("g++") is None, reason="Inductor needs a C++ compiler")
 def test_inductor_serves_the_same_sets_and_notices_new_weights(x):
     predictor = build("default")
     compiled = torch.compile(predictor, fullgraph=True)
     assert_same(compiled(x)[:2], predictor(x)[:2])
+    if torch.__version__ < "2.9":
+        pytest.skip("this Inductor drops assertions, and compiling warns of it")
     predictor.model[4].bias.data += 1
     with pytest.raises(RuntimeError, match="weights have changed"):
         compiled(x)

@@ -2,6 +2,7 @@
 
 import hashlib
 import uuid
+import warnings
 import weakref
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
@@ -80,6 +81,7 @@ class WeightGuard:
             _check_while_exporting(self._key)
         elif torch.compiler.is_compiling():
             # Compiled code runs no Python, so the graph itself compares.
+            _warn_if_assertions_are_dropped()
             for parameter, before in self._seen_by_graphs:
                 torch._assert_async((_sparse_view(parameter) == before.to(parameter.device)).all(), STALE)
         elif not thorough and self._snapshot.matches_on_host():
@@ -115,6 +117,15 @@ def _is_exporting() -> bool:
     return torch.compiler.is_exporting()
 
 
+def _warn_if_assertions_are_dropped() -> None:
+    if torch.__version__ < "2.9":
+        warnings.warn(
+            "Before torch 2.9, Inductor removes the check that the weights are the calibrated ones: if they change, "
+            "a compiled predictor loses its coverage without an error. Upgrade torch, or leave the weights alone.",
+            stacklevel=2,
+        )
+
+
 def _check_while_exporting(key: str) -> None:
     """Tracing swaps fake tensors into the model. Its modes are per thread, so another can read the real ones."""
     guard = _guards[key]
@@ -129,7 +140,7 @@ def _check_while_exporting(key: str) -> None:
 
 # What torch.compiler.assume_constant_result does, without importing the compiler: it then runs these
 # functions instead of tracing them.
-for _function in (_is_exporting, _check_while_exporting):
+for _function in (_is_exporting, _warn_if_assertions_are_dropped, _check_while_exporting):
     vars(_function)["_dynamo_marked_constant"] = True
 
 
