@@ -62,6 +62,11 @@ def is_building_graph() -> bool:
     return torch.compiler.is_compiling() or torch._C._is_tracing()
 
 
+def is_faking() -> bool:
+    """Whether tensors are fake, and have shapes but no values."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Autocast leaves float64 alone, but would round the float32 that other devices work in."""
     is_exposed = working_dtype(device) != torch.float64 and torch.amp.is_autocast_available(device.type)

@@ -9,7 +9,6 @@ import pytest
 import torch
 from torch import nn
 from torch._subclasses import FakeTensorMode
-from torch.torch_version import TorchVersion
 
 import torchconformal as tc
 from torchconformal import _devices
@@ -86,12 +85,18 @@ def test_compile_without_graph_breaks(predictor, x):
     assert_same(torch.compile(predictor, fullgraph=True, backend="aot_eager")(x)[:2], predictor(x)[:2])
 
 
-def test_compiling_warns_where_inductor_drops_the_check(x, monkeypatch):
-    predictor = build("default")
-    monkeypatch.setattr(torch, "__version__", TorchVersion("2.8.0"))
-    torch.compiler.reset()
-    with pytest.warns(UserWarning, match="Inductor removes the check"):
-        torch.compile(predictor, fullgraph=True, backend="eager")(x)
+def test_a_compiled_predictor_rules_nothing_out_once_the_weights_have_changed(predictor, x):
+    compiled = torch.compile(predictor, fullgraph=True, backend="aot_eager")
+    assert not rules_nothing_out(compiled(x))
+    for parameter in predictor.parameters():
+        parameter.data += 1
+    assert rules_nothing_out(compiled(x))
+
+
+def rules_nothing_out(sets):
+    if isinstance(sets, tc.Intervals):
+        return bool(sets.lower.isneginf().all() and sets.upper.isposinf().all())
+    return bool(sets.mask.all() and sets.threshold.isposinf().all())
 
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="Inductor needs a C++ compiler")
@@ -99,11 +104,8 @@ def test_inductor_serves_the_same_sets_and_notices_new_weights(x):
     predictor = build("default")
     compiled = torch.compile(predictor, fullgraph=True)
     assert_same(compiled(x)[:2], predictor(x)[:2])
-    if torch.__version__ < "2.9":
-        pytest.skip("this Inductor drops assertions, and compiling warns of it")
     predictor.model[4].bias.data += 1
-    with pytest.raises(RuntimeError, match="weights have changed"):
-        compiled(x)
+    assert rules_nothing_out(compiled(x))
 
 
 def test_export_with_groups_as_an_input():

@@ -39,8 +39,11 @@ class FinishedCalibration:
     def summary(self) -> Calibration:
         return self.levels[0].summary
 
-    def predict(self, seen: ModelView, draw: Draw, cells: Tensor | None = None) -> Sets:
-        """The calibration must be on the device of the output. For `cells`, see `RowEncoder.encode`."""
+    def predict(self, seen: ModelView, draw: Draw, cells: Tensor | None = None, is_stale: Tensor | None = None) -> Sets:
+        """The calibration must be on the device of the output. For `cells`, see `RowEncoder.encode`.
+
+        If the flag `is_stale` is set, every threshold is infinite.
+        """
         with without_autocast(seen.output.device):
             reading, reduced = self.encoder.encode(seen, draw, cells)
             features = self._features(reduced, reading.output)
@@ -50,6 +53,8 @@ class FinishedCalibration:
             for extractor, columns in zip(self.encoder.extractors, reduced, strict=True):
                 if (is_unknown := extractor.is_unknown(columns)) is not None:
                     thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
+            if is_stale is not None:
+                thresholds = [each.masked_fill(is_stale.to(each.device), torch.inf) for each in thresholds]
             return self.encoder.task.build_sets(reading, thresholds, seen.output.dtype)
 
     def for_one_row(self) -> Callable[[Tensor, Tensor | None], Sets | None] | None:

@@ -37,22 +37,18 @@ class WeightSnapshot:
                 elif id(tensor) in sampled:
                     groups[tensor.device, tensor.dtype].append((container, name, *_sample_layout(tensor)))
         self._marks, self._bytes = self._read_marks(), list(map(memoryview.tobytes, self._windows))
-        self._on_host = [(group, _sample(group)) for (device, _), group in groups.items() if device.type == "cpu"]
-        self._on_devices = [(group, _sample(group)) for (device, _), group in groups.items() if device.type != "cpu"]
+        self._samples = [(group, _sample(group)) for (device, _), group in groups.items() if device.type != "meta"]
 
-    def matches_on_host(self) -> bool:
-        """All that can be told without waiting for an accelerator."""
+    def matches(self) -> bool:
+        """However many accelerators hold weights, this reads one flag from them."""
         try:
             # The marks come first: a window may be read only while its tensor is still at that address.
             if self._read_marks() != self._marks or list(map(memoryview.tobytes, self._windows)) != self._bytes:
                 return False
         except RuntimeError:  # an ordinary tensor was replaced by one without an address or a count
             return False
-        return not self._on_host or all(torch.equal(_sample(group), seen) for group, seen in self._on_host)
-
-    def matches_on_devices(self) -> list[Tensor]:
-        """The rest, as flags that stay on their devices. Call this only if `matches_on_host`."""
-        return [(_sample(group) == seen).all() for group, seen in self._on_devices]
+        changes = [(_sample(group) != seen).any() for group, seen in self._samples]
+        return not changes or not torch.stack([change.to(changes[0].device) for change in changes]).any()
 
     def _read_marks(self) -> list[object]:
         if self._are_all_ordinary:  # the usual case, in which asking each tensor what it is would treble the cost

@@ -2,7 +2,6 @@
 
 import hashlib
 import uuid
-import warnings
 import weakref
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch._guards import detect_fake_mode
 
+from .._devices import is_faking
 from .copies import device_of, plain_name
 from .sharding import reshard, whole
 from .snapshots import SAMPLE_ELEMENTS, WeightSnapshot, is_dense
@@ -66,30 +65,27 @@ class WeightGuard:
         self._remember()
 
     def is_fresh(self, thorough: bool = False) -> bool:
-        """This waits for an accelerator, which `check` does not."""
-        if device_of(self.model).type == "meta" or detect_fake_mode() is not None:  # only shapes are computed
-            return True
-        if not thorough and self._snapshot.matches_on_host() and all(self._snapshot.matches_on_devices()):
-            return True
+        if is_faking() or (not thorough and self._snapshot.matches()) or device_of(self.model).type == "meta":
+            return True  # with fake or meta tensors, only shapes are computed
         if fingerprint(self.model) not in self.accepted:
             return False
         self._remember()
         return True
 
-    def check(self, thorough: bool = False) -> None:
-        if torch.compiler.is_compiling() and _is_exporting():
+    def check(self, thorough: bool = False) -> Tensor | None:
+        """Raise if the weights have changed. Compiled code cannot, so it gets a flag that says whether they have.
+
+        Nothing is ever asserted on a device: a failed assertion ends the CUDA context, with all that it holds.
+        """
+        if not torch.compiler.is_compiling():
+            if not self.is_fresh(thorough):
+                raise StaleCalibrationError(STALE)
+        elif _is_exporting():
             _check_while_exporting(self._key)
-        elif torch.compiler.is_compiling():
-            # Compiled code runs no Python, so the graph itself compares.
-            _warn_if_assertions_are_dropped()
-            for parameter, before in self._seen_by_graphs:
-                torch._assert_async((_sparse_view(parameter) == before.to(parameter.device)).all(), STALE)
-        elif not thorough and self._snapshot.matches_on_host():
-            # Reading a flag would make the host wait. The device tests it, before it runs the model.
-            for matches in self._snapshot.matches_on_devices():
-                torch._assert_async(matches, STALE)
-        elif not self.is_fresh(thorough):
-            raise StaleCalibrationError(STALE)
+        elif self._seen_by_graphs:
+            changes = [(_sparse_view(now) != before.to(now.device)).any() for now, before in self._seen_by_graphs]
+            return torch.stack([change.to(changes[0].device) for change in changes]).any()
+        return None
 
     def _remember(self) -> None:
         weights = _named_weights(self.model)
@@ -117,15 +113,6 @@ def _is_exporting() -> bool:
     return torch.compiler.is_exporting()
 
 
-def _warn_if_assertions_are_dropped() -> None:
-    if torch.__version__ < "2.9":
-        warnings.warn(
-            "Before torch 2.9, Inductor removes the check that the weights are the calibrated ones: if they change, "
-            "a compiled predictor loses its coverage without an error. Upgrade torch, or leave the weights alone.",
-            stacklevel=2,
-        )
-
-
 def _check_while_exporting(key: str) -> None:
     """Tracing swaps fake tensors into the model. Its modes are per thread, so another can read the real ones."""
     guard = _guards[key]
@@ -140,7 +127,7 @@ def _check_while_exporting(key: str) -> None:
 
 # What torch.compiler.assume_constant_result does, without importing the compiler: it then runs these
 # functions instead of tracing them.
-for _function in (_is_exporting, _warn_if_assertions_are_dropped, _check_while_exporting):
+for _function in (_is_exporting, _check_while_exporting):
     vars(_function)["_dynamo_marked_constant"] = True
 
 

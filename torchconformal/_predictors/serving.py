@@ -55,13 +55,14 @@ class Server:
     def is_fresh(self, thorough: bool = False) -> bool:
         return self._guard is not None and self._guard.is_fresh(thorough)
 
-    def check_weights(self, thorough: bool = False) -> None:
+    def check_weights(self, thorough: bool = False) -> Tensor | None:
+        """See `WeightGuard.check`."""
         if self._guard is None:
             raise StaleCalibrationError(STALE)
-        self._guard.check(thorough)
+        return self._guard.check(thorough)
 
     def serve(self, call: Call, groups: Any) -> Sets:
-        self.check_weights()
+        is_stale = self.check_weights()
         options, readout = self.calibration.encoder.options, self.calibration.readout
         if readout.spreads_mapping and len(call.args) == 1 and isinstance(call.args[0], Mapping):
             groups = call.args[0].get("groups") if groups is None and options.takes_groups else groups
@@ -82,20 +83,20 @@ class Server:
             supplied = read_supplied(options, self._signature.first_input(call), groups)
             supplied = tuple([None if column is None else to_device(column, output.device) for column in supplied])
             if readout.layout is not None:
-                return self._predict_positions(ModelView(output, None, supplied), readout.layout, layer_call)
+                return self._predict_positions(ModelView(output, None, supplied), readout.layout, layer_call, is_stale)
             penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
             if self._predict_one_row is not None and self._is_one_plain_row(output, penultimate):
                 sets = self._predict_one_row(output, penultimate)
                 if sets is not None:
                     return sets
-            return self.predict(ModelView(output, penultimate, supplied))
+            return self.predict(ModelView(output, penultimate, supplied), is_stale)
 
-    def predict(self, seen: ModelView) -> Sets:
+    def predict(self, seen: ModelView, is_stale: Tensor | None = None) -> Sets:
         """The sets for rows of output that are at hand, on any device."""
         calibration = self.placed_on(seen.output.device)
         seen = ModelView(calibration.encoder.task.shaped(seen.output), seen.penultimate, seen.supplied)
         seen.check(seen.output.shape[0])
-        return calibration.predict(seen, self._draw)
+        return calibration.predict(seen, self._draw, is_stale=is_stale)
 
     def placed_on(self, device: torch.device) -> FinishedCalibration:
         return self._placed if device == self.device else self.calibration.on(device)
@@ -110,7 +111,9 @@ class Server:
             return False
         return output.dtype == torch.float32 and (penultimate is None or penultimate.dtype == torch.float32)
 
-    def _predict_positions(self, whole: ModelView, layout: Layout, layer_call: LayerCall | None) -> Sets:
+    def _predict_positions(
+        self, whole: ModelView, layout: Layout, layer_call: LayerCall | None, is_stale: Tensor | None
+    ) -> Sets:
         output, grid = whole.output, layout.grid(whole.output)
         whole.check(output.shape[0])
         rows = layout.by_position(output, layout.has_channels_first)
@@ -128,7 +131,10 @@ class Server:
         )
         calibration = self.placed_on(output.device)
         sets = calibration.predict(
-            ModelView(calibration.encoder.task.shaped(rows.flatten(0, 1)), penultimate, supplied), self._draw, cells
+            ModelView(calibration.encoder.task.shaped(rows.flatten(0, 1)), penultimate, supplied),
+            self._draw,
+            cells,
+            is_stale,
         )
         return calibration.encoder.task.arrange(sets, layout, grid)
 
