@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := torch==2.8.0 torchvision==0.23.0 lightning==2.5.3 pytorch-lightning==2.5.3
 
-.PHONY: demo test test-oldest lint wheel benchmark
+.PHONY: demo test test-oldest test-integrations lint wheel benchmark
 
 demo: .venv/installed
 	$(BIN)/python -m torchconformal.recipes.quickstart
@@ -15,6 +15,10 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --editable ".[recipes,dev]" $(OLDEST)
 	.venv-oldest/bin/python -m pytest -n 2
+
+# Against real third-party libraries, in an environment of their own.
+test-integrations: .venv-integrations/installed
+	.venv-integrations/bin/python -m pytest -n 2 tests/integrations
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -32,4 +36,9 @@ benchmark: .venv/installed
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --editable ".[recipes,dev]"
+	touch $@
+
+.venv-integrations/installed: pyproject.toml tests/integrations/requirements.txt
+	$(PYTHON) -m venv .venv-integrations
+	.venv-integrations/bin/python -m pip install --editable ".[recipes,dev]" -r tests/integrations/requirements.txt
 	touch $@

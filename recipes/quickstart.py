@@ -39,8 +39,12 @@ def main(argv: Sequence[str] | None = None) -> None:
         module, batches(clean[train], labels[train], size=50, shuffle=True), batches(images[held_out], labels[held_out])
     )
 
+    # Lightning has trained on a GPU if there is one, and then moved the module to the CPU.
+    device = trainer.strategy.root_device
+    module.to(device)
+    print(f"Trained and served on {device}.")
     shown = torch.cat([test[~is_noisy[test]][:3], test[is_noisy[test]][:3]])
-    for index, label_set in zip(shown, adaptive.predictor(images[shown]).labels(), strict=True):
+    for index, label_set in zip(shown, adaptive.predictor(images[shown].to(device)).labels(), strict=True):
         print(f"a {'noisy' if is_noisy[index] else 'clean'} {labels[index]} -> {label_set}")
 
     groups = {"easy": ~is_noisy[test], "hard": is_noisy[test]}

@@ -7,7 +7,8 @@ from hypothesis import settings
 from .models import labelled
 
 os.environ["MPLBACKEND"] = "Agg"
-os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["HF_HUB_OFFLINE"] = os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+os.environ["CUBLAS_WORKSPACE_CONFIG"] = ":4096:8"  # without which cuBLAS refuses deterministic mode
 
 # The tests run in parallel processes, and their tensors are small.
 os.environ["OMP_NUM_THREADS"] = "1"

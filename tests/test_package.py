@@ -24,7 +24,7 @@ LAYERS = [
     {"_model"},
     {"_storage"},
     {"_solvers"},
-    {"_checks", "_devices", "_identifiers", "_randomness", "_records"},
+    {"_checks", "_devices", "_identifiers", "_precision", "_randomness", "_records"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 SOURCES = [path for path in (ROOT / "torchconformal").rglob("*.py") if path != ROOT / "torchconformal/__init__.py"]

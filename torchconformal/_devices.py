@@ -33,6 +33,11 @@ def destination(convert: Callable[[Tensor], Tensor], device: torch.device) -> to
     return convert(torch.empty(0, dtype=torch.float32, device=device)).device
 
 
+def as_current_device(device: torch.device) -> AbstractContextManager[object]:
+    """NCCL sends objects through the current CUDA device, which is the first on every rank unless it has been set."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+
+
 def cpu_by_default() -> AbstractContextManager[object]:
     """Undo `torch.set_default_device`. The context slows every operation, so it is entered only if needed."""
     return nullcontext() if torch.get_default_device() == CPU else CPU

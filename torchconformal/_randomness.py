@@ -29,6 +29,7 @@ class Stream(IntEnum):
     DIFFICULTY = 10
     POSITIONS = 11
     TARGETS = 12
+    ROUNDING = 13
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:

@@ -66,8 +66,14 @@ class Storable:
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        values = {name: cls.from_state(v) if isinstance(v, dict) else v for name, v in state.items() if name != "kind"}
-        record: Self = cls._classes[state["kind"]](**values)
+        """The record is on the CPU, wherever a `map_location` has put its tensors."""
+
+        def restore(value: Any) -> Any:
+            if isinstance(value, dict):
+                return cls.from_state(value)
+            return value.cpu() if isinstance(value, Tensor) else value
+
+        record: Self = cls._classes[state["kind"]](**{name: restore(v) for name, v in state.items() if name != "kind"})
         return record
 
     def on(self, device: torch.device) -> Self:

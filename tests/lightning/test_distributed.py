@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, IterableDataset
 import torchconformal as tc
 
 from ..models import assert_same_sets, share
+from ..scale.launch import use_inference_mode
 from .modules import FRESH, HELD_OUT, Module, assert_calibrated_for, fit, loader, trainer
 
 
@@ -25,9 +26,15 @@ def _loopback(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", next(name for _, name in socket.if_nameindex() if name.startswith("lo")))
 
 
+class AsUnderNccl(DDPStrategy):
+    def setup_environment(self):
+        use_inference_mode()
+        super().setup_environment()
+
+
 def two_processes():
     """A hang becomes a failure."""
-    return {"devices": 2, "strategy": DDPStrategy(start_method="spawn", timeout=datetime.timedelta(seconds=120))}
+    return {"devices": 2, "strategy": AsUnderNccl(start_method="spawn", timeout=datetime.timedelta(seconds=120))}
 
 
 class Stream(IterableDataset):

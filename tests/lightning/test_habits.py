@@ -2,6 +2,7 @@
 
 import random
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import lightning as L
 import pytest
@@ -13,7 +14,7 @@ import torchconformal as tc
 
 from ..models import CLASSES, classifier, share
 from ..oracles import binomial_margin
-from .modules import Module, assert_calibrated_for, data, fit, loader, trainer
+from .modules import Module, NoForward, assert_calibrated_for, data, fit, loader, trainer
 
 HABITS = ("label", "mask", "prepared", "hook", "child", "state")
 WAYS = ("validation", "fit_end", "dataloader", "checkpoint", "validate")
@@ -209,3 +210,32 @@ def test_a_batch_object_that_the_step_changes_in_place():
     batches = torch.utils.data.DataLoader([HELD_OUT], None, collate_fn=lambda batch: (Graphs(batch[0]), batch[1]))
     with pytest.warns(tc.CalibrationWarning, match="something other than the batch's inputs"):
         trainer(tc.ConformalCallback()).validate(ScalesAnObject(), batches, verbose=False)
+
+
+class TwoReplicas(nn.DataParallel):
+    """Runs as DataParallel does on two GPUs: each half of a batch through a shallow copy, in another thread."""
+
+    def __init__(self, module):
+        super().__init__(module)
+        self.device_ids = [0, 1]
+
+    def forward(self, x):
+        if len(self.device_ids) == 1:
+            return self.module(x)
+        replicas = {part: part._replicate_for_data_parallel() for part in self.module.modules()}
+        for part, replica in replicas.items():
+            replica._modules = {name: replicas[child] for name, child in part._modules.items()}
+            vars(replica).update(dict(part.named_parameters(recurse=False)))
+            assert "forward" not in vars(replica), "it would run the original, on the first device's weights"
+        with ThreadPoolExecutor(1) as pool:
+            return torch.cat(list(pool.map(replicas[self.module], x.tensor_split(2))))
+
+
+@pytest.mark.parametrize("kind", [Module, NoForward])
+def test_data_parallel_over_several_devices(kind):
+    module, callback = (
+        kind(TwoReplicas(nn.Sequential(nn.Linear(6, 16), nn.Tanh(), nn.Linear(16, 5)))),
+        tc.ConformalCallback(),
+    )
+    fit(module, callback)
+    assert_calibrated_for(callback.predictor, module.network.module)

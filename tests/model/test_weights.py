@@ -1,10 +1,13 @@
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
 import torchconformal as tc
+from torchconformal._model import weights
 
+from ..lightning.modules import Module, fit
 from ..models import assert_same_sets, classifier
 
 
@@ -114,3 +117,36 @@ def test_a_move_frees_the_old_memory(batch):
         torch.export.export(predictor, (batch[0],))
     assert_same_sets(predictor(batch[0]), before)
     torch.export.export(predictor, (batch[0],))
+
+
+@pytest.fixture
+def hashes(monkeypatch):
+    """Has an entry for each time that all weights are hashed."""
+    calls, digest = [], weights._digest
+    monkeypatch.setattr(weights, "_digest", lambda tensors: calls.append(1) or digest(tensors))
+    return calls
+
+
+class RewritesItsCache(nn.Linear):
+    def forward(self, x):
+        self.register_buffer("cache", torch.zeros(len(x), 1), persistent=False)
+        return super().forward(x) + self.cache
+
+
+def test_a_cache_that_each_call_rewrites_causes_no_hashing(batch, hashes):
+    predictor = tc.ConformalClassifier(RewritesItsCache(6, 5)).calibrate([batch])
+    for size in range(1, 5):
+        predictor(batch[0][:size])
+    assert len(hashes) == 1
+
+
+@pytest.mark.parametrize(("options", "expected"), [({}, 3), ({"when": "fit_end"}, 1)])
+def test_an_epoch_with_checkpoints_hashes_once(tmp_path, hashes, options, expected):
+    module, saver = Module(), ModelCheckpoint(tmp_path, save_top_k=-1, save_last=True)
+    fit(module, tc.ConformalCallback(**options), saver, max_epochs=3)
+    assert len(hashes) == expected
+
+
+def test_a_model_without_weights_is_refused_before_the_pass():
+    with pytest.raises(ValueError, match="meta device"):
+        tc.ConformalClassifier(classifier().to("meta")).calibrate(iter(pytest.fail, None))

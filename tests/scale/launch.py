@@ -12,6 +12,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from lightning.pytorch.loops import utilities
 
 import torchconformal as tc
 from torchconformal._checks import ImplausibleModelWarning
@@ -47,6 +48,7 @@ def run_checks(checks):
     warnings.simplefilter("error", tc.CalibrationWarning)
     warnings.simplefilter("ignore", ImplausibleModelWarning)
     dist.init_process_group("gloo", timeout=TIMEOUT)
+    use_inference_mode()
     failures = dict.fromkeys(checks, "")
     for name, check in checks.items():
         torch.manual_seed(0)
@@ -58,6 +60,11 @@ def run_checks(checks):
         dist.barrier()
     Path(sys.argv[1], f"rank{dist.get_rank()}.json").write_text(json.dumps(failures))
     dist.destroy_process_group()
+
+
+def use_inference_mode():
+    """Lightning validates and tests in inference mode under NCCL, but turns that off when it sees gloo."""
+    utilities._distributed_is_initialized = lambda: False
 
 
 def of_both(value):

@@ -100,11 +100,16 @@ def every_checkpoint(kind, name, **options):
         _ = callback.predictor
 
 
+class ExpectsInferenceMode(Sharded):
+    def on_validation_start(self):
+        assert torch.is_inference_mode_enabled()
+
+
 def validation_alone():
     """The buffers agree, so the rows are those of Lightning's own pass. They outnumber the pilot."""
     held_out = labelled(20_001)
     validating = trainer(tc.ConformalCallback(score="aps"), **sharding())
-    validating.validate(Sharded(), loader(held_out, batch_size=500), verbose=False)
+    validating.validate(ExpectsInferenceMode(), loader(held_out, batch_size=500), verbose=False)
     assert_calibrated_for(*last_calibration(validating, "validated"), held_out, score="aps")
 
 

@@ -134,6 +134,19 @@ def a_ddp_model_whose_statistics_have_drifted():
     assert_as_alone(lambda: tc.ConformalClassifier(model), with_sampler((x, y)), [(x, y)], x)
 
 
+def buffers_that_cannot_be_copied_in_place():
+    model, (x, y) = classifier(), labelled(451)
+    model.register_buffer("expanded", torch.tensor([dist.get_rank()]).expand(3, 4))
+    model.register_buffer("cache", torch.zeros(5 + dist.get_rank()), persistent=False)
+    model.register_buffer("late", torch.zeros(2) if dist.get_rank() else None, persistent=False)
+    assert_as_alone(lambda: tc.ConformalClassifier(model), with_sampler((x, y)), [(x, y)], x)
+
+
+def in_inference_mode():
+    with torch.inference_mode():
+        kind_of_output("tokens", with_sampler)
+
+
 def the_same_samples_in_another_order():
     x, y = labelled(5000)
     order = torch.arange(5000).roll(2500 * dist.get_rank())
@@ -178,6 +191,8 @@ CHECKS = {
             a_collective_in_every_step,
             refusals,
             a_ddp_model_whose_statistics_have_drifted,
+            buffers_that_cannot_be_copied_in_place,
+            in_inference_mode,
             the_same_samples_in_another_order,
             the_store_is_left_as_it_was,
             no_collective_unless_asked,

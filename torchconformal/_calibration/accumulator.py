@@ -114,7 +114,7 @@ class RowAccumulator(Shard):
     def _reduce_waiting(self) -> None:
         if self.agreement is None:
             return
-        (encoder, order), waiting = self.agreement, self._waiting
+        (encoder, order, _), waiting = self.agreement, self._waiting
         self._waiting, self._waiting_cost, self._waiting_elements = [], 0, 0
         for _, run in groupby(waiting, output_shape):  # masks may change their size from batch to batch
             rows = concatenate(list(run))

@@ -102,7 +102,7 @@ def _choose_part(options: Options, parts: dict[Part, Tensor], target: Tensor, ca
             _layout(options, part, target)
         except ValueError:
             return False
-        return not any(value.shape == part.shape and torch.equal(value, part) for value in inputs)
+        return not any(value.shape == part.shape and torch.equal(value.to(part), part) for value in inputs)
 
     candidates = [key for key, part in parts.items() if can_be_meant(part)]
     return candidates[0] if len(candidates) == 1 else None

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import without_autocast
+from .._devices import place, without_autocast
 from .._model.readout import Readout
+from .._precision import ROUNDING, Precision, coarsest
 from .._storage.format import FORMAT, VERSION, StoredCalibration, checked
 from .._tasks.base import Draw, OutputForm, Sets
 from .._thresholds.calibration import Calibration
@@ -17,7 +18,7 @@ from .._thresholds.rules import Rule
 from ..features._base import Extractor
 from .encoder import RowEncoder, features_of
 from .options import Options
-from .records import ModelView
+from .records import ModelView, Rows
 
 
 class Level(NamedTuple):
@@ -26,6 +27,23 @@ class Level(NamedTuple):
     alpha: float
     rules: tuple[Rule, ...]  # one for each side of each target, or one for them all
     summary: Calibration
+    allowance: Tensor | None = None  # what each threshold gains in bfloat16; see `rounding.py`
+
+    def excess(self, encoder: RowEncoder, rows: Rows) -> Tensor:
+        """n x H: by how much each score exceeds its threshold."""
+        scores, _, label, is_kept, *_ = rows.scored
+        threshold = _thresholds(self.rules, _features(encoder, rows.reduced, scores))
+        if encoder.task.options.by_class and label is not None:
+            threshold = threshold.gather(1, label[:, None])
+        return scores - threshold if is_kept is None else (scores - threshold).masked_fill(is_kept[:, None], -torch.inf)
+
+    def thresholds(self, features: list[Tensor], precision: Precision) -> Tensor:
+        threshold, rounding = _thresholds(self.rules, features), ROUNDING[precision]
+        return threshold if self.allowance is None or not rounding else threshold + rounding * self.allowance
+
+    def on(self, device: torch.device) -> Self:
+        allowance = None if self.allowance is None else place(self.allowance, device)
+        return self._replace(rules=tuple(rule.on(device) for rule in self.rules), allowance=allowance)
 
 
 @dataclass(frozen=True)
@@ -39,17 +57,25 @@ class FinishedCalibration:
     def summary(self) -> Calibration:
         return self.levels[0].summary
 
-    def predict(self, seen: ModelView, draw: Draw, cells: Tensor | None = None, is_stale: Tensor | None = None) -> Sets:
+    def predict(
+        self,
+        seen: ModelView,
+        draw: Draw,
+        precision: Precision,
+        cells: Tensor | None = None,
+        is_stale: Tensor | None = None,
+    ) -> Sets:
         """The calibration must be on the device of the output. For `cells`, see `RowEncoder.encode`.
 
-        If the flag `is_stale` is set, every threshold is infinite.
+        `precision` is that of the model's call. If the flag `is_stale` is set, every threshold is infinite.
         """
         with without_autocast(seen.output.device):
             reading, reduced = self.encoder.encode(seen, draw, cells)
-            features = self._features(reduced, reading.output)
+            features = _features(self.encoder, reduced, reading.output)
+            precision = coarsest([precision, self.summary.precision or precision])
             # A set also holds those of the levels that allow more misses, so that the levels nest.
             levels = [level for level in self.levels if level.alpha >= self.levels[0].alpha]
-            thresholds = [_thresholds(level.rules, features) for level in levels]
+            thresholds = [level.thresholds(features, precision) for level in levels]
             for extractor, columns in zip(self.encoder.extractors, reduced, strict=True):
                 if (is_unknown := extractor.is_unknown(columns)) is not None:
                     thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
@@ -66,6 +92,8 @@ class FinishedCalibration:
         """
         extractors = [each for extractor in self.encoder.in_order() if (each := extractor.for_one_row())]
         sets_of, rule = self.encoder.task.for_one_row(), self.levels[0].rules[0].for_one_row()
+        if self.levels[0].allowance is not None:
+            return None
         if sets_of is None or rule is None or len(extractors) < len(self.encoder.extractors) or len(self.levels) > 1:
             return None
 
@@ -80,12 +108,11 @@ class FinishedCalibration:
     def is_unfamiliar(self, seen: ModelView) -> Tensor | None:
         """Which rows are unlike the calibration's, if the first head can tell."""
         reading, reduced = self.encoder.encode(seen, None)
-        return self.levels[0].rules[0].is_unfamiliar(self._features(reduced, reading.output)[0])
+        return self.levels[0].rules[0].is_unfamiliar(_features(self.encoder, reduced, reading.output)[0])
 
     def on(self, device: torch.device) -> Self:
         """A copy for serving there. It may be less precise, so it is the original that is stored."""
-        levels = [level._replace(rules=tuple(rule.on(device) for rule in level.rules)) for level in self.levels]
-        return replace(self, encoder=self.encoder.on(device), levels=tuple(levels))
+        return replace(self, encoder=self.encoder.on(device), levels=tuple(level.on(device) for level in self.levels))
 
     def at(self, alpha: float) -> Self:
         if alpha not in self.encoder.options.alphas:
@@ -115,8 +142,13 @@ class FinishedCalibration:
             "output": self.encoder.task.form._asdict(),
             "features": [extractor.to_state() for extractor in self.encoder.extractors],
             "levels": [
-                {"alpha": alpha, "rules": [rule.to_state() for rule in rules], "calibration": asdict(summary)}
-                for alpha, rules, summary in self.levels
+                {
+                    "alpha": alpha,
+                    "rules": [rule.to_state() for rule in rules],
+                    "calibration": asdict(summary),
+                    "allowance": allowance,
+                }
+                for alpha, rules, summary, allowance in self.levels
             ],
             "weights": list(self.weights),
         }
@@ -129,14 +161,20 @@ class FinishedCalibration:
         extractors = tuple(map(Extractor.from_state, stored["features"]))
         encoder = RowEncoder(options, options.build_task(OutputForm(**stored["output"])), extractors)
         levels = [
-            Level(level["alpha"], tuple(map(Rule.from_state, level["rules"])), Calibration(**level["calibration"]))
+            Level(
+                level["alpha"],
+                tuple(map(Rule.from_state, level["rules"])),
+                Calibration(**level["calibration"]),
+                None if level["allowance"] is None else level["allowance"].cpu(),
+            )
             for level in stored["levels"]
         ]
         return cls(encoder, tuple(levels), Readout.from_state(stored["readout"]), tuple(stored["weights"]))
 
-    def _features(self, reduced: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
-        expanded = self.encoder.expand(reduced)
-        return [features_of(expanded, target, like) for target in range(self.encoder.task.feature_sets)]
+
+def _features(encoder: RowEncoder, reduced: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
+    expanded = encoder.expand(reduced)
+    return [features_of(expanded, target, like) for target in range(encoder.task.feature_sets)]
 
 
 def _thresholds(rules: tuple[Rule, ...], features: list[Tensor]) -> Tensor:

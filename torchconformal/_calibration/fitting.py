@@ -10,12 +10,13 @@ from torch import Tensor
 from .._checks import warn
 from .._devices import cpu_by_default
 from .._model.readout import Readout
+from .._precision import Precision
 from .._records import concatenate, select
 from .._tasks.base import MIN_ROWS_TO_DOUBT, Task
 from .._thresholds.calibration import record
 from .._thresholds.fit import fit_rule
 from .._thresholds.guarantee import Setting
-from .._thresholds.options import ThresholdOptions
+from .._thresholds.options import FULL, ThresholdOptions
 from .._thresholds.order_statistics import rows_needed
 from .._thresholds.pooled import fit_jointly, fit_shared
 from .._thresholds.sample import Sample
@@ -24,7 +25,8 @@ from ..features._base import Census
 from .encoder import RowEncoder, broken_rows_error, features_of
 from .finished import FinishedCalibration, Level
 from .pilot import empty_loader_error
-from .records import Block, Rows
+from .records import Block, Observation, Rows
+from .rounding import with_allowances
 
 
 class FitResult(NamedTuple):
@@ -33,7 +35,14 @@ class FitResult(NamedTuple):
     doubt: str | None  # why the model looks wrong for its targets. The caller knows when to say so.
 
 
-def fit_calibration(encoder: RowEncoder, blocks: list[Block], readout: Readout | None, weights: str) -> FitResult:
+def fit_calibration(
+    encoder: RowEncoder,
+    blocks: list[Block],
+    probe: Observation,
+    readout: Readout | None,
+    weights: str,
+    precision: Precision,
+) -> FitResult:
     assert readout is not None  # there were batches, since there is an encoder
     options, task = encoder.options, encoder.task
     with cpu_by_default():
@@ -52,12 +61,28 @@ def fit_calibration(encoder: RowEncoder, blocks: list[Block], readout: Readout |
             threshold = replace(options.threshold, alpha=alpha)
             all_fits.append(fits := _fit_heads(encoder, rows, census.is_held_out, threshold))
             summary = record(fits, draws, threshold, _setting(encoder, rows, alpha))
-            levels.append(Level(alpha, tuple(fit.rule for fit in fits), summary))
+            levels.append(Level(alpha, tuple(fit.rule for fit in fits), replace(summary, precision=precision)))
+        if options.threshold.correction not in FULL:  # which would solve an LP for each row of the probe
+            levels = with_allowances(levels, encoder, probe, size)
+        levels = [_with_precision_caveat(level, precision) for level in levels]
 
         fits = all_fits[0]
         doubt = task.doubt(rows.scored, fits[0].fitted) if size >= MIN_ROWS_TO_DOUBT else None
     miscoverage = _sides_sharing_alpha(task) * sum(1 - fit.in_sample_coverage for fit in fits) / len(fits)
     return FitResult(FinishedCalibration(encoder, tuple(levels), readout, (weights,)), 1 - miscoverage, doubt)
+
+
+def _with_precision_caveat(level: Level, precision: Precision) -> Level:
+    if precision in ("float16", "bfloat16"):
+        caveat = f"It was calibrated in {precision}, and in any other precision it holds by estimate only."
+    elif level.allowance is not None:
+        caveat = (
+            "Rounding in half precision or TF32 would cost coverage here. Thresholds are raised for that, by estimate "
+            "only, so calibrate in the precision that you serve."
+        )
+    else:
+        return level
+    return level._replace(summary=level.summary.with_caveat(caveat))
 
 
 def _merge(blocks: list[Block], encoder: RowEncoder) -> Rows:

@@ -18,7 +18,7 @@ from .options import Options
 from .ranks import Ranks
 from .reader import BatchReader
 
-Precision = Callable[[], AbstractContextManager[Any]]
+Context = Callable[[], AbstractContextManager[Any]]
 
 
 class LockstepReader(BatchReader):
@@ -32,7 +32,7 @@ class LockstepReader(BatchReader):
         model: nn.Module,
         options: Options,
         known: Readout | str | None,
-        precision: Precision = nullcontext,
+        precision: Context = nullcontext,
     ) -> None:
         """The model runs inside the context that `precision` makes, such as autocast."""
         super().__init__(model, options, known)

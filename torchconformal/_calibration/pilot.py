@@ -11,6 +11,7 @@ from .encoder import RowEncoder
 from .mailbox import Mailbox
 from .options import Options
 from .records import Observation
+from .rounding import probe_of
 from .shards import Holding, Order
 
 # The pilot has this many rows, or fewer if they are very wide.
@@ -37,6 +38,7 @@ class Plan(NamedTuple):
 class Agreement(NamedTuple):
     encoder: RowEncoder
     order: Order  # as far as it was known then
+    probe: Observation | None  # on rank 0, a part of the pilot; see `rounding.py`
 
 
 def agree(
@@ -47,16 +49,16 @@ def agree(
     plan = yield from mailbox.from_first("plan", _plan(offers) if offers else None)
     parts = yield from mailbox.to_first("rows", _contribution(plan, mailbox.rank, first))
 
-    learned = None
+    learned = probe = None
     if parts:
         pilot = concatenate([part for part in parts if part is not None])
         if len(parts) > 1:
             pilot = select(pilot, pilot.origin.position.argsort(stable=True))
-        prepared = RowEncoder.prepare(options, pilot)
+        prepared, probe = RowEncoder.prepare(options, pilot), probe_of(pilot, row_width(pilot))
         learned = prepared.task.name, prepared.task.form, prepared.extractors  # the options may not pickle
     task, form, extractors = yield from mailbox.from_first("encoder", learned)
     options = options.for_task(task)
-    return Agreement(RowEncoder(options, options.build_task(form), extractors), plan.order)
+    return Agreement(RowEncoder(options, options.build_task(form), extractors), plan.order, probe)
 
 
 def row_cost(observation: Observation) -> int:

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
+import torch
 import torch.distributed as dist
 from torch import nn
 
 from .._model.sharding import is_split
+from .._model.snapshots import is_dense
 
 Result = TypeVar("Result")
 
@@ -61,12 +63,20 @@ class Ranks:
         """BatchNorm statistics drift apart between steps. Rank 0's are saved, and DDP would copy them next."""
         if self.size == 1:
             return
-        buffers = [buffer for buffer in model.buffers() if not is_split(buffer)]
-        first = self.from_first(lambda: [buffer.cpu() for buffer in buffers])
+        buffers = {name: buffer for name, buffer in model.named_buffers() if is_dense(buffer) and not is_split(buffer)}
+        first = self.from_first(lambda: {name: buffer.cpu() for name, buffer in buffers.items()})
 
         def copy() -> None:
-            for buffer, value in zip(buffers, first, strict=True):
-                buffer.detach().copy_(value)
+            for name, buffer in buffers.items():
+                value = first.get(name)
+                # A cache may have another length on each rank. A weight that does shows in the fingerprint.
+                if value is None or value.shape != buffer.shape or torch.equal(value, buffer.cpu()):
+                    continue
+                if 0 in buffer.stride() or buffer.is_inference():  # these cannot be written to
+                    owner, _, attribute = name.rpartition(".")
+                    setattr(model.get_submodule(owner), attribute, value.to(buffer))
+                else:
+                    buffer.detach().copy_(value)
 
         self.gather(copy)
 

@@ -13,11 +13,12 @@ from .._checks import is_table
 from .._identifiers import as_clusters, as_weights
 from .._model.batches import Batch, split_batch
 from .._model.calls import Call, Signature, column_names, is_array
-from .._model.copies import device_of
+from .._model.copies import device_of, weight_types
 from .._model.layers import LayerCall, LayerCalls, LayerWatch
 from .._model.outputs import output_parts
 from .._model.positions import Layout, nearest_cells
 from .._model.readout import Readout
+from .._precision import Precision, coarsest, precision_of
 from .._randomness import preserved_random_state
 from .._records import concatenate, map_columns, select
 from .._tasks import TASKS
@@ -46,6 +47,7 @@ class BatchReader:
         self._seeks_layer = options.uses_penultimate or wants_layer
         if self.readout is not None:
             self._seeks_layer = wants_layer and self.readout.layer is None
+        self.precision: Precision | None = None  # in which the model has run
         self._takes_frames = None if self.readout is None else not self.readout.converts_arrays
         self._task, self._columns = options.task, self.readout.columns if self.readout else None
 
@@ -87,6 +89,7 @@ class BatchReader:
         watch = self.watch(model)
         try:
             with torch.no_grad():
+                self.precision = self.precision or precision_of(device_of(model), weight_types(model))
                 return call.run(model, before_retry=watch.take if watch else None), watch.take() if watch else {}
         except Exception as error:
             error.add_note("torchconformal ran the model on a batch. If it got the wrong inputs, pass unpack=.")
@@ -102,12 +105,15 @@ class BatchReader:
             readout, self._task = discover_output(self.options, batch, returned, calls)
             readout = readout._replace(columns=self._columns if readout.converts_arrays else None)
         output = one_row_each(readout.output(returned, self.options.output), count).detach()
+        # A model may turn on autocast itself, and cast its result back.
+        dtypes = [output.dtype, *(call.value.dtype for call in calls.values() if call.value is not None)]
+        self.precision = coarsest([self.precision or "float64", precision_of(output.device, dtypes)])
         if self._seeks_layer:
             readout = discover_layer(model, self.options, readout, self._named, output, calls)
         self.readout, self._seeks_layer = readout, False
         if readout.layer is not None and readout.layer not in calls:
             raise ValueError(f"The layer {readout.layer!r} did not run on a tensor. Name another with layer=.")
-        call = None if readout.layer is None else calls[readout.layer]
+        call = None if readout.layer is None else calls[readout.layer].to(output.device)
 
         supplied = read_supplied(self.options, self.signature.first_input(batch.call), batch.groups)
         position = torch.arange(count, device="cpu")
@@ -138,15 +144,17 @@ class BatchReader:
         with torch.device("cpu"):
             sample, place, stands_for = self._kept_positions(target)
 
-        output = layout.by_position(output, layout.has_channels_first)[sample, place]
+        rows, device = layout.by_position(output, layout.has_channels_first), output.device
+        output = rows[sample.to(device), place.to(device)]
         penultimate = None
         if call is not None:
             features = call.on_grid()
             cell = nearest_cells(features.shape[1:-1], grid, place.device)[place]
-            penultimate = features[
-                (sample, *(torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()))
-            ]
-        seen = ModelView(one_row_each(output, len(sample)), penultimate, select(whole.seen.supplied, sample))
+            coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
+            penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]
+        seen = ModelView(
+            one_row_each(output, len(sample)), penultimate, select(map_columns(Tensor.cpu, whole.seen.supplied), sample)
+        )
         origin = select(whole.origin, sample)._replace(place=place, stands_for=stands_for)
         return Observation(seen, target[sample, place], origin)
 

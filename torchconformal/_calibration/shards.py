@@ -104,7 +104,7 @@ def _checksums(observation: Observation, first_input: Any) -> Tensor:
     """One number for each sample."""
     sums = observation.origin.position.bincount(observation.target.flatten(1).double().nansum(1))
     if isinstance(first_input, Tensor) and first_input.shape[:1] == sums.shape:
-        sums += first_input.detach().reshape(len(sums), -1).sum(1, dtype=torch.float64).cpu()
+        sums += first_input.detach().cpu().reshape(len(sums), -1).sum(1, dtype=torch.float64)
     return sums.float()
 
 

@@ -39,6 +39,9 @@ class StepRecorder:
         self._is_compiled = any(map(is_compiled, module.modules()))
         # Steps often skip `forward` and call the child that does its work. The first step shows which.
         self._recorded = [self.model, *(_children(self.model) if reader.model is module else [])]
+        # DataParallel's replicas would share whatever we put on its modules, so only the wrapper itself is recorded.
+        self._parallel = [part for part in module.modules() if isinstance(part, nn.DataParallel)]
+        self._recorded[0] = next((part for part in self._parallel if self.model in part.module.modules()), self.model)
         # The check's result for each way of calling the model, told apart by the numbers of calls and of arguments.
         self._agrees: dict[tuple[int, int], bool] = {}
         self._step: tuple[Batch, Recording] | None = None
@@ -47,7 +50,7 @@ class StepRecorder:
     def start(self, raw_batch: Any) -> None:
         """The batch is copied now, since the step may pop its labels or overwrite its inputs."""
         batch = snapshot(self.reader.split(raw_batch))
-        recording = Recording(self._recorded, self.reader.watch(self.model))
+        recording = Recording(self._recorded, None if self._parallel else self.reader.watch(self.model))
         self._step = batch, recording
         if self._is_compiled:
             recording.enter_context(Eager())

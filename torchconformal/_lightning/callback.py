@@ -147,13 +147,13 @@ class ConformalCallback(EitherCallback):
         """The calibration of the checkpoint's own weights, made now if need be."""
         if self._latest.module is None:
             return self.state_dict()
+        renews = may_calibrate and self._loop is None and self._schedule.renews_for_checkpoints(trainer)
+        if self._schedule.is_up_to_date(trainer, weights) if renews else self._latest.calibration is None:
+            return dict(self._latest.state())
         own_weights = ""
         with self._schedule.forgiving(trainer):
             copy = isolated_copy(self._latest.module, weights).get_submodule(self._latest.path)
-            if may_calibrate and self._loop is None and self._schedule.renews_for_checkpoints(trainer):
-                own_weights = self._schedule.renew(trainer, copy)
-            else:
-                own_weights = fingerprint(copy)
+            own_weights = self._schedule.renew(trainer, copy) if renews else fingerprint(copy)
         return dict(self._latest.state(own_weights))
 
     # Start and end of a run
@@ -183,7 +183,8 @@ class ConformalCallback(EitherCallback):
         """Only this hook sees the final weights, whatever SWA or EMA did and in whichever order."""
         placement = placed(pl_module, self._devices, trainer.strategy.root_device)
         with self._schedule.forgiving(trainer):
-            self._schedule.renew(trainer, self._latest.model, placement)
+            if not self._schedule.is_up_to_date(trainer):
+                self._schedule.renew(trainer, self._latest.model, placement)
         self._schedule.warn_of_doubt()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:

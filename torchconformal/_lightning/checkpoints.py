@@ -86,8 +86,9 @@ def live_modules(class_name: str) -> Iterator[Any]:
 def _take_buffers_from_first(trainer: Trainer, weights: dict[str, Any]) -> None:
     """FSDP lets BatchNorm statistics differ between ranks, and a sharded checkpoint takes each from any rank."""
     names = [plain_name(name) for name, buffer in trainer.lightning_module.named_buffers() if not is_split(buffer)]
-    first = ranks_of(trainer).from_first(lambda: {key: weights[key] for key in names if key in weights})
-    weights.update({key: value for key, value in first.items() if key in weights})
+    # They travel on the CPU, or every rank would unpickle them onto rank 0's GPU.
+    first = ranks_of(trainer).from_first(lambda: {key: weights[key].cpu() for key in names if key in weights})
+    weights.update({key: value.to(weights[key].device) for key, value in first.items() if key in weights})
 
 
 def _remove(path: Path, owner: int) -> None:

@@ -10,7 +10,8 @@ from .._calibration.ranks import describe_error
 from .._checks import warn
 from .._model.copies import device_of
 from .._model.layers import find_layer
-from .._model.sharding import is_sharded, refuse_sharded
+from .._model.sharding import is_sharded, refuse_sharded, reshard
+from .._model.snapshots import WeightSnapshot
 from .._model.weights import StaleCalibrationError, fingerprint
 from .._predictors.predictor import Predictor, server_of
 from .._predictors.serving import Server
@@ -36,9 +37,10 @@ class LatestCalibration:
         self._class_name = ""
         self._wrapped_modules: list[nn.Module] = []
         self._predictor: Wrapper | None = None
+        self._snapshot: tuple[str, int, WeightSnapshot] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_predictor": None, "_wrapped_modules": []}
+        return {**vars(self), "_predictor": None, "_wrapped_modules": [], "_snapshot": None}
 
     @property
     def model(self) -> nn.Module:
@@ -47,7 +49,7 @@ class LatestCalibration:
 
     def attach(self, module: nn.Module, path: str) -> None:
         if module is not self.module:
-            self._predictor = None
+            self._predictor = self._snapshot = None
         self.module, self.path, self._class_name = module, path, type(module).__qualname__
 
     def keep(self, calibration: FinishedCalibration | None) -> None:
@@ -60,6 +62,18 @@ class LatestCalibration:
 
     def serves(self, weights: str) -> bool:
         return self.calibration is not None and weights in self.calibration.weights
+
+    def note_live_weights(self, weights: str, step: int) -> None:
+        """`weights` is the fingerprint that the live model has at this optimizer step."""
+        self._snapshot = weights, step, WeightSnapshot(self.model)
+
+    def live_weights(self, step: int) -> str | None:
+        """That fingerprint, if nothing suggests a change since. Hashing a large model takes many seconds."""
+        if self._snapshot is None:
+            return None
+        weights, noted_step, snapshot = self._snapshot
+        reshard(self.model)
+        return weights if step == noted_step and snapshot.matches() else None
 
     def predictor(self) -> Wrapper:
         self.receive()

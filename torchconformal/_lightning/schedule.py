@@ -1,7 +1,7 @@
 """Decide which data to calibrate on, and turn passes over it into a kept calibration."""
 
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -13,7 +13,7 @@ from .._calibration.lockstep import LockstepReader
 from .._calibration.passes import CalibrationPass, RanksDisagreeError
 from .._calibration.steps import StepRecorder
 from .._checks import ImplausibleModelWarning, warn
-from .._model.copies import isolated_copy
+from .._model.copies import holds_live_weights, isolated_copy
 from .._model.layers import layer_name
 from .._model.weights import fingerprint
 from .latest import LatestCalibration
@@ -107,9 +107,9 @@ class PassSchedule:
                 raise
             self.latest.note_failure(error)
 
-    def begin(self, trainer: Trainer, model: nn.Module) -> CalibrationPass:
+    def begin(self, trainer: Trainer, model: nn.Module, weights: str | None = None) -> CalibrationPass:
         loader = self.loader(trainer)
-        return CalibrationPass(self._reader(trainer, model, loader), loader)
+        return CalibrationPass(self._reader(trainer, model, loader), loader, weights)
 
     def try_one_batch(self, trainer: Trainer) -> None:
         if can_repeat(loader := self.loader(trainer)):
@@ -166,19 +166,27 @@ class PassSchedule:
         ranks_of(trainer).copy_buffers_from_first(model)
         weights = fingerprint(model)
         if not all(ranks_of(trainer).share(self.latest.serves(weights))):
-            self._calibrate(trainer, model, placement)
+            self._calibrate(trainer, model, placement, weights)
         return weights
+
+    def is_up_to_date(self, trainer: Trainer, state_dict: Mapping[str, Any] | None = None) -> bool:
+        """Whether the live weights, and any in `state_dict`, are those of the last validation. It is a collective."""
+        latest, weights = self.latest, self.latest.live_weights(trainer.global_step)
+        is_live = state_dict is None or holds_live_weights(state_dict, trainer.lightning_module)
+        return all(ranks_of(trainer).share(weights is not None and latest.serves(weights) and is_live))
 
     def renews_for_checkpoints(self, trainer: Trainer) -> bool:
         return self.is_due(trainer) and not any(ranks_of(trainer).share(self._is_step_unseen(trainer)))
 
-    def _calibrate(self, trainer: Trainer, model: nn.Module, placement: Placement | None = None) -> dict[str, float]:
+    def _calibrate(
+        self, trainer: Trainer, model: nn.Module, placement: Placement | None = None, weights: str | None = None
+    ) -> dict[str, float]:
         if any(ranks_of(trainer).share(self.latest.step_alters_inputs)):
             raise ValueError(ALTERED_INPUTS)
         if self._is_step_unseen(trainer):
             warn(UNSEEN_STEP)
         with placement or nullcontext():
-            renewal = self.begin(trainer, model)
+            renewal = self.begin(trainer, model, weights)
             self.run(trainer, renewal)
         return self.finish(trainer, renewal)
 

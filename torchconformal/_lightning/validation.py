@@ -42,6 +42,8 @@ class Validation:
             if has_own_data:
                 self.schedule.run(self.trainer, self._pass)
             self._pass.note_weights()
+            if self._pass.weights is not None:
+                self.schedule.latest.note_live_weights(self._pass.weights, self.trainer.global_step)
         self._is_first_batch = False
 
     def abort(self) -> None:

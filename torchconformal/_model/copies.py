@@ -6,7 +6,7 @@ import operator
 import weakref
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import chain
+from itertools import chain, zip_longest
 from types import CellType, FunctionType, MethodType
 from typing import Any
 
@@ -17,10 +17,13 @@ from torch.utils.hooks import RemovableHandle
 
 from .._devices import CPU
 from .modes import SHARED, convert_set_by_eval, in_eval_mode
-from .sharding import is_sharded, link_to_original
+from .sharding import is_sharded, link_to_original, working_device
+from .snapshots import is_dense, parts_of
 
 # Compiled code would run the original modules.
 COMPILED = ("_compiled_call_impl", "_compiler_ctx")
+# The names of the buffers that are not persistent. They are shared if the buffers are.
+CACHES = "_non_persistent_buffers_set"
 
 
 class TemporaryHook:
@@ -57,6 +60,15 @@ def isolated_copy(model: nn.Module, weights: Mapping[str, Any] | None = None) ->
     return in_eval_mode(make_copy)
 
 
+def holds_live_weights(state: Mapping[str, Any], model: nn.Module) -> bool:
+    """Whether a state dict has the model's own tensors, and not such as an average of them."""
+    saved = {plain_name(name): value for name, value in state.items() if isinstance(value, Tensor)}
+    live = chain(model.named_parameters(remove_duplicate=False), model.named_buffers(remove_duplicate=False))
+    tensors = {plain_name(name): tensor for name, tensor in live}
+    is_renamed = any(name.endswith("_orig") and name not in saved for name in tensors)  # see `_fold_pruning`
+    return not is_renamed and all(_is_same_weight(saved.get(name, each), each) for name, each in tensors.items())
+
+
 def renewed_copy(model: nn.Module, old_copy: nn.Module) -> nn.Module:
     """A new `eval_copy`. Only the old one's LightningModules know where the weights were last moved or cast."""
     copied, old_modules = eval_copy(model), dict(old_copy.named_modules())
@@ -90,6 +102,16 @@ def follow_conversion(model: nn.Module, convert: Callable[[Tensor], Tensor]) -> 
             vars(module).update(_device=converted.device, _dtype=converted.dtype)
 
 
+def follow_move(model: nn.Module) -> None:
+    """The same for a copy whose weights have moved with the original's. Each part follows its own."""
+    for module in model.modules():
+        has_weights = next(chain(module.parameters(), module.buffers()), None) is not None
+        move = partial(torch.Tensor.to, device=device_of(module if has_weights else model))
+        convert_set_by_eval(module, move)
+        if isinstance(vars(module).get("_device"), torch.device) and has_weights:
+            vars(module)["_device"] = device_of(module)
+
+
 def uncompiled(module: nn.Module) -> nn.Module:
     original = dict(module._modules.items()).get("_orig_mod")
     return module if original is None else original
@@ -101,7 +123,17 @@ def plain_name(name: str) -> str:
 
 
 def device_of(model: nn.Module) -> torch.device:
-    return next((tensor.device for tensor in chain(model.parameters(), model.buffers())), CPU)
+    """Where the model takes its inputs."""
+    device = CPU
+    for tensor in chain(model.parameters(), model.buffers()):
+        if (device := working_device(tensor)).type != "meta":
+            return device
+    # accelerate keeps offloaded weights on the meta device, and its hooks fetch both them and the inputs.
+    return CPU if any("_hf_hook" in vars(module) for module in model.modules()) else device
+
+
+def weight_types(model: nn.Module) -> tuple[torch.dtype, ...]:
+    return tuple({parameter.dtype for parameter in model.parameters()})
 
 
 def _linked_copy(model: nn.Module) -> nn.Module:
@@ -113,11 +145,13 @@ def _linked_copy(model: nn.Module) -> nn.Module:
     for module in model.modules():
         if module is uncompiled(module) and not isinstance(module, torch.jit.ScriptModule):
             attributes = {
-                name: value if name in SHARED else None if name in COMPILED else _redirect(value, copies)
+                name: value if name in (*SHARED, CACHES) else None if name in COMPILED else _redirect(value, copies)
                 for name, value in vars(module).items()
             }
             if "_trainer" in attributes:  # a LightningModule's forward may log, which only a step is allowed to
                 attributes["log"] = _log_nothing
+            if isinstance(module, nn.DataParallel):  # its replicas would run our hooks in other threads
+                attributes["device_ids"] = module.device_ids[:1]
             _redirect_handles(vars(module), attributes)
             vars(copies[id(module)]).update(attributes)
             link_to_original(copies[id(module)], module)
@@ -126,7 +160,7 @@ def _linked_copy(model: nn.Module) -> nn.Module:
 
 def _isolate(module: nn.Module, prefix: str, replacements: Mapping[str, Tensor], containers: tuple[str, ...]) -> None:
     if not isinstance(module, torch.jit.ScriptModule):  # whose containers are the copy's own already
-        vars(module).update({container: dict(vars(module)[container]) for container in containers})
+        vars(module).update({container: copy.copy(vars(module)[container]) for container in (*containers, CACHES)})
         if containers == SHARED:
             _fold_pruning(module, prefix, replacements)
     for container in containers:
@@ -134,7 +168,20 @@ def _isolate(module: nn.Module, prefix: str, replacements: Mapping[str, Tensor],
         for name, tensor in list(tensors.items()):
             if tensor is not None and not nn.parameter.is_lazy(tensor):
                 source = replacements.get(prefix + name, tensor)
-                tensors[name] = source.detach().to(tensor, copy=container == "_buffers")
+                # Quantised layers need their parameter's own class, which a copy would lose.
+                if container == "_buffers" or not _is_same_weight(source, tensor):
+                    tensors[name] = source.detach().to(tensor, copy=container == "_buffers")
+
+
+def _is_same_weight(first: Tensor, second: Tensor) -> bool:
+    """Whether they share their memory, as a state dict's tensors do with the model's."""
+    if first is second:
+        return True
+    parts = list(zip_longest(parts_of(first).values(), parts_of(second).values()))
+    return all(
+        a is not None and b is not None and is_dense(a) and (a.data_ptr(), a.nbytes) == (b.data_ptr(), b.nbytes)
+        for a, b in parts
+    )
 
 
 def _fold_pruning(module: nn.Module, prefix: str, replacements: Mapping[str, Tensor]) -> None:

@@ -32,6 +32,11 @@ class LayerCall(NamedTuple):
     def width(self) -> int:
         return getattr(self.layer, "out_features", getattr(self.layer, "out_channels", 0))
 
+    def to(self, device: torch.device) -> "LayerCall":
+        """A model that is spread over several devices may return its output on another than its last layer's."""
+        value, outputs = (None if each is None else each.to(device) for each in (self.value, self.first_outputs))
+        return LayerCall(self.layer, value, outputs, self.runs)
+
     def is_sequence(self) -> bool:
         return self.value is not None and self.value.ndim == 3 and not isinstance(self.layer, CONVOLUTIONS)
 
@@ -56,7 +61,7 @@ class LayerCall(NamedTuple):
         """B x T: how far the layer's output at each position is from the model's."""
         assert self.first_outputs is not None
         returned = output.reshape(self.first_outputs.shape[0], 1, -1)[..., :MATCHED_OUTPUTS]
-        return (self.first_outputs - returned).abs().sum(2).nan_to_num(torch.inf)
+        return (self.first_outputs.to(output.device) - returned).abs().sum(2).nan_to_num(torch.inf)
 
 
 LayerCalls = dict[str, LayerCall]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 FSDP = "torch.distributed.fsdp"
@@ -29,8 +30,18 @@ def is_split(tensor: Tensor) -> bool:
 
 
 def whole(tensor: Any) -> Tensor:
-    gathered: Tensor = tensor.full_tensor() if is_split(tensor) else tensor
+    if is_split(tensor):
+        # Shards that are offloaded to the CPU go to the mesh's device first, since NCCL takes no others.
+        with torch.inference_mode(False), torch.no_grad():
+            tensor = tensor.to(working_device(tensor)).full_tensor()
+    gathered: Tensor = tensor
     return gathered
+
+
+def working_device(tensor: Any) -> torch.device:
+    """Where a weight is when the model runs."""
+    is_offloaded = is_split(tensor) and tensor.device.type != tensor.device_mesh.device_type
+    return torch.device(tensor.device_mesh.device_type if is_offloaded else tensor.device)
 
 
 def refuse_sharded(model: nn.Module) -> None:

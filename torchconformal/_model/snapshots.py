@@ -18,55 +18,99 @@ SAMPLE_ELEMENTS = 16
 # The formats of a memoryview, by the size of an element.
 FORMATS: dict[int, Any] = {1: "B", 2: "H", 4: "I", 8: "Q"}
 
-Place = tuple[Any, str, tuple[int], tuple[int]]
-"""A module's container of tensors, a name in it, and the size and stride of that tensor's sample."""
+Stripe = tuple[int, tuple[int], tuple[int]]
+"""A tensor's number, and the size and stride of the elements that are read from it."""
 
 
 class WeightSnapshot:
-    def __init__(self, containers: list[Any], sampled: Collection[int]) -> None:
-        """`containers` are the modules' dicts of parameters and buffers. `sampled` has the ids of those to read."""
-        self._containers = containers
-        self._are_all_ordinary = True
+    def __init__(self, model: nn.Module) -> None:
+        # A buffer that is not persistent is no weight. It is often a cache, which each call rewrites.
+        self._containers: list[tuple[Any, Collection[str]]] = [
+            (container, module._non_persistent_buffers_set)
+            for module in model.modules()
+            for container in (module._parameters, module._buffers)
+            if container
+        ]
+        self._are_all_ordinary = all(map(_is_ordinary, self._weights()))
+        tensors = self._tensors()
         self._windows: list[memoryview] = []
-        groups: defaultdict[tuple[torch.device, torch.dtype], list[Place]] = defaultdict(list)
-        for container in containers:
-            for name, tensor in container.items():
-                self._are_all_ordinary &= tensor is None or _is_ordinary(tensor)
-                if id(tensor) in sampled and _is_in_host_memory(tensor):
-                    self._windows.append(_window(tensor))
-                elif id(tensor) in sampled:
-                    groups[tensor.device, tensor.dtype].append((container, name, *_sample_layout(tensor)))
-        self._marks, self._bytes = self._read_marks(), list(map(memoryview.tobytes, self._windows))
-        self._samples = [(group, _sample(group)) for (device, _), group in groups.items() if device.type != "meta"]
+        groups: defaultdict[tuple[torch.device, torch.dtype], list[Stripe]] = defaultdict(list)
+        for number, tensor in enumerate(tensors):
+            if _is_fixed(tensor) and _is_in_host_memory(tensor):
+                self._windows.append(_window(tensor))
+            elif _is_fixed(tensor) and is_readable(tensor):
+                groups[tensor.device, tensor.dtype].append((number, *_sample_layout(tensor)))
+        self._marks, self._bytes = self._marks_of(tensors), list(map(memoryview.tobytes, self._windows))
+        self._samples = [(group, _sample(tensors, group)) for group in groups.values()]
 
     def matches(self) -> bool:
         """However many accelerators hold weights, this reads one flag from them."""
+        tensors = self._tensors()
         try:
             # The marks come first: a window may be read only while its tensor is still at that address.
-            if self._read_marks() != self._marks or list(map(memoryview.tobytes, self._windows)) != self._bytes:
+            if self._marks_of(tensors) != self._marks or list(map(memoryview.tobytes, self._windows)) != self._bytes:
                 return False
         except RuntimeError:  # an ordinary tensor was replaced by one without an address or a count
             return False
-        changes = [(_sample(group) != seen).any() for group, seen in self._samples]
-        return not changes or not torch.stack([change.to(changes[0].device) for change in changes]).any()
+        return not self._samples or not any_of([_sample(tensors, group) != seen for group, seen in self._samples])
 
-    def _read_marks(self) -> list[object]:
+    def _weights(self) -> list[Tensor]:
+        return [
+            tensor
+            for container, skipped in self._containers
+            for name, tensor in container.items()
+            if tensor is not None and name not in skipped
+        ]
+
+    def _tensors(self) -> list[Tensor]:
+        weights = self._weights()
         if self._are_all_ordinary:  # the usual case, in which asking each tensor what it is would treble the cost
-            return [
-                (tensor.data_ptr(), tensor.nbytes, tensor._version)
-                for container in self._containers
-                for tensor in container.values()
-                if tensor is not None
-            ]
+            return weights
+        return [part for weight in weights if not nn.parameter.is_lazy(weight) for part in parts_of(weight).values()]
+
+    def _marks_of(self, tensors: list[Tensor]) -> list[object]:
+        if self._are_all_ordinary:
+            return [(tensor.data_ptr(), tensor.nbytes, tensor._version) for tensor in tensors]
         return [
             (
-                (tensor.data_ptr(), tensor.nbytes) if is_dense(tensor) else id(tensor),
-                0 if tensor.is_inference() else tensor._version,
+                (tensor.data_ptr(), tensor.nbytes) if _is_fixed(tensor) else id(tensor),
+                0 if tensor.is_inference() or tensor.is_meta else tensor._version,
             )
-            for container in self._containers
-            for tensor in container.values()
-            if tensor is not None and not nn.parameter.is_lazy(tensor)
+            for tensor in tensors
         ]
+
+
+def any_of(flags: list[Tensor]) -> Tensor:
+    """One flag, on the device of the first."""
+    return torch.stack([each.any().to(flags[0].device) for each in flags]).any()
+
+
+def parts_of(weight: Tensor) -> dict[str, Tensor]:
+    """The tensors that hold a weight's values, by what they add to its name. A quantised weight may wrap several."""
+    if not hasattr(weight, "__tensor_flatten__"):
+        return {"": weight}
+    inner = {name: getattr(weight, name) for name in weight.__tensor_flatten__()[0]}
+    return {
+        f".{name}{suffix}": part
+        for name, value in inner.items()
+        if isinstance(value, Tensor)
+        for suffix, part in parts_of(value).items()
+    }
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """An offloaded weight is on the meta device between calls, and a subclass may refuse to give its bytes."""
+    if type(tensor) in (Tensor, nn.Parameter):
+        return not tensor.is_meta
+    try:
+        bytes_of(tensor.detach().to_dense().flatten()[:1])
+    except (RuntimeError, TypeError):
+        return False
+    return True
+
+
+def bytes_of(tensor: Tensor) -> memoryview:
+    return tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().data if tensor.numel() else memoryview(b"")
 
 
 def is_dense(tensor: Tensor) -> bool:
@@ -74,7 +118,15 @@ def is_dense(tensor: Tensor) -> bool:
 
 
 def _is_ordinary(tensor: Tensor) -> bool:
-    return not nn.parameter.is_lazy(tensor) and is_dense(tensor) and not tensor.is_inference()
+    if nn.parameter.is_lazy(tensor) or hasattr(tensor, "__tensor_flatten__"):
+        return False
+    return _is_fixed(tensor) and not tensor.is_inference() and not tensor.is_meta
+
+
+def _is_fixed(tensor: Tensor) -> bool:
+    """Whether equal weights have equal bytes. A quantised parameter cannot be trained, but may repack itself."""
+    has_own_class = type(tensor) is not nn.Parameter and issubclass(type(tensor), nn.Parameter)
+    return is_dense(tensor) and (tensor.is_floating_point() or not has_own_class)
 
 
 def _is_in_host_memory(tensor: Tensor) -> bool:
@@ -91,10 +143,10 @@ def _window(tensor: Tensor) -> memoryview:
     return window
 
 
-def _sample(group: list[Place]) -> Tensor:
+def _sample(tensors: list[Tensor], group: list[Stripe]) -> Tensor:
     """As bytes, so that a NaN equals itself."""
     with torch.no_grad():
-        parts = [container[name].as_strided(size, stride) for container, name, size, stride in group]
+        parts = [tensors[number].as_strided(size, stride) for number, size, stride in group]
         return torch.cat(parts).view(torch.uint8)
 
 

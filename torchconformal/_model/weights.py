@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .._devices import is_faking
 from .copies import device_of, plain_name
 from .sharding import reshard, whole
-from .snapshots import SAMPLE_ELEMENTS, WeightSnapshot, is_dense
+from .snapshots import SAMPLE_ELEMENTS, WeightSnapshot, any_of, bytes_of, is_dense, is_readable, parts_of
 
 # Parameters that a compiled graph samples. Each adds to the time of compiling.
 COMPILED_SAMPLES = 8
@@ -22,6 +22,10 @@ STALE = (
     "The model's weights have changed since it was calibrated, so the coverage no longer holds. Calibrate "
     "again. To cast the model, cast the predictor (predictor.half()) and not the model inside it. If it updates "
     "buffers in eval mode, as quantisation observers do, freeze them first."
+)
+HIDDEN_WEIGHTS = (
+    "Some of this model's weights cannot be checked, since they are offloaded, packed, or frozen into its graph. The "
+    "coverage holds only if it is the very model that was calibrated."
 )
 MOVED = "The model's buffers were moved or replaced since the predictor last ran. Call it once, then export it."
 
@@ -40,9 +44,13 @@ def fingerprint(model: nn.Module) -> str:
 
 
 def has_hidden_weights(model: nn.Module) -> bool:
-    """Whether `fingerprint` misses some: those packed in an opaque object, or frozen into a TorchScript graph."""
+    """Whether `fingerprint` misses some: offloaded, packed in an opaque object, or frozen into a TorchScript graph."""
+    state = _state_of(model).values()
+    tensors = [value for value in state if isinstance(value, Tensor) and not nn.parameter.is_lazy(value)]
+    if not all(is_readable(part) for tensor in tensors for part in parts_of(tensor).values()):
+        return True
     scripted = [module for module in model.modules() if isinstance(module, torch.jit.ScriptModule)]
-    return any(isinstance(value, torch.ScriptObject) for value in _state_of(model).values()) or any(
+    return any(isinstance(value, torch.ScriptObject) for value in state) or any(
         not module._c.hasattr("training")  # freezing removes it
         or (module._c._has_method("forward") and "__torch__.torch.classes." in str(module.graph))
         for module in scripted
@@ -57,17 +65,15 @@ class WeightGuard:
 
     def __init__(self, model: nn.Module, accepted: Collection[str]) -> None:
         self.model, self.accepted = model, accepted
-        self._containers: list[Any] = [
-            container for module in model.modules() for container in (module._parameters, module._buffers) if container
-        ]
         self._key = uuid.uuid4().hex
         _guards[self._key] = self
         self._remember()
 
     def is_fresh(self, thorough: bool = False) -> bool:
-        if is_faking() or (not thorough and self._snapshot.matches()) or device_of(self.model).type == "meta":
-            return True  # with fake or meta tensors, only shapes are computed
-        if fingerprint(self.model) not in self.accepted:
+        if is_faking() or (not thorough and self._snapshot.matches()):
+            return True
+        # On the meta device, as with fake tensors, only shapes are computed.
+        if device_of(self.model).type != "meta" and fingerprint(self.model) not in self.accepted:
             return False
         self._remember()
         return True
@@ -83,21 +89,20 @@ class WeightGuard:
         elif _is_exporting():
             _check_while_exporting(self._key)
         elif self._seen_by_graphs:
-            changes = [(_sparse_view(now) != before.to(now.device)).any() for now, before in self._seen_by_graphs]
-            return torch.stack([change.to(changes[0].device) for change in changes]).any()
+            return any_of([_sparse_view(now) != before.to(now.device) for now, before in self._seen_by_graphs])
         return None
 
     def _remember(self) -> None:
         weights = _named_weights(self.model)
-        places = {id(tensor) for container in self._containers for tensor in container.values()}
+        places = set(map(id, (*self.model.parameters(), *self.model.buffers())))
         # A move replaces each buffer, where a parameter only gets new memory.
         self.weights: dict[str, Callable[[], Tensor | None]] = {
             name: _reference(tensor, is_weak=id(tensor) in places and not isinstance(tensor, nn.Parameter))
             for name, tensor in weights.items()
         }
-        dense = [tensor for tensor in weights.values() if id(tensor) in places and is_dense(tensor)]
-        self._snapshot = WeightSnapshot(self._containers, set(map(id, dense)))
+        self._snapshot, self.device = WeightSnapshot(self.model), device_of(self.model)
 
+        dense = [tensor for tensor in weights.values() if id(tensor) in places and _is_comparable(tensor)]
         parameters = [tensor for tensor in dense if isinstance(tensor, nn.Parameter)]
         trained = [tensor for tensor in dense if tensor.requires_grad] or parameters or dense
         chosen = trained[:: -(len(trained) // COMPILED_SAMPLES + 1)]
@@ -135,6 +140,10 @@ def _reference(tensor: Tensor, is_weak: bool) -> Callable[[], Tensor | None]:
     return weakref.ref(tensor) if is_weak else lambda: tensor
 
 
+def _is_comparable(tensor: Tensor) -> bool:
+    return type(tensor) in (Tensor, nn.Parameter) and is_dense(tensor) and not tensor.is_meta
+
+
 def _sparse_view(tensor: Tensor) -> Tensor:
     """A few elements from all over the tensor. Taking them in memory order makes this a view, also of channels-last."""
     by_stride = sorted(range(tensor.ndim), key=lambda dimension: -tensor.stride()[dimension])
@@ -161,10 +170,11 @@ def _named_weights(model: nn.Module) -> dict[str, Tensor]:
 def _digest(weights: dict[str, Tensor]) -> str:
     digest = hashlib.sha256()
     for name in sorted(weights):
-        tensor = whole(weights[name].detach())
-        tensor = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
-        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
-        if tensor.numel():
-            digest.update(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
-        del tensor  # a gathered one is freed before the next is gathered
+        for suffix, part in parts_of(whole(weights[name])).items():
+            digest.update(
+                f"{name}{suffix} {torch.float32 if part.is_quantized else part.dtype} {list(part.shape)}".encode()
+            )
+            if is_readable(part):
+                digest.update(bytes_of(part.dequantize() if part.is_quantized else part.detach().to_dense()))
+            del part  # a gathered one is freed before the next is gathered
     return digest.hexdigest()

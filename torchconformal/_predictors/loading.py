@@ -14,7 +14,7 @@ from .._model.batches import Unpack
 from .._model.copies import eval_copy, plain_name, unwrapped
 from .._model.selectors import Selector
 from .._model.sharding import refuse_sharded
-from .._model.weights import StaleCalibrationError, fingerprint, has_hidden_weights
+from .._model.weights import HIDDEN_WEIGHTS, StaleCalibrationError, fingerprint, has_hidden_weights
 from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, StoredCallback, checked, damaged_error
 from .._tasks.base import Score
@@ -22,10 +22,6 @@ from .wrappers import Wrapper, wrap
 
 # In the folder of a sharded checkpoint, Lightning keeps all but the weights and optimizers in this file.
 SHARDED_METADATA = "meta.pt"
-HIDDEN_WEIGHTS = (
-    "Some of this model's weights cannot be checked, since they are packed or frozen into its graph. The coverage "
-    "holds only if it is the very model that was calibrated."
-)
 
 
 def load(

@@ -16,9 +16,17 @@ from .._calibration.passes import CalibrationPass
 from .._calibration.ranks import Ranks
 from .._calibration.reader import BatchReader
 from .._checks import ImplausibleModelWarning, check_probability, warn
-from .._devices import destination
+from .._devices import as_current_device, destination
 from .._model.capture import remove_pre_hook, stop_capture
-from .._model.copies import eval_copy, follow_conversion, picklable_copy, renewed_copy, unwrapped
+from .._model.copies import (
+    device_of,
+    eval_copy,
+    follow_conversion,
+    follow_move,
+    picklable_copy,
+    renewed_copy,
+    unwrapped,
+)
 from .._model.layers import layer_name
 from .._model.modes import overrides_mode
 from .._model.sharding import refuse_sharded
@@ -57,9 +65,15 @@ class Predictor(nn.Module):
         With `distributed`, every rank of `torch.distributed` makes this call with its own loader. They first take
         rank 0's buffers, as DDP does before each step, and all end with the same calibration.
         """
-        ranks = Ranks.of_process_group() if distributed else Ranks(0, 1)
+        with as_current_device(device_of(self.model)):
+            return self._calibrate(loader, Ranks.of_process_group() if distributed else Ranks(0, 1))
+
+    def _calibrate(self, loader: Iterable[Any], ranks: Ranks) -> Self:
         ranks.copy_buffers_from_first(self.model)
         served = self._current_model()
+        if device_of(served).type == "meta":
+            raise ValueError("The model is on the meta device, and so has no weights. Load them, and then calibrate.")
+        follow_move(served)
         reader = LockstepReader(ranks, _without_capture(served), self._options, self._layer)
         calibration_pass = CalibrationPass(reader, loader)
         calibration_pass.run(reader.read_all(reader.model, loader, "Calibrating"))
@@ -150,7 +164,7 @@ class Predictor(nn.Module):
         pickled: PickledPredictor = {
             "options": self._options.describe(),
             "layer": self._layer,
-            "calibration": None if calibration is None else calibration.to_state(),
+            "calibration": None if calibration is None else self.get_extra_state(),
             "draws": [stream and stream.bit_generator.state for stream in self._streams()],
         }
         model = picklable_copy(self.model)
@@ -167,11 +181,12 @@ class Predictor(nn.Module):
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         self.model = eval_copy(self.model)
         remove_pre_hook(self.model, old_pickles.Removed)
+        follow_move(self.model)  # as `map_location` may have made
         self._remember_source(self.model)
         self._set_up(Options.from_state(pickled["options"]), pickled["layer"])
-        if pickled["calibration"] is not None:
-            calibration = FinishedCalibration.from_state(pickled["calibration"], self._options)
-            self._install(calibration).trust_weights_if_calibrated()
+        if (stored := pickled["calibration"]) is not None:
+            stored = files.unpack(stored) if isinstance(stored, Tensor) else stored
+            self._install(FinishedCalibration.from_state(stored, self._options)).trust_weights_if_calibrated()
         for stream, position in zip(self._streams(), pickled["draws"], strict=True):
             if stream is not None:
                 stream.bit_generator.state = position

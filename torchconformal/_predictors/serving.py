@@ -16,10 +16,11 @@ from .._devices import is_building_graph, to_device
 from .._model.batches import without_target
 from .._model.calls import Call, Signature
 from .._model.capture import start_capture, stop_capture, take_captured
-from .._model.copies import device_of
+from .._model.copies import device_of, follow_move, weight_types
 from .._model.layers import LayerCall, find_layer
 from .._model.positions import Layout, nearest_cells
 from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
+from .._precision import Precision, precision_of
 from .._randomness import fresh_uniform
 from .._tasks.base import Sets
 
@@ -34,7 +35,8 @@ class Server:
         self.move_to(device_of(model))
 
     def move_to(self, device: torch.device) -> None:
-        self.device, self._placed = device, self.calibration.on(device)
+        self.device, self._weight_types = device, weight_types(self.model)
+        self._placed = {device: self.calibration.on(device)}
         self._predict_one_row = self.calibration.for_one_row()
         self._one_row_shape = (1, *self.calibration.encoder.task.form.shape)
 
@@ -63,6 +65,9 @@ class Server:
 
     def serve(self, call: Call, groups: Any) -> Sets:
         is_stale = self.check_weights()
+        if self._guard is not None and self._guard.device != self.device:  # the model was moved, not the predictor
+            follow_move(self.model)
+            self.move_to(self._guard.device)
         options, readout = self.calibration.encoder.options, self.calibration.readout
         if readout.spreads_mapping and len(call.args) == 1 and isinstance(call.args[0], Mapping):
             groups = call.args[0].get("groups") if groups is None and options.takes_groups else groups
@@ -80,6 +85,7 @@ class Server:
             layer_call = None if readout.layer is None else take_captured()
             if readout.layer is not None and layer_call is None:
                 raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
+            layer_call = layer_call and layer_call.to(output.device)
             supplied = read_supplied(options, self._signature.first_input(call), groups)
             supplied = tuple([None if column is None else to_device(column, output.device) for column in supplied])
             if readout.layout is not None:
@@ -96,10 +102,15 @@ class Server:
         calibration = self.placed_on(seen.output.device)
         seen = ModelView(calibration.encoder.task.shaped(seen.output), seen.penultimate, seen.supplied)
         seen.check(seen.output.shape[0])
-        return calibration.predict(seen, self._draw, is_stale=is_stale)
+        return calibration.predict(seen, self._draw, self._precision(seen.output), is_stale=is_stale)
 
     def placed_on(self, device: torch.device) -> FinishedCalibration:
-        return self._placed if device == self.device else self.calibration.on(device)
+        if device in self._placed:
+            return self._placed[device]
+        placed = self.calibration.on(device)
+        if not is_building_graph():  # whose tensors must not outlive it
+            self._placed[device] = placed
+        return placed
 
     def _is_one_plain_row(self, output: Tensor, penultimate: Tensor | None) -> bool:
         if (
@@ -133,10 +144,14 @@ class Server:
         sets = calibration.predict(
             ModelView(calibration.encoder.task.shaped(rows.flatten(0, 1)), penultimate, supplied),
             self._draw,
+            self._precision(output),
             cells,
             is_stale,
         )
         return calibration.encoder.task.arrange(sets, layout, grid)
+
+    def _precision(self, output: Tensor) -> Precision:
+        return precision_of(self.device, [*self._weight_types, output.dtype])
 
     def _draw(self, logits: Tensor) -> Tensor:
         if is_building_graph():  # a graph can only draw from its runtime's generator

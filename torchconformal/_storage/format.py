@@ -4,12 +4,14 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any, TypedDict, cast
 
+from torch import Tensor
+
 from .._records import State
 from .migrations import ADDED_OPTIONS, MIGRATIONS
 
 FORMAT = "torchconformal"
 CALLBACK_FORMAT = "torchconformal-callback"
-VERSION = 2
+VERSION = 3
 
 # The stored name of each class. Users pass the same names as `score=`.
 SCORE_CLASSES = {
@@ -43,6 +45,7 @@ class StoredLevel(TypedDict):
     alpha: float
     rules: list[State]
     calibration: State
+    allowance: Tensor | None
 
 
 class StoredCalibration(TypedDict):
@@ -74,7 +77,7 @@ class PickledPredictor(TypedDict):
 
     options: State  # with the user's functions in place
     layer: str | None  # as the user named it
-    calibration: StoredCalibration | None
+    calibration: StoredCalibration | Tensor | None  # as bytes, which `map_location` can send to any device
     draws: list[Any]  # where the generators behind randomised sets stood: the predictor's, then each rule's
 
 

@@ -36,4 +36,8 @@ def _extractor(name: str, learned: State) -> State:
     return {**learned, "kind": {"auto-confidence": "confidence", "custom": "supplied"}.get(name, name)}
 
 
-MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {1: from_version_1}
+def from_version_2(state: Mapping[str, Any]) -> State:
+    return {**state, "levels": [{**level, "allowance": None} for level in state["levels"]]}
+
+
+MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {1: from_version_1, 2: from_version_2}

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+from .._precision import Precision
 from .guarantee import Setting, guarantee
 from .options import ThresholdOptions
 from .static import RuleFit
@@ -25,6 +26,8 @@ class Calibration:
     """The correction used; "order-statistic" where no regression was needed."""
     guarantee: str
     """What you get, whether that is proved or estimated, and then any caveats."""
+    precision: Precision | None = None
+    """The coarsest in which the model computed, if that is known. On CUDA, float32 counts as "tf32"."""
 
     def with_caveat(self, caveat: str) -> Self:
         sentence = caveat[0].upper() + caveat[1:].removesuffix(".") + "."

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,11 +10,13 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch import nn
 
 import torchconformal as tc
+from torchconformal._checks import ImplausibleModelWarning
 
-from ..model.test_waiting import Operators
+from ..lightning.modules import FRESH, HELD_OUT, TRAIN, Module, assert_calibrated_for, loader, trainer
 from ..models import classifier
 from .accelerator import DEVICE, WithoutCpuBackend
-from .modules import FRESH, HELD_OUT, TRAIN, Module, assert_calibrated_for, loader, trainer
+from .checks import ON_ANY_DEVICE
+from .test_operators import ALLOWED, Operators
 
 
 class PartlyOnCpu(Module):
@@ -73,6 +76,7 @@ def stale_weights_are_not_served():
         with Operators() as operators:
             predictor(x)
         assert operators.offending == [torch.ops.aten._local_scalar_dense.default]  # one flag is read
+        assert operators.on_device - {"native_batch_norm", "empty"} <= ALLOWED  # those two are the model's
         change(model)
         with pytest.raises(tc.StaleCalibrationError, match="weights have changed"):
             predictor(x)
@@ -83,5 +87,10 @@ def stale_weights_are_not_served():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     warnings.simplefilter("error", tc.CalibrationWarning)
-    run(globals()[sys.argv[1]], sys.argv[2])
+    warnings.simplefilter("ignore", ImplausibleModelWarning)
+    for kind in (Module, PartlyOnCpu):
+        run(kind, Path(sys.argv[1], kind.__name__))
+    for check in ON_ANY_DEVICE:
+        torch.manual_seed(0)
+        check(DEVICE, lambda: {"strategy": WithoutCpuBackend(), "use_distributed_sampler": False}, Path(sys.argv[1]))
     stale_weights_are_not_served()

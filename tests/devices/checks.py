@@ -1,0 +1,180 @@
+"""What must work on any device. Each check takes one, a function that gives a Trainer's options, and a folder."""
+
+import io
+import pickle
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+from torch.utils._pytree import tree_map_only
+
+import torchconformal as tc
+
+from .. import kinds
+from ..lightning.modules import FRESH, HELD_OUT, TRAIN, Module, loader, trainer
+from ..models import classifier, labelled, share
+from ..oracles import binomial_margin
+
+CPU = torch.device("cpu")
+
+
+def on_cpu(sets):
+    return type(sets)(*(field.cpu() for field in sets))
+
+
+def assert_like(sets, expected):
+    """A device rounds in its own way, which may tip a few labels or move an interval's ends a little."""
+    sets = on_cpu(sets)
+    if isinstance(sets, tc.LabelSets):
+        assert share(sets.mask != expected.mask) < 0.02
+    else:
+        assert (sets.upper - expected.upper).abs().mean() < 0.05 * expected.sizes().mean()
+
+
+def assert_covers(sets, y, calibrated_on):
+    assert share(sets.covers(y).cpu()) > 0.9 - binomial_margin(0.9, calibrated_on, len(y))
+
+
+def every_kind_of_output(device, options, tmp_path):
+    for kind in kinds.KINDS:
+        model, batch, settings = kinds.build(kind)
+        expected, wrapper = kinds.calibrated(kind), getattr(tc, kinds.KINDS[kind][0])
+        sets = expected(batch[0])
+        predictor = wrapper(model.to(device), **settings).calibrate([batch])
+        served = predictor(batch[0].to(device))
+        assert all(field.device == device for field in served), kind
+        assert_like(served, sets)
+        assert_like(expected.to(device)(batch[0].to(device)), sets)
+    assert tc.audit(predictor, [(batch[0] + 0.01, *batch[1:])]).coverage > 0.9 - binomial_margin(0.9, 251)
+
+
+def every_score_and_method(device, options, tmp_path):
+    (x, y), fresh = labelled(1000), labelled(2000)
+    methods = [{"score": score} for score in ("nll", "logit", "lac", "margin", "topk", "aps", "raps", "saps")]
+    methods += [{"by_class": True}, {"features": tc.features.PCA(3), "correction": "full"}]
+    methods += [{"features": ["auto", tc.features.Groups(lambda x: x[:, 0] > 0), tc.features.Learned()]}]
+    for method in methods:
+        predictor = tc.ConformalClassifier(classifier().to(device), **method).calibrate([(x.to(device), y.to(device))])
+        sets = predictor(fresh[0].to(device))
+        assert_covers(sets, fresh[1], 1000)
+        assert [len(labels) for labels in sets.labels()] == sets.sizes().tolist()
+
+
+def changed_weights_are_an_error_and_leave_the_device_usable(device, options, tmp_path):
+    model, x = classifier().to(device), FRESH[0].to(device)
+    predictor = tc.ConformalClassifier(model).calibrate([HELD_OUT])
+    predictor(x)
+    model[4].weight.data.mul_(2)  # PyTorch does not count this write
+    with pytest.raises(tc.StaleCalibrationError):
+        predictor(x)
+    assert predictor.calibrate([HELD_OUT])(x).mask.any()
+
+
+class PlacesItsInput(Module):
+    def forward(self, x):
+        return self.network(x.to(self.device))
+
+
+def the_model_is_moved_after_calibrating(device, options, tmp_path):
+    for model, x in ((classifier(), FRESH[0].numpy()), (PlacesItsInput(classifier()), FRESH[0])):
+        predictor = tc.ConformalClassifier(model).calibrate([HELD_OUT])
+        expected = predictor(x)
+        for place in (device, CPU):
+            model.to(place)
+            assert predictor(x).mask.device == place
+            assert_like(predictor(x), expected)
+
+
+class Spread(nn.Module):
+    """As under a `device_map`: the last layer is on another device than the first, to which the output returns."""
+
+    def __init__(self, first, last):
+        super().__init__()
+        self.body, self.head = classifier()[:4].to(first), classifier()[4].to(last)
+
+    def forward(self, x):
+        hidden = self.body(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
+        return self.head(hidden.to(self.head.weight.device)).to(x.device)
+
+
+def a_model_on_two_devices(device, options, tmp_path):
+    for x, y in (HELD_OUT, (HELD_OUT[0][:450].view(-1, 2, 6), HELD_OUT[1][:450].view(-1, 2))):
+        expected = tc.ConformalClassifier(Spread(CPU, CPU)).calibrate([(x, y)])(x)
+        for first, last in ((device, CPU), (CPU, device)):
+            assert_like(tc.ConformalClassifier(Spread(first, last)).calibrate([(x, y)])(x.to(first)), expected)
+
+
+def stored_forms_that_were_opened_on_the_device(device, options, tmp_path):
+    for settings in ({}, {"features": tc.features.PCA(2), "correction": "full"}):
+        predictor = tc.ConformalClassifier(classifier(), **settings).calibrate([HELD_OUT])
+        expected = predictor(FRESH[0])
+        predictor.save(tmp_path / "file")
+        if device.type != "mps":  # which cannot hold the file's float64
+            state = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), torch.load(tmp_path / "file"))
+            assert_like(tc.load(state, classifier().to(device))(FRESH[0].to(device)), expected)
+        restored = tc.ConformalClassifier(classifier().to(device), **settings)
+        restored.load_state_dict({name: tensor.to(device) for name, tensor in predictor.state_dict().items()})
+        assert_like(restored(FRESH[0].to(device)), expected)
+        assert_like(_pickled_onto(device, predictor)(FRESH[0].to(device)), expected)
+
+
+def _pickled_onto(device, predictor):
+    if device.type != "sim":
+        torch.save(predictor, file := io.BytesIO())
+        return torch.load(io.BytesIO(file.getvalue()), map_location=device, weights_only=False)
+    # torch cannot read a file onto the simulated device.
+    restored, state = type(predictor).__new__(type(predictor)), pickle.loads(pickle.dumps(predictor.__getstate__()))
+    state["_modules"]["model"].to(device)
+    state["pickled"] = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), state["pickled"])
+    restored.__setstate__(state)
+    return restored
+
+
+def the_callback_and_its_checkpoints(device, options, tmp_path, precision="32-true"):
+    module, callback = Module(classifier()), tc.ConformalCallback()
+    saver = ModelCheckpoint(tmp_path, every_n_train_steps=3)
+    fitted = trainer(callback, saver, max_steps=7, precision=precision, **options())
+    fitted.fit(module, loader(TRAIN), loader(HELD_OUT))
+    (results,) = trainer(callback, precision=precision, **options()).test(module, loader(FRESH), verbose=False)
+    assert results["conformal/test_coverage"] > 0.9 - binomial_margin(0.9, 451, 301)
+    restored = Module.load_from_checkpoint(saver.best_model_path, map_location="cpu")
+    for predictor in (callback.predictor, tc.load(saver.best_model_path, restored)):
+        assert predictor.calibration.n == 451
+        assert_covers(predictor(FRESH[0]), FRESH[1], 451)
+        assert_covers(predictor.to(device)(FRESH[0].to(device)), FRESH[1], 451)
+
+
+def half_precision(device, options, tmp_path):
+    (x, y), held_out = labelled(5000), labelled(2000)
+    predictor = tc.ConformalClassifier(classifier().to(device)).calibrate([held_out])
+    assert_covers(predictor.half()(x.to(device).half()), y, 2000)
+    assert predictor.calibrate([(held_out[0].half(), held_out[1])]).calibration.precision == "float16"
+    assert_covers(predictor(x.to(device).half()), y, 2000)
+
+
+def mixed_precision(device, options, tmp_path):
+    the_callback_and_its_checkpoints(device, options, tmp_path, "bf16-mixed" if device == CPU else "16-mixed")
+    (x, y), predictor = labelled(5000), tc.ConformalClassifier(classifier().to(device)).calibrate([labelled(2000)])
+    with torch.autocast(device.type):
+        assert_covers(predictor(x.to(device)), y, 2000)
+
+
+def deterministic_mode(device, options, tmp_path):
+    torch.use_deterministic_algorithms(True)
+    try:
+        every_score_and_method(device, options, tmp_path)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+ON_ANY_DEVICE = [
+    every_kind_of_output,
+    every_score_and_method,
+    changed_weights_are_an_error_and_leave_the_device_usable,
+    the_model_is_moved_after_calibrating,
+    a_model_on_two_devices,
+    stored_forms_that_were_opened_on_the_device,
+    the_callback_and_its_checkpoints,
+]
+ON_REAL_DEVICES = [half_precision, mixed_precision, deterministic_mode]

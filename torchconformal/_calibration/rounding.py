@@ -1,0 +1,83 @@
+"""How far thresholds must rise for a model that computes in half precision or TF32.
+
+Rounding pushes as many scores into the sets as out of them, and so mostly costs nothing. It does cost where many
+rows sit on their threshold, as when inputs repeat, or where a threshold leans on differences no larger than the
+rounding. Both show when some calibration rows are served again with noise of that size.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._devices import CPU
+from .._randomness import Stream, generator
+from .._records import map_columns
+from .encoder import RowEncoder
+from .finished import Level
+from .records import ModelView, Observation
+
+# At most this many rows, and this many numbers, are served again.
+PROBE_ROWS = 1024
+PROBE_ELEMENTS = 2**21
+PAIRS = 2
+# The relative error of a network's results in bfloat16: that of one rounding, 2^-8, grown over its layers.
+BFLOAT16_ERROR = 2**-6
+# Rounding may cost this share of alpha. A larger loss counts if it is larger by this many standard errors.
+NEGLIGIBLE_LOSS = 0.05
+MIN_EVIDENCE = 2.0
+
+
+def probe_of(pilot: Observation, row_width: int) -> Observation:
+    rows = max(1, min(PROBE_ROWS, PROBE_ELEMENTS // row_width))
+    return map_columns(lambda column: column[:: math.ceil(pilot.size / rows)].clone(), pilot)
+
+
+def with_allowances(levels: list[Level], encoder: RowEncoder, probe: Observation, rows: int) -> list[Level]:
+    """Give each level what keeps its coverage in bfloat16, if it needs anything. `rows` were calibrated on."""
+    versions = [encoder.reduce(each).rows for each in chain([probe], _rounded(probe, encoder))]
+    allowed = []
+    for level in levels:
+        placed = level.on(CPU)
+        exact, *noisy = (placed.excess(encoder, version) for version in versions)
+        # A fit passes through as many rows as its rank. Noise takes out half of those, but new rows are not so placed.
+        tolerated = NEGLIGIBLE_LOSS * level.alpha + level.summary.rank / rows / 2
+        allowance = torch.stack([_allowance(exact, each, tolerated) for each in noisy]).amax(0)
+        allowed.append(level._replace(allowance=allowance if allowance.any() else None))
+    return allowed
+
+
+def _allowance(exact: Tensor, noisy: Tensor, tolerated: float) -> Tensor:
+    """For each column of scores. The arguments say by how much each exceeds its threshold, or hold NaN."""
+    tolerated_rows = tolerated * (~exact.isnan()).sum(0)
+    lost, gained = ((exact <= 0) & (noisy > 0)).sum(0), ((exact > 0) & (noisy <= 0)).sum(0)
+    is_needed = lost - gained > tolerated_rows + MIN_EVIDENCE * (lost + gained).sqrt()
+    must_cover = ((exact <= 0).sum(0) - tolerated_rows).ceil().long().clamp(min=1)
+    return noisy.where(is_needed, 0).sort(0).values.gather(0, must_cover[None] - 1)[0].clamp(min=0)
+
+
+def _rounded(probe: Observation, encoder: RowEncoder) -> Iterator[Observation]:
+    """Pairs of versions with opposite errors, so that one of each pair errs to the side that costs coverage."""
+    draws, task = generator(encoder.options.threshold.seed, Stream.ROUNDING), encoder.task
+    output, penultimate, supplied = probe.seen
+    logits = output.float().log() if task.form.is_probability else output
+    for _ in range(PAIRS):
+        # A regressor's offset is usually added last, in full precision.
+        output_error = _relative_error(logits, draws, is_offset_exact=not task.classes)
+        feature_error = 0 if penultimate is None else _relative_error(penultimate, draws, is_offset_exact=False)
+        for sign in (1, -1):
+            moved = logits * (1 + sign * output_error)
+            features = None if penultimate is None else penultimate * (1 + sign * feature_error)
+            yield probe._replace(seen=ModelView(moved.exp() if task.form.is_probability else moved, features, supplied))
+
+
+def _relative_error(values: Tensor, draws: np.random.Generator, is_offset_exact: bool) -> Tensor:
+    """What all rows have in common is rounded alike in all, and so does not average out."""
+    common_share = (values.nanmedian(0).values / values).nan_to_num(0).clamp(0, 1)
+    own, common = (draws.standard_normal(shape, dtype=np.float32) for shape in (values.shape, values.shape[1:]))
+    return BFLOAT16_ERROR * torch.from_numpy(own).lerp(
+        torch.from_numpy(common * (not is_offset_exact)), common_share.float()
+    )
