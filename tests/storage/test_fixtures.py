@@ -11,7 +11,7 @@ import torch
 
 import torchconformal as tc
 
-from ..fixtures.cases import CASES, SUFFIXES, Module, quiet_trainer, serve
+from ..fixtures.cases import CASES, SUFFIXES, model_of, quiet_trainer, serve
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSIONS = sorted(FIXTURES.glob("version*"))
@@ -29,7 +29,7 @@ def expected_of(path, name):
 
 
 def trained_model(path, name):
-    model = Module(CASES[name].outputs)
+    model = model_of(CASES[name])
     model.load_state_dict(expected_of(path, name)["weights"])
     return model
 
@@ -53,7 +53,7 @@ def test_a_saved_calibration(path, name, tmp_path):
 @stored_as("state")
 def test_a_state_dict(path, name):
     case = CASES[name]
-    predictor = getattr(tc, case.wrapper)(Module(case.outputs), **case.options)
+    predictor = getattr(tc, case.wrapper)(model_of(case), **case.options)
     predictor.load_state_dict(torch.load(path, weights_only=True))
     assert_serves_the_same(predictor, path, name, "state")
 
@@ -70,11 +70,18 @@ def test_a_pickled_predictor(path, name, tmp_path):
         serve(CASES[name], predictor, torch.zeros(1, 3))
 
 
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/*-with-callback.pickle.pt")), ids=lambda path: path.name)
+def test_a_callback_within_a_pickle(path):
+    name, callback = path.name.removesuffix(".pickle.pt"), torch.load(path, weights_only=False).model.conformal
+    assert_serves_the_same(pickle.loads(pickle.dumps(callback)).predictor, path, name, "pickle")
+    assert callback.state_key == tc.ConformalCallback(**CASES[name].options).state_key
+
+
 @stored_as("checkpoint")
 def test_a_checkpoint(path, name):
     assert_serves_the_same(tc.load(path, trained_model(path, name)), path, name, "checkpoint")
     callback = tc.ConformalCallback(**CASES[name].options)
-    quiet_trainer(callback).predict(Module(CASES[name].outputs), [torch.zeros(1, 3)], ckpt_path=path)
+    quiet_trainer(callback).predict(model_of(CASES[name]), [torch.zeros(1, 3)], ckpt_path=path)
     assert_serves_the_same(callback.predictor, path, name, "checkpoint")
 
 
