@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := torch==2.8.0 torchvision==0.23.0 lightning==2.5.3 pytorch-lightning==2.5.3
 
-.PHONY: demo test test-oldest test-integrations lint wheel benchmark
+.PHONY: demo test test-quick test-oldest test-integrations lint wheel benchmark
 
 demo: .venv/installed
 	$(BIN)/python -m torchconformal.recipes.quickstart
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n 2
+
+# Without the simulations and subprocesses.
+test-quick: .venv/installed
+	$(BIN)/python -m pytest -n 2 -m "not slow"
 
 # On the lower bounds of torch and Lightning in pyproject.toml, in an environment of its own.
 test-oldest:

@@ -18,13 +18,16 @@ LAYERS = [
     {"_lightning"},
     {"_evaluation", "metrics", "plot"},
     {"_predictors"},
+    {"_distributed"},
     {"_calibration"},
     {"_tasks"},
-    {"_thresholds", "scores", "features", "bounds"},
-    {"_model"},
-    {"_storage"},
-    {"_solvers"},
-    {"_checks", "_devices", "_identifiers", "_precision", "_randomness", "_records"},
+    {"scores", "features", "bounds"},
+    {"_promises"},
+    {"_fitting"},
+    {"_rules"},
+    {"_model", "_solvers", "_storage"},
+    {"_inputs"},
+    {"_checks", "_columns", "_devices", "_precision", "_randomness", "_storable", "_torch"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 SOURCES = [path for path in (ROOT / "torchconformal").rglob("*.py") if path != ROOT / "torchconformal/__init__.py"]

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 from . import bounds, features, plot, scores
 from ._checks import CalibrationWarning
 from ._evaluation.audit import audit
+from ._evaluation.lines import CoverageRow
 from ._evaluation.report import CoverageReport
-from ._evaluation.rows import CoverageRow
 from ._model.weights import StaleCalibrationError
+from ._predictors.head import ThresholdHead, fit_threshold
 from ._predictors.loading import load
 from ._predictors.wrappers import ConformalClassifier, ConformalMultilabel, ConformalRegressor
+from ._promises.calibration import Calibration
 from ._solvers.regression import QuantileFit, quantile_regression
 from ._storage.old_pickles import register_removed_modules as _register_removed_modules
 from ._tasks.results import Intervals, LabelSets
-from ._thresholds.calibration import Calibration
-from ._thresholds.head import ThresholdHead, fit_threshold
 
 __version__ = "0.1.0"
 

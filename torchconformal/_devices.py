@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from ._torch import is_tracing
+
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = {"mps", "xla"}
 
@@ -64,12 +66,7 @@ def exact_float32() -> Iterator[None]:
 
 def is_building_graph() -> bool:
     """Whether this call is being compiled, exported or traced."""
-    return torch.compiler.is_compiling() or torch._C._is_tracing()
-
-
-def is_faking() -> bool:
-    """Whether tensors are fake, and have shapes but no values."""
-    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    return torch.compiler.is_compiling() or is_tracing()
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:

@@ -20,13 +20,12 @@ from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 
 from ._checks import check_count, check_probability, check_rows
+from ._columns import select
 from ._devices import to_device, widen
-from ._records import select
-from ._tasks import judge
-from ._tasks.base import Outcomes
+from ._evaluation.outcomes import Outcomes, judge
+from ._inputs.identifiers import as_membership
+from ._inputs.targets import as_targets
 from ._tasks.results import Intervals, LabelSets, class_axis
-from ._tasks.targets import as_targets
-from .features._supplied import as_membership
 
 __all__ = [
     "ClassCoverage",

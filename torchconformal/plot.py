@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._checks import as_vector
 from ._evaluation.drawing import draw_coverage, finish, new_axes
+from ._evaluation.outcomes import sizes_of
 from ._evaluation.report import CoverageReport
-from ._tasks import sizes_of
+from ._inputs.tensors import as_vector
 from ._tasks.results import Intervals, LabelSets
 
 if TYPE_CHECKING:

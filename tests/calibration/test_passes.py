@@ -1,5 +1,7 @@
 import gc
 import math
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,6 +10,7 @@ from torch import nn
 import torchconformal as tc
 from torchconformal.features import PCA
 
+from ..lightning.modules import Module, fit, loader
 from ..models import assert_same_sets, calibrated, classifier, in_batches, labelled
 
 
@@ -78,3 +81,18 @@ def test_long_work_shows_a_progress_bar_but_not_in_a_log_file(monkeypatch, capsy
     monkeypatch.setattr("torchconformal._calibration.reader.PROGRESS_DELAY_SECONDS", 0)
     calibrated(classifier(), *labelled(100))
     assert ("Calibrating" in capsys.readouterr().err) == is_terminal
+
+
+def test_one_process_runs_no_distributed_code(batch):
+    files = set()
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    try:
+        calibrated(classifier(), *batch)
+        fitted = fit(Module(), callback := tc.ConformalCallback(), max_steps=5)
+        fitted.test(dataloaders=loader(batch), model=fitted.lightning_module, verbose=False)
+    finally:
+        sys.setprofile(None)
+    packages = {Path(file).parent.name for file in files if "torchconformal" in Path(file).parts}
+    assert callback.predictor.calibration.n == 451
+    assert "_calibration" in packages
+    assert "_distributed" not in packages

@@ -95,6 +95,7 @@ class WithoutCpuBackend(DDPStrategy):
         super().__init__(parallel_devices=[torch.device("cpu")])
         ddp._sync_module_states = self._do_nothing
         dist.all_gather_object = lambda gathered, value: gathered.__setitem__(slice(None), [value])
+        dist.distributed_c10d._get_default_store = dist.HashStore
         dist.gather_object = lambda value, gathered, dst: dist.all_gather_object(gathered, value)
 
     def reduce(self, tensor, group=None, reduce_op="mean"):

@@ -13,7 +13,7 @@ import torchconformal as tc
 
 from .. import kinds
 from ..lightning.modules import FRESH, HELD_OUT, TRAIN, Module, loader, trainer
-from ..models import classifier, labelled, share
+from ..models import classifier, labelled, share, tokens
 from ..oracles import binomial_margin
 
 CPU = torch.device("cpu")
@@ -46,7 +46,8 @@ def every_kind_of_output(device, options, tmp_path):
         assert all(field.device == device for field in served), kind
         assert_like(served, sets)
         assert_like(expected.to(device)(batch[0].to(device)), sets)
-    assert tc.audit(predictor, [(batch[0] + 0.01, *batch[1:])]).coverage > 0.9 - binomial_margin(0.9, 251)
+        if kind == "tokens":
+            assert tc.audit(predictor, [tokens(200, 7)]).coverage > 0.9 - binomial_margin(0.9, 451, 200)
 
 
 def every_score_and_method(device, options, tmp_path):

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchconformal as tc
 from torchconformal._evaluation import slabs
 from torchconformal._evaluation.statistics import estimate
-from torchconformal._thresholds.sample import Sampling
+from torchconformal._fitting.table import Origin
 from torchconformal.features import Groups
 
 from ..models import classifier, in_batches, labelled, share
@@ -67,7 +67,7 @@ def test_the_slab_finds_what_nobody_named():
 
 def test_stays_quiet_at_its_false_alarm_rate(monkeypatch):
     monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 30)
-    monkeypatch.setattr("torchconformal._thresholds.networks.MAX_STEPS", 3)
+    monkeypatch.setattr("torchconformal._fitting.training.MAX_STEPS", 3)
     predictor, trials = exact_predictor(), 400
     reports = [tc.audit(predictor, [uniform(600)], groups=lambda x: x > 0, seed=seed) for seed in range(trials)]
     assert share(torch.tensor([bool(report.undercovered) for report in reports])) < 0.05 + binomial_margin(0.05, trials)
@@ -151,7 +151,7 @@ def clustered(count):
 
 def test_stays_quiet_on_clusters_and_counts_them(monkeypatch):
     monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 5)
-    monkeypatch.setattr("torchconformal._thresholds.networks.MAX_STEPS", 3)
+    monkeypatch.setattr("torchconformal._fitting.training.MAX_STEPS", 3)
     batch = torch.zeros(19, 8), torch.arange(1, 20) / 20, torch.arange(19)
     predictor, trials = tc.ConformalRegressor(exact_predictor().model, features=None, clusters=2).calibrate([batch]), 60
     reports = [tc.audit(predictor, [clustered(200)], seed=seed) for seed in range(trials)]
@@ -164,7 +164,10 @@ def test_stays_quiet_on_clusters_and_counts_them(monkeypatch):
 
 @pytest.mark.parametrize("spread", [0.2, 20], ids=["all or nothing", "alike"])
 def test_intervals_and_p_values_for_clusters_are_valid(spread):
-    trials, sampling = 400, Sampling(torch.arange(40), importance=torch.linspace(1, 2, 40).double())
+    trials, sampling = (
+        400,
+        Origin(torch.arange(40), cluster=torch.arange(40), importance=torch.linspace(1, 2, 40).double()),
+    )
     shares = torch.distributions.Beta(0.9 * spread, 0.1 * spread).sample((trials, 40)).double()
     estimates = [estimate(covered, sampling, 0.9, 0.05) for covered in shares]
     assert np.mean([not each.lower <= 0.9 <= each.upper for each in estimates]) < 0.05 + binomial_margin(0.05, trials)

@@ -11,7 +11,7 @@ from torchconformal._predictors.predictor import server_of
 from torchconformal._randomness import is_held_out
 from torchconformal._tasks.confidence import classifier_confidence
 from torchconformal.features import PCA, Confidence, Custom, Groups, Penultimate, RandomProjection
-from torchconformal.features._base import View
+from torchconformal.features._base import Pilot
 
 from ..models import assert_same_sets, classifier, in_batches, labelled, share
 from ..oracles import binomial_margin
@@ -36,7 +36,7 @@ def test_rank(features, n, rank):
 
 
 def head_of(predictor):
-    return server_of(predictor).calibration.levels[0].rules[0].head
+    return server_of(predictor).conformalizer.levels[0].rules[0].head
 
 
 @pytest.mark.parametrize("feature_map", [Penultimate(), RandomProjection(4)])
@@ -57,7 +57,7 @@ def test_a_wrapper_is_fit_threshold_on_the_penultimate_features(feature_map):
 
 def test_pca_finds_the_principal_subspace_and_drops_rounding_error():
     signal = (torch.randn(2000, 5) * torch.tensor([30, 20, 10, 1, 1])) @ torch.linalg.qr(torch.randn(80, 5)).Q.T + 3
-    view = View(signal, confidence=None)
+    view = Pilot(signal)
     expected = np.linalg.svd((signal - signal.mean(0)).numpy(), full_matrices=False)[2][:3].T
     assert subspace_angles(PCA(3).prepare(view, 0).directions.numpy(), expected).max() < 1e-4
     assert PCA(30).prepare(view, 0).directions.shape == (80, 5)

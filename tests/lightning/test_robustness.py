@@ -11,7 +11,7 @@ from lightning.pytorch.trainer.connectors import signal_connector
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._calibration.ranks import Ranks
+from torchconformal._lightning.processes import Alone
 
 from ..models import assert_same_sets, classifier
 from .modules import FRESH, HELD_OUT, Module, NoForward, assert_calibrated_for, fit
@@ -40,7 +40,8 @@ def test_the_requeue_signal_starts_no_pass_and_no_collective(tmp_path, monkeypat
         def on_train_batch_end(self, *_):
             if self.global_step == 6:
                 with monkeypatch.context() as patch, self.network.register_forward_hook(lambda *_: work.append("pass")):
-                    patch.setattr(Ranks, "gather", lambda _, task: work.append("collective") or [task()])
+                    for method in ("gather", "share", "from_first", "copy_buffers_from_first"):
+                        patch.setattr(Alone, method, lambda *_: work.append("collective"))
                     self.trainer._signal_connector._slurm_sigusr_handler_fn(signal.SIGUSR1, None)
 
     fit(Preempted(), tc.ConformalCallback(), default_root_dir=tmp_path, plugins=[SLURMEnvironment()], max_epochs=2)

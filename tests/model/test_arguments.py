@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchconformal._model.arguments import inputs_of, same_values, snapshot, without_label
-from torchconformal._model.batches import Call, Signature
+from torchconformal._inputs.arguments import inputs_of, same_values, snapshot, without_label
+from torchconformal._inputs.calls import Call, Signature
 
 SIGNATURE = Signature(("x", "y", "mask"), takes_several=True, takes_any_keyword=False)
 

@@ -50,7 +50,7 @@ def test_the_head_is_found(build, name, size, options, head):
     model = build(name, num_classes=CLASSES, **options)
     images = torch.randn(4, 3, size, size)
     predictor = tc.ConformalClassifier(model, alpha=0.5).calibrate([(images, torch.arange(4))])
-    assert server_of(predictor).calibration.readout.layer == head
+    assert server_of(predictor).conformalizer.readout.layer == head
 
     logits = predictor(images).logits
     with torch.no_grad():

@@ -53,7 +53,7 @@ def test_padding_changes_no_set(tokenizer, build, layer):
     model = build()
     batch = with_labels(model, tokenizer(texts(1000), padding="max_length", max_length=24, return_tensors="pt"))
     predictor = tc.ConformalClassifier(model).calibrate([batch])
-    assert server_of(predictor).calibration.readout.layer == layer
+    assert server_of(predictor).conformalizer.readout.layer == layer
 
     for text in texts(10):
         alone = predictor(tokenizer(text, return_tensors="pt"))

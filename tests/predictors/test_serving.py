@@ -9,8 +9,6 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchconformal as tc
-from torchconformal._calibration.records import ModelView
-from torchconformal._predictors.predictor import server_of
 from torchconformal.features import PCA
 
 from ..models import CLASSES, assert_same_sets, calibrated, classifier, labelled, share
@@ -86,25 +84,8 @@ def test_a_pickle_keeps_a_subclass_its_attributes_and_the_options_of_an_uncalibr
     assert_same_sets(copied.calibrate([batch])(batch[0]), predictor.calibrate([batch])(batch[0]))
 
 
-@pytest.mark.parametrize("classes", [2, 5, 6, 300])
-@pytest.mark.parametrize("scale", [0.3, 30, 3000])
-@pytest.mark.parametrize("options", [{}, {"floor": 0.8, "correction": "holdout"}, {"alpha": 0.01}])
-def test_the_shortcut_for_one_row_is_the_general_path(classes, scale, options):
-    model, x = nn.Sequential(nn.Linear(6, 16), nn.Tanh(), nn.Linear(16, classes)), torch.randn(2000, 6)
-    model[2].weight.data *= scale
-    predictor = calibrated(model, x, torch.distributions.Categorical(logits=model(x) / scale**0.5).sample(), **options)
-    server, x = server_of(predictor), x[:60] * torch.linspace(0.1, 10, 60)[:, None]  # some are unfamiliar
-    with torch.no_grad():
-        for logits, features in zip(model(x).split(1), model[:2](x).split(1), strict=True):
-            expected = server.predict(ModelView(logits, features, (None, None)))
-            actual = server.calibration.for_one_row()(logits, features)
-            torch.testing.assert_close(actual.threshold, expected.threshold, rtol=1e-5, atol=1e-5)
-            is_on_threshold = (logits.log_softmax(1) + expected.threshold).abs() < 1e-6 * expected.threshold
-            assert ((actual.mask == expected.mask) | is_on_threshold).all()
-
-
 @pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf, -1e9])
-def test_one_unusual_row_takes_the_general_path(value):
+def test_an_unusual_row_alone_gets_the_set_that_it_gets_in_a_batch(value):
     logits = 3 * torch.randn(1000, 4)
     predictor = calibrated(nn.Identity(), logits, torch.distributions.Categorical(logits=logits).sample())
     logits[0, 1:] = value

@@ -18,6 +18,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor
 
 import torchconformal as tc
+from torchconformal import _torch
 from torchconformal._model.weights import fingerprint
 
 from ..lightning.modules import FRESH, HELD_OUT, TRAIN, Module, NoForward, assert_calibrated_for, fit, loader, trainer
@@ -177,6 +178,14 @@ def the_fingerprint_gathers_one_tensor_at_a_time():
     assert alive == [0] * 6
 
 
+def the_private_parts_of_torch():
+    model = nn.Sequential(fully_shard(nn.Linear(6, 5), mesh=(mesh := dist.init_device_mesh("cpu", (2,)))))
+    with torch.no_grad():
+        fully_shard(model, mesh=mesh)(FRESH[0])
+    assert (_torch.is_sharding_root(model), _torch.is_sharding_root(model[0])) == (True, False)
+    assert isinstance(_torch.key_value_store(), dist.Store)
+
+
 def refusals():
     with pytest.raises(ValueError, match=r"tensor parallelism.*data_parallel_size=2, tensor_parallel_size=1"):
         fit(Sharded(), tc.ConformalCallback(), **sharding(data=1, tensor=2))
@@ -212,6 +221,7 @@ CHECKS = {
             ranks_that_check_their_steps_differently,
             the_fingerprint_gathers_one_tensor_at_a_time,
             training_survives_a_forward_pass_that_raises,
+            the_private_parts_of_torch,
             refusals,
             training_is_unchanged,
         )

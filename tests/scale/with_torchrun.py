@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import torchconformal as tc
-from torchconformal._calibration import accumulator
+from torchconformal._distributed import shared_pass
 
 from ..kinds import KINDS, assert_same, build
 from ..models import classifier, in_batches, labelled, pixels, segmenter
@@ -87,7 +87,7 @@ def rows_are_reduced_as_they_arrive(reading_ranks):
 
     predictor, reads = tc.ConformalClassifier(nn.Linear(300, 1000)), dist.get_rank() in reading_ranks
     torch.manual_seed(dist.get_rank())
-    with mock.patch.object(accumulator, "PATIENCE_SECONDS", 50):  # however busy the machine is
+    with mock.patch.object(shared_pass, "PATIENCE_SECONDS", 50):  # however busy the machine is
         predictor.calibrate(loader() if reads else [], distributed=True)
     assert predictor.calibration.n == 25_000 * len(reading_ranks)
     assert not reads or (counts[1] - counts[0]) / 10_000 < 60
@@ -102,7 +102,7 @@ def a_collective_in_every_step():
             dist.all_reduce(torch.ones(3))
             yield batch
 
-    with mock.patch.object(accumulator, "PATIENCE_SECONDS", 0.1):
+    with mock.patch.object(shared_pass, "PATIENCE_SECONDS", 0.1):
         assert tc.ConformalClassifier(classifier()).calibrate(loader(), distributed=True).calibration.n == 25_200
 
 

@@ -1,1 +1,1 @@
-"""From batches to a finished calibration, in one process or several."""
+"""One pass in one process: read batches, reduce them to rows, and fit."""

@@ -5,11 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from .._checks import warn
-from .._model.batches import Batch
-from .._model.calls import is_array
+from .._inputs.batches import Batch
+from .._inputs.calls import is_array
+from .._inputs.outputs import Part, output_parts, unclear_output_error
+from .._inputs.positions import Layout
+from .._inputs.selectors import apply_selector
 from .._model.layers import (
     LayerCalls,
     candidate_layers,
@@ -19,11 +21,9 @@ from .._model.layers import (
     fits_grid,
     no_layer_error,
 )
-from .._model.outputs import Part, output_parts, unclear_output_error
-from .._model.positions import Layout
 from .._model.readout import Readout
-from .._model.selectors import apply_selector
 from .._tasks import TASKS, task_of_data
+from .._torch import tree_leaves
 from .options import Options
 
 

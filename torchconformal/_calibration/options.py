@@ -1,7 +1,8 @@
 """A predictor's options: checked once, and stored as plain values."""
 
+import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from numbers import Real
 from typing import Any, Self
@@ -11,14 +12,14 @@ from torch import Tensor
 from .. import features as public_maps
 from .. import scores
 from .._checks import check_choice, check_count
-from .._model.batches import BatchForm, Unpack
-from .._model.selectors import Selector, check_selector
-from .._records import State
+from .._fitting.threshold_options import Correction, ThresholdOptions
+from .._inputs.batches import BatchForm, Unpack
+from .._inputs.selectors import Selector, check_selector
 from .._solvers.regression import Solver
+from .._storable import State
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
 from .._tasks import TASKS, task_of_options, task_of_score
 from .._tasks.base import OutputForm, Score, SetOptions, Task
-from .._thresholds.options import Correction, ThresholdOptions
 from ..features import FeatureMap, _auto
 from ..scores import ClassificationScore
 
@@ -67,7 +68,7 @@ class Options:
         if len(alphas) > 1 and correction == "full-randomized":
             raise ValueError("correction='full-randomized' cannot nest several alphas. Use 'full', or one alpha.")
         maps = _parse_features(features)
-        if levels[0].is_literal and any(feature_map.needs_refinement for feature_map in maps):
+        if levels[0].is_published and any(feature_map.needs_refinement for feature_map in maps):
             raise ValueError(
                 f"Learned() does not work with correction={correction!r}, which needs features that do not depend on "
                 "the scores. Use 'auto', 'loo' or 'holdout'."
@@ -82,10 +83,16 @@ class Options:
         task = task or task_of_options(sets)
         return options if task is None else options.for_task(task)
 
+    @classmethod
+    def of_arguments(cls, task: str | None, arguments: Mapping[str, Any]) -> Self:
+        """From the `locals()` of a public constructor, whose keywords are those of `parse`."""
+        names = inspect.signature(cls.parse).parameters.keys() - {"task"}
+        return cls.parse(task, **{name: value for name, value in arguments.items() if name in names})
+
     @property
     def is_default(self) -> bool:
         """Whether the features are ours to choose. The published methods get fixed ones, which their proofs need."""
-        return any(feature_map.is_optional for feature_map in self.maps) and not self.threshold.is_literal
+        return any(feature_map.is_optional for feature_map in self.maps) and not self.threshold.is_published
 
     @property
     def may_share_head(self) -> bool:
@@ -157,7 +164,7 @@ class Options:
             )
         rebuilt = {"unpack": state["unpack"] or None}
         if "score" not in given:
-            rebuilt["score"] = _rebuild(state["score"], SCORES)
+            rebuilt["score"] = state["score"] and _rebuild(state["score"], SCORES)
         if "features" not in given:
             rebuilt["features"] = [_rebuild(stored, MAPS) for stored in state["features"]]
         return cls.parse(**{**state, **rebuilt, **given})

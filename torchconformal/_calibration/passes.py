@@ -1,83 +1,172 @@
-"""One pass over held-out data, in one process or several. `calibrate` and the callback both make theirs here."""
+"""One pass over held-out data: reduce observations to rows as they arrive, and fit once all are in.
 
-from collections.abc import Generator, Iterator
-from functools import reduce
+Only the pilot, the first few thousand rows, is ever held whole. The encoder is prepared on it.
+"""
+
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from itertools import groupby
 from typing import Any
 
-from .._model.batches import Batch
+import torch
+from torch import Tensor
+
+from .._checks import NonFiniteError, warn
+from .._columns import concatenate, select
+from .._devices import cpu_by_default
+from .._model.readout import Readout
 from .._model.weights import HIDDEN_WEIGHTS, fingerprint, has_hidden_weights
-from .._precision import coarsest
-from .._storage.format import StoredCalibration
-from .accumulator import RowAccumulator
-from .finished import FinishedCalibration
+from .._precision import Precision
+from .._tasks.base import Rows, Task
+from .encoder import Reduced, RowEncoder, broken_rows_error
 from .fitting import FitResult, fit_calibration
-from .lockstep import LockstepReader
-from .records import Block, Observation
+from .observations import Intake, Observation
+from .options import Options
+from .reader import BatchReader, Observations
+from .rounding import probe_of
 
-REGROUPED = (
-    "Only the end of the pass showed which ranks read the same samples, so held-out ones may have had a say in the "
-    "features. A DistributedSampler avoids that."
-)
+# The pilot has this many rows, or fewer if they are very wide.
+PILOT_ROWS = 4096
+MIN_PILOT_ROWS = 16
+PILOT_ELEMENTS = 2**25
+# The first batch is tried on this many rows.
+TRIAL_ROWS = 256
+# Rows are reduced in blocks of about this size, which spreads the overhead of small batches.
+BLOCK_ELEMENTS = 2**19
 
 
-class RanksDisagreeError(RuntimeError):
-    """Their rows come from different weights or buffers, and so cannot be pooled."""
+def calibrate(reader: BatchReader, loader: Iterable[Any]) -> FitResult:
+    one_pass = Pass(reader, Intake())
+    with closing(reader.read_all(loader, "Calibrating")) as observations:
+        for observation, _ in observations:
+            one_pass.add(observation)
+    return one_pass.finish()
 
 
-class CalibrationPass:
-    """All ranks must make one together, and finish it together."""
-
-    def __init__(self, reader: LockstepReader, loader: Any, weights: str | None = None) -> None:
+class Pass:
+    def __init__(self, reader: BatchReader, intake: Intake, weights: str | None = None) -> None:
         """`weights` is the model's fingerprint, if the caller has it."""
-        self.reader, self.loader = reader, loader
-        self.rows = RowAccumulator(reader.ranks, loader, reader.options)
-        self.weights = weights
+        self.reader, self.intake, self.weights = reader, intake, weights
+        self._encoder: RowEncoder | None = None
+        self._probe: Observation | None = None  # a part of the pilot, for `rounding.py`
+        self._waiting: list[Observation] = []
+        self._waiting_cost = self._waiting_elements = 0
+        self._blocks: list[Reduced] = []
 
-    def run(self, observations: Iterator[tuple[Observation, Batch]]) -> None:
-        """Take in all that this rank reads with `reader`, or stop as soon as any rank has failed."""
-        with self.reader.keeping_step(meanwhile=self.rows.help_others), self.rows.deferring_errors():
+    def add(self, observation: Observation, first_input: Any = None) -> None:
+        with cpu_by_default():
+            is_first = self.intake.samples == 0
+            if self.intake.has_failed() or (admitted := self.intake.admit(observation, first_input)) is None:
+                return
+            self._waiting.append(admitted)
+            self._waiting_cost += admitted.size * row_cost(admitted)
+            self._waiting_elements += admitted.size * admitted.row_width
+            if self._encoder is None and self._waiting_cost >= PILOT_ELEMENTS:
+                self._seek_encoder()
+            elif is_first:
+                check_setup(self.reader.options, admitted)
+            if self._waiting_elements >= BLOCK_ELEMENTS:
+                self._reduce_waiting()
+
+    def add_all(self, observations: Observations) -> None:
+        """An error ends the reading, and is raised by `finish`."""
+        with self.reader.keeping_step(self._while_idle), self.intake.deferring_errors(), closing(observations):
             for observation, batch in observations:
-                self.rows.add(observation, self.reader.signature.first_input(batch.call))
-                if self.rows.has_failed():
+                self.add(observation, self.reader.signature.first_input(batch.call))
+                if self.intake.has_failed():
                     break
-        if isinstance(observations, Generator):
-            observations.close()  # so that it restores the random state now, even if a traceback keeps it alive
         self.note_weights()
 
     def note_weights(self) -> None:
-        """Call this while the model holds the weights that made the rows. If it is sharded, this is a collective."""
-        with self.rows.deferring_errors():
+        """Call this while the model holds the weights that made the rows."""
+        with self.intake.deferring_errors():
             self.weights = self.weights or fingerprint(self.reader.model)
 
     def finish(self) -> FitResult:
-        """Rank 0 fits, and every rank gets its result."""
-        ranks, (order, blocks) = self.reader.ranks, self.rows.finish()
-        reports = ranks.share((self.reader.readout, self.weights))
-        readouts, weights = ({each for each in column if each is not None} for column in zip(*reports, strict=True))
-        if len(readouts) > 1 or len(weights) > 1:
-            raise RanksDisagreeError(
-                "The ranks hold different weights, or their models' outputs differ in form. Load the same weights on "
-                "every rank, or calibrate on one device."
-            )
-        assert self.rows.agreement is not None
-        encoder, early_order, probe = self.rows.agreement
-        precision = coarsest([each for each in ranks.share(self.reader.precision) if each is not None])
-        caveats = [HIDDEN_WEIGHTS] if has_hidden_weights(self.reader.model) else []
+        self.note_weights()
+        self.intake.close([])
+        with cpu_by_default():
+            if self._encoder is None and self._waiting:
+                self._seek_encoder()
+            self._reduce_waiting()
+        return self._fit(self._blocks, self.reader.readout, self.reader.precision)
 
-        def fit_blocks(blocks: list[Block]) -> FitResult:
-            assert probe is not None
-            result = fit_calibration(encoder, blocks, probe, readouts.pop(), weights.pop(), precision)
-            return result._replace(calibration=reduce(FinishedCalibration.with_caveat, caveats, result.calibration))
+    def _seek_encoder(self) -> None:
+        rows = int((row_costs(self._waiting).cumsum(0) <= PILOT_ELEMENTS).sum())
+        self._prepare(concatenate(first_rows(self._waiting, rows, self._waiting[0].output.shape[1:])))
 
-        if ranks.size == 1:
-            return fit_blocks(blocks)
+    def _prepare(self, pilot: Observation) -> RowEncoder:
+        self._encoder, self._probe = RowEncoder.prepare(self.reader.options, pilot), probe_of(pilot)
+        return self._encoder
 
-        def fit(by_rank: list[list[Block]]) -> tuple[StoredCalibration, float, str | None]:
-            every_block = [block for own in by_rank for block in own]
-            calibration, coverage, doubt = fit_blocks(every_block)
-            if order.turns != early_order.turns and any(each.is_learned for each in calibration.encoder.extractors):
-                calibration = calibration.with_caveat(REGROUPED)
-            return calibration.to_state(), coverage, doubt  # as stored, since the options' functions may not pickle
+    def _reduce_waiting(self) -> None:
+        if (encoder := self._encoder) is None:
+            return
+        waiting, self._waiting, self._waiting_cost, self._waiting_elements = self._waiting, [], 0, 0
+        for _, run in groupby(waiting, lambda each: each.output.shape[1:]):  # masks may change their size
+            rows = self._placed(concatenate(list(run)))
+            size = max(1, BLOCK_ELEMENTS // rows.row_width)
+            self._blocks += [encoder.reduce(select(rows, slice(at, at + size))) for at in range(0, rows.size, size)]
 
-        state, coverage, doubt = ranks.combine(blocks, fit)
-        return FitResult(FinishedCalibration.from_state(state, self.reader.options), coverage, doubt)
+    def _fit(self, blocks: list[Reduced], readout: Readout | None, precision: Precision | None) -> FitResult:
+        if not (self._encoder and self._probe and readout and precision and self.weights):
+            raise empty_loader_error()
+        with cpu_by_default():
+            rows = _merge(blocks, self._encoder.task)
+            result = fit_calibration(self._encoder, rows, self._probe, readout, self.weights, precision)
+        return result.with_caveat(HIDDEN_WEIGHTS) if has_hidden_weights(self.reader.model) else result
+
+    # What only a pass over several processes needs
+
+    def _placed(self, observation: Observation) -> Observation:
+        """At its place in the whole data."""
+        return observation
+
+    def _while_idle(self) -> None:
+        """What to do while others still read."""
+
+
+def check_setup(options: Options, first: Observation) -> None:
+    """Raise now what would otherwise come up after thousands of rows."""
+    first = select(first, slice(TRIAL_ROWS))
+    with suppress(NonFiniteError):  # which is reported at the end, with the full count
+        RowEncoder.prepare(options, first).reduce(first)
+
+
+def row_cost(observation: Observation) -> int:
+    """How much of `PILOT_ELEMENTS` each of its rows takes up."""
+    return min(max(observation.row_width, PILOT_ELEMENTS // PILOT_ROWS), PILOT_ELEMENTS // MIN_PILOT_ROWS)
+
+
+def row_costs(observations: list[Observation]) -> Tensor:
+    return torch.cat([torch.full((each.size,), row_cost(each)) for each in observations])
+
+
+def first_rows(observations: list[Observation], count: int, shape: torch.Size) -> list[Observation]:
+    """Among the first `count` rows, those whose output has this shape."""
+    parts = []
+    for observation in observations:
+        if count > 0 and observation.output.shape[1:] == shape:
+            parts.append(select(observation, slice(count)))
+        count -= observation.size
+    return parts
+
+
+def empty_loader_error() -> ValueError:
+    return ValueError(
+        "There are no calibration samples: the loader is empty or used up, or every label is -100, every "
+        "target NaN or every weight zero. Pass held-out batches of (inputs, target)."
+    )
+
+
+def _merge(blocks: list[Reduced], task: Task) -> Rows:
+    parts, broken, ignored = zip(*blocks, strict=True)
+    if len(broken_batches := torch.cat(broken)):
+        raise broken_rows_error(broken_batches)
+    rows: Rows = concatenate(parts)
+    position = rows.origin.position
+    if len(position) == 0:
+        raise empty_loader_error()
+    if sum(ignored) and not task.form.has_positions and (message := task.ignored_warning(sum(ignored))):
+        warn(message)
+    return rows if (position.diff() >= 0).all() else select(rows, position.argsort(stable=True))

@@ -1,47 +1,55 @@
 """From a batch to an observation: the model's output, its penultimate features, and the target."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 from tqdm.auto import tqdm
 
-from .._checks import is_table
-from .._identifiers import as_clusters, as_weights
-from .._model.batches import Batch, split_batch
-from .._model.calls import Call, Signature, column_names, is_array
+from .._columns import concatenate, map_columns, select
+from .._fitting.table import Origin
+from .._inputs.batches import Batch, split_batch
+from .._inputs.calls import Call, Signature, column_names, is_array
+from .._inputs.identifiers import as_clusters, as_weights
+from .._inputs.outputs import output_parts
+from .._inputs.positions import Layout, nearest_cells
+from .._inputs.tensors import is_frame
 from .._model.copies import device_of, weight_types
 from .._model.layers import LayerCall, LayerCalls, LayerWatch
-from .._model.outputs import output_parts
-from .._model.positions import Layout, nearest_cells
 from .._model.readout import Readout
 from .._precision import Precision, coarsest, precision_of
 from .._randomness import preserved_random_state
-from .._records import concatenate, map_columns, select
 from .._tasks import TASKS
 from .._tasks.thinning import Kept, thin
+from .._torch import tree_leaves
 from .discovery import discover_layer, discover_output, one_row_each
+from .observations import Observation, check_seen
 from .options import Options
-from .records import ModelView, Observation, Origin
 
 # Quick work shows no progress bar.
 PROGRESS_DELAY_SECONDS = 2
+
+Observations = Generator[tuple[Observation, Batch], None, None]
 
 
 class BatchReader:
     """What it is not told about the model, it finds out on the first batch."""
 
     def __init__(
-        self, model: nn.Module, options: Options, known: Readout | str | None, wants_layer: bool = False
+        self,
+        model: nn.Module,
+        options: Options,
+        known: Readout | str | None,
+        context: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        wants_layer: bool = False,
     ) -> None:
-        """`known` is a calibration's readout, or the name of a layer.
+        """`known` is a calibration's readout, or the name of a layer. The model runs in `context`, such as autocast.
 
         With `wants_layer`, penultimate features are recorded if they can be found, even if no map uses them.
         """
-        self.options, self.signature = options, Signature.of(model)
+        self.model, self.options, self.signature, self._context = model, options, Signature.of(model), context
         self.readout = known if isinstance(known, Readout) else None
         self._named = known.layer if isinstance(known, Readout) else known
         self._seeks_layer = options.uses_penultimate or wants_layer
@@ -51,14 +59,14 @@ class BatchReader:
         self._takes_frames = None if self.readout is None else not self.readout.converts_arrays
         self._task, self._columns = options.task, self.readout.columns if self.readout else None
 
-    def read_all(self, model: nn.Module, loader: Iterable[Any], label: str) -> Iterator[tuple[Observation, Batch]]:
+    def read_all(self, loader: Iterable[Any], label: str) -> Observations:
         """Run the model over a loader, and yield each batch with its observation."""
         parts = loader if isinstance(loader, tuple) and loader else (loader,)
         if all(isinstance(part, Tensor) or is_array(part) for part in parts):
             raise TypeError(
                 "Expected an iterable of batches. For tensors, arrays or data frames x and y, pass [(x, y)]."
             )
-        device = device_of(model)
+        model, device = self.model, device_of(self.model)
         with preserved_random_state(device):
             for index, raw in enumerate(with_progress(loader, label)):
                 batch = self.split(raw)
@@ -70,7 +78,7 @@ class BatchReader:
         """A data frame becomes a tensor, unless the model itself takes frames."""
         if self._takes_frames is None:
             self._takes_frames = False
-            if any(map(is_table, tree_leaves(call))):
+            if any(map(is_frame, tree_leaves(call))):
                 with torch.no_grad(), suppress(Exception):
                     self._takes_frames = bool(output_parts(call.to(device, keeps_frames=True).run(model)))
         return call.to(device, self._takes_frames)
@@ -88,7 +96,7 @@ class BatchReader:
     def run(self, model: nn.Module, call: Call) -> tuple[Any, LayerCalls]:
         watch = self.watch(model)
         try:
-            with torch.no_grad():
+            with torch.no_grad(), self._context():
                 self.precision = self.precision or precision_of(device_of(model), weight_types(model))
                 return call.run(model, before_retry=watch.take if watch else None), watch.take() if watch else {}
         except Exception as error:
@@ -97,6 +105,10 @@ class BatchReader:
         finally:
             if watch:
                 watch.close()
+
+    def keeping_step(self, meanwhile: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
+        """Call `run` within this. It matters only to a model that several ranks must run together."""
+        return nullcontext()
 
     def observe(self, model: nn.Module, batch: Batch, returned: Any, calls: LayerCalls, index: int) -> Observation:
         """Positions count from 0 here. Whoever joins the batches gives them their places in the whole data."""
@@ -124,15 +136,15 @@ class BatchReader:
             importance=None if batch.weights is None else as_weights(batch.weights, count),
         )
         pooled = call.pooled(readout.pooling, output) if call and readout.layout is None else None
-        observation = Observation(ModelView(output, pooled, supplied), one_row_each(batch.target, count), origin)
-        observation.seen.check(count)
+        observation = Observation(output, pooled, supplied, one_row_each(batch.target, count), origin)
+        check_seen(observation.seen, count)
         if readout.layout is not None:
             observation = self._by_position(observation, readout.layout, call)
         return map_columns(lambda column: column.detach().to("cpu", copy=True), observation)
 
     def _by_position(self, whole: Observation, layout: Layout, call: LayerCall | None) -> Observation:
         """A row for each of a few positions. Only those leave the model's device."""
-        output, grid = whole.seen.output, layout.grid(whole.seen.output)
+        output, grid = whole.output, layout.grid(whole.output)
         has_channels_first = layout.target_has_channels_first and whole.target.ndim > layout.axes + 1
         if whole.target.shape[1 + has_channels_first :][: layout.axes] != grid:
             raise ValueError(
@@ -152,11 +164,9 @@ class BatchReader:
             cell = nearest_cells(features.shape[1:-1], grid, place.device)[place]
             coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
             penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]
-        seen = ModelView(
-            one_row_each(output, len(sample)), penultimate, select(map_columns(Tensor.cpu, whole.seen.supplied), sample)
-        )
+        supplied = select(map_columns(Tensor.cpu, whole.supplied), sample)
         origin = select(whole.origin, sample)._replace(place=place, stands_for=stands_for)
-        return Observation(seen, target[sample, place], origin)
+        return Observation(one_row_each(output, len(sample)), penultimate, supplied, target[sample, place], origin)
 
     def _kept_positions(self, target: Tensor) -> Kept:
         """`target` is B x P x channels. A sample with no target at all keeps one position, to hold its place."""

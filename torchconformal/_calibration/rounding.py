@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._columns import map_columns
 from .._devices import CPU
 from .._randomness import Stream, generator
-from .._records import map_columns
+from .conformalizer import Level
 from .encoder import RowEncoder
-from .finished import Level
-from .records import ModelView, Observation
+from .observations import Observation
 
 # At most this many rows, and this many numbers, are served again.
 PROBE_ROWS = 1024
@@ -31,14 +31,14 @@ NEGLIGIBLE_LOSS = 0.05
 MIN_EVIDENCE = 2.0
 
 
-def probe_of(pilot: Observation, row_width: int) -> Observation:
-    rows = max(1, min(PROBE_ROWS, PROBE_ELEMENTS // row_width))
+def probe_of(pilot: Observation) -> Observation:
+    rows = max(1, min(PROBE_ROWS, PROBE_ELEMENTS // pilot.row_width))
     return map_columns(lambda column: column[:: math.ceil(pilot.size / rows)].clone(), pilot)
 
 
 def with_allowances(levels: list[Level], encoder: RowEncoder, probe: Observation, rows: int) -> list[Level]:
     """Give each level what keeps its coverage in bfloat16, if it needs anything. `rows` were calibrated on."""
-    versions = [encoder.reduce(each).rows for each in chain([probe], _rounded(probe, encoder))]
+    versions = [encoder.reduce(each)[0] for each in chain([probe], _rounded(probe, encoder))]
     allowed = []
     for level in levels:
         placed = level.on(CPU)
@@ -62,7 +62,7 @@ def _allowance(exact: Tensor, noisy: Tensor, tolerated: float) -> Tensor:
 def _rounded(probe: Observation, encoder: RowEncoder) -> Iterator[Observation]:
     """Pairs of versions with opposite errors, so that one of each pair errs to the side that costs coverage."""
     draws, task = generator(encoder.options.threshold.seed, Stream.ROUNDING), encoder.task
-    output, penultimate, supplied = probe.seen
+    output, penultimate, _ = probe.seen
     logits = output.float().log() if task.form.is_probability else output
     for _ in range(PAIRS):
         # A regressor's offset is usually added last, in full precision.
@@ -71,7 +71,7 @@ def _rounded(probe: Observation, encoder: RowEncoder) -> Iterator[Observation]:
         for sign in (1, -1):
             moved = logits * (1 + sign * output_error)
             features = None if penultimate is None else penultimate * (1 + sign * feature_error)
-            yield probe._replace(seen=ModelView(moved.exp() if task.form.is_probability else moved, features, supplied))
+            yield probe._replace(output=moved.exp() if task.form.is_probability else moved, penultimate=features)
 
 
 def _relative_error(values: Tensor, draws: np.random.Generator, is_offset_exact: bool) -> Tensor:

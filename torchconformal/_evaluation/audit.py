@@ -6,18 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calibration.finished import FinishedCalibration
+from .._calibration.conformalizer import Conformalizer
 from .._checks import check_count, check_probability
 from .._devices import cpu_by_default
 from .._predictors.predictor import Predictor, server_of
-from .._tasks.base import Sizes, Task
+from .._tasks.base import Task
 from .._tasks.results import Names, check_names
 from .collection import Audited, Judged, collect
 from .expected_misses import expected_misses
 from .groups import GroupSources, named_groups, rows_by_id
+from .lines import CoverageRow
+from .outcomes import Sizes
 from .remedies import remedies
 from .report import CoverageReport
-from .rows import CoverageRow
 from .slabs import random_slices, worst_slab
 from .statistics import Estimate, estimate, holm
 
@@ -55,8 +56,8 @@ def audit(
     if not isinstance(predictor, Predictor):
         raise TypeError(f"audit takes a calibrated predictor (callback.predictor), got {type(predictor).__name__}.")
     false_alarm, seed = check_probability("false_alarm", false_alarm), check_count("seed", seed, minimum=0)
-    calibration = server_of(predictor).calibration
-    task, options = calibration.encoder.task, calibration.encoder.options
+    conformalizer = server_of(predictor).conformalizer
+    task, options = conformalizer.encoder.task, conformalizer.encoder.options
     check_names("class_names", class_names, task.classes)
     sources = GroupSources(groups, options.maps, loader)
     audited = collect(predictor, loader, sources, seed)
@@ -66,10 +67,10 @@ def audit(
         measured: list[Measured] = []
         for kind, name, entries, target, member in _lines(audited, task, sources.names, class_names, seed):
             if len(rows := entries.rows_of(target, member)):
-                sampling, outcomes = entries.sampling(target, rows), entries.outcomes
-                promised = _promised(calibration, kind, has_clusters=sampling.cluster is not None)
-                coverage = estimate(outcomes.covered[rows, target], sampling, promised, false_alarm)
-                weight = sampling.weights(len(rows))
+                origin, outcomes = entries.origin_of(target, rows), entries.outcomes
+                promised = _promised(conformalizer, kind, has_clusters=origin.has_dependent_rows)
+                coverage = estimate(outcomes.covered[rows, target], origin, promised, false_alarm)
+                weight = origin.weights()
                 measured.append(
                     (kind, name, coverage, float(weight @ outcomes.sizes.size[rows, target].double() / weight.sum()))
                 )
@@ -78,7 +79,7 @@ def audit(
         return CoverageReport(
             alpha=predictor.alpha,
             false_alarm=false_alarm,
-            n=judged.origin.sampling().draws(len(audited.ranking))[1],
+            n=judged.origin.draws()[1],
             coverage=judged.mean(judged.outcomes.covered),
             mean_size=judged.mean(sizes.size),
             empty_share=judged.mean(sizes.is_empty),
@@ -92,13 +93,13 @@ def audit(
             unfamiliar_share=None if unfamiliar is None else judged.mean(unfamiliar[:, None]),
             unit="samples" if judged.origin.cluster is None else "clusters",
             floor=options.threshold.floor,
-            remedies=remedies(calibration),
+            remedies=remedies(conformalizer),
         )
 
 
-def _promised(calibration: FinishedCalibration, kind: str, has_clusters: bool) -> float:
+def _promised(conformalizer: Conformalizer, kind: str, has_clusters: bool) -> float:
     """With a floor, only the whole, and the classes under `by_class`, are promised `1 - alpha`."""
-    options, level = calibration.encoder.options, calibration.levels[0]
+    options, level = conformalizer.encoder.options, conformalizer.levels[0]
     if kind == "overall" and options.sets.by_class and level.summary.correction == "order-statistic" and has_clusters:
         return 0.0  # each class weighs its clusters in its own way, so together they promise nothing
     is_in_full = kind == "overall" or (kind == "class" and options.sets.by_class)
@@ -142,13 +143,13 @@ def _subsets(
     yield "overall", "all", None
     if len(rows := judged.rows_of(target)) == 0:
         return
-    sampling, covered = judged.sampling(target, rows), judged.outcomes.covered[rows, target]
+    origin, covered = judged.origin_of(target, rows), judged.outcomes.covered[rows, target]
 
     ordered, order = ranking[rows].sort()
-    mass = sampling.weights(len(rows))[order].cumsum(0)
+    mass = origin.weights()[order].cumsum(0)
     edges = ordered[torch.searchsorted(mass, torch.arange(1, DECILES) * mass[-1] / DECILES, right=True)]
     for decile, member in rows_by_id(torch.bucketize(ranking, edges, right=True)):
-        yield task.ranking_name, f"decile {decile + 1}", member
+        yield "confidence" if task.classes else "prediction", f"decile {decile + 1}", member
     for label, member in () if judged.outcomes.label is None else rows_by_id(judged.outcomes.label):
         yield "class", str(label if class_names is None else class_names[label]), member
     for source, membership in zip(group_names, audited.groups, strict=True):
@@ -156,11 +157,11 @@ def _subsets(
 
     yield from (("slice", name, member) for name, member in random_slices(audited.projected))
     projected = audited.projected[rows]
-    slab = worst_slab(torch.cat([projected, ranking[rows, None]], 1), covered, sampling, seed)
+    slab = worst_slab(torch.cat([projected, ranking[rows, None]], 1), covered, origin, seed)
     if slab is not None:
         yield "slab", "worst", rows[slab]
     if audited.ranking.shape[1] <= MAX_LEARNED_TARGETS:
         size = judged.outcomes.sizes.size[rows, target].double().nan_to_num(0, 0)
-        expected = expected_misses(torch.stack([ranking[rows], size], 1), projected, covered, sampling, seed)
+        expected = expected_misses(torch.stack([ranking[rows], size], 1), projected, covered, origin, seed)
         if expected is not None:
             yield "learned", "expected misses", rows[expected]

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._calibration.records import Observation, Origin
+from .._calibration.observations import Observation
+from .._columns import concatenate, select
 from .._devices import CPU, cpu_by_default
+from .._fitting.table import Origin
 from .._predictors.predictor import Predictor, audit_reader, server_of
 from .._predictors.serving import Server
-from .._records import concatenate, select
-from .._tasks.base import Outcomes, Sets
-from .._thresholds.sample import Sampling
+from .._tasks.results import Sets
 from .groups import GroupSources
+from .outcomes import Outcomes, judge_as_calibrated, ranking_of
 from .slabs import projection
 
 
@@ -26,12 +27,12 @@ class Judged(NamedTuple):
     def at(self, position: Tensor) -> "Judged":
         return self._replace(origin=self.origin._replace(position=position))
 
-    def sampling(self, target: int, rows: Tensor) -> Sampling:
-        sampling = select(self.origin, rows).sampling()
-        if sampling.cluster is None:
-            return sampling
-        counts = self.outcomes.counts[rows, target].double()
-        return sampling._replace(stands_for=counts if sampling.stands_for is None else counts * sampling.stands_for)
+    def origin_of(self, target: int, rows: Tensor) -> Origin:
+        """Each entry stands for as many rows as it has targets."""
+        origin = select(self.origin, rows)
+        if origin.stands_for is None:
+            return origin
+        return origin._replace(stands_for=self.outcomes.counts[rows, target].double() * origin.stands_for)
 
     def rows_of(self, target: int, member: Tensor | None = None) -> Tensor:
         """The indices of the entries that have that target, among `member` (a mask, or indices)."""
@@ -44,7 +45,7 @@ class Judged(NamedTuple):
         total = weight = 0.0
         for target in range(values.shape[1]):
             rows = self.rows_of(target)
-            weights = self.sampling(target, rows).weights(len(rows))
+            weights = self.origin_of(target, rows).weights()
             total, weight = total + float(weights @ values[rows, target].double()), weight + float(weights.sum())
         return total / weight
 
@@ -59,8 +60,8 @@ class Audited(NamedTuple):
 
 def judge_observation(server: Server, observation: Observation) -> tuple[Judged, Sets]:
     """The entries that count, and the sets of all rows."""
-    task, sets = server.calibration.encoder.task, server.predict(observation.seen)
-    outcomes = task.outcomes(sets, observation.target)
+    task, sets = server.conformalizer.encoder.task, server.predict(observation.seen)
+    outcomes = judge_as_calibrated(task, sets, observation.target)
     origin = select(observation.origin, outcomes.source)
     if task.has_several_scores_a_row and origin.stands_for is None:
         origin = origin._replace(stands_for=torch.ones(len(outcomes.source), dtype=torch.float64))
@@ -73,19 +74,16 @@ def judge_observation(server: Server, observation: Observation) -> tuple[Judged,
 def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, seed: int) -> Audited:
     server = server_of(predictor)
     server.check_weights(thorough=True)
-    model, reader = audit_reader(predictor)
-    calibration, parts, directions, samples = server.placed_on(CPU), [], None, 0
-    for observation, batch in reader.read_all(model, loader, "Auditing"):
+    reader = audit_reader(predictor)
+    conformalizer, parts, directions, samples = server.placed_on(CPU), [], None, 0
+    for observation, batch in reader.read_all(loader, "Auditing"):
         sources.read(reader.signature.first_input(batch.call), batch.groups, len(batch.target))
         with cpu_by_default():
-            seen = observation.seen
             judged, sets = judge_observation(server, observation.at(observation.origin.position + samples))
-            features = _features(seen.output) if seen.penultimate is None else seen.penultimate
+            features = _features(observation.output) if observation.penultimate is None else observation.penultimate
             directions = projection(features.shape[1], seed) if directions is None else directions
-            ranking, is_unfamiliar = (
-                calibration.encoder.task.ranking(sets).nan_to_num(0),
-                calibration.is_unfamiliar(seen),
-            )
+            ranking = ranking_of(conformalizer.encoder.task, sets).nan_to_num(0)
+            is_unfamiliar = conformalizer.is_unfamiliar(observation.seen)
             by_row = (ranking, features.double().nan_to_num(0, 0, 0) @ directions, is_unfamiliar)
             parts.append(Audited(judged, *select(by_row, judged.outcomes.source)))
         samples += len(batch.target)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from .rows import CoverageRow, rows_of_kind
+from .lines import CoverageRow, rows_of_kind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,9 +9,8 @@ from torch import Tensor
 from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from .._checks import check_rows
-from .._identifiers import name_of
+from .._inputs.identifiers import as_membership, name_of
 from ..features import FeatureMap, Groups
-from ..features._supplied import as_membership
 
 SHUFFLING_SAMPLERS = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 

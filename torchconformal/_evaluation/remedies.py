@@ -1,19 +1,19 @@
 """The audit's advice: which option mends a shortfall of each kind."""
 
-from .._calibration.finished import FinishedCalibration
+from .._calibration.conformalizer import Conformalizer
 
 MORE_DATA = "Calibrate on more data, or on data more like this."
 
 
-def remedies(calibration: FinishedCalibration) -> dict[str, str]:
+def remedies(conformalizer: Conformalizer) -> dict[str, str]:
     """By the kind of row. The entry "" is for all other kinds, which stand for hard inputs."""
-    options, task = calibration.encoder.options, calibration.encoder.task
+    options, task = conformalizer.encoder.options, conformalizer.encoder.task
     overall = "Check that the calibration data is like this data, and that the model was not trained on it."
     if options.batches.clusters is None:
         overall += " If samples come in bunches, such as a patient's visits, pass clusters=."
     if not options.maps:
         hard_inputs = "A static threshold does not adapt to hard inputs. Calibrate with features='auto'."
-    elif task.suits_learning or any(extractor.is_hidden for extractor in calibration.encoder.extractors):
+    elif task.suits_learning or any(extractor.feeds_learner for extractor in conformalizer.encoder.extractors):
         hard_inputs = "If you know what makes these inputs hard, add it with features=['auto', Custom(fn)]."
     else:
         hard_inputs = "Try features=['auto', Learned()], or add what makes these inputs hard with Custom(fn)."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .drawing import draw_coverage
-from .rows import CoverageRow, kinds_of, rows_of_kind
+from .lines import CoverageRow, kinds_of, rows_of_kind
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._fitting.table import Origin
 from .._randomness import Stream, gaussian, generator
-from .._thresholds.sample import Sampling
 
 # Features are kept as this many random projections, so that memory does not grow with the model.
 PROJECTIONS = 64
@@ -33,13 +33,13 @@ def random_slices(projected: Tensor) -> Iterator[tuple[str, Tensor]]:
         yield f"{index} high", values >= ordered[-count]
 
 
-def worst_slab(coordinates: Tensor, covered: Tensor, sampling: Sampling, seed: int) -> Tensor | None:
+def worst_slab(coordinates: Tensor, covered: Tensor, origin: Origin, seed: int) -> Tensor | None:
     """Search one half for the worst `a <= v . x <= b`, and return the rows of the other half that lie in it.
 
     Measuring where we searched would find undercoverage in pure noise. Clusters stay whole for that reason too.
     """
     draws = generator(seed, Stream.SLAB)
-    number, count = sampling.draws(len(covered))
+    number, count = origin.draws()
     is_searched = torch.from_numpy(draws.permutation(count) % 2 == 0)[number]
     if int(is_searched.sum()) < MIN_SEARCH_ROWS:
         return None

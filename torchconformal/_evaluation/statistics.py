@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import bdtr, betaincinv, logsumexp
 from torch import Tensor
 
-from .._thresholds.sample import Sampling
+from .._fitting.table import Origin
 
 # The shares of the largest safe stake that are bet. Small ones suit many draws, and large ones few or alike draws.
 STAKES = 0.9 * 0.5 ** np.arange(10)[:, None]
@@ -22,15 +22,15 @@ class Estimate(NamedTuple):
     p_value: float  # of a true coverage of at least the target
 
 
-def estimate(covered: Tensor, sampling: Sampling, target: float, false_alarm: float) -> Estimate:
+def estimate(covered: Tensor, origin: Origin, target: float, false_alarm: float) -> Estimate:
     """Exact for any sample size: binomial for plain rows, and by betting for clusters and weights."""
-    if sampling.is_plain:
+    if origin.is_plain:
         n, hits = len(covered), int(covered.count_nonzero())
         lower = betaincinv(hits, n - hits + 1, false_alarm / 2) if hits else 0.0
         upper = betaincinv(hits + 1, n - hits, 1 - false_alarm / 2) if hits < n else 1.0
         return Estimate(n, hits / n, float(lower), float(upper), float(bdtr(hits, n, target)))
 
-    weight, (number, n) = sampling.weights(len(covered)), sampling.draws(len(covered))
+    weight, (number, n) = origin.weights(), origin.draws()
     total = number.bincount(weight)
     share, relative = (number.bincount(weight * covered) / total).numpy(), (total / total.max()).numpy()
     lower, upper = (_upper_end(values, relative, false_alarm / 2) for values in (1 - share, share))

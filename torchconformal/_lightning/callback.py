@@ -7,29 +7,29 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._calibration.lockstep import LockstepReader
 from .._calibration.options import Features, Options
 from .._checks import check_choice, check_count
-from .._evaluation.passes import CoveragePass
+from .._fitting.threshold_options import Correction
+from .._inputs.selectors import Selector
 from .._model.copies import isolated_copy
-from .._model.selectors import Selector
 from .._model.weights import fingerprint
 from .._predictors.wrappers import Wrapper
-from .._records import State
 from .._solvers.regression import Solver
-from .._storage.format import callback_key
+from .._storable import State
+from .._storage import files, old_pickles
+from .._storage.format import PickledCallback, callback_key
 from .._tasks import TASKS
-from .._thresholds.options import Correction
 from ..scores import ClassificationScore, RegressionScore
-from .checkpoints import CheckpointWriter
-from .latest import LatestCalibration
+from .checkpoints import CheckpointWriter, Handoff
 from .loaders import can_repeat, flatten
 from .monitors import log_figures
-from .passes import ranks_of
 from .placement import devices_of, placed
+from .processes import ranks_of, reader_for
 from .refusals import check_strategy, served_path
 from .schedule import PassSchedule
-from .validation import Validation
+from .state import CallbackState
+from .testing import TestLoop
+from .validation import ValidationLoop
 
 if TYPE_CHECKING:
     EitherCallback = Callback
@@ -58,6 +58,8 @@ class ConformalCallback(EitherCallback):
         score: By default `"nll"` for a classifier and `"absolute"` for a regressor.
         name: The prefix in logs, and the name in checkpoints. By default "conformal", "conformal_2", ...
     """
+
+    __module__ = "torchconformal"  # the name that a pickle holds
 
     def __init__(
         self,
@@ -94,40 +96,47 @@ class ConformalCallback(EitherCallback):
             )
         if not isinstance(submodule, str | None):
             raise TypeError("submodule must be the network's attribute name, such as 'model'.")
-        options = Options.parse(
-            None if task == "auto" else task,
-            alpha,
-            score=score,
-            features=features,
-            solver=solver,
-            correction=correction,
-            delta=delta,
-            floor=floor,
-            unpack=unpack,
-            output=output,
-            clusters=clusters,
-            weights=weights,
-            seed=seed,
-            by_class=by_class,
-            min_size=min_size,
-            joint=joint,
-            target_range=target_range,
-        )
+        options = Options.of_arguments(None if task == "auto" else task, locals())
         index = check_count("dataloader_idx", dataloader_idx, minimum=0)
         self._submodule, self._name = submodule, name
         layer_name = layer if isinstance(layer, str) else None
         self._state_key = callback_key(options.to_state(), name, index, submodule, when, layer_name)
 
-        self._latest = LatestCalibration(options)
-        self._schedule = PassSchedule(self._latest, dataloader, index, layer, once=when == "fit_end")
-        self._loop: Validation | CoveragePass | None = None  # follows the validation or test loop that is running
+        self._set_up(options, Handoff.create(), dataloader, index, layer, when == "fit_end")
+
+    def _set_up(self, options: Options, handoff: Handoff, *schedule: Any) -> None:
+        self._state = CallbackState(options, handoff)
+        self._schedule = PassSchedule(self._state, *schedule)
+        self._loop: ValidationLoop | TestLoop | None = None  # follows the one of Lightning's that is running
         self._was_sanity_checked = False
         self._devices: dict[str, torch.device] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A module that refers to its callback takes that into its pickles, so this names nothing private."""
+        if "_state" not in vars(self):  # from a pickle of format version 1, in which it no longer works
+            return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        state, schedule, handoff = self._state, self._schedule, self._state.handoff
+        pickled: PickledCallback = {
+            "options": state.options.describe(),
+            "stored": files.to_bytes(state.stored()),
+            "module": (state.module, state.class_name),
+            "handoff": (handoff.owner, str(handoff.path), handoff.is_in_worker),
+            "schedule": (schedule.dataloader, schedule.index, schedule.layer, schedule.once),
+        }
+        return {**vars(self), **dict.fromkeys(["_state", "_schedule", "_loop"]), "pickled": pickled}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        pickled = attributes.pop("pickled", None) or old_pickles.take_callback(attributes)
+        vars(self).update(attributes)
+        if pickled is not None:
+            self._set_up(Options.from_state(pickled["options"]), Handoff(*pickled["handoff"]), *pickled["schedule"])
+            self._state.restore(stored := files.from_bytes(pickled["stored"]))
+            self._state.name, (self._state.module, self._state.class_name) = stored["name"], pickled["module"]
 
     @property
     def predictor(self) -> Wrapper:
         """The wrapped module. It raises `StaleCalibrationError` if the weights have moved on."""
-        return self._latest.predictor()
+        return self._state.predictor()
 
     # Checkpoints
 
@@ -137,36 +146,36 @@ class ConformalCallback(EitherCallback):
         return self._state_key
 
     def state_dict(self) -> State:
-        self._latest.receive()
-        return dict(self._latest.state())
+        self._state.receive()
+        return dict(self._state.stored())
 
     def load_state_dict(self, state_dict: State) -> None:
-        self._latest.restore(state_dict)
+        self._state.restore(state_dict)
 
     def _state_for_checkpoint(self, trainer: Trainer, weights: Mapping[str, Any], may_calibrate: bool) -> State:
         """The calibration of the checkpoint's own weights, made now if need be."""
-        if self._latest.module is None:
+        if self._state.module is None:
             return self.state_dict()
         renews = may_calibrate and self._loop is None and self._schedule.renews_for_checkpoints(trainer)
-        if self._schedule.is_up_to_date(trainer, weights) if renews else self._latest.calibration is None:
-            return dict(self._latest.state())
+        if self._schedule.is_up_to_date(trainer, weights) if renews else self._state.conformalizer is None:
+            return dict(self._state.stored())
         own_weights = ""
         with self._schedule.forgiving(trainer):
-            copy = isolated_copy(self._latest.module, weights).get_submodule(self._latest.path)
+            copy = isolated_copy(self._state.module, weights).get_submodule(self._state.path)
             own_weights = self._schedule.renew(trainer, copy) if renews else fingerprint(copy)
-        return dict(self._latest.state(own_weights))
+        return dict(self._state.stored(own_weights))
 
     # Start and end of a run
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         check_strategy(trainer)
         CheckpointWriter.install(trainer)
-        self._latest.receive()
-        self._latest.handoff.begin_run(trainer)
+        self._state.receive()
+        self._state.handoff.begin_run(trainer)
         self._was_sanity_checked, self._schedule.hooks = False, None
         siblings = [other for other in vars(trainer)["callbacks"] if isinstance(other, ConformalCallback)]
         number = siblings.index(self) + 1
-        self._latest.name = self._name or ("conformal" if number == 1 else f"conformal_{number}")
+        self._state.name = self._name or ("conformal" if number == 1 else f"conformal_{number}")
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
@@ -184,11 +193,11 @@ class ConformalCallback(EitherCallback):
         placement = placed(pl_module, self._devices, trainer.strategy.root_device)
         with self._schedule.forgiving(trainer):
             if not self._schedule.is_up_to_date(trainer):
-                self._schedule.renew(trainer, self._latest.model, placement)
+                self._schedule.renew(trainer, self._state.model, placement)
         self._schedule.warn_of_doubt()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._latest.send(trainer)
+        self._state.send(trainer)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         if self._loop is not None:
@@ -199,15 +208,15 @@ class ConformalCallback(EitherCallback):
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
-        self._loop = Validation(trainer, self._schedule)
+        self._loop = ValidationLoop(trainer, self._schedule)
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_predict_start(trainer, pl_module)
-        server, precision = self._latest.server(), trainer.precision_plugin.forward_context
-        options, readout = server.calibration.encoder.options, server.calibration.readout
-        reader = LockstepReader(ranks_of(trainer), self._latest.model, options, readout, precision)
+        server = self._state.server()
+        options, readout = server.conformalizer.encoder.options, server.conformalizer.readout
+        reader = reader_for(trainer, self._state.model, options, readout)
         loaders = flatten(trainer.test_dataloaders)
-        self._loop = CoveragePass(server, pl_module, reader, loaders, bool(self._latest.step_alters_inputs))
+        self._loop = TestLoop(server, pl_module, reader, loaders, bool(self._state.step_alters_inputs))
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -231,19 +240,19 @@ class ConformalCallback(EitherCallback):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finished, self._loop = self._loop, None
-        if isinstance(finished, Validation):
+        if isinstance(finished, ValidationLoop):
             finished.finish()
             self._was_sanity_checked |= trainer.sanity_checking
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finished, self._loop = self._loop, None
-        if isinstance(finished, CoveragePass):
-            log_figures(trainer, self._latest.name, finished.figures())
+        if isinstance(finished, TestLoop):
+            log_figures(trainer, self._state.name, finished.figures())
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
         if self._schedule.has_data(trainer):
-            self._schedule.renew(trainer, self._latest.model)
+            self._schedule.renew(trainer, self._state.model)
 
     def _attach(self, module: LightningModule) -> None:
-        self._latest.attach(module, served_path(module, self._submodule))
+        self._state.attach(module, served_path(module, self._submodule))

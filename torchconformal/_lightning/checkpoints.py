@@ -7,16 +7,16 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._model.copies import plain_name
 from .._model.sharding import is_sharded, is_split
-from .._records import State
+from .._storable import State
 from .._storage import files
-from .passes import ranks_of
+from .._torch import plain_name
+from .processes import ranks_of
 
 
 class CheckpointWriter:
@@ -53,11 +53,14 @@ class CheckpointWriter:
 class Handoff:
     """A file through which `ddp_spawn` workers return what Lightning does not: a callback's state."""
 
-    def __init__(self) -> None:
-        self.owner = os.getpid()
-        self.path = Path(tempfile.gettempdir()) / f"torchconformal-{uuid.uuid4().hex}.pt"
-        self.is_in_worker = False
-        weakref.finalize(self, _remove, self.path, self.owner)
+    def __init__(self, owner: int, path: str, is_in_worker: bool) -> None:
+        self.owner, self.path, self.is_in_worker = owner, Path(path), is_in_worker
+
+    @classmethod
+    def create(cls) -> Self:
+        handoff = cls(os.getpid(), f"{tempfile.gettempdir()}/torchconformal-{uuid.uuid4().hex}.pt", False)
+        weakref.finalize(handoff, _remove, handoff.path, handoff.owner)
+        return handoff
 
     def begin_run(self, trainer: Trainer) -> None:
         """From here on a worker's own state is newer than the file's."""

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader
 
 from .._calibration.reader import BatchReader
-from .._model.arguments import inputs_of, same_values, snapshot
+from .._inputs.arguments import inputs_of, same_values, snapshot
 from .._randomness import preserved_random_state
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")

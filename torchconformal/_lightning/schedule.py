@@ -9,17 +9,19 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._calibration.lockstep import LockstepReader
-from .._calibration.passes import CalibrationPass, RanksDisagreeError
-from .._calibration.steps import StepRecorder
+from .._calibration.passes import Pass
+from .._calibration.reader import BatchReader
 from .._checks import ImplausibleModelWarning, warn
+from .._distributed.ranks import RanksDisagreeError
 from .._model.copies import holds_live_weights, isolated_copy
 from .._model.layers import layer_name
 from .._model.weights import fingerprint
-from .latest import LatestCalibration
 from .loaders import altering_hooks, can_repeat, validation_limit, validation_loaders
-from .passes import ranks_of, read_all, try_one_batch
+from .own_pass import read_all, try_one_batch
+from .processes import pass_for, ranks_of, reader_for
 from .refusals import check_validation, overrides
+from .state import CallbackState
+from .steps import StepRecorder
 
 Placement = AbstractContextManager[None]
 
@@ -43,23 +45,17 @@ NEEDS_HOOKS = (
 class PassSchedule:
     def __init__(
         self,
-        latest: LatestCalibration,
+        state: CallbackState,
         dataloader: Iterable[Any] | None,
         index: int,
         layer: str | nn.Module | None,
         once: bool,
     ) -> None:
-        self.latest, self.dataloader, self.index, self.layer, self.once = latest, dataloader, index, layer, once
+        self.state, self.dataloader, self.index, self.layer, self.once = state, dataloader, index, layer, once
         self.hooks: list[str] | None = None  # the transfer hooks that change batches; None until this run has looked
         self._doubt: str | None = None
         # Lightning forgets its validation loaders when `trainer.test` begins.
         self._loader_of: weakref.WeakKeyDictionary[Trainer, Any] = weakref.WeakKeyDictionary()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_loader_of": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _loader_of=weakref.WeakKeyDictionary())
 
     def is_due(self, trainer: Trainer) -> bool:
         """Whether this run calibrates whenever it validates."""
@@ -89,7 +85,7 @@ class PassSchedule:
             return
         if trainer.sanity_checking and recorder.is_in_doubt and not recorder.alters_inputs:
             return  # a few batches on untrained weights do not show that the difference is harmless
-        was_known, self.latest.step_alters_inputs = self.latest.step_alters_inputs, recorder.alters_inputs
+        was_known, self.state.step_alters_inputs = self.state.step_alters_inputs, recorder.alters_inputs
         if not recorder.alters_inputs:
             return
         if not self.uses_validation_pass(trainer) and (trainer.sanity_checking or self.is_due(trainer)):
@@ -105,51 +101,52 @@ class PassSchedule:
         except Exception as error:
             if trainer.state.fn != "fit":
                 raise
-            self.latest.note_failure(error)
+            self.state.note_failure(error)
 
-    def begin(self, trainer: Trainer, model: nn.Module, weights: str | None = None) -> CalibrationPass:
+    def begin(self, trainer: Trainer, model: nn.Module, weights: str | None = None) -> Pass:
         loader = self.loader(trainer)
-        return CalibrationPass(self._reader(trainer, model, loader), loader, weights)
+        return pass_for(self._reader(trainer, model, loader), loader, weights)
 
     def try_one_batch(self, trainer: Trainer) -> None:
         if can_repeat(loader := self.loader(trainer)):
-            reader = self._reader(trainer, self.latest.model, loader)
+            reader = self._reader(trainer, self.state.model, loader)
             try_one_batch(trainer, reader, loader, self.index, not self.uses_validation_pass(trainer))
 
-    def run(self, trainer: Trainer, own_pass: CalibrationPass) -> None:
-        with own_pass.rows.deferring_errors():
+    def run(self, trainer: Trainer, own_pass: Pass) -> None:
+        loader = self.loader(trainer)
+        with own_pass.intake.deferring_errors():
             if self.dataloader is not None:
                 limit = int(vars(trainer).get("fast_dev_run", 0)) or None
-            elif not can_repeat(own_pass.loader):
+            elif not can_repeat(loader):
                 raise ValueError("The validation loader cannot be iterated again. Pass dataloader=.")
             else:
-                limit = validation_limit(trainer, own_pass.loader)
-            own_pass.run(read_all(trainer, own_pass.reader, own_pass.loader, self.index, limit))
+                limit = validation_limit(trainer, loader)
+            own_pass.add_all(read_all(trainer, own_pass.reader, loader, self.index, limit))
 
-    def finish(self, trainer: Trainer, finished: CalibrationPass) -> dict[str, float]:
+    def finish(self, trainer: Trainer, finished: Pass) -> dict[str, float]:
         """Keep the calibration, and return figures to log. Every calibration that the callback makes ends here."""
         try:
             with torch.inference_mode(False):  # the head's tensors outlive trainer.validate
-                calibration, coverage, self._doubt = finished.finish()
+                conformalizer, coverage, self._doubt = finished.finish()
         except RanksDisagreeError:
-            if finished.reader.model is not self.latest.model:
+            if finished.reader.model is not self.state.model:
                 raise
             # DDP leaves buffers unsynchronised under manual optimization and gradient accumulation; FSDP always.
-            copy = isolated_copy(self.latest.model)
+            copy = isolated_copy(self.state.model)
             ranks_of(trainer).copy_buffers_from_first(copy)
             return self._calibrate(trainer, copy)
         caveats = {
             NOT_HELD_OUT: self.dataloader is None,
-            NEEDS_STEP_INPUTS: any(ranks_of(trainer).share(self.latest.step_alters_inputs)),
+            NEEDS_STEP_INPUTS: any(ranks_of(trainer).share(self.state.step_alters_inputs)),
             UNSEEN_STEP: self._is_step_unseen(trainer),
             self._hooks_caveat(): bool(self.hooks),
         }
         for caveat, applies in caveats.items():
-            calibration = calibration.with_caveat(caveat) if applies else calibration
-        self.latest.keep(calibration)
+            conformalizer = conformalizer.with_caveat(caveat) if applies else conformalizer
+        self.state.keep(conformalizer)
         if trainer.state.fn != "fit":
             self.warn_of_doubt()
-        record = calibration.summary
+        record = conformalizer.summary
         return {"n": record.n, "rank": record.rank, "shift": record.shift, "in_sample_calibration_coverage": coverage}
 
     def warn_of_doubt(self) -> None:
@@ -165,15 +162,15 @@ class PassSchedule:
         """
         ranks_of(trainer).copy_buffers_from_first(model)
         weights = fingerprint(model)
-        if not all(ranks_of(trainer).share(self.latest.serves(weights))):
+        if not all(ranks_of(trainer).share(self.state.serves(weights))):
             self._calibrate(trainer, model, placement, weights)
         return weights
 
     def is_up_to_date(self, trainer: Trainer, state_dict: Mapping[str, Any] | None = None) -> bool:
         """Whether the live weights, and any in `state_dict`, are those of the last validation. It is a collective."""
-        latest, weights = self.latest, self.latest.live_weights(trainer.global_step)
+        state, weights = self.state, self.state.live_weights(trainer.global_step)
         is_live = state_dict is None or holds_live_weights(state_dict, trainer.lightning_module)
-        return all(ranks_of(trainer).share(weights is not None and latest.serves(weights) and is_live))
+        return all(ranks_of(trainer).share(weights is not None and state.serves(weights) and is_live))
 
     def renews_for_checkpoints(self, trainer: Trainer) -> bool:
         return self.is_due(trainer) and not any(ranks_of(trainer).share(self._is_step_unseen(trainer)))
@@ -181,7 +178,7 @@ class PassSchedule:
     def _calibrate(
         self, trainer: Trainer, model: nn.Module, placement: Placement | None = None, weights: str | None = None
     ) -> dict[str, float]:
-        if any(ranks_of(trainer).share(self.latest.step_alters_inputs)):
+        if any(ranks_of(trainer).share(self.state.step_alters_inputs)):
             raise ValueError(ALTERED_INPUTS)
         if self._is_step_unseen(trainer):
             warn(UNSEEN_STEP)
@@ -190,13 +187,12 @@ class PassSchedule:
             self.run(trainer, renewal)
         return self.finish(trainer, renewal)
 
-    def _reader(self, trainer: Trainer, model: nn.Module, loader: Any) -> LockstepReader:
-        layer, path = self.layer, self.latest.path
+    def _reader(self, trainer: Trainer, model: nn.Module, loader: Any) -> BatchReader:
+        layer, path = self.layer, self.state.path
         if isinstance(layer, str):  # it may be named from the LightningModule, or from a DataParallel wrapper
             layer = layer.removeprefix(f"{path}.").removeprefix("module." if path.endswith(".module") else "")
-        name = None if layer is None else layer_name(self.latest.model, layer)
-        precision = trainer.precision_plugin.forward_context
-        reader = LockstepReader(ranks_of(trainer), model, self.latest.options, name, precision)
+        name = None if layer is None else layer_name(self.state.model, layer)
+        reader = reader_for(trainer, model, self.state.options, name)
         if self.hooks is None:
             self.hooks = altering_hooks(trainer, reader, loader, self.index)
             if self.hooks:
@@ -208,4 +204,4 @@ class PassSchedule:
 
     def _is_step_unseen(self, trainer: Trainer) -> bool:
         has_step = overrides(trainer.lightning_module, "validation_step")
-        return self.dataloader is None and has_step and self.latest.step_alters_inputs is None
+        return self.dataloader is None and has_step and self.state.step_alters_inputs is None

@@ -5,16 +5,16 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from .._calibration.accumulator import check_setup
-from .._calibration.steps import StepRecorder
+from .._calibration.passes import check_setup
 from .monitors import fill_monitored, log_figures
 from .schedule import PassSchedule
+from .steps import StepRecorder
 
 
-class Validation:
+class ValidationLoop:
     def __init__(self, trainer: Trainer, schedule: PassSchedule) -> None:
         self.trainer, self.schedule = trainer, schedule
-        self._pass = schedule.begin(trainer, schedule.latest.model)
+        self._pass = schedule.begin(trainer, schedule.state.model)
         self._recorder = StepRecorder(trainer.lightning_module, self._pass.reader, follows_step=True)
         self._calibrates = schedule.is_due(trainer) and not trainer.sanity_checking
         self._is_first_batch = True
@@ -22,7 +22,7 @@ class Validation:
     def start_batch(self, index: int, batch: Any) -> None:
         # Even for a pass of our own, we record steps until we know whether they prepare the inputs.
         records = self._is_first_batch or self._recorder.is_in_doubt or self.schedule.uses_validation_pass(self.trainer)
-        if records and index == self.schedule.index and self._pass.rows.error is None:
+        if records and index == self.schedule.index and self._pass.intake.error is None:
             with self._holding_errors():
                 self._recorder.start(batch)
 
@@ -36,31 +36,31 @@ class Validation:
                 if self.trainer.sanity_checking:
                     check_setup(self._pass.reader.options, observation)
                 elif self._calibrates and not has_own_data:
-                    self._pass.rows.add(observation, first_input)
+                    self._pass.add(observation, first_input)
         # Only a batch hook is sure to see the weights that an EMA callback swaps in.
         if self._calibrates and self._is_first_batch:
             if has_own_data:
                 self.schedule.run(self.trainer, self._pass)
             self._pass.note_weights()
             if self._pass.weights is not None:
-                self.schedule.latest.note_live_weights(self._pass.weights, self.trainer.global_step)
+                self.schedule.state.note_live_weights(self._pass.weights, self.trainer.global_step)
         self._is_first_batch = False
 
     def abort(self) -> None:
         self._recorder.stop()
 
     def finish(self) -> None:
-        trainer, schedule, latest = self.trainer, self.schedule, self.schedule.latest
-        with self._pass.rows.deferring_errors():
+        trainer, schedule, state = self.trainer, self.schedule, self.schedule.state
+        with self._pass.intake.deferring_errors():
             schedule.note_step(trainer, self._recorder)
         if trainer.sanity_checking:
-            self._pass.rows.final_order()  # raises any rank's error
+            self._pass.intake.close([])  # raises any rank's error
         elif self._calibrates:
             with schedule.forgiving(trainer):
-                log_figures(trainer, latest.name, schedule.finish(trainer, self._pass))
-            if latest.failure is not None:
-                fill_monitored(trainer, latest.name)
+                log_figures(trainer, state.name, schedule.finish(trainer, self._pass))
+            if state.failure is not None:
+                fill_monitored(trainer, state.name)
 
     def _holding_errors(self) -> AbstractContextManager[None]:
         """With data of our own, a validation batch that cannot be read has no bearing on the result."""
-        return self._pass.rows.deferring_errors() if self.schedule.dataloader is None else suppress(Exception)
+        return self._pass.intake.deferring_errors() if self.schedule.dataloader is None else suppress(Exception)

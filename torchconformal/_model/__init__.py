@@ -1,1 +1,1 @@
-"""All that touches the user's model and batches. Nothing here knows of conformal prediction."""
+"""The user's model: its copies, layers and weights. Nothing here knows of conformal prediction."""

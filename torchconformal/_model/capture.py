@@ -22,7 +22,7 @@ def start_capture(layer: nn.Module, pooling: Pooling) -> None:
 
 
 def stop_capture(model: nn.Module) -> None:
-    remove_pre_hook(model, _capture_input)
+    remove_pre_hook(model, lambda hook: hook is _capture_input)
     for module in model.modules():
         for key in [key for key, hook in module._forward_hooks.items() if hook is _capture_output]:
             del module._forward_hooks[key]
@@ -35,9 +35,9 @@ def take_captured() -> LayerCall | None:
     return call
 
 
-def remove_pre_hook(model: nn.Module, function: Callable[..., Any]) -> None:
+def remove_pre_hook(model: nn.Module, is_meant: Callable[[object], bool]) -> None:
     for module in model.modules():
-        for key in [key for key, hook in module._forward_pre_hooks.items() if hook is function]:
+        for key in [key for key, hook in module._forward_pre_hooks.items() if is_meant(hook)]:
             del module._forward_pre_hooks[key], module._forward_pre_hooks_with_kwargs[key]
 
 

@@ -16,12 +16,11 @@ from torch.nn.utils.prune import BasePruningMethod
 from torch.utils.hooks import RemovableHandle
 
 from .._devices import CPU
+from .._torch import COMPILED, is_compiled_function, plain_name, uncompiled
 from .modes import SHARED, convert_set_by_eval, in_eval_mode
 from .sharding import is_sharded, link_to_original, working_device
 from .snapshots import is_dense, parts_of
 
-# Compiled code would run the original modules.
-COMPILED = ("_compiled_call_impl", "_compiler_ctx")
 # The names of the buffers that are not persistent. They are shared if the buffers are.
 CACHES = "_non_persistent_buffers_set"
 
@@ -110,16 +109,6 @@ def follow_move(model: nn.Module) -> None:
         convert_set_by_eval(module, move)
         if isinstance(vars(module).get("_device"), torch.device) and has_weights:
             vars(module)["_device"] = device_of(module)
-
-
-def uncompiled(module: nn.Module) -> nn.Module:
-    original = dict(module._modules.items()).get("_orig_mod")
-    return module if original is None else original
-
-
-def plain_name(name: str) -> str:
-    """A module's or weight's name, without what `torch.compile` adds."""
-    return ".".join(part for part in name.split(".") if part != "_orig_mod")
 
 
 def device_of(model: nn.Module) -> torch.device:
@@ -224,7 +213,7 @@ def _redirect(value: Any, copies: Mapping[int, nn.Module]) -> Any:
         return copies.get(id(value), value)
     if isinstance(value, TemporaryHook):
         value = value.__wrapped__
-    if inspect.isfunction(value) and hasattr(value, "_torchdynamo_orig_callable"):
+    if inspect.isfunction(value) and is_compiled_function(value):
         value = inspect.unwrap(value, stop=inspect.ismethod)
     if isinstance(value, MethodType) and id(value.__self__) in copies:
         return MethodType(value.__func__, copies[id(value.__self__)])

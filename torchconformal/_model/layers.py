@@ -7,7 +7,8 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .copies import TemporaryHook, plain_name, uncompiled
+from .._torch import plain_name, uncompiled
+from .copies import TemporaryHook
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 LISTED_CANDIDATES = 8

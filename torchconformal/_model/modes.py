@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+
+from .._torch import TorchDispatchMode, written_by
 
 # A copy shares these containers, not only their tensors, so both models stay whole when either is cast or moved.
 SHARED = ("_parameters", "_buffers")
@@ -78,11 +78,8 @@ class _RefuseWrites(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        for index, argument in enumerate(func._schema.arguments):
-            if argument.alias_info is not None and argument.alias_info.is_write:
-                written = args[index] if index < len(args) else kwargs.get(argument.name)
-                if any(_address(tensor) in self.addresses for tensor in tree_leaves(written)):
-                    raise _SharedWriteError
+        if any(_address(tensor) in self.addresses for tensor in written_by(func, args, kwargs)):
+            raise _SharedWriteError
         return func(*args, **kwargs)
 
 

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
-from .._records import State
+from .._inputs.outputs import Part, output_tensor
+from .._inputs.positions import Layout
+from .._inputs.selectors import Selector, apply_selector
+from .._storable import State
 from .layers import Pooling
-from .outputs import Part, output_tensor
-from .positions import Layout
-from .selectors import Selector, apply_selector
 
 
 class Readout(NamedTuple):

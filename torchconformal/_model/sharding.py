@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._torch import is_sharding_root
+
 FSDP = "torch.distributed.fsdp"
 # The attribute of a copied module that leads to the one that FSDP knows.
 ORIGINAL = "_sharded_original"
@@ -62,7 +64,7 @@ def reshard(model: nn.Module) -> None:
 def recover(model: nn.Module) -> None:
     """A forward pass that raised leaves FSDP believing that it is still under way. Newer versions can be told."""
     for unit in _units(model):
-        if hasattr(unit, "reset_iter_state") and unit._get_fsdp_state()._is_root:
+        if hasattr(unit, "reset_iter_state") and is_sharding_root(unit):
             unit.reset_iter_state()
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 # Elements read from each tensor.
-SAMPLE_ELEMENTS = 16
+STRIPE_ELEMENTS = 16
 # The formats of a memoryview, by the size of an element.
 FORMATS: dict[int, Any] = {1: "B", 2: "H", 4: "I", 8: "Q"}
 
@@ -39,9 +39,9 @@ class WeightSnapshot:
             if _is_fixed(tensor) and _is_in_host_memory(tensor):
                 self._windows.append(_window(tensor))
             elif _is_fixed(tensor) and is_readable(tensor):
-                groups[tensor.device, tensor.dtype].append((number, *_sample_layout(tensor)))
+                groups[tensor.device, tensor.dtype].append((number, *_stripe_layout(tensor)))
         self._marks, self._bytes = self._marks_of(tensors), list(map(memoryview.tobytes, self._windows))
-        self._samples = [(group, _sample(tensors, group)) for group in groups.values()]
+        self._stripes = [(group, _read_stripes(tensors, group)) for group in groups.values()]
 
     def matches(self) -> bool:
         """However many accelerators hold weights, this reads one flag from them."""
@@ -52,7 +52,7 @@ class WeightSnapshot:
                 return False
         except RuntimeError:  # an ordinary tensor was replaced by one without an address or a count
             return False
-        return not self._samples or not any_of([_sample(tensors, group) != seen for group, seen in self._samples])
+        return not self._stripes or not any_of([_read_stripes(tensors, group) != seen for group, seen in self._stripes])
 
     def _weights(self) -> list[Tensor]:
         return [
@@ -136,22 +136,22 @@ def _is_in_host_memory(tensor: Tensor) -> bool:
 
 
 def _window(tensor: Tensor) -> memoryview:
-    """The sample, straight from memory that it does not own. A tensor operation would take ten times as long."""
-    ((count,), (step,)), size = _sample_layout(tensor), tensor.element_size()
+    """The stripe, straight from memory that it does not own. A tensor operation would take ten times as long."""
+    ((count,), (step,)), size = _stripe_layout(tensor), tensor.element_size()
     memory = (ctypes.c_char * (((count - 1) * step + 1) * size)).from_address(tensor.data_ptr())
     window: memoryview = memoryview(memory).cast("B").cast(FORMATS[size])[::step]
     return window
 
 
-def _sample(tensors: list[Tensor], group: list[Stripe]) -> Tensor:
+def _read_stripes(tensors: list[Tensor], group: list[Stripe]) -> Tensor:
     """As bytes, so that a NaN equals itself."""
     with torch.no_grad():
         parts = [tensors[number].as_strided(size, stride) for number, size, stride in group]
         return torch.cat(parts).view(torch.uint8)
 
 
-def _sample_layout(tensor: Tensor) -> tuple[tuple[int], tuple[int]]:
+def _stripe_layout(tensor: Tensor) -> tuple[tuple[int], tuple[int]]:
     """The size and stride of a few elements spread over the memory that the tensor spans."""
     span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-    step = span // SAMPLE_ELEMENTS | 1
+    step = span // STRIPE_ELEMENTS | 1
     return (len(range(0, span, step)),), (step,)

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._devices import is_faking
-from .copies import device_of, plain_name
+from .._torch import holds_weights_in_graph, is_faking, plain_name, run_while_compiling
+from .copies import device_of
 from .sharding import reshard, whole
-from .snapshots import SAMPLE_ELEMENTS, WeightSnapshot, any_of, bytes_of, is_dense, is_readable, parts_of
+from .snapshots import STRIPE_ELEMENTS, WeightSnapshot, any_of, bytes_of, is_dense, is_readable, parts_of
 
-# Parameters that a compiled graph samples. Each adds to the time of compiling.
-COMPILED_SAMPLES = 8
+# Parameters that a compiled graph compares. Each adds to the time of compiling.
+COMPILED_CHECKS = 8
 
 STALE = (
     "The model's weights have changed since it was calibrated, so the coverage no longer holds. Calibrate "
@@ -50,11 +50,7 @@ def has_hidden_weights(model: nn.Module) -> bool:
     if not all(is_readable(part) for tensor in tensors for part in parts_of(tensor).values()):
         return True
     scripted = [module for module in model.modules() if isinstance(module, torch.jit.ScriptModule)]
-    return any(isinstance(value, torch.ScriptObject) for value in state) or any(
-        not module._c.hasattr("training")  # freezing removes it
-        or (module._c._has_method("forward") and "__torch__.torch.classes." in str(module.graph))
-        for module in scripted
-    )
+    return any(isinstance(value, torch.ScriptObject) for value in state) or any(map(holds_weights_in_graph, scripted))
 
 
 class WeightGuard:
@@ -89,7 +85,7 @@ class WeightGuard:
         elif _is_exporting():
             _check_while_exporting(self._key)
         elif self._seen_by_graphs:
-            return any_of([_sparse_view(now) != before.to(now.device) for now, before in self._seen_by_graphs])
+            return any_of([_stripe_of(now) != before.to(now.device) for now, before in self._seen_by_graphs])
         return None
 
     def _remember(self) -> None:
@@ -105,19 +101,21 @@ class WeightGuard:
         dense = [tensor for tensor in weights.values() if id(tensor) in places and _is_comparable(tensor)]
         parameters = [tensor for tensor in dense if isinstance(tensor, nn.Parameter)]
         trained = [tensor for tensor in dense if tensor.requires_grad] or parameters or dense
-        chosen = trained[:: -(len(trained) // COMPILED_SAMPLES + 1)]
-        self._seen_by_graphs = [(tensor, _sparse_view(tensor).clone()) for tensor in chosen]
+        chosen = trained[:: -(len(trained) // COMPILED_CHECKS + 1)]
+        self._seen_by_graphs = [(tensor, _stripe_of(tensor).clone()) for tensor in chosen]
 
 
 # The compiler can pass only constants to a function that it runs, so a guard is looked up by its key.
 _guards: weakref.WeakValueDictionary[str, WeightGuard] = weakref.WeakValueDictionary()
 
 
+@run_while_compiling
 def _is_exporting() -> bool:
     """Asked from outside the trace, since older compilers answer yes for `torch.compile` too."""
     return torch.compiler.is_exporting()
 
 
+@run_while_compiling
 def _check_while_exporting(key: str) -> None:
     """Tracing swaps fake tensors into the model. Its modes are per thread, so another can read the real ones."""
     guard = _guards[key]
@@ -130,12 +128,6 @@ def _check_while_exporting(key: str) -> None:
             raise StaleCalibrationError(STALE)
 
 
-# What torch.compiler.assume_constant_result does, without importing the compiler: it then runs these
-# functions instead of tracing them.
-for _function in (_is_exporting, _check_while_exporting):
-    vars(_function)["_dynamo_marked_constant"] = True
-
-
 def _reference(tensor: Tensor, is_weak: bool) -> Callable[[], Tensor | None]:
     return weakref.ref(tensor) if is_weak else lambda: tensor
 
@@ -144,10 +136,10 @@ def _is_comparable(tensor: Tensor) -> bool:
     return type(tensor) in (Tensor, nn.Parameter) and is_dense(tensor) and not tensor.is_meta
 
 
-def _sparse_view(tensor: Tensor) -> Tensor:
+def _stripe_of(tensor: Tensor) -> Tensor:
     """A few elements from all over the tensor. Taking them in memory order makes this a view, also of channels-last."""
     by_stride = sorted(range(tensor.ndim), key=lambda dimension: -tensor.stride()[dimension])
-    return tensor.detach().permute(by_stride).reshape(-1)[:: tensor.numel() // SAMPLE_ELEMENTS | 1]
+    return tensor.detach().permute(by_stride).reshape(-1)[:: tensor.numel() // STRIPE_ELEMENTS | 1]
 
 
 def _state_of(model: nn.Module) -> dict[str, Any]:

@@ -7,17 +7,18 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._calibration.finished import FinishedCalibration
+from .._calibration.conformalizer import Conformalizer
 from .._calibration.options import Features, Options
 from .._checks import warn
-from .._model.batches import Unpack
-from .._model.copies import eval_copy, plain_name, unwrapped
-from .._model.selectors import Selector
+from .._inputs.batches import Unpack
+from .._inputs.selectors import Selector
+from .._model.copies import eval_copy, unwrapped
 from .._model.sharding import refuse_sharded
 from .._model.weights import HIDDEN_WEIGHTS, StaleCalibrationError, fingerprint, has_hidden_weights
 from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, StoredCallback, checked, damaged_error
 from .._tasks.base import Score
+from .._torch import plain_name
 from .wrappers import Wrapper, wrap
 
 # In the folder of a sharded checkpoint, Lightning keeps all but the weights and optimizers in this file.
@@ -64,22 +65,22 @@ def load(
     try:
         selectors = {"output": output, "clusters": clusters, "weights": weights}
         options = Options.from_state(stored["options"], score=score, features=features, unpack=unpack, **selectors)
-        calibration = FinishedCalibration.from_state(stored, options)
+        conformalizer = Conformalizer.from_state(stored, options)
     except KeyError as error:
         raise damaged_error(error) from error
 
     held = fingerprint(copied)
-    if held not in calibration.weights and not allow_changed_weights:
+    if held not in conformalizer.weights and not allow_changed_weights:
         raise StaleCalibrationError(
             "This calibration was made for other weights than the model holds. Load the weights first (for a "
             "checkpoint, with load_from_checkpoint), or calibrate again. If they were only cast, pass "
             f"allow_changed_weights=True.{advice}"
         )
     if has_hidden_weights(copied):
-        calibration = calibration.with_caveat(HIDDEN_WEIGHTS)
+        conformalizer = conformalizer.with_caveat(HIDDEN_WEIGHTS)
         if not allow_changed_weights:
             warn(f"{HIDDEN_WEIGHTS} If you are sure of that, pass allow_changed_weights=True; if not, calibrate again.")
-    return wrap(model, calibration.accepting(held))
+    return wrap(model, conformalizer.accepting(held))
 
 
 def _precision_advice(weights: Mapping[str, Any], model: nn.Module) -> str:

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._calibration.finished import FinishedCalibration
-from .._calibration.lockstep import LockstepReader
+from .._calibration.conformalizer import Conformalizer
 from .._calibration.options import Options
-from .._calibration.passes import CalibrationPass
-from .._calibration.ranks import Ranks
+from .._calibration.passes import calibrate
 from .._calibration.reader import BatchReader
 from .._checks import ImplausibleModelWarning, check_probability, warn
 from .._devices import as_current_device, destination
+from .._distributed.ranks import Ranks
+from .._distributed.shared_pass import calibrate_together
 from .._model.capture import remove_pre_hook, stop_capture
 from .._model.copies import (
     device_of,
@@ -31,10 +31,10 @@ from .._model.layers import layer_name
 from .._model.modes import overrides_mode
 from .._model.sharding import refuse_sharded
 from .._model.weights import STALE, StaleCalibrationError, fingerprint
+from .._promises.calibration import Calibration
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
 from .._storage.format import PickledPredictor
-from .._thresholds.calibration import Calibration
 from .serving import Server
 
 
@@ -52,12 +52,12 @@ class Predictor(nn.Module):
     @property
     def alpha(self) -> float:
         """The level that `forward` serves."""
-        return self._options.threshold.alpha if self._server is None else self._server.calibration.levels[0].alpha
+        return self._options.threshold.alpha if self._server is None else self._server.conformalizer.levels[0].alpha
 
     @property
     def calibration(self) -> Calibration:
         """What was fitted, and what it guarantees."""
-        return server_of(self).calibration.summary
+        return server_of(self).conformalizer.summary
 
     def calibrate(self, loader: Iterable[Any], *, distributed: bool = False) -> Self:
         """Fit the threshold on batches that the model was not trained on. A failure keeps the old calibration.
@@ -65,23 +65,23 @@ class Predictor(nn.Module):
         With `distributed`, every rank of `torch.distributed` makes this call with its own loader. They first take
         rank 0's buffers, as DDP does before each step, and all end with the same calibration.
         """
-        with as_current_device(device_of(self.model)):
-            return self._calibrate(loader, Ranks.of_process_group() if distributed else Ranks(0, 1))
-
-    def _calibrate(self, loader: Iterable[Any], ranks: Ranks) -> Self:
-        ranks.copy_buffers_from_first(self.model)
+        ranks = Ranks.of_process_group() if distributed else None
+        if ranks is not None:
+            with as_current_device(device_of(self.model)):
+                ranks.copy_buffers_from_first(self.model)
         served = self._current_model()
         if device_of(served).type == "meta":
             raise ValueError("The model is on the meta device, and so has no weights. Load them, and then calibrate.")
         follow_move(served)
-        reader = LockstepReader(ranks, _without_capture(served), self._options, self._layer)
-        calibration_pass = CalibrationPass(reader, loader)
-        calibration_pass.run(reader.read_all(reader.model, loader, "Calibrating"))
-        calibration, _, doubt = calibration_pass.finish()
+        if ranks is None:
+            result = calibrate(BatchReader(_without_capture(served), self._options, self._layer), loader)
+        else:
+            result = calibrate_together(ranks, _without_capture(served), self._options, self._layer, loader)
+        conformalizer, _, doubt = result
         if doubt is not None:
             warn(doubt, ImplausibleModelWarning)
         self.model = served
-        self._install(calibration).trust_weights()
+        self._install(conformalizer).trust_weights()
         return self
 
     def at(self, alpha: float) -> Self:
@@ -89,17 +89,17 @@ class Predictor(nn.Module):
         server = server_of(self)
         if not server.is_fresh():
             raise StaleCalibrationError(STALE)
-        calibration = server.calibration.at(check_probability("alpha", alpha))
+        conformalizer = server.conformalizer.at(check_probability("alpha", alpha))
         other, source = type(self).__new__(type(self)), vars(self)["_source"]
         Predictor.__init__(other, self.model if source is None else source, self._options, self._layer)
-        other._install(calibration).trust_weights()
+        other._install(conformalizer).trust_weights()
         return other
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration and options, without the weights, for `torchconformal.load`."""
         server = server_of(self)
         server.check_weights(thorough=True)
-        files.write(server.calibration.to_state(), path)
+        files.write(server.conformalizer.to_state(), path)
 
     def train(self, mode: bool = True) -> Self:
         """The model stays in eval mode, in which it was calibrated."""
@@ -124,8 +124,8 @@ class Predictor(nn.Module):
         source = vars(self)["_source"]
         return self.model if source is None else renewed_copy(source, self.model)
 
-    def _install(self, calibration: FinishedCalibration) -> Server:
-        self._server = Server(self.model, calibration, self._draws)
+    def _install(self, conformalizer: Conformalizer) -> Server:
+        self._server = Server(self.model, conformalizer, self._draws)
         return self._server
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -140,7 +140,7 @@ class Predictor(nn.Module):
             if was_fresh and server.device.type == "meta":
                 server.trust_weights()
             elif was_fresh and is_cast:
-                self._install(server.calibration.accepting(fingerprint(self.model))).trust_weights()
+                self._install(server.conformalizer.accepting(fingerprint(self.model))).trust_weights()
             else:
                 server.is_fresh()  # so that the guard samples the weights on their new device
         return self
@@ -148,23 +148,23 @@ class Predictor(nn.Module):
     # State dicts and pickles
 
     def get_extra_state(self) -> Tensor:
-        return files.pack({} if self._server is None else self._server.calibration.to_state())
+        return files.pack({} if self._server is None else self._server.conformalizer.to_state())
 
     def set_extra_state(self, state: Tensor) -> None:
         """The weights load after this, so it is `_after_load` that checks them."""
         stored = files.unpack(state)
         if stored:
-            self._install(FinishedCalibration.from_state(stored, self._options))
+            self._install(Conformalizer.from_state(stored, self._options))
         else:
             self._server = None
 
     def __getstate__(self) -> dict[str, Any]:
         """The model and the stored format. Nothing private is named, so our modules are free to change."""
-        calibration = None if self._server is None else self._server.calibration
+        conformalizer = None if self._server is None else self._server.conformalizer
         pickled: PickledPredictor = {
             "options": self._options.describe(),
             "layer": self._layer,
-            "calibration": None if calibration is None else self.get_extra_state(),
+            "calibration": None if conformalizer is None else self.get_extra_state(),
             "draws": [stream and stream.bit_generator.state for stream in self._streams()],
         }
         model = picklable_copy(self.model)
@@ -180,13 +180,13 @@ class Predictor(nn.Module):
         pickled: PickledPredictor = state.pop("pickled", None) or old_pickles.take_predictor(state)
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         self.model = eval_copy(self.model)
-        remove_pre_hook(self.model, old_pickles.Removed)
+        remove_pre_hook(self.model, old_pickles.is_removed)
         follow_move(self.model)  # as `map_location` may have made
         self._remember_source(self.model)
         self._set_up(Options.from_state(pickled["options"]), pickled["layer"])
         if (stored := pickled["calibration"]) is not None:
             stored = files.unpack(stored) if isinstance(stored, Tensor) else stored
-            self._install(FinishedCalibration.from_state(stored, self._options)).trust_weights_if_calibrated()
+            self._install(Conformalizer.from_state(stored, self._options)).trust_weights_if_calibrated()
         for stream, position in zip(self._streams(), pickled["draws"], strict=True):
             if stream is not None:
                 stream.bit_generator.state = position
@@ -194,7 +194,7 @@ class Predictor(nn.Module):
     def _streams(self) -> list[np.random.Generator | None]:
         return [
             self._draws,
-            *(rule.draws for rule in (self._server.calibration.levels[0].rules if self._server else ())),
+            *(rule.draws for rule in (self._server.conformalizer.levels[0].rules if self._server else ())),
         ]
 
 
@@ -204,10 +204,10 @@ def server_of(predictor: Predictor) -> Server:
     return predictor._server
 
 
-def audit_reader(predictor: Predictor) -> tuple[nn.Module, BatchReader]:
-    """A copy of the model for one pass over a loader, and a reader that looks for a layer if none is in use."""
+def audit_reader(predictor: Predictor) -> BatchReader:
+    """A reader for one pass over a loader, which looks for a layer if none is in use."""
     model = _without_capture(predictor.model)
-    return model, BatchReader(model, predictor._options, server_of(predictor).calibration.readout, wants_layer=True)
+    return BatchReader(model, predictor._options, server_of(predictor).conformalizer.readout, wants_layer=True)
 
 
 def _without_capture(served: nn.Module) -> nn.Module:
@@ -216,17 +216,17 @@ def _without_capture(served: nn.Module) -> nn.Module:
     return model
 
 
-def adopt(predictor: Predictor, calibration: FinishedCalibration) -> None:
+def adopt(predictor: Predictor, conformalizer: Conformalizer) -> None:
     """Give a new predictor a calibration, and its options. The caller has checked the weights."""
-    predictor._set_up(calibration.encoder.options, calibration.readout.layer)
-    predictor._install(calibration).trust_weights()
+    predictor._set_up(conformalizer.encoder.options, conformalizer.readout.layer)
+    predictor._install(conformalizer).trust_weights()
 
 
 def _after_load(predictor: Predictor, incompatible_keys: object) -> None:
     server, predictor.model = predictor._server, predictor._current_model()
     if server is not None:
         if server.model is not predictor.model:
-            server = predictor._install(server.calibration)
+            server = predictor._install(server.conformalizer)
         server.trust_weights_if_calibrated()
 
 

@@ -9,49 +9,47 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._calibration.finished import FinishedCalibration
+from .._calibration.conformalizer import Conformalizer
+from .._calibration.observations import Seen, check_seen
 from .._calibration.reader import read_supplied
-from .._calibration.records import ModelView
 from .._devices import is_building_graph, to_device
-from .._model.batches import without_target
-from .._model.calls import Call, Signature
+from .._inputs.batches import without_target
+from .._inputs.calls import Call, Signature
+from .._inputs.positions import Layout, nearest_cells
 from .._model.capture import start_capture, stop_capture, take_captured
 from .._model.copies import device_of, follow_move, weight_types
 from .._model.layers import LayerCall, find_layer
-from .._model.positions import Layout, nearest_cells
 from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
-from .._precision import Precision, precision_of
+from .._precision import precision_of
 from .._randomness import fresh_uniform
-from .._tasks.base import Sets
+from .._tasks.results import Sets
 
 
 class Server:
     """It refuses to serve until `trust_weights` has tied the calibration to the model's present weights."""
 
-    def __init__(self, model: nn.Module, calibration: FinishedCalibration, draws: np.random.Generator) -> None:
-        self.model, self.calibration, self.draws = model, calibration, draws
+    def __init__(self, model: nn.Module, conformalizer: Conformalizer, draws: np.random.Generator) -> None:
+        self.model, self.conformalizer, self.draws = model, conformalizer, draws
         self._signature = Signature.of(model)
         self._guard: WeightGuard | None = None
         self.move_to(device_of(model))
 
     def move_to(self, device: torch.device) -> None:
         self.device, self._weight_types = device, weight_types(self.model)
-        self._placed = {device: self.calibration.on(device)}
-        self._predict_one_row = self.calibration.for_one_row()
-        self._one_row_shape = (1, *self.calibration.encoder.task.form.shape)
+        self._placed = {device: self.conformalizer.on(device)}
 
     def trust_weights(self) -> None:
         """For a caller who knows that the calibration is theirs."""
-        readout = self.calibration.readout
+        readout = self.conformalizer.readout
         layer = None if readout.layer is None else find_layer(self.model, readout.layer)
         stop_capture(self.model)
         if layer is not None:
             start_capture(layer, readout.pooling)
         self.move_to(device_of(self.model))
-        self._guard = WeightGuard(self.model, self.calibration.weights)
+        self._guard = WeightGuard(self.model, self.conformalizer.weights)
 
     def trust_weights_if_calibrated(self) -> None:
-        if fingerprint(self.model) in self.calibration.weights:
+        if fingerprint(self.model) in self.conformalizer.weights:
             self.trust_weights()
 
     def is_fresh(self, thorough: bool = False) -> bool:
@@ -68,7 +66,7 @@ class Server:
         if self._guard is not None and self._guard.device != self.device:  # the model was moved, not the predictor
             follow_move(self.model)
             self.move_to(self._guard.device)
-        options, readout = self.calibration.encoder.options, self.calibration.readout
+        options, readout = self.conformalizer.encoder.options, self.conformalizer.readout
         if readout.spreads_mapping and len(call.args) == 1 and isinstance(call.args[0], Mapping):
             groups = call.args[0].get("groups") if groups is None and options.takes_groups else groups
             spread = self._signature.call_with(without_target(call.args[0], options.batches, self._signature))
@@ -89,73 +87,43 @@ class Server:
             supplied = read_supplied(options, self._signature.first_input(call), groups)
             supplied = tuple([None if column is None else to_device(column, output.device) for column in supplied])
             if readout.layout is not None:
-                return self._predict_positions(ModelView(output, None, supplied), readout.layout, layer_call, is_stale)
+                return self._predict_positions((output, None, supplied), readout.layout, layer_call, is_stale)
             penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
-            if self._predict_one_row is not None and self._is_one_plain_row(output, penultimate):
-                sets = self._predict_one_row(output, penultimate)
-                if sets is not None:
-                    return sets
-            return self.predict(ModelView(output, penultimate, supplied), is_stale)
+            seen = self.conformalizer.encoder.task.shaped(output), penultimate, supplied
+            check_seen(seen, seen[0].shape[0])
+            return self.predict(seen, is_stale)
 
-    def predict(self, seen: ModelView, is_stale: Tensor | None = None) -> Sets:
+    def predict(self, seen: Seen, is_stale: Tensor | None = None, cells: Tensor | None = None) -> Sets:
         """The sets for rows of output that are at hand, on any device."""
-        calibration = self.placed_on(seen.output.device)
-        seen = ModelView(calibration.encoder.task.shaped(seen.output), seen.penultimate, seen.supplied)
-        seen.check(seen.output.shape[0])
-        return calibration.predict(seen, self._draw, self._precision(seen.output), is_stale=is_stale)
+        precision = precision_of(self.device, [*self._weight_types, seen[0].dtype])
+        return self.placed_on(seen[0].device).predict(seen, self._draw, precision, cells, is_stale)
 
-    def placed_on(self, device: torch.device) -> FinishedCalibration:
+    def placed_on(self, device: torch.device) -> Conformalizer:
         if device in self._placed:
             return self._placed[device]
-        placed = self.calibration.on(device)
+        placed = self.conformalizer.on(device)
         if not is_building_graph():  # whose tensors must not outlive it
             self._placed[device] = placed
         return placed
 
-    def _is_one_plain_row(self, output: Tensor, penultimate: Tensor | None) -> bool:
-        if (
-            is_building_graph()
-            or type(output) is not Tensor
-            or not output.is_cpu
-            or output.shape != self._one_row_shape
-        ):
-            return False
-        return output.dtype == torch.float32 and (penultimate is None or penultimate.dtype == torch.float32)
-
     def _predict_positions(
-        self, whole: ModelView, layout: Layout, layer_call: LayerCall | None, is_stale: Tensor | None
+        self, seen: Seen, layout: Layout, layer_call: LayerCall | None, is_stale: Tensor | None
     ) -> Sets:
-        output, grid = whole.output, layout.grid(whole.output)
-        whole.check(output.shape[0])
-        rows = layout.by_position(output, layout.has_channels_first)
-        penultimate = cells = None
+        output, penultimate, supplied = seen
+        check_seen(seen, output.shape[0])
+        grid, rows, cells = layout.grid(output), layout.by_position(output, layout.has_channels_first), None
         if layer_call is not None:
             features = layer_call.on_grid()
-            coarse = features.shape[1:-1]
+            penultimate, coarse = features.flatten(0, -2), features.shape[1:-1]
             first_cell = math.prod(coarse) * torch.arange(output.shape[0], device=output.device)[:, None]
-            penultimate, cells = (
-                features.flatten(0, -2),
-                (first_cell + nearest_cells(coarse, grid, output.device)).flatten(),
-            )
-        supplied = tuple(
-            [None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in whole.supplied]
-        )
-        calibration = self.placed_on(output.device)
-        sets = calibration.predict(
-            ModelView(calibration.encoder.task.shaped(rows.flatten(0, 1)), penultimate, supplied),
-            self._draw,
-            self._precision(output),
-            cells,
-            is_stale,
-        )
-        return calibration.encoder.task.arrange(sets, layout, grid)
-
-    def _precision(self, output: Tensor) -> Precision:
-        return precision_of(self.device, [*self._weight_types, output.dtype])
+            cells = (first_cell + nearest_cells(coarse, grid, output.device)).flatten()
+        supplied = tuple([None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in supplied])
+        sets = self.predict((rows.flatten(0, 1), penultimate, supplied), is_stale, cells)
+        return self.conformalizer.encoder.task.builder.arrange(sets, layout, grid)
 
     def _draw(self, logits: Tensor) -> Tensor:
         if is_building_graph():  # a graph can only draw from its runtime's generator
             return torch.rand_like(logits[:, :1], dtype=torch.float32).to(logits.dtype)
         # Several levels nest only under the same draws, so then each call starts the stream anew.
-        draws = self.draws if len(self.calibration.levels) == 1 else copy.deepcopy(self.draws)
+        draws = self.draws if len(self.conformalizer.levels) == 1 else copy.deepcopy(self.draws)
         return fresh_uniform(draws, logits.topk(2).values.diff()[:, 0])[:, None]

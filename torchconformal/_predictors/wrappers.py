@@ -5,14 +5,14 @@ from typing import Any, cast
 
 from torch import Tensor, nn
 
-from .._calibration.finished import FinishedCalibration
+from .._calibration.conformalizer import Conformalizer
 from .._calibration.options import Features, Options
-from .._model.batches import Unpack
-from .._model.calls import Call
-from .._model.selectors import Selector
+from .._fitting.threshold_options import Correction
+from .._inputs.batches import Unpack
+from .._inputs.calls import Call
+from .._inputs.selectors import Selector
 from .._solvers.regression import Solver
 from .._tasks.results import Intervals, LabelSets
-from .._thresholds.options import Correction
 from ..scores import ClassificationScore, RegressionScore
 from .predictor import Predictor, adopt, server_of
 
@@ -76,24 +76,7 @@ class ConformalClassifier(Predictor):
         weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        options = Options.parse(
-            "classification",
-            alpha,
-            score=score,
-            features=features,
-            solver=solver,
-            correction=correction,
-            delta=delta,
-            floor=floor,
-            unpack=unpack,
-            output=output,
-            clusters=clusters,
-            weights=weights,
-            seed=seed,
-            by_class=by_class,
-            min_size=min_size,
-        )
-        super().__init__(model, options, layer)
+        super().__init__(model, Options.of_arguments("classification", locals()), layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
@@ -135,24 +118,7 @@ class ConformalRegressor(Predictor):
         weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        options = Options.parse(
-            "regression",
-            alpha,
-            score=score,
-            features=features,
-            solver=solver,
-            correction=correction,
-            delta=delta,
-            floor=floor,
-            unpack=unpack,
-            output=output,
-            clusters=clusters,
-            weights=weights,
-            seed=seed,
-            joint=joint,
-            target_range=target_range,
-        )
-        super().__init__(model, options, layer)
+        super().__init__(model, Options.of_arguments("regression", locals()), layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Intervals:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
@@ -189,24 +155,7 @@ class ConformalMultilabel(Predictor):
         weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        options = Options.parse(
-            "multilabel",
-            alpha,
-            score=score,
-            features=features,
-            solver=solver,
-            correction=correction,
-            delta=delta,
-            floor=floor,
-            unpack=unpack,
-            output=output,
-            clusters=clusters,
-            weights=weights,
-            seed=seed,
-            by_class=by_class,
-            min_size=min_size,
-        )
-        super().__init__(model, options, layer)
+        super().__init__(model, Options.of_arguments("multilabel", locals()), layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
@@ -221,8 +170,8 @@ WRAPPERS: dict[str, type[Wrapper]] = {
 }
 
 
-def wrap(model: nn.Module, calibration: FinishedCalibration) -> Wrapper:
+def wrap(model: nn.Module, conformalizer: Conformalizer) -> Wrapper:
     """A predictor for a calibration whose fingerprint the caller has checked against the model."""
-    predictor = WRAPPERS[calibration.encoder.task.name](model)
-    adopt(predictor, calibration)
+    predictor = WRAPPERS[conformalizer.encoder.task.name](model)
+    adopt(predictor, conformalizer)
     return predictor

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .highs import solve_with_highs
 from .interior_point import interior_point
-from .pilot import pilot_fit
 from .pinball import approximate_quantile, dual_from_sign, is_optimal, within_bounds
 from .simplex import run_simplex
+from .warm_start import warm_start
 
 # Standardised residuals are clipped to this for the interior point. Only their sign matters out there.
 FAR_RESIDUAL = 1e4
@@ -50,7 +50,7 @@ def solve_exact(design: Tensor, targets: Tensor, quantile: float) -> Solution:
 def _screened_interior_point(design: Tensor, targets: Tensor, quantile: float, row_norm: Tensor) -> Tensor:
     rows, rank = design.shape
     near_rows = max(8 * rank, int(2 * math.sqrt(rows * rank)))
-    theta = pilot_fit(design, targets, quantile, near_rows) if 2 * near_rows < rows else design.new_zeros(rank)
+    theta = warm_start(design, targets, quantile, near_rows) if 2 * near_rows < rows else design.new_zeros(rank)
     residual, total = torch.addmv(targets, design, theta, alpha=-1), torch.ones_like(targets) @ design
 
     while 2 * near_rows < rows:

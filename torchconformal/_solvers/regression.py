@@ -5,9 +5,10 @@ from typing import Any, Literal, NamedTuple, get_args
 import torch
 from torch import Tensor
 
-from .._checks import as_features, as_vector, check_choice, check_probability, reject_rows
+from .._checks import check_choice, check_probability, reject_rows
 from .._devices import solving
-from .._identifiers import as_weights, check_any_weight
+from .._inputs.identifiers import as_weights, check_any_weight
+from .._inputs.tensors import as_features, as_vector
 from .exact import solve_exact
 from .minibatch import solve_minibatch
 from .pinball import approximate_quantile, is_optimal, standardize, total_loss, weighted

@@ -20,7 +20,7 @@ def write(state: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
         filesystem, location = fsspec.core.url_to_fs(path)
         filesystem.makedirs(filesystem._parent(location), exist_ok=True)
         with filesystem.transaction, filesystem.open(location, "wb") as file:
-            file.write(_to_bytes(state))
+            file.write(to_bytes(state))
         return
     path = Path(path).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -58,11 +58,15 @@ def read(path: str | os.PathLike[str]) -> Any:
 
 def pack(state: Mapping[str, Any]) -> Tensor:
     """The file's bytes, for a state dict: no cast touches them, and any tensor format can hold them."""
-    return torch.frombuffer(bytearray(_to_bytes(state)), dtype=torch.uint8)
+    return torch.frombuffer(bytearray(to_bytes(state)), dtype=torch.uint8)
 
 
 def unpack(packed: Tensor) -> Any:
-    return torch.load(io.BytesIO(packed.cpu().numpy().tobytes()), map_location="cpu", weights_only=True)
+    return from_bytes(packed.cpu().numpy().tobytes())
+
+
+def from_bytes(data: bytes) -> Any:
+    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
 
 
 def _is_url(path: str | os.PathLike[str]) -> bool:
@@ -76,7 +80,7 @@ def _open(path: str | os.PathLike[str]) -> IO[bytes]:
     return io.BytesIO(filesystem.cat_file(location))  # one download, though the file is read twice
 
 
-def _to_bytes(state: Mapping[str, Any]) -> bytes:
+def to_bytes(state: Mapping[str, Any]) -> bytes:
     buffer = io.BytesIO()
     torch.save(state, buffer)
     return buffer.getvalue()

@@ -6,7 +6,7 @@ from typing import Any, TypedDict, cast
 
 from torch import Tensor
 
-from .._records import State
+from .._storable import State
 from .migrations import ADDED_OPTIONS, MIGRATIONS
 
 FORMAT = "torchconformal"
@@ -79,6 +79,14 @@ class PickledPredictor(TypedDict):
     layer: str | None  # as the user named it
     calibration: StoredCalibration | Tensor | None  # as bytes, which `map_location` can send to any device
     draws: list[Any]  # where the generators behind randomised sets stood: the predictor's, then each rule's
+
+
+class PickledCallback(TypedDict):
+    options: State
+    stored: bytes  # of a `StoredCallback`
+    module: tuple[Any, str]  # the LightningModule, and the name of its class
+    handoff: tuple[int, str, bool]
+    schedule: tuple[Any, int, Any, bool]  # the callback's own loader, `dataloader_idx`, `layer`, and whether only once
 
 
 def checked(state: Any) -> StoredCalibration:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .._records import State
+from .._storable import State
 
 # The options that version 1 did not have, with the values that leave them without effect.
 ADDED_OPTIONS: State = {
@@ -37,7 +37,33 @@ def _extractor(name: str, learned: State) -> State:
 
 
 def from_version_2(state: Mapping[str, Any]) -> State:
-    return {**state, "levels": [{**level, "allowance": None} for level in state["levels"]]}
+    """Version 2 had no allowance for rounding, and kept its floors in two kinds of rule."""
+    levels = [{**level, "rules": list(map(_floored, level["rules"])), "allowance": None} for level in state["levels"]]
+    return {**state, "levels": levels}
+
+
+def _floored(rule: State) -> State:
+    if rule["kind"] == "pooled":
+        return {**rule, "shared": _floored(rule["shared"])}
+    if rule["kind"] == "rare-groups":
+        inner = _floored(rule["rule"])
+        if inner["kind"] != "floored":
+            inner = {"kind": "floored", "head": inner, "columns": _width(inner), "difficulty": None, "floors": []}
+        return {**inner, "floors": [*inner["floors"], {"kind": "rare", "columns": rule["columns"]}]}
+    if rule["kind"] != "refined":
+        return rule
+    floors = [
+        {"kind": "constants", "least": rule["least"]},
+        {**rule["familiarity"], "kind": "unfamiliar", "static": rule["static"]},
+        *([] if rule["group_shifts"] is None else [{"kind": "small-groups", "shifts": rule["group_shifts"]}]),
+    ]
+    return {"kind": "floored", "floors": floors, **{key: rule[key] for key in ("head", "columns", "difficulty")}}
+
+
+def _width(rule: State) -> int:
+    if rule["kind"] == "linear":
+        return len(rule["weight"])
+    return int(rule["features"].shape[1]) - (len(rule["bias"]) if rule["bias"].ndim else 0)
 
 
 MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {1: from_version_1, 2: from_version_2}

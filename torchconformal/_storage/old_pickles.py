@@ -1,35 +1,58 @@
-"""Open the pickles of format version 1, which name private classes that have since moved or gone."""
+"""Open the pickles of format versions 1 and 2, which name private classes that have since moved or gone."""
 
 import sys
 from types import ModuleType
 from typing import Any, Self
 
-from .._records import State
-from .format import FORMAT, MAP_CLASSES, SCORE_CLASSES, PickledPredictor, checked, describe, without_functions
+from .._storable import State
+from .files import to_bytes
+from .format import (
+    FORMAT,
+    MAP_CLASSES,
+    SCORE_CLASSES,
+    PickledCallback,
+    PickledPredictor,
+    checked,
+    describe,
+    without_functions,
+)
 from .migrations import ADDED_OPTIONS
 
 # Names that still exist resolve by themselves. The callback's parts turn up where a module holds its callback.
 REMOVED_MODULES = {
     "_predictors": ("batches", "encoder", "fitted", "layers", "options", "results", "shadow", "tasks", "weights"),
-    "_lightning": ("calibrator", "keeper"),
+    "_lightning": ("calibrator", "keeper", "latest"),
+    "_calibration": ("finished",),
+    "_model": ("batches", "positions"),
+    "_thresholds": "calibration difficulty head networks options pooled rare_groups refined rules".split(),  # noqa: SIM905
 }
+# The kind that version 2 stored for each class of its rules, where that is not the class's name in lower case.
+KINDS = {"CellRule": "cells", "RareGroupsRule": "rare-groups"}
+FULL_RULE_FIELDS = ("features", "scores", "noise", "bias", "alpha", "seed", "randomized")
 
 
 class Removed:
-    """Stands in for any class or function that is gone. It only holds the attributes that the pickle gives it."""
+    """Stands in for any class or function that is gone. It only holds what the pickle gives it."""
+
+    __slots__ = ("__dict__", "fields")
+    fields: tuple[Any, ...]  # of a named tuple
 
     def __new__(cls, *fields: Any) -> Self:
-        return super().__new__(cls)
+        removed = super().__new__(cls)
+        removed.fields = fields
+        return removed
 
 
 class _RemovedModule(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # tools that walk `sys.modules` ask for `__file__` and the like
             raise AttributeError(name)
-        return vars(sys.modules["torchconformal"]).get(name, Removed)
+        return vars(sys.modules["torchconformal"]).get(name) or type(name, (Removed,), {})
 
 
 def register_removed_modules() -> None:
+    sys.modules["torchconformal._thresholds"] = _RemovedModule("_thresholds")
+    vars(sys.modules["torchconformal._thresholds"])["__path__"] = []
     for package, names in REMOVED_MODULES.items():
         sys.modules.update({f"torchconformal.{package}.{name}": _RemovedModule(name) for name in names})
 
@@ -45,6 +68,31 @@ def take_predictor(attributes: dict[str, Any]) -> PickledPredictor:
         "calibration": fitted and checked(_calibration(fitted)),
         "draws": [stream and stream.bit_generator.state for stream in streams],
     }
+
+
+def take_callback(attributes: dict[str, Any]) -> PickledCallback | None:
+    """The same for a callback of version 2. One of version 1 opens, but no longer works."""
+    if "_latest" not in attributes:
+        return None
+    latest, schedule = attributes.pop("_latest"), attributes.pop("_schedule")
+    stored = {
+        "name": latest.name,
+        "submodule": latest.path,
+        "calibration": latest.calibration and _calibration_2(latest.calibration),
+        "reason": latest.failure,
+        "step_alters_inputs": latest.step_alters_inputs,
+    }
+    return {
+        "options": _options_2(latest.options),
+        "stored": to_bytes(stored),
+        "module": (latest.module, vars(latest)["_class_name"]),
+        "handoff": (latest.handoff.owner, latest.handoff.path, False),
+        "schedule": (schedule.dataloader, schedule.index, schedule.layer, schedule.once),
+    }
+
+
+def is_removed(value: object) -> bool:
+    return isinstance(value, type) and issubclass(value, Removed)
 
 
 def take_head(attributes: dict[str, Any]) -> State:
@@ -77,3 +125,48 @@ def _calibration(fitted: Any) -> State:
         "calibration": vars(fitted.calibration),
         "weights": list(fitted.weights),
     }
+
+
+def _options_2(options: Any) -> State:
+    sets, (unpack, clusters, weights) = vars(options.sets), options.batches.fields
+    score = sets["score"].function if type(sets["score"]).__name__ == "_FunctionScore" else sets["score"]
+    return {
+        **vars(options.threshold),
+        **sets,
+        "alpha": options.alphas[0] if len(options.alphas) == 1 else list(options.alphas),
+        "task": options.task,
+        "score": None if score is None else describe(score, SCORE_CLASSES),
+        "features": [describe(feature_map, MAP_CLASSES) for feature_map in options.maps],
+        "target_range": sets["target_range"] and list(sets["target_range"]),
+        "unpack": unpack or False,
+        "output": options.output,
+        "clusters": clusters,
+        "weights": weights,
+    }
+
+
+def _calibration_2(finished: Any) -> State:
+    encoder, readout = finished.encoder, finished.readout
+    names = ("axes", "has_channels_first", "target_has_channels_first")
+    layout = readout.layout and dict(zip(names, readout.layout.fields, strict=True))
+    return {
+        "format": FORMAT,
+        "version": 2,
+        "options": without_functions(_options_2(encoder.options)),
+        "readout": {**readout._asdict(), "layout": layout},
+        "output": encoder.task.form._asdict(),
+        "features": [extractor.to_state() for extractor in encoder.extractors],
+        "levels": [
+            {"alpha": alpha, "rules": list(map(_rule_2, rules)), "calibration": vars(summary)}
+            for alpha, rules, summary in (level.fields for level in finished.levels)
+        ],
+        "weights": list(finished.weights),
+    }
+
+
+def _rule_2(part: Any) -> Any:
+    if not isinstance(part, Removed):
+        return part
+    name, values = type(part).__name__, vars(part)
+    stored = FULL_RULE_FIELDS if name == "FullRule" else values.keys() - {"draws"}
+    return {"kind": KINDS.get(name, name.removesuffix("Rule").lower()), **{key: _rule_2(values[key]) for key in stored}}

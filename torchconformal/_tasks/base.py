@@ -1,27 +1,25 @@
-"""The interface of a task: read outputs and targets, score them, measure confidence, and build and check sets.
+"""The interface of a task: recognise outputs and targets, read and score them, and measure confidence.
 
 A task works on rows. Where a model predicts at each token or pixel, each of those is a row: `layout` says how.
+`building.py` turns what a task has read into sets, and `_evaluation/outcomes.py` judges those.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._model.positions import Layout
+from .._fitting.table import Origin
+from .._inputs.positions import Layout
 from ..scores import ClassificationScore, RegressionScore
-from .results import Intervals, LabelSets
+from .building import Reading, SetBuilder
 
 Score = ClassificationScore | RegressionScore
-Sets = LabelSets | Intervals
 Draw = Callable[[Tensor], Tensor] | None
 """Gives each row of logits its uniform draw (B x 1), for a randomised score."""
-OneRowSets = Callable[[Tensor, Callable[[np.ndarray], float]], Sets | None]
-"""From one row of output, and a function from its quick confidence to its threshold. None if the row is unusual."""
 
 # Fewer rows than this say nothing about whether a model makes sense.
 MIN_ROWS_TO_DOUBT = 100
@@ -50,41 +48,15 @@ class OutputForm(NamedTuple):
     is_default: bool = False  # the features are ours to choose, so they may be the ones that are quickest to serve
 
 
-class Reading(NamedTuple):
-    """Some rows of output, in the form in which their task works on them."""
+class Rows(NamedTuple):
+    """The few numbers a row that calibration keeps."""
 
-    output: Tensor  # B x K logits, or B x T x outputs
-    label_scores: Tensor | None = None  # B x K, where every possible answer can be scored at once
-    lowest_scores: Tensor | None = None  # B x a few, in order, if the task has found them
-
-
-class Scored(NamedTuple):
-    """n scores: one for each row, unless `source` says otherwise."""
-
+    origin: Origin
+    reduced: tuple[Tensor, ...]  # for each extractor
     scores: Tensor  # n x H, one column for each side of each target; NaN where the target is missing
     evidence: Tensor  # n x a few numbers, for `doubt`
     label: Tensor | None = None  # n, where there are classes
     is_kept: Tensor | None = None  # n: the truth is in the set whatever the threshold
-    source: Tensor | None = None  # n: the row that each score came from
-    stands_for: Tensor | None = None  # n: how many of that row's true labels it represents
-
-
-class Sizes(NamedTuple):
-    """Each is n x T, with T = 1 for label sets."""
-
-    size: Tensor
-    is_empty: Tensor
-    is_full: Tensor  # it holds every label, or is infinite
-
-
-class Outcomes(NamedTuple):
-    """What happened to the sets of B samples, in n entries: one for each sample, position, or true label."""
-
-    covered: Tensor  # n x T: the share of the entry's targets that are in their sets
-    counts: Tensor  # n x T: how many targets that is; 0 for one that is missing
-    sizes: Sizes
-    source: Tensor  # n: the sample
-    label: Tensor | None = None  # n, where there are classes
 
 
 class Task(ABC):
@@ -93,10 +65,9 @@ class Task(ABC):
     name: ClassVar[str]
     score_type: ClassVar[type[Score]]
     default_score: ClassVar[Score]
-    result_type: ClassVar[type[Sets]]
-    ranking_name: ClassVar[str]  # what the audit calls the value that `ranking` returns
     has_several_scores_a_row: ClassVar[bool] = False
 
+    builder: SetBuilder
     claim: str  # what the guarantee says, with `{share}` for such as "at least 90%"
     averaging: tuple[str, ...] = ()  # sentences on what that is a share of
     suits_learning = False  # whether "auto" learns the difficulty of inputs
@@ -177,13 +148,15 @@ class Task(ABC):
     @abstractmethod
     def read(self, output: Tensor, draw: Draw) -> Reading: ...
 
-    # Scores, confidence and sets
+    # Scores and confidence
 
     @abstractmethod
-    def score_rows(self, reading: Reading, target: Tensor, seed: int) -> Scored: ...
+    def score_rows(
+        self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+    ) -> Rows: ...
 
     @abstractmethod
-    def doubt(self, scored: Scored, fitted: Tensor | None) -> str | None:
+    def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
         """Why the model looks wrong for these targets, if it does. `fitted` is about each row's threshold."""
 
     @abstractmethod
@@ -193,38 +166,3 @@ class Task(ABC):
     def quick_confidence(self, reading: Reading) -> Tensor:
         """Columns for "auto" that are cheaper to serve, if `has_quick_confidence`."""
         raise NotImplementedError
-
-    @abstractmethod
-    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Sets:
-        """The least sets that hold those of all `thresholds`, each B x H or B x K. `dtype` is the model's."""
-
-    def for_one_row(self) -> OneRowSets | None:
-        """See `FinishedCalibration.for_one_row`."""
-        return None
-
-    def arrange(self, sets: Any, layout: Layout, grid: Sequence[int]) -> Sets:
-        """From one row a position, back to the shape of the batch."""
-        raise NotImplementedError
-
-    # Checking sets
-
-    @classmethod
-    def is_judge_of(cls, sets: Any, target: Any) -> bool:
-        return isinstance(sets, cls.result_type)
-
-    @classmethod
-    @abstractmethod
-    def sizes(cls, sets: Any) -> Sizes: ...
-
-    @classmethod
-    @abstractmethod
-    def judge(cls, sets: Any, target: Any) -> Outcomes: ...
-
-    def outcomes(self, sets: Any, target: Any) -> Outcomes:
-        """As `judge`, but of what this calibration promised."""
-        return self.judge(sets, target)
-
-    @classmethod
-    @abstractmethod
-    def ranking(cls, sets: Any) -> Tensor:
-        """B x T, for sets without positions: the value by whose deciles the audit splits the rows."""

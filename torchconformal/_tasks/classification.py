@@ -2,23 +2,23 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from .._checks import has_non_finite
 from .._devices import widen
-from .._model.positions import Layout, from_rows
+from .._fitting.table import Origin
+from .._inputs.positions import Layout
+from .._inputs.targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
 from ..scores import NLL, ClassificationScore
-from .base import AVERAGED_OVER_POSITIONS, Draw, OneRowSets, Outcomes, OutputForm, Reading, Scored, SetOptions
-from .confidence import MASKED_SCORE, TOP_LABELS, QuickConfidence, classifier_confidence
-from .label_sets import CHECK_THE_OUTPUT, MASKED_LOGIT, LabelSetTask
-from .results import LabelSets, class_axis, usual_class_axis
-from .targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
+from .base import AVERAGED_OVER_POSITIONS, Draw, OutputForm, Rows, SetOptions
+from .building import MASKED_LOGIT, Reading
+from .confidence import TOP_LABELS, QuickConfidence, classifier_confidence
+from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
+from .results import usual_class_axis
 
 # How far from 1 a row of probabilities may sum: bfloat16 has 8 bits.
 PROBABILITY_TOLERANCE = 0.01
@@ -34,7 +34,7 @@ class Classification(LabelSetTask):
     claim = "{share} of sets hold the true label"
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
-        super().__init__(options, alpha, form, classes=max(2, form.shape[0]))
+        super().__init__(options, alpha, form, max(2, form.shape[0]), options.min_size or 0)
         assert isinstance(options.score, ClassificationScore)
         self.score, self.has_quick_confidence = options.score, form.is_default and options.score == NLL()
         self._quick_confidence, self.is_randomized = QuickConfidence.at(alpha), options.score.randomized
@@ -117,21 +117,23 @@ class Classification(LabelSetTask):
             raise ValueError(f"A score must map B x K logits to B x K, got shape {tuple(scores.shape)}.")
         return Reading(logits, widen(scores).masked_fill(logits == -math.inf, math.inf))
 
-    def score_rows(self, reading: Reading, target: Tensor, seed: int) -> Scored:
+    def score_rows(
+        self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+    ) -> Rows:
         assert reading.label_scores is not None
         logits, label = reading.output, as_labels(target, reading.output.shape)[:, None]
-        is_kept = self.likeliest(reading).gather(1, label)[:, 0] if self.min_size else None
+        is_kept = self.builder.likeliest(reading).gather(1, label)[:, 0] if self.options.min_size else None
         true_logit = logits.gather(1, label)
         scores = reading.label_scores.gather(1, label).double().masked_fill(true_logit <= MASKED_LOGIT, math.inf)
         surprise = scores[:, 0] if self.score == NLL() else logits.logsumexp(1) - true_logit[:, 0]
         evidence = torch.stack([logits.argmax(1), surprise, reading.label_scores.amax(1)], dim=1)
-        return Scored(scores, evidence, label[:, 0], is_kept)
+        return Rows(origin, reduced, scores, evidence, label[:, 0], is_kept)
 
-    def doubt(self, scored: Scored, fitted: Tensor | None) -> str | None:
+    def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
         """A useful model may do poorly in accuracy (rare classes) or in loss (overconfidence), but not in both."""
-        assert scored.label is not None
-        top, surprise, largest_score = scored.evidence.unbind(1)
-        top, label, n = top.long(), scored.label, len(scored.label)
+        assert rows.label is not None
+        top, surprise, largest_score = rows.evidence.unbind(1)
+        top, label, n = top.long(), rows.label, len(rows.label)
         true_share, top_share = (labels.bincount(minlength=self.classes).double() / n for labels in (label, top))
         if (true_share > 0).sum() == 1:
             return None
@@ -156,50 +158,6 @@ class Classification(LabelSetTask):
         assert reading.label_scores is not None
         assert reading.lowest_scores is not None
         return self._quick_confidence(reading.label_scores, reading.lowest_scores)
-
-    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
-        assert reading.label_scores is not None
-        logits, scores = reading.output, reading.label_scores
-        if reading.lowest_scores is not None:  # a softmax spreads any NaN or infinity over its row
-            return self.within(reading, thresholds, scores[:, :1].isnan(), dtype)
-        is_broken = (scores.isnan().any(1) | logits.isnan().any(1) | ~logits.amax(1).isfinite())[:, None]
-        return self.within(reading, thresholds, is_broken, dtype)
-
-    def for_one_row(self) -> OneRowSets | None:
-        if not self.has_quick_confidence or self.min_size != 1 or self.form.is_probability or self.form.shape == [1]:
-            return None
-
-        def sets_of(logits: Tensor, threshold_of: Callable[[np.ndarray], float]) -> LabelSets | None:
-            scores = -logits.log_softmax(1).numpy()
-            ordered = np.sort(scores[0])
-            if not ordered[-1] < MASKED_SCORE:  # NaN sorts last
-                return None
-            threshold = threshold_of(self._quick_confidence.of_one_row(ordered, ordered[:TOP_LABELS]))
-            if not abs(threshold) < MASKED_SCORE:
-                return None
-            mask = scores <= max(np.float32(threshold), ordered[0])
-            return LabelSets(torch.from_numpy(mask), torch.from_numpy(np.array([threshold])), logits)
-
-        return sets_of
-
-    def arrange(self, sets: LabelSets, layout: Layout, grid: Sequence[int]) -> LabelSets:
-        is_first = layout.has_channels_first
-        is_usual = is_first == (usual_class_axis(layout.axes + 2) == 1)
-        # See `class_axis` for the threshold's extra axis.
-        threshold = sets.threshold if is_usual else sets.threshold[:, None]
-        threshold = from_rows(threshold, grid, is_first and threshold.ndim == 2)
-        return LabelSets(from_rows(sets.mask, grid, is_first), threshold, from_rows(sets.logits, grid, is_first))
-
-    @classmethod
-    def judge(cls, sets: LabelSets, target: Any) -> Outcomes:
-        label = as_labels(target, sets.mask.shape, class_axis(sets)).to(sets.mask.device)
-        source = torch.arange(len(label), device=label.device).repeat_interleave(label.shape[1:].numel())
-        covered, is_labelled = sets.covers(label).reshape(-1, 1), label.reshape(-1, 1) != IGNORE_INDEX
-        return Outcomes(covered.float(), is_labelled.float(), cls.sizes(sets), source, label.flatten())
-
-    @classmethod
-    def ranking(cls, sets: LabelSets) -> Tensor:
-        return sets.logits.double().softmax(1).amax(1, keepdim=True)
 
     def _read_quickly(self, output: Tensor) -> Reading:
         """In float32, and in few passes over the labels, of which there may be a vocabulary."""

@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._devices import widen
-from .._records import Storable
+from .._storable import Storable
 
 # The model's own thresholds are taken at these multiples of alpha, and at alpha under these temperatures.
 # Without the latter, an overconfident network loses several points in its upper confidence deciles.
@@ -70,23 +69,6 @@ class QuickConfidence(Storable):
         if scores.shape[1] > TOP_LABELS:
             columns.append(self._score_at_level(scores))
         return torch.cat(columns, dim=1)
-
-    def of_one_row(self, scores: np.ndarray, lowest: np.ndarray) -> np.ndarray:
-        """The same in NumPy, for a row in which no label is masked."""
-        top = lowest.astype(np.float64)
-        relative = np.exp((top - top[0]) * self.minus_inverse_temperature.numpy())
-        mass = relative.cumsum(1)
-        reached = top[(mass < self.level.numpy() * mass[:, -1:]).argmin(1)]
-        against = sum(relative[0, 1:].tolist())
-        columns = [max(math.log(against), -MAX_LOG_ODDS) if against else -MAX_LOG_ODDS, top[1], *reached.tolist()]
-        if len(scores) > TOP_LABELS:
-            highest = math.log(len(scores) / self.alpha)
-            capped = np.minimum(scores, highest)
-            mass = np.bincount((capped * ((BINS - 1) / highest)).astype(np.int64), np.exp(-capped))
-            excess = mass.cumsum() - (1 - self.alpha)
-            last = int((excess > 0).argmax())
-            columns.append(last + 1 - excess[last] / mass[last])
-        return np.array(columns)
 
     def _score_at_level(self, scores: Tensor) -> Tensor:
         """The score, in bins, up to which all labels' probabilities sum to `1 - alpha`. It is below the last bin."""

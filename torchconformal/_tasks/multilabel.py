@@ -5,20 +5,18 @@ as in the adaptive risk control of Blot et al. (2024). It depends on the whole s
 threshold that saw only a label's own probability would follow it, and let every label in.
 """
 
-import math
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor
+from .._columns import select
 from .._devices import widen
+from .._fitting.table import Origin
+from .._inputs.targets import as_multi_hot, is_binary, is_known, without_ones
 from ..scores import NLL, ClassificationScore, Logit
-from .base import Draw, Outcomes, OutputForm, Reading, Scored, SetOptions, Sizes
+from .base import Draw, OutputForm, Rows, SetOptions
+from .building import Reading
 from .confidence import multilabel_confidence
 from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
-from .results import LabelSets
-from .targets import as_multi_hot, is_binary, is_known, without_ones
 from .thinning import thin
 
 # A probability of exactly 0 or 1 has only saturated. It stands for this much from the end, as float32 rounds it.
@@ -31,9 +29,9 @@ class Multilabel(LabelSetTask):
     has_several_scores_a_row = True
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
-        super().__init__(options, alpha, form, classes=form.shape[0])
         self.is_mask = len(form.shape) > 1
-        self.min_size = 0 if self.is_mask else self.min_size  # most pixels have no label
+        min_size = 0 if self.is_mask else options.min_size or 0  # most pixels have no label
+        super().__init__(options, alpha, form, form.shape[0], min_size)
         what = "true pixels" if self.is_mask else "true labels"
         self.claim = f"sets hold {{share}} of a sample's {what}"
         if options.by_class:
@@ -92,20 +90,23 @@ class Multilabel(LabelSetTask):
             logits = logits.clamp(min=1e-38).log() - (1 - logits).clamp(min=SATURATED_PROBABILITY).log()
         return Reading(logits, -logits if self.options.score == Logit() else -torch.nn.functional.logsigmoid(logits))
 
-    def score_rows(self, reading: Reading, target: Tensor, seed: int) -> Scored:
+    def score_rows(
+        self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+    ) -> Rows:
         assert reading.label_scores is not None
         is_true, scores = as_multi_hot(target, reading.output.shape).flatten(1), reading.label_scores.flatten(1)
         label = torch.arange(self.classes).repeat_interleave(reading.output.shape[2:].numel())
         source, place, stands_for = thin(
             is_true, is_true, label.expand_as(is_true) if self.options.by_class else None, seed
         )
-        is_kept = self.likeliest(reading)[source, place] if self.min_size else None
+        is_kept = self.builder.likeliest(reading)[source, place] if self.builder.min_size else None
         evidence = torch.stack([scores.mean(1), scores.amax(1)], dim=1)[source]
-        return Scored(scores[source, place][:, None], evidence, label[place], is_kept, source, stands_for)
+        origin = select(origin, source)._replace(stands_for=stands_for)
+        return Rows(origin, select(reduced, source), scores[source, place][:, None], evidence, label[place], is_kept)
 
-    def doubt(self, scored: Scored, fitted: Tensor | None) -> str | None:
-        mean_score, largest_score = scored.evidence.unbind(1)
-        if scored.scores.mean() > mean_score.mean():
+    def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
+        mean_score, largest_score = rows.evidence.unbind(1)
+        if rows.scores.mean() > mean_score.mean():
             return f"The model does no better than a constant: true labels get no higher logits. {CHECK_THE_OUTPUT}"
         return self.doubt_of_full_sets(largest_score, fitted) if self.classes > 1 or self.is_mask else None
 
@@ -114,31 +115,3 @@ class Multilabel(LabelSetTask):
         if self.options.score == Logit():
             return columns
         return torch.cat([columns[:, :2], torch.nn.functional.softplus(columns[:, 2:])], dim=1)
-
-    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
-        return self.within(reading, thresholds, reading.output.isnan().flatten(1).any(1, keepdim=True), dtype)
-
-    @classmethod
-    def is_judge_of(cls, sets: Any, target: Any) -> bool:
-        if not isinstance(sets, LabelSets) or target is None:
-            return False
-        shape = as_tensor("The labels", target).shape
-        return math.prod(shape) == sets.mask.numel() and (len(shape) > 1 or sets.mask.shape[1:] == (1,))
-
-    @classmethod
-    def judge(cls, sets: LabelSets, target: Any) -> Outcomes:
-        """An entry for each label that a sample has. A mask's size is its mean number of labels a pixel."""
-        is_true = as_multi_hot(target, sets.mask.shape).to(sets.mask.device)
-        true, found, chosen = (
-            flags[..., None].flatten(2).sum(2) for flags in (is_true, is_true & sets.mask, sets.mask)
-        )
-        source, label = true.nonzero().unbind(1)
-        counts = true[source, label][:, None].float()
-        size = chosen.sum(1, keepdim=True)[source]
-        size = size if sets.mask.ndim == 2 else size / sets.mask.shape[2:].numel()
-        sizes = Sizes(size, is_empty=size == 0, is_full=size == sets.mask.shape[1])
-        return Outcomes(found[source, label][:, None] / counts, counts, sizes, source, label)
-
-    @classmethod
-    def ranking(cls, sets: LabelSets) -> Tensor:
-        return sets.logits.flatten(1).amax(1, keepdim=True).double()

@@ -1,19 +1,18 @@
 """Real-valued targets of any shape: one, a few, a forecast, or a map."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import has_non_finite, reject_rows
+from .._checks import has_non_finite
 from .._devices import widen
-from .._model.positions import Layout, from_rows
+from .._fitting.table import Origin
+from .._inputs.positions import Layout
+from .._inputs.targets import as_targets, is_whole, without_ones
 from ..scores import Absolute, RegressionScore
-from .base import AVERAGED_OVER_POSITIONS, Draw, Outcomes, OutputForm, Reading, Scored, SetOptions, Sizes, Task
-from .results import Intervals
-from .targets import as_targets, is_whole, without_ones
+from .base import AVERAGED_OVER_POSITIONS, Draw, OutputForm, Rows, SetOptions, Task
+from .building import IntervalBuilder, Reading
 
 # "auto" learns a difficulty for each of this many targets, fits a linear head for each of this many, and gives any
 # more one head between them.
@@ -28,7 +27,6 @@ CHECKED_TARGETS = 4
 class Regression(Task):
     name = "regression"
     score_type, default_score = RegressionScore, Absolute()
-    result_type, ranking_name = Intervals, "prediction"
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form)
@@ -36,6 +34,7 @@ class Regression(Task):
         self.score, self.sides = options.score, options.score.sides
         self.target_shape = form.target_shape or [math.prod(form.shape) // self.score.outputs]
         self.targets = math.prod(self.target_shape)
+        self.builder = IntervalBuilder(self.score, self.target_shape, options.target_range, bool(options.min_size))
         # A learner looks up neighbours for each row, which would be too slow for each pixel.
         self.suits_learning = self.feature_sets <= MAX_LEARNED_TARGETS and not form.has_positions
         self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
@@ -64,7 +63,7 @@ class Regression(Task):
         shape, wanted = without_ones(output.shape[1:]), without_ones(target.shape[1:])
         outputs = output.shape[1:].numel() // max(1, target.shape[1:].numel())
         is_enough = outputs == options.score.outputs or (options.score.takes_more_outputs and outputs > 2)
-        is_map = not options.joint and _is_map(target)
+        is_map = not options.joint and looks_like_map(target)
         if is_enough and shape == without_ones([*wanted, outputs]) and not is_map:
             return None
         grid = tuple(target.shape[2:] if target.ndim > 3 else target.shape[1:])
@@ -105,7 +104,9 @@ class Regression(Task):
     def read(self, output: Tensor, draw: Draw) -> Reading:
         return Reading(widen(output).reshape(-1, self.targets, math.prod(self.form.shape) // self.targets))
 
-    def score_rows(self, reading: Reading, target: Tensor, seed: int) -> Scored:
+    def score_rows(
+        self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+    ) -> Rows:
         values = as_targets(target, (len(target), *self.target_shape)).flatten(1).double()
         self._check_range(target)
         is_missing, prediction = values.isnan(), self.score.prediction(reading.output)
@@ -120,10 +121,10 @@ class Regression(Task):
             raise ValueError(f"A regression score must be B x T x sides, got shape {tuple(scores.shape)}.")
         if (scores.isnan().any(2) & ~is_missing).any():
             raise ValueError(f"{self.score} gives NaN for some finite outputs and targets. Check its domain.")
-        return Scored(scores.masked_fill(is_missing[..., None], math.nan).flatten(1), evidence)
+        return Rows(origin, reduced, scores.masked_fill(is_missing[..., None], math.nan).flatten(1), evidence)
 
-    def doubt(self, scored: Scored, fitted: Tensor | None) -> str | None:
-        pairs = [pair[~pair[:, 1].isnan()].unbind(1) for pair in scored.evidence.split(2, dim=1)]
+    def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
+        pairs = [pair[~pair[:, 1].isnan()].unbind(1) for pair in rows.evidence.split(2, dim=1)]
         if all(len(values) and is_whole(values) and is_whole(each) and each.std() > 0 for each, values in pairs):
             return (
                 "The model's outputs and the targets are all whole numbers, as if forward returned an argmax. If they "
@@ -145,75 +146,6 @@ class Regression(Task):
         mean = columns.mean(1, keepdim=True)
         return torch.cat([mean, (columns - mean)[..., :1].abs().mean(1, keepdim=True)], dim=2)
 
-    def build_sets(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Intervals:
-        prediction = self.score.prediction(reading.output)
-        lower, upper = self._ends(reading.output, thresholds[0], dtype)
-        for threshold in thresholds[1:]:
-            other_lower, other_upper = self._ends(reading.output, threshold, dtype)
-            lower, upper = lower.minimum(other_lower), upper.maximum(other_upper)
-        if self.options.target_range is not None:
-            lower, upper = (end.clamp(*self.options.target_range) for end in (lower, upper))
-        shape = [] if self.target_shape == [1] else self.target_shape
-        return Intervals(*[field.reshape(-1, *shape) for field in (lower, upper, prediction.to(lower.dtype))])
-
-    def arrange(self, sets: Intervals, layout: Layout, grid: Sequence[int]) -> Intervals:
-        return Intervals(*[from_rows(field, grid, layout.target_has_channels_first) for field in sets])
-
-    @classmethod
-    def sizes(cls, sets: Intervals) -> Sizes:
-        size = _by_target(sets.sizes())
-        return Sizes(size, is_empty=size == 0, is_full=size.isinf())
-
-    @classmethod
-    def judge(cls, sets: Intervals, target: Any) -> Outcomes:
-        each = cls._judge_each_target(sets, target)
-        if not _is_map(sets.lower):
-            return each
-        # The pixels of a map are its sample's entries, and not targets of their own.
-        covered, counts, *sizes = (column.reshape(-1, 1) for column in (each.covered, each.counts, *each.sizes))
-        return Outcomes(covered, counts, Sizes(*sizes), each.source.repeat_interleave(each.covered.shape[1]))
-
-    @classmethod
-    def _judge_each_target(cls, sets: Intervals, target: Any) -> Outcomes:
-        covered, values = _by_target(sets.covers(target)), _by_target(as_targets(target, sets.lower.shape))
-        reject_rows("The targets", values.isinf().any(1))
-        counts = (~values.isnan()).to(covered.device).float()
-        return Outcomes(covered.float(), counts, cls.sizes(sets), torch.arange(len(covered), device=covered.device))
-
-    def outcomes(self, sets: Intervals, target: Any) -> Outcomes:
-        each = self._judge_each_target(sets, target)
-        if not self.options.joint:
-            return each
-        is_missing, (size, is_empty, is_full) = each.counts == 0, each.sizes
-        covered, counts = ((each.covered > 0) | is_missing).all(1, True), ~is_missing.all(1, True)
-        sizes = Sizes(size.mean(1, True), is_empty.any(1, True), is_full.any(1, True))
-        return Outcomes(covered.float(), counts.float(), sizes, each.source)
-
-    @classmethod
-    def ranking(cls, sets: Intervals) -> Tensor:
-        return _by_target(sets.prediction).double()
-
-    def _ends(self, output: Tensor, threshold: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        threshold, prediction = threshold.reshape(-1, self.targets, self.sides), self.score.prediction(output)
-        lower, upper = self.score.interval(output, threshold)
-        if self.options.min_size:
-            # A negative threshold can make the ends cross. The model's own interval is then a better answer.
-            own_lower, own_upper = self.score.interval(output, threshold.clamp(min=0))
-            has_crossed = lower >= upper
-            lower = torch.where(has_crossed, own_lower.minimum(own_upper), lower)
-            upper = torch.where(has_crossed, own_lower.maximum(own_upper), upper)
-
-        # Round outward, so that a target exactly on a bound stays inside.
-        dtype = torch.promote_types(dtype, torch.float32)
-        cancellation = 2 * torch.finfo(prediction.dtype).eps * prediction.abs()
-        lower = (lower * (1 - torch.finfo(dtype).eps * lower.sign()) - cancellation).to(dtype)
-        upper = (upper * (1 + torch.finfo(dtype).eps * upper.sign()) + cancellation).to(dtype)
-
-        is_broken = ~output.isfinite().all(2) | lower.isnan() | upper.isnan()
-        is_empty, prediction = ~(lower < upper), prediction.to(dtype)
-        lower = torch.where(is_empty, prediction, lower).masked_fill(is_broken, -math.inf)
-        return lower, torch.where(is_empty, prediction, upper).masked_fill(is_broken, math.inf)
-
     def _check_range(self, target: Tensor) -> None:
         low, high = self.options.target_range or (None, None)
         is_outside = (target < (-math.inf if low is None else low)) | (target > (math.inf if high is None else high))
@@ -224,12 +156,8 @@ class Regression(Task):
             )
 
 
-def _is_map(target: Tensor) -> bool:
+def looks_like_map(target: Tensor) -> bool:
     return target.ndim > 3 or (target.ndim == 3 and min(target.shape[1:]) >= MIN_MAP_SIDE)
-
-
-def _by_target(values: Tensor) -> Tensor:
-    return values[:, None] if values.ndim == 1 else values.flatten(1)
 
 
 def _loses_to_a_constant(prediction: Tensor, values: Tensor) -> bool:

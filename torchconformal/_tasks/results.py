@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.utils import _pytree
 
 from .._devices import to_device
-from .targets import as_labels, as_multi_hot, as_targets
+from .._inputs.targets import as_labels, as_multi_hot, as_targets
+from .._torch import register_for_export
 
 Names = Sequence[str] | Mapping[int, str]
 
@@ -64,6 +64,9 @@ class Intervals(NamedTuple):
         return (self.lower <= target) & (target <= self.upper)
 
 
+Sets = LabelSets | Intervals
+
+
 def check_names(argument: str, names: Names | None, classes: int) -> None:
     if names is not None and (isinstance(names, str) or len(names) != classes):
         raise ValueError(f"{argument} must be a list with a name for each of the {classes} classes, in their order.")
@@ -87,4 +90,4 @@ def class_axis(sets: LabelSets) -> int:
 # Pickles and exported programs hold these names.
 for _result in (LabelSets, Intervals):
     _result.__module__ = "torchconformal"
-    _pytree._register_namedtuple(_result, serialized_type_name=f"torchconformal.{_result.__name__}")
+    register_for_export(_result)

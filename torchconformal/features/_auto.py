@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ._base import Census, Extractor, FeatureMap, View
+from ._base import Census, Extractor, FeatureMap, Pilot, Source
 from ._confidence import Confidence, ConfidenceColumns, QuickConfidenceColumns
 from ._learned import HiddenProjection
 from ._penultimate import BFLOAT16_NOISE, PCA, Projection, principal_directions
@@ -31,7 +31,7 @@ class AutoPCA(PCA):
 
     is_optional = True
 
-    def prepare(self, pilot: View, seed: int) -> Extractor:
+    def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         directions = principal_directions(pilot.penultimate, self.dim, BFLOAT16_NOISE, seed)
         if pilot.suits_learning:
             return _UnlessTiny(HiddenProjection(directions, is_fitted=True))
@@ -42,8 +42,8 @@ class AutoPCA(PCA):
 class AutoConfidence(Confidence):
     is_optional = True
 
-    def prepare(self, pilot: View, seed: int) -> Extractor:
-        if pilot.quick_confidence is not None:
+    def prepare(self, pilot: Pilot, seed: int) -> Extractor:
+        if pilot.has_quick_confidence:
             return _UnlessTiny(QuickConfidenceColumns())
         return _UnlessTiny(_WithoutHinges() if pilot.suits_learning else ConfidenceColumns())
 
@@ -51,10 +51,10 @@ class AutoConfidence(Confidence):
 @dataclass(eq=False)
 class NoColumns(Extractor):
     kind = "none"
-    reads_penultimate = True
+    reads = "penultimate"
 
-    def reduce(self, view: View) -> Tensor:
-        return view.penultimate[:, :0]
+    def reduce(self, values: Tensor) -> Tensor:
+        return values[:, :0]
 
     def expand(self, reduced: Tensor) -> Tensor:
         return reduced[..., :0]
@@ -64,8 +64,12 @@ class NoColumns(Extractor):
 class _UnlessTiny(Extractor):
     extractor: Extractor
 
-    def reduce(self, view: View) -> Tensor:
-        return self.extractor.reduce(view)
+    @property
+    def reads(self) -> Source:  # type: ignore[override]
+        return self.extractor.reads
+
+    def reduce(self, values: Tensor) -> Tensor:
+        return self.extractor.reduce(values)
 
     def finish(self, reduced: Tensor, census: Census) -> Extractor:
         size = census.size_for(reduced)

@@ -1,27 +1,26 @@
 """A feature map is what the user asks for. Its extractor is what calibration makes of it, and what is stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
-import numpy as np
 from torch import Tensor
 
-from .._records import Storable
+from .._storable import Storable
 
-OneRowFeatures = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From one row's penultimate features and quick confidence."""
+Source = Literal["penultimate", "confidence", "quick confidence", "supplied"]
+"""What an extractor reads. The penultimate features are B x F, without columns if the model has no layer to read.
+The confidence is B x c, or B x T x c where each target has a prediction, which comes first. The quick one is cheaper
+to serve, and starts with the log-odds. What is supplied is the result of the map's own `read`."""
 
 
-class View(NamedTuple):
-    """What a map may see of some rows: anything but their targets."""
+class Pilot(NamedTuple):
+    """What a map may learn from: the first few thousand rows that are not held out, without their targets."""
 
-    penultimate: Tensor  # B x F; it has no columns if the model has no layer to read
-    confidence: Callable[[], Tensor]  # B x c, or B x T x c where each target has a prediction, which comes first
-    supplied: Tensor | None = None  # what this map's `read` returned
+    penultimate: Tensor
+    supplied: Tensor | None = None
     # What the task and the options advise "auto" to use:
-    quick_confidence: Callable[[], Tensor] | None = None  # B x c, cheaper to serve; the first column is log-odds
+    has_quick_confidence: bool = False
     suits_learning: bool = False
 
 
@@ -46,17 +45,16 @@ class Census(NamedTuple):
 
 
 @dataclass(eq=False)
-class Extractor(Storable, ABC):
+class Extractor(Storable):
     """Turns rows into features. Calibration calls `reduce` as rows arrive, then `finish`, then `expand`."""
 
-    # Penultimate features are rounded apart from the output, which the fit must allow for.
-    reads_penultimate: ClassVar[bool] = False
+    reads: ClassVar[Source]
     is_group: ClassVar[bool] = False  # its columns are the indicators of groups
-    is_hidden: ClassVar[bool] = False  # its columns go to a learner of difficulty, and not to the head
+    feeds_learner: ClassVar[bool] = False  # its columns go to a learner of difficulty, and not to the head
 
-    @abstractmethod
-    def reduce(self, view: View) -> Tensor:
-        """The few numbers a row that calibration keeps."""
+    def reduce(self, values: Tensor) -> Tensor:
+        """From what it reads, the few numbers a row that calibration keeps."""
+        return values
 
     def finish(self, reduced: Tensor, census: Census) -> "Extractor":
         """The final extractor, now that all rows are in."""
@@ -65,10 +63,6 @@ class Extractor(Storable, ABC):
     def expand(self, reduced: Tensor) -> Tensor:
         """The features: B x p, or B x T x p if each target has its own."""
         return reduced
-
-    def for_one_row(self) -> OneRowFeatures | None:
-        """See `FinishedCalibration.for_one_row`."""
-        return None
 
     def is_unknown(self, reduced: Tensor) -> Tensor | None:
         """Which rows calibration cannot speak for, if there can be any."""
@@ -110,5 +104,5 @@ class FeatureMap(ABC):
         return None
 
     @abstractmethod
-    def prepare(self, pilot: View, seed: int) -> Extractor:
-        """Learn how to reduce rows, from the first few thousand that are not held out."""
+    def prepare(self, pilot: Pilot, seed: int) -> Extractor:
+        """Learn how to reduce rows."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._base import Census, Extractor, FeatureMap, OneRowFeatures, View
+from ._base import Census, Extractor, FeatureMap, Pilot
 
 MAX_KNOTS = 5
 ROWS_PER_KNOT = 200
@@ -24,7 +24,7 @@ class Confidence(FeatureMap):
     prediction, so that intervals can widen at both ends.
     """
 
-    def prepare(self, pilot: View, seed: int) -> Extractor:
+    def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         return ConfidenceColumns()
 
 
@@ -33,10 +33,8 @@ class ConfidenceColumns(Extractor):
     """What the task measures, and a hinge `max(prediction - knot, 0)` for each knot."""
 
     kind = "confidence"
+    reads = "confidence"
     knots: Tensor | None = None  # T x count
-
-    def reduce(self, view: View) -> Tensor:
-        return view.confidence()
 
     def finish(self, reduced: Tensor, census: Census) -> Extractor:
         count, has_predictions = min(MAX_KNOTS, census.size // ROWS_PER_KNOT), reduced.ndim == 3
@@ -61,15 +59,12 @@ class QuickConfidenceColumns(Extractor):
     """The task's quick measures. The first, the log-odds, becomes a few ramps that are flat beyond the sample."""
 
     kind = "quick-confidence"
+    reads = "quick confidence"
     # All columns come from one product and one clamp. These are None until all rows are in.
     slope: Tensor | None = None  # c x p
     offset: Tensor | None = None  # p
     lowest: Tensor | None = None  # p
     highest: Tensor | None = None  # p
-
-    def reduce(self, view: View) -> Tensor:
-        assert view.quick_confidence is not None
-        return view.quick_confidence()
 
     def finish(self, reduced: Tensor, census: Census) -> Extractor:
         levels = np.linspace(0.005, 0.995, RAMPS + 1)
@@ -88,11 +83,6 @@ class QuickConfidenceColumns(Extractor):
         assert self.slope is not None
         assert self.offset is not None
         return torch.addmm(self.offset, reduced, self.slope).clamp(self.lowest, self.highest)
-
-    def for_one_row(self) -> OneRowFeatures:
-        parts = (self.slope, self.offset, self.lowest, self.highest)
-        slope, offset, lowest, highest = (part.numpy() for part in parts if part is not None)
-        return lambda penultimate, confidence: np.minimum(np.maximum(confidence.dot(slope) + offset, lowest), highest)
 
     @property
     def is_learned(self) -> bool:

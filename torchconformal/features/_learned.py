@@ -1,10 +1,8 @@
-"""A feature that is learned from the calibration scores. `_thresholds/difficulty.py` does the learning."""
+"""A feature that is learned from the calibration scores. `_fitting/difficulty.py` does the learning."""
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
-from ._base import Extractor, FeatureMap, View
+from ._base import Extractor, FeatureMap, Pilot
 from ._penultimate import BFLOAT16_NOISE, Projection, principal_directions
 
 COMPONENTS = 32
@@ -20,7 +18,7 @@ class Learned(FeatureMap):
 
     uses_penultimate = is_optional = needs_refinement = True
 
-    def prepare(self, pilot: View, seed: int) -> Extractor:
+    def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         if pilot.penultimate.shape[1] == 0:
             return HiddenConfidence()
         return HiddenProjection(principal_directions(pilot.penultimate, COMPONENTS, BFLOAT16_NOISE, seed), True)
@@ -29,7 +27,7 @@ class Learned(FeatureMap):
 @dataclass(eq=False)
 class HiddenProjection(Projection):
     kind = "hidden-projection"
-    is_hidden = True
+    feeds_learner = True
 
 
 @dataclass(eq=False)
@@ -37,7 +35,5 @@ class HiddenConfidence(Extractor):
     """For a model with no layer to read."""
 
     kind = "hidden-confidence"
-    is_hidden = True
-
-    def reduce(self, view: View) -> Tensor:
-        return view.confidence()
+    feeds_learner = True
+    reads = "confidence"

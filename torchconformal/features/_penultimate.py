@@ -8,7 +8,7 @@ from torch import Tensor
 from .._checks import check_count
 from .._devices import widen
 from .._randomness import Stream, gaussian
-from ._base import Extractor, FeatureMap, OneRowFeatures, View
+from ._base import Extractor, FeatureMap, Pilot
 
 # Subspace iteration: any near-principal directions serve as well as the exact ones.
 OVERSAMPLING = 16
@@ -27,7 +27,7 @@ class Penultimate(FeatureMap):
 
     uses_penultimate = True
 
-    def prepare(self, pilot: View, seed: int) -> Extractor:
+    def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         return AllColumns()
 
 
@@ -45,7 +45,7 @@ class RandomProjection(FeatureMap):
         """The `width` x `dim` matrix that a predictor with this `seed` projects onto."""
         return gaussian(width, self.dim, seed, Stream.PROJECTION)
 
-    def prepare(self, pilot: View, seed: int) -> Extractor:
+    def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         width = pilot.penultimate.shape[1]
         return Projection(self.directions(width, seed)[:, :width].clone(), is_fitted=False)  # more would be dependent
 
@@ -60,36 +60,29 @@ class PCA(FeatureMap):
     def __post_init__(self) -> None:
         check_count("dim", self.dim)
 
-    def prepare(self, pilot: View, seed: int) -> Extractor:
+    def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         return Projection(principal_directions(pilot.penultimate, self.dim, FLOAT32_NOISE, seed), is_fitted=True)
 
 
 @dataclass(eq=False)
 class AllColumns(Extractor):
     kind = "penultimate"
-    reads_penultimate = True
-
-    def reduce(self, view: View) -> Tensor:
-        return view.penultimate
+    reads = "penultimate"
 
 
 @dataclass(eq=False)
 class Projection(Extractor):
     kind = "projection"
-    reads_penultimate = True
+    reads = "penultimate"
     directions: Tensor  # F x p
     is_fitted: bool
 
-    def reduce(self, view: View) -> Tensor:
-        return widen(view.penultimate) @ self.directions
+    def reduce(self, values: Tensor) -> Tensor:
+        return widen(values) @ self.directions
 
     def expand(self, reduced: Tensor) -> Tensor:
         """Calibration may have reduced its rows along more directions than were kept in the end."""
         return reduced if reduced.shape[1] == self.directions.shape[1] else reduced[:, : self.directions.shape[1]]
-
-    def for_one_row(self) -> OneRowFeatures:
-        directions = self.directions.numpy()
-        return lambda penultimate, confidence: penultimate.astype(directions.dtype).dot(directions)
 
     @property
     def is_learned(self) -> bool:

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor
 from .._devices import working_dtype
-from .._identifiers import as_numbers
-from .._thresholds.order_statistics import rows_needed, warn_of_rare
-from ._base import Census, Extractor, FeatureMap, View
+from .._fitting.order_statistics import rows_needed, warn_of_rare
+from .._inputs.identifiers import as_membership
+from .._inputs.tensors import as_tensor
+from ._base import Census, Extractor, FeatureMap, Pilot
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Custom(FeatureMap):
         features = as_tensor("The result of Custom's function", self.fn(first_input))
         return features.flatten(1) if features.ndim > 1 else features.reshape(-1, 1)
 
-    def prepare(self, pilot: View, seed: int) -> Extractor:
+    def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         return SuppliedColumns(_row_shape(pilot))
 
 
@@ -63,23 +63,23 @@ class Groups(FeatureMap):
             )
         return as_membership(groups if self.fn is None else self.fn(first_input))
 
-    def prepare(self, pilot: View, seed: int) -> Extractor:
+    def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         return _UncountedGroups(_row_shape(pilot))
 
 
 @dataclass(eq=False)
 class SuppliedColumns(Extractor):
     kind = "supplied"
+    reads = "supplied"
     shape: list[int]  # of one row
 
-    def reduce(self, view: View) -> Tensor:
-        assert view.supplied is not None
-        if _row_shape(view) != self.shape:
+    def reduce(self, values: Tensor) -> Tensor:
+        if list(values.shape[1:]) != self.shape:
             raise ValueError(
-                f"The groups or custom features have rows of shape {tuple(_row_shape(view))}, but calibration "
+                f"The groups or custom features have rows of shape {tuple(values.shape[1:])}, but calibration "
                 f"began with {tuple(self.shape)}. Give them in the same form every time."
             )
-        return view.supplied
+        return values
 
 
 class _UncountedGroups(SuppliedColumns):
@@ -122,24 +122,6 @@ class GroupIndicators(SuppliedColumns):
         return self.counts.tolist()
 
 
-def _row_shape(view: View) -> list[int]:
-    assert view.supplied is not None
-    return list(view.supplied.shape[1:])
-
-
-def as_membership(groups: Any) -> Tensor:
-    """Ids as B int64, or overlapping groups as B x G bool."""
-    member: Tensor = torch.atleast_1d(as_numbers("groups", groups))
-    if member.ndim == 2 and member.shape[1] == 1:
-        member = member[:, 0]
-    if member.ndim not in (1, 2):
-        raise ValueError(f"groups must be B ids or a B x G boolean matrix, got shape {tuple(member.shape)}.")
-    converted = member.long() if member.ndim == 1 else member.bool()
-    can_check = not (torch.compiler.is_compiling() or member.is_meta)
-    may_lose = member.is_floating_point() or (member.ndim == 2 and member.dtype != torch.bool)
-    if can_check and may_lose and (converted != member).any():
-        raise ValueError(
-            "groups must be whole-number ids, or a B x G matrix of zeros and ones. For several attributes, "
-            "give one column for each of their values; for real numbers, use Custom."
-        )
-    return converted
+def _row_shape(pilot: Pilot) -> list[int]:
+    assert pilot.supplied is not None
+    return list(pilot.supplied.shape[1:])

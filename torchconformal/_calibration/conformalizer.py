@@ -1,0 +1,160 @@
+"""The conformalizer: all that turns a model's outputs into sets, and all that is stored."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._devices import place, without_autocast
+from .._model.readout import Readout
+from .._precision import ROUNDING, Precision, coarsest
+from .._promises.calibration import Calibration
+from .._rules.base import Rule, as_columns
+from .._storage.format import FORMAT, VERSION, StoredCalibration, checked
+from .._tasks.base import Draw, OutputForm, Rows
+from .._tasks.results import Sets
+from ..features._base import Extractor
+from .encoder import RowEncoder, features_of
+from .observations import Seen
+from .options import Options
+
+
+class Level(NamedTuple):
+    """What was fitted for one alpha."""
+
+    alpha: float
+    rules: tuple[Rule, ...]  # one for each side of each target, or one for them all
+    summary: Calibration
+    allowance: Tensor | None = None  # what each threshold gains in bfloat16; see `rounding.py`
+
+    def excess(self, encoder: RowEncoder, rows: Rows) -> Tensor:
+        """n x H: by how much each score exceeds its threshold."""
+        scores, label, is_kept = rows.scores, rows.label, rows.is_kept
+        threshold = _thresholds(self.rules, _features(encoder, rows.reduced, scores))
+        if encoder.task.options.by_class and label is not None:
+            threshold = threshold.gather(1, label[:, None])
+        return scores - threshold if is_kept is None else (scores - threshold).masked_fill(is_kept[:, None], -torch.inf)
+
+    def thresholds(self, features: list[Tensor], precision: Precision) -> Tensor:
+        threshold, rounding = _thresholds(self.rules, features), ROUNDING[precision]
+        return threshold if self.allowance is None or not rounding else threshold + rounding * self.allowance
+
+    def on(self, device: torch.device) -> Self:
+        allowance = None if self.allowance is None else place(self.allowance, device)
+        return self._replace(rules=tuple(rule.on(device) for rule in self.rules), allowance=allowance)
+
+
+@dataclass(frozen=True)
+class Conformalizer:
+    encoder: RowEncoder
+    levels: tuple[Level, ...]  # the first is the one that is served
+    readout: Readout
+    weights: tuple[str, ...]  # fingerprints of the weights that it may serve
+
+    @property
+    def summary(self) -> Calibration:
+        return self.levels[0].summary
+
+    def predict(
+        self,
+        seen: Seen,
+        draw: Draw,
+        precision: Precision,
+        cells: Tensor | None = None,
+        is_stale: Tensor | None = None,
+    ) -> Sets:
+        """It must be on the device of the output. For `cells`, see `RowEncoder.encode`.
+
+        `precision` is that of the model's call. If the flag `is_stale` is set, every threshold is infinite.
+        """
+        with without_autocast(seen[0].device):
+            reading, reduced = self.encoder.encode(seen, draw, cells)
+            features = _features(self.encoder, reduced, reading.output)
+            precision = coarsest([precision, self.summary.precision or precision])
+            # A set also holds those of the levels that allow more misses, so that the levels nest.
+            levels = [level for level in self.levels if level.alpha >= self.levels[0].alpha]
+            thresholds = [level.thresholds(features, precision) for level in levels]
+            for extractor, columns in zip(self.encoder.extractors, reduced, strict=True):
+                if (is_unknown := extractor.is_unknown(columns)) is not None:
+                    thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
+            if is_stale is not None:
+                thresholds = [each.masked_fill(is_stale.to(each.device), torch.inf) for each in thresholds]
+            return self.encoder.task.builder.build(reading, thresholds, seen[0].dtype)
+
+    def is_unfamiliar(self, seen: Seen) -> Tensor | None:
+        """Which rows are unlike the calibration's, if the first head can tell."""
+        reading, reduced = self.encoder.encode(seen, None)
+        return self.levels[0].rules[0].is_unfamiliar(_features(self.encoder, reduced, reading.output)[0])
+
+    def on(self, device: torch.device) -> Self:
+        """A copy for serving there. It may be less precise, so it is the original that is stored."""
+        return replace(self, encoder=self.encoder.on(device), levels=tuple(level.on(device) for level in self.levels))
+
+    def at(self, alpha: float) -> Self:
+        if alpha not in self.encoder.options.alphas:
+            alphas = list(self.encoder.options.alphas)
+            raise ValueError(
+                f"There is no calibration for alpha={alpha:g}, only for {alphas}. "
+                f"Calibrate with alpha={[*alphas, alpha]}."
+            )
+        return replace(self, levels=tuple(sorted(self.levels, key=lambda level: level.alpha != alpha)))
+
+    def with_caveat(self, caveat: str) -> Self:
+        levels = [level._replace(summary=level.summary.with_caveat(caveat)) for level in self.levels]
+        return replace(self, levels=tuple(levels))
+
+    def accepting(self, weights: str) -> Self:
+        if weights in self.weights:
+            return self
+        caveat = "The weights were cast or changed afterwards, so this holds only as far as the outputs agree."
+        return replace(self, weights=(*self.weights, weights)).with_caveat(caveat)
+
+    def to_state(self) -> StoredCalibration:
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "options": self.encoder.options.to_state(),
+            "readout": self.readout.to_state(),
+            "output": self.encoder.task.form._asdict(),
+            "features": [extractor.to_state() for extractor in self.encoder.extractors],
+            "levels": [
+                {
+                    "alpha": alpha,
+                    "rules": [rule.to_state() for rule in rules],
+                    "calibration": asdict(summary),
+                    "allowance": allowance,
+                }
+                for alpha, rules, summary, allowance in self.levels
+            ],
+            "weights": list(self.weights),
+        }
+
+    @classmethod
+    def from_state(cls, state: Any, options: Options) -> Self:
+        """`options` bring the functions that no file holds, and must agree with the stored ones."""
+        stored = checked(state)
+        options = options.matching(stored["options"])
+        extractors = tuple(map(Extractor.from_state, stored["features"]))
+        encoder = RowEncoder(options, options.build_task(OutputForm(**stored["output"])), extractors)
+        levels = [
+            Level(
+                level["alpha"],
+                tuple(map(Rule.from_state, level["rules"])),
+                Calibration(**level["calibration"]),
+                None if level["allowance"] is None else level["allowance"].cpu(),
+            )
+            for level in stored["levels"]
+        ]
+        return cls(encoder, tuple(levels), Readout.from_state(stored["readout"]), tuple(stored["weights"]))
+
+
+def _features(encoder: RowEncoder, reduced: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
+    expanded = encoder.expand(reduced)
+    return [features_of(expanded, target, like) for target in range(encoder.task.feature_sets)]
+
+
+def _thresholds(rules: tuple[Rule, ...], features: list[Tensor]) -> Tensor:
+    """B x H, or B x K by class."""
+    columns = [rule(features[head * len(features) // len(rules)]) for head, rule in enumerate(rules)]
+    return as_columns(columns[0]) if len(columns) == 1 else torch.cat([as_columns(each) for each in columns], dim=1)

@@ -1,0 +1,72 @@
+"""Prepare one encoder for all ranks on the pilot: the first rows of the whole data, whichever ranks hold them."""
+
+from collections.abc import Callable, Generator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._calibration.encoder import RowEncoder
+from .._calibration.observations import Observation
+from .._calibration.options import Options
+from .._calibration.passes import PILOT_ELEMENTS, PILOT_ROWS, empty_loader_error, first_rows, row_costs
+from .._columns import concatenate, select
+from .mailbox import Mailbox
+from .shards import Holding, Order
+
+
+class Offer(NamedTuple):
+    """A description of the first rows of one rank."""
+
+    holding: Holding
+    position: Tensor
+    cost: Tensor
+    shape: torch.Size  # of the first row's output
+
+
+class Quota(NamedTuple):
+    order: Order  # as far as it is known
+    rows: list[int]  # how many of each rank's first rows are in the pilot
+    shape: torch.Size  # masks may change their size, and the pilot keeps those of the first one's
+
+
+def agree(
+    mailbox: Mailbox,
+    holding: Holding,
+    first: list[Observation],
+    options: Options,
+    prepare: Callable[[Observation], RowEncoder],
+) -> Generator[None, None, tuple[RowEncoder, Order]]:
+    """Yields whenever it needs another rank. `first` fills a pilot, or else is all that this rank has."""
+    offers = yield from mailbox.to_first("offer", _offer(holding, first))
+    order, rows, shape = yield from mailbox.from_first("quota", _quota(offers) if offers else None)
+    own = first_rows(first, rows[mailbox.rank], shape)
+    own = [each.at(order.place(mailbox.rank, each.origin.position)) for each in own]
+    parts = yield from mailbox.to_first("rows", concatenate(own) if own else None)
+
+    learned = None
+    if parts:
+        pilot = concatenate([part for part in parts if part is not None])
+        prepared = prepare(select(pilot, pilot.origin.position.argsort(stable=True)))
+        learned = prepared.task.name, prepared.task.form, prepared.extractors  # the options may not pickle
+    task, form, extractors = yield from mailbox.from_first("encoder", learned)
+    options = options.for_task(task)
+    return RowEncoder(options, options.build_task(form), extractors), order
+
+
+def _offer(holding: Holding, first: list[Observation]) -> Offer:
+    if not first:
+        return Offer(holding, torch.empty(0), torch.empty(0), torch.Size())
+    position, cost = torch.cat([each.origin.position for each in first]), row_costs(first)
+    return Offer(holding, position[:PILOT_ROWS].clone(), cost[:PILOT_ROWS].clone(), first[0].output.shape[1:])
+
+
+def _quota(offers: list[Offer]) -> Quota:
+    order = Order.of([offer.holding for offer in offers])
+    counted = {rank: offer for rank, offer in enumerate(offers) if order.counts(rank) and len(offer.position)}
+    if not counted:
+        raise empty_loader_error()
+    by_place = torch.cat([order.place(rank, offer.position) for rank, offer in counted.items()]).argsort(stable=True)
+    owner = torch.cat([torch.full_like(offer.cost, rank) for rank, offer in counted.items()])[by_place]
+    fits = torch.cat([offer.cost for offer in counted.values()])[by_place].cumsum(0) <= PILOT_ELEMENTS
+    return Quota(order, owner[fits].bincount(minlength=len(offers)).tolist(), offers[int(owner[0])].shape)

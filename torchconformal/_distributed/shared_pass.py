@@ -1,0 +1,122 @@
+"""The plain pass, shared by several ranks: they agree on one encoder, each reduces its rows, and rank 0 fits."""
+
+import sys
+import time
+from collections.abc import Generator, Iterable
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._calibration.conformalizer import Conformalizer
+from .._calibration.encoder import Reduced, RowEncoder
+from .._calibration.fitting import FitResult
+from .._calibration.observations import Observation
+from .._calibration.options import Options
+from .._calibration.passes import PILOT_ELEMENTS, Pass
+from .._devices import as_current_device, cpu_by_default
+from .._model.copies import device_of
+from .._precision import coarsest
+from .._storage.format import StoredCalibration
+from .._tasks.base import Rows
+from .agreement import agree
+from .lockstep import LockstepReader
+from .ranks import Ranks, RanksDisagreeError
+from .shards import Order, Shard
+
+# A rank that holds two pilots' worth of rows pauses for the encoder. It does so only once and for this long, because
+# the others may be unable to go on until it joins a collective of the next step.
+PATIENCE_SECONDS = 10.0
+POLL_SECONDS = 0.005
+REGROUPED = (
+    "Only the end of the pass showed which ranks read the same samples, so held-out ones may have had a say in the "
+    "features. A DistributedSampler avoids that."
+)
+
+
+def calibrate_together(
+    ranks: Ranks, model: nn.Module, options: Options, layer: str | None, loader: Iterable[Any]
+) -> FitResult:
+    with as_current_device(device_of(model)):
+        reader = LockstepReader(ranks, model, options, layer)
+        shared = SharedPass(reader, Shard(ranks, loader))
+        shared.add_all(reader.read_all(loader, "Calibrating"))
+        return shared.finish()
+
+
+class SharedPass(Pass):
+    """`finish` is a collective, and for a sharded model so are `add_all` and `note_weights`."""
+
+    def __init__(self, reader: LockstepReader, shard: Shard, weights: str | None = None) -> None:
+        super().__init__(reader, shard, weights)
+        self._shard, self._ranks = shard, shard.ranks
+        self._agreeing: Generator[None, None, tuple[RowEncoder, Order]] | None = None
+        self._early_order = Order([], [])  # as far as it was known when the ranks agreed
+        self._patience = PATIENCE_SECONDS
+
+    def finish(self) -> FitResult:
+        """Rank 0 fits, and every rank gets its result."""
+        self._while_idle(self._shard.mailbox.timeout)
+        if self._encoder is None and not self._shard.has_failed():
+            self._shard.fail(TimeoutError("Another rank sent no rows in time. Raise the process group's timeout."))
+        order = self._shard.final_order()
+        reports = self._ranks.share((self.reader.readout, self.weights, self.reader.precision))
+        readouts, weights, precisions = (set(column) - {None} for column in zip(*reports, strict=True))
+        if len(readouts) > 1 or len(weights) > 1:
+            raise RanksDisagreeError(
+                "The ranks hold different weights, or their models' outputs differ in form. Load the same weights on "
+                "every rank, or calibrate on one device."
+            )
+        self.weights = weights.pop()
+
+        def fit(by_rank: list[list[Reduced]]) -> tuple[StoredCalibration, float, str | None]:
+            result = self._fit([block for own in by_rank for block in own], readouts.pop(), coarsest(list(precisions)))
+            is_learned = any(each.is_learned for each in result.conformalizer.encoder.extractors)
+            if is_learned and order.turns != self._early_order.turns:
+                result = result.with_caveat(REGROUPED)
+            # As stored, since the options' functions may not pickle.
+            return result.conformalizer.to_state(), result.in_sample_coverage, result.doubt
+
+        state, coverage, doubt = self._ranks.combine(self._final_blocks(order), fit)
+        return FitResult(Conformalizer.from_state(state, self.reader.options), coverage, doubt)
+
+    def _seek_encoder(self) -> None:
+        seconds = self._patience if self._waiting_cost >= 2 * PILOT_ELEMENTS else 0.0
+        self._patience -= seconds
+        self._agree(seconds, is_last=False)
+
+    def _while_idle(self, seconds: float = 0.0) -> None:
+        """This rank has read its last batch. The others need to hear from it before they can reduce theirs."""
+        with self._shard.deferring_errors(), cpu_by_default():
+            self._agree(seconds, is_last=True)
+            self._reduce_waiting()
+
+    def _agree(self, seconds: float, is_last: bool) -> None:
+        if self._agreeing is None:
+            holding, mailbox = self._shard.holding(), self._shard.mailbox
+            holding = holding if is_last else holding._replace(samples=sys.maxsize)
+            self._agreeing = agree(mailbox, holding, list(self._waiting), self.reader.options, self._prepare)
+        deadline = time.monotonic() + seconds
+        while self._encoder is None and not self._shard.has_failed():
+            try:
+                next(self._agreeing)
+            except StopIteration as done:
+                self._encoder, self._early_order = done.value
+                return
+            if time.monotonic() >= deadline:
+                return
+            time.sleep(POLL_SECONDS)
+
+    def _placed(self, observation: Observation) -> Observation:
+        return observation.at(self._early_order.place(self._ranks.rank, observation.origin.position))
+
+    def _final_blocks(self, order: Order) -> list[Reduced]:
+        """The rows that count. They were placed before it was known where each shard ends."""
+        rank, blocks, self._blocks = self._ranks.rank, self._blocks, []
+        early = self._early_order.place(rank, torch.arange(self._shard.samples, device="cpu"))
+
+        def placed(rows: Rows) -> Rows:
+            position = order.place(rank, torch.searchsorted(early, rows.origin.position))
+            return rows._replace(origin=rows.origin._replace(position=position))
+
+        return [(placed(rows), broken, ignored) for rows, broken, ignored in blocks] if order.counts(rank) else []

@@ -1,0 +1,109 @@
+"""What became of some sets, once their targets are known."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import reject_rows
+from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets
+from .._inputs.tensors import as_tensor
+from .._tasks.base import Task
+from .._tasks.regression import looks_like_map
+from .._tasks.results import Intervals, LabelSets, Sets, class_axis
+
+
+class Sizes(NamedTuple):
+    """Each is n x T, with T = 1 for label sets."""
+
+    size: Tensor
+    is_empty: Tensor
+    is_full: Tensor  # it holds every label, or is infinite
+
+
+class Outcomes(NamedTuple):
+    """What happened to the sets of B samples, in n entries: one for each sample, position, or true label."""
+
+    covered: Tensor  # n x T: the share of the entry's targets that are in their sets
+    counts: Tensor  # n x T: how many targets that is; 0 for one that is missing
+    sizes: Sizes
+    source: Tensor  # n: the sample
+    label: Tensor | None = None  # n, where there are classes
+
+
+def sizes_of(sets: Any) -> Sizes:
+    if isinstance(sets, Intervals):
+        size = _by_target(sets.sizes())
+        return Sizes(size, is_empty=size == 0, is_full=size.isinf())
+    size = _checked(sets).sizes().reshape(-1, 1)
+    return Sizes(size, is_empty=size == 0, is_full=size == sets.mask.shape[class_axis(sets)])
+
+
+def judge(sets: Any, target: Any) -> Outcomes:
+    """For the metrics, which have only the shapes to tell them the task."""
+    if isinstance(sets, Intervals):
+        each = _of_intervals(sets, target)
+        if not looks_like_map(sets.lower):
+            return each
+        # The pixels of a map are its sample's entries, and not targets of their own.
+        covered, counts, *sizes = (column.reshape(-1, 1) for column in (each.covered, each.counts, *each.sizes))
+        return Outcomes(covered, counts, Sizes(*sizes), each.source.repeat_interleave(each.covered.shape[1]))
+    mask, shape = _checked(sets).mask, as_tensor("The labels", target).shape
+    is_multi_hot = shape.numel() == mask.numel() and (len(shape) > 1 or mask.shape[1:] == (1,))
+    return _of_several_labels(sets, target) if is_multi_hot else _of_one_label(sets, target)
+
+
+def judge_as_calibrated(task: Task, sets: Sets, target: Tensor) -> Outcomes:
+    if isinstance(sets, LabelSets):
+        return _of_several_labels(sets, target) if task.has_several_scores_a_row else _of_one_label(sets, target)
+    each = _of_intervals(sets, target)
+    if not task.options.joint:
+        return each
+    is_missing, (size, is_empty, is_full) = each.counts == 0, each.sizes
+    covered, counts = ((each.covered > 0) | is_missing).all(1, True), ~is_missing.all(1, True)
+    sizes = Sizes(size.mean(1, True), is_empty.any(1, True), is_full.any(1, True))
+    return Outcomes(covered.float(), counts.float(), sizes, each.source)
+
+
+def ranking_of(task: Task, sets: Sets) -> Tensor:
+    """B x T, for sets without positions: the prediction or the confidence, by whose tenths the audit splits rows."""
+    if isinstance(sets, Intervals):
+        return _by_target(sets.prediction).double()
+    logits = sets.logits.flatten(1).double()
+    return (logits if task.has_several_scores_a_row else logits.softmax(1)).amax(1, keepdim=True)
+
+
+def _checked(sets: Any) -> LabelSets:
+    if not isinstance(sets, LabelSets):
+        raise TypeError(f"Expected the LabelSets or Intervals that a predictor returns, got {type(sets).__name__}.")
+    return sets
+
+
+def _of_one_label(sets: LabelSets, target: Any) -> Outcomes:
+    label = as_labels(target, sets.mask.shape, class_axis(sets)).to(sets.mask.device)
+    source = torch.arange(len(label), device=label.device).repeat_interleave(label.shape[1:].numel())
+    covered, is_labelled = sets.covers(label).reshape(-1, 1), label.reshape(-1, 1) != IGNORE_INDEX
+    return Outcomes(covered.float(), is_labelled.float(), sizes_of(sets), source, label.flatten())
+
+
+def _of_several_labels(sets: LabelSets, target: Any) -> Outcomes:
+    """An entry for each label that a sample has. A mask's size is its mean number of labels a pixel."""
+    is_true = as_multi_hot(target, sets.mask.shape).to(sets.mask.device)
+    true, found, chosen = (flags[..., None].flatten(2).sum(2) for flags in (is_true, is_true & sets.mask, sets.mask))
+    source, label = true.nonzero().unbind(1)
+    counts = true[source, label][:, None].float()
+    size = chosen.sum(1, keepdim=True)[source]
+    size = size if sets.mask.ndim == 2 else size / sets.mask.shape[2:].numel()
+    sizes = Sizes(size, is_empty=size == 0, is_full=size == sets.mask.shape[1])
+    return Outcomes(found[source, label][:, None] / counts, counts, sizes, source, label)
+
+
+def _of_intervals(sets: Intervals, target: Any) -> Outcomes:
+    covered, values = _by_target(sets.covers(target)), _by_target(as_targets(target, sets.lower.shape))
+    reject_rows("The targets", values.isinf().any(1))
+    counts = (~values.isnan()).to(covered.device).float()
+    return Outcomes(covered.float(), counts, sizes_of(sets), torch.arange(len(covered), device=covered.device))
+
+
+def _by_target(values: Tensor) -> Tensor:
+    return values[:, None] if values.ndim == 1 else values.flatten(1)

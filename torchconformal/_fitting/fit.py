@@ -1,0 +1,87 @@
+"""Fit one rule: choose a plan, fit the head as it says, and add the floors."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._checks import warn
+from .._rules.base import Rule
+from .._rules.difficulty import COLUMNS
+from .._rules.floored import Floor, FlooredRule
+from .._solvers.whitening import Whitening
+from .cross_checked import fit_cross_checked
+from .floors import FLOORS
+from .linear import whiten
+from .order_statistics import order_statistic
+from .plan import Plan, Shape, choose_plan
+from .published import fit_published, with_class_columns
+from .static import fit_cells, fit_static, is_partition
+from .table import Table
+from .threshold_options import FULL, ThresholdOptions
+
+
+class RuleFit(NamedTuple):
+    rule: Rule
+    plan: Plan
+    rank: int
+    shift: float
+    fitted: Tensor  # n: each row's threshold before the floors
+    in_sample_coverage: float
+
+
+def fit_rule(table: Table, options: ThresholdOptions) -> RuleFit:
+    _warn_of_infinite_scores(table.scores)
+    shape, whitening = _measure(table, options)
+    plan = choose_plan(options, shape)
+    if plan.warning is not None:
+        warn(plan.warning)
+
+    if plan.method == "static" or whitening is None:
+        head = fit_static(table, options)
+    elif plan.method == "cells":
+        head = fit_cells(table, options)
+    elif plan.method in ("loo", "holdout"):
+        head = fit_cross_checked(table, plan, options, whitening)
+    else:
+        head = fit_published(table, plan, options, whitening)
+
+    rule, threshold = head.rule, head.fitted
+    # `fit_threshold` promises a bare head, and cells are groups that have each been judged already.
+    if table.roles is not None and plan.method != "cells" and not rule.is_infinite:
+        floors: list[Floor] = [floor for kind in FLOORS if (floor := kind.fit(head, plan, options)) is not None]
+        if floors:
+            rule = FlooredRule(rule, rule.width - (COLUMNS if head.difficulty else 0), head.difficulty, floors)
+            threshold = table.for_each_row(rule.raised(head.table.features.double(), head.fitted))
+    return RuleFit(rule, plan, head.rank, head.shift, head.fitted, table.coverage(threshold))
+
+
+def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening | None]:
+    """Whitening the features tells their rank. It is handed on, since the fit needs it too."""
+    own = table.without_learners_columns()
+    is_finite = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta) < math.inf
+    whitening = whiten(own) if is_finite else None
+    varies = whitening is not None and whitening.rank > 1
+    if is_finite and options.is_published and table.label is not None and (varies or options.correction in FULL):
+        whitening = whiten(with_class_columns(own))
+    shape = Shape(
+        size=table.origin.effective_size(),
+        has_finite_threshold=is_finite,
+        columns=own.features.shape[1],
+        varies=varies,
+        rank=(whitening.rank if whitening else 1) + (COLUMNS if table.learns else 0),
+        is_partition=is_finite and is_partition(own.features),
+        has_two_halves=bool(table.is_held_out.any() and not table.is_held_out.all()),
+        by_class=table.label is not None,
+        learns=table.learns,
+    )
+    return shape, whitening
+
+
+def _warn_of_infinite_scores(scores: Tensor) -> None:
+    count = int(scores.isposinf().count_nonzero())
+    if count:
+        warn(
+            f"{count} of {len(scores)} calibration scores are infinite: the model gives the true label a logit of -inf "
+            "or a probability of 0. Only a set of every label covers them. Check its mask, or let it return logits."
+        )

@@ -1,0 +1,183 @@
+"""The floors. To add one, write a class with `fit` and `__call__`, and list it in `FLOORS`.
+
+The kind and the fields of each class are stored.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import warn
+from .._columns import select
+from .._rules.base import round_up
+from .._rules.floored import Floor
+from .linear import whiten
+from .order_statistics import is_too_small, order_statistic
+from .plan import Plan
+from .static import order_statistics
+from .table import Head, Table
+from .threshold_options import ThresholdOptions
+
+# A row is unfamiliar if it lies further out than this share of the calibration rows.
+FAMILIAR_SHARE = 0.99
+# No row gets less than this quantile of the fitted thresholds. A higher one costs width, and a lower one lets
+# intervals shrink to nearly nothing.
+LEAST_QUANTILE = 0.02
+# A fit falls short in a group of m rows by about 1 / m. Above this size that is lost in the noise.
+SMALL_GROUP = 200
+
+
+class FittedFloor(Floor):
+    @classmethod
+    @abstractmethod
+    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+        """None where the floor has nothing to do."""
+
+
+@dataclass(eq=False)
+class SmallGroups(FittedFloor):
+    """The head plus what brings a small group to its coverage: the order statistic of its members' residuals."""
+
+    kind = "small-groups"
+    shifts: Tensor  # for each of the head's first columns
+
+    @classmethod
+    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+        if head.unseen is None:
+            return None
+        table, residual = head.unseen
+        shifts = torch.zeros(table.features.shape[1], dtype=torch.float64)
+        for column, rows in small_groups(table).items():
+            shift = order_statistic(residual[rows], select(table.origin, rows), plan.level)
+            # Under "holdout", the held-out half of a group may be too small for an order statistic.
+            shifts[column] = max(0.0, min(shift, float(residual[rows].max())))
+        return cls(shifts) if shifts.any() else None
+
+    def __call__(self, design: Tensor, head: Tensor) -> Tensor:
+        return head + (design[:, : len(self.shifts)] * self.shifts).nan_to_num(0).amax(1, keepdim=True)
+
+
+@dataclass(eq=False)
+class Constants(FittedFloor):
+    """The least constant that brings the head to `1 - alpha`: one overall for `floor=`, or one for each class.
+
+    A row is covered by `max(head, c)` exactly if the head covers it or its score is at most `c`. So the constant is
+    a conformal order statistic, with the same proof as a static threshold.
+    """
+
+    kind = "constants"
+    least: Tensor  # one, or K by class
+
+    @classmethod
+    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+        if head.unseen is None or not needs_constants(head.table, options):
+            return None
+        table, residual = head.unseen
+        is_covered = residual <= 0 if table.is_kept is None else (residual <= 0) | table.is_kept
+        uncovered = table.scores.double().masked_fill(is_covered, -math.inf)
+        return cls(order_statistics(uncovered, table, options, is_half=plan.method == "holdout", keep_ties=True))
+
+    def __call__(self, design: Tensor, head: Tensor) -> Tensor:
+        return round_up(self.least)
+
+    @property
+    def is_infinite(self) -> bool:
+        return bool(self.least.isposinf().all())
+
+
+class LeastUseful(Constants):
+    """A low quantile of the fitted thresholds, among those that cover anything. For a width, it is above 0."""
+
+    @classmethod
+    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+        useful = head.fitted[head.fitted > head.table.scores.min()]
+        if head.unseen is None or len(useful) == 0:
+            return None
+        return cls(useful.kthvalue(math.ceil(LEAST_QUANTILE * len(useful))).values)
+
+
+@dataclass(eq=False)
+class Unfamiliar(FittedFloor):
+    """The static threshold, for rows outside the ellipsoid that holds most calibration rows."""
+
+    kind = "unfamiliar"
+    mean: Tensor  # p
+    transform: Tensor  # p x d, to uncorrelated columns of variance 1
+    limit: float  # of a row's leverage, which is its squared distance from the centre
+    static: Tensor
+
+    @classmethod
+    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+        table = head.table
+        if head.unseen is None or table.roles is None:
+            return None
+        # Members of a small group are rare, but they are no strangers.
+        is_group = nn.functional.pad(table.roles.is_group, (0, table.features.shape[1] - len(table.roles.is_group)))
+        whitening = whiten(table._replace(features=table.features * ~is_group) if is_group.any() else table)
+        static = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta)
+        floor = cls(whitening.mean, whitening.transform, math.inf, torch.tensor(static, dtype=torch.float64))
+        # A row pulls the ellipsoid towards itself. This is its leverage had it been left out, as a new row is.
+        n, leverage = table.size, floor._leverage(table.features.double())
+        left_out = leverage * n / (n - 1 - leverage).clamp(min=0)
+        floor.limit = float(left_out.kthvalue(math.ceil(FAMILIAR_SHARE * n)).values)
+        return floor
+
+    def __call__(self, design: Tensor, head: Tensor) -> Tensor:
+        return torch.where(self.is_unfamiliar(design)[:, None], round_up(self.static), head)
+
+    def is_unfamiliar(self, design: Tensor) -> Tensor:
+        return self._leverage(design) > self.limit
+
+    def _leverage(self, design: Tensor) -> Tensor:
+        return ((design - self.mean) @ self.transform).square().sum(1)
+
+
+@dataclass(eq=False)
+class RareGroups(FittedFloor):
+    """Infinity, for groups that are too small for this head: through missing targets, weights, or a small alpha."""
+
+    kind = "rare"
+    columns: Tensor  # their indicators
+
+    @classmethod
+    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+        table, alpha = head.table, options.head_alpha
+        assert table.roles is not None
+        rare = [
+            column
+            for column, rows in _members(table).items()
+            if not table.roles.is_rare[column] and is_too_small(select(table.origin, rows), alpha, None)
+        ]
+        if not rare:
+            return None
+        warn(
+            f"Too few calibration samples in {len(rare)} of the groups for alpha={alpha:g}, once missing targets and "
+            "weights are counted. Their thresholds are infinite there. Calibrate on more data, merge them, or raise "
+            "alpha."
+        )
+        return cls(torch.tensor(rare))
+
+    def __call__(self, design: Tensor, head: Tensor) -> Tensor:
+        return head.masked_fill((design[:, self.columns] > 0).any(1, keepdim=True), torch.inf)
+
+
+FLOORS: tuple[type[FittedFloor], ...] = (SmallGroups, Constants, LeastUseful, Unfamiliar, RareGroups)
+
+
+def needs_constants(table: Table, options: ThresholdOptions) -> bool:
+    return table.label is not None or options.floor is not None
+
+
+def small_groups(table: Table) -> dict[int, Tensor]:
+    members = _members(table).items()
+    return {column: rows for column, rows in members if 0 < select(table.origin, rows).effective_size() <= SMALL_GROUP}
+
+
+def _members(table: Table) -> dict[int, Tensor]:
+    """The column and the rows of each of the user's groups."""
+    columns = [] if table.roles is None else table.roles.is_group.nonzero()[:, 0].tolist()
+    return {column: table.features[:, column].nonzero()[:, 0] for column in columns}

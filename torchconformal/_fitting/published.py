@@ -1,0 +1,62 @@
+"""The published methods, to the letter: the paper's corrections of the level, and the full method."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._rules.full import FullRule, with_indicators
+from .._rules.linear import LinearRule
+from .._solvers.whitening import Whitening
+from .linear import fit_plain
+from .order_statistics import rows_needed, warn_of_rare
+from .plan import Plan
+from .table import Head, Table
+from .threshold_options import FULL, ThresholdOptions
+
+# The full method's proof needs the whole span of the features. So it drops only what float32 rounding explains,
+# and answers a coarser precision with infinite thresholds.
+FLOAT32_NOISE = 1e-5
+
+
+def with_class_columns(table: Table) -> Table:
+    """By class, each class gets an indicator column."""
+    if table.label is None:
+        return table
+    return table._replace(features=with_indicators(table.features, table.label, table.classes))
+
+
+def fit_published(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Head:
+    """`whitening` is that of the table with its class columns."""
+    rare_bias, extended = _rare_class_bias(table, options), with_class_columns(table)
+    if plan.method in FULL:
+        return _fit_full(extended, rare_bias, options)
+    rule = fit_plain(extended, plan.level, options, whitening).rule
+    fitted = rule(extended.features)
+    if table.label is not None:
+        weight, offsets = rule.weight.split([rule.width - table.classes, table.classes])
+        rule = LinearRule(weight.clone(), rule.bias + offsets + rare_bias, rule.ceiling)
+    return Head(rule, table, fitted, whitening.rank)
+
+
+def _fit_full(table: Table, rare_bias: Tensor, options: ThresholdOptions) -> Head:
+    rule = FullRule(
+        features=table.features.clone(),
+        scores=table.scores.clone(),
+        noise=table.noise(FLOAT32_NOISE),
+        bias=rare_bias,
+        alpha=options.alpha,
+        seed=options.seed,
+        randomized=options.correction == "full-randomized",
+    )
+    return Head(rule, table, table.features.double() @ rule.plain_weight + rule.plain_bias, rule.simplex.rows.shape[1])
+
+
+def _rare_class_bias(table: Table, options: ThresholdOptions) -> Tensor:
+    """Infinite for a class too rare for any finite threshold to cover, and otherwise 0."""
+    if table.label is None:
+        return torch.zeros((), dtype=torch.float64)
+    needed = rows_needed(options.alpha)
+    is_rare = table.label.bincount(minlength=table.classes) < needed
+    warn_of_rare("classes", is_rare.nonzero()[:, 0], needed)
+    return torch.zeros(table.classes, dtype=torch.float64).masked_fill_(is_rare, math.inf)

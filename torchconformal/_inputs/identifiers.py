@@ -1,0 +1,81 @@
+"""The ids of groups and clusters, which may be numbers or names, and the weights of samples."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .tensors import as_tensor, as_vector
+
+# The names behind recent ids, so that messages can give them. It is emptied when it grows past this.
+MAX_REMEMBERED = 10_000
+_names: dict[int, str] = {}
+
+
+def as_numbers(name: str, values: Any) -> Tensor:
+    """Numbers as they are, and names as ids that are the same in every process."""
+    if isinstance(values, Tensor):
+        return values
+    array = np.asarray(values)
+    if array.dtype.kind not in "USO" or not any(isinstance(item, str | bytes) for item in array.flat):
+        return as_tensor(name, values)
+    names, inverse = np.unique(array.astype(str), return_inverse=True)
+    ids = [int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], signed=True) for text in names]
+    if len(_names) > MAX_REMEMBERED:
+        _names.clear()
+    _names.update(zip(ids, map(str, names), strict=True))
+    return torch.tensor(ids, device="cpu")[torch.from_numpy(inverse)].reshape(array.shape or (1,))
+
+
+def name_of(identifier: int) -> str:
+    return _names.get(identifier, str(identifier))
+
+
+def as_clusters(values: Any, rows: int) -> Tensor:
+    ids = _one_each("clusters", as_numbers("clusters", values), rows)
+    if ids.is_floating_point() and not (ids.isfinite() & (ids == ids.round())).all():
+        raise ValueError("clusters must be whole numbers or names, one for each sample, and none may be missing.")
+    return ids.long()
+
+
+def as_weights(values: Any, rows: int) -> Tensor:
+    weights = _one_each("weights", values, rows).double()
+    is_bad = ~(weights.isfinite() & (weights >= 0))
+    if is_bad.any():
+        raise ValueError(
+            f"weights must be finite and not negative, got {float(weights[is_bad][0])} in row "
+            f"{int(is_bad.nonzero()[0])}. To leave a sample out, give it the weight 0."
+        )
+    return weights
+
+
+def check_any_weight(weights: Tensor) -> None:
+    if not weights.any():
+        raise ValueError("The weights are all zero, so no sample counts. Give some a positive weight.")
+
+
+def _one_each(name: str, values: Any, rows: int) -> Tensor:
+    vector = as_vector(name, torch.atleast_1d(as_tensor(name, values)))
+    if len(vector) != rows:
+        raise ValueError(f"{name} must have one value for each of the {rows} samples, got {len(vector)}.")
+    return vector
+
+
+def as_membership(groups: Any) -> Tensor:
+    """Ids as B int64, or overlapping groups as B x G bool."""
+    member: Tensor = torch.atleast_1d(as_numbers("groups", groups))
+    if member.ndim == 2 and member.shape[1] == 1:
+        member = member[:, 0]
+    if member.ndim not in (1, 2):
+        raise ValueError(f"groups must be B ids or a B x G boolean matrix, got shape {tuple(member.shape)}.")
+    converted = member.long() if member.ndim == 1 else member.bool()
+    can_check = not (torch.compiler.is_compiling() or member.is_meta)
+    may_lose = member.is_floating_point() or (member.ndim == 2 and member.dtype != torch.bool)
+    if can_check and may_lose and (converted != member).any():
+        raise ValueError(
+            "groups must be whole-number ids, or a B x G matrix of zeros and ones. For several attributes, "
+            "give one column for each of their values; for real numbers, use Custom."
+        )
+    return converted

@@ -1,0 +1,56 @@
+"""The plain pass for a Trainer with one process, and the shared one for a Trainer with several."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from lightning.pytorch import Trainer
+from torch import nn
+
+from .._calibration.observations import Intake
+from .._calibration.options import Options
+from .._calibration.passes import Pass
+from .._calibration.reader import BatchReader
+from .._distributed.lockstep import LockstepReader
+from .._distributed.ranks import Ranks
+from .._distributed.shards import Shard
+from .._distributed.shared_pass import SharedPass
+from .._model.readout import Readout
+
+Result = TypeVar("Result")
+
+
+class Alone:
+    """Takes the place of `Ranks`."""
+
+    def gather(self, work: Callable[[], Result]) -> list[Result]:
+        return [work()]
+
+    def share(self, value: Result) -> list[Result]:
+        return [value]
+
+    def from_first(self, work: Callable[[], Result]) -> Result:
+        return work()
+
+    def copy_buffers_from_first(self, model: nn.Module) -> None:
+        pass
+
+
+def ranks_of(trainer: Trainer) -> Ranks | Alone:
+    return Alone() if trainer.world_size == 1 else Ranks(trainer.global_rank, trainer.world_size)
+
+
+def reader_for(trainer: Trainer, model: nn.Module, options: Options, known: Readout | str | None) -> BatchReader:
+    ranks, context = ranks_of(trainer), trainer.precision_plugin.forward_context
+    if isinstance(ranks, Alone):
+        return BatchReader(model, options, known, context)
+    return LockstepReader(ranks, model, options, known, context)
+
+
+def intake_for(reader: BatchReader, loader: Any) -> Intake:
+    return Shard(reader.ranks, loader) if isinstance(reader, LockstepReader) else Intake()
+
+
+def pass_for(reader: BatchReader, loader: Any, weights: str | None) -> Pass:
+    if isinstance(reader, LockstepReader):
+        return SharedPass(reader, Shard(reader.ranks, loader), weights)
+    return Pass(reader, Intake(), weights)

@@ -1,0 +1,140 @@
+"""Keep the latest calibration, and hand it out only for the weights that it was made for."""
+
+from typing import Any
+
+from torch import nn
+
+from .._calibration.conformalizer import Conformalizer
+from .._calibration.options import Options
+from .._checks import describe_error, warn
+from .._model.copies import device_of
+from .._model.layers import find_layer
+from .._model.sharding import is_sharded, refuse_sharded, reshard
+from .._model.snapshots import WeightSnapshot
+from .._model.weights import StaleCalibrationError, fingerprint
+from .._predictors.predictor import Predictor, server_of
+from .._predictors.serving import Server
+from .._predictors.wrappers import Wrapper, wrap
+from .._randomness import Stream, generator
+from .._storage.format import CALLBACK_FORMAT, StoredCallback
+from .checkpoints import Handoff, live_modules
+
+NEVER = "nothing has been calibrated yet."
+CHANGED = "the weights have changed since the last calibration."
+
+
+class CallbackState:
+    def __init__(self, options: Options, handoff: Handoff) -> None:
+        self.options = options
+        self.module: nn.Module | None = None  # the LightningModule
+        self.path = ""  # of the served model within it
+        self.name = "conformal"
+        self.conformalizer: Conformalizer | None = None
+        self.failure: str | None = None
+        self.step_alters_inputs: bool | None = None  # None until a validation step has been recorded
+        self.handoff = handoff
+        self.class_name = ""
+        self._wrapped_modules: list[nn.Module] = []
+        self._predictor: Wrapper | None = None
+        self._snapshot: tuple[str, int, WeightSnapshot] | None = None
+
+    @property
+    def model(self) -> nn.Module:
+        assert self.module is not None
+        return find_layer(self.module, self.path)
+
+    def attach(self, module: nn.Module, path: str) -> None:
+        if module is not self.module:
+            self._predictor = self._snapshot = None
+        self.module, self.path, self.class_name = module, path, type(module).__qualname__
+
+    def keep(self, conformalizer: Conformalizer | None) -> None:
+        self.conformalizer, self.failure, self._predictor = conformalizer, None, None
+
+    def note_failure(self, error: Exception) -> None:
+        """The last good calibration stays, and is served for as long as its weights do."""
+        self.failure = f"the last calibration failed. {describe_error(error)}"
+        warn(f"Calibration failed, and training goes on. {describe_error(error)}")
+
+    def serves(self, weights: str) -> bool:
+        return self.conformalizer is not None and weights in self.conformalizer.weights
+
+    def note_live_weights(self, weights: str, step: int) -> None:
+        """`weights` is the fingerprint that the live model has at this optimizer step."""
+        self._snapshot = weights, step, WeightSnapshot(self.model)
+
+    def live_weights(self, step: int) -> str | None:
+        """That fingerprint, if nothing suggests a change since. Hashing a large model takes many seconds."""
+        if self._snapshot is None:
+            return None
+        weights, noted_step, snapshot = self._snapshot
+        reshard(self.model)
+        return weights if step == noted_step and snapshot.matches() else None
+
+    def predictor(self) -> Wrapper:
+        self.receive()
+        if self._predictor is not None and self._is_current(self._predictor):
+            return self._predictor
+        if self.module is not None:
+            refuse_sharded(self.model)
+        elif self.conformalizer is not None:
+            self.module = next(filter(self._holds_the_weights, live_modules(self.class_name)), None)
+        conformalizer = self._checked()
+        self._predictor, self._wrapped_modules = wrap(self.model, conformalizer), list(self.model.modules())
+        return self._predictor
+
+    def server(self) -> Server:
+        """For turning the model's outputs into sets. A sharded model can have this, though it has no predictor."""
+        if not is_sharded(self.model):
+            return server_of(self.predictor())
+        return Server(self.model, self._checked(), generator(self.options.threshold.seed, Stream.SERVED_SCORES))
+
+    def stored(self, weights: str | None = None) -> StoredCallback:
+        """With `weights`, the calibration is left out unless it is theirs.
+
+        The state is never empty: Lightning would skip it on loading, and leave an old calibration in place.
+        """
+        conformalizer = self.conformalizer if weights is None or self.serves(weights) else None
+        return {
+            "format": CALLBACK_FORMAT,
+            "name": self.name,
+            "submodule": self.path,
+            "calibration": None if conformalizer is None else conformalizer.to_state(),
+            "reason": self._reason() if conformalizer is None else self.failure,
+            "step_alters_inputs": self.step_alters_inputs,  # a resumed run has no sanity check to find out
+        }
+
+    def restore(self, state: Any) -> None:
+        conformalizer = state["calibration"]
+        self.keep(None if conformalizer is None else Conformalizer.from_state(conformalizer, self.options))
+        self.path, self.failure = state["submodule"], state["reason"]
+        if state["step_alters_inputs"] is not None:
+            self.step_alters_inputs = state["step_alters_inputs"]
+
+    def send(self, trainer: Any) -> None:
+        self.handoff.send(trainer, lambda: {**self.stored(), "class": self.class_name})
+
+    def receive(self) -> None:
+        state = self.handoff.receive()
+        if state is not None:
+            self.restore(state)
+            self.module, self.name, self.class_name = None, state["name"], state["class"]
+
+    def _checked(self) -> Conformalizer:
+        if self.conformalizer is None or self.module is None or not self._holds_the_weights(self.module):
+            raise StaleCalibrationError(
+                f"There is no calibration for the module's weights: {self._reason()} Run trainer.fit or "
+                "trainer.validate with this callback, or use torchconformal.load(checkpoint, model)."
+            )
+        return self.conformalizer
+
+    def _is_current(self, predictor: Predictor) -> bool:
+        server = server_of(predictor)
+        is_in_place = server.device == device_of(self.model)
+        return is_in_place and list(self.model.modules()) == self._wrapped_modules and server.is_fresh()
+
+    def _holds_the_weights(self, module: nn.Module) -> bool:
+        return self.serves(fingerprint(find_layer(module, self.path)))
+
+    def _reason(self) -> str:
+        return self.failure or (NEVER if self.conformalizer is None else CHANGED)

@@ -1,0 +1,181 @@
+"""Take the model's output from a validation or test step, where a check shows it to be the predictor's.
+
+The predictor runs `forward` in eval mode on the batch without its label. That is the definition, and the step's
+own call only saves running it again.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._calibration.observations import Observation
+from .._calibration.reader import BatchReader
+from .._columns import columns_of
+from .._inputs.arguments import inputs_of, same_values, snapshot, without_label
+from .._inputs.batches import Batch
+from .._inputs.calls import Call, Signature
+from .._model.copies import device_of, isolated_copy
+from .._model.layers import LayerCalls
+from .._randomness import preserved_random_state
+from .._torch import is_compiled, uncompiled
+from .recording import Eager, RecordedCall, Recording
+
+# Two runs of a model differ by rounding at most. This is a share of the range of the values compared.
+TOLERANCE = 1e-5
+
+
+class StepRecorder:
+    """Turns each step of one pass over one loader into an observation."""
+
+    def __init__(self, module: nn.Module, reader: BatchReader, follows_step: bool) -> None:
+        """`module` runs the steps. The reader's model is the part of it that is served.
+
+        Where the step prepares the inputs, `follows_step` observes the prepared ones, and not the batch's.
+        """
+        self.model, self.reader, self.follows_step = uncompiled(reader.model), reader, follows_step
+        self.alters_inputs: bool | None = None  # None until a step has been observed
+        self.is_in_doubt = False  # the step has passed other inputs, so every batch must be compared
+        self._device = getattr(module, "device", None) or device_of(module)
+        self._is_compiled = any(map(is_compiled, module.modules()))
+        # Steps often skip `forward` and call the child that does its work. The first step shows which.
+        self._recorded = [self.model, *(_children(self.model) if reader.model is module else [])]
+        # DataParallel's replicas would share whatever we put on its modules, so only the wrapper itself is recorded.
+        self._parallel = [part for part in module.modules() if isinstance(part, nn.DataParallel)]
+        self._recorded[0] = next((part for part in self._parallel if self.model in part.module.modules()), self.model)
+        # The check's result for each way of calling the model, told apart by the numbers of calls and of arguments.
+        self._agrees: dict[tuple[int, int], bool] = {}
+        self._step: tuple[Batch, Recording] | None = None
+        self._copy: nn.Module | None = None
+
+    def start(self, raw_batch: Any) -> None:
+        """The batch is copied now, since the step may pop its labels or overwrite its inputs."""
+        batch = snapshot(self.reader.split(raw_batch))
+        recording = Recording(self._recorded, None if self._parallel else self.reader.watch(self.model))
+        self._step = batch, recording
+        if self._is_compiled:
+            recording.enter_context(Eager())
+
+    def stop(self) -> tuple[Batch, Recording] | None:
+        step, self._step = self._step, None
+        if step is not None:
+            step[1].close()
+        return step
+
+    def observe(self, batch: Batch, recording: Recording, index: int) -> tuple[Observation, Any]:
+        """The observation of the step just recorded, and the model's first input."""
+        served = None
+        if len(self._recorded) > 1 and recording.calls and not recording.of(self.model):
+            served = self._find_child(batch, recording, index)
+        del self._recorded[1:]
+        calls = recording.of(self._recorded[0])
+        inputs = inputs_of(batch.call, self.reader.signature)
+        # The call, if there is one, that got the batch's inputs and at most the label besides.
+        own = next((call for call in calls if same_values(self._unlabelled_inputs(call, batch), inputs)), None)
+
+        if not calls:
+            observation, is_altered = served or self._serve(batch, index), False
+        elif own is None and self.alters_inputs and self.follows_step:
+            observation, is_altered = None, True
+        else:
+            observation, is_altered = self._on_batch_inputs(batch, own, calls, index, served)
+        if observation is None or (is_altered and self.follows_step):
+            if own is None and len(calls) > 1:
+                raise ValueError(
+                    f"The step runs the model {len(calls)} times, never on the batch's own inputs. Say which "
+                    "inputs count with unpack=, or move the preparation into forward."
+                )
+            batch = batch._replace(call=without_label((own or calls[0]).call, batch.target, inputs))
+            observation = self._checked(batch, own or calls[0], len(calls), index)
+        self.alters_inputs = self.alters_inputs or is_altered
+        return observation, self.reader.signature.first_input(batch.call)
+
+    def _on_batch_inputs(
+        self, batch: Batch, own: RecordedCall | None, calls: list[RecordedCall], index: int, served: Observation | None
+    ) -> tuple[Observation | None, bool]:
+        """The observation of the batch as it came, and whether the step's other inputs give another result."""
+        try:
+            observation = self._checked(batch, own, len(calls), index, served)
+        except Exception:  # the model may need the inputs as the step prepared them
+            return None, True
+        if own is not None:
+            return observation, False
+        self.is_in_doubt = True
+        return observation, not any(self._matches(observation, batch, call) for call in calls)
+
+    def _checked(
+        self, batch: Batch, recorded: RecordedCall | None, count: int, index: int, served: Observation | None = None
+    ) -> Observation:
+        """What the predictor computes for `batch`. The step made `count` calls, and `recorded` got this batch."""
+        if recorded is None or not recorded.is_repeatable:
+            return served or self._serve(batch, index)
+        way = count, len(inputs_of(recorded.call, self.reader.signature))
+        if self._agrees.get(way):
+            return self.reader.observe(self.model, batch, recorded.output, recorded.layer_calls, index)
+        served = served or self._serve(batch, index)
+        if way not in self._agrees:
+            self._agrees[way] = self._matches(served, batch, recorded)
+        return served
+
+    def _matches(self, served: Observation, batch: Batch, recorded: RecordedCall) -> bool:
+        try:
+            step = self.reader.observe(self.model, batch, recorded.output, recorded.layer_calls, 0)
+        except Exception:  # the step asked for another kind of output
+            return False
+        ours, theirs = columns_of(served.seen), columns_of(step.seen)
+        return len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
+
+    def _find_child(self, batch: Batch, step: Recording, index: int) -> Observation | None:
+        """Run `forward`, and from now on record the child that gets its very inputs and gives its very output.
+
+        Equal values would not do: a clamp may change nothing in this batch, and much in the next.
+        """
+        first, copies, served = step.calls[0], _children(self._own_copy()), None
+        with Recording(copies, None) as probe:
+            try:
+                output, layer_calls = self._run(call := snapshot(batch.call))
+                served = self.reader.observe(self.model, batch, output, layer_calls, index)
+            except Exception:  # the step may have reshaped the inputs
+                probe.calls.clear()
+                output, _ = self._run(call := without_label(first.call, batch.target, []))
+        given = list(map(id, inputs_of(call, self.reader.signature)))
+        for child, copied in zip(self._recorded[1:], copies, strict=True):
+            for passed, returned in (inner.originals for inner in probe.of(copied) if step.of(child)):
+                if returned is output and list(map(id, inputs_of(passed, Signature.of(child)))) == given:
+                    self._recorded = [child]
+                    return served
+        inputs = self._unlabelled_inputs(first, batch)
+        if served is None or not any(same_values(self._unlabelled_inputs(c, batch), inputs) for c in probe.calls):
+            raise ValueError(
+                "The step never calls forward, and gives the network other inputs than forward would. Name "
+                "the network with submodule=, or repeat the step's preparation in unpack=."
+            )
+        return served
+
+    def _unlabelled_inputs(self, recorded: RecordedCall, batch: Batch) -> list[Any]:
+        call = without_label(recorded.call, batch.target, inputs_of(batch.call, self.reader.signature))
+        return inputs_of(call, Signature.of(recorded.module))
+
+    def _serve(self, batch: Batch, index: int) -> Observation:
+        return self.reader.observe(self.model, batch, *self._run(snapshot(batch.call)), index)
+
+    def _run(self, call: Call) -> tuple[Any, LayerCalls]:
+        with preserved_random_state(self._device):
+            return self.reader.run(self._own_copy(), call)
+
+    def _own_copy(self) -> nn.Module:
+        if self._copy is None:
+            self._copy = isolated_copy(self.model)
+        return self._copy
+
+
+def _children(module: nn.Module) -> list[nn.Module]:
+    return [uncompiled(child) for child in module.children()]
+
+
+def _is_close(first: Tensor, second: Tensor) -> bool:
+    if first.shape != second.shape or first.numel() == 0:
+        return first.shape == second.shape
+    first, second = first.double(), second.double()
+    finite = first.nan_to_num(0, 0, 0)
+    return torch.allclose(first, second, rtol=0, atol=TOLERANCE * float(finite.max() - finite.min()), equal_nan=True)

@@ -1,0 +1,62 @@
+"""Measure a calibration on the steps of a test loop, with every sample counted once."""
+
+from typing import Any
+
+from torch import nn
+
+from .._calibration.reader import BatchReader
+from .._checks import warn
+from .._columns import concatenate
+from .._evaluation.collection import Judged, judge_observation
+from .._predictors.serving import Server
+from .processes import intake_for
+from .steps import StepRecorder
+
+
+class TestLoop:
+    """Coverage and set size on each of several loaders."""
+
+    def __init__(
+        self, server: Server, module: nn.Module, reader: BatchReader, loaders: list[Any], follows_step: bool
+    ) -> None:
+        """`follows_step` says that the calibration was made on inputs as a step prepared them."""
+        self.server, self.reader, self.follows_step = server, reader, follows_step
+        self.recorders = [StepRecorder(module, reader, follows_step) for _ in loaders]
+        self.intakes = [intake_for(reader, loader) for loader in loaders]
+        self.parts: list[list[Judged]] = [[] for _ in loaders]
+
+    def start_batch(self, index: int, batch: Any) -> None:
+        if self.intakes[index].error is None:
+            with self.intakes[index].deferring_errors():
+                self.recorders[index].start(batch)
+
+    def end_batch(self, index: int, number: int) -> None:
+        recorder, intake = self.recorders[index], self.intakes[index]
+        with self.reader.keeping_step(), intake.deferring_errors():
+            if (step := recorder.stop()) and (observation := intake.admit(*recorder.observe(*step, number))):
+                self.parts[index].append(judge_observation(self.server, observation)[0])
+
+    def abort(self) -> None:
+        for recorder in self.recorders:
+            recorder.stop()
+
+    def figures(self) -> dict[str, float]:
+        if not self.follows_step and any(recorder.alters_inputs for recorder in self.recorders):
+            warn(
+                "The test step calls the model on something other than the batch's inputs, but the calibration is "
+                "for inputs as they come. So are the test figures, if the model can run on those. Move the step's "
+                "preparation into forward, or repeat it in unpack=."
+            )
+        figures = {}
+        for index in range(len(self.intakes)):
+            suffix = f"/dataloader_idx_{index}" if len(self.intakes) > 1 else ""
+            try:
+                parts = self.intakes[index].close(self.parts[index])
+            except Exception as error:  # such as a test set without labels
+                warn(f"No test coverage for loader {index}: {error}")
+                continue
+            if any(len(part.origin.position) for part in parts):
+                judged = concatenate(parts)
+                figures[f"test_coverage{suffix}"] = judged.mean(judged.outcomes.covered)
+                figures[f"test_set_size{suffix}"] = judged.mean(judged.outcomes.sizes.size)
+        return figures

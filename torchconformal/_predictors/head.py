@@ -1,0 +1,127 @@
+"""`fit_threshold`, for users who bring their own features and scores."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import reject_rows
+from .._devices import CPU, cpu_by_default, destination, without_autocast
+from .._fitting.fit import fit_rule
+from .._fitting.table import Origin, Table
+from .._fitting.threshold_options import Correction, ThresholdOptions
+from .._inputs.identifiers import as_clusters, as_weights, check_any_weight
+from .._inputs.tensors import as_features, as_tensor, as_vector
+from .._promises.calibration import Calibration, record
+from .._promises.guarantee import Setting
+from .._rules.base import Rule
+from .._rules.linear import LinearRule
+from .._solvers.regression import Solver
+from .._storable import State
+from .._storage import old_pickles
+
+
+class ThresholdHead(nn.Module):
+    """Maps features (B x p) to thresholds (B). Casts such as `.half()` leave it as precise as it was."""
+
+    __module__ = "torchconformal"  # the name that a pickle holds
+
+    def __init__(self, rule: Rule, calibration: Calibration) -> None:
+        super().__init__()
+        self.calibration = calibration
+        self._rule, self._served, self._device = rule, rule, CPU
+
+    @property
+    def weight(self) -> Tensor:
+        """Of a linear head, whose threshold is `features @ weight + bias`."""
+        return self._linear("weight").weight
+
+    @property
+    def bias(self) -> Tensor:
+        return self._linear("bias").bias
+
+    def forward(self, features: Any = None) -> Tensor:
+        """A static head ignores what the features hold, and without any returns its one threshold."""
+        width = self._rule.width
+        if features is None and width == 0:
+            return self._served(torch.empty(1, 0, device=self._device))[0]
+        matrix = as_tensor("features", features)
+        if matrix.ndim == 1 and width <= 1:
+            matrix = matrix[:, None]
+        if matrix.ndim != 2 or width not in (0, matrix.shape[1]):
+            raise ValueError(f"features must be B x {width}, as in calibration, got {tuple(matrix.shape)}.")
+        rule = self._served if matrix.device == self._device else self._rule.on(matrix.device)
+        with without_autocast(matrix.device):
+            return rule(matrix[:, :width])
+
+    def get_extra_state(self) -> State:
+        return {"rule": self._rule.to_state(), "calibration": asdict(self.calibration)}
+
+    def set_extra_state(self, state: State) -> None:
+        self._rule, self.calibration = Rule.from_state(state["rule"]), Calibration(**state["calibration"])
+        self._served = self._rule.on(self._device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("_rule", "_served", "calibration")
+        return {
+            **{name: value for name, value in vars(self).items() if name not in own},
+            "stored": self.get_extra_state(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored = state.pop("stored", None) or old_pickles.take_head(state)
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        self.set_extra_state(stored)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._device = destination(fn, self._device)
+        self._served = self._rule.on(self._device)
+        return self
+
+    def _linear(self, name: str) -> LinearRule:
+        if not isinstance(self._served, LinearRule):
+            raise TypeError(f"This head is not linear, so it has no {name}. Call it on features instead.")
+        return self._served
+
+
+def fit_threshold(
+    features: Any,
+    scores: Any,
+    alpha: float = 0.1,
+    *,
+    solver: Solver = "lp",
+    correction: Correction = "auto",
+    delta: float | None = None,
+    seed: int = 0,
+    clusters: Any = None,
+    weights: Any = None,
+) -> ThresholdHead:
+    """Fit `h` so that `score <= h(features)` for a share `1 - alpha` of new rows, along every feature.
+
+    `features` is n x p, or None for the static threshold; an intercept is added. `scores` holds the n
+    held-out nonconformity scores. The options are those of `ConformalClassifier`, but `clusters` and
+    `weights` are arrays of n.
+
+    >>> fit_threshold(None, range(1, 20), alpha=0.1)().item()
+    18.0
+    """
+    options = ThresholdOptions.parse(alpha, solver, correction, delta, seed)
+    scores = as_vector("scores", scores)
+    reject_rows("scores", scores.isnan())
+    features = as_features(features, len(scores))
+    with cpu_by_default():
+        origin = Origin(
+            torch.arange(len(scores)),
+            cluster=None if clusters is None else as_clusters(clusters, len(scores)),
+            importance=None if weights is None else as_weights(weights, len(scores)),
+        ).with_heaviest()
+        options.check_sampling(has_clusters=clusters is not None, has_weights=weights is not None)
+        table = Table(features, scores, origin.is_held_out(options.seed), origin)
+        if origin.importance is not None:
+            check_any_weight(origin.importance)
+            table = table.subset(origin.importance > 0)
+        fit = fit_rule(table, options)
+        setting = Setting(has_clusters=clusters is not None, has_weights=weights is not None)
+        return ThresholdHead(fit.rule, record([fit], table.origin.draws()[1], options, setting))

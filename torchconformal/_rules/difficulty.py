@@ -1,0 +1,117 @@
+"""Predict how large a row's score tends to be, from nearby calibration rows and from small networks.
+
+The result is three more columns for the linear head. There are five predictors of them, each made without one fold.
+A calibration row gets the one that has not seen its fold, and a new row the mean of all five.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._devices import is_building_graph
+from .._storable import Storable
+
+FOLDS = 5
+OUTPUT_RANGE = (-8.0, 4.0)
+# The networks' prediction and the neighbours' root mean square, which both grow with the score, and a distance.
+COLUMNS, GROWING_COLUMNS = 3, 2
+# A neighbour's weight is 1 / (squared distance + SOFTENING) ** (2 ** SQUARINGS).
+SOFTENING = 0.01
+SQUARINGS = 2
+# Rows whose distances are taken at once: few enough to stay in the cache.
+CHUNK_ROWS = 64
+# Inputs are squashed to this many standard deviations, so that no wild row drives the networks far.
+INPUT_RANGE = 4.0
+
+
+@dataclass(eq=False)
+class Networks(Storable):
+    """Each weight is FOLDS x outputs x inputs, and each bias FOLDS x outputs x 1."""
+
+    kind = "networks"
+    first_weight: Tensor
+    first_bias: Tensor
+    second_weight: Tensor
+    second_bias: Tensor
+    last_weight: Tensor
+    last_bias: Tensor
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """From each network's inputs, FOLDS x B x p, to FOLDS x B."""
+        first = (self.first_weight @ inputs.mT + self.first_bias).relu()
+        second = (self.second_weight @ first + self.second_bias).relu()
+        return (self.last_weight @ second + self.last_bias)[:, 0].clamp(*OUTPUT_RANGE)
+
+
+@dataclass(eq=False)
+class Encoding(Storable):
+    """From features to bounded inputs of like size."""
+
+    kind = "encoding"
+    mean: Tensor  # p
+    gain: Tensor  # p
+    knots: Tensor  # RAMPS x r, where the ramps of the first r columns start
+    gaps: Tensor  # RAMPS x r
+    ramp_mean: Tensor  # RAMPS * r
+
+    def standardized(self, features: Tensor) -> Tensor:
+        standard = (features - self.mean) * self.gain
+        return standard / (1 + (standard / INPUT_RANGE).square()).sqrt()
+
+    def ramps(self, features: Tensor) -> Tensor:
+        ramps = ((features[:, None, : self.knots.shape[1]] - self.knots) / self.gaps).clamp(0, 1)
+        return ramps.flatten(1) - self.ramp_mean
+
+
+@dataclass(eq=False)
+class Neighbours(Storable):
+    kind = "neighbours"
+    places: Tensor  # (p + 2) x m: a product with `[x, 1, |x|^2]` gives the softened squared distances
+    moments: Tensor  # m x 3 FOLDS: in its fold's place, a neighbour's weight times 1, its target, and the square
+
+    def sums(self, standardized: Tensor) -> Tensor:
+        """B x FOLDS x 3: the moments of each fold's neighbours, weighted by their nearness."""
+        place = standardized / math.sqrt(standardized.shape[1])
+        query = torch.cat([place, torch.ones_like(place[:, :1]), place.square().sum(1, keepdim=True)], dim=1)
+        sums = []
+        for chunk in [query] if is_building_graph() else query.split(CHUNK_ROWS):
+            nearness = (chunk @ self.places).reciprocal_()
+            for _ in range(SQUARINGS):
+                nearness = nearness.mul_(nearness)
+            sums.append(nearness @ self.moments)
+        return torch.cat(sums).reshape(-1, FOLDS, 3)
+
+
+@dataclass(eq=False)
+class Difficulty(Storable):
+    kind = "difficulty"
+    encoding: Encoding
+    neighbours: Neighbours
+    local_scale: Tensor  # 3 x 3: the offset, centre and gain of the logarithm of what the neighbours say
+    networks: Networks
+
+    def __call__(self, features: Tensor) -> Tensor:
+        standardized = self.encoding.standardized(features)
+        local = without_each_fold(self.neighbours.sums(standardized))
+        inputs = network_inputs(standardized, self.encoding.ramps(features), local, self.local_scale)
+        return learned_columns(self.networks(inputs), local).mean(0)
+
+
+def without_each_fold(sums: Tensor) -> Tensor:
+    """FOLDS x B x 3: the mean and the root mean square of nearby targets, and a soft distance to them."""
+    others = 1 - torch.eye(FOLDS, dtype=sums.dtype, device=sums.device)
+    total, first, second = (others @ sums).transpose(0, 1).unbind(2)
+    return torch.stack([first / total, (second / total).sqrt(), total ** (-0.5 / 2**SQUARINGS)], dim=2)
+
+
+def network_inputs(standardized: Tensor, ramps: Tensor, local: Tensor, local_scale: Tensor) -> Tensor:
+    """The few columns that say most are doubled, which has the networks learn from them first."""
+    offset, centre, gain = local_scale.unbind(0)
+    shared = torch.cat([standardized, 2 * ramps], dim=1).expand(FOLDS, -1, -1)
+    return torch.cat([shared, 2 * gain * ((local + offset).log() - centre)], dim=2)
+
+
+def learned_columns(log_quantile: Tensor, local: Tensor) -> Tensor:
+    return torch.cat([log_quantile.exp()[..., None], local[..., 1:]], dim=2)

@@ -1,0 +1,133 @@
+"""From what a task has read, and thresholds, to sets."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._inputs.positions import Layout, from_rows
+from ..scores import RegressionScore
+from .results import Intervals, LabelSets, Sets, usual_class_axis
+
+# Models mask classes with -1e9 or the lowest float. As finite scores, those would set the scale of the slack.
+MASKED_LOGIT = -1e8
+
+
+class Reading(NamedTuple):
+    """Some rows of output, in the form in which their task works on them."""
+
+    output: Tensor  # B x K logits, or B x T x outputs
+    label_scores: Tensor | None = None  # B x K, where every possible answer can be scored at once
+    lowest_scores: Tensor | None = None  # B x a few, in order, if the task has found them
+
+
+class SetBuilder(ABC):
+    @abstractmethod
+    def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Sets:
+        """The least sets that hold those of all `thresholds`, each B x H or B x K. `dtype` is the model's."""
+
+    @abstractmethod
+    def arrange(self, sets: Any, layout: Layout, grid: Sequence[int]) -> Sets:
+        """From one row a position, back to the shape of the batch."""
+
+
+@dataclass(frozen=True)
+class LabelSetBuilder(SetBuilder):
+    min_size: int
+    by_class: bool
+    is_multilabel: bool
+
+    def arrange(self, sets: LabelSets, layout: Layout, grid: Sequence[int]) -> LabelSets:
+        is_first = layout.has_channels_first
+        is_usual = is_first == (usual_class_axis(layout.axes + 2) == 1)
+        # See `class_axis` for the threshold's extra axis.
+        threshold = sets.threshold if is_usual else sets.threshold[:, None]
+        threshold = from_rows(threshold, grid, is_first and threshold.ndim == 2)
+        return LabelSets(from_rows(sets.mask, grid, is_first), threshold, from_rows(sets.logits, grid, is_first))
+
+    def likeliest(self, reading: Reading) -> Tensor:
+        """B x K: the labels that `min_size` keeps. A masked label is never one."""
+        assert reading.label_scores is not None
+        if self._keeps_by_score(reading):
+            assert reading.lowest_scores is not None
+            return reading.label_scores <= reading.lowest_scores[:, :1]
+        values, labels = reading.output.topk(self.min_size, dim=1)
+        return torch.zeros_like(reading.output, dtype=torch.bool).scatter(1, labels, values > MASKED_LOGIT)
+
+    def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
+        assert reading.label_scores is not None
+        scores = reading.label_scores
+        threshold = thresholds[0] if len(thresholds) == 1 else torch.stack(thresholds).amax(0)
+        threshold = threshold.masked_fill(self._is_broken(reading), math.inf)
+        # Rounding to the scores' type drops no label, and spares converting them all.
+        limit = threshold.to(scores.dtype)
+        if self._keeps_by_score(reading):
+            assert reading.lowest_scores is not None
+            limit = limit.maximum(reading.lowest_scores[:, :1])
+        limit = limit if scores.ndim == 2 else limit.reshape(*limit.shape, *[1] * (scores.ndim - 2))
+        mask = (scores > limit).logical_not_()
+        if self.min_size and not self._keeps_by_score(reading):
+            mask = mask | self.likeliest(reading)
+        return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), reading.output.to(dtype))
+
+    def _keeps_by_score(self, reading: Reading) -> bool:
+        """The likeliest label is the one with the lowest score, which saves a pass over the labels."""
+        return self.min_size == 1 and reading.lowest_scores is not None
+
+    def _is_broken(self, reading: Reading) -> Tensor:
+        """B x 1: the rows that get every label."""
+        logits, scores = reading.output, reading.label_scores
+        assert scores is not None
+        if reading.lowest_scores is not None:  # a softmax spreads any NaN or infinity over its row
+            return scores[:, :1].isnan()
+        is_broken = logits.isnan().flatten(1).any(1)
+        if not self.is_multilabel:
+            is_broken = is_broken | scores.isnan().any(1) | ~logits.amax(1).isfinite()
+        return is_broken[:, None]
+
+
+@dataclass(frozen=True)
+class IntervalBuilder(SetBuilder):
+    score: RegressionScore
+    target_shape: list[int]
+    target_range: tuple[float | None, float | None] | None
+    avoids_points: bool
+
+    def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Intervals:
+        prediction = self.score.prediction(reading.output)
+        lower, upper = self._ends(reading.output, thresholds[0], dtype)
+        for threshold in thresholds[1:]:
+            other_lower, other_upper = self._ends(reading.output, threshold, dtype)
+            lower, upper = lower.minimum(other_lower), upper.maximum(other_upper)
+        if self.target_range is not None:
+            lower, upper = (end.clamp(*self.target_range) for end in (lower, upper))
+        shape = [] if self.target_shape == [1] else self.target_shape
+        return Intervals(*[field.reshape(-1, *shape) for field in (lower, upper, prediction.to(lower.dtype))])
+
+    def arrange(self, sets: Intervals, layout: Layout, grid: Sequence[int]) -> Intervals:
+        return Intervals(*[from_rows(field, grid, layout.target_has_channels_first) for field in sets])
+
+    def _ends(self, output: Tensor, threshold: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        threshold, prediction = threshold.reshape(-1, output.shape[1], self.score.sides), self.score.prediction(output)
+        lower, upper = self.score.interval(output, threshold)
+        if self.avoids_points:
+            # A negative threshold can make the ends cross. The model's own interval is then a better answer.
+            own_lower, own_upper = self.score.interval(output, threshold.clamp(min=0))
+            has_crossed = lower >= upper
+            lower = torch.where(has_crossed, own_lower.minimum(own_upper), lower)
+            upper = torch.where(has_crossed, own_lower.maximum(own_upper), upper)
+
+        # Round outward, so that a target exactly on a bound stays inside.
+        dtype = torch.promote_types(dtype, torch.float32)
+        cancellation = 2 * torch.finfo(prediction.dtype).eps * prediction.abs()
+        lower = (lower * (1 - torch.finfo(dtype).eps * lower.sign()) - cancellation).to(dtype)
+        upper = (upper * (1 + torch.finfo(dtype).eps * upper.sign()) + cancellation).to(dtype)
+
+        is_broken = ~output.isfinite().all(2) | lower.isnan() | upper.isnan()
+        is_empty, prediction = ~(lower < upper), prediction.to(dtype)
+        lower = torch.where(is_empty, prediction, lower).masked_fill(is_broken, -math.inf)
+        return lower, torch.where(is_empty, prediction, upper).masked_fill(is_broken, math.inf)

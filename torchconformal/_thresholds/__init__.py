@@ -1,1 +1,0 @@
-"""From features and scores to a threshold for each input."""
