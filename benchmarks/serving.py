@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import onnxruntime
 import torch
 from torch import Tensor, nn
 
@@ -63,11 +64,19 @@ def one_row(folder: Path | None) -> Iterator[Row]:
             network, x, y, _ = networks.load(folder / "letter.npz")
         predictor, row = tc.ConformalClassifier(network).calibrate([(x[:5000], y[:5000])]), x[:1]
 
-        def repeatedly(model: nn.Module) -> Callable[[], object]:
+        def repeatedly(model: Callable[[Tensor], object]) -> Callable[[], object]:
             return lambda: [model(row) for _ in range(100)]
 
         work = "One row at a time through a small perceptron, 100 calls"
         yield compare(work, repeatedly(predictor), "bare", repeatedly(network), 41)
+
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1
+        graph = torch.onnx.export(predictor, (row.clone(),), dynamo=True, verbose=False)
+        session = onnxruntime.InferenceSession(graph.model_proto.SerializeToString(), options)
+        feed = {session.get_inputs()[0].name: row.numpy()}
+        exported = repeatedly(lambda _: session.run(None, feed))
+        yield compare("The same, exported to ONNX", exported, "bare, in torch", repeatedly(network), 41)
 
 
 def by_class() -> Iterator[Row]:

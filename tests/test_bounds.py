@@ -27,6 +27,7 @@ def failure_rate(coverage, bound):
 
 
 @pytest.mark.parametrize("two_sided", [False, True])
+@pytest.mark.slow
 def test_beta_bound_is_tight(static_coverage, two_sided):
     rate = failure_rate(static_coverage, bounds.beta(200, 0.1, DELTA, two_sided=two_sided))
     assert abs(rate - DELTA) < binomial_margin(DELTA, 4000)
@@ -134,6 +135,7 @@ def both_sides_of_two_targets(draws, seed):
 @pytest.mark.parametrize(
     "mode", [static, holdout, disjoint_groups, by_class, by_class_holdout, both_sides_of_two_targets]
 )
+@pytest.mark.slow
 def test_delta_fails_in_at_most_that_share_of_samples(mode):
     """Without delta, each of these falls short in about half of the samples or more."""
     draws, trials = np.random.default_rng(0), 500

@@ -97,6 +97,7 @@ def test_the_api_reference_names_everything_public():
         assert [name for name in module.__all__ if f"`{name}" not in reference and f".{name}`" not in reference] == []
 
 
+@pytest.mark.slow
 def test_without_the_extras(tmp_path):
     extras = ("matplotlib", "sklearn", "scikit_learn", "timm", "torchvision", "statsmodels", "safetensors", "PIL")
     extras += ("transformers",)  # which torchmetrics would import, and which needs safetensors
@@ -123,6 +124,7 @@ for use in uses:
 
 
 @pytest.mark.parametrize("package", ["lightning.pytorch", "pytorch_lightning"])
+@pytest.mark.slow
 def test_the_users_logger_stays_theirs(package):
     program = f"""
 from {package}.utilities.rank_zero import rank_zero_module

@@ -30,6 +30,11 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     return place(tensor, device) if tensor.dtype == torch.float64 else tensor.to(device)
 
 
+def summing_device(device: torch.device) -> torch.device:
+    """Where to add values into bins. MPS has no deterministic kernel for that, and refuses if one is demanded."""
+    return CPU if device.type == "mps" and torch.are_deterministic_algorithms_enabled() else device
+
+
 def destination(convert: Callable[[Tensor], Tensor], device: torch.device) -> torch.device:
     """Where the function that `.to()` or `.half()` hands to `_apply` sends a tensor on `device`."""
     return convert(torch.empty(0, dtype=torch.float32, device=device)).device

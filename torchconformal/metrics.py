@@ -21,7 +21,7 @@ from torchmetrics import Metric, MetricCollection
 
 from ._checks import check_count, check_probability, check_rows
 from ._columns import select
-from ._devices import to_device, widen
+from ._devices import summing_device, to_device, widen
 from ._evaluation.outcomes import Outcomes, judge
 from ._inputs.identifiers import as_membership
 from ._inputs.targets import as_targets
@@ -67,10 +67,7 @@ class _Mean(Metric):
         """`values` and `weight` are n x T."""
         for name, terms in (("total", widen(values.where(weight > 0, 0)) * weight), ("count", weight)):
             state = getattr(self, name)
-            if bins is None:
-                added = terms.sum()
-            else:
-                added = terms.new_zeros(state.shape).index_add(0, bins.expand_as(terms).flatten(), terms.flatten())
+            added = terms.sum() if bins is None else _sums(terms.flatten(), bins.expand_as(terms).flatten(), len(state))
             added = added / _UNIT
             setattr(self, name, state + (added if state.is_floating_point() else added.round()).to(state.dtype))
 
@@ -194,5 +191,10 @@ def _weights(outcomes: Outcomes) -> Tensor:
     """The entries of one sample share a weight of 1."""
     counts = widen(outcomes.counts)
     samples = int(outcomes.source.max()) + 1 if len(counts) else 0
-    totals = counts.new_zeros(samples, counts.shape[1]).index_add(0, outcomes.source, counts)
+    totals = _sums(counts, outcomes.source, samples)
     return counts / totals[outcomes.source].clamp(min=1)
+
+
+def _sums(values: Tensor, bins: Tensor, count: int) -> Tensor:
+    moved = values.to(summing_device(values.device))
+    return moved.new_zeros(count, *values.shape[1:]).index_add(0, bins.to(moved.device), moved).to(values.device)

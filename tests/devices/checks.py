@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from unittest import mock
 
 import pytest
 import torch
@@ -146,6 +147,26 @@ def the_callback_and_its_checkpoints(device, options, tmp_path, precision="32-tr
         assert_covers(predictor.to(device)(FRESH[0].to(device)), FRESH[1], 451)
 
 
+class Recurrent(nn.LSTM):
+    def forward(self, x):
+        self.flatten_parameters()
+        return super().forward(x[None])[0][0]
+
+
+def a_recurrent_model_is_not_hashed_at_each_call(device, options, tmp_path):
+    predictor = tc.ConformalClassifier(Recurrent(6, 5).to(device), features=None).calibrate([HELD_OUT])
+    with mock.patch("torchconformal._model.weights.fingerprint", side_effect=AssertionError):
+        for _ in range(3):
+            predictor(FRESH[0].to(device))
+
+
+def metrics(device, options, tmp_path):
+    sets = tc.ConformalClassifier(classifier().to(device)).calibrate([HELD_OUT])(FRESH[0].to(device))
+    for metric in (tc.metrics.Coverage(), tc.metrics.ClassCoverage(5)):
+        expected = metric.clone()(on_cpu(sets), FRESH[1])
+        torch.testing.assert_close(metric.to(device)(sets, FRESH[1].to(device)).cpu(), expected)
+
+
 def half_precision(device, options, tmp_path):
     (x, y), held_out = labelled(5000), labelled(2000)
     predictor = tc.ConformalClassifier(classifier().to(device)).calibrate([held_out])
@@ -164,7 +185,8 @@ def mixed_precision(device, options, tmp_path):
 def deterministic_mode(device, options, tmp_path):
     torch.use_deterministic_algorithms(True)
     try:
-        every_score_and_method(device, options, tmp_path)
+        for check in (every_kind_of_output, every_score_and_method, metrics):
+            check(device, options, tmp_path)
     finally:
         torch.use_deterministic_algorithms(False)
 
@@ -178,4 +200,10 @@ ON_ANY_DEVICE = [
     stored_forms_that_were_opened_on_the_device,
     the_callback_and_its_checkpoints,
 ]
-ON_REAL_DEVICES = [half_precision, mixed_precision, deterministic_mode]
+ON_REAL_DEVICES = [
+    a_recurrent_model_is_not_hashed_at_each_call,
+    metrics,
+    half_precision,
+    mixed_precision,
+    deterministic_mode,
+]

@@ -65,6 +65,7 @@ def test_the_slab_finds_what_nobody_named():
     assert slab.coverage < 0.75  # it is 0.56 within the planted slab, and 0.87 overall
 
 
+@pytest.mark.slow
 def test_stays_quiet_at_its_false_alarm_rate(monkeypatch):
     monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 30)
     monkeypatch.setattr("torchconformal._fitting.training.MAX_STEPS", 3)
@@ -149,6 +150,7 @@ def clustered(count):
     return x[cluster], (y[cluster] + 0.05 * torch.randn(len(cluster)) + 1) % 2 - 1, cluster
 
 
+@pytest.mark.slow
 def test_stays_quiet_on_clusters_and_counts_them(monkeypatch):
     monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 5)
     monkeypatch.setattr("torchconformal._fitting.training.MAX_STEPS", 3)
@@ -163,6 +165,7 @@ def test_stays_quiet_on_clusters_and_counts_them(monkeypatch):
 
 
 @pytest.mark.parametrize("spread", [0.2, 20], ids=["all or nothing", "alike"])
+@pytest.mark.slow
 def test_intervals_and_p_values_for_clusters_are_valid(spread):
     trials, sampling = (
         400,
@@ -174,6 +177,7 @@ def test_intervals_and_p_values_for_clusters_are_valid(spread):
     assert np.mean([each.p_value < 0.05 for each in estimates]) < 0.05 + binomial_margin(0.05, trials)
 
 
+@pytest.mark.slow
 def test_the_verdict_says_what_is_weakest_and_what_mends_it():
     x, y = uniform(4000)
     assert tc.audit(exact_predictor(), [(x, 0.98 * y)]).verdict.startswith("The promise is kept. Coverage 0.9")

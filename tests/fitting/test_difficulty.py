@@ -54,6 +54,7 @@ def test_it_does_no_harm_where_there_is_nothing_to_learn(n):
 
 
 @pytest.mark.parametrize(("values", "has_groups"), [(1, False), (3, False), (30, False), (30, True)])
+@pytest.mark.slow
 def test_equal_inputs_do_not_leak_their_scores(values, has_groups):
     """The mean of a row's equals, without the row itself, would tell its score exactly."""
     coverage, x = [], torch.arange(600.0) % values

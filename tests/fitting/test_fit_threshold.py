@@ -67,6 +67,7 @@ def test_an_undefined_level_names_the_remedies(correction, n):
 
 
 @pytest.mark.parametrize("solver", ["lp", "minibatch"])
+@pytest.mark.slow
 def test_holdout_has_the_exact_coverage_even_when_the_fit_is_poor(solver, monkeypatch):
     monkeypatch.setattr("torchconformal._solvers.minibatch.MIN_STEPS", 1)
     draws, coverage = np.random.default_rng(0), []
@@ -206,6 +207,7 @@ def test_nan_scores():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's peak memory")
+@pytest.mark.slow
 def test_memory_stays_linear_for_the_full_method():
     """One 50,000 x 50,000 matrix would take 2.5 GB as booleans."""
     program = """

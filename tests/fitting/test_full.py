@@ -25,6 +25,7 @@ def assert_within_slack(actual, expected, scores):
 
 
 @given(problems(), ALPHAS, st.sampled_from([1e-6, 1, 1e6]))
+@pytest.mark.slow
 def test_agrees_with_a_fresh_lp_for_each_query(problem, alpha, scale):
     features, scores, sample = problem
     queries = np.concatenate([sample(6), features[:2]])
@@ -36,6 +37,7 @@ def test_agrees_with_a_fresh_lp_for_each_query(problem, alpha, scale):
 
 
 @given(problems(extra_rows=(30, 150, 600)), ALPHAS)
+@pytest.mark.slow
 def test_randomized_agrees_with_a_fresh_lp_at_its_draw(problem, alpha):
     features, scores, _ = problem
     assume(len(scores) >= 1 / alpha)
@@ -103,6 +105,7 @@ def test_chunks_change_nothing(monkeypatch):
     assert head(queries[:0]).shape == (0,)
 
 
+@pytest.mark.slow
 def test_coverage_in_overlapping_groups():
     """Scores are exponential, so each threshold's coverage is known exactly."""
     draws = np.random.default_rng(0)

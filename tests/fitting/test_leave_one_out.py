@@ -24,6 +24,7 @@ def refit_without(row, design, scores, quantile, nudge=0.0):
 
 @settings(max_examples=80)
 @given(problems(extra_rows=(1, 2, 5, 30, 150)), st.sampled_from([0.01, 0.1, 0.5, 0.9]), st.sampled_from([1e-6, 1, 1e6]))
+@pytest.mark.slow
 def test_thresholds_agree_with_refits(problem, alpha, scale):
     features, scores, _ = problem
     tensors = torch.tensor(features), torch.tensor(scale * scores)
@@ -76,6 +77,7 @@ def test_a_quick_try_never_overstates_a_lift(monkeypatch):
 
 
 @pytest.mark.parametrize(("n", "trials"), [(63, 800), (105, 500), (420, 150)])
+@pytest.mark.slow
 def test_restores_the_coverage_that_the_plain_fit_loses(n, trials):
     """The paper's features, of rank 21. The scores are half-normal, so each threshold's coverage is known."""
     draws = np.random.default_rng(n)

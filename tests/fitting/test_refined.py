@@ -57,6 +57,7 @@ def test_a_floor_lies_between_the_static_and_the_even_threshold(correction):
     assert by_decile(floored.covers(y), x).min() > 0.85 - binomial_margin(0.85, 400, 2000)
 
 
+@pytest.mark.slow
 def test_holdout_proves_the_overall_coverage_with_a_floor():
     """On 39 held-out rows, the rank is 36 of 40. The safety nets can only add to that."""
     coverage, grid = [], torch.linspace(0, 1, 500)
@@ -115,6 +116,7 @@ def test_the_audit_says_when_inputs_are_unfamiliar():
 
 
 @pytest.mark.parametrize("classes", [100, 140, 1000])
+@pytest.mark.slow
 def test_by_class_has_no_cliff(classes):
     def draw(each):
         y = torch.arange(classes).repeat(each)
@@ -129,6 +131,7 @@ def test_by_class_has_no_cliff(classes):
 
 
 @pytest.mark.parametrize("correction", ["loo", "holdout"])
+@pytest.mark.slow
 def test_a_small_named_group_is_covered(correction):
     """The group is noisier, and extreme in a feature that misleads outside it."""
     member, coverage = torch.arange(600) < 40, []

@@ -41,6 +41,7 @@ def test_rows_that_count_alike_get_the_plain_threshold(option):
 
 
 @pytest.mark.parametrize("correction", ["static", "holdout", "loo"])
+@pytest.mark.slow
 def test_a_new_cluster_is_covered_whatever_the_sizes(correction):
     coverage, ignoring = [], []
     for seed in range(300 if correction == "static" else 100):
@@ -68,6 +69,7 @@ def test_delta_holds_with_clusters(has_features):
 
 
 @pytest.mark.parametrize("correction", ["static", "holdout", "loo"])
+@pytest.mark.slow
 def test_weights_cover_the_population_that_they_describe(correction):
     """Hard samples, with scores in [1, 2], are a fifth of the sample and half of the population."""
     coverage = []

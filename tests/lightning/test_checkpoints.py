@@ -48,6 +48,7 @@ SETUPS = {
 
 @pytest.mark.parametrize("own_data", [False, True])
 @pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.slow
 def test_every_checkpoint_and_the_final_weights_have_their_own_calibration(tmp_path, setup, own_data):
     before, after, saving, options, build = SETUPS[setup]()
     module, callback = build(), tc.ConformalCallback(dataloader=loader(FRESH) if own_data else None)

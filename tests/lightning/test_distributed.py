@@ -68,6 +68,7 @@ class ExpectsACalibration(Callback):
         assert trainer.sanity_checking or trainer.callback_metrics["conformal/n"] == 451
 
 
+@pytest.mark.slow
 def test_each_sample_counts_once_and_every_rank_ends_with_the_same_head(tmp_path):
     """451 samples do not divide by two. The stop is mid-epoch, when the ranks' batch statistics differ."""
     sampled, replicated, uneven, own = callbacks = (
@@ -95,6 +96,7 @@ def test_each_sample_counts_once_and_every_rank_ends_with_the_same_head(tmp_path
         assert_calibrated_for(tc.load(path, restored, name="conformal_2"), restored)
 
 
+@pytest.mark.slow
 def test_validation_while_the_ranks_hold_different_batch_statistics():
     module, callback = Module(), tc.ConformalCallback()
     options = {"accumulate_grad_batches": 2, "val_check_interval": 1, "max_epochs": 1, **two_processes()}
@@ -103,6 +105,7 @@ def test_validation_while_the_ranks_hold_different_batch_statistics():
     assert_calibrated_for(callback.predictor, module)
 
 
+@pytest.mark.slow
 def test_a_second_run_is_not_overwritten_by_what_the_first_handed_over(tmp_path):
     """Nobody reads the predictor in between, so the first run's file is still there."""
     module, callback, saver = Module(), tc.ConformalCallback(), ModelCheckpoint(tmp_path)
@@ -112,6 +115,7 @@ def test_a_second_run_is_not_overwritten_by_what_the_first_handed_over(tmp_path)
     assert_calibrated_for(tc.load(saver.best_model_path, module), module)
 
 
+@pytest.mark.slow
 def test_validate_and_test_leave_out_the_padding():
     module, callback = Module(), tc.ConformalCallback()
     trainer(callback, **two_processes()).validate(module, loader(HELD_OUT), verbose=False)
@@ -144,6 +148,7 @@ class FailsOnOneRank(Module):
         return batch[0], batch[1] * (math.nan if self.fault == 1 else 1)
 
 
+@pytest.mark.slow
 def test_a_failure_on_one_rank_hangs_no_other(tmp_path):
     module = FailsOnOneRank(tmp_path)
     callback = tc.ConformalCallback(unpack=module.unpack)
@@ -169,6 +174,7 @@ class Measures(Module):
         self.log_dict({**self.summary.compute(), "class 0": self.by_class.compute()[0]})
 
 
+@pytest.mark.slow
 def test_metrics_sum_over_ranks():
     x, y = (column[:300] for column in FRESH)
     (results,) = trainer(**two_processes()).test(Measures(), loader((x, y)), verbose=False)

@@ -37,6 +37,7 @@ def test_precision(when, precision):
 
 
 @pytest.mark.parametrize("part", ["module", "network"])
+@pytest.mark.slow
 def test_compile(part):
     torch.compiler.reset()
     module, callbacks = Module(), [tc.ConformalCallback(), tc.ConformalCallback(0.2)]

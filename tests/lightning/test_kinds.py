@@ -35,6 +35,7 @@ class Frozen(L.LightningModule):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_fit_checkpoint_and_test(kind, tmp_path):
     (network, batch, options), expected = build(kind), calibrated(kind)
     module, callback, saver = Frozen(network), tc.ConformalCallback(**options), ModelCheckpoint(tmp_path)

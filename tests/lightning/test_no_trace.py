@@ -45,6 +45,7 @@ class Noisy(TensorDataset):
 
 @pytest.mark.parametrize("own_data", [False, True])
 @pytest.mark.parametrize("source", ["global", "shared generator", "persistent workers"])
+@pytest.mark.slow
 def test_training_is_bit_identical(tmp_path, own_data, source):
     def weights(with_callback):
         L.seed_everything(0, verbose=False)

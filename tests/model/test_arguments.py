@@ -1,3 +1,5 @@
+from collections import OrderedDict, namedtuple
+
 import numpy as np
 import pytest
 import torch
@@ -34,3 +36,10 @@ def test_the_label_is_removed_unless_it_is_an_input():
     y = torch.arange(3)
     assert without_label(Call((1, y[:, None].float(), 2), {"labels": y}), y, []) == Call((1, None, 2), {})
     assert without_label(Call((y,), {}), y, [y]).args[0] is y
+
+
+def test_named_tuples_and_dicts_of_any_class_go_to_the_device():
+    pair = namedtuple("Pair", "x extras")(torch.zeros(1), OrderedDict(mask=torch.zeros(1)))
+    (moved,) = Call((pair,), {}).to(torch.device("meta")).args
+    assert (type(moved), type(moved.extras)) == (type(pair), OrderedDict)
+    assert [moved.x.is_meta, moved.extras["mask"].is_meta, pair.extras["mask"].is_meta] == [True, True, False]

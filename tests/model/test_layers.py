@@ -46,6 +46,7 @@ TIMM = [
     [(torchvision.models.get_model, *row) for row in TORCHVISION] + [(timm.create_model, *row) for row in TIMM],
     ids=[row[0] for row in TORCHVISION + TIMM],
 )
+@pytest.mark.slow
 def test_the_head_is_found(build, name, size, options, head):
     model = build(name, num_classes=CLASSES, **options)
     images = torch.randn(4, 3, size, size)

@@ -63,6 +63,7 @@ def _fresh_compiler():
 
 
 @pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.slow
 def test_export_with_a_dynamic_batch_saved_and_reloaded(predictor, x, tmp_path, strict):
     program = torch.export.export(predictor, (x[1:5].clone(),), dynamic_shapes=DYNAMIC_BATCH, strict=strict)
     torch.export.save(program, tmp_path / "model.pt2")
@@ -72,6 +73,7 @@ def test_export_with_a_dynamic_batch_saved_and_reloaded(predictor, x, tmp_path, 
     assert_same(served(x[1:2]), predictor(x[1:2]))
 
 
+@pytest.mark.slow
 def test_onnx(predictor, x, tmp_path):
     names = list(predictor(x)._fields)
     torch.onnx.export(
@@ -81,10 +83,12 @@ def test_onnx(predictor, x, tmp_path):
     assert_same(session.run(names[:2], {session.get_inputs()[0].name: x.numpy()}), predictor(x)[:2])
 
 
+@pytest.mark.slow
 def test_compile_without_graph_breaks(predictor, x):
     assert_same(torch.compile(predictor, fullgraph=True, backend="aot_eager")(x)[:2], predictor(x)[:2])
 
 
+@pytest.mark.slow
 def test_a_compiled_predictor_rules_nothing_out_once_the_weights_have_changed(predictor, x):
     compiled = torch.compile(predictor, fullgraph=True, backend="aot_eager")
     assert not rules_nothing_out(compiled(x))
@@ -100,6 +104,7 @@ def rules_nothing_out(sets):
 
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="Inductor needs a C++ compiler")
+@pytest.mark.slow
 def test_inductor_serves_the_same_sets_and_notices_new_weights(x):
     predictor = build("default")
     compiled = torch.compile(predictor, fullgraph=True)

@@ -33,6 +33,7 @@ def test_files_state_dicts_and_pickles(case, tmp_path):
         torch.testing.assert_close(same(x), predictor(x), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_export_and_onnx(case, tmp_path):
     predictor, x, kind = case
     program = torch.export.export(predictor, (x[:3].clone(),), dynamic_shapes=dynamic_shapes(kind))
@@ -43,6 +44,7 @@ def test_export_and_onnx(case, tmp_path):
     assert_same(session.run(None, {session.get_inputs()[0].name: x.contiguous().numpy()}), predictor(x))
 
 
+@pytest.mark.slow
 def test_compile_without_graph_breaks(case):
     predictor, x, _ = case
     torch.compiler.reset()

@@ -19,6 +19,7 @@ def true_coverage(sets, probability):
 
 @pytest.mark.parametrize("correction", ["holdout", "auto"])
 @pytest.mark.parametrize("served", ["float32", "bfloat16"])
+@pytest.mark.slow
 def test_tied_scores_stay_in_their_sets_in_the_other_precision(served, correction):
     """There are 16 distinct inputs, so whole sixteenths of the data sit on their thresholds."""
     coverage = []
@@ -49,6 +50,7 @@ def test_tied_intervals():
         assert predictor(x).sizes().mean() < 1.2 * exact.sizes().mean()
 
 
+@pytest.mark.slow
 def test_a_small_bert_keeps_its_coverage_in_bfloat16():
     """Its features differ between inputs by little more than bfloat16 rounds them."""
     losses = []

@@ -46,6 +46,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_the_default_downloads_cifar_and_a_pretrained_resnet50(run, monkeypatch):
     requests, create = [], timm.create_model
 
@@ -79,6 +80,7 @@ def test_without_a_network_it_names_the_flags_and_does_not_retry(run, monkeypatc
         run(*flags)
 
 
+@pytest.mark.slow
 def test_finetuning_from_a_folder(run, folder):
     results = run(*SMALL, "--weights", "none", "--data", folder, "--finetune", 12, name="cifar100-finetune")
     assert results["accuracy"] > 0.9
@@ -145,6 +147,7 @@ def test_augmentation_shifts_and_mirrors_whole_images():
     } == expected
 
 
+@pytest.mark.slow
 def test_a_vision_transformer_on_small_images(run, folder, tmp_path):
     safetensors.torch.save_file(timm.create_model("vit_tiny_patch16_224").state_dict(), tmp_path / "vit.safetensors")
     results = run("--backbone", "vit_tiny_patch16_224", "--weights", tmp_path / "vit.safetensors", "--data", folder)

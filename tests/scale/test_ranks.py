@@ -10,10 +10,12 @@ from . import with_fsdp, with_torchrun
 from .launch import launch
 
 
+@pytest.mark.slow
 def test_torchrun_equals_a_single_process(tmp_path):
     launch(with_torchrun, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_sharded_model_equals_a_single_process_and_its_checkpoints_serve_in_one(tmp_path):
     launch(with_fsdp, tmp_path)
     for name in with_fsdp.CHECKPOINTS:

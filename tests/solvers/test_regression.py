@@ -28,6 +28,7 @@ def _without_fallback(monkeypatch):
     st.sampled_from([1e-9, 1e-6, 1, 1e6, 1e9]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_loss_matches_highs(problem, quantile, scale, has_wild_columns):
     features, targets, _ = problem
     expected = optimal_loss(features, targets, quantile)

@@ -112,6 +112,7 @@ def test_a_new_pickle_names_nothing_private(path, name):
     assert b"torchconformal." not in content
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_the_package_is_imported():
     program = "import sys, torch; print(torch.load(sys.argv[1], weights_only=False)(torch.zeros(1, 3)).mask.shape)"
     output = subprocess.check_output([sys.executable, "-c", program, VERSIONS[0] / "classifier.pickle.pt"], text=True)

@@ -41,6 +41,7 @@ def test_static_sets_by_hand():
 @pytest.mark.parametrize(
     "options", [{"features": None}, {"correction": "holdout", "features": tc.features.Confidence()}]
 )
+@pytest.mark.slow
 def test_the_mean_recall_is_as_proved(shape, options):
     recall = []
     for seed in range(60):

@@ -52,6 +52,7 @@ def test_tokens_with_padding_of_any_length(length):
 
 
 @pytest.mark.parametrize("options", [{"features": None}, {"features": None, "score": "aps"}, {"correction": "holdout"}])
+@pytest.mark.slow
 def test_a_new_image_is_covered_on_average_as_proved(options):
     model, coverage = segmenter(), []
     for seed in range(40):
@@ -226,3 +227,17 @@ def test_maps_that_lack_a_channel_or_shrink_and_their_metrics():
     assert tc.metrics.Coverage()(intervals, y) == pytest.approx(
         by_sample(intervals.covers(y), ~y.isnan()).mean(), abs=1e-5
     )
+
+
+class InChunks(nn.Sequential):
+    def forward(self, x):
+        return torch.cat([nn.Sequential.forward(self, chunk) for chunk in x.split(50)])
+
+
+def test_features_of_only_some_samples_are_refused_before_they_are_indexed():
+    """On CUDA, an index out of range would end the context."""
+    x, y = tokens(300, 4)
+    predictor = tc.ConformalClassifier(InChunks(*tagger())).calibrate(list(zip(x.split(50), y.split(50), strict=True)))
+    for use in (lambda: predictor(x[:60]), lambda: tc.audit(predictor, [tokens(60, 4)])):
+        with pytest.raises(ValueError, match="60 rows has penultimate features"):
+            use()

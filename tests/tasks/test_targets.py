@@ -95,6 +95,7 @@ def correlated(n):
 @pytest.mark.parametrize(
     "options", [{"features": None}, {"features": None, "score": "signed"}, {"correction": "holdout"}]
 )
+@pytest.mark.slow
 def test_joint_intervals_cover_all_targets_as_proved(options):
     coverage = []
     for seed in range(100):

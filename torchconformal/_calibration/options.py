@@ -1,17 +1,13 @@
 """A predictor's options: checked once, and stored as plain values."""
 
 import inspect
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from numbers import Real
 from typing import Any, Self
 
 from torch import Tensor
 
-from .. import features as public_maps
-from .. import scores
-from .._checks import check_choice, check_count
+from .._checks import check_count
 from .._fitting.threshold_options import Correction, ThresholdOptions
 from .._inputs.batches import BatchForm, Unpack
 from .._inputs.selectors import Selector, check_selector
@@ -20,13 +16,10 @@ from .._storable import State
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
 from .._tasks import TASKS, task_of_options, task_of_score
 from .._tasks.base import OutputForm, Score, SetOptions, Task
-from ..features import FeatureMap, _auto
-from ..scores import ClassificationScore
+from ..features import FeatureMap
+from .parsing import MAPS, SCORES, Features, FunctionScore, listed, parse_features, parse_range, parse_score
 
-Features = str | FeatureMap | Sequence[str | FeatureMap] | None
-
-SCORES: dict[str, type[Score]] = {name: getattr(scores, kind) for name, kind in SCORE_CLASSES.items()}
-MAPS = {name: (vars(public_maps) | vars(_auto))[kind] for name, kind in MAP_CLASSES.items()}
+_FunctionScore = FunctionScore  # as pickles of format version 2 name it
 
 
 @dataclass(frozen=True)
@@ -62,12 +55,12 @@ class Options:
         target_range: Sequence[float | None] | None = None,
     ) -> Self:
         """Check the public options, and each combination of them that does not depend on the data."""
-        levels = [ThresholdOptions.parse(each, solver, correction, delta, seed, floor) for each in _listed(alpha)]
+        levels = [ThresholdOptions.parse(each, solver, correction, delta, seed, floor) for each in listed(alpha)]
         alphas = tuple(dict.fromkeys(level.alpha for level in levels))
         levels[0].check_sampling(has_clusters=clusters is not None, has_weights=weights is not None)
         if len(alphas) > 1 and correction == "full-randomized":
             raise ValueError("correction='full-randomized' cannot nest several alphas. Use 'full', or one alpha.")
-        maps = _parse_features(features)
+        maps = parse_features(features)
         if levels[0].is_published and any(feature_map.needs_refinement for feature_map in maps):
             raise ValueError(
                 f"Learned() does not work with correction={correction!r}, which needs features that do not depend on "
@@ -77,7 +70,7 @@ class Options:
             raise TypeError(f"unpack must be a function of a batch, got {type(unpack).__name__}.")
 
         min_size = None if min_size is None else check_count("min_size", min_size, minimum=0)
-        sets = SetOptions(_parse_score(score), bool(by_class), min_size, bool(joint), _parse_range(target_range))
+        sets = SetOptions(parse_score(score), bool(by_class), min_size, bool(joint), parse_range(target_range))
         batches = BatchForm(unpack, check_selector("clusters", clusters), check_selector("weights", weights))
         options = cls(None, levels[0], alphas, sets, maps, batches, check_selector("output", output))
         task = task or task_of_options(sets)
@@ -127,7 +120,7 @@ class Options:
 
     def describe(self) -> State:
         """As plain values, with the user's functions in place."""
-        score = self.sets.score.function if isinstance(self.sets.score, _FunctionScore) else self.sets.score
+        score = self.sets.score.function if isinstance(self.sets.score, FunctionScore) else self.sets.score
         return {
             **asdict(self.threshold),
             "alpha": self.alphas[0] if len(self.alphas) == 1 else list(self.alphas),
@@ -186,61 +179,9 @@ class Options:
         return options
 
 
-@dataclass(frozen=True)
-class _FunctionScore(ClassificationScore):
-    function: Callable[[Tensor], Tensor]
-
-    def __call__(self, logits: Tensor, uniform: Tensor | float = 1.0) -> Tensor:
-        return self.function(logits)
-
-
-def _listed(alpha: Any) -> list[Any]:
-    is_several = isinstance(alpha, list | tuple) or getattr(alpha, "ndim", 0) == 1
-    return list(alpha) if is_several and len(alpha) else [alpha]
-
-
 def _is_same(stored: Any, asked: Any) -> bool:
     """True stands for a function, and must not pass for the index 1."""
     return bool(stored == asked) and (stored is True) == (asked is True)
-
-
-def _parse_range(bounds: Any) -> tuple[float | None, float | None] | None:
-    if bounds is None:
-        return None
-    if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(isinstance(end, Real | None) for end in bounds):
-        low, high = (-math.inf if bounds[0] is None else bounds[0]), (math.inf if bounds[1] is None else bounds[1])
-        if low < high:
-            ends = (float(low) if math.isfinite(low) else None, float(high) if math.isfinite(high) else None)
-            return None if ends == (None, None) else ends
-    raise ValueError(
-        f"target_range must be (lowest, highest), with None for no limit, such as (0, None). Got {bounds!r}."
-    )
-
-
-def _parse_score(score: Any) -> Score | None:
-    if score is None or isinstance(score, Score):
-        return score
-    if isinstance(score, type):
-        raise TypeError(f"score must be an instance, such as {score.__name__}(), not the class.")
-    if callable(score):
-        return _FunctionScore(score)
-    check_choice("score", score, SCORES)
-    return SCORES[score]()
-
-
-def _parse_features(features: Any) -> tuple[FeatureMap, ...]:
-    if features is None:
-        return ()
-    if isinstance(features, list | tuple):
-        return tuple(feature_map for item in features for feature_map in _parse_features(item))
-    if isinstance(features, str) and features == "auto":
-        return _auto.auto_features()
-    if type(features) not in MAPS.values():
-        raise ValueError(
-            f"Unknown features {features!r}. Use 'auto', None, a map from torchconformal.features such as "
-            "PCA(16) or Custom(fn), or a list of them."
-        )
-    return (features,)
 
 
 def _rebuild(stored: State, classes: dict[str, Any]) -> Any:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from .._checks import check_rows
 from .._columns import concatenate, map_columns, select
 from .._fitting.table import Origin
 from .._inputs.batches import Batch, split_batch
@@ -16,8 +17,8 @@ from .._inputs.identifiers import as_clusters, as_weights
 from .._inputs.outputs import output_parts
 from .._inputs.positions import Layout, nearest_cells
 from .._inputs.tensors import is_frame
-from .._model.copies import device_of, weight_types
 from .._model.layers import LayerCall, LayerCalls, LayerWatch
+from .._model.moves import device_of, weight_types
 from .._model.readout import Readout
 from .._precision import Precision, coarsest, precision_of
 from .._randomness import preserved_random_state
@@ -161,6 +162,7 @@ class BatchReader:
         penultimate = None
         if call is not None:
             features = call.on_grid()
+            check_rows("penultimate features", features, len(rows))  # or an index would be out of range
             cell = nearest_cells(features.shape[1:-1], grid, place.device)[place]
             coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
             penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]

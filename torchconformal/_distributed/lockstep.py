@@ -10,9 +10,11 @@ from torch import nn
 from .._calibration.options import Options
 from .._calibration.reader import BatchReader
 from .._devices import CPU
+from .._inputs.arguments import snapshot
 from .._inputs.calls import Call
-from .._model.copies import device_of, isolated_copy
+from .._model.copies import isolated_copy
 from .._model.layers import LayerCalls
+from .._model.moves import device_of
 from .._model.readout import Readout
 from .._model.sharding import is_sharded, recover
 from .._randomness import preserved_random_state
@@ -64,7 +66,8 @@ class LockstepReader(BatchReader):
         if all(has_input) or not any(has_input):
             return call
         lender = has_input.index(True)
-        lent = self.ranks.gather(lambda: pickle.dumps(call.to(CPU)) if call and self.ranks.rank == lender else b"")
+        is_lender = self.ranks.rank == lender  # it sends a copy, since some batches move in place
+        lent = self.ranks.gather(lambda: pickle.dumps(snapshot(call).to(CPU)) if call and is_lender else b"")
         return call or pickle.loads(lent[lender])
 
     def _run(self, model: nn.Module, call: Call) -> tuple[Any, LayerCalls]:

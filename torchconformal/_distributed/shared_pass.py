@@ -15,7 +15,7 @@ from .._calibration.observations import Observation
 from .._calibration.options import Options
 from .._calibration.passes import PILOT_ELEMENTS, Pass
 from .._devices import as_current_device, cpu_by_default
-from .._model.copies import device_of
+from .._model.moves import device_of
 from .._precision import coarsest
 from .._storage.format import StoredCalibration
 from .._tasks.base import Rows

@@ -1,5 +1,6 @@
 """Call a model on inputs as users have them."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
@@ -70,8 +71,12 @@ class Call(NamedTuple):
 
     def _map(self, function: Callable[[Any], Any]) -> "Call":
         def apply(value: Any) -> Any:
-            if type(value) is dict:
-                return {key: apply(item) for key, item in value.items()}
+            if isinstance(value, dict) and not hasattr(value, "to"):
+                mapped = {} if type(value) is dict else copy.copy(value)
+                mapped.update({key: apply(item) for key, item in value.items()})
+                return mapped
+            if isinstance(value, tuple) and hasattr(value, "_fields") and not hasattr(value, "to"):
+                return type(value)(*[apply(item) for item in value])
             return type(value)([apply(item) for item in value]) if type(value) in (tuple, list) else function(value)
 
         return Call(apply(self.args), apply(self.kwargs))

@@ -7,8 +7,10 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._calibration.options import Features, Options
+from .._calibration.options import Options
+from .._calibration.parsing import Features
 from .._checks import check_choice, check_count
+from .._devices import cpu_by_default
 from .._fitting.threshold_options import Correction
 from .._inputs.selectors import Selector
 from .._model.copies import isolated_copy
@@ -16,8 +18,8 @@ from .._model.weights import fingerprint
 from .._predictors.wrappers import Wrapper
 from .._solvers.regression import Solver
 from .._storable import State
-from .._storage import files, old_pickles
-from .._storage.format import PickledCallback, callback_key
+from .._storage import old_pickles
+from .._storage.format import callback_key
 from .._tasks import TASKS
 from ..scores import ClassificationScore, RegressionScore
 from .checkpoints import CheckpointWriter, Handoff
@@ -102,11 +104,12 @@ class ConformalCallback(EitherCallback):
         layer_name = layer if isinstance(layer, str) else None
         self._state_key = callback_key(options.to_state(), name, index, submodule, when, layer_name)
 
-        self._set_up(options, Handoff.create(), dataloader, index, layer, when == "fit_end")
+        self._set_up(
+            PassSchedule(CallbackState(options, Handoff.create()), dataloader, index, layer, when == "fit_end")
+        )
 
-    def _set_up(self, options: Options, handoff: Handoff, *schedule: Any) -> None:
-        self._state = CallbackState(options, handoff)
-        self._schedule = PassSchedule(self._state, *schedule)
+    def _set_up(self, schedule: PassSchedule) -> None:
+        self._state, self._schedule = schedule.state, schedule
         self._loop: ValidationLoop | TestLoop | None = None  # follows the one of Lightning's that is running
         self._was_sanity_checked = False
         self._devices: dict[str, torch.device] = {}
@@ -115,23 +118,13 @@ class ConformalCallback(EitherCallback):
         """A module that refers to its callback takes that into its pickles, so this names nothing private."""
         if "_state" not in vars(self):  # from a pickle of format version 1, in which it no longer works
             return {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        state, schedule, handoff = self._state, self._schedule, self._state.handoff
-        pickled: PickledCallback = {
-            "options": state.options.describe(),
-            "stored": files.to_bytes(state.stored()),
-            "module": (state.module, state.class_name),
-            "handoff": (handoff.owner, str(handoff.path), handoff.is_in_worker),
-            "schedule": (schedule.dataloader, schedule.index, schedule.layer, schedule.once),
-        }
-        return {**vars(self), **dict.fromkeys(["_state", "_schedule", "_loop"]), "pickled": pickled}
+        return {**vars(self), **dict.fromkeys(["_state", "_schedule", "_loop"]), "pickled": self._schedule.pickled()}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         pickled = attributes.pop("pickled", None) or old_pickles.take_callback(attributes)
         vars(self).update(attributes)
         if pickled is not None:
-            self._set_up(Options.from_state(pickled["options"]), Handoff(*pickled["handoff"]), *pickled["schedule"])
-            self._state.restore(stored := files.from_bytes(pickled["stored"]))
-            self._state.name, (self._state.module, self._state.class_name) = stored["name"], pickled["module"]
+            self._set_up(PassSchedule.unpickled(pickled))
 
     @property
     def predictor(self) -> Wrapper:
@@ -247,7 +240,9 @@ class ConformalCallback(EitherCallback):
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finished, self._loop = self._loop, None
         if isinstance(finished, TestLoop):
-            log_figures(trainer, self._state.name, finished.figures())
+            with cpu_by_default():
+                figures = finished.figures()
+            log_figures(trainer, self._state.name, figures)
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)

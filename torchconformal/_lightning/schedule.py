@@ -3,12 +3,13 @@
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
+from .._calibration.options import Options
 from .._calibration.passes import Pass
 from .._calibration.reader import BatchReader
 from .._checks import ImplausibleModelWarning, warn
@@ -16,6 +17,9 @@ from .._distributed.ranks import RanksDisagreeError
 from .._model.copies import holds_live_weights, isolated_copy
 from .._model.layers import layer_name
 from .._model.weights import fingerprint
+from .._storage.files import from_bytes, to_bytes
+from .._storage.format import PickledCallback
+from .checkpoints import Handoff
 from .loaders import altering_hooks, can_repeat, validation_limit, validation_loaders
 from .own_pass import read_all, try_one_batch
 from .processes import pass_for, ranks_of, reader_for
@@ -56,6 +60,23 @@ class PassSchedule:
         self._doubt: str | None = None
         # Lightning forgets its validation loaders when `trainer.test` begins.
         self._loader_of: weakref.WeakKeyDictionary[Trainer, Any] = weakref.WeakKeyDictionary()
+
+    def pickled(self) -> PickledCallback:
+        state, handoff = self.state, self.state.handoff
+        return {
+            "options": state.options.describe(),
+            "stored": to_bytes(state.stored()),
+            "module": (state.module, state.class_name),
+            "handoff": (handoff.owner, str(handoff.path), handoff.is_in_worker),
+            "schedule": (self.dataloader, self.index, self.layer, self.once),
+        }
+
+    @classmethod
+    def unpickled(cls, pickled: PickledCallback) -> Self:
+        state = CallbackState(Options.from_state(pickled["options"]), Handoff(*pickled["handoff"]))
+        state.restore(stored := from_bytes(pickled["stored"]))
+        state.name, (state.module, state.class_name) = stored["name"], pickled["module"]
+        return cls(state, *pickled["schedule"])
 
     def is_due(self, trainer: Trainer) -> bool:
         """Whether this run calibrates whenever it validates."""

@@ -7,8 +7,8 @@ from torch import nn
 from .._calibration.conformalizer import Conformalizer
 from .._calibration.options import Options
 from .._checks import describe_error, warn
-from .._model.copies import device_of
 from .._model.layers import find_layer
+from .._model.moves import device_of
 from .._model.sharding import is_sharded, refuse_sharded, reshard
 from .._model.snapshots import WeightSnapshot
 from .._model.weights import StaleCalibrationError, fingerprint

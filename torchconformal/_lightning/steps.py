@@ -15,8 +15,9 @@ from .._columns import columns_of
 from .._inputs.arguments import inputs_of, same_values, snapshot, without_label
 from .._inputs.batches import Batch
 from .._inputs.calls import Call, Signature
-from .._model.copies import device_of, isolated_copy
+from .._model.copies import isolated_copy
 from .._model.layers import LayerCalls
+from .._model.moves import device_of
 from .._randomness import preserved_random_state
 from .._torch import is_compiled, uncompiled
 from .recording import Eager, RecordedCall, Recording

@@ -7,6 +7,7 @@ from torch import nn
 from .._calibration.reader import BatchReader
 from .._checks import warn
 from .._columns import concatenate
+from .._devices import cpu_by_default
 from .._evaluation.collection import Judged, judge_observation
 from .._predictors.serving import Server
 from .processes import intake_for
@@ -33,8 +34,10 @@ class TestLoop:
     def end_batch(self, index: int, number: int) -> None:
         recorder, intake = self.recorders[index], self.intakes[index]
         with self.reader.keeping_step(), intake.deferring_errors():
-            if (step := recorder.stop()) and (observation := intake.admit(*recorder.observe(*step, number))):
-                self.parts[index].append(judge_observation(self.server, observation)[0])
+            observed = (step := recorder.stop()) and recorder.observe(*step, number)
+            with cpu_by_default():
+                if observed and (observation := intake.admit(*observed)):
+                    self.parts[index].append(judge_observation(self.server, observation)[0])
 
     def abort(self) -> None:
         for recorder in self.recorders:

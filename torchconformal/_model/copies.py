@@ -15,10 +15,9 @@ from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 from torch.utils.hooks import RemovableHandle
 
-from .._devices import CPU
 from .._torch import COMPILED, is_compiled_function, plain_name, uncompiled
-from .modes import SHARED, convert_set_by_eval, in_eval_mode
-from .sharding import is_sharded, link_to_original, working_device
+from .modes import SHARED, in_eval_mode
+from .sharding import is_sharded, link_to_original
 from .snapshots import is_dense, parts_of
 
 # The names of the buffers that are not persistent. They are shared if the buffers are.
@@ -89,40 +88,6 @@ def picklable_copy(model: nn.Module) -> nn.Module:
         if vars(module).get("log") is _log_nothing:
             del vars(module)["log"]
     return copied
-
-
-def follow_conversion(model: nn.Module, convert: Callable[[Tensor], Tensor]) -> None:
-    """Convert what a parent's `.to()` misses: tensors set by `eval()`, and a LightningModule's `device` and `dtype`."""
-    for module in model.modules():
-        convert_set_by_eval(module, convert)
-        device, dtype = vars(module).get("_device"), vars(module).get("_dtype")
-        if isinstance(device, torch.device) and isinstance(dtype, torch.dtype):
-            converted = convert(torch.empty(0, device=device, dtype=dtype))
-            vars(module).update(_device=converted.device, _dtype=converted.dtype)
-
-
-def follow_move(model: nn.Module) -> None:
-    """The same for a copy whose weights have moved with the original's. Each part follows its own."""
-    for module in model.modules():
-        has_weights = next(chain(module.parameters(), module.buffers()), None) is not None
-        move = partial(torch.Tensor.to, device=device_of(module if has_weights else model))
-        convert_set_by_eval(module, move)
-        if isinstance(vars(module).get("_device"), torch.device) and has_weights:
-            vars(module)["_device"] = device_of(module)
-
-
-def device_of(model: nn.Module) -> torch.device:
-    """Where the model takes its inputs."""
-    device = CPU
-    for tensor in chain(model.parameters(), model.buffers()):
-        if (device := working_device(tensor)).type != "meta":
-            return device
-    # accelerate keeps offloaded weights on the meta device, and its hooks fetch both them and the inputs.
-    return CPU if any("_hf_hook" in vars(module) for module in model.modules()) else device
-
-
-def weight_types(model: nn.Module) -> tuple[torch.dtype, ...]:
-    return tuple({parameter.dtype for parameter in model.parameters()})
 
 
 def _linked_copy(model: nn.Module) -> nn.Module:

@@ -31,7 +31,10 @@ class WeightSnapshot:
             for container in (module._parameters, module._buffers)
             if container
         ]
-        self._are_all_ordinary = all(map(_is_ordinary, self._weights()))
+        # On a GPU, `flatten_parameters` moves a recurrent layer's weights, and many models call it in each `forward`.
+        recurrent = [module for module in model.modules() if isinstance(module, nn.RNNBase)]
+        self._restless = {id(weight) for module in recurrent for weight in module.parameters() if weight.is_cuda}
+        self._are_all_ordinary = not self._restless and all(map(_is_ordinary, self._weights()))
         tensors = self._tensors()
         self._windows: list[memoryview] = []
         groups: defaultdict[tuple[torch.device, torch.dtype], list[Stripe]] = defaultdict(list)
@@ -72,7 +75,9 @@ class WeightSnapshot:
         if self._are_all_ordinary:
             return [(tensor.data_ptr(), tensor.nbytes, tensor._version) for tensor in tensors]
         return [
-            (
+            id(tensor)
+            if id(tensor) in self._restless
+            else (
                 (tensor.data_ptr(), tensor.nbytes) if _is_fixed(tensor) else id(tensor),
                 0 if tensor.is_inference() or tensor.is_meta else tensor._version,
             )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._torch import holds_weights_in_graph, is_faking, plain_name, run_while_compiling
-from .copies import device_of
+from .moves import device_of
 from .sharding import reshard, whole
 from .snapshots import STRIPE_ELEMENTS, WeightSnapshot, any_of, bytes_of, is_dense, is_readable, parts_of
 

@@ -20,7 +20,7 @@ from .._rules.base import Rule
 from .._rules.linear import LinearRule
 from .._solvers.regression import Solver
 from .._storable import State
-from .._storage import old_pickles
+from .._storage import files, old_pickles
 
 
 class ThresholdHead(nn.Module):
@@ -64,16 +64,17 @@ class ThresholdHead(nn.Module):
         self._served = self._rule.on(self._device)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_rule", "_served", "calibration")
+        own = ("_rule", "_served", "_device", "calibration")
         return {
             **{name: value for name, value in vars(self).items() if name not in own},
-            "stored": self.get_extra_state(),
+            "stored": files.pack(self.get_extra_state()).to(self._device),  # so that `map_location` moves the head
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        stored = state.pop("stored", None) or old_pickles.take_head(state)
+        stored = state.pop("stored") if "stored" in state else old_pickles.take_head(state)
         super().__setstate__(state)  # type: ignore[no-untyped-call]
-        self.set_extra_state(stored)
+        self._device = stored.device if isinstance(stored, Tensor) else CPU
+        self.set_extra_state(files.unpack(stored) if isinstance(stored, Tensor) else stored)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._device = destination(fn, self._device)

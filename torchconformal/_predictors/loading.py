@@ -8,7 +8,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer
-from .._calibration.options import Features, Options
+from .._calibration.options import Options
+from .._calibration.parsing import Features
 from .._checks import warn
 from .._inputs.batches import Unpack
 from .._inputs.selectors import Selector

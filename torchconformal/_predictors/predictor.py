@@ -18,17 +18,10 @@ from .._devices import as_current_device, destination
 from .._distributed.ranks import Ranks
 from .._distributed.shared_pass import calibrate_together
 from .._model.capture import remove_pre_hook, stop_capture
-from .._model.copies import (
-    device_of,
-    eval_copy,
-    follow_conversion,
-    follow_move,
-    picklable_copy,
-    renewed_copy,
-    unwrapped,
-)
+from .._model.copies import eval_copy, picklable_copy, renewed_copy, unwrapped
 from .._model.layers import layer_name
 from .._model.modes import overrides_mode
+from .._model.moves import device_of, follow_conversion, follow_move
 from .._model.sharding import refuse_sharded
 from .._model.weights import STALE, StaleCalibrationError, fingerprint
 from .._promises.calibration import Calibration

@@ -12,13 +12,14 @@ from torch import Tensor, nn
 from .._calibration.conformalizer import Conformalizer
 from .._calibration.observations import Seen, check_seen
 from .._calibration.reader import read_supplied
+from .._checks import check_rows
 from .._devices import is_building_graph, to_device
 from .._inputs.batches import without_target
 from .._inputs.calls import Call, Signature
 from .._inputs.positions import Layout, nearest_cells
 from .._model.capture import start_capture, stop_capture, take_captured
-from .._model.copies import device_of, follow_move, weight_types
 from .._model.layers import LayerCall, find_layer
+from .._model.moves import device_of, follow_move, weight_types
 from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
 from .._precision import precision_of
 from .._randomness import fresh_uniform
@@ -114,6 +115,7 @@ class Server:
         grid, rows, cells = layout.grid(output), layout.by_position(output, layout.has_channels_first), None
         if layer_call is not None:
             features = layer_call.on_grid()
+            check_rows("penultimate features", features, output.shape[0])  # or an index would be out of range
             penultimate, coarse = features.flatten(0, -2), features.shape[1:-1]
             first_cell = math.prod(coarse) * torch.arange(output.shape[0], device=output.device)[:, None]
             cells = (first_cell + nearest_cells(coarse, grid, output.device)).flatten()

@@ -6,7 +6,8 @@ from typing import Any, cast
 from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer
-from .._calibration.options import Features, Options
+from .._calibration.options import Options
+from .._calibration.parsing import Features
 from .._fitting.threshold_options import Correction
 from .._inputs.batches import Unpack
 from .._inputs.calls import Call

@@ -129,7 +129,7 @@ def _calibration(fitted: Any) -> State:
 
 def _options_2(options: Any) -> State:
     sets, (unpack, clusters, weights) = vars(options.sets), options.batches.fields
-    score = sets["score"].function if type(sets["score"]).__name__ == "_FunctionScore" else sets["score"]
+    score = sets["score"].function if type(sets["score"]).__name__ == "FunctionScore" else sets["score"]
     return {
         **vars(options.threshold),
         **sets,

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._devices import widen
+from .._devices import summing_device, widen
 from .._storable import Storable
 
 # The model's own thresholds are taken at these multiples of alpha, and at alpha under these temperatures.
@@ -91,7 +91,8 @@ def multilabel_confidence(logits: Tensor, alpha: float) -> Tensor:
 
 
 def _histogram(probability: Tensor, bins: Tensor, count: int) -> Tensor:
-    return probability.new_zeros(probability.shape[0], count).scatter_add_(1, bins, probability)
+    mass = probability.to(summing_device(probability.device))
+    return mass.new_zeros(mass.shape[0], count).scatter_add_(1, bins.to(mass.device), mass).to(probability.device)
 
 
 def _bins_to_reach(mass: Tensor, level: float) -> Tensor:

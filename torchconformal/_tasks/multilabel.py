@@ -20,7 +20,7 @@ from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
 from .thinning import thin
 
 # A probability of exactly 0 or 1 has only saturated. It stands for this much from the end, as float32 rounds it.
-SATURATED_PROBABILITY = 2.0**-25
+LEAST_PROBABILITY, SATURATED_PROBABILITY = torch.finfo(torch.float32).tiny, 2.0**-25
 
 
 class Multilabel(LabelSetTask):
@@ -87,7 +87,7 @@ class Multilabel(LabelSetTask):
     def read(self, output: Tensor, draw: Draw) -> Reading:
         logits = widen(output)
         if self.form.is_probability:
-            logits = logits.clamp(min=1e-38).log() - (1 - logits).clamp(min=SATURATED_PROBABILITY).log()
+            logits = _log(logits, LEAST_PROBABILITY) - _log(1 - logits, SATURATED_PROBABILITY)
         return Reading(logits, -logits if self.options.score == Logit() else -torch.nn.functional.logsigmoid(logits))
 
     def score_rows(
@@ -115,3 +115,8 @@ class Multilabel(LabelSetTask):
         if self.options.score == Logit():
             return columns
         return torch.cat([columns[:, :2], torch.nn.functional.softplus(columns[:, 2:])], dim=1)
+
+
+def _log(probability: Tensor, least: float) -> Tensor:
+    """Without `clamp`, whose MPS kernel in torch 2.8 cannot tell two tiny bounds apart."""
+    return probability.masked_fill(probability < least, least).log()

@@ -1,0 +1,74 @@
+"""From the forms in which users give single options, to one form."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from torch import Tensor
+
+from .. import features as public_maps
+from .. import scores
+from .._checks import check_choice
+from .._storage.format import MAP_CLASSES, SCORE_CLASSES
+from .._tasks.base import Score
+from ..features import FeatureMap, _auto
+from ..scores import ClassificationScore
+
+Features = str | FeatureMap | Sequence[str | FeatureMap] | None
+
+SCORES: dict[str, type[Score]] = {name: getattr(scores, kind) for name, kind in SCORE_CLASSES.items()}
+MAPS = {name: (vars(public_maps) | vars(_auto))[kind] for name, kind in MAP_CLASSES.items()}
+
+
+@dataclass(frozen=True)
+class FunctionScore(ClassificationScore):
+    function: Callable[[Tensor], Tensor]
+
+    def __call__(self, logits: Tensor, uniform: Tensor | float = 1.0) -> Tensor:
+        return self.function(logits)
+
+
+def listed(alpha: Any) -> list[Any]:
+    is_several = isinstance(alpha, list | tuple) or getattr(alpha, "ndim", 0) == 1
+    return list(alpha) if is_several and len(alpha) else [alpha]
+
+
+def parse_range(bounds: Any) -> tuple[float | None, float | None] | None:
+    if bounds is None:
+        return None
+    if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(isinstance(end, Real | None) for end in bounds):
+        low, high = (-math.inf if bounds[0] is None else bounds[0]), (math.inf if bounds[1] is None else bounds[1])
+        if low < high:
+            ends = (float(low) if math.isfinite(low) else None, float(high) if math.isfinite(high) else None)
+            return None if ends == (None, None) else ends
+    raise ValueError(
+        f"target_range must be (lowest, highest), with None for no limit, such as (0, None). Got {bounds!r}."
+    )
+
+
+def parse_score(score: Any) -> Score | None:
+    if score is None or isinstance(score, Score):
+        return score
+    if isinstance(score, type):
+        raise TypeError(f"score must be an instance, such as {score.__name__}(), not the class.")
+    if callable(score):
+        return FunctionScore(score)
+    check_choice("score", score, SCORES)
+    return SCORES[score]()
+
+
+def parse_features(features: Any) -> tuple[FeatureMap, ...]:
+    if features is None:
+        return ()
+    if isinstance(features, list | tuple):
+        return tuple(feature_map for item in features for feature_map in parse_features(item))
+    if isinstance(features, str) and features == "auto":
+        return _auto.auto_features()
+    if type(features) not in MAPS.values():
+        raise ValueError(
+            f"Unknown features {features!r}. Use 'auto', None, a map from torchconformal.features such as "
+            "PCA(16) or Custom(fn), or a list of them."
+        )
+    return (features,)
