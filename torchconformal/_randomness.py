@@ -12,6 +12,8 @@ from torch import Tensor
 # How far a draw moves for each unit of its signal: far enough to spread any usual signal evenly over [0, 1), and
 # little enough that the signal's rounding error hardly moves it.
 SHIFT_PER_UNIT = 31.4
+# SplitMix64 scrambles the multiples of this number, which is 2^64 over the golden ratio.
+GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Stream(IntEnum):
@@ -58,17 +60,20 @@ def uniform_at(position: Tensor, seed: int, stream: Stream) -> Tensor:
     return torch.from_numpy(np.random.Generator(bits).random(last - first + 1))[position - first]
 
 
-def is_cluster_held_out(cluster: Tensor, seed: int) -> Tensor:
-    """A coin for each id, so that a cluster's rows stay together in whichever batch or process they turn up."""
-    bits = cluster.numpy().astype(np.uint64) + generator(seed, Stream.HOLDOUT).integers(2**63, dtype=np.uint64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64's mixing steps
+def is_held_out(identity: Tensor, seed: int) -> Tensor:
+    """A coin for each position or cluster id, whichever batch or process it turns up in.
+
+    The coins are independent. Halves of consecutive pairs would be more even, but of sorted data they are near copies.
+    """
+    start = generator(seed, Stream.HOLDOUT).integers(2**63, dtype=np.uint64)
+    return torch.from_numpy(scrambled(identity.numpy().astype(np.uint64) * GOLDEN_STEP + start) >= 2**63)
+
+
+def scrambled(bits: np.ndarray) -> np.ndarray:
+    """Unsigned 64-bit numbers that look random, by the mixing steps of SplitMix64."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return torch.from_numpy(bits >= 2**63)
-
-
-def is_held_out(position: Tensor, seed: int) -> Tensor:
-    """One row of each consecutive pair, at random: an even split, even of sorted data."""
-    return (uniform_at(position // 2, seed, Stream.HOLDOUT) < 0.5) == (position % 2 == 0)
+    return bits
 
 
 @contextmanager

@@ -76,7 +76,9 @@ def stale_weights_are_not_served():
         with Operators() as operators:
             predictor(x)
         assert operators.offending == [torch.ops.aten._local_scalar_dense.default]  # one flag is read
-        assert operators.on_device - {"native_batch_norm", "empty"} <= ALLOWED  # those two are the model's
+        assert not (others := operators.on_device - {"native_batch_norm", "empty", "t"} - ALLOWED), (
+            others
+        )  # the model's
         change(model)
         with pytest.raises(tc.StaleCalibrationError, match="weights have changed"):
             predictor(x)

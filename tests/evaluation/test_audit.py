@@ -18,11 +18,12 @@ from ..models import classifier, in_batches, labelled, share
 from ..oracles import binomial_margin
 
 
-def exact_predictor():
+def exact_predictor(**options):
     """Its interval is [-0.9, 0.9] whatever the input, so it covers exactly 90% of targets uniform on [-1, 1]."""
     model = nn.Linear(8, 1)
     nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
-    return tc.ConformalRegressor(model, features=None).calibrate([(torch.zeros(19, 8), torch.arange(1, 20) / 20)])
+    batch = torch.zeros(1999, 8), torch.arange(1, 2000) / 2000, torch.arange(1999)
+    return tc.ConformalRegressor(model, features=None, **options).calibrate([batch])
 
 
 def uniform(n):
@@ -90,7 +91,7 @@ def test_groups_in_every_form():
     for groups in (ids, ids.tolist(), ids[:, None] == torch.arange(2), lambda x: x[:, 0] > 0, Groups()):
         assert rows(groups) == [("0", low), ("1", high)]
     assert rows({"high": ids.bool().numpy(), "side": ids}) == [("high", high), ("side 0", low), ("side 1", high)]
-    own = tc.ConformalRegressor(nn.Linear(8, 1), features=Groups()).calibrate([(x, y, ids)])
+    own = tc.ConformalRegressor(nn.Linear(8, 1), features=Groups()).calibrate([(x + 1, y, ids)])
     assert rows(None, own) == [("0", low), ("1", high)]
 
 
@@ -154,8 +155,7 @@ def clustered(count):
 def test_stays_quiet_on_clusters_and_counts_them(monkeypatch):
     monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 5)
     monkeypatch.setattr("torchconformal._fitting.training.MAX_STEPS", 3)
-    batch = torch.zeros(19, 8), torch.arange(1, 20) / 20, torch.arange(19)
-    predictor, trials = tc.ConformalRegressor(exact_predictor().model, features=None, clusters=2).calibrate([batch]), 60
+    predictor, trials = exact_predictor(clusters=2), 60
     reports = [tc.audit(predictor, [clustered(200)], seed=seed) for seed in range(trials)]
     assert np.mean([bool(report.undercovered) for report in reports]) < 0.05 + binomial_margin(0.05, trials)
     assert np.mean([bool(tc.audit(exact_predictor(), [clustered(200)]).undercovered) for _ in range(10)]) > 0.5
@@ -190,7 +190,9 @@ def test_the_verdict_says_what_is_weakest_and_what_mends_it():
 
     logits = 2 * torch.randn(6000, 3)
     batch = logits - torch.tensor([3, 0, 0]), torch.distributions.Categorical(logits=logits).sample()
-    report = tc.audit(tc.ConformalClassifier(nn.Identity(), features=None).calibrate([batch]), [batch])
+    report = tc.audit(
+        tc.ConformalClassifier(nn.Identity(), features=None).calibrate([batch]), [(batch[0] + 1e-3, batch[1])]
+    )
     assert report.of_kind("class")[0].is_undercovered
     assert "by_class=True" in report.verdict
     assert "least confident tenth" in str(report)

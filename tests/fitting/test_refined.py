@@ -106,6 +106,7 @@ def test_unfamiliar_inputs_get_at_least_the_static_threshold(features):
     ).all()
 
 
+@pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
 def test_the_audit_says_when_inputs_are_unfamiliar():
     predictor, (x, y) = calibrated(classifier(), *labelled(3000)), labelled(3000)
     alike, scaled = (tc.audit(predictor, [(scale * x, y)]) for scale in (1, 2))

@@ -178,6 +178,7 @@ def test_a_group_reckons_with_the_heaviest_sample_of_any_group():
     assert head([0.0]) == 19
 
 
+@pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
 def test_each_sample_of_a_cluster_counts_once_however_many_labels_it_has():
     y = torch.where(torch.arange(2000)[:, None] % 2 == 0, torch.arange(13) > 0, torch.arange(13) == 0)
     logits = torch.randn(2000, 13) - 10 * (torch.arange(13) == 0)  # the lone label is hard

@@ -36,6 +36,7 @@ class Frozen(L.LightningModule):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
 def test_fit_checkpoint_and_test(kind, tmp_path):
     (network, batch, options), expected = build(kind), calibrated(kind)
     module, callback, saver = Frozen(network), tc.ConformalCallback(**options), ModelCheckpoint(tmp_path)

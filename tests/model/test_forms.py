@@ -115,6 +115,7 @@ def test_no_float64_reaches_a_device_without_it(monkeypatch):
         assert predictor.to("meta")(x.to("meta")).covers(y.double().numpy()).is_meta
 
 
+@pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
 def test_groups_and_classes_with_names(plain):
     x, y, _ = plain
     ids = (x[:, 0] > 0).long()
@@ -201,6 +202,7 @@ def test_a_data_frames_columns_go_by_their_names(plain, tmp_path):
         predictor.calibrate(frame)
 
 
+@pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
 def test_a_model_that_takes_data_frames_gets_them(plain):
     class TakesFrames(Returns):
         def forward(self, frame):

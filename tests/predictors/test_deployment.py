@@ -238,6 +238,7 @@ def test_float32_devices_lose_no_label(monkeypatch, tmp_path):
     assert share(sets.covers(y) != expected.covers(y)) < 0.002
 
 
+@pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
 def test_a_default_device_does_not_reach_the_solvers():
     batch = labelled(500)
     predictor = tc.ConformalClassifier(classifier(), correction="full")

@@ -38,6 +38,7 @@ def test_intervals_nest(score):
     assert ((outer.lower <= inner.lower) & (inner.upper <= outer.upper)).all()
 
 
+@pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
 def test_the_levels_are_stored_together_and_share_the_model(tmp_path, batch):
     model = classifier()
     predictor = tc.ConformalClassifier(model, ALPHAS, features=None).calibrate([batch])

@@ -23,6 +23,7 @@ def with_holes(y):
     return y.masked_fill(torch.rand_like(y) < 0.4, math.nan)
 
 
+@pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
 def test_each_target_uses_its_own_rows():
     x = torch.randn(1000, 3)
     y = with_holes(x + torch.randn(1000, 3) * torch.tensor([1, 5, 25]))

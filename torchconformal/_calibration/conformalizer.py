@@ -10,11 +10,13 @@ from .._devices import place, without_autocast
 from .._model.readout import Readout
 from .._precision import ROUNDING, Precision, coarsest
 from .._promises.calibration import Calibration
+from .._promises.claims import Claim
 from .._rules.base import Rule, as_columns
-from .._storage.format import FORMAT, VERSION, StoredCalibration, checked
+from .._storage.format import FORMAT, VERSION, StoredCalibration, StoredLevel, checked
 from .._tasks.base import Draw, OutputForm, Rows
 from .._tasks.results import Sets
 from ..features._base import Extractor
+from .checksums import Sketch
 from .encoder import RowEncoder, features_of
 from .observations import Seen
 from .options import Options
@@ -26,6 +28,7 @@ class Level(NamedTuple):
     alpha: float
     rules: tuple[Rule, ...]  # one for each side of each target, or one for them all
     summary: Calibration
+    claims: tuple[Claim, ...]
     allowance: Tensor | None = None  # what each threshold gains in bfloat16; see `rounding.py`
 
     def excess(self, encoder: RowEncoder, rows: Rows) -> Tensor:
@@ -40,6 +43,21 @@ class Level(NamedTuple):
         threshold, rounding = _thresholds(self.rules, features), ROUNDING[precision]
         return threshold if self.allowance is None or not rounding else threshold + rounding * self.allowance
 
+    def to_state(self) -> StoredLevel:
+        return {
+            "alpha": self.alpha,
+            "rules": [rule.to_state() for rule in self.rules],
+            "calibration": asdict(self.summary),
+            "claims": [claim._asdict() for claim in self.claims],
+            "allowance": self.allowance,
+        }
+
+    @classmethod
+    def from_state(cls, state: StoredLevel) -> Self:
+        rules, claims = tuple(map(Rule.from_state, state["rules"])), tuple(Claim(**claim) for claim in state["claims"])
+        allowance = None if state["allowance"] is None else state["allowance"].cpu()
+        return cls(state["alpha"], rules, Calibration(**state["calibration"]), claims, allowance)
+
     def on(self, device: torch.device) -> Self:
         allowance = None if self.allowance is None else place(self.allowance, device)
         return self._replace(rules=tuple(rule.on(device) for rule in self.rules), allowance=allowance)
@@ -51,6 +69,7 @@ class Conformalizer:
     levels: tuple[Level, ...]  # the first is the one that is served
     readout: Readout
     weights: tuple[str, ...]  # fingerprints of the weights that it may serve
+    sketch: Sketch | None  # by which the audit knows the calibration data
 
     @property
     def summary(self) -> Calibration:
@@ -118,15 +137,8 @@ class Conformalizer:
             "readout": self.readout.to_state(),
             "output": self.encoder.task.form._asdict(),
             "features": [extractor.to_state() for extractor in self.encoder.extractors],
-            "levels": [
-                {
-                    "alpha": alpha,
-                    "rules": [rule.to_state() for rule in rules],
-                    "calibration": asdict(summary),
-                    "allowance": allowance,
-                }
-                for alpha, rules, summary, allowance in self.levels
-            ],
+            "levels": [level.to_state() for level in self.levels],
+            "sketch": None if self.sketch is None else self.sketch.to_state(),
             "weights": list(self.weights),
         }
 
@@ -137,16 +149,9 @@ class Conformalizer:
         options = options.matching(stored["options"])
         extractors = tuple(map(Extractor.from_state, stored["features"]))
         encoder = RowEncoder(options, options.build_task(OutputForm(**stored["output"])), extractors)
-        levels = [
-            Level(
-                level["alpha"],
-                tuple(map(Rule.from_state, level["rules"])),
-                Calibration(**level["calibration"]),
-                None if level["allowance"] is None else level["allowance"].cpu(),
-            )
-            for level in stored["levels"]
-        ]
-        return cls(encoder, tuple(levels), Readout.from_state(stored["readout"]), tuple(stored["weights"]))
+        levels, readout = tuple(map(Level.from_state, stored["levels"])), Readout.from_state(stored["readout"])
+        sketch = None if stored["sketch"] is None else Sketch.from_state(stored["sketch"])
+        return cls(encoder, levels, readout, tuple(stored["weights"]), sketch)
 
 
 def _features(encoder: RowEncoder, reduced: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:

@@ -1,6 +1,7 @@
 """From what the model gave to scores and features. Calibration and serving take this same path."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
 import torch
@@ -14,12 +15,15 @@ from .._randomness import Stream, uniform_at
 from .._tasks import TASKS, task_of_data
 from .._tasks.base import Draw, Rows, Task
 from .._tasks.building import Reading
-from ..features._base import Extractor, Pilot
+from ..features._auto import NoColumns
+from ..features._base import Census, Extractor, Pilot
 from .observations import Observation, Seen
 from .options import Options
 
 # Multiples of the golden ratio spread evenly over [0, 1), modulo 1.
 GOLDEN_RATIO = (1 + 5**0.5) / 2
+# A constant that cannot be taken for the indicator of a group.
+NO_INDICATOR = 0.5
 
 Reduced = tuple[Rows, Tensor, int]
 """The rows that count, the batch of each row that held NaN, and how many rows had no target."""
@@ -95,17 +99,30 @@ class RowEncoder:
         """Each extractor's features, for all targets at once. Those that only the learner sees come last."""
         return [self.extractors[index].expand(reduced[index]) for index in self._order()]
 
-    def roles(self, expanded: list[Tensor]) -> ColumnRoles:
-        pairs = [(self.extractors[index], columns) for index, columns in zip(self._order(), expanded, strict=True)]
-        is_rare = [flag for extractor, columns in pairs for flag in extractor.rare_columns(columns.shape[-1])]
-        owners = [extractor for extractor, columns in pairs for _ in range(columns.shape[-1])]
-        visible = [owner for owner in owners if not owner.feeds_learner]
-        return ColumnRoles(
-            is_noisy=torch.tensor([owner.reads == "penultimate" for owner in visible], dtype=torch.bool),
-            is_group=torch.tensor([owner.is_group for owner in visible], dtype=torch.bool),
-            is_rare=torch.tensor(is_rare[: len(visible)], dtype=torch.bool),
-            for_learner=len(owners) - len(visible),
-            learns=any(extractor.feeds_learner for extractor in self.extractors),
+    def finish(self, rows: Rows, census: Census) -> tuple[Self, list[list[bool]]]:
+        """The final encoder, now that all rows are in. Also, for each alpha, which extractors its heads may use."""
+        parts = list(zip(self.options.maps, self.extractors, rows.reduced, strict=True))
+        usable = [[each.suits(reduced, census, alpha) for each, _, reduced in parts] for alpha in census.alphas]
+        extractors = [
+            extractor.finish(reduced, census) if any(flags) else NoColumns()
+            for (_, extractor, reduced), flags in zip(parts, zip(*usable, strict=True), strict=True)
+        ]
+        return replace(self, extractors=tuple(extractors)), usable
+
+    def for_fitting(self, reduced: tuple[Tensor, ...], usable: list[bool]) -> tuple[list[Tensor], ColumnRoles]:
+        """As `expand`, with what each column is. Those that are not `usable` become constant, and so get no weight."""
+        blocks, owners, is_rare = [], [], []
+        for index, columns in zip(self._order(), self.expand(reduced), strict=True):
+            blocks.append(columns if usable[index] else torch.full_like(columns, NO_INDICATOR))
+            owners += [self.extractors[index]] * columns.shape[-1]
+            is_rare += self.extractors[index].rare_columns(columns.shape[-1])
+        for_head = [owner for owner in owners if not owner.feeds_learner]
+        return blocks, ColumnRoles(
+            is_noisy=torch.tensor([owner.reads == "penultimate" for owner in for_head], dtype=torch.bool),
+            is_group=torch.tensor([owner.is_group for owner in for_head], dtype=torch.bool),
+            is_rare=torch.tensor(is_rare[: len(for_head)], dtype=torch.bool),
+            for_learner=len(owners) - len(for_head),
+            learns=any(each.feeds_learner for each in compress(self.extractors, usable)),
         )
 
     def _order(self) -> list[int]:

@@ -1,7 +1,7 @@
 """From all rows of a pass to a conformalizer: a table for each head, and a rule for each table and level."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple, Self
 
 from torch import Tensor
@@ -13,10 +13,11 @@ from .._fitting.table import Table
 from .._fitting.threshold_options import FULL, ThresholdOptions
 from .._model.readout import Readout
 from .._precision import Precision
-from .._promises.calibration import record
-from .._promises.guarantee import Setting
+from .._promises.calibration import summarize
+from .._promises.claims import Setting
 from .._tasks.base import MIN_ROWS_TO_DOUBT, Rows, Task
 from ..features._base import Census
+from .checksums import Sketch
 from .conformalizer import Conformalizer, Level
 from .encoder import RowEncoder, features_of
 from .observations import Observation
@@ -33,21 +34,27 @@ class FitResult(NamedTuple):
 
 
 def fit_calibration(
-    encoder: RowEncoder, rows: Rows, probe: Observation, readout: Readout, weights: str, precision: Precision
+    encoder: RowEncoder,
+    rows: Rows,
+    ignored: int,
+    probe: Observation,
+    readout: Readout,
+    weights: str,
+    precision: Precision,
 ) -> FitResult:
+    """`ignored` rows had no target, and are not among `rows`."""
     options, task, origin = encoder.options, encoder.task, rows.origin
     alphas = tuple(alpha / _sides_sharing_alpha(task) for alpha in options.alphas)
-    (number, draws), is_held_out = origin.draws(), origin.is_held_out(options.threshold.seed)
-    census = Census(is_held_out, origin.effective_size(), alphas, number if origin.has_dependent_rows else None)
-    pairs = zip(encoder.extractors, rows.reduced, strict=True)
-    encoder = replace(encoder, extractors=tuple(each.finish(reduced, census) for each, reduced in pairs))
+    is_held_out, cluster = origin.is_held_out(options.threshold.seed), origin.draws()[0]
+    census = Census(is_held_out, origin.effective_size(), alphas, cluster if origin.has_dependent_rows else None)
+    encoder, usable_by_level = encoder.finish(rows, census)
 
     levels, all_fits = [], []
-    for alpha in options.alphas:
+    for alpha, usable in zip(options.alphas, usable_by_level, strict=True):
         threshold = replace(options.threshold, alpha=alpha)
-        all_fits.append(fits := _fit_heads(encoder, rows, is_held_out, threshold))
-        summary = record(fits, draws, threshold, _setting(encoder, rows, alpha))
-        levels.append(Level(alpha, tuple(fit.rule for fit in fits), replace(summary, precision=precision)))
+        all_fits.append(fits := _fit_heads(encoder, rows, usable, is_held_out, threshold))
+        summary, claims = summarize(fits, origin, threshold, _setting(encoder, rows, usable, ignored, alpha))
+        levels.append(Level(alpha, tuple(fit.rule for fit in fits), replace(summary, precision=precision), claims))
     if options.threshold.correction not in FULL:  # which would solve an LP for each row of the probe
         levels = with_allowances(levels, encoder, probe, origin.size)
     levels = [_with_precision_caveat(level, precision) for level in levels]
@@ -55,7 +62,9 @@ def fit_calibration(
     fits = all_fits[0]
     doubt = task.doubt(rows, fits[0].fitted) if origin.size >= MIN_ROWS_TO_DOUBT else None
     miscoverage = _sides_sharing_alpha(task) * sum(1 - fit.in_sample_coverage for fit in fits) / len(fits)
-    return FitResult(Conformalizer(encoder, tuple(levels), readout, (weights,)), 1 - miscoverage, doubt)
+    return FitResult(
+        Conformalizer(encoder, tuple(levels), readout, (weights,), Sketch.of(origin)), 1 - miscoverage, doubt
+    )
 
 
 def _with_precision_caveat(level: Level, precision: Precision) -> Level:
@@ -75,12 +84,15 @@ def _sides_sharing_alpha(task: Task) -> int:
     return 1 if task.options.joint else task.sides
 
 
-def _fit_heads(encoder: RowEncoder, rows: Rows, is_held_out: Tensor, options: ThresholdOptions) -> list[RuleFit]:
-    task, scores, expanded = encoder.task, rows.scores, encoder.expand(rows.reduced)
-    label, roles = rows.label if task.options.by_class else None, encoder.roles(expanded)
+def _fit_heads(
+    encoder: RowEncoder, rows: Rows, usable: list[bool], is_held_out: Tensor, options: ThresholdOptions
+) -> list[RuleFit]:
+    task, scores, (expanded, roles) = encoder.task, rows.scores, encoder.for_fitting(rows.reduced, usable)
+    label = rows.label if task.options.by_class else None
+    origin = rows.origin.with_heaviest(within=label)
 
     def table_of(target: int, scores: Tensor) -> Table:
-        features, origin = features_of(expanded, target, scores), rows.origin.with_heaviest()
+        features = features_of(expanded, target, scores)
         return Table(features, scores, is_held_out, origin, label, rows.is_kept, task.classes, roles)
 
     if task.options.joint:
@@ -95,33 +107,29 @@ def _fit_heads(encoder: RowEncoder, rows: Rows, is_held_out: Tensor, options: Th
     return fits
 
 
-def _setting(encoder: RowEncoder, rows: Rows, alpha: float) -> Setting:
-    task = encoder.task
-    sizes = [size for extractor in encoder.extractors for size in extractor.group_sizes]
+def _setting(encoder: RowEncoder, rows: Rows, usable: list[bool], ignored: int, alpha: float) -> Setting:
+    task, extractors = encoder.task, list(compress(encoder.extractors, usable))
+    sizes = [size for extractor in extractors for size in extractor.group_sizes]
     if task.options.by_class and rows.label is not None:
         sizes += rows.label.bincount().tolist()
     needed = rows_needed(alpha / task.sides)  # smaller ones have infinite thresholds
-    return Setting(
-        claim=task.claim,
-        averaging=(*task.averaging, *_limits(encoder, rows)),
-        has_clusters=rows.origin.cluster is not None,
-        has_several_rows=rows.origin.stands_for is not None,
-        has_weights=rows.origin.importance is not None,
-        has_groups=any(extractor.is_group for extractor in encoder.extractors),
-        by_class=task.options.by_class,
-        has_learned_features=any(extractor.is_learned for extractor in encoder.extractors),
-        has_classes=task.classes > 0,
-        smallest_group=min((size for size in sizes if size >= needed), default=None),
-    )
-
-
-def _limits(encoder: RowEncoder, rows: Rows) -> Iterator[str]:
-    """What else narrows the promise."""
-    task = encoder.task
-    if rows.scores.isnan().any():
-        if task.options.joint:
-            yield "Only the targets that are present count, so a sample with none missing gets less."
-        else:
-            yield "That is for targets like those that were not missing."
+    is_missing, limits = rows.scores.isnan(), []
+    if task.options.joint and is_missing.any():
+        limits.append("Only the targets that are present count, so a sample with none missing gets less.")
+    elif is_missing.any() or (ignored and not task.classes):
+        limits.append("That is for targets like those that were not missing.")
     if task.is_randomized and len(encoder.options.alphas) > 1:
-        yield "The levels nest by repeating their random draws, so an input that repeats exactly may get less."
+        limits.append("The levels nest by repeating their random draws, so an input that repeats exactly may get less.")
+    return Setting(
+        statement=task.statement,
+        averaging=(*task.averaging, *limits),
+        shows_hardness=any(extractor.shows_hardness for extractor in extractors),
+        has_groups=any(extractor.is_group for extractor in extractors),
+        has_fitted_features=any(extractor.is_learned for extractor in extractors),
+        label=rows.label,
+        keeps_top_label=rows.is_kept is not None,
+        smallest_group=min((size for size in sizes if size >= needed), default=None),
+        present_share=1 - float(is_missing.double().mean(0).max())
+        if task.form.shares_head and not task.options.joint
+        else 1.0,
+    )

@@ -58,7 +58,7 @@ class Intake:
         self.samples = 0
         self.error: Exception | None = None
 
-    def admit(self, observation: Observation, first_input: Any) -> Observation | None:
+    def admit(self, observation: Observation) -> Observation | None:
         """The observation at its place among the samples so far, or None if nothing of it counts."""
         admitted = observation.at(observation.origin.position + self.samples)
         self.samples += observation.samples

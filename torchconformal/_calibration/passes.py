@@ -53,10 +53,10 @@ class Pass:
         self._waiting_cost = self._waiting_elements = 0
         self._blocks: list[Reduced] = []
 
-    def add(self, observation: Observation, first_input: Any = None) -> None:
+    def add(self, observation: Observation) -> None:
         with cpu_by_default():
             is_first = self.intake.samples == 0
-            if self.intake.has_failed() or (admitted := self.intake.admit(observation, first_input)) is None:
+            if self.intake.has_failed() or (admitted := self.intake.admit(observation)) is None:
                 return
             self._waiting.append(admitted)
             self._waiting_cost += admitted.size * row_cost(admitted)
@@ -71,8 +71,8 @@ class Pass:
     def add_all(self, observations: Observations) -> None:
         """An error ends the reading, and is raised by `finish`."""
         with self.reader.keeping_step(self._while_idle), self.intake.deferring_errors(), closing(observations):
-            for observation, batch in observations:
-                self.add(observation, self.reader.signature.first_input(batch.call))
+            for observation, _ in observations:
+                self.add(observation)
                 if self.intake.has_failed():
                     break
         self.note_weights()
@@ -112,8 +112,8 @@ class Pass:
         if not (self._encoder and self._probe and readout and precision and self.weights):
             raise empty_loader_error()
         with cpu_by_default():
-            rows = _merge(blocks, self._encoder.task)
-            result = fit_calibration(self._encoder, rows, self._probe, readout, self.weights, precision)
+            rows, ignored = _merge(blocks, self._encoder.task)
+            result = fit_calibration(self._encoder, rows, ignored, self._probe, readout, self.weights, precision)
         return result.with_caveat(HIDDEN_WEIGHTS) if has_hidden_weights(self.reader.model) else result
 
     # What only a pass over several processes needs
@@ -159,7 +159,7 @@ def empty_loader_error() -> ValueError:
     )
 
 
-def _merge(blocks: list[Reduced], task: Task) -> Rows:
+def _merge(blocks: list[Reduced], task: Task) -> tuple[Rows, int]:
     parts, broken, ignored = zip(*blocks, strict=True)
     if len(broken_batches := torch.cat(broken)):
         raise broken_rows_error(broken_batches)
@@ -169,4 +169,4 @@ def _merge(blocks: list[Reduced], task: Task) -> Rows:
         raise empty_loader_error()
     if sum(ignored) and not task.form.has_positions and (message := task.ignored_warning(sum(ignored))):
         warn(message)
-    return rows if (position.diff() >= 0).all() else select(rows, position.argsort(stable=True))
+    return rows if (position.diff() >= 0).all() else select(rows, position.argsort(stable=True)), sum(ignored)

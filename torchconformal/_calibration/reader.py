@@ -16,6 +16,7 @@ from .._inputs.calls import Call, Signature, column_names, is_array
 from .._inputs.identifiers import as_clusters, as_weights
 from .._inputs.outputs import output_parts
 from .._inputs.positions import Layout, nearest_cells
+from .._inputs.targets import is_known
 from .._inputs.tensors import is_frame
 from .._model.layers import LayerCall, LayerCalls, LayerWatch
 from .._model.moves import device_of, weight_types
@@ -25,6 +26,7 @@ from .._randomness import preserved_random_state
 from .._tasks import TASKS
 from .._tasks.thinning import Kept, thin
 from .._torch import tree_leaves
+from .checksums import checksums_of
 from .discovery import discover_layer, discover_output, one_row_each
 from .observations import Observation, check_seen
 from .options import Options
@@ -135,6 +137,7 @@ class BatchReader:
             torch.full_like(position, index),
             cluster=None if batch.clusters is None else as_clusters(batch.clusters, count),
             importance=None if batch.weights is None else as_weights(batch.weights, count),
+            checksum=_checksums(batch),
         )
         pooled = call.pooled(readout.pooling, output) if call and readout.layout is None else None
         observation = Observation(output, pooled, supplied, one_row_each(batch.target, count), origin)
@@ -183,6 +186,14 @@ class BatchReader:
         empty = (~is_labelled.any(1)).nonzero()[:, 0]
         kept = concatenate([kept, Kept(empty, torch.zeros_like(empty), torch.ones(len(empty), dtype=torch.float64))])
         return select(kept, kept.sample.argsort(stable=True))
+
+
+def _checksums(batch: Batch) -> Tensor | None:
+    """The target alone would make all samples of a class look equal."""
+    count, target = len(batch.target), batch.target.cpu()
+    of_inputs = checksums_of(tree_leaves(batch.call), count)
+    of_target = checksums_of([target.masked_fill(~is_known(target), 0)], count)
+    return None if of_inputs is None or of_target is None else of_inputs + 3 * of_target
 
 
 def read_supplied(options: Options, first_input: Any, groups: Any) -> tuple[Tensor | None, ...]:

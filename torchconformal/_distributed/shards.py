@@ -54,14 +54,14 @@ class Shard(Intake):
         self._sampler = _distributed_sampler(loader) if ranks.size > 1 else None
         self._checksums: list[Tensor] = []
 
-    def admit(self, observation: Observation, first_input: Any) -> Observation | None:
+    def admit(self, observation: Observation) -> Observation | None:
         if self._sampler is None:
-            self._checksums.append(_checksums(observation, first_input))
-            return super().admit(observation, first_input)
+            self._checksums.append(_checksums(observation))
+            return super().admit(observation)
         # The sampler fills its last round with repeats.
         dealt = (observation.origin.position + self.samples) * self._sampler.num_replicas + self._sampler.rank
         is_real = dealt < len(self._sampler.dataset)
-        return super().admit(select(observation, is_real), first_input) if is_real.any() else None
+        return super().admit(select(observation, is_real)) if is_real.any() else None
 
     def fail(self, error: Exception) -> None:
         super().fail(error)
@@ -101,12 +101,10 @@ class Shard(Intake):
             self.mailbox.clear()
 
 
-def _checksums(observation: Observation, first_input: Any) -> Tensor:
-    """One number for each sample."""
-    sums = observation.origin.position.bincount(observation.target.flatten(1).double().nansum(1))
-    if isinstance(first_input, Tensor) and first_input.shape[:1] == sums.shape:
-        sums += first_input.detach().cpu().reshape(len(sums), -1).sum(1, dtype=torch.float64)
-    return sums.float()
+def _checksums(observation: Observation) -> Tensor:
+    """One for each row. Where the inputs are not tensors, the targets must do."""
+    checksums = observation.origin.checksum
+    return observation.target.flatten(1).double().nansum(1) if checksums is None else checksums
 
 
 def _distributed_sampler(loader: Any) -> Any:

@@ -4,10 +4,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .._calibration.conformalizer import Conformalizer
-from .._checks import check_count, check_probability
+from .._checks import check_count, check_probability, warn
 from .._devices import cpu_by_default
 from .._predictors.predictor import Predictor, server_of
 from .._tasks.base import Task
@@ -15,19 +13,16 @@ from .._tasks.results import Names, check_names
 from .collection import Audited, Judged, collect
 from .expected_misses import expected_misses
 from .groups import GroupSources, named_groups, rows_by_id
-from .lines import CoverageRow
+from .judging import Subset, find_drift, judge_subsets
 from .outcomes import Sizes
 from .remedies import remedies
 from .report import CoverageReport
 from .slabs import random_slices, worst_slab
-from .statistics import Estimate, estimate, holm
+from .verdict import REUSED
 
 DECILES = 10
 # Learning where the misses are takes a moment, so it is done for no more targets than this.
 MAX_LEARNED_TARGETS = 8
-
-Measured = tuple[str, str, Estimate, float]
-"""A line's kind, name, coverage and mean size."""
 
 
 def audit(
@@ -49,8 +44,8 @@ def audit(
             the model's first input that returns them; `Groups()` to take them from the batch; or a dict of any
             of these by name. By default, the predictor's own groups.
         class_names: A name for each class, in place of its number.
-        false_alarm: The most that the chance of any flag may be, if every row is truly covered. The
-            intervals have confidence `1 - false_alarm` each.
+        false_alarm: The most that the chance of any flag may be, if the calibration is correct and covers
+            every row. The intervals have confidence `1 - false_alarm` each.
         seed: For the slices, the slab and the learner.
     """
     if not isinstance(predictor, Predictor):
@@ -64,17 +59,13 @@ def audit(
     judged, sizes = audited.judged, audited.judged.outcomes.sizes
 
     with cpu_by_default():
-        measured: list[Measured] = []
-        for kind, name, entries, target, member in _lines(audited, task, sources.names, class_names, seed):
-            if len(rows := entries.rows_of(target, member)):
-                origin, outcomes = entries.origin_of(target, rows), entries.outcomes
-                promised = _promised(conformalizer, kind, has_clusters=origin.has_dependent_rows)
-                coverage = estimate(outcomes.covered[rows, target], origin, promised, false_alarm)
-                weight = origin.weights()
-                measured.append(
-                    (kind, name, coverage, float(weight @ outcomes.sizes.size[rows, target].double() / weight.sum()))
-                )
-        flags = holm([coverage.p_value for _, _, coverage, _ in measured], false_alarm)
+        level, floor = conformalizer.levels[0], options.threshold.floor
+        rows, is_promised = judge_subsets(
+            _all_subsets(audited, task, sources, class_names, seed), level, floor, false_alarm
+        )
+        is_reused = conformalizer.sketch is not None and conformalizer.sketch.recognizes(judged.origin)
+        if is_reused:
+            warn(REUSED)
         unfamiliar = audited.is_unfamiliar
         return CoverageReport(
             alpha=predictor.alpha,
@@ -85,40 +76,34 @@ def audit(
             empty_share=judged.mean(sizes.is_empty),
             full_share=judged.mean(sizes.is_full),
             guarantee=predictor.calibration.guarantee,
-            rows=tuple(
-                CoverageRow(kind, name, *coverage[:4], size, is_flagged)
-                for (kind, name, coverage, size), is_flagged in zip(measured, flags, strict=True)
-            ),
+            rows=tuple(rows),
             sizes=sizes.size[judged.outcomes.counts > 0],
             unfamiliar_share=None if unfamiliar is None else judged.mean(unfamiliar[:, None]),
             unit="samples" if judged.origin.cluster is None else "clusters",
-            floor=options.threshold.floor,
+            floor=floor,
             remedies=remedies(conformalizer),
+            is_promised=tuple(is_promised),
+            calibrated_on=level.summary.n,
+            drift=find_drift(_pooled(judged), false_alarm),
+            is_calibration_data=is_reused,
         )
 
 
-def _promised(conformalizer: Conformalizer, kind: str, has_clusters: bool) -> float:
-    """With a floor, only the whole, and the classes under `by_class`, are promised `1 - alpha`."""
-    options, level = conformalizer.encoder.options, conformalizer.levels[0]
-    if kind == "overall" and options.sets.by_class and level.summary.correction == "order-statistic" and has_clusters:
-        return 0.0  # each class weighs its clusters in its own way, so together they promise nothing
-    is_in_full = kind == "overall" or (kind == "class" and options.sets.by_class)
-    return 1 - level.alpha if is_in_full or options.threshold.floor is None else options.threshold.floor
-
-
-def _lines(
-    audited: Audited, task: Task, group_names: list[str], class_names: Names | None, seed: int
-) -> Iterator[tuple[str, str, Judged, int, Tensor | None]]:
-    """The kind and name of each line of the report, and its entries: from where, of which target, and which."""
+def _all_subsets(
+    audited: Audited, task: Task, sources: GroupSources, class_names: Names | None, seed: int
+) -> Iterator[Subset]:
+    """Each target's overall line comes before its parts."""
     if task.form.shares_head:  # there may be hundreds of targets, which get one line each
         each_target = audited.judged
         audited = audited._replace(judged=_pooled(each_target), ranking=audited.ranking.mean(1, keepdim=True))
         for target in range(0 if task.options.joint else task.targets):
-            yield "target", str(target), each_target, target, None
+            yield Subset("target", str(target), each_target, target, None)
     targets = audited.ranking.shape[1]
     for target in range(targets):
-        for kind, name, member in _subsets(audited, task, group_names, class_names, target, seed):
-            yield kind, f"target {target}: {name}" if targets > 1 else name, audited.judged, target, member
+        for kind, name, member, *is_own in _subsets(audited, task, sources, class_names, target, seed):
+            yield Subset(
+                kind, f"target {target}: {name}" if targets > 1 else name, audited.judged, target, member, *is_own
+            )
 
 
 def _pooled(judged: Judged) -> Judged:
@@ -136,9 +121,9 @@ def _pooled(judged: Judged) -> Judged:
 
 
 def _subsets(
-    audited: Audited, task: Task, group_names: list[str], class_names: Names | None, target: int, seed: int
-) -> Iterator[tuple[str, str, Tensor | None]]:
-    """The members of each are a mask or indices, or None for all."""
+    audited: Audited, task: Task, sources: GroupSources, class_names: Names | None, target: int, seed: int
+) -> Iterator[tuple[Any, ...]]:
+    """The kind, name and members of each line, and for a group whether it is the calibration's own."""
     judged, ranking = audited.judged, audited.ranking[:, target].contiguous()
     yield "overall", "all", None
     if len(rows := judged.rows_of(target)) == 0:
@@ -152,8 +137,8 @@ def _subsets(
         yield "confidence" if task.classes else "prediction", f"decile {decile + 1}", member
     for label, member in () if judged.outcomes.label is None else rows_by_id(judged.outcomes.label):
         yield "class", str(label if class_names is None else class_names[label]), member
-    for source, membership in zip(group_names, audited.groups, strict=True):
-        yield from (("group", name, member) for name, member in named_groups(source, membership))
+    for source, is_own, membership in zip(sources.names, sources.is_own, audited.groups, strict=True):
+        yield from (("group", name, member, is_own) for name, member in named_groups(source, membership))
 
     yield from (("slice", name, member) for name, member in random_slices(audited.projected))
     projected = audited.projected[rows]

@@ -25,6 +25,7 @@ class GroupSources:
         named = groups if isinstance(groups, Mapping) else {"": groups}
         self.names = list(map(str, named))
         self._sources = [_as_source(source, loader) for source in named.values()]
+        self.is_own = [isinstance(source, FeatureMap) and source in own_maps for source in self._sources]
         self._parts: list[list[Tensor]] = [[] for _ in named]
 
     def read(self, first_input: Any, groups: Any, rows: int) -> None:

@@ -1,7 +1,6 @@
 """The result of an audit, as text, HTML, a dict or a figure."""
 
 import html
-import math
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from .drawing import draw_coverage
 from .lines import CoverageRow, kinds_of, rows_of_kind
+from .verdict import decide, verdict_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,8 +19,6 @@ WORST_PRINTED = 3
 HEADER = ("", "n", "coverage", "error bar", "mean size", "")
 PLURALS = {"class": "classes", "slice": "random fifths", "confidence": "tenths", "prediction": "tenths"}
 SEARCHES = "The last rows look for weak spots that nobody named. Searches are measured on other samples than they saw."
-# About 1% of data like the calibration's is unfamiliar. Significantly more than this share is far too much.
-UNFAMILIAR_LIMIT = 0.05
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +44,17 @@ class CoverageReport:
     floor: float | None = None
     remedies: dict[str, str] = field(default_factory=dict, compare=False)
     """For each kind of row, what mends a shortfall."""
+    is_promised: tuple[bool, ...] = ()
+    """For each row, whether the guarantee claims its coverage."""
+    calibrated_on: int = 0
+    drift: tuple[float, float] | None = None
+    """If coverage falls along the order of the data, what it is before and after."""
+    is_calibration_data: bool = False
+
+    @property
+    def is_kept(self) -> bool | None:
+        """Whether the promise is kept, or None if this data cannot tell."""
+        return decide(self)
 
     @property
     def undercovered(self) -> tuple[CoverageRow, ...]:
@@ -54,7 +63,7 @@ class CoverageReport:
     @property
     def verdict(self) -> str:
         """A few lines: is the promise kept, where is it weakest, and what mends that."""
-        return "\n".join(map(_printable, self._verdict_lines()))
+        return "\n".join(map(_printable, verdict_lines(self)))
 
     def of_kind(self, kind: str) -> tuple[CoverageRow, ...]:
         return rows_of_kind(self.rows, kind)
@@ -83,41 +92,9 @@ class CoverageReport:
 
         body = "".join(f"<tr>{wrap('td', *line)}</tr>" for line in self._table())
         table = f"<table><tr>{wrap('th', *HEADER)}</tr>{body}</table>"
-        content = wrap("p", *self._verdict_lines()) + table + wrap("p", *self._footnotes())
+        content = wrap("p", *verdict_lines(self)) + table + wrap("p", *self._footnotes())
         # The class keeps MathJax from reading dollar signs in names as formulas.
         return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
-
-    def _verdict_lines(self) -> list[str]:
-        flagged = self.undercovered
-        flagged_overall = [row for row in flagged if row.kind == "overall"]
-        if flagged_overall:
-            opening = "The promise is not kept."
-        else:
-            opening = "The promise is kept overall, but not everywhere." if flagged else "The promise is kept."
-        floor = "" if self.floor is None else f" (floor {self.floor:g})"
-        figures = f"Coverage {self.coverage:.3f} on {self.n} {self.unit}, for a target of {1 - self.alpha:g}{floor}."
-        size = "width" if "prediction" in kinds_of(self.rows) else "size"
-        lines = [f"{opening} {figures} Mean {size} {self.mean_size:.3g}."]
-
-        # The lowest upper end, and not the lowest coverage, which a tiny row has by chance.
-        weakest = min(flagged or self.rows, key=lambda row: row.upper)
-        judgement = "That is too low." if flagged else "That is too few to tell a shortfall from chance."
-        if weakest.coverage >= (self.floor or 1 - self.alpha):
-            judgement = "That is enough."
-        lines.append(
-            f"Weakest: {weakest.description}, at {weakest.coverage:.3f} on {weakest.n} {self.unit}. {judgement}"
-        )
-        # A shortfall of the whole shows in every part, and only its own remedy helps.
-        kinds = [row.kind for row in flagged_overall or sorted(flagged, key=lambda row: row.upper)]
-        lines += dict.fromkeys(self.remedies.get(kind, self.remedies[""]) for kind in kinds if self.remedies)
-
-        margin = 3 * math.sqrt(UNFAMILIAR_LIMIT * (1 - UNFAMILIAR_LIMIT) / self.n)
-        if (self.unfamiliar_share or 0) > UNFAMILIAR_LIMIT + margin:
-            lines.append(
-                f"{self.unfamiliar_share:.0%} of these inputs are unfamiliar, where about 1% is normal. This data, or "
-                "its preparation, differs from the calibration's, so the guarantee does not apply to it."
-            )
-        return lines
 
     def _footnotes(self) -> list[str]:
         shares = f"Of the sets, {self.empty_share:.1%} are empty, and {self.full_share:.1%} full or infinite."
@@ -126,7 +103,7 @@ class CoverageReport:
         flags = (
             f"The chance that any of the {len(self.rows)} rows is flagged by mistake is at most {self.false_alarm:g}."
         )
-        return [shares, SEARCHES, flags, self.guarantee]
+        return [shares, SEARCHES, flags, *self.guarantee.splitlines()]
 
     def _table(self) -> list[tuple[str, ...]]:
         lines: list[tuple[str, ...]] = []

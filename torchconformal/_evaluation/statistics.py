@@ -1,17 +1,22 @@
 """Intervals and tests for a coverage, that count independent draws and not rows."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.optimize import brentq
-from scipy.special import bdtr, betaincinv, logsumexp
+from scipy.special import bdtr, betainc, betaincinv, logsumexp
 from torch import Tensor
 
 from .._fitting.table import Origin
 
 # The shares of the largest safe stake that are bet. Small ones suit many draws, and large ones few or alike draws.
 STAKES = 0.9 * 0.5 ** np.arange(10)[:, None]
+GRID_STEPS = 24
+# The spread of clusters is itself an estimate, so it is taken to be this many times as large.
+SPREAD_MARGIN = 2.0
 
 
 class Estimate(NamedTuple):
@@ -22,20 +27,53 @@ class Estimate(NamedTuple):
     p_value: float  # of a true coverage of at least the target
 
 
-def estimate(covered: Tensor, origin: Origin, target: float, false_alarm: float) -> Estimate:
-    """Exact for any sample size: binomial for plain rows, and by betting for clusters and weights."""
+def estimate(
+    covered: Tensor, origin: Origin, target: float, false_alarm: float, calibrated_on: float = math.inf
+) -> Estimate:
+    """Exact for any sample size: binomial for plain rows, and by betting for clusters and weights.
+
+    The p-value allows for a threshold that is off by chance, having been `calibrated_on` so many samples.
+    """
     if origin.is_plain:
         n, hits = len(covered), int(covered.count_nonzero())
         lower = betaincinv(hits, n - hits + 1, false_alarm / 2) if hits else 0.0
         upper = betaincinv(hits + 1, n - hits, 1 - false_alarm / 2) if hits < n else 1.0
-        return Estimate(n, hits / n, float(lower), float(upper), float(bdtr(hits, n, target)))
+        p_value = _allowing_for_chance(lambda mean: bdtr(hits, n, mean), hits / n, target, calibrated_on)
+        return Estimate(n, hits / n, float(lower), float(upper), p_value)
 
-    weight, (number, n) = origin.weights(), origin.draws()
-    total = number.bincount(weight)
-    share, relative = (number.bincount(weight * covered) / total).numpy(), (total / total.max()).numpy()
+    share, relative = _by_draw(covered, origin)
+    coverage = float(share @ relative / relative.sum())
     lower, upper = (_upper_end(values, relative, false_alarm / 2) for values in (1 - share, share))
-    p_value = min(1.0, np.exp(-max(0.0, _log_wealth(share, relative, target))))
-    return Estimate(n, float(share @ relative / relative.sum()), 1 - lower, upper, float(p_value))
+    # Clusters that are each partly covered vary less than hits and misses do, and so does a threshold set on them.
+    spread = min(1.0, SPREAD_MARGIN * max(share.var(), 1e-6) / max(coverage * (1 - coverage), 1e-6))
+
+    def p_value_at(mean: float) -> float:
+        return math.exp(-max(0.0, _log_wealth(share, relative, mean)))
+
+    p_value = _allowing_for_chance(p_value_at, coverage, target, calibrated_on / spread)
+    return Estimate(len(share), coverage, 1 - lower, upper, p_value)
+
+
+def fall(covered: Tensor, origin: Origin) -> tuple[float, float, float]:
+    """The coverage before and after its likeliest fall along the order of the data, and the chance of such a fall.
+
+    In a random order, the running sum of deviations from the mean is about a Brownian bridge.
+    """
+    share, weight = _by_draw(covered, origin)
+    number, draws = origin.draws()
+    order = (
+        torch.zeros(draws)
+        .scatter_reduce(0, number, origin.position.float(), "mean", include_self=False)
+        .argsort()
+        .numpy()
+    )
+    share, weight = share[order], weight[order]
+    deviation = weight * (share - np.average(share, weights=weight))
+    cut = int(deviation.cumsum().argmax()) + 1
+    if cut == draws or not deviation.any():
+        return 1.0, 1.0, 1.0
+    before, after = (float(np.average(share[part], weights=weight[part])) for part in (slice(cut), slice(cut, None)))
+    return before, after, math.exp(-2 * deviation[:cut].sum() ** 2 / (deviation @ deviation))
 
 
 def holm(p_values: Sequence[float], false_alarm: float) -> list[bool]:
@@ -47,6 +85,25 @@ def holm(p_values: Sequence[float], false_alarm: float) -> list[bool]:
     )
     flags: list[bool] = is_flagged.tolist()
     return flags
+
+
+def _by_draw(covered: Tensor, origin: Origin) -> tuple[np.ndarray, np.ndarray]:
+    """Each draw's covered share, and its weight over the heaviest's."""
+    weight, number = origin.weights(), origin.draws()[0]
+    total = number.bincount(weight)
+    return (number.bincount(weight * covered) / total).numpy(), (total / total.max()).numpy()
+
+
+def _allowing_for_chance(
+    p_value_at: Callable[[float], float], seen: float, target: float, calibrated_on: float
+) -> float:
+    """The mean p-value over the true coverages that a correct calibration could have, which follow a Beta law."""
+    if seen >= target or calibrated_on == math.inf:
+        return float(p_value_at(target))
+    # Each step of the grid counts at its lower end, which can only raise the result.
+    edges = np.linspace(seen, target, GRID_STEPS)
+    below = betainc(target * (calibrated_on + 1), (1 - target) * (calibrated_on + 1), edges)
+    return float(below[0] + np.diff(below, append=1) @ [p_value_at(edge) for edge in edges])
 
 
 def _log_wealth(share: np.ndarray, weight: np.ndarray, mean: float) -> float:

@@ -25,7 +25,9 @@ USUAL_CLASSES = 0.9
 
 def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Head:
     """`whitening` is that of the table without the learner's columns."""
-    difficulty, own = _with_difficulty(table, plan, options) if table.learns else (None, table)
+    difficulty, own = (
+        _with_difficulty(table, plan, options) if table.learns else (None, table.without_learners_columns())
+    )
     if plan.method == "holdout":
         line, unseen, residual = _hold_out(own, options)
     else:
@@ -80,7 +82,10 @@ def _hold_out(table: Table, options: ThresholdOptions) -> tuple[Line, Table, Ten
         line = fit_plain(fitting, options.head_alpha, options, whitening)
     if not needs_constants(table, options):
         # Taking the residuals from below the slack keeps it in the final threshold.
-        line = line.shifted(float(order_statistics(line.residual(held) + line.slack, held, options, is_half=True)))
+        shift = float(order_statistics(line.residual(held) + line.slack, held, options, is_half=True))
+        if table.origin.copies():  # the held-out half has copies in the other, so the fit has seen it after all
+            shift = max(shift, fit_and_shift(fitting, options.head_alpha, options, whitening, exact_for=None)[0].shift)
+        line = line.shifted(shift)
     return line, held, line.residual(held).nan_to_num(-math.inf, math.inf, -math.inf)
 
 

@@ -27,7 +27,13 @@ class RuleFit(NamedTuple):
     rank: int
     shift: float
     fitted: Tensor  # n: each row's threshold before the floors
-    in_sample_coverage: float
+    table: Table  # without its features
+    is_covered: Tensor  # n
+    has_learned: bool  # how hard each input is
+
+    @property
+    def in_sample_coverage(self) -> float:
+        return self.table.origin.mean(self.is_covered)
 
 
 def fit_rule(table: Table, options: ThresholdOptions) -> RuleFit:
@@ -53,7 +59,13 @@ def fit_rule(table: Table, options: ThresholdOptions) -> RuleFit:
         if floors:
             rule = FlooredRule(rule, rule.width - (COLUMNS if head.difficulty else 0), head.difficulty, floors)
             threshold = table.for_each_row(rule.raised(head.table.features.double(), head.fitted))
-    return RuleFit(rule, plan, head.rank, head.shift, head.fitted, table.coverage(threshold))
+    bare = table._replace(features=table.features[:, :0].clone())  # there may be many heads, each with its features
+    is_covered = table.is_covered(threshold)
+    return RuleFit(rule, plan, head.rank, head.shift, head.fitted, bare, is_covered, head.difficulty is not None)
+
+
+def plan_for(table: Table, options: ThresholdOptions) -> Plan:
+    return choose_plan(options, _measure(table, options)[0])
 
 
 def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening | None]:

@@ -18,7 +18,7 @@ from .threshold_options import ThresholdOptions
 # An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
 # difference would go wild in another precision.
 BFLOAT16_NOISE = 2**-8
-# Rows with clusters or weights are left out a fold at a time, not a row at a time.
+# Rows with clusters, weights or copies are left out a fold at a time, not a row at a time.
 FOLDS = 5
 
 
@@ -59,7 +59,7 @@ def fit_and_shift(
     Leaving out single rows is dear. So a residual is exact only where `exact_for` is true, and elsewhere has only
     the right sign. Without `exact_for`, the residuals are just those of the fit.
     """
-    if not table.origin.is_plain:
+    if not table.origin.is_plain or table.origin.copies():
         residual = _out_of_fold_residual(table, alpha, options)
         shift = max(0.0, order_statistic(residual, table.origin, alpha))
         return fit_plain(table, alpha, options, whitening).shifted(shift), residual - shift

@@ -89,7 +89,7 @@ def _weighted_order_statistic(scores: Tensor, origin: Origin, alpha: float, delt
     weight, draws = origin.weights(), origin.draws()[1]
     total = float(weight.sum())
     if delta is None:
-        needed = (1 - alpha) * (total + (1.0 if origin.heaviest is None else float(origin.heaviest[0])))
+        needed = (1 - alpha) * (total + (1.0 if origin.heaviest is None else float(origin.heaviest.max())))
     else:
         needed = total * (1 - _tolerable_risk(draws, alpha, delta))
     ordered, order = scores.sort()

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._checks import warn
 from .._randomness import Stream, generator
 from .._rules.pooled import PooledRule
-from .fit import RuleFit, fit_rule
+from .fit import RuleFit, fit_rule, plan_for
 from .order_statistics import rows_needed
 from .static import order_statistics
 from .table import Table
@@ -18,12 +18,16 @@ LOW_QUANTILE = 0.01
 
 def fit_jointly(table: Table, scores: Tensor, options: ThresholdOptions) -> RuleFit:
     """Cover all columns of `scores` (n x H, NaN where missing) at once, through the largest of each row."""
-    low, unit = _scales(scores, table, options.alpha)
-    table = table._replace(scores=((scores - low) / unit).nan_to_num(-torch.inf, torch.inf).amax(1))
+    low, unit = _scales(scores, table.is_held_out, options.alpha)
+    table = table._replace(scores=_largest(scores, low, unit))
+    # The scales suit the rows that they came from too well, so those must not set the threshold as they are.
+    plan = plan_for(table, options)
+    if plan.correction in ("order-statistic", *FULL):  # which come with a proof
+        table = table.subset(table.is_held_out) if table.is_held_out.any() else table
+    elif plan.method != "holdout":
+        by_other_half = _largest(scores, *_scales(scores, ~table.is_held_out, options.alpha))
+        table = table._replace(scores=table.scores.where(table.is_held_out, by_other_half))
     fit = fit_rule(table, options)
-    if fit.plan.correction in ("order-statistic", *FULL) and not fit.rule.is_infinite:
-        # These come with a proof, which needs rows that had no say in the scales.
-        fit = fit_rule(table.subset(table.is_held_out), options)
     is_rare = (~scores.isnan()).sum(0) < rows_needed(options.alpha)
     if is_rare.any() and not fit.rule.is_infinite:
         warn(f"Too few calibration samples have {int(is_rare.sum())} of the targets. Their intervals are infinite.")
@@ -32,7 +36,7 @@ def fit_jointly(table: Table, scores: Tensor, options: ThresholdOptions) -> Rule
 
 def fit_shared(table: Table, scores: Tensor, options: ThresholdOptions) -> RuleFit:
     """Cover each column. The head is fitted to one of each row, at random, and then each gets its own offset."""
-    low, unit = _scales(scores, table, options.alpha)
+    low, unit = _scales(scores, table.is_held_out, options.alpha)
     scaled, is_present = (scores - low) / unit, ~scores.isnan()
     draw = torch.from_numpy(generator(options.seed, Stream.TARGETS).random((len(scores), 1)))
     count = is_present.cumsum(1, dtype=torch.int32)
@@ -51,9 +55,13 @@ def fit_shared(table: Table, scores: Tensor, options: ThresholdOptions) -> RuleF
     return fit._replace(rule=PooledRule(fit.rule, low, unit, offset))
 
 
-def _scales(scores: Tensor, table: Table, alpha: float) -> tuple[Tensor, Tensor]:
+def _largest(scores: Tensor, low: Tensor, unit: Tensor) -> Tensor:
+    return ((scores - low) / unit).nan_to_num(-torch.inf, torch.inf).amax(1)
+
+
+def _scales(scores: Tensor, is_held_out: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
     """From the rows that are not held out."""
-    rows = scores if table.is_held_out.all() else scores[~table.is_held_out]
+    rows = scores if is_held_out.all() else scores[~is_held_out]
     ordered, last = rows.sort(0).values, (~rows.isnan()).sum(0, keepdim=True).sub_(1).clamp_(min=0)  # NaN sorts last
     low, static, top = (ordered.gather(0, (level * last).long())[0] for level in (LOW_QUANTILE, 1 - alpha, 1))
     unit = torch.where(static > low, static - low, top - low)

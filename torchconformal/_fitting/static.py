@@ -28,7 +28,13 @@ def fit_cells(table: Table, options: ThresholdOptions) -> Head:
     """On disjoint groups the quantile regression falls apart into one order statistic a group."""
     cell, cells = cell_of(table.features.double())[0], table.features.shape[1] + 1
     thresholds, is_rare, needed = order_statistic_by_cell(
-        table.scores.double(), table.origin, cell, cells, options.alpha, options.delta, table.roles is not None
+        table.scores.double(),
+        table.origin,
+        cell,
+        cells,
+        options.alpha,
+        options.delta,
+        table.roles is not None,
     )
     is_present = cell.bincount(minlength=cells) > 0
     warn_of_rare("groups (by column)", (is_rare & is_present).nonzero()[:, 0], needed)

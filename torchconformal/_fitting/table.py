@@ -6,10 +6,15 @@ import torch
 from torch import Tensor
 
 from .._columns import select
-from .._randomness import Stream, generator, is_cluster_held_out, is_held_out
+from .._randomness import Stream, generator, is_held_out
 from .._rules.base import Rule
 from .._rules.difficulty import Difficulty
 from .._solvers.pinball import robust_scale
+
+# Fewer copies than this share of the samples cost too little coverage to act on.
+MIN_COPIES = 0.1
+# Equal samples that make up more than this share are a common value, which new data will have as often.
+COMMON_VALUE = 0.01
 
 
 class Origin(NamedTuple):
@@ -21,7 +26,8 @@ class Origin(NamedTuple):
     importance: Tensor | None = None  # the user's weight
     place: Tensor | None = None  # its place within the sample, if that has several rows
     stands_for: Tensor | None = None  # how many of that sample's rows it represents
-    heaviest: Tensor | None = None  # all equal: the largest weight of the whole data, which any subset keeps
+    heaviest: Tensor | None = None  # the largest weight in the whole data, or in its class, which any subset keeps
+    checksum: Tensor | None = None  # of its sample's inputs and target, if the inputs are tensors
 
     @property
     def size(self) -> int:
@@ -35,8 +41,13 @@ class Origin(NamedTuple):
     def is_plain(self) -> bool:
         return not self.has_dependent_rows and self.importance is None
 
-    def with_heaviest(self) -> Self:
-        return self if self.importance is None else self._replace(heaviest=self.importance.max().expand(self.size))
+    def with_heaviest(self, within: Tensor | None = None) -> Self:
+        """`within` has each row's class, if each is compared only with its own."""
+        if self.importance is None or self.size == 0:
+            return self
+        part = torch.zeros_like(self.position) if within is None else within
+        largest = self.importance.new_zeros(int(part.max()) + 1).scatter_reduce(0, part, self.importance, "amax")
+        return self._replace(heaviest=largest[part])
 
     def draws(self) -> tuple[Tensor, int]:
         """The number of each row's draw, from 0, and how many there are. A draw is a cluster, or else a sample."""
@@ -61,14 +72,31 @@ class Origin(NamedTuple):
         total = self.draws()[0].bincount(self.weights())
         return round(float(total.sum().square() / total.square().sum()))
 
+    def mean(self, values: Tensor) -> float:
+        """As the guarantee averages. It is 1 if there are no rows."""
+        weight = self.weights()
+        return float(weight @ values.double() / weight.sum()) if self.size else 1.0
+
     def is_held_out(self, seed: int) -> Tensor:
         """Which rows "holdout" holds out."""
-        return is_held_out(self.position, seed) if self.cluster is None else is_cluster_held_out(self.cluster, seed)
+        return is_held_out(self.position if self.cluster is None else self.cluster, seed)
 
     def folds(self, count: int, seed: int) -> Tensor:
-        """Each row's fold, at random, with each draw kept whole."""
-        number, draws = self.draws()
+        """Each row's fold, at random, with each draw kept whole, and with its copies."""
+        number, draws = self.copies() or self.draws()
         return torch.from_numpy(generator(seed, Stream.FOLDS).permutation(draws))[number] % count
+
+    def copies(self) -> tuple[Tensor, int] | None:
+        """As `draws`, but equal samples share a number. None unless many look like copies, as after oversampling."""
+        if self.checksum is None or self.cluster is not None or self.size == 0:
+            return None
+        number, draws = self.draws()
+        by_draw = self.checksum.new_empty(draws).index_copy_(0, number, self.checksum)
+        _, original, counts = by_draw.unique(return_inverse=True, return_counts=True)
+        is_common = counts > max(4, COMMON_VALUE * draws)
+        if counts[is_common].sum() > MIN_COPIES * draws or counts[(counts > 1) & ~is_common].sum() < MIN_COPIES * draws:
+            return None
+        return original[number], len(counts)
 
 
 class ColumnRoles(NamedTuple):
@@ -121,16 +149,9 @@ class Table(NamedTuple):
             noise[column] = share * robust_scale(self.features[:, column].double()).spread
         return noise
 
-    def coverage(self, threshold: Tensor) -> float:
-        """The share of these rows that thresholds cover: one, or one a row."""
-        if self.size == 0:
-            return 1.0
-        covered = self.scores.double() <= threshold
-        covered = covered if self.is_kept is None else covered | self.is_kept
-        if self.origin.is_plain:
-            return int(covered.count_nonzero()) / self.size
-        weight = self.origin.weights()
-        return float(weight[covered].sum() / weight.sum())
+    def is_covered(self, threshold: Tensor) -> Tensor:
+        is_within = self.scores.double() <= threshold
+        return is_within if self.is_kept is None else is_within | self.is_kept
 
 
 class Head(NamedTuple):

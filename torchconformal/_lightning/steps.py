@@ -63,8 +63,8 @@ class StepRecorder:
             step[1].close()
         return step
 
-    def observe(self, batch: Batch, recording: Recording, index: int) -> tuple[Observation, Any]:
-        """The observation of the step just recorded, and the model's first input."""
+    def observe(self, batch: Batch, recording: Recording, index: int) -> Observation:
+        """The observation of the step just recorded."""
         served = None
         if len(self._recorded) > 1 and recording.calls and not recording.of(self.model):
             served = self._find_child(batch, recording, index)
@@ -89,7 +89,7 @@ class StepRecorder:
             batch = batch._replace(call=without_label((own or calls[0]).call, batch.target, inputs))
             observation = self._checked(batch, own or calls[0], len(calls), index)
         self.alters_inputs = self.alters_inputs or is_altered
-        return observation, self.reader.signature.first_input(batch.call)
+        return observation
 
     def _on_batch_inputs(
         self, batch: Batch, own: RecordedCall | None, calls: list[RecordedCall], index: int, served: Observation | None

@@ -36,7 +36,7 @@ class TestLoop:
         with self.reader.keeping_step(), intake.deferring_errors():
             observed = (step := recorder.stop()) and recorder.observe(*step, number)
             with cpu_by_default():
-                if observed and (observation := intake.admit(*observed)):
+                if observed and (observation := intake.admit(observed)):
                     self.parts[index].append(judge_observation(self.server, observation)[0])
 
     def abort(self) -> None:

@@ -32,11 +32,11 @@ class ValidationLoop:
         has_own_data = self.schedule.dataloader is not None
         with self._pass.reader.keeping_step(), self._holding_errors():
             if (step := self._recorder.stop()) is not None:
-                observation, first_input = self._recorder.observe(*step, number)
+                observation = self._recorder.observe(*step, number)
                 if self.trainer.sanity_checking:
                     check_setup(self._pass.reader.options, observation)
                 elif self._calibrates and not has_own_data:
-                    self._pass.add(observation, first_input)
+                    self._pass.add(observation)
         # Only a batch hook is sure to see the weights that an EMA callback swaps in.
         if self._calibrates and self._is_first_batch:
             if has_own_data:

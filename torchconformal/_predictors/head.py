@@ -14,8 +14,8 @@ from .._fitting.table import Origin, Table
 from .._fitting.threshold_options import Correction, ThresholdOptions
 from .._inputs.identifiers import as_clusters, as_weights, check_any_weight
 from .._inputs.tensors import as_features, as_tensor, as_vector
-from .._promises.calibration import Calibration, record
-from .._promises.guarantee import Setting
+from .._promises.calibration import Calibration, summarize
+from .._promises.claims import Setting
 from .._rules.base import Rule
 from .._rules.linear import LinearRule
 from .._solvers.regression import Solver
@@ -124,5 +124,4 @@ def fit_threshold(
             check_any_weight(origin.importance)
             table = table.subset(origin.importance > 0)
         fit = fit_rule(table, options)
-        setting = Setting(has_clusters=clusters is not None, has_weights=weights is not None)
-        return ThresholdHead(fit.rule, record([fit], table.origin.draws()[1], options, setting))
+        return ThresholdHead(fit.rule, summarize([fit], table.origin, options, Setting())[0])

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from .._fitting.fit import RuleFit
+from .._fitting.table import Origin
 from .._fitting.threshold_options import ThresholdOptions
 from .._precision import Precision
-from .guarantee import Setting, guarantee
+from .claims import Claim, Setting, claims_of
+from .guarantee import guarantee
 
 
 @dataclass(frozen=True)
@@ -25,27 +27,35 @@ class Calibration:
     correction: str
     """The correction used; "order-statistic" where no regression was needed."""
     guarantee: str
-    """What you get, whether that is proved or estimated, and then any caveats."""
+    """What you get and whether that is proved, then what is not promised, and any caveats; a line for each."""
     precision: Precision | None = None
     """The coarsest in which the model computed, if that is known. On CUDA, float32 counts as "tf32"."""
 
     def with_caveat(self, caveat: str) -> Self:
         sentence = caveat[0].upper() + caveat[1:].removesuffix(".") + "."
-        return self if sentence in self.guarantee else replace(self, guarantee=f"{self.guarantee} {sentence}")
+        return self if sentence in self.guarantee else replace(self, guarantee=f"{self.guarantee}\n{sentence}")
 
 
-def record(fits: Sequence[RuleFit], n: int, options: ThresholdOptions, setting: Setting) -> Calibration:
-    # Heads can differ when one target's features are constant; the weakest speaks for all.
+def summarize(
+    fits: Sequence[RuleFit], origin: Origin, options: ThresholdOptions, setting: Setting
+) -> tuple[Calibration, tuple[Claim, ...]]:
+    # Heads can differ when one target's features are constant. Each claim is then as weak as any head has it.
     finite = [fit for fit in fits if not fit.rule.is_infinite]
     weakest = max(finite or fits, key=lambda fit: (fit.plan.correction not in ("order-statistic", "holdout"), fit.rank))
+    everywhere = set.intersection(
+        *({claim.where for claim in claims_of(fit, options, setting)} for fit in finite or fits)
+    )
+    claims = tuple(claim for claim in claims_of(weakest, options, setting) if claim.where in everywhere)
     calibration = Calibration(
-        n=n,
+        n=origin.draws()[1],
         rank=max(fit.rank for fit in fits),
         level=min(fit.plan.level for fit in fits),
         shift=max(fit.shift for fit in fits),
         correction=weakest.plan.correction,
-        guarantee=guarantee(weakest, n, options, setting),
+        guarantee=guarantee(weakest, claims, options, setting),
     )
     if 0 < len(finite) < len(fits):
-        return calibration.with_caveat("Some targets have too few calibration samples, and get infinite intervals.")
-    return calibration
+        calibration = calibration.with_caveat(
+            "Some targets have too few calibration samples, and get infinite intervals."
+        )
+    return calibration, claims

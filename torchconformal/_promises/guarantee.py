@@ -1,124 +1,125 @@
 """Say what a calibration gives, to someone who is not a statistician: the promise first, and then its limits."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+
+import torch
+from scipy.special import bdtr
+from torch import Tensor
 
 from .._fitting.fit import RuleFit
+from .._fitting.order_statistics import rows_needed
 from .._fitting.threshold_options import FULL, ThresholdOptions
+from .claims import Claim, Setting, Where, bias_of
+from .surplus import percent, surplus
 
 # A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
 NOTABLE_SHORTFALL = 0.005
+# A class is named if it is missed twice as often as allowed, and by this much more, and is seldom so by chance.
+NOTABLE_CLASS_SHORTFALL = 0.05
+CLASS_FALSE_ALARM = 0.01
 PREMISE = "All this holds if new data is like the calibration data, and the model was not trained on that."
+COPIES = "Many calibration samples are exact repeats. If they are copies and not independent draws, remove them."
 
 
-class Setting(NamedTuple):
-    """What the guarantee depends on, besides the options and the fit."""
-
-    claim: str = "{share} of scores are within their threshold"
-    averaging: tuple[str, ...] = ()  # sentences on what the share is a share of, where rows are not plain samples
-    has_clusters: bool = False
-    has_several_rows: bool = False  # a sample has, as its positions or its true labels
-    has_weights: bool = False
-    has_groups: bool = False
-    by_class: bool = False
-    has_learned_features: bool = False
-    has_classes: bool = False  # sets of whole labels overshoot, and `floor` can shrink them
-    smallest_group: int | None = None  # of the groups and classes that have a column of their own
-
-
-def guarantee(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -> str:
+def guarantee(fit: RuleFit, claims: Sequence[Claim], options: ThresholdOptions, setting: Setting) -> str:
+    """One statement a line."""
     if fit.rule.is_infinite:
         return (
-            f"Proved but of no use: every set holds every label. The {n} calibration samples give no finite "
-            "threshold at this coverage."
+            f"Proved but of no use: every set holds every label.\nThe {fit.table.origin.draws()[1]} calibration "
+            "samples give no finite threshold at this coverage."
         )
-    is_exact_full = fit.plan.correction in FULL and not setting.has_learned_features
-    is_proved = fit.plan.correction in ("order-statistic", "holdout") or is_exact_full
-    promise = _proved(fit, options, setting) if is_proved else _estimated(fit, n, options, setting)
-    slip = [f"If you meant {percent(options.alpha)}, pass alpha={1 - options.alpha:g}."] if options.alpha > 0.5 else []
-    return " ".join([*promise, *slip, *_averaging(setting), *_excess(fit, n, options, setting), PREMISE])
+    by_place = {claim.where: claim for claim in claims}
+    lines = [*_promise(fit, by_place, options, setting), *_averaging(fit, setting), *surplus(fit, options, setting)]
+    if options.alpha > 0.5:
+        lines.append(f"If you meant {percent(options.alpha)}, pass alpha={1 - options.alpha:g}.")
+    limits = [f"- {limit}" for limit in _not_promised(fit, by_place, options, setting)]
+    return "\n".join([*lines, "Not promised:", *limits, PREMISE, *([COPIES] if fit.table.origin.copies() else [])])
 
 
-def _proved(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
-    scopes = []
-    if setting.by_class:
-        scopes.append("for every true class")
-    if fit.plan.method == "cells":
-        scopes.append("in every group")
-    elif fit.plan.correction in FULL and fit.rule.width:
-        scopes.append("in every group that the features span")
-    scope = f", {' and '.join(scopes)}" if scopes else ""
-    yield f"Proved: {setting.claim.format(share='at least ' + percent(1 - options.alpha))}{scope}."
+def _promise(fit: RuleFit, claims: dict[Where, Claim], options: ThresholdOptions, setting: Setting) -> Iterator[str]:
+    """The claims that are as strong as the first share its sentence. Each of the others gets its own."""
+    is_proved = any(claim.is_proved for claim in claims.values())
+    at_floor = [where for where in ("hard inputs", "groups") if where in claims and options.floor is not None]
+    main = [where for where, claim in claims.items() if claim.is_proved == is_proved and where not in at_floor]
+    spanned = " that the features span" if fit.plan.method in FULL else ""
+    places = {
+        "hard inputs": "on hard inputs too",
+        "groups": f"in every group{spanned}" if is_proved else "in your groups",
+        "classes": f"for {'every' if is_proved else 'each'} true class",
+    }
+    scope = "".join(f", {places[where]}" for where in main if where in places)
+    share = f"{'at least' if is_proved else 'about'} {percent(1 - options.alpha)}"
+    opening = "Proved" if is_proved else "Estimated, not proved"
+    yield f"{opening}: {setting.statement.format(share=share)}{', overall' if at_floor else ''}{scope}."
 
-    if scopes and (setting.has_clusters or setting.has_several_rows):
-        yield "That is promised for each of them, and not for all rows together."
-    if options.delta is None:
+    if is_proved and options.delta is None:
         yield "That is an average over calibration samples, so yours may fall a little to either side."
-    else:
-        at_once = ", for all of them at once" if scopes else ""
+    elif is_proved and options.delta is not None:
+        at_once = ", for all of them at once" if scope else ""
         yield f"That is true of your calibration sample with probability {percent(1 - options.delta)}{at_once}."
-
-    if fit.plan.correction == "full-randomized":
+    if is_proved and fit.plan.method == "full-randomized":
         yield "It is no more than that, unless scores tie or sets are enlarged."
-    elif fit.plan.method == "cells":
-        yield "Hard inputs within a group may get less."
-    elif fit.plan.correction == "holdout":
-        yield f"Hard inputs and groups get about {percent(options.floor or 1 - options.alpha)}, by estimate only."
-    elif fit.plan.correction == "order-statistic":
-        yield "Hard inputs and groups may get much less."
-
-
-def _estimated(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
-    claim = setting.claim.format(share="about " + percent(1 - options.alpha))
-    classes = (", in your groups" if setting.has_groups else "") + (
-        ", and for each true class" if setting.by_class else ""
-    )
-    if options.floor is None:
-        yield f"Estimated, not proved: {claim}, on hard inputs too{classes}."
-    else:
-        yield f"Estimated, not proved: {claim}, overall{classes}."
-        yield f"Hard inputs get about {percent(options.floor)} or more."
-
-    if setting.has_classes and not setting.by_class:
-        yield "A single class may get less."
-
-    if fit.plan.correction in FULL:
+    elif not is_proved and fit.plan.method in FULL:
         yield "The proof needs fixed features, and these were fitted on the calibration inputs."
-    elif fit.plan.correction == "none" and (shortfall := 100 * fit.rank / n * (0.5 - fit.plan.level)) > 0:
-        yield f"An uncorrected bias takes off roughly {shortfall:.2g} points."
-    elif fit.plan.correction in ("naive", "scaling"):
+    elif bias := bias_of(fit):
+        yield f"An uncorrected bias takes off roughly {100 * bias:.2g} points."
+    elif fit.plan.method in ("naive", "scaling"):
         yield "The fit's bias is corrected only by a rule of thumb."
 
-    size = setting.smallest_group
-    if fit.plan.correction not in (*FULL, "loo") and size is not None and 1 / (size + 1) > NOTABLE_SHORTFALL:
-        yield f"A group or class of only {size} samples may fall {100 / (size + 1):.2g} points short or more."
+    for where, claim in claims.items():
+        if where not in main:
+            subject = "Your groups" if where == "groups" else where.capitalize()
+            yield f"{subject} get about {percent(claim.coverage)}{' or more' if at_floor else ''}, by estimate only."
+    if "hard inputs" in claims and setting.label is None:
+        yield "Hard inputs are those that get wide intervals."
 
 
-def _averaging(setting: Setting) -> Iterator[str]:
+def _averaging(fit: RuleFit, setting: Setting) -> Iterator[str]:
     yield from setting.averaging
-    if setting.has_clusters:
+    if fit.table.origin.cluster is not None:
         yield "Samples are averaged within a new cluster, and then over clusters: a single cluster may get less."
-    if setting.has_weights:
-        yield "Samples count by their weights, and no new sample may weigh more than the heaviest one in calibration."
+    if fit.table.origin.importance is not None:
+        peers = "" if fit.table.label is None else "of its class "
+        yield f"Samples count by their weights, and no new one may weigh more than the heaviest {peers}in calibration."
 
 
-def _excess(fit: RuleFit, n: int, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
-    """Explain a coverage that is visibly above the target, which would otherwise look like a fault."""
-    alpha = fit.plan.level if options.floor is None else options.alpha
-    # In its own sample a fit covers up to `rank` rows more than it will later, and the shift as many again. With
-    # `min_size`, most of those rows are covered either way.
-    optimism = (1 if setting.has_classes else 2) * fit.rank / n
-    if fit.in_sample_coverage - optimism < 1 - alpha + alpha / 6:
-        return
-    nearer = f"Overall, expect nearer {fit.in_sample_coverage - optimism / 2:.0%}"
-    if not setting.has_classes:
-        yield f"{nearer}: many scores are tied, and a threshold takes in all of them or none."
-        return
-    yield f"{nearer}: a set holds whole labels, so easy inputs get more than you asked for."
-    if options.floor is None and not options.is_published and fit.plan.correction != "order-statistic":
-        lower = round(max(1 - 1.5 * options.alpha, (1 - options.alpha) / 2), 4)
-        yield f"floor={lower:g} may give smaller sets, by letting hard inputs go down to {percent(lower)}."
+def _not_promised(
+    fit: RuleFit, claims: dict[Where, Claim], options: ThresholdOptions, setting: Setting
+) -> Iterator[str]:
+    if "overall" not in claims:
+        yield "The promise is for each of them, and not for all rows together."
+    if "hard inputs" not in claims:
+        yield f"Hard inputs{' within a group' if 'groups' in claims else ''} may get less, and often much less."
+    elif setting.label is None:
+        yield "Inputs that are noisier than their features show may get less."
+    if setting.label is not None and "classes" not in claims:
+        yield _neglected_class(fit, setting.label, options.alpha) or "A single class may get less."
+    yield "Groups that you did not name may get less."
+
+    if setting.smallest_group is not None and fit.plan.method in ("none", "naive", "scaling", "holdout"):
+        # The held-out half of a group corrects it fully, if it is enough for an order statistic.
+        size = setting.smallest_group // 2 if fit.plan.method == "holdout" else setting.smallest_group
+        is_corrected = fit.plan.method == "holdout" and (
+            size >= 2 * rows_needed(options.alpha) or not setting.has_groups
+        )
+        if not is_corrected and 1 / (size + 1) > NOTABLE_SHORTFALL:
+            shortfall = f"{100 / (size + 1):.2g} points short or more"
+            yield f"A group or class of only {setting.smallest_group} samples may fall {shortfall}."
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.10g}%"
+def _neglected_class(fit: RuleFit, label: Tensor, alpha: float) -> str | None:
+    """The class that these very rows show to be covered far less than the rest."""
+    weight, (number, draws) = fit.table.origin.weights(), fit.table.origin.draws()
+    coverage = label.bincount(weight * fit.is_covered) / label.bincount(weight)
+    samples = ((label * draws + number).unique() // draws).bincount()
+    chance = torch.from_numpy(bdtr((coverage.nan_to_num(1) * samples).round().numpy(), samples.numpy(), 1 - alpha))
+    is_far_short = 1 - coverage > max(2 * alpha, alpha + NOTABLE_CLASS_SHORTFALL)
+    is_neglected = is_far_short & (chance * (samples > 0).sum() < CLASS_FALSE_ALARM)
+    if not is_neglected.any():
+        return None
+    worst, others = int(coverage.where(is_neglected, 1).argmin()), int(is_neglected.sum()) - 1
+    also = f", and {others} more got far too little" if others else ""
+    return (
+        f"A single class may get less: class {worst} got {float(coverage[worst]):.0%} in calibration{also}. "
+        "Pass by_class=True to cover each."
+    )

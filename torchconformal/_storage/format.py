@@ -45,6 +45,7 @@ class StoredLevel(TypedDict):
     alpha: float
     rules: list[State]
     calibration: State
+    claims: list[State]
     allowance: Tensor | None
 
 
@@ -58,6 +59,7 @@ class StoredCalibration(TypedDict):
     output: State
     features: list[State]
     levels: list[StoredLevel]
+    sketch: State | None
     weights: list[str]
 
 

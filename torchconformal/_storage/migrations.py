@@ -37,9 +37,25 @@ def _extractor(name: str, learned: State) -> State:
 
 
 def from_version_2(state: Mapping[str, Any]) -> State:
-    """Version 2 had no allowance for rounding, and kept its floors in two kinds of rule."""
-    levels = [{**level, "rules": list(map(_floored, level["rules"])), "allowance": None} for level in state["levels"]]
-    return {**state, "levels": levels}
+    """Version 2 had no claims, allowance for rounding or sketch of its data, and kept its floors in two rules."""
+    levels = [
+        {**level, "rules": list(map(_floored, level["rules"])), "claims": _claims(level), "allowance": None}
+        for level in state["levels"]
+    ]
+    return {**state, "levels": levels, "sketch": None}
+
+
+def _claims(level: State) -> list[State]:
+    """Those that its guarantee made rightly. What it said of hard inputs and of unnamed groups may have been false."""
+    summary = level["calibration"]
+    words, samples = summary["guarantee"], summary["n"] // (2 if summary["correction"] == "holdout" else 1)
+    is_made = {
+        "overall": "not for all rows together" not in words,
+        "groups": "in every group" in words,
+        "classes": "true class" in words,
+    }
+    claim = {"coverage": 1 - level["alpha"], "is_proved": words.startswith("Proved"), "samples": samples}
+    return [{"where": where, **claim} for where in is_made if is_made[where]]
 
 
 def _floored(rule: State) -> State:

@@ -68,7 +68,7 @@ class Task(ABC):
     has_several_scores_a_row: ClassVar[bool] = False
 
     builder: SetBuilder
-    claim: str  # what the guarantee says, with `{share}` for such as "at least 90%"
+    statement: str  # what the guarantee says, with `{share}` for such as "at least 90%"
     averaging: tuple[str, ...] = ()  # sentences on what that is a share of
     suits_learning = False  # whether "auto" learns the difficulty of inputs
     is_randomized = False

@@ -31,7 +31,7 @@ ABOVE_CHANCE = 3.0
 class Classification(LabelSetTask):
     name = "classification"
     score_type, default_score = ClassificationScore, NLL()
-    claim = "{share} of sets hold the true label"
+    statement = "{share} of sets hold the true label"
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form, max(2, form.shape[0]), options.min_size or 0)

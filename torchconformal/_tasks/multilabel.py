@@ -33,7 +33,7 @@ class Multilabel(LabelSetTask):
         min_size = 0 if self.is_mask else options.min_size or 0  # most pixels have no label
         super().__init__(options, alpha, form, form.shape[0], min_size)
         what = "true pixels" if self.is_mask else "true labels"
-        self.claim = f"sets hold {{share}} of a sample's {what}"
+        self.statement = f"sets hold {{share}} of a sample's {what}"
         if options.by_class:
             self.averaging = ("For each label, that is an average over the samples that have it.",)
         else:

@@ -39,10 +39,10 @@ class Regression(Task):
         self.suits_learning = self.feature_sets <= MAX_LEARNED_TARGETS and not form.has_positions
         self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
         if options.joint:
-            self.claim = "{share} of samples have all their targets within the intervals"
+            self.statement = "{share} of samples have all their targets within the intervals"
         else:
-            self.claim = "{share} of intervals hold the true value"
-            self.claim += ", for each target separately" if self.targets > 1 else ""
+            self.statement = "{share} of intervals hold the true value"
+            self.statement += ", for each target separately" if self.targets > 1 else ""
 
     @classmethod
     def is_implied_by(cls, options: SetOptions) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ._base import Census, Extractor, FeatureMap, Pilot, Source
+from ._base import Census, Extractor, FeatureMap, Pilot
 from ._confidence import Confidence, ConfidenceColumns, QuickConfidenceColumns
 from ._learned import HiddenProjection
 from ._penultimate import BFLOAT16_NOISE, PCA, Projection, principal_directions
@@ -25,27 +25,29 @@ def auto_features() -> tuple[FeatureMap, ...]:
     return AutoPCA(MAX_COMPONENTS), AutoConfidence()
 
 
-@dataclass(frozen=True)
-class AutoPCA(PCA):
-    """Principal components: for the learner of difficulty where there is one, and otherwise for the head."""
-
+class _Auto(FeatureMap):
     is_optional = True
+
+    def suits(self, reduced: Tensor, census: Census, alpha: float) -> bool:
+        size = census.size_for(reduced)
+        return census.size >= MIN_CLUSTERS and size >= ROWS_PER_COMPONENT and size * min(alpha, 1 - alpha) >= MIN_MISSES
+
+
+@dataclass(frozen=True)
+class AutoPCA(_Auto, PCA):
+    """Principal components: for the learner of difficulty where there is one, and otherwise for the head."""
 
     def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         directions = principal_directions(pilot.penultimate, self.dim, BFLOAT16_NOISE, seed)
-        if pilot.suits_learning:
-            return _UnlessTiny(HiddenProjection(directions, is_fitted=True))
-        return _UnlessTiny(_BudgetedProjection(directions, is_fitted=True))
+        return (HiddenProjection if pilot.suits_learning else _BudgetedProjection)(directions, is_fitted=True)
 
 
 @dataclass(frozen=True)
-class AutoConfidence(Confidence):
-    is_optional = True
-
+class AutoConfidence(_Auto, Confidence):
     def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         if pilot.has_quick_confidence:
-            return _UnlessTiny(QuickConfidenceColumns())
-        return _UnlessTiny(_WithoutHinges() if pilot.suits_learning else ConfidenceColumns())
+            return QuickConfidenceColumns()
+        return _WithoutHinges() if pilot.suits_learning else ConfidenceColumns()
 
 
 @dataclass(eq=False)
@@ -58,24 +60,6 @@ class NoColumns(Extractor):
 
     def expand(self, reduced: Tensor) -> Tensor:
         return reduced[..., :0]
-
-
-@dataclass(eq=False)
-class _UnlessTiny(Extractor):
-    extractor: Extractor
-
-    @property
-    def reads(self) -> Source:  # type: ignore[override]
-        return self.extractor.reads
-
-    def reduce(self, values: Tensor) -> Tensor:
-        return self.extractor.reduce(values)
-
-    def finish(self, reduced: Tensor, census: Census) -> Extractor:
-        size = census.size_for(reduced)
-        misses = size * max(min(alpha, 1 - alpha) for alpha in census.alphas)
-        is_tiny = census.size < MIN_CLUSTERS or size < ROWS_PER_COMPONENT or misses < MIN_MISSES
-        return NoColumns() if is_tiny else self.extractor.finish(reduced, census)
 
 
 class _BudgetedProjection(Projection):

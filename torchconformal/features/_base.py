@@ -50,6 +50,7 @@ class Extractor(Storable):
 
     reads: ClassVar[Source]
     is_group: ClassVar[bool] = False  # its columns are the indicators of groups
+    shows_hardness: ClassVar[bool] = False  # coverage along its columns is coverage on hard inputs
     feeds_learner: ClassVar[bool] = False  # its columns go to a learner of difficulty, and not to the head
 
     def reduce(self, values: Tensor) -> Tensor:
@@ -102,6 +103,10 @@ class FeatureMap(ABC):
     def read(self, first_input: Any, groups: Any) -> Tensor | None:
         """Take what is needed from the batch, which is not kept."""
         return None
+
+    def suits(self, reduced: Tensor, census: Census, alpha: float) -> bool:
+        """Whether there are enough rows for a head at this alpha to use these features."""
+        return True
 
     @abstractmethod
     def prepare(self, pilot: Pilot, seed: int) -> Extractor:

@@ -33,7 +33,7 @@ class ConfidenceColumns(Extractor):
     """What the task measures, and a hinge `max(prediction - knot, 0)` for each knot."""
 
     kind = "confidence"
-    reads = "confidence"
+    reads, shows_hardness = "confidence", True
     knots: Tensor | None = None  # T x count
 
     def finish(self, reduced: Tensor, census: Census) -> Extractor:
@@ -59,7 +59,7 @@ class QuickConfidenceColumns(Extractor):
     """The task's quick measures. The first, the log-odds, becomes a few ramps that are flat beyond the sample."""
 
     kind = "quick-confidence"
-    reads = "quick confidence"
+    reads, shows_hardness = "quick confidence", True
     # All columns come from one product and one clamp. These are None until all rows are in.
     slope: Tensor | None = None  # c x p
     offset: Tensor | None = None  # p

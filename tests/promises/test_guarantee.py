@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import pytest
 import torch
@@ -46,8 +47,8 @@ def test_every_combination_claims_what_holds_and_no_more(kind, correction, delta
     assert ("fitted on the calibration inputs" in sentence) == (is_full and kind == "learned")
     assert ("uncorrected bias" in sentence) == (correction == "none" and not is_proved)
     assert sentence.endswith(".")
-    assert max(len(part.split()) for part in sentence.split(". ")) <= 25
-    assert "of sets hold the true label" in sentence.split(". ")[0]
+    assert max(len(part.split()) for part in re.split(r"[.:]\n|\. ", sentence)) <= 25
+    assert "of sets hold the true label" in sentence.splitlines()[0]
 
 
 def test_a_regressors_hinges_are_learned_features():

@@ -1,0 +1,136 @@
+import re
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import betabinom
+from torch import nn
+
+import torchconformal as tc
+from torchconformal._evaluation import slabs
+from torchconformal._evaluation.statistics import estimate
+from torchconformal._fitting.table import Origin
+from torchconformal.features import Groups
+
+from ..models import classifier, in_batches, labelled, tagger, tokens
+from ..oracles import binomial_margin
+from .test_audit import exact_predictor, uniform
+
+
+@pytest.fixture(autouse=True)
+def _quick_searches(monkeypatch):
+    monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 5)
+    monkeypatch.setattr("torchconformal._evaluation.expected_misses.MIN_DRAWS", 10**9)
+
+
+def assert_seldom(events, rate=0.05):
+    assert np.mean(events) < rate + binomial_margin(rate, len(events))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("samples", "rows_each"), [(100, 1), (30, 5)])
+def test_little_data_with_a_shortfall_is_never_called_kept(samples, rows_each):
+    """The true coverage is 0.79."""
+    predictor, reports = exact_predictor(clusters=2 if rows_each > 1 else None), []
+    for _ in range(100):
+        x, y = (column.repeat_interleave(rows_each, 0) for column in uniform(samples))
+        reports.append(tc.audit(predictor, [(x, y * 0.9 / 0.79, torch.arange(len(y)) // rows_each)]))
+    assert_seldom([report.is_kept is True for report in reports], rate=0.01)
+    undecided = [report.verdict for report in reports if report.is_kept is None]
+    assert all(re.match(r"(?s)Too little data.*About [\d,]+ (samples|clusters) in all", each) for each in undecided)
+
+
+def test_the_number_that_would_tell_does():
+    predictor = exact_predictor()
+    needed = int(re.search(r"About ([\d,]+)", tc.audit(predictor, [uniform(50)]).verdict)[1].replace(",", ""))
+    x, y = uniform(needed)
+    assert [tc.audit(predictor, [(x, y * 0.9 / truth)]).is_kept for truth in (0.91, 0.79)] == [True, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("features", [None, "auto"])
+def test_a_correct_calibration_is_not_blamed_for_its_own_chance(features):
+    model = exact_predictor().model
+    predictors = (tc.ConformalRegressor(model, features=features).calibrate([uniform(200)]) for _ in range(150))
+    reports = [tc.audit(predictor, [uniform(2000)]) for predictor in predictors]
+    assert_seldom([bool(report.undercovered) or report.drift is not None for report in reports])
+    unlucky = [each for each in reports if each.of_kind("overall")[0].upper < 0.9 and each.is_kept is None]
+    assert len(unlucky) > 5
+    assert all("by chance. Calibrate on more data, or pass delta=" in report.verdict for report in unlucky)
+    assert not any(report.is_kept for report in reports if report.of_kind("overall")[0].upper < 0.9)
+
+
+@pytest.mark.slow
+def test_a_forecast_with_many_targets_is_not_flagged():
+    model = nn.Sequential(nn.Linear(4, 72), nn.Unflatten(1, (24, 3))).requires_grad_(False)
+
+    def draw(n):
+        x = torch.randn(n, 4)
+        return [(x, model(x) + 0.2 * torch.randn(n, 24, 3))]
+
+    reports = [tc.audit(tc.ConformalRegressor(model).calibrate(draw(1000)), draw(3000)) for _ in range(20)]
+    assert_seldom([bool(report.undercovered) for report in reports])
+    assert np.mean([report.is_kept is True for report in reports]) > 0.5
+
+
+def test_the_p_value_is_about_the_beta_binomial_one():
+    for hits in (1600, 1680, 1750):
+        found = estimate(torch.arange(2000) < hits, Origin(torch.arange(2000)), 0.9, 0.05, calibrated_on=200).p_value
+        exact = betabinom.cdf(hits, 2000, 0.9 * 201, 0.1 * 201)
+        assert exact <= found < 2.5 * exact
+
+
+def test_the_calibration_data_is_recognised_in_other_batches_and_in_part(tmp_path):
+    x, y = labelled(2000)
+    tc.ConformalClassifier(classifier()).calibrate(in_batches(x, y)).save(tmp_path / "file")
+    predictor, order = tc.load(tmp_path / "file", classifier()), torch.randperm(2000)
+    for rows in (order, order[:400]):
+        with pytest.warns(tc.CalibrationWarning, match="calibrated on"):
+            report = tc.audit(predictor, in_batches(x[rows].double(), y[rows].int(), size=77))
+        assert report.is_kept is None
+        assert report.verdict.startswith("No verdict")
+    assert tc.audit(predictor, [labelled(2000)]).is_kept
+
+
+def test_padded_sentences_are_recognised():
+    x, y = tokens(300, 5)
+    predictor = tc.ConformalClassifier(tagger()).calibrate([(x, y)])
+    with pytest.warns(tc.CalibrationWarning, match="calibrated on"):
+        tc.audit(predictor, [(nn.functional.pad(x, (0, 0, 0, 3)), nn.functional.pad(y, (0, 3), value=-100))])
+
+
+@pytest.mark.parametrize("values", [10, 300, 3000])
+def test_fresh_data_that_repeats_by_chance_is_not(values):
+    distinct = labelled(values)
+
+    def draw(n):
+        rows = torch.randint(values, (n,))
+        return [(distinct[0][rows], distinct[1][rows])]
+
+    assert not tc.audit(tc.ConformalClassifier(classifier()).calibrate(draw(1000)), draw(5000)).is_calibration_data
+
+
+@pytest.mark.parametrize("growth", [torch.linspace(0, 1, 2000), torch.arange(2000) > 1600], ids=["gradual", "late"])
+def test_coverage_that_falls_along_the_order_is_called_drift(growth):
+    x, y = uniform(2000)
+    y = y * (0.9 + 0.25 * growth)
+    report = tc.audit(exact_predictor(), in_batches(x, y))
+    assert report.drift[0] > 0.9 > report.drift[1]
+    assert "this is drift" in report.verdict
+    assert not report.verdict.startswith("The promise is kept.")
+    order = torch.randperm(2000)
+    assert tc.audit(exact_predictor(), [(x[order], y[order])]).drift is None
+
+
+def test_a_shortfall_breaks_the_promise_only_where_one_was_made():
+    def rural(x):
+        return x[:, 0] > 1.3
+
+    x, y = uniform(5000)
+    drifted = [(x, y * torch.where(rural(x), 1.5, 0.9))]
+    named = tc.ConformalRegressor(exact_predictor().model, features=Groups(rural)).calibrate([uniform(5000)])
+    for predictor, is_kept in ((named, False), (exact_predictor(), True)):
+        report = tc.audit(predictor, drifted, groups=Groups(rural))
+        assert report.of_kind("group")[1].is_undercovered
+        assert report.is_kept is is_kept
+        assert ("it was not promised" in report.verdict) is is_kept

@@ -1,0 +1,166 @@
+"""What a guarantee says is so, on data that is made to break it."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import torchconformal as tc
+from benchmarks import claims
+from torchconformal._predictors.predictor import server_of
+from torchconformal.features import PCA, Custom, Groups, RandomProjection
+
+from ..models import assert_same_sets, classifier, labelled, share
+from ..oracles import binomial_margin, mean_margin
+
+COMBINATIONS = list(claims.combinations(40, seed=0))
+
+
+def name_of(combination):
+    return " ".join(str(value if isinstance(value, str) else name) for name, value in combination.items() if value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("combination", COMBINATIONS, ids=name_of)
+def test_each_claim_that_is_printed_holds(combination):
+    findings = list(claims.measure(combination, trials=12))
+    assert findings
+    assert [finding for finding in findings if not finding.holds] == []
+
+
+@pytest.mark.parametrize("combination", COMBINATIONS, ids=name_of)
+def test_the_audit_judges_the_claims_that_are_printed(combination):
+    predictor = claims.predictor_for(combination, seed=0)
+    with warnings.catch_warnings(action="ignore"):
+        predictor.calibrate([claims.calibration_data(combination, predictor.model)])
+    printed = claims.printed_claims(predictor.calibration.guarantee, names_groups=True)
+    printed.pop("expected", None)
+    stored = {claim.where: claim for claim in server_of(predictor).conformalizer.levels[0].claims}
+    assert printed.keys() == stored.keys()
+    for where, (coverage, is_proved) in printed.items():
+        assert (coverage, is_proved) == (pytest.approx(stored[where].coverage, abs=1e-3), stored[where].is_proved)
+
+
+def guarantee_of(**options):
+    return tc.ConformalClassifier(classifier(), **options).calibrate([labelled(1000)]).calibration.guarantee
+
+
+@pytest.mark.parametrize("features", [PCA(10), RandomProjection(10), Groups(lambda x: x[:, :2] > 0)], ids=str)
+def test_features_that_do_not_show_hardness_promise_nothing_for_hard_inputs(features):
+    promise, limits = guarantee_of(features=features).split("\nNot promised:\n")
+    assert "hard inputs" not in promise.lower()
+    assert limits.startswith("- Hard inputs")
+
+
+@pytest.mark.parametrize("options", [{"correction": "holdout"}, {"delta": 0.1}])
+def test_nothing_is_claimed_for_groups_that_nobody_named(options):
+    assert "group" not in guarantee_of(**options).partition("Not promised")[0]
+
+
+def test_under_a_floor_groups_are_promised_the_floor():
+    assert "Your groups get about 80%" in guarantee_of(features=["auto", Groups(lambda x: x[:, 0] > 0)], floor=0.8)
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [({"delta": 0.001}, "delta"), ({"weights": 2}, "heaviest"), ({"correction": "holdout"}, None)],
+)
+def test_continuous_scores_are_not_called_tied(options, reason):
+    for _ in range(10):
+        x, weight = torch.randn(300, 2), torch.ones(300).index_fill(0, torch.tensor(0), 12)
+        predictor = tc.ConformalRegressor(nn.Linear(2, 1), features=PCA(1) if reason is None else None, **options)
+        guarantee = predictor.calibrate([(x, torch.randn(300), weight)]).calibration.guarantee
+        assert "tied" not in guarantee
+    assert reason is None or reason in guarantee.partition("expect nearer")[2].splitlines()[0]
+
+
+def test_tied_scores_are():
+    predictor = tc.ConformalRegressor(nn.Identity(), features=None)
+    assert "tied" in predictor.calibrate([(torch.zeros(500), torch.randint(3, (500,)) * 1.0)]).calibration.guarantee
+
+
+@pytest.mark.parametrize("features", ["auto", None])
+def test_a_neglected_class_is_named_and_the_advice_works(features):
+    def draw(n):
+        logit = 1.5 * torch.randn(n) - 5.6
+        return logit, logit.sigmoid().bernoulli()
+
+    batch, (x, y) = draw(2000), draw(100_000)
+    predictor = tc.ConformalClassifier(nn.Identity(), features=features).calibrate([batch])
+    assert f"class 1 got {share(predictor(batch[0]).mask[batch[1] == 1, 1]):.0%}" in predictor.calibration.guarantee
+    assert "by_class=True" in predictor.calibration.guarantee
+    mended = tc.ConformalClassifier(nn.Identity(), features=features, by_class=True).calibrate([batch])
+    assert share(mended(x).mask[y == 1, 1]) > 0.9 - binomial_margin(0.9, int(batch[1].sum()))
+    assert "by_class" not in guarantee_of(alpha=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("correction", ["loo", "holdout"])
+def test_rows_that_are_given_twice(correction):
+    """A fit of 30 columns to 300 distinct rows knows its own rows well."""
+    coverage, fresh = [], torch.randn(4000, 30)
+    for seed in range(30):
+        x, y = torch.randn(300, 30), torch.randn(300)
+        model, features = nn.Linear(30, 1).requires_grad_(False), Custom(torch.clone)
+        predictor = tc.ConformalRegressor(model, features=features, correction=correction, seed=seed)
+        predictor.calibrate([(x, y), (x, y)])
+        coverage.append(share(predictor(fresh).covers(torch.randn(4000))))
+    assert np.mean(coverage) > 0.9 - mean_margin(coverage)
+    assert "exact repeats" in predictor.calibration.guarantee
+
+
+@pytest.mark.slow
+def test_the_holdout_proof_survives_sorted_data():
+    def draw(n):
+        store = torch.randint(50, (n,))
+        return nn.functional.one_hot(store, 50).float(), torch.randn(n).exp() * (1 + store / 10), store
+
+    model, coverage = nn.Linear(50, 1).requires_grad_(False), []
+    for seed in range(100):
+        (x, y, store), (fresh, truth, _) = draw(600), draw(2000)
+        order = (store * 1e4 + y.double()).argsort()
+        predictor = tc.ConformalRegressor(model, features=Custom(torch.clone), correction="holdout", seed=seed)
+        coverage.append(share(predictor.calibrate([(x[order], y[order])])(fresh).covers(truth)))
+    assert np.mean(coverage) > 0.9 - mean_margin(coverage)
+
+
+def test_a_class_is_charged_only_its_own_heaviest_weight():
+    y = (torch.arange(1000) < 300).long()
+    batch = torch.randn(1000) + 2 * y - 1, y, torch.where(y == 1, 1.0, 42.0)
+    plain, weighted, adaptive = (
+        tc.ConformalClassifier(nn.Identity(), by_class=True, **options).calibrate([batch])
+        for options in ({"features": None}, {"features": None, "weights": 2}, {"weights": 2})
+    )
+    assert_same_sets(weighted(batch[0]), plain(batch[0]))
+    assert adaptive(batch[0]).threshold.isfinite().all()
+    assert "the heaviest of its class" in weighted.calibration.guarantee
+
+
+def test_rows_whose_targets_are_all_missing_get_the_caveat():
+    x = torch.randn(300, 2)
+    y = (x + torch.randn(300, 2)).index_fill(0, torch.arange(50), torch.nan)
+    assert "not missing" in tc.ConformalRegressor(nn.Identity()).calibrate([(x, y)]).calibration.guarantee
+
+
+@pytest.mark.slow
+def test_joint_intervals_for_targets_that_are_mostly_missing():
+    def draw(n):
+        x = torch.randn(n, 96)
+        return x, (x + 0.3 * torch.randn(n, 96)).masked_fill(torch.rand(n, 96) < 0.9, torch.nan)
+
+    coverage = []
+    for seed in range(60):
+        x, y = draw(2000)
+        intervals = tc.ConformalRegressor(nn.Identity(), joint=True, seed=seed).calibrate([draw(300)])(x)
+        coverage.append(share((intervals.covers(y) | y.isnan()).all(1)))
+    assert np.mean(coverage) > 0.9 - mean_margin(coverage)
+
+
+def test_each_level_gets_the_features_that_it_can_carry():
+    batch, x = labelled(300), labelled(500)[0]
+    both, strict, usual = (tc.ConformalClassifier(classifier(), a).calibrate([batch]) for a in ([0.01, 0.1], 0.01, 0.1))
+    assert both.calibration == strict.calibration
+    assert both.at(0.1).calibration.rank == usual.calibration.rank > 1
+    assert torch.equal(both(x).mask, strict(x).mask | both.at(0.1)(x).mask)

@@ -1,0 +1,62 @@
+"""What a fitted rule may claim. The guarantee puts these claims into words, and the audit judges the same ones."""
+
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from .._fitting.fit import RuleFit
+from .._fitting.threshold_options import FULL, ThresholdOptions, complement
+
+Where = Literal["overall", "hard inputs", "groups", "classes"]
+"""With several targets, a claim is for each of them, or under `joint` for all at once."""
+
+
+class Claim(NamedTuple):
+    where: Where
+    coverage: float
+    is_proved: bool
+    samples: int  # as many independent ones set the threshold, which decides how far it is off by chance
+
+
+class Setting(NamedTuple):
+    """What the claims and their wording depend on, besides the options and the fit."""
+
+    statement: str = "{share} of scores are within their threshold"
+    averaging: tuple[str, ...] = ()  # sentences on what the share is a share of, where rows are not plain samples
+    shows_hardness: bool = False  # some features say how sure the model is
+    has_groups: bool = False
+    has_fitted_features: bool = False
+    label: Tensor | None = None  # each row's true class, where there are classes
+    keeps_top_label: bool = False
+    smallest_group: int | None = None  # of the groups and classes that have a column of their own
+    present_share: float = 1.0  # of the rows, for the target that is missing most often
+
+
+def claims_of(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> tuple[Claim, ...]:
+    method, origin, by_class = fit.plan.method, fit.table.origin, fit.table.label is not None
+    is_exact_full = method in FULL and not setting.has_fitted_features
+    is_proved = method in ("static", "cells", "holdout") or is_exact_full
+    samples = round(origin.effective_size() * setting.present_share / (2 if method == "holdout" else 1))
+    target = complement(options.alpha) - bias_of(fit)
+    along_features = target if options.floor is None else options.floor
+
+    claims: dict[Where, tuple[float, bool]] = {}
+    # Each class or group weighs its clusters in its own way, so their proofs do not add up to one for the whole.
+    if not (is_proved and origin.has_dependent_rows and (by_class or method == "cells")):
+        claims["overall"] = target, is_proved
+    # A classifier's learner sees too little of its logits to make up for the confidence.
+    if method not in ("static", "cells") and (setting.shows_hardness or (fit.has_learned and setting.label is None)):
+        claims["hard inputs"] = along_features, False
+    if method == "cells" or (is_exact_full and fit.rule.width):
+        claims["groups"] = target, True
+    elif setting.has_groups and method != "static":
+        claims["groups"] = along_features, False
+    if by_class:
+        claims["classes"] = target, is_proved
+    return tuple(Claim(where, *claim, samples) for where, claim in claims.items())
+
+
+def bias_of(fit: RuleFit) -> float:
+    """The coverage that an uncorrected quantile regression loses."""
+    size = max(1, fit.table.origin.effective_size())
+    return max(0.0, fit.rank / size * (0.5 - fit.plan.level)) if fit.plan.method == "none" else 0.0
