@@ -9,6 +9,11 @@ from torch import Tensor
 Columns = TypeVar("Columns", bound=tuple[Any, ...])
 """A named tuple whose fields are tensors with one entry a row, tuples of those, or None."""
 
+VARYING_SHAPE = (
+    "For a regression over sequences of varying length, pass positions=True. A varying number of classes, as in "
+    "extractive question answering with dynamic padding, is not supported."
+)
+
 
 def map_columns(function: Callable[..., Tensor], *records: Columns) -> Columns:
     """A record of the same type, with `function` applied to each column of the records."""
@@ -36,4 +41,6 @@ def concatenate(parts: Sequence[Columns]) -> Columns:
     try:
         return map_columns(lambda *columns: torch.cat(columns), *parts)
     except RuntimeError as error:
-        raise ValueError(f"Outputs, targets and groups must have the same form in every batch. {error}") from None
+        raise ValueError(
+            f"Outputs, targets and groups must have the same form in every batch. {VARYING_SHAPE} {error}"
+        ) from None

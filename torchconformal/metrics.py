@@ -1,8 +1,8 @@
 """torchmetrics classes for label sets and intervals. Each takes `update(sets, target)`.
 
-Labels of -100 and targets of NaN are left out, and each target of a regression counts once. A sample with
-positions or several true labels also counts once, as it does in the guarantee. Under DDP the states are summed
-across ranks, so samples that a `DistributedSampler` repeats as padding count twice.
+Labels equal to `ignore_index=` (-100) and targets of NaN are left out, and each target of a regression counts once. A
+sample with positions or several true labels also counts once, as it does in the guarantee. Under DDP the states are
+summed across ranks, so samples that a `DistributedSampler` repeats as padding count twice.
 
 >>> from torchconformal import Intervals
 >>> sets = Intervals(torch.tensor([0.0, 0.0]), torch.tensor([1.0, 3.0]), torch.tensor([0.5, 1.5]))
@@ -19,12 +19,12 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 
-from ._checks import check_count, check_probability, check_rows
+from ._checks import check_count, check_label, check_probability, check_rows
 from ._columns import select
 from ._devices import summing_device, to_device, widen
 from ._evaluation.outcomes import Outcomes, judge
 from ._inputs.identifiers import as_membership
-from ._inputs.targets import as_targets
+from ._inputs.targets import IGNORE_INDEX, as_targets
 from ._tasks.results import Intervals, LabelSets, class_axis
 
 __all__ = [
@@ -52,11 +52,21 @@ class _Mean(Metric):
     total: Tensor
     count: Tensor
 
-    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, *parameters: float, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        dtype: torch.dtype,
+        *parameters: float,
+        ignore_index: int = IGNORE_INDEX,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
+        self.ignore_index = check_label("ignore_index", ignore_index)
         # A MetricCollection merges metrics for good if their states agree after one batch, as the shares of
         # empty and of full sets often do. A state that names the class and its parameters keeps them apart.
-        self.add_state(f"is_{type(self).__name__}", torch.tensor(hash(parameters) % 2**16), dist_reduce_fx="max")
+        self.add_state(
+            f"is_{type(self).__name__}", torch.tensor(hash((*parameters, ignore_index)) % 2**16), dist_reduce_fx="max"
+        )
         self.add_state("total", torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros(shape, dtype=torch.long), dist_reduce_fx="sum")
 
@@ -80,7 +90,7 @@ class _ColumnMean(_Mean):
         super().__init__((), self._dtype, **kwargs)
 
     def update(self, sets: LabelSets | Intervals, target: Any) -> None:
-        outcomes = judge(sets, target)
+        outcomes = judge(sets, target, self.ignore_index)
         self._add(self._column(outcomes), _weights(outcomes))
 
 
@@ -115,7 +125,7 @@ class GroupCoverage(_Mean):
         super().__init__((check_count("num_groups", num_groups),), torch.long, **kwargs)
 
     def update(self, sets: LabelSets | Intervals, target: Any, groups: Any) -> None:
-        outcomes, member = judge(sets, target), as_membership(groups).to(self.device)
+        outcomes, member = judge(sets, target, self.ignore_index), as_membership(groups).to(self.device)
         check_rows("groups", member, len(sets[0]))
         is_counted = (outcomes.counts > 0).any(1)
         covered, weight, member = select((outcomes.covered, _weights(outcomes), member[outcomes.source]), is_counted)
@@ -135,7 +145,7 @@ class ClassCoverage(_Mean):
     def update(self, sets: LabelSets, target: Any) -> None:
         if not isinstance(sets, LabelSets) or sets.mask.shape[class_axis(sets)] != len(self.count):
             raise ValueError(f"ClassCoverage({len(self.count)}) needs label sets over that many classes.")
-        outcomes = judge(sets, target)
+        outcomes = judge(sets, target, self.ignore_index)
         assert outcomes.label is not None
         label = outcomes.label.clamp(min=0)
         sample_and_class = outcomes._replace(
@@ -154,7 +164,7 @@ class SizeStratifiedCoverage(_Mean):
         self.edges = tuple(map(float, edges))
 
     def update(self, sets: LabelSets | Intervals, target: Any) -> None:
-        outcomes = judge(sets, target)
+        outcomes = judge(sets, target, self.ignore_index)
         size = outcomes.sizes.size.float()
         self._add(outcomes.covered, _weights(outcomes), torch.bucketize(size, size.new_tensor(self.edges)))
 
@@ -171,18 +181,21 @@ class IntervalScore(_Mean):
     def update(self, sets: Intervals, target: Any) -> None:
         if not isinstance(sets, Intervals):
             raise TypeError(f"IntervalScore needs Intervals, got {type(sets).__name__}.")
-        outcomes, values = judge(sets, target), to_device(as_targets(target, sets.lower.shape), sets.lower.device)
+        outcomes, values = (
+            judge(sets, target, self.ignore_index),
+            to_device(as_targets(target, sets.lower.shape), sets.lower.device),
+        )
         miss = (sets.lower - values).maximum(values - sets.upper).clamp(min=0).reshape(outcomes.counts.shape)
         self._add(outcomes.sizes.size + 2 / self.alpha * miss, _weights(outcomes))
 
 
-def summary() -> MetricCollection:
+def summary(ignore_index: int = IGNORE_INDEX) -> MetricCollection:
     """Coverage and mean size, with the shares of empty and of full sets that a mean size hides."""
     metrics: dict[str, Metric | MetricCollection] = {
-        "coverage": Coverage(),
-        "mean_size": MeanSize(),
-        "empty_share": EmptyShare(),
-        "full_share": FullShare(),
+        "coverage": Coverage(ignore_index=ignore_index),
+        "mean_size": MeanSize(ignore_index=ignore_index),
+        "empty_share": EmptyShare(ignore_index=ignore_index),
+        "full_share": FullShare(ignore_index=ignore_index),
     }
     return MetricCollection(metrics)
 

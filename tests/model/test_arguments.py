@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from torchconformal._inputs.arguments import inputs_of, same_values, snapshot, without_label
-from torchconformal._inputs.calls import Call, Signature
+from torchconformal._inputs.calls import Call
+from torchconformal._inputs.signatures import Signature
 
 SIGNATURE = Signature(("x", "y", "mask"), takes_several=True, takes_any_keyword=False)
 

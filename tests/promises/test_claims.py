@@ -47,7 +47,9 @@ def guarantee_of(**options):
     return tc.ConformalClassifier(classifier(), **options).calibrate([labelled(1000)]).calibration.guarantee
 
 
-@pytest.mark.parametrize("features", [PCA(10), RandomProjection(10), Groups(lambda x: x[:, :2] > 0)], ids=str)
+@pytest.mark.parametrize(
+    "features", [PCA(10), RandomProjection(10), Groups(lambda x: x[:, :2] > 0)], ids=lambda each: type(each).__name__
+)
 def test_features_that_do_not_show_hardness_promise_nothing_for_hard_inputs(features):
     promise, limits = guarantee_of(features=features).split("\nNot promised:\n")
     assert "hard inputs" not in promise.lower()

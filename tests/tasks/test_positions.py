@@ -148,7 +148,8 @@ def test_depth_maps_with_holes(shape):
         depth = 1 + 9 * torch.rand(n, *shape)
         return depth, (depth * (1 + torch.randn_like(depth) / 10)).masked_fill(torch.rand_like(depth) < 0.3, math.nan)
 
-    (x, y), predictor = draw(300), tc.ConformalRegressor(nn.Identity()).calibrate([draw(300)])
+    positions = True if len(shape) == 2 else None  # without channels or a convolution, it could be a forecast
+    (x, y), predictor = draw(300), tc.ConformalRegressor(nn.Identity(), positions=positions).calibrate([draw(300)])
     intervals = predictor(x)
     assert intervals.lower.shape == intervals.prediction.shape == x.shape
     far = by_sample(intervals.covers(y), (x > 6) & ~y.isnan())
@@ -195,7 +196,7 @@ def test_calibration_keeps_a_few_numbers_an_image():
     [
         (torch.zeros(30, 8, 8), {}, r"need a label at each position.*output="),
         (torch.zeros(30), {}, "need a label at each position"),
-        (torch.full((30, 16, 16), 255), {}, "label 255 is outside.*-100"),
+        (torch.full((30, 16, 16), 255), {}, "label 255 is outside.*ignore_index=255"),
         (torch.zeros(30, 16, 16), {"correction": "full"}, "does not work with clusters, weights, positions"),
     ],
 )

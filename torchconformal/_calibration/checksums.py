@@ -10,8 +10,12 @@ from scipy.special import bdtrc
 from torch import Tensor
 
 from .._fitting.table import Origin
+from .._inputs.batches import Batch
+from .._inputs.targets import is_known
+from .._inputs.tensors import plain
 from .._randomness import GOLDEN_STEP, scrambled
 from .._storable import Storable
+from .._torch import tree_leaves
 
 # Of a larger sample, such as an image, about this many values are read.
 MAX_VALUES = 4096
@@ -21,7 +25,7 @@ MIN_OVERLAP = 0.2
 MAX_CHANCE = 1e-4
 
 
-def checksums_of(tensors: list[Any], samples: int) -> Tensor | None:
+def _checksums(tensors: list[Any], samples: int) -> Tensor | None:
     """Over those of `tensors` that have a row for each sample, in any order. Padding with 0 changes nothing."""
     dense = [
         each for each in tensors if isinstance(each, Tensor) and not each.is_nested and each.layout == torch.strided
@@ -29,7 +33,7 @@ def checksums_of(tensors: list[Any], samples: int) -> Tensor | None:
     parts = [each for each in dense if each.ndim and len(each) == samples and not each.is_complex()]
     total = np.zeros(samples, dtype=np.uint64)
     for part in parts:
-        rows = part.detach()[..., None].flatten(1)
+        rows = plain(part).detach()[..., None].flatten(1)
         values = rows[:, :: rows.shape[1] // MAX_VALUES | 1].cpu().float().nan_to_num(0)
         factors = scrambled(np.arange(1, values.shape[1] + 1, dtype=np.uint64) * GOLDEN_STEP)
         total += scrambled(np.einsum("ij,j->i", values.contiguous().numpy().view(np.uint32), factors))
@@ -70,3 +74,11 @@ def _by_sample(origin: Origin) -> Tensor:
     assert origin.checksum is not None
     positions, number = origin.position.unique(return_inverse=True)
     return origin.checksum.new_empty(len(positions)).index_copy_(0, number, origin.checksum)
+
+
+def checksums_of(batch: Batch) -> Tensor | None:
+    """The target alone would make all samples of a class look equal."""
+    count, target = len(batch.target), batch.target.cpu()
+    of_inputs = _checksums(tree_leaves(batch.call), count)
+    of_target = _checksums([target.masked_fill(~is_known(target), 0)], count)
+    return None if of_inputs is None or of_target is None else of_inputs + 3 * of_target

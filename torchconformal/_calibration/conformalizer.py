@@ -1,5 +1,6 @@
 """The conformalizer: all that turns a model's outputs into sets, and all that is stored."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -111,13 +112,14 @@ class Conformalizer:
         return replace(self, encoder=self.encoder.on(device), levels=tuple(level.on(device) for level in self.levels))
 
     def at(self, alpha: float) -> Self:
-        if alpha not in self.encoder.options.alphas:
-            alphas = list(self.encoder.options.alphas)
+        alphas = list(self.encoder.options.alphas)
+        meant = min(alphas, key=lambda each: abs(each - alpha))  # 1 - 0.95 is not quite 0.05
+        if not math.isclose(meant, alpha, rel_tol=1e-9):
             raise ValueError(
                 f"There is no calibration for alpha={alpha:g}, only for {alphas}. "
                 f"Calibrate with alpha={[*alphas, alpha]}."
             )
-        return replace(self, levels=tuple(sorted(self.levels, key=lambda level: level.alpha != alpha)))
+        return replace(self, levels=tuple(sorted(self.levels, key=lambda level: level.alpha != meant)))
 
     def with_caveat(self, caveat: str) -> Self:
         levels = [level._replace(summary=level.summary.with_caveat(caveat)) for level in self.levels]

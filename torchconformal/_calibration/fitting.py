@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -28,9 +28,6 @@ class FitResult(NamedTuple):
     conformalizer: Conformalizer
     in_sample_coverage: float  # of the first level
     doubt: str | None  # why the model looks wrong for its targets. The caller knows when to say so.
-
-    def with_caveat(self, caveat: str) -> Self:
-        return self._replace(conformalizer=self.conformalizer.with_caveat(caveat))
 
 
 def fit_calibration(

@@ -15,7 +15,7 @@ Seen = tuple[Tensor, Tensor | None, tuple[Tensor | None, ...]]
 
 
 class Observation(NamedTuple):
-    """On the CPU. Every sample has at least one row, and they are in the samples' order."""
+    """On the CPU. The rows are in the order of their samples, and every sample that counts has at least one."""
 
     output: Tensor
     penultimate: Tensor | None
@@ -33,7 +33,8 @@ class Observation(NamedTuple):
 
     @property
     def samples(self) -> int:
-        return int(self.origin.position[-1] - self.origin.position[0]) + 1
+        """Up to its last, if they are numbered from 0."""
+        return int(self.origin.position[-1]) + 1
 
     @property
     def row_width(self) -> int:
@@ -60,6 +61,8 @@ class Intake:
 
     def admit(self, observation: Observation) -> Observation | None:
         """The observation at its place among the samples so far, or None if nothing of it counts."""
+        if observation.size == 0:
+            return None
         admitted = observation.at(observation.origin.position + self.samples)
         self.samples += observation.samples
         return admitted

@@ -7,10 +7,11 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from .._checks import check_count
+from .._checks import check_count, check_label
 from .._fitting.threshold_options import Correction, ThresholdOptions
 from .._inputs.batches import BatchForm, Unpack
 from .._inputs.selectors import Selector, check_selector
+from .._inputs.targets import IGNORE_INDEX
 from .._solvers.regression import Solver
 from .._storable import State
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
@@ -53,6 +54,8 @@ class Options:
         min_size: int | None = None,
         joint: bool = False,
         target_range: Sequence[float | None] | None = None,
+        ignore_index: int = IGNORE_INDEX,
+        positions: bool | None = None,
     ) -> Self:
         """Check the public options, and each combination of them that does not depend on the data."""
         levels = [ThresholdOptions.parse(each, solver, correction, delta, seed, floor) for each in listed(alpha)]
@@ -70,7 +73,15 @@ class Options:
             raise TypeError(f"unpack must be a function of a batch, got {type(unpack).__name__}.")
 
         min_size = None if min_size is None else check_count("min_size", min_size, minimum=0)
-        sets = SetOptions(parse_score(score), bool(by_class), min_size, bool(joint), parse_range(target_range))
+        sets = SetOptions(
+            parse_score(score),
+            bool(by_class),
+            min_size,
+            bool(joint),
+            parse_range(target_range),
+            check_label("ignore_index", ignore_index),
+            None if positions is None else bool(positions),
+        )
         batches = BatchForm(unpack, check_selector("clusters", clusters), check_selector("weights", weights))
         options = cls(None, levels[0], alphas, sets, maps, batches, check_selector("output", output))
         task = task or task_of_options(sets)
@@ -135,6 +146,8 @@ class Options:
             "weights": self.batches.weights,
             "joint": self.sets.joint,
             "target_range": self.sets.target_range and list(self.sets.target_range),
+            "ignore_index": self.sets.ignore_index,
+            "positions": self.sets.positions,
         }
 
     def to_state(self) -> State:

@@ -5,6 +5,7 @@ Only the pilot, the first few thousand rows, is ever held whole. The encoder is 
 
 from collections.abc import Iterable
 from contextlib import closing, suppress
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch import Tensor
 from .._checks import NonFiniteError, warn
 from .._columns import concatenate, select
 from .._devices import cpu_by_default
+from .._model.copies import inside_fabric
 from .._model.readout import Readout
 from .._model.weights import HIDDEN_WEIGHTS, fingerprint, has_hidden_weights
 from .._precision import Precision
@@ -114,7 +116,12 @@ class Pass:
         with cpu_by_default():
             rows, ignored = _merge(blocks, self._encoder.task)
             result = fit_calibration(self._encoder, rows, ignored, self._probe, readout, self.weights, precision)
-        return result.with_caveat(HIDDEN_WEIGHTS) if has_hidden_weights(self.reader.model) else result
+        model, conformalizer = self.reader.model, result.conformalizer
+        if (inner := inside_fabric(model)) is not None:  # so that it also loads on the plain model
+            conformalizer = replace(conformalizer, weights=(self.weights, fingerprint(inner)))
+        for caveat in (*self.reader.notes, *([HIDDEN_WEIGHTS] if has_hidden_weights(model) else [])):
+            conformalizer = conformalizer.with_caveat(caveat)
+        return result._replace(conformalizer=conformalizer)
 
     # What only a pass over several processes needs
 
@@ -129,8 +136,9 @@ class Pass:
 def check_setup(options: Options, first: Observation) -> None:
     """Raise now what would otherwise come up after thousands of rows."""
     first = select(first, slice(TRIAL_ROWS))
-    with suppress(NonFiniteError):  # which is reported at the end, with the full count
-        RowEncoder.prepare(options, first).reduce(first)
+    if first.size:
+        with suppress(NonFiniteError):  # which is reported at the end, with the full count
+            RowEncoder.prepare(options, first).reduce(first)
 
 
 def row_cost(observation: Observation) -> int:

@@ -9,30 +9,36 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .._checks import check_rows
-from .._columns import concatenate, map_columns, select
+from .._columns import map_columns, select
 from .._fitting.table import Origin
-from .._inputs.batches import Batch, split_batch
-from .._inputs.calls import Call, Signature, column_names, is_array
+from .._inputs.batches import Batch, Purpose, split_batch
+from .._inputs.calls import Call
+from .._inputs.families import NEXT_TOKEN, are_unshifted, shifted
+from .._inputs.frames import column_names, in_order, is_frame
 from .._inputs.identifiers import as_clusters, as_weights
 from .._inputs.outputs import output_parts
-from .._inputs.positions import Layout, nearest_cells
-from .._inputs.targets import is_known
-from .._inputs.tensors import is_frame
-from .._model.layers import LayerCall, LayerCalls, LayerWatch
+from .._inputs.refusals import checked_loader
+from .._inputs.signatures import Signature
+from .._inputs.targets import with_usual_void
+from .._inputs.tensors import as_tensor
+from .._model.layers import LayerCalls, LayerWatch
 from .._model.moves import device_of, weight_types
 from .._model.readout import Readout
 from .._precision import Precision, coarsest, precision_of
 from .._randomness import preserved_random_state
 from .._tasks import TASKS
-from .._tasks.thinning import Kept, thin
 from .._torch import tree_leaves
 from .checksums import checksums_of
-from .discovery import discover_layer, discover_output, one_row_each
+from .discovery import discover_layer, discover_output, one_row_each, void_label
 from .observations import Observation, check_seen
 from .options import Options
+from .positions import by_position
 
 # Quick work shows no progress bar.
 PROGRESS_DELAY_SECONDS = 2
+GRAPH_NODES = (
+    "It is for nodes like those of the graph's val_mask, on which it was calibrated. The audit and tests use test_mask."
+)
 
 Observations = Generator[tuple[Observation, Batch], None, None]
 
@@ -60,17 +66,14 @@ class BatchReader:
             self._seeks_layer = wants_layer and self.readout.layer is None
         self.precision: Precision | None = None  # in which the model has run
         self._takes_frames = None if self.readout is None else not self.readout.converts_arrays
-        self._task, self._columns = options.task, self.readout.columns if self.readout else None
+        self._task, self._columns = options.task, self.readout and self.readout.columns
+        self._purpose: Purpose = "val" if self.readout is None else "test"
+        self.notes: dict[str, None] = {}  # on how the data was read, for the guarantee
 
     def read_all(self, loader: Iterable[Any], label: str) -> Observations:
         """Run the model over a loader, and yield each batch with its observation."""
-        parts = loader if isinstance(loader, tuple) and loader else (loader,)
-        if all(isinstance(part, Tensor) or is_array(part) for part in parts):
-            raise TypeError(
-                "Expected an iterable of batches. For tensors, arrays or data frames x and y, pass [(x, y)]."
-            )
         model, device = self.model, device_of(self.model)
-        with preserved_random_state(device):
+        with checked_loader(loader), preserved_random_state(device):
             for index, raw in enumerate(with_progress(loader, label)):
                 batch = self.split(raw)
                 if len(batch.target):
@@ -87,9 +90,19 @@ class BatchReader:
         return call.to(device, self._takes_frames)
 
     def split(self, batch: Any) -> Batch:
-        split = split_batch(batch, self.options.batches, self.signature)
-        self._columns = self._columns or column_names(self.signature.first_input(split.call))
-        return split if self._columns is None else split._replace(call=split.call.with_columns(self._columns))
+        split = split_batch(batch, self.options.batches, self.signature, self._purpose)
+        others = {"target": split.target, "groups": split.groups if self.options.takes_groups else None}
+        if self._columns is None:
+            named = {name: columns for name, value in others.items() if (columns := column_names(value))}
+            self._columns = split.call.columns(self.signature.names) | named
+        ordered = {
+            name: in_order(value, self._columns[name])
+            for name, value in others.items()
+            if name in self._columns and is_frame(value)
+        }
+        target = torch.atleast_1d(as_tensor("The batch's target", ordered.get("target", split.target)))
+        call = split.call.with_columns(self.signature.names, self._columns) if self._columns else split.call
+        return split._replace(call=call, target=target, groups=ordered.get("groups", split.groups))
 
     def watch(self, model: nn.Module) -> LayerWatch | None:
         if self.readout is None or self._seeks_layer:
@@ -115,11 +128,17 @@ class BatchReader:
 
     def observe(self, model: nn.Module, batch: Batch, returned: Any, calls: LayerCalls, index: int) -> Observation:
         """Positions count from 0 here. Whoever joins the batches gives them their places in the whole data."""
-        count, readout = len(batch.target), self.readout
+        count, readout, first_input = len(batch.target), self.readout, self.signature.first_input(batch.call)
         if readout is None:
-            readout, self._task = discover_output(self.options, batch, returned, calls)
-            readout = readout._replace(columns=self._columns if readout.converts_arrays else None)
-        output = one_row_each(readout.output(returned, self.options.output), count).detach()
+            readout, self._task = discover_output(self.options, self.signature, batch, returned, calls)
+            columns = {
+                path: names
+                for path, names in (self._columns or {}).items()
+                if readout.converts_arrays or path in ("target", "groups")
+            }
+            readout = readout._replace(columns=columns or None)
+        output = one_row_each(readout.output(returned, self.options.output, first_input), count).detach()
+        target = one_row_each(self._target_for(batch, returned, output), count)
         # A model may turn on autocast itself, and cast its result back.
         dtypes = [output.dtype, *(call.value.dtype for call in calls.values() if call.value is not None)]
         self.precision = coarsest([self.precision or "float64", precision_of(output.device, dtypes)])
@@ -130,70 +149,43 @@ class BatchReader:
             raise ValueError(f"The layer {readout.layer!r} did not run on a tensor. Name another with layer=.")
         call = None if readout.layer is None else calls[readout.layer].to(output.device)
 
-        supplied = read_supplied(self.options, self.signature.first_input(batch.call), batch.groups)
+        supplied = read_supplied(self.options, first_input, batch.groups)
         position = torch.arange(count, device="cpu")
         origin = Origin(
             position,
             torch.full_like(position, index),
             cluster=None if batch.clusters is None else as_clusters(batch.clusters, count),
             importance=None if batch.weights is None else as_weights(batch.weights, count),
-            checksum=_checksums(batch),
+            checksum=checksums_of(batch),
         )
         pooled = call.pooled(readout.pooling, output) if call and readout.layout is None else None
-        observation = Observation(output, pooled, supplied, one_row_each(batch.target, count), origin)
+        observation = Observation(output, pooled, supplied, target, origin)
         check_seen(observation.seen, count)
         if readout.layout is not None:
-            observation = self._by_position(observation, readout.layout, call)
-        return map_columns(lambda column: column.detach().to("cpu", copy=True), observation)
+            assert self._task is not None
+            observation = by_position(observation, readout.layout, call, TASKS[self._task], self.options)
+        observation = map_columns(lambda column: column.detach().to("cpu", copy=True), observation)
+        if batch.counts is None:
+            return observation
+        check_rows("a mask of nodes", batch.counts, count)
+        self.notes[GRAPH_NODES] = None
+        return select(observation, batch.counts[observation.origin.position])
 
-    def _by_position(self, whole: Observation, layout: Layout, call: LayerCall | None) -> Observation:
-        """A row for each of a few positions. Only those leave the model's device."""
-        output, grid = whole.output, layout.grid(whole.output)
-        has_channels_first = layout.target_has_channels_first and whole.target.ndim > layout.axes + 1
-        if whole.target.shape[1 + has_channels_first :][: layout.axes] != grid:
-            raise ValueError(
-                f"A batch has an output of shape {tuple(output.shape)}, but targets of shape "
-                f"{tuple(whole.target.shape)}. Each position needs a target, in the same form in every batch."
+    def _target_for(self, batch: Batch, returned: Any, output: Tensor) -> Tensor:
+        """As the model's own loss would read it."""
+        family, options = self.signature.family, self.options
+        target = with_usual_void(batch.target, void_label(options, self.signature), output.numel())
+        if family.predicts_next_token and output.ndim == 3:
+            tokens = batch.call.kwargs.get("input_ids", self.signature.first_input(batch.call))
+            # A function for the output that changes the logits may have shifted those instead.
+            is_unchanged = not callable(options.output) or any(
+                (each.shape, each.data_ptr()) == (output.shape, output.data_ptr())
+                for each in output_parts(returned).values()
             )
-        target = layout.by_position(whole.target.cpu(), has_channels_first)
-        target = target[..., None] if target.ndim == 2 else target
-        with torch.device("cpu"):
-            sample, place, stands_for = self._kept_positions(target)
-
-        rows, device = layout.by_position(output, layout.has_channels_first), output.device
-        output = rows[sample.to(device), place.to(device)]
-        penultimate = None
-        if call is not None:
-            features = call.on_grid()
-            check_rows("penultimate features", features, len(rows))  # or an index would be out of range
-            cell = nearest_cells(features.shape[1:-1], grid, place.device)[place]
-            coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
-            penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]
-        supplied = select(map_columns(Tensor.cpu, whole.supplied), sample)
-        origin = select(whole.origin, sample)._replace(place=place, stands_for=stands_for)
-        return Observation(one_row_each(output, len(sample)), penultimate, supplied, target[sample, place], origin)
-
-    def _kept_positions(self, target: Tensor) -> Kept:
-        """`target` is B x P x channels. A sample with no target at all keeps one position, to hold its place."""
-        assert self._task is not None
-        is_labelled = ~TASKS[self._task].is_ignored(target.flatten(0, 1)).view(target.shape[:2])
-        strata = (
-            (target[..., 0] if target.shape[2] == 1 else target.byte().argmax(2))
-            if self.options.sets.by_class
-            else None
-        )
-        kept = thin(is_labelled, target, strata, self.options.threshold.seed)
-        empty = (~is_labelled.any(1)).nonzero()[:, 0]
-        kept = concatenate([kept, Kept(empty, torch.zeros_like(empty), torch.ones(len(empty), dtype=torch.float64))])
-        return select(kept, kept.sample.argsort(stable=True))
-
-
-def _checksums(batch: Batch) -> Tensor | None:
-    """The target alone would make all samples of a class look equal."""
-    count, target = len(batch.target), batch.target.cpu()
-    of_inputs = checksums_of(tree_leaves(batch.call), count)
-    of_target = checksums_of([target.masked_fill(~is_known(target), 0)], count)
-    return None if of_inputs is None or of_target is None else of_inputs + 3 * of_target
+            if is_unchanged and are_unshifted(target, tokens, may_be_shifted=options.batches.unpack is not None):
+                self.notes[NEXT_TOKEN] = None
+                return shifted(target)
+        return target
 
 
 def read_supplied(options: Options, first_input: Any, groups: Any) -> tuple[Tensor | None, ...]:

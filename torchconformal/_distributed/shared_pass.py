@@ -60,8 +60,9 @@ class SharedPass(Pass):
         if self._encoder is None and not self._shard.has_failed():
             self._shard.fail(TimeoutError("Another rank sent no rows in time. Raise the process group's timeout."))
         order = self._shard.final_order()
-        reports = self._ranks.share((self.reader.readout, self.weights, self.reader.precision))
-        readouts, weights, precisions = (set(column) - {None} for column in zip(*reports, strict=True))
+        reports = self._ranks.share((self.reader.readout, self.weights, self.reader.precision, self.reader.notes))
+        readouts, weights, precisions, notes = (_distinct(list(field)) for field in zip(*reports, strict=True))
+        self.reader.notes = dict.fromkeys(note for each in notes for note in each)
         if len(readouts) > 1 or len(weights) > 1:
             raise RanksDisagreeError(
                 "The ranks hold different weights, or their models' outputs differ in form. Load the same weights on "
@@ -73,7 +74,7 @@ class SharedPass(Pass):
             result = self._fit([block for own in by_rank for block in own], readouts.pop(), coarsest(list(precisions)))
             is_learned = any(each.is_learned for each in result.conformalizer.encoder.extractors)
             if is_learned and order.turns != self._early_order.turns:
-                result = result.with_caveat(REGROUPED)
+                result = result._replace(conformalizer=result.conformalizer.with_caveat(REGROUPED))
             # As stored, since the options' functions may not pickle.
             return result.conformalizer.to_state(), result.in_sample_coverage, result.doubt
 
@@ -120,3 +121,7 @@ class SharedPass(Pass):
             return rows._replace(origin=rows.origin._replace(position=position))
 
         return [(placed(rows), broken, ignored) for rows, broken, ignored in blocks] if order.counts(rank) else []
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    return [value for place, value in enumerate(values) if value is not None and value not in values[:place]]

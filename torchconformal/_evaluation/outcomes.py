@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import reject_rows
-from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets
-from .._inputs.tensors import as_tensor
+from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, with_usual_void
 from .._tasks.base import Task
 from .._tasks.regression import looks_like_map
 from .._tasks.results import Intervals, LabelSets, Sets, class_axis
@@ -39,7 +38,7 @@ def sizes_of(sets: Any) -> Sizes:
     return Sizes(size, is_empty=size == 0, is_full=size == sets.mask.shape[class_axis(sets)])
 
 
-def judge(sets: Any, target: Any) -> Outcomes:
+def judge(sets: Any, target: Any, ignore_index: int) -> Outcomes:
     """For the metrics, which have only the shapes to tell them the task."""
     if isinstance(sets, Intervals):
         each = _of_intervals(sets, target)
@@ -48,8 +47,9 @@ def judge(sets: Any, target: Any) -> Outcomes:
         # The pixels of a map are its sample's entries, and not targets of their own.
         covered, counts, *sizes = (column.reshape(-1, 1) for column in (each.covered, each.counts, *each.sizes))
         return Outcomes(covered, counts, Sizes(*sizes), each.source.repeat_interleave(each.covered.shape[1]))
-    mask, shape = _checked(sets).mask, as_tensor("The labels", target).shape
-    is_multi_hot = shape.numel() == mask.numel() and (len(shape) > 1 or mask.shape[1:] == (1,))
+    mask = _checked(sets).mask
+    target = with_usual_void(target, ignore_index, mask.numel())
+    is_multi_hot = target.numel() == mask.numel() and (target.ndim > 1 or mask.shape[1:] == (1,))
     return _of_several_labels(sets, target) if is_multi_hot else _of_one_label(sets, target)
 
 

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from .._torch import tree_map
-from .calls import Call, Signature
+from .calls import Call
+from .signatures import Signature
+from .tensors import plain
 
 Value = TypeVar("Value")
 
@@ -37,7 +39,7 @@ def without_label(call: Call, label: Tensor, inputs: list[Any]) -> Call:
     def is_label(value: Any) -> bool:
         if not isinstance(value, Tensor) or value.is_nested or value.is_sparse or value.numel() != label.numel():
             return False
-        is_equal = _same_value(value.flatten(), label.flatten().to(value))  # also if it was cast or reshaped
+        is_equal = _same_value(plain(value).flatten(), label.flatten().to(value))  # also if it was cast or reshaped
         return is_equal and not any(_same_value(value, other) for other in inputs)
 
     def strip(value: Any) -> Any:
@@ -76,7 +78,9 @@ def _leaves(value: Any) -> list[Any]:
         value = [getattr(value, name, None) for name in sorted(names)]
     if isinstance(value, tuple | list):
         return [leaf for item in value for leaf in _leaves(item)]
-    return [value] if isinstance(value, Tensor | np.ndarray | int | float | str) else []
+    if isinstance(value, Tensor):
+        return [plain(value)]
+    return [value] if isinstance(value, np.ndarray | int | float | str) else []
 
 
 def _same_value(first: Any, second: Any) -> bool:

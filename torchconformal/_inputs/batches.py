@@ -1,18 +1,22 @@
 """Take a batch apart into what the model gets, the target, and what else comes with each sample."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .calls import USE_UNPACK, Call, Signature
+from .calls import Call
+from .refusals import check_target, no_target_key_error
 from .selectors import Selector, apply_selector
-from .tensors import as_tensor
+from .signatures import TARGET_KEYS, USE_UNPACK, Signature
 
 Unpack = Callable[[Any], tuple[Any, ...]]
 
-TARGET_KEYS = ("labels", "label", "targets", "target", "y")
+# The target of a dict that has none of the usual keys, unless the model takes it.
+MASK_KEYS = ("mask", "masks", "seg", "segmentation")
+Purpose = Literal["val", "test"]
+"""Which of a graph's masks says what counts."""
 
 
 class BatchForm(NamedTuple):
@@ -25,30 +29,38 @@ class BatchForm(NamedTuple):
 
 class Batch(NamedTuple):
     call: Call
-    target: Tensor
+    target: Any  # a tensor, once the reader has put any columns in order
     groups: Any
     clusters: Any = None
     weights: Any = None
+    counts: Tensor | None = None  # which samples do, if not all
 
 
-def split_batch(batch: Any, form: BatchForm, signature: Signature) -> Batch:
+def split_batch(batch: Any, form: BatchForm, signature: Signature, purpose: Purpose) -> Batch:
     clusters = None if form.clusters is None else apply_selector("clusters", form.clusters, batch)
     weights = None if form.weights is None else apply_selector("weights", form.weights, batch)
     parts = _usual_parts(batch, form, signature) if form.unpack is None else form.unpack(batch)
     if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
         raise ValueError("unpack must return (inputs, target) or (inputs, target, groups).")
     inputs, target, *groups = parts
-    target = torch.atleast_1d(as_tensor("The batch's target", target))
     # A one-tuple is the way to hand a dict or list over whole.
     is_wrapped = type(inputs) is tuple and len(inputs) == 1
+    check_target(target, batch if form.unpack is None else None)
     call = Call(inputs, {}) if is_wrapped else signature.call_with(inputs)
-    return Batch(call, target, groups[0] if groups else None, clusters, weights)
+    counts = _nodes_that_count(batch, purpose) if form.unpack is None else None
+    return Batch(call, target, groups[0] if groups else None, clusters, weights, counts)
 
 
 def without_target(inputs: Mapping[str, Any], form: BatchForm, signature: Signature) -> dict[str, Any]:
-    """The entries of a dict that are meant for the model."""
-    selected = [key for key in (form.clusters, form.weights) if key not in signature.names]
-    return {key: value for key, value in inputs.items() if key not in (*TARGET_KEYS, "groups", *selected)}
+    """The entries of a dict that are meant for the model. An encoder-decoder feeds its decoder the labels."""
+    left_out = [*TARGET_KEYS, "groups", *(key for key in (form.clusters, form.weights) if key not in signature.names)]
+    if (
+        signature.family.decodes_labels
+        and "decoder_input_ids" not in inputs
+        and getattr(inputs.get("labels"), "ndim", 0) == 2
+    ):
+        left_out.remove("labels")
+    return {key: value for key, value in inputs.items() if key not in left_out}
 
 
 def _usual_parts(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any, ...]:
@@ -58,15 +70,16 @@ def _usual_parts(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any
         place = next(place for place, field in enumerate(fields) if field in TARGET_KEYS)
         return tuple(batch[:place]) if signature.takes_several else batch[0], batch[place]
     if isinstance(batch, tuple | list) and len(batch) >= 2:
-        return tuple(batch[:3])
+        # Forecasting libraries pair the target with weights, which are mostly None.
+        is_paired = isinstance(batch[1], tuple | list) and len(batch[1]) == 2 and batch[1][1] is None
+        return batch[0], batch[1][0] if is_paired else batch[1], *batch[2:3]
     if isinstance(batch, Mapping):
         targets = [key for key in TARGET_KEYS if key in batch]
+        targets = targets or [key for key in MASK_KEYS if key in batch and key not in signature.names]
         if len(targets) != 1:
-            raise ValueError(
-                f"A dict batch needs exactly one of the target keys {list(TARGET_KEYS)}, got {list(batch)}. "
-                f"{USE_UNPACK}"
-            )
-        return without_target(batch, form, signature), batch[targets[0]], batch.get("groups")
+            raise no_target_key_error(batch)
+        inputs = {key: value for key, value in batch.items() if key not in set(targets) & set(MASK_KEYS)}
+        return without_target(inputs, form, signature), batch[targets[0]], batch.get("groups")
 
     # An object such as a batch of graphs goes to the model whole, or as the attributes that `forward` names.
     target = next((value for key in TARGET_KEYS if (value := getattr(batch, key, None)) is not None), None)
@@ -75,6 +88,24 @@ def _usual_parts(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any
             f"A batch must be (inputs, target, ...) or a dict, got a {type(batch).__name__} with no target. "
             f"For tensors, arrays or data frames x and y, pass [(x, y)] as the loader. Otherwise: {USE_UNPACK}"
         )
-    named = {name: getattr(batch, name) for name in signature.names if name not in TARGET_KEYS and hasattr(batch, name)}
-    is_spread = len(named) > 1 and signature.names[0] in named
-    return named if is_spread else (batch,), target, getattr(batch, "groups", None)
+    return batch, target, getattr(batch, "groups", None)
+
+
+def _nodes_that_count(graph: Any, purpose: Purpose) -> Tensor | None:
+    """One graph often holds the training nodes too. A sample of neighbours starts with the nodes that it is for."""
+    counts = getattr(graph, f"{purpose}_mask", None)
+    if not isinstance(counts, Tensor) and isinstance(getattr(graph, "train_mask", None), Tensor):
+        raise ValueError(
+            f"The graph has a train_mask but no {purpose}_mask. Mark held-out nodes with one, as in "
+            f"graph.{purpose}_mask = ~graph.train_mask."
+        )
+    if isinstance(counts, Tensor) and (counts.ndim != 1 or counts.dtype != torch.bool):
+        raise ValueError(
+            f"The graph's {purpose}_mask must have one boolean a node. Choose the split that the model was trained "
+            f"with, as in graph.{purpose}_mask = graph.{purpose}_mask[:, 0].bool()."
+        )
+    mask = counts.cpu() if isinstance(counts, Tensor) else None
+    if isinstance(getattr(graph, "n_id", None), Tensor) and isinstance(getattr(graph, "batch_size", None), int):
+        is_seed: Tensor = torch.arange(len(graph.n_id), device="cpu") < graph.batch_size
+        return is_seed if mask is None else is_seed & mask
+    return mask

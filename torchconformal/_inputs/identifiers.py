@@ -1,13 +1,14 @@
 """The ids of groups and clusters, which may be numbers or names, and the weights of samples."""
 
 import hashlib
+from datetime import UTC, date
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .tensors import as_tensor, as_vector
+from .tensors import as_array, as_tensor, as_vector
 
 # The names behind recent ids, so that messages can give them. It is emptied when it grows past this.
 MAX_REMEMBERED = 10_000
@@ -15,18 +16,27 @@ _names: dict[int, str] = {}
 
 
 def as_numbers(name: str, values: Any) -> Tensor:
-    """Numbers as they are, and names as ids that are the same in every process."""
-    if isinstance(values, Tensor):
-        return values
-    array = np.asarray(values)
-    if array.dtype.kind not in "USO" or not any(isinstance(item, str | bytes) for item in array.flat):
+    """Numbers as they are. Names, dates and bins become ids that are the same in every process."""
+    if isinstance(values, Tensor) or (array := as_array(values)).dtype.kind in "biuf":
         return as_tensor(name, values)
-    names, inverse = np.unique(array.astype(str), return_inverse=True)
+    names, inverse = np.unique(_as_text(array), return_inverse=True)
     ids = [int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], signed=True) for text in names]
     if len(_names) > MAX_REMEMBERED:
         _names.clear()
     _names.update(zip(ids, map(str, names), strict=True))
     return torch.tensor(ids, device="cpu")[torch.from_numpy(inverse)].reshape(array.shape or (1,))
+
+
+def _as_text(array: np.ndarray) -> np.ndarray:
+    """A moment reads the same whichever library it comes from."""
+    if array.dtype == object and all(isinstance(item, date | np.datetime64) for item in array.flat):
+        is_zoned = [getattr(item, "tzinfo", None) is not None for item in array.flat]
+        moments = [
+            item.astimezone(UTC).replace(tzinfo=None) if zoned else item
+            for item, zoned in zip(array.flat, is_zoned, strict=True)
+        ]
+        array = np.array(moments, dtype="datetime64[us]")
+    return np.datetime_as_string(array, unit="auto") if array.dtype.kind == "M" else array.astype(str)
 
 
 def name_of(identifier: int) -> str:

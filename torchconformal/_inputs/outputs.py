@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .refusals import NO_DETECTION
+from .tensors import as_tensor, is_array, plain
+
 # Parts with these names are the predictions, whatever else is there.
 USUAL_NAMES = ("logits", "out")
 STACKED = "(stacked)"
@@ -16,17 +19,18 @@ Part = int | str
 
 def output_parts(returned: Any) -> dict[Part, Tensor]:
     """All that could be the predictions."""
-    if isinstance(returned, Tensor):
-        return {0: returned}
+    if isinstance(returned, Tensor) or is_array(returned):
+        return {0: as_tensor("The model's output", returned)}
     for name in USUAL_NAMES:
         part = returned.get(name) if isinstance(returned, Mapping) else getattr(returned, name, None)
         if isinstance(part, Tensor):
-            return {name: part}
+            return {name: plain(part)}
     if isinstance(returned, Mapping):
-        return {key: part for key, part in returned.items() if isinstance(key, str) and _has_rows(part)}
+        return {key: plain(part) for key, part in returned.items() if isinstance(key, str) and _has_rows(part)}
     if not isinstance(returned, tuple | list):
         return {}
     tensors = [part for part in returned if _has_rows(part)] or [part for part in returned if isinstance(part, Tensor)]
+    tensors = [plain(tensor) for tensor in tensors]
     parts: dict[Part, Tensor] = dict(enumerate(tensors))
     if len(tensors) > 1 and all(tensor.shape == tensors[0].shape for tensor in tensors):
         parts[STACKED] = torch.stack(tensors, dim=-1)  # (mean, scale), or quantiles
@@ -43,7 +47,18 @@ def output_tensor(returned: Any, part: Part | None = None) -> Tensor:
     return parts[STACKED if part is None else part]
 
 
+def accessor(returned: Any, part: Part) -> str:
+    """What follows a name for `returned` in code, to get that part."""
+    if isinstance(returned, Tensor) or is_array(returned) or part == STACKED:
+        return ""
+    if isinstance(part, str):
+        return f"[{part!r}]" if isinstance(returned, Mapping) else f".{part}"
+    return f"[{[place for place, each in enumerate(returned) if _has_rows(each)][part]}]"
+
+
 def unclear_output_error(returned: Any) -> TypeError:
+    if isinstance(returned, list) and returned and isinstance(returned[0], Mapping) and "boxes" in returned[0]:
+        return TypeError(NO_DETECTION)
     parts = {key: tuple(part.shape) for key, part in output_parts(returned).items() if key != STACKED}
     holding = f" of tensors with the shapes {parts}" if parts else ""
     return TypeError(

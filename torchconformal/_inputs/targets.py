@@ -11,6 +11,15 @@ from .tensors import as_tensor
 IGNORE_INDEX = -100
 
 
+def with_usual_void(target: Any, ignore_index: int, outputs: int) -> Tensor:
+    """With `IGNORE_INDEX` in place of the user's. `outputs` is the number of logits, by which one-hot labels show."""
+    labels = as_tensor("The labels", target)
+    if ignore_index == IGNORE_INDEX or (ignore_index in (0, 1) and labels.numel() == outputs):
+        return labels
+    labels = labels if labels.is_floating_point() else labels.long()  # uint8 has no room for a negative number
+    return labels.masked_fill(labels == ignore_index, IGNORE_INDEX)
+
+
 def as_labels(target: Any, shape: Sequence[int], axis: int = 1) -> Tensor:
     """Labels as int64, each a class or `IGNORE_INDEX`, for logits of `shape` whose classes lie along `axis`."""
     label: Tensor = torch.atleast_1d(as_tensor("The labels", target))
@@ -43,7 +52,8 @@ def as_labels(target: Any, shape: Sequence[int], axis: int = 1) -> Tensor:
     if is_outside.any():
         raise ValueError(
             f"The label {int(label[is_outside][0])} is outside the range 0..{classes - 1} of a model with "
-            f"{classes} classes. Number the classes from 0; label a row {IGNORE_INDEX} to leave it out."
+            f"{classes} classes. Number the classes from 0. If it marks a missing label, pass "
+            f"ignore_index={int(label[is_outside][0])}."
         )
     return label
 
@@ -53,7 +63,7 @@ def as_multi_hot(target: Any, shape: Sequence[int]) -> Tensor:
     values = as_targets(target, shape)
     if not is_binary(values[is_known(values)]):
         raise ValueError(
-            f"Multi-label targets must be 0 or 1, or {IGNORE_INDEX} where unknown. Turn off mixup and label smoothing "
+            "Multi-label targets must be 0 or 1, or the ignore_index where unknown. Turn off mixup and label smoothing "
             "for the calibration data, and divide masks of 0 and 255 by 255."
         )
     return values == 1

@@ -1,5 +1,6 @@
-"""Tensors from arrays, data frames and lists."""
+"""The one place where tensor subclasses, arrays, data frames and lists become plain tensors."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -7,28 +8,45 @@ import torch
 from torch import Tensor
 
 from .._checks import has_non_finite, reject_rows
+from .frames import frame_values, is_frame
 
 
 def as_tensor(name: str, values: Any) -> Tensor:
-    """Take a tensor, array, data frame or list. Python floats keep their 64 bits."""
+    """Python floats keep their 64 bits."""
     if isinstance(values, Tensor):
-        return values
+        return plain(values)
     try:
-        array = np.asarray(values)
-        if array.dtype == object and is_frame(values):  # columns of several types, or with missing values
-            array = values.to_numpy(dtype=np.float64, na_value=np.nan)
+        array = as_array(values)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"it holds {type(array.flat[0].item() if array.dtype != object else array.flat[0]).__name__}"
+            )
         # torch takes neither read-only nor reversed arrays.
         shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
         return torch.from_numpy(array if shareable else array.copy())
-    except (TypeError, ValueError, RuntimeError) as error:
+    except (TypeError, ValueError, RuntimeError, IndexError) as error:
         raise TypeError(
             f"{name} must be a tensor or an array of numbers, got {type(values).__name__} ({error})"
         ) from error
 
 
-def is_frame(values: Any) -> bool:
-    """A pandas frame or column, which can be told without importing pandas."""
-    return hasattr(type(values), "iloc")
+def as_array(values: Any) -> np.ndarray:
+    array = frame_values(values) if is_frame(values) else np.asarray(values)
+    if array.dtype == object and all(isinstance(item, Real | np.bool_) for item in array.flat):
+        return np.array(array.tolist())
+    return array
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """A subclass such as MONAI's gives slices a meaning of its own. One that keeps its values elsewhere must stay."""
+    if type(tensor) is Tensor or type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__:
+        return tensor
+    return tensor.as_subclass(Tensor)
+
+
+def is_array(value: Any) -> bool:
+    """An array of numbers, or a data frame."""
+    return value.dtype.kind in "biuf" if isinstance(value, np.ndarray) else is_frame(value)
 
 
 def as_vector(name: str, values: Any) -> Tensor:

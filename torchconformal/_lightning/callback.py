@@ -1,10 +1,10 @@
 """The one line that a Trainer needs."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from .._calibration.options import Options
@@ -23,6 +23,7 @@ from .._storage.format import callback_key
 from .._tasks import TASKS
 from ..scores import ClassificationScore, RegressionScore
 from .checkpoints import CheckpointWriter, Handoff
+from .either import EitherCallback
 from .loaders import can_repeat, flatten
 from .monitors import log_figures
 from .placement import devices_of, placed
@@ -32,16 +33,6 @@ from .schedule import PassSchedule
 from .state import CallbackState
 from .testing import TestLoop
 from .validation import ValidationLoop
-
-if TYPE_CHECKING:
-    EitherCallback = Callback
-else:
-    # Each package's Trainer takes only its own class.
-    from pytorch_lightning import Callback as StandaloneCallback
-
-    class EitherCallback(Callback, StandaloneCallback):
-        pass
-
 
 When = Literal["validation", "fit_end"]
 
@@ -83,6 +74,8 @@ class ConformalCallback(EitherCallback):
         min_size: int | None = None,
         joint: bool = False,
         target_range: tuple[float | None, float | None] | None = None,
+        ignore_index: int = -100,
+        positions: bool | None = None,
         unpack: Callable[[Any], tuple[Any, ...]] | None = None,
         output: Selector | None = None,
         clusters: Selector | None = None,

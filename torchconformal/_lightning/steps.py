@@ -14,7 +14,8 @@ from .._calibration.reader import BatchReader
 from .._columns import columns_of
 from .._inputs.arguments import inputs_of, same_values, snapshot, without_label
 from .._inputs.batches import Batch
-from .._inputs.calls import Call, Signature
+from .._inputs.calls import Call
+from .._inputs.signatures import Signature
 from .._model.copies import isolated_copy
 from .._model.layers import LayerCalls
 from .._model.moves import device_of

@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import nn
 
+from .._inputs.tensors import plain
 from .layers import LayerCall, Pooling, first_argument, with_output
 
 _captured = threading.local()
@@ -42,7 +43,7 @@ def remove_pre_hook(model: nn.Module, is_meant: Callable[[object], bool]) -> Non
 
 
 def _capture_input(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-    _captured.call = LayerCall(layer, first_argument(args, kwargs).clone())
+    _captured.call = LayerCall(layer, plain(first_argument(args, kwargs)).clone())
 
 
 def _capture_output(layer: nn.Module, args: tuple[Any, ...], output: Any) -> None:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 from torch.utils.hooks import RemovableHandle
 
+from .._inputs.refusals import check_model
 from .._torch import COMPILED, is_compiled_function, plain_name, uncompiled
 from .modes import SHARED, in_eval_mode
 from .sharding import is_sharded, link_to_original
@@ -36,8 +37,7 @@ class TemporaryHook:
 
 def eval_copy(model: nn.Module) -> nn.Module:
     """New module objects around the same weights. The copy is in eval mode, and is not compiled."""
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
+    check_model(model)
     return in_eval_mode(lambda: _linked_copy(model))
 
 
@@ -79,6 +79,11 @@ def renewed_copy(model: nn.Module, old_copy: nn.Module) -> nn.Module:
 def unwrapped(model: nn.Module) -> nn.Module:
     is_parallel = isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel)
     return model.get_submodule("module") if is_parallel else model
+
+
+def inside_fabric(model: nn.Module) -> nn.Module | None:
+    """The user's own module, if this is what `fabric.setup` made of it."""
+    return dict(model._modules.items()).get("_original_module")
 
 
 def picklable_copy(model: nn.Module) -> nn.Module:

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._inputs.tensors import plain
 from .._torch import plain_name, uncompiled
 from .copies import TemporaryHook
 
@@ -99,7 +100,7 @@ class LayerWatch:
         value = first_argument(args, kwargs)
         if isinstance(value, Tensor) and not value.is_nested:
             runs = self.calls.pop(name).runs + 1 if name in self.calls else 1
-            self.calls[name] = LayerCall(module, value.detach().clone(), runs=runs)
+            self.calls[name] = LayerCall(module, plain(value).detach().clone(), runs=runs)
             for older in list(self.calls)[-KEPT_INPUTS - 1 : -KEPT_INPUTS]:
                 self.calls[older] = self.calls[older]._replace(value=None)
 
@@ -110,7 +111,7 @@ class LayerWatch:
 
 def with_output(call: LayerCall, output: Any) -> LayerCall:
     if call.is_sequence() and isinstance(output, Tensor) and output.ndim == 3:
-        return LayerCall(call.layer, call.value, output.detach()[..., :MATCHED_OUTPUTS].clone(), call.runs)
+        return LayerCall(call.layer, call.value, plain(output).detach()[..., :MATCHED_OUTPUTS].clone(), call.runs)
     return call
 
 
@@ -176,6 +177,28 @@ def find_layer(model: nn.Module, name: str) -> nn.Module:
             raise ValueError(f"The model has no layer {name!r}. The last candidates for layer= are {candidates}.")
         layer = uncompiled(child)
     return layer
+
+
+def nearest_layer(model: nn.Module, name: str) -> str:
+    """The layer that had this name under wrappers which are now gone, such as Fabric's or PEFT's."""
+
+    def is_within(candidate: str) -> bool:
+        parts = iter(name.split("."))
+        return all(part in parts for part in candidate.split("."))
+
+    names = [plain_name(each) for each, module in model.named_modules() if not list(module.children())]
+    is_there = name in map(plain_name, dict(model.named_modules()))
+    return name if is_there else max(filter(is_within, names), key=len, default=name)
+
+
+def made_by_convolution(calls: LayerCalls, output: Tensor) -> bool | None:
+    """Whether a convolution over a map made this output, or else a layer whose results it is. None if neither shows."""
+    for call in reversed([call for call in calls.values() if call.value is not None][-MAX_HEADS:]):
+        if isinstance(call.layer, nn.Conv2d | nn.Conv3d):
+            return True
+        if call.width * call.on_grid().shape[:-1].numel() == output.numel():
+            return False
+    return None
 
 
 def layer_name(model: nn.Module, layer: str | nn.Module) -> str:

@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple, Self
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._inputs.calls import ColumnOrders
 from .._inputs.outputs import Part, output_tensor
 from .._inputs.positions import Layout
 from .._inputs.selectors import Selector, apply_selector
@@ -18,10 +19,17 @@ class Readout(NamedTuple):
     layout: Layout | None = None  # of an output with positions
     spreads_mapping: bool = False  # a lone dict is taken as the model's keywords, not as its one argument
     converts_arrays: bool = False  # the model was calibrated on tensors, so arrays and data frames become those
-    columns: tuple[str, ...] | None = None  # of the model's first input, if that came as a data frame
+    columns: ColumnOrders | None = None  # of each input, the target and the groups, where those came as data frames
+    resized_to: tuple[int, ...] | None = None  # the grid of the labels, if the logits' is coarser; () for the input's
+    needs_labels: bool = False  # or the decoder's inputs, which an encoder-decoder makes of them
 
-    def output(self, returned: Any, selector: Selector | None) -> Tensor:
-        return output_tensor(returned if selector is None else apply_selector("output", selector, returned), self.part)
+    def output(self, returned: Any, selector: Selector | None, first_input: Any) -> Tensor:
+        output = output_tensor(
+            returned if selector is None else apply_selector("output", selector, returned), self.part
+        )
+        if self.resized_to is None:
+            return output
+        return nn.functional.interpolate(output, self.resized_to or first_input.shape[-2:], mode="bilinear")
 
     def to_state(self) -> State:
         return {**self._asdict(), "layout": self.layout and self.layout._asdict()}

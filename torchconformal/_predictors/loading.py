@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._checks import warn
 from .._inputs.batches import Unpack
 from .._inputs.selectors import Selector
 from .._model.copies import eval_copy, unwrapped
+from .._model.layers import nearest_layer
 from .._model.sharding import refuse_sharded
 from .._model.weights import HIDDEN_WEIGHTS, StaleCalibrationError, fingerprint, has_hidden_weights
 from .._storage import files
@@ -52,6 +54,12 @@ def load(
     refuse_sharded(model)
     if not isinstance(path, Mapping) and (metadata := Path(path, SHARDED_METADATA).expanduser()).is_file():
         path = metadata
+    if not isinstance(path, Mapping) and (folder := Path(path).expanduser()).is_dir():
+        found = sorted(str(file) for pattern in ("*.pt", "*.ckpt") for file in folder.glob(pattern))
+        raise ValueError(
+            f"{path} is a folder. Pass the file that predictor.save wrote, or a Lightning checkpoint"
+            + (f", such as {found[0]!r}." if found else ". A model's own folder holds no calibration.")
+        )
     state: Any = path if isinstance(path, Mapping) else files.read(path)
     copied, advice = eval_copy(model), ""
     if isinstance(state, Mapping) and "pytorch-lightning_version" in state:
@@ -74,13 +82,16 @@ def load(
     if held not in conformalizer.weights and not allow_changed_weights:
         raise StaleCalibrationError(
             "This calibration was made for other weights than the model holds. Load the weights first (for a "
-            "checkpoint, with load_from_checkpoint), or calibrate again. If they were only cast, pass "
+            "checkpoint, with load_from_checkpoint), or calibrate again. If they were only cast, or an adapter "
+            "was merged into them, pass "
             f"allow_changed_weights=True.{advice}"
         )
     if has_hidden_weights(copied):
         conformalizer = conformalizer.with_caveat(HIDDEN_WEIGHTS)
         if not allow_changed_weights:
             warn(f"{HIDDEN_WEIGHTS} If you are sure of that, pass allow_changed_weights=True; if not, calibrate again.")
+    if (readout := conformalizer.readout).layer is not None:
+        conformalizer = replace(conformalizer, readout=readout._replace(layer=nearest_layer(copied, readout.layer)))
     return wrap(model, conformalizer.accepting(held))
 
 

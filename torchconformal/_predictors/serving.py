@@ -15,8 +15,10 @@ from .._calibration.reader import read_supplied
 from .._checks import check_rows
 from .._devices import is_building_graph, to_device
 from .._inputs.batches import without_target
-from .._inputs.calls import Call, Signature
+from .._inputs.calls import Call
+from .._inputs.frames import in_order, is_frame
 from .._inputs.positions import Layout, nearest_cells
+from .._inputs.signatures import Signature
 from .._model.capture import start_capture, stop_capture, take_captured
 from .._model.layers import LayerCall, find_layer
 from .._model.moves import device_of, follow_move, weight_types
@@ -24,6 +26,8 @@ from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerpr
 from .._precision import precision_of
 from .._randomness import fresh_uniform
 from .._tasks.results import Sets
+
+DECODER_INPUTS = ("labels", "decoder_input_ids", "decoder_inputs_embeds")
 
 
 class Server:
@@ -72,20 +76,25 @@ class Server:
             groups = call.args[0].get("groups") if groups is None and options.takes_groups else groups
             spread = self._signature.call_with(without_target(call.args[0], options.batches, self._signature))
             call = Call(spread.args, {**spread.kwargs, **call.kwargs})
-        if groups is not None and not options.takes_groups:
-            raise ValueError(
-                "groups= was given, but the calibration knows of no such groups. Calibrate with Groups() "
-                "among the features, as in features=['auto', Groups()]."
-            )
+        elif len(call.args) == 1 and (named := self._signature.attributes_of(call.args[0])) is not None:
+            call = Call((), {**named, **call.kwargs})
+        self._check_arguments(call, groups)
         with torch.no_grad():
-            call = call if readout.columns is None else call.with_columns(readout.columns)
+            if readout.columns is not None:
+                call = call.with_columns(self._signature.names, readout.columns)
+                groups = (
+                    in_order(groups, readout.columns["groups"])
+                    if "groups" in readout.columns and is_frame(groups)
+                    else groups
+                )
             call = call.with_tensors(self.device) if readout.converts_arrays else call
-            output = readout.output(call.run(self.model), options.output)
+            first_input = self._signature.first_input(call)
+            output = readout.output(call.run(self.model), options.output, first_input)
             layer_call = None if readout.layer is None else take_captured()
             if readout.layer is not None and layer_call is None:
                 raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
             layer_call = layer_call and layer_call.to(output.device)
-            supplied = read_supplied(options, self._signature.first_input(call), groups)
+            supplied = read_supplied(options, first_input, groups)
             supplied = tuple([None if column is None else to_device(column, output.device) for column in supplied])
             if readout.layout is not None:
                 return self._predict_positions((output, None, supplied), readout.layout, layer_call, is_stale)
@@ -106,6 +115,22 @@ class Server:
         if not is_building_graph():  # whose tensors must not outlive it
             self._placed[device] = placed
         return placed
+
+    def _check_arguments(self, call: Call, groups: Any) -> None:
+        if groups is not None and not self.conformalizer.encoder.options.takes_groups:
+            raise ValueError(
+                "groups= was given, but the calibration knows of no such groups. Calibrate with Groups() "
+                "among the features, as in features=['auto', Groups()]."
+            )
+        if (
+            self.conformalizer.readout.needs_labels
+            and len(call.args) < 3
+            and not any(key in call.kwargs for key in DECODER_INPUTS)
+        ):
+            raise ValueError(
+                "The sets are for the next token of a given text, so the decoder needs that text. Pass "
+                "decoder_input_ids= or labels=, as in calibration."
+            )
 
     def _predict_positions(
         self, seen: Seen, layout: Layout, layer_call: LayerCall | None, is_stale: Tensor | None

@@ -41,6 +41,7 @@ class ConformalClassifier(Predictor):
         by_class: Cover each true class.
         min_size: Always include this many of the likeliest labels. Left out, it is 1, or 0 with
             `features=None` or `correction="full-randomized"`.
+        ignore_index: The label that marks a sample or a position as having none, as in torch's losses.
         unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
         output: Picks the logits from what the model returns: an index, a key, an attribute, or a function.
         clusters: Picks from a batch, in the same way, the id that dependent samples share, such as a patient's.
@@ -71,6 +72,7 @@ class ConformalClassifier(Predictor):
         floor: float | None = None,
         by_class: bool = False,
         min_size: int | None = None,
+        ignore_index: int = -100,
         unpack: Unpack | None = None,
         output: Selector | None = None,
         clusters: Selector | None = None,
@@ -94,6 +96,8 @@ class ConformalRegressor(Predictor):
     Args:
         joint: Cover all of a sample's targets at once, and not each separately.
         target_range: The lowest and highest possible target, or None for either. Intervals are cut to it.
+        positions: True for a map or a sequence, with one promise over its positions. False to cover each target.
+            Left out, an output that a convolution over a map made is a map.
         output: As a function, it can also convert the output to the targets' units, as `torch.exp` does.
     """
 
@@ -113,6 +117,7 @@ class ConformalRegressor(Predictor):
         floor: float | None = None,
         joint: bool = False,
         target_range: tuple[float | None, float | None] | None = None,
+        positions: bool | None = None,
         unpack: Unpack | None = None,
         output: Selector | None = None,
         clusters: Selector | None = None,
@@ -150,6 +155,7 @@ class ConformalMultilabel(Predictor):
         floor: float | None = None,
         by_class: bool = False,
         min_size: int | None = None,
+        ignore_index: int = -100,
         unpack: Unpack | None = None,
         output: Selector | None = None,
         clusters: Selector | None = None,

@@ -13,6 +13,8 @@ ADDED_OPTIONS: State = {
     "weights": None,
     "joint": False,
     "target_range": None,
+    "ignore_index": -100,
+    "positions": None,
 }
 
 
@@ -42,7 +44,10 @@ def from_version_2(state: Mapping[str, Any]) -> State:
         {**level, "rules": list(map(_floored, level["rules"])), "claims": _claims(level), "allowance": None}
         for level in state["levels"]
     ]
-    return {**state, "levels": levels, "sketch": None}
+    columns = state["readout"].get("columns")  # which were those of the first input
+    readout = {**state["readout"], "columns": columns and {"0": columns}}
+    options = {**ADDED_OPTIONS, **state["options"]}
+    return {**state, "options": options, "readout": readout, "levels": levels, "sketch": None}
 
 
 def _claims(level: State) -> list[State]:

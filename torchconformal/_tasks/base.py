@@ -12,8 +12,10 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from .._columns import VARYING_SHAPE
 from .._fitting.table import Origin
 from .._inputs.positions import Layout
+from .._inputs.targets import IGNORE_INDEX
 from ..scores import ClassificationScore, RegressionScore
 from .building import Reading, SetBuilder
 
@@ -35,6 +37,8 @@ class SetOptions:
     min_size: int | None = None  # None if left out. A task is given the value that applies.
     joint: bool = False
     target_range: tuple[float | None, float | None] | None = None
+    ignore_index: int = IGNORE_INDEX
+    positions: bool | None = None  # None if left out. `Task.layout` is given what the model's layers suggest.
 
 
 class OutputForm(NamedTuple):
@@ -66,6 +70,7 @@ class Task(ABC):
     score_type: ClassVar[type[Score]]
     default_score: ClassVar[Score]
     has_several_scores_a_row: ClassVar[bool] = False
+    asks_for_positions: ClassVar[bool] = False  # the shapes do not tell whether there are any
 
     builder: SetBuilder
     statement: str  # what the guarantee says, with `{share}` for such as "at least 90%"
@@ -141,7 +146,7 @@ class Task(ABC):
         if not fits:
             raise ValueError(
                 f"The model's output has shape {tuple(output.shape)}, but it was calibrated with rows of shape "
-                f"{shape}. If a regression's length varies, pad its outputs, and its targets with NaN."
+                f"{shape}. {VARYING_SHAPE}"
             )
         return output if output.ndim > len(shape) else output.reshape(-1, *shape)
 

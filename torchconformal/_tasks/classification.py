@@ -12,7 +12,7 @@ from .._checks import has_non_finite
 from .._devices import widen
 from .._fitting.table import Origin
 from .._inputs.positions import Layout
-from .._inputs.targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
+from .._inputs.targets import as_labels, is_binary, is_known, is_whole
 from ..scores import NLL, ClassificationScore
 from .base import AVERAGED_OVER_POSITIONS, Draw, OutputForm, Rows, SetOptions
 from .building import MASKED_LOGIT, Reading
@@ -74,16 +74,19 @@ class Classification(LabelSetTask):
             return None
         axes, usual = _class_axes(output, target), usual_class_axis(output.ndim)
         if not axes:
+            line = "out[:, -1]" if output.ndim == 3 else "out.flatten(2).mean(2)"
+            if output.ndim == 4 and target.ndim > 2:
+                line = f"torch.nn.functional.interpolate(out, {tuple(target.shape[-2:])}, mode='bilinear')"
             raise ValueError(
                 f"Logits of shape {tuple(output.shape)} need a label at each position, but the labels have shape "
-                f"{tuple(target.shape)}. Resize the logits or pick a position with output=, as in "
-                "output=lambda logits: logits[:, -1]."
+                f"{tuple(target.shape)}. Resize the logits or pick a position, as in "
+                f"output=lambda out: {line}."
             )
         axis = usual if usual in axes else axes[0]
         if axis != usual and options.by_class:
             raise ValueError(
                 f"With by_class, logits of {output.ndim} dimensions must have their classes along axis {usual}. "
-                f"Pass output=lambda logits: logits.movedim({axis}, {usual})."
+                f"Pass output=lambda out: out.movedim({axis}, {usual})."
             )
         return Layout(output.ndim - 2, axis == 1, target_has_channels_first=axis == 1 and target.ndim == output.ndim)
 
@@ -105,7 +108,7 @@ class Classification(LabelSetTask):
         return (~is_known(target) & ~target.isnan()).flatten(1).all(1)
 
     def ignored_warning(self, count: int) -> str:
-        return f"{count} calibration rows have the label {IGNORE_INDEX} (ignore_index) and are left out."
+        return f"{count} calibration rows have the label {self.options.ignore_index} (ignore_index) and are left out."
 
     def read(self, output: Tensor, draw: Draw) -> Reading:
         if self.has_quick_confidence:

@@ -64,7 +64,7 @@ class Multilabel(LabelSetTask):
         if output.ndim == 3 or (output.ndim > 3 and options.min_size):
             raise ValueError(
                 "Masks must be B x K x H x W, and take no min_size. For a single mask of B x H x W, pass "
-                "output=lambda masks: masks[:, None]."
+                "output=lambda out: out[:, None]."
             )
 
     @classmethod

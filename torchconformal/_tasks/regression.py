@@ -9,7 +9,7 @@ from .._checks import has_non_finite
 from .._devices import widen
 from .._fitting.table import Origin
 from .._inputs.positions import Layout
-from .._inputs.targets import as_targets, is_whole, without_ones
+from .._inputs.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
 from ..scores import Absolute, RegressionScore
 from .base import AVERAGED_OVER_POSITIONS, Draw, OutputForm, Rows, SetOptions, Task
 from .building import IntervalBuilder, Reading
@@ -18,7 +18,7 @@ from .building import IntervalBuilder, Reading
 # more one head between them.
 MAX_LEARNED_TARGETS = 8
 MAX_OWN_HEADS = 64
-# Targets of B x H x W are a map if both sides are at least this long. Otherwise they are a forecast.
+# Targets of B x H x W look like a map if both sides are at least this long. Only a doubt rests on that.
 MIN_MAP_SIDE = 32
 # A model is compared with a constant on its first few targets.
 CHECKED_TARGETS = 4
@@ -27,6 +27,7 @@ CHECKED_TARGETS = 4
 class Regression(Task):
     name = "regression"
     score_type, default_score = RegressionScore, Absolute()
+    asks_for_positions = True
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form)
@@ -46,7 +47,8 @@ class Regression(Task):
 
     @classmethod
     def is_implied_by(cls, options: SetOptions) -> bool:
-        return super().is_implied_by(options) or options.joint or options.target_range is not None
+        is_given = options.target_range is not None or options.positions is not None
+        return super().is_implied_by(options) or options.joint or is_given
 
     @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
@@ -56,6 +58,10 @@ class Regression(Task):
     def check(cls, options: SetOptions) -> None:
         if options.by_class or options.min_size:
             raise ValueError("by_class and min_size apply to classification only. Leave them out.")
+        if options.ignore_index != IGNORE_INDEX:
+            raise ValueError("ignore_index applies to classification only. Mark a missing target with NaN.")
+        if options.joint and options.positions:
+            raise ValueError("joint=True covers all targets at once, and positions=True a share of them. Choose one.")
 
     @classmethod
     def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> Layout | None:
@@ -63,7 +69,7 @@ class Regression(Task):
         shape, wanted = without_ones(output.shape[1:]), without_ones(target.shape[1:])
         outputs = output.shape[1:].numel() // max(1, target.shape[1:].numel())
         is_enough = outputs == options.score.outputs or (options.score.takes_more_outputs and outputs > 2)
-        is_map = not options.joint and looks_like_map(target)
+        is_map = bool(options.positions)
         if is_enough and shape == without_ones([*wanted, outputs]) and not is_map:
             return None
         grid = tuple(target.shape[2:] if target.ndim > 3 else target.shape[1:])
@@ -77,8 +83,10 @@ class Regression(Task):
         remedy = (
             "Return one prediction a target" if options.score.outputs == 1 else "Stack them along the last dimension"
         )
-        if options.score.outputs == 1 and outputs in (2, 3):
+        if options.score.outputs == 1 and outputs == 2:
             remedy = "Use score='normalized' for (mean, scale) outputs, or 'cqr' for quantiles"
+        elif outputs > 2 and shape == [*wanted, outputs]:
+            remedy = "Use score='cqr' if these are quantiles"
         raise ValueError(
             f"{options.score} needs {options.score.outputs} output(s) for each target, but the targets have shape "
             f"{tuple(target.shape)} and the model's output {tuple(output.shape)}. {remedy}, or reshape it with "

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._devices import to_device
-from .._inputs.targets import as_labels, as_multi_hot, as_targets
+from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, with_usual_void
 from .._torch import register_for_export
 
 Names = Sequence[str] | Mapping[int, str]
@@ -36,15 +36,19 @@ class LabelSets(NamedTuple):
     def sizes(self) -> Tensor:
         return self.mask.sum(class_axis(self))
 
-    def covers(self, y: Any) -> Tensor:
-        """Whether each set holds its label. No set holds the ignored label, -100."""
+    def covers(self, y: Any, ignore_index: int = IGNORE_INDEX) -> Tensor:
+        """Whether each set holds its label. No set holds the ignored label."""
         axis = class_axis(self)
-        label = as_labels(y, self.mask.shape, axis).to(self.mask.device)
+        label = as_labels(with_usual_void(y, ignore_index, self.mask.numel()), self.mask.shape, axis).to(
+            self.mask.device
+        )
         return self.mask.gather(axis, label.clamp(min=0).unsqueeze(axis)).squeeze(axis) & (label >= 0)
 
-    def recall(self, y: Any) -> Tensor:
+    def recall(self, y: Any, ignore_index: int = IGNORE_INDEX) -> Tensor:
         """For multi-hot `y`, the share of each sample's true labels that its set holds; NaN if it has none."""
-        is_true = as_multi_hot(y, self.mask.shape).to(self.mask.device)
+        is_true = as_multi_hot(with_usual_void(y, ignore_index, self.mask.numel()), self.mask.shape).to(
+            self.mask.device
+        )
         return (self.mask & is_true).flatten(1).sum(1) / is_true.flatten(1).sum(1)
 
 

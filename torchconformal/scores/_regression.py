@@ -69,6 +69,11 @@ class Normalized(RegressionScore):
     outputs = 2
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        if len(output) and (output[..., 1] == 0).double().mean() > 0.5:
+            raise ValueError(
+                "The scale is zero for most inputs. If it is the spread of several passes with dropout, eval mode has "
+                "turned that off: call nn.functional.dropout(x, p, training=True) in forward."
+            )
         if (output[..., 1] <= 0).any():
             raise ValueError(
                 "score='normalized' takes the model's second output as a scale, but it is not always "

@@ -1,0 +1,54 @@
+"""From an observation of whole sequences or images, to one of a few of their positions."""
+
+import torch
+from torch import Tensor
+
+from .._checks import check_rows
+from .._columns import concatenate, map_columns, select
+from .._inputs.positions import Layout, nearest_cells
+from .._model.layers import LayerCall
+from .._tasks.base import Task
+from .._tasks.thinning import Kept, thin
+from .discovery import one_row_each
+from .observations import Observation
+from .options import Options
+
+
+def by_position(
+    whole: Observation, layout: Layout, call: LayerCall | None, task: type[Task], options: Options
+) -> Observation:
+    """A row for each of a few positions. Only those leave the model's device."""
+    output, grid = whole.output, layout.grid(whole.output)
+    has_channels_first = layout.target_has_channels_first and whole.target.ndim > layout.axes + 1
+    if whole.target.shape[1 + has_channels_first :][: layout.axes] != grid:
+        raise ValueError(
+            f"A batch has an output of shape {tuple(output.shape)}, but targets of shape "
+            f"{tuple(whole.target.shape)}. Each position needs a target, in the same form in every batch."
+        )
+    target = layout.by_position(whole.target.cpu(), has_channels_first)
+    target = target[..., None] if target.ndim == 2 else target
+    with torch.device("cpu"):
+        sample, place, stands_for = _kept_positions(target, task, options)
+
+    rows, device = layout.by_position(output, layout.has_channels_first), output.device
+    output = rows[sample.to(device), place.to(device)]
+    penultimate = None
+    if call is not None:
+        features = call.on_grid()
+        check_rows("penultimate features", features, len(rows))  # or an index would be out of range
+        cell = nearest_cells(features.shape[1:-1], grid, place.device)[place]
+        coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
+        penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]
+    supplied = select(map_columns(Tensor.cpu, whole.supplied), sample)
+    origin = select(whole.origin, sample)._replace(place=place, stands_for=stands_for)
+    return Observation(one_row_each(output, len(sample)), penultimate, supplied, target[sample, place], origin)
+
+
+def _kept_positions(target: Tensor, task: type[Task], options: Options) -> Kept:
+    """`target` is B x P x channels. A sample with no target at all keeps one position, to hold its place."""
+    is_labelled = ~task.is_ignored(target.flatten(0, 1)).view(target.shape[:2])
+    strata = (target[..., 0] if target.shape[2] == 1 else target.byte().argmax(2)) if options.sets.by_class else None
+    kept = thin(is_labelled, target, strata, options.threshold.seed)
+    empty = (~is_labelled.any(1)).nonzero()[:, 0]
+    kept = concatenate([kept, Kept(empty, torch.zeros_like(empty), torch.ones(len(empty), dtype=torch.float64))])
+    return select(kept, kept.sample.argsort(stable=True))

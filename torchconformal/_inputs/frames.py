@@ -1,0 +1,56 @@
+"""Data frames and series of pandas, polars and Arrow, through narwhals, which imports none of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+from narwhals.dependencies import is_into_dataframe, is_into_series
+from torch import Tensor
+
+# The usual arguments are told apart first, so that a compiler need not trace narwhals.
+NEVER_FRAMES = (Tensor, np.ndarray, int, float, str, list, tuple, dict, type(None))
+
+
+def is_frame(value: Any) -> bool:
+    """A series counts as one too."""
+    return not isinstance(value, NEVER_FRAMES) and (is_into_dataframe(value) or is_into_series(value))
+
+
+def column_names(value: Any) -> tuple[str, ...] | None:
+    return tuple(map(str, _wrapped(value).columns)) if is_frame(value) and is_into_dataframe(value) else None
+
+
+def frame_values(frame: Any) -> np.ndarray:
+    """In the columns' own type if they share one. Otherwise in float64 if they are numbers, with NaN where missing."""
+    wrapped = _wrapped(frame)
+    values: np.ndarray = wrapped.to_numpy()
+    if values.dtype != object:
+        return values
+    table = wrapped if isinstance(wrapped, nw.DataFrame) else wrapped.alias("values").to_frame()
+    if all(dtype.is_numeric() or dtype == nw.Boolean for dtype in table.schema.values()):
+        return np.stack([column.cast(nw.Float64).to_numpy() for column in table.iter_columns()], 1).reshape(
+            values.shape
+        )
+    return values
+
+
+def in_order(frame: Any, columns: Sequence[str]) -> Any:
+    """With these columns, in this order. A series whose index has their names becomes a frame of one row."""
+    wrapped = _wrapped(frame)
+    if isinstance(wrapped, nw.Series):
+        if len(columns) == 1 or (index := nw.maybe_get_index(wrapped)) is None:
+            return frame
+        row = {str(name): [value] for name, value in zip(index, wrapped.to_list(), strict=True)}
+        wrapped = nw.from_dict(row, backend=wrapped.implementation)
+    names = list(map(str, wrapped.columns))
+    if sorted(names) != sorted(columns):
+        raise ValueError(
+            f"The data frame has the columns {names}, but calibration began with {list(columns)}. Pass those, or an "
+            "array if the names do not matter."
+        )
+    return wrapped[:, [names.index(name) for name in columns]].to_native()
+
+
+def _wrapped(frame: Any) -> Any:
+    return nw.from_native(frame, eager_only=True, allow_series=True)
