@@ -18,7 +18,7 @@ LAYERS = [
     {"_lightning"},
     {"_evaluation", "metrics", "plot"},
     {"_predictors"},
-    {"_distributed"},
+    {"_distributed", "_online"},
     {"_calibration"},
     {"_tasks"},
     {"scores", "features", "bounds"},

@@ -9,8 +9,10 @@ from ._evaluation.audit import audit
 from ._evaluation.lines import CoverageRow
 from ._evaluation.report import CoverageReport
 from ._model.weights import StaleCalibrationError
+from ._online.status import OnlineStatus
 from ._predictors.head import ThresholdHead, fit_threshold
 from ._predictors.loading import load
+from ._predictors.online import OnlinePredictor
 from ._predictors.wrappers import ConformalClassifier, ConformalMultilabel, ConformalRegressor
 from ._promises.calibration import Calibration
 from ._solvers.regression import QuantileFit, quantile_regression
@@ -30,6 +32,8 @@ __all__ = [
     "CoverageRow",
     "Intervals",
     "LabelSets",
+    "OnlinePredictor",
+    "OnlineStatus",
     "QuantileFit",
     "StaleCalibrationError",
     "ThresholdHead",

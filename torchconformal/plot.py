@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._checks import check_count, check_probability
 from ._evaluation.drawing import draw_coverage, finish, new_axes
-from ._evaluation.outcomes import sizes_of
+from ._evaluation.outcomes import judge, sizes_of
 from ._evaluation.report import CoverageReport
+from ._inputs.targets import IGNORE_INDEX
 from ._inputs.tensors import as_vector
 from ._tasks.results import Intervals, LabelSets
 
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["coverage_by_group", "interval_bands", "set_sizes"]
+__all__ = ["coverage_by_group", "coverage_over_time", "interval_bands", "set_sizes"]
 
 _MAX_BINS = 50
 
@@ -36,6 +38,42 @@ def coverage_by_group(
     methods = {name: [r] if isinstance(r, CoverageReport) else list(r) for name, r in _named(reports).items()}
     alphas = {report.alpha for trials in methods.values() for report in trials}
     return draw_coverage({name: [r.rows for r in trials] for name, trials in methods.items()}, alphas, kind, ax)
+
+
+def coverage_over_time(
+    sets: LabelSets | Intervals | Mapping[str, LabelSets | Intervals],
+    y: Any,
+    window: int = 200,
+    *,
+    alpha: float | None = None,
+    ignore_index: int = IGNORE_INDEX,
+    ax: Axes | None = None,
+) -> Figure:
+    """Coverage and mean size over the latest `window` samples, in their order, for one method or a dict of them.
+
+    The sizes go in a panel below the axes. With `alpha`, the target is drawn. Infinite sizes leave a gap.
+    """
+    window = check_count("window", window)
+    ax = ax or new_axes()
+    below = ax.inset_axes((0, -0.65, 1, 0.55), sharex=ax)
+    handles: list[Any] = []
+    for item in _named(sets).values():
+        outcomes, samples = judge(item, y, ignore_index), len(item[0])
+        source, counts = outcomes.source.cpu(), outcomes.counts.cpu().double()
+        for panel, values in ((ax, outcomes.covered), (below, outcomes.sizes.size)):
+            total = (values.cpu() * counts).where(counts > 0, 0).sum(1)
+            by_sample = source.bincount(total, samples) / source.bincount(counts.sum(1), samples)
+            line = panel.plot(*_rolling(by_sample.numpy(), window), lw=1.2)[0]
+        handles.append(line)
+    labels = [name or "measured" for name in _named(sets)]
+    if alpha is not None:
+        handles.append(ax.axhline(1 - check_probability("alpha", alpha), color="0.3", ls="--", lw=1))
+        labels.append("target")
+    ax.set(ylabel="coverage")
+    ax.tick_params(labelbottom=False)
+    below.set(xlabel="sample", ylabel="mean width" if isinstance(item, Intervals) else "mean size", ylim=(0, None))
+    below.spines[["top", "right"]].set_visible(False)
+    return finish(ax, handles, labels)
 
 
 def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) -> Figure:
@@ -99,6 +137,14 @@ def interval_bands(
         labels.append("true values")
     ax.set(xlabel="x", ylabel="target", ylim=limits)
     return finish(ax, handles, labels)
+
+
+def _rolling(values: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where each window ends, and its mean. NaN is left out, and infinity makes the mean NaN."""
+    window, is_finite = min(window, len(values)), np.isfinite(values)
+    sums = np.pad(np.cumsum([np.where(is_finite, values, 0), is_finite, np.isinf(values)], 1), ((0, 0), (1, 0)))
+    total, count, infinite = sums[:, window:] - sums[:, :-window]
+    return np.arange(window - 1, len(values)), total / np.where((count > 0) & (infinite == 0), count, np.nan)
 
 
 def _named(items: Any) -> dict[str, Any]:

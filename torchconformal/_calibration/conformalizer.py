@@ -15,8 +15,10 @@ from .._promises.claims import Claim
 from .._rules.base import Rule, as_columns
 from .._storage.format import FORMAT, VERSION, StoredCalibration, StoredLevel, checked
 from .._tasks.base import Draw, OutputForm, Rows
+from .._tasks.building import Reading
 from .._tasks.results import Sets
 from ..features._base import Extractor
+from .baseline import Baseline
 from .checksums import Sketch
 from .encoder import RowEncoder, features_of
 from .observations import Seen
@@ -31,6 +33,7 @@ class Level(NamedTuple):
     summary: Calibration
     claims: tuple[Claim, ...]
     allowance: Tensor | None = None  # what each threshold gains in bfloat16; see `rounding.py`
+    baseline: Baseline | None = None  # for `online()`
 
     def excess(self, encoder: RowEncoder, rows: Rows) -> Tensor:
         """n x H: by how much each score exceeds its threshold."""
@@ -51,17 +54,28 @@ class Level(NamedTuple):
             "calibration": asdict(self.summary),
             "claims": [claim._asdict() for claim in self.claims],
             "allowance": self.allowance,
+            "baseline": None if self.baseline is None else self.baseline.to_state(),
         }
 
     @classmethod
     def from_state(cls, state: StoredLevel) -> Self:
         rules, claims = tuple(map(Rule.from_state, state["rules"])), tuple(Claim(**claim) for claim in state["claims"])
         allowance = None if state["allowance"] is None else state["allowance"].cpu()
-        return cls(state["alpha"], rules, Calibration(**state["calibration"]), claims, allowance)
+        baseline = None if state["baseline"] is None else Baseline.from_state(state["baseline"])
+        return cls(state["alpha"], rules, Calibration(**state["calibration"]), claims, allowance, baseline)
 
     def on(self, device: torch.device) -> Self:
         allowance = None if self.allowance is None else place(self.allowance, device)
         return self._replace(rules=tuple(rule.on(device) for rule in self.rules), allowance=allowance)
+
+
+class Proposal(NamedTuple):
+    """Some rows with their thresholds, from which the task's builder makes sets."""
+
+    reading: Reading
+    thresholds: list[Tensor]  # for each level that the sets must hold
+    dtype: torch.dtype  # of the model's output
+    features: Tensor  # of the first head
 
 
 @dataclass(frozen=True)
@@ -76,14 +90,14 @@ class Conformalizer:
     def summary(self) -> Calibration:
         return self.levels[0].summary
 
-    def predict(
+    def propose(
         self,
         seen: Seen,
         draw: Draw,
         precision: Precision,
         cells: Tensor | None = None,
         is_stale: Tensor | None = None,
-    ) -> Sets:
+    ) -> Proposal:
         """It must be on the device of the output. For `cells`, see `RowEncoder.encode`.
 
         `precision` is that of the model's call. If the flag `is_stale` is set, every threshold is infinite.
@@ -100,12 +114,15 @@ class Conformalizer:
                     thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
             if is_stale is not None:
                 thresholds = [each.masked_fill(is_stale.to(each.device), torch.inf) for each in thresholds]
-            return self.encoder.task.builder.build(reading, thresholds, seen[0].dtype)
+            return Proposal(reading, thresholds, seen[0].dtype, features[0])
 
-    def is_unfamiliar(self, seen: Seen) -> Tensor | None:
+    def build(self, proposal: Proposal) -> Sets:
+        return self.encoder.task.builder.build(proposal.reading, proposal.thresholds, proposal.dtype)
+
+    def is_unfamiliar(self, proposal: Proposal) -> Tensor | None:
         """Which rows are unlike the calibration's, if the first head can tell."""
-        reading, reduced = self.encoder.encode(seen, None)
-        return self.levels[0].rules[0].is_unfamiliar(_features(self.encoder, reduced, reading.output)[0])
+        with without_autocast(proposal.features.device):
+            return self.levels[0].rules[0].is_unfamiliar(proposal.features)
 
     def on(self, device: torch.device) -> Self:
         """A copy for serving there. It may be less precise, so it is the original that is stored."""

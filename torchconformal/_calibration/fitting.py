@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._devices import CPU
 from .._fitting.fit import RuleFit, fit_rule
 from .._fitting.order_statistics import rows_needed
 from .._fitting.pooled import fit_jointly, fit_shared
@@ -17,6 +18,7 @@ from .._promises.calibration import summarize
 from .._promises.claims import Setting
 from .._tasks.base import MIN_ROWS_TO_DOUBT, Rows, Task
 from ..features._base import Census
+from .baseline import Baseline
 from .checksums import Sketch
 from .conformalizer import Conformalizer, Level
 from .encoder import RowEncoder, features_of
@@ -59,9 +61,16 @@ def fit_calibration(
     fits = all_fits[0]
     doubt = task.doubt(rows, fits[0].fitted) if origin.size >= MIN_ROWS_TO_DOUBT else None
     miscoverage = _sides_sharing_alpha(task) * sum(1 - fit.in_sample_coverage for fit in fits) / len(fits)
-    return FitResult(
-        Conformalizer(encoder, tuple(levels), readout, (weights,), Sketch.of(origin)), 1 - miscoverage, doubt
-    )
+    conformalizer = Conformalizer(encoder, tuple(levels), readout, (weights,), Sketch.of(origin))
+    if options.threshold.correction not in FULL:
+        levels = [level._replace(baseline=_baseline(conformalizer.at(level.alpha), rows, probe)) for level in levels]
+    return FitResult(replace(conformalizer, levels=tuple(levels)), 1 - miscoverage, doubt)
+
+
+def _baseline(conformalizer: Conformalizer, rows: Rows, probe: Observation) -> Baseline:
+    placed = conformalizer.on(CPU)
+    sets = placed.build(placed.propose(probe.seen, None, "float64"))
+    return Baseline.of(placed.encoder.task, placed.levels[0].alpha, sets, probe.target, rows.scores)
 
 
 def _with_precision_caveat(level: Level, precision: Precision) -> Level:

@@ -1,4 +1,4 @@
-"""Run a predictor over a loader, and keep the few numbers an entry that the audit needs."""
+"""Run a predictor over a loader, and keep what the audit needs: a few numbers for each entry."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._calibration.conformalizer import Proposal
 from .._calibration.observations import Observation
 from .._columns import concatenate, select
-from .._devices import CPU, cpu_by_default
+from .._devices import cpu_by_default
 from .._fitting.table import Origin
 from .._predictors.predictor import Predictor, audit_reader, server_of
 from .._predictors.serving import Server
@@ -58,32 +59,32 @@ class Audited(NamedTuple):
     groups: tuple[Tensor, ...] = ()
 
 
-def judge_observation(server: Server, observation: Observation) -> tuple[Judged, Sets]:
-    """The entries that count, and the sets of all rows."""
-    task, sets = server.conformalizer.encoder.task, server.predict(observation.seen)
+def judge_observation(server: Server, observation: Observation) -> tuple[Judged, Sets, Proposal]:
+    """The entries that count, and the sets and thresholds of all rows."""
+    task, proposal = server.conformalizer.encoder.task, server.propose_for(observation.seen)
+    sets = server.conformalizer.build(proposal)
     outcomes = judge_as_calibrated(task, sets, observation.target)
     origin = select(observation.origin, outcomes.source)
     if task.has_several_scores_a_row and origin.stands_for is None:
         origin = origin._replace(stands_for=torch.ones(len(outcomes.source), dtype=torch.float64))
     counts = (outcomes.counts > 0).any(1)
-    return select(
-        Judged(outcomes, origin), counts if origin.importance is None else counts & (origin.importance > 0)
-    ), sets
+    counts = counts if origin.importance is None else counts & (origin.importance > 0)
+    return select(Judged(outcomes, origin), counts), sets, proposal
 
 
 def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, seed: int) -> Audited:
     server = server_of(predictor)
     server.check_weights(thorough=True)
     reader = audit_reader(predictor)
-    conformalizer, parts, directions, samples = server.placed_on(CPU), [], None, 0
+    conformalizer, parts, directions, samples = server.conformalizer, [], None, 0
     for observation, batch in reader.read_all(loader, "Auditing"):
         sources.read(reader.signature.first_input(batch.call), batch.groups, len(batch.target))
         with cpu_by_default():
-            judged, sets = judge_observation(server, observation.at(observation.origin.position + samples))
+            judged, sets, proposal = judge_observation(server, observation.at(observation.origin.position + samples))
             features = _features(observation.output) if observation.penultimate is None else observation.penultimate
             directions = projection(features.shape[1], seed) if directions is None else directions
             ranking = ranking_of(conformalizer.encoder.task, sets).nan_to_num(0)
-            is_unfamiliar = conformalizer.is_unfamiliar(observation.seen)
+            is_unfamiliar = server.is_unfamiliar(proposal)
             by_row = (ranking, features.double().nan_to_num(0, 0, 0) @ directions, is_unfamiliar)
             parts.append(Audited(judged, *select(by_row, judged.outcomes.source)))
         samples += len(batch.target)

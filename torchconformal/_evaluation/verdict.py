@@ -96,7 +96,8 @@ def _changes(report: "CoverageReport") -> Iterator[str]:
     if report.drift is not None:
         yield (
             f"Coverage falls along the order of the data, from {report.drift[0]:.3f} to {report.drift[1]:.3f}. If that "
-            "is the order of time, this is drift, and the guarantee does not apply. Calibrate on recent data."
+            "is the order of time, this is drift, and the guarantee does not apply. predictor.online() keeps "
+            "coverage under drift, from labels as they come. Without those, calibrate on recent data."
         )
     margin = 3 * math.sqrt(UNFAMILIAR_LIMIT * (1 - UNFAMILIAR_LIMIT) / report.n)
     if (report.unfamiliar_share or 0) > UNFAMILIAR_LIMIT + margin:

@@ -2,12 +2,13 @@
 
 import hashlib
 from datetime import UTC, date
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks import reject_rows
 from .tensors import as_array, as_tensor, as_vector
 
 # The names behind recent ids, so that messages can give them. It is emptied when it grows past this.
@@ -48,6 +49,42 @@ def as_clusters(values: Any, rows: int) -> Tensor:
     if ids.is_floating_point() and not (ids.isfinite() & (ids == ids.round())).all():
         raise ValueError("clusters must be whole numbers or names, one for each sample, and none may be missing.")
     return ids.long()
+
+
+class Keys(NamedTuple):
+    """The ids of rows or of series, as whole numbers."""
+
+    argument: str
+    numbers: list[int]
+    given: Any
+    may_be_shared: bool  # one may stand for all rows
+
+    @classmethod
+    def of(cls, argument: str, values: Any, may_be_shared: bool = False) -> Self:
+        ids = as_numbers(argument, values).detach().cpu()
+        if ids.numel() != len(torch.atleast_1d(ids)):
+            raise ValueError(
+                f"{argument} must be a number, a string or a time for each row, got shape {tuple(ids.shape)}. Join "
+                "several into one string."
+            )
+        ids = ids.reshape(-1)
+        if ids.is_floating_point():  # 3.0 is 3, and any other number is known by its bits
+            reject_rows(argument, ~ids.isfinite())
+            ids = torch.where((ids == ids.round()) & (ids.abs() < 2**62), ids.long(), ids.double().view(torch.int64))
+        return cls(argument, ids.long().tolist(), values, may_be_shared)
+
+    def for_each(self, rows: int) -> list[int]:
+        if self.may_be_shared and len(self.numbers) == 1:
+            return self.numbers * rows
+        if len(self.numbers) != rows:
+            raise ValueError(
+                f"{self.argument} must have one value for each of the {rows} rows, got {len(self.numbers)}."
+            )
+        return self.numbers
+
+    def name(self, place: int) -> str:
+        given = self.given.flatten().tolist() if isinstance(self.given, Tensor) else as_array(self.given).flat
+        return repr(str(given[place]))
 
 
 def as_weights(values: Any, rows: int) -> Tensor:

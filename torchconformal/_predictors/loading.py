@@ -19,10 +19,11 @@ from .._model.layers import nearest_layer
 from .._model.sharding import refuse_sharded
 from .._model.weights import HIDDEN_WEIGHTS, StaleCalibrationError, fingerprint, has_hidden_weights
 from .._storage import files
-from .._storage.format import CALLBACK_FORMAT, StoredCallback, checked, damaged_error
+from .._storage.format import CALLBACK_FORMAT, ONLINE_FORMAT, StoredCallback, checked, damaged_error
 from .._tasks.base import Score
 from .._torch import plain_name
-from .wrappers import Wrapper, wrap
+from .online import restore
+from .wrappers import wrap
 
 # In the folder of a sharded checkpoint, Lightning keeps all but the weights and optimizers in this file.
 SHARDED_METADATA = "meta.pt"
@@ -40,12 +41,14 @@ def load(
     weights: Selector | None = None,
     name: str | None = None,
     allow_changed_weights: bool = False,
-) -> Wrapper:
+) -> Any:
     """Wrap `model`, which must already hold the calibrated weights, in a stored calibration.
 
+    It returns the kind of predictor that was saved.
+
     Args:
-        path: A file from `predictor.save`, a Lightning checkpoint, or the dict that either holds. A file may be
-            at any fsspec URL. A sharded checkpoint is a local folder.
+        path: A file from `predictor.save` or `online.save`, a Lightning checkpoint, or the dict that one holds.
+            A file may be at any fsspec URL. A sharded checkpoint is a local folder.
         model: For a checkpoint, the LightningModule or the submodule that was calibrated.
         score, features, unpack, output, clusters, weights: Needed again if they were or held functions.
         name: Which callback's calibration, if the checkpoint has several.
@@ -70,7 +73,8 @@ def load(
             model = parts[saved["submodule"]]
             copied = eval_copy(model)
 
-    stored = checked(state)
+    online: Any = state if isinstance(state, Mapping) and state.get("format") == ONLINE_FORMAT else None
+    stored = checked(state if online is None else online.get("calibration"))
     try:
         selectors = {"output": output, "clusters": clusters, "weights": weights}
         options = Options.from_state(stored["options"], score=score, features=features, unpack=unpack, **selectors)
@@ -92,7 +96,11 @@ def load(
             warn(f"{HIDDEN_WEIGHTS} If you are sure of that, pass allow_changed_weights=True; if not, calibrate again.")
     if (readout := conformalizer.readout).layer is not None:
         conformalizer = replace(conformalizer, readout=readout._replace(layer=nearest_layer(copied, readout.layer)))
-    return wrap(model, conformalizer.accepting(held))
+    predictor = wrap(model, conformalizer.accepting(held))
+    try:
+        return predictor if online is None else restore(predictor.online(), online, conformalizer)
+    except KeyError as error:
+        raise damaged_error(error) from error
 
 
 def _precision_advice(weights: Mapping[str, Any], model: nn.Module) -> str:

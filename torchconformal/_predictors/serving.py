@@ -2,14 +2,14 @@
 
 import copy
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._calibration.conformalizer import Conformalizer
+from .._calibration.conformalizer import Conformalizer, Proposal
 from .._calibration.observations import Seen, check_seen
 from .._calibration.reader import read_supplied
 from .._checks import check_rows
@@ -30,12 +30,22 @@ from .._tasks.results import Sets
 DECODER_INPUTS = ("labels", "decoder_input_ids", "decoder_inputs_embeds")
 
 
+class Forwarded(NamedTuple):
+    """What one call of the model gave, with a row for each sample or each of its positions."""
+
+    seen: Seen
+    call: Call
+    is_stale: Tensor | None
+    grid: Sequence[int] = ()  # of each sample's positions
+    cells: Tensor | None = None  # see `RowEncoder.encode`
+
+
 class Server:
     """It refuses to serve until `trust_weights` has tied the calibration to the model's present weights."""
 
     def __init__(self, model: nn.Module, conformalizer: Conformalizer, draws: np.random.Generator) -> None:
         self.model, self.conformalizer, self.draws = model, conformalizer, draws
-        self._signature = Signature.of(model)
+        self.signature = Signature.of(model)
         self._guard: WeightGuard | None = None
         self.move_to(device_of(model))
 
@@ -67,46 +77,52 @@ class Server:
         return self._guard.check(thorough)
 
     def serve(self, call: Call, groups: Any) -> Sets:
+        with torch.no_grad():
+            forwarded = self.forward(call, groups)
+            return self.arranged(self.conformalizer.build(self.propose(forwarded)), forwarded)
+
+    def forward(self, call: Call, groups: Any) -> Forwarded:
         is_stale = self.check_weights()
         if self._guard is not None and self._guard.device != self.device:  # the model was moved, not the predictor
             follow_move(self.model)
             self.move_to(self._guard.device)
         options, readout = self.conformalizer.encoder.options, self.conformalizer.readout
-        if readout.spreads_mapping and len(call.args) == 1 and isinstance(call.args[0], Mapping):
-            groups = call.args[0].get("groups") if groups is None and options.takes_groups else groups
-            spread = self._signature.call_with(without_target(call.args[0], options.batches, self._signature))
-            call = Call(spread.args, {**spread.kwargs, **call.kwargs})
-        elif len(call.args) == 1 and (named := self._signature.attributes_of(call.args[0])) is not None:
-            call = Call((), {**named, **call.kwargs})
+        call, groups = self._as_calibrated(call, groups)
         self._check_arguments(call, groups)
-        with torch.no_grad():
-            if readout.columns is not None:
-                call = call.with_columns(self._signature.names, readout.columns)
-                groups = (
-                    in_order(groups, readout.columns["groups"])
-                    if "groups" in readout.columns and is_frame(groups)
-                    else groups
-                )
-            call = call.with_tensors(self.device) if readout.converts_arrays else call
-            first_input = self._signature.first_input(call)
-            output = readout.output(call.run(self.model), options.output, first_input)
-            layer_call = None if readout.layer is None else take_captured()
-            if readout.layer is not None and layer_call is None:
-                raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
-            layer_call = layer_call and layer_call.to(output.device)
-            supplied = read_supplied(options, first_input, groups)
-            supplied = tuple([None if column is None else to_device(column, output.device) for column in supplied])
-            if readout.layout is not None:
-                return self._predict_positions((output, None, supplied), readout.layout, layer_call, is_stale)
-            penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
-            seen = self.conformalizer.encoder.task.shaped(output), penultimate, supplied
-            check_seen(seen, seen[0].shape[0])
-            return self.predict(seen, is_stale)
+        first_input = self.signature.first_input(call)
+        output = readout.output(call.run(self.model), options.output, first_input)
+        layer_call = None if readout.layer is None else take_captured()
+        if readout.layer is not None and layer_call is None:
+            raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
+        layer_call = layer_call and layer_call.to(output.device)
+        supplied = read_supplied(options, first_input, groups)
+        supplied = tuple([None if column is None else to_device(column, output.device) for column in supplied])
+        if readout.layout is not None:
+            return _by_position(Forwarded((output, None, supplied), call, is_stale), readout.layout, layer_call)
+        penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
+        seen = self.conformalizer.encoder.task.shaped(output), penultimate, supplied
+        check_seen(seen, seen[0].shape[0])
+        return Forwarded(seen, call, is_stale)
 
-    def predict(self, seen: Seen, is_stale: Tensor | None = None, cells: Tensor | None = None) -> Sets:
-        """The sets for rows of output that are at hand, on any device."""
-        precision = precision_of(self.device, [*self._weight_types, seen[0].dtype])
-        return self.placed_on(seen[0].device).predict(seen, self._draw, precision, cells, is_stale)
+    def propose(self, forwarded: Forwarded) -> Proposal:
+        output = forwarded.seen[0]
+        precision, placed = (
+            precision_of(self.device, [*self._weight_types, output.dtype]),
+            self.placed_on(output.device),
+        )
+        return placed.propose(forwarded.seen, self._draw, precision, forwarded.cells, forwarded.is_stale)
+
+    def propose_for(self, seen: Seen) -> Proposal:
+        """For rows of output that are at hand, on any device."""
+        return self.propose(Forwarded(seen, Call((), {}), None))
+
+    def is_unfamiliar(self, proposal: Proposal) -> Tensor | None:
+        return self.placed_on(proposal.features.device).is_unfamiliar(proposal)
+
+    def arranged(self, sets: Sets, forwarded: Forwarded) -> Sets:
+        """From a row for each position, back to the shape of the batch."""
+        layout = self.conformalizer.readout.layout
+        return sets if layout is None else self.conformalizer.encoder.task.builder.arrange(sets, layout, forwarded.grid)
 
     def placed_on(self, device: torch.device) -> Conformalizer:
         if device in self._placed:
@@ -115,6 +131,21 @@ class Server:
         if not is_building_graph():  # whose tensors must not outlive it
             self._placed[device] = placed
         return placed
+
+    def _as_calibrated(self, call: Call, groups: Any) -> tuple[Call, Any]:
+        """Spread a dict or a graph into arguments, and turn frames into tensors, where calibration did."""
+        options, readout = self.conformalizer.encoder.options, self.conformalizer.readout
+        if readout.spreads_mapping and len(call.args) == 1 and isinstance(call.args[0], Mapping):
+            groups = call.args[0].get("groups") if groups is None and options.takes_groups else groups
+            spread = self.signature.call_with(without_target(call.args[0], options.batches, self.signature))
+            call = Call(spread.args, {**spread.kwargs, **call.kwargs})
+        elif len(call.args) == 1 and (named := self.signature.attributes_of(call.args[0])) is not None:
+            call = Call((), {**named, **call.kwargs})
+        if readout.columns is not None:
+            call = call.with_columns(self.signature.names, readout.columns)
+            if "groups" in readout.columns and is_frame(groups):
+                groups = in_order(groups, readout.columns["groups"])
+        return call.with_tensors(self.device) if readout.converts_arrays else call, groups
 
     def _check_arguments(self, call: Call, groups: Any) -> None:
         if groups is not None and not self.conformalizer.encoder.options.takes_groups:
@@ -132,25 +163,23 @@ class Server:
                 "decoder_input_ids= or labels=, as in calibration."
             )
 
-    def _predict_positions(
-        self, seen: Seen, layout: Layout, layer_call: LayerCall | None, is_stale: Tensor | None
-    ) -> Sets:
-        output, penultimate, supplied = seen
-        check_seen(seen, output.shape[0])
-        grid, rows, cells = layout.grid(output), layout.by_position(output, layout.has_channels_first), None
-        if layer_call is not None:
-            features = layer_call.on_grid()
-            check_rows("penultimate features", features, output.shape[0])  # or an index would be out of range
-            penultimate, coarse = features.flatten(0, -2), features.shape[1:-1]
-            first_cell = math.prod(coarse) * torch.arange(output.shape[0], device=output.device)[:, None]
-            cells = (first_cell + nearest_cells(coarse, grid, output.device)).flatten()
-        supplied = tuple([None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in supplied])
-        sets = self.predict((rows.flatten(0, 1), penultimate, supplied), is_stale, cells)
-        return self.conformalizer.encoder.task.builder.arrange(sets, layout, grid)
-
     def _draw(self, logits: Tensor) -> Tensor:
         if is_building_graph():  # a graph can only draw from its runtime's generator
             return torch.rand_like(logits[:, :1], dtype=torch.float32).to(logits.dtype)
         # Several levels nest only under the same draws, so then each call starts the stream anew.
         draws = self.draws if len(self.conformalizer.levels) == 1 else copy.deepcopy(self.draws)
         return fresh_uniform(draws, logits.topk(2).values.diff()[:, 0])[:, None]
+
+
+def _by_position(whole: Forwarded, layout: Layout, layer_call: LayerCall | None) -> Forwarded:
+    output, penultimate, supplied = whole.seen
+    check_seen(whole.seen, output.shape[0])
+    grid, rows, cells = layout.grid(output), layout.by_position(output, layout.has_channels_first), None
+    if layer_call is not None:
+        features = layer_call.on_grid()
+        check_rows("penultimate features", features, output.shape[0])  # or an index would be out of range
+        penultimate, coarse = features.flatten(0, -2), features.shape[1:-1]
+        first_cell = math.prod(coarse) * torch.arange(output.shape[0], device=output.device)[:, None]
+        cells = (first_cell + nearest_cells(coarse, grid, output.device)).flatten()
+    supplied = tuple([None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in supplied])
+    return Forwarded((rows.flatten(0, 1), penultimate, supplied), whole.call, whole.is_stale, grid, cells)

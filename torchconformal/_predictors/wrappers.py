@@ -15,10 +15,11 @@ from .._inputs.selectors import Selector
 from .._solvers.regression import Solver
 from .._tasks.results import Intervals, LabelSets
 from ..scores import ClassificationScore, RegressionScore
-from .predictor import Predictor, adopt, server_of
+from .online import AdaptablePredictor
+from .predictor import adopt, server_of
 
 
-class ConformalClassifier(Predictor):
+class ConformalClassifier(AdaptablePredictor):
     """Wraps a classifier so that `forward` returns label sets that hold the true label.
 
     It shares the model's weights, runs it in eval mode, and leaves it as it was.
@@ -86,7 +87,7 @@ class ConformalClassifier(Predictor):
         return cast(LabelSets, server_of(self).serve(Call(args, kwargs), groups))
 
 
-class ConformalRegressor(Predictor):
+class ConformalRegressor(AdaptablePredictor):
     """Wraps a regressor so that `forward` returns intervals that hold the true value.
 
     The model returns a prediction for each target, in the targets' shape. For the scores `"normalized"` and
@@ -131,7 +132,7 @@ class ConformalRegressor(Predictor):
         return cast(Intervals, server_of(self).serve(Call(args, kwargs), groups))
 
 
-class ConformalMultilabel(Predictor):
+class ConformalMultilabel(AdaptablePredictor):
     """Wraps a multi-label model so that its sets hold `1 - alpha` of a sample's true labels, on average.
 
     The model returns a logit or a probability for each label: B x K, or B x K x H x W for binary masks. The

@@ -11,6 +11,7 @@ from .migrations import ADDED_OPTIONS, MIGRATIONS
 
 FORMAT = "torchconformal"
 CALLBACK_FORMAT = "torchconformal-callback"
+ONLINE_FORMAT = "torchconformal-online"
 VERSION = 3
 
 # The stored name of each class. Users pass the same names as `score=`.
@@ -47,6 +48,7 @@ class StoredLevel(TypedDict):
     calibration: State
     claims: list[State]
     allowance: Tensor | None
+    baseline: State | None
 
 
 class StoredCalibration(TypedDict):
@@ -61,6 +63,16 @@ class StoredCalibration(TypedDict):
     levels: list[StoredLevel]
     sketch: State | None
     weights: list[str]
+
+
+class StoredOnline(TypedDict):
+    """The content of a file from `online.save`."""
+
+    format: str
+    version: int
+    calibration: StoredCalibration
+    state: State  # the trackers, the waiting rows and the tally
+    draws: State  # where the generator behind randomised sets stood
 
 
 class StoredCallback(TypedDict):

@@ -39,9 +39,10 @@ def _extractor(name: str, learned: State) -> State:
 
 
 def from_version_2(state: Mapping[str, Any]) -> State:
-    """Version 2 had no claims, allowance for rounding or sketch of its data, and kept its floors in two rules."""
+    """Version 2 had no claims, allowance, baseline or sketch of its data, and kept its floors in two rules."""
+    missing = dict.fromkeys(("allowance", "baseline"))
     levels = [
-        {**level, "rules": list(map(_floored, level["rules"])), "claims": _claims(level), "allowance": None}
+        {**level, "rules": list(map(_floored, level["rules"])), "claims": _claims(level), **missing}
         for level in state["levels"]
     ]
     columns = state["readout"].get("columns")  # which were those of the first input

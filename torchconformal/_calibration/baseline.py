@@ -1,0 +1,79 @@
+"""What errors and difficulty looked like in calibration. An online predictor starts from this."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._inputs.targets import as_targets
+from .._storable import Storable
+from .._tasks.base import Task
+from .._tasks.results import Intervals, LabelSets, Sets
+
+BANDS = 5
+KNOTS = 25
+# The highest quantile that is kept has about this many scores above it.
+TAIL_ROWS = 5
+
+
+@dataclass(eq=False)
+class Baseline(Storable):
+    """T is the number of targets, or 1 for label sets."""
+
+    kind = "baseline"
+
+    band_edges: Tensor  # T x 4: the fifths of `hardness`
+    unit: Tensor  # T: the error that a share alpha exceeds, which for label sets is on the scale of rarity
+    mean: Tensor  # T: the mean error, in that unit
+    # For label sets, points of the map from a true label's score to its rarity, -log P(a score is that high).
+    scores: Tensor | None = None
+    rarities: Tensor | None = None
+
+    @classmethod
+    def of(cls, task: Task, alpha: float, sets: Sets, target: Tensor, scores: Tensor) -> Self:
+        """From the `sets` of some rows with their `target`, and the `scores` of all rows."""
+        fifths = torch.arange(1, BANDS, dtype=torch.float64) / BANDS
+        edges = _finite(hardness(task, sets)).nanquantile(fifths, dim=0).T.nan_to_num(0)
+        if isinstance(sets, LabelSets):  # rarity has the exponential distribution, whose mean is 1
+            unit = torch.tensor([-math.log(alpha)], dtype=torch.float64)
+            return cls(edges, unit, 1 / unit, *_rarity_map(scores))
+        middle, half_width = halves(sets)
+        error = _finite((as_targets(target, sets.lower.shape).reshape(middle.shape) - middle).abs())
+        unit = error.nanquantile(1 - alpha, dim=0)
+        for fallback in (error.nanmean(0), _finite(half_width).nanmean(0), torch.ones_like(unit)):
+            unit = unit.where(unit > 0, fallback)  # most errors may be zero, or a target missing
+        mean = error.nanmean(0) / unit
+        return cls(edges, unit, mean.where(mean > 0, 1.0))
+
+
+def halves(sets: Intervals) -> tuple[Tensor, Tensor]:
+    """The middles and the half-widths, each B x T on the CPU. An infinite interval's middle is its prediction."""
+    lower, upper, prediction = torch.stack(list(sets))[..., None].flatten(2).cpu().double()
+    half_width = (upper - lower) / 2
+    return torch.where(half_width.isfinite(), lower + half_width, prediction), half_width
+
+
+def hardness(task: Task, sets: Sets) -> Tensor:
+    """B x T on the CPU: the width, the doubt in a classifier's top label, or a multi-label model's threshold."""
+    if isinstance(sets, Intervals):
+        half_width = halves(sets)[1]
+        return half_width[:, :1] if task.options.joint else half_width
+    if task.has_several_scores_a_row:
+        return sets.threshold[..., None].flatten(1)[:, :1].cpu().double()
+    return -sets.logits.float().log_softmax(1).amax(1, keepdim=True).cpu().double()
+
+
+def _rarity_map(scores: Tensor) -> tuple[Tensor, Tensor]:
+    finite = scores[scores.isfinite()].double().sort().values
+    if len(finite) == 0:
+        return torch.zeros(1, dtype=torch.float64), torch.zeros(1, dtype=torch.float64)
+    rarities = torch.linspace(0, math.log(max(2, len(finite) / TAIL_ROWS)), KNOTS, dtype=torch.float64)
+    knots = finite[((1 - (-rarities).exp()) * len(finite)).long()]
+    is_new = torch.cat([torch.tensor([True]), knots.diff() > 0])
+    return knots[is_new], rarities[is_new]
+
+
+def _finite(values: Tensor) -> Tensor:
+    return values.where(values.isfinite(), math.nan)

@@ -1,0 +1,65 @@
+"""Serve rows whose truth is at hand as if it came late."""
+
+import copy
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._checks import check_count
+from .._inputs.identifiers import Keys
+from .._inputs.tensors import as_tensor
+from .._tasks.results import Sets
+from .adapter import Draft
+from .learner import Learner
+from .waiting import Row
+
+
+class Backtest:
+    """Row `t` is served knowing the truth of the rows up to `t - t % every - delay`."""
+
+    def __init__(self, learner: Learner, delay: Any, every: int) -> None:
+        self._delay, self._every = _checked(delay), check_count("every", every)
+        self._learner = copy.copy(learner)  # whose waiting rows and tally are not used
+        self._learner.trackers = copy.deepcopy(learner.trackers)
+        self._time = 0
+        self._due: defaultdict[int, list[tuple[Row, np.ndarray]]] = defaultdict(list)
+
+    def serve(self, draft: Draft, targets: Tensor, series: Keys | None, tokens: Tensor | None) -> Sets:
+        learner, samples = self._learner, len(draft.calibrated)
+        names = [None] * samples if series is None else series.for_each(samples)
+        truths, delays = learner.truths_of(targets, samples, draft.shape, tokens), self._delays(draft.shape)
+        for sample, truth in enumerate(truths):
+            for row, arrived in self._due.pop(self._time, ()):
+                learner.learn(row, arrived)
+            self._schedule(learner.serve_row(draft, sample, names[sample], None), truth, delays)
+            self._time += 1
+        return learner.adapter.finish(draft)
+
+    def _schedule(self, row: Row, truth: np.ndarray, delays: np.ndarray | int) -> None:
+        arrival = -(-(self._time + delays) // self._every) * self._every
+        if isinstance(arrival, int):
+            self._due[arrival].append((row, truth))
+            return
+        for time in np.unique(arrival).tolist():
+            self._due[time].append((row, np.where(arrival == time, truth, np.nan)))
+
+    def _delays(self, shape: tuple[int, ...]) -> np.ndarray | int:
+        if self._delay.size == 1:
+            return int(self._delay.item())
+        try:
+            return np.broadcast_to(self._delay, shape)
+        except ValueError:
+            raise ValueError(
+                f"delay has shape {self._delay.shape}, which does not broadcast to one row of targets, {shape}."
+            ) from None
+
+
+def _checked(delay: Any) -> np.ndarray:
+    values = as_tensor("delay", delay).cpu().double().numpy()
+    if not (np.isfinite(values) & (values >= 1) & (values == values.round())).all():
+        raise ValueError(
+            f"delay must be whole numbers of rows, at least 1, got {delay!r}. With 0, a row would know its own truth."
+        )
+    return values.astype(np.int64)

@@ -1,0 +1,124 @@
+"""Intervals online. Only their ends are read, so any score will do: the error is the distance from the middle."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._calibration.baseline import BANDS, halves
+from .._calibration.conformalizer import Proposal
+from .._checks import reject_rows
+from .._inputs.targets import as_targets
+from .._tasks.results import Intervals
+from .adapter import Adapter, AnyTracker, Draft, Kept, Lesson, by_sample
+from .trackers import ErrorTracker, Served, ShareTracker
+
+
+class IntervalAdapter(Adapter[AnyTracker]):
+    @property
+    def target_range(self) -> tuple[float, float]:
+        low, high = self.task.options.target_range or (None, None)
+        return -math.inf if low is None else low, math.inf if high is None else high
+
+    def draft(self, proposal: Proposal, grid: Sequence[int]) -> Draft:
+        sets = self.task.builder.build(proposal.reading, proposal.thresholds, proposal.dtype)
+        assert isinstance(sets, Intervals)
+        middle, half_width = (by_sample(half.numpy(), grid) for half in halves(sets))
+        shape = tuple(sets.lower.shape[1:]) or (1,)
+        if self.layout is not None:
+            shape = (*shape, *grid) if self.layout.target_has_channels_first else tuple(grid)
+        return Draft(proposal, sets, shape, half_width / self.unit, self.bands(sets, grid), np.nan_to_num(middle))
+
+    def finish(self, draft: Draft) -> Intervals:
+        calibrated: Intervals = draft.sets
+        dtype, shift, half_width = calibrated.lower.dtype, draft.shift * self.unit, draft.threshold * self.unit
+        middle, outward = draft.anchor + shift, torch.tensor([-math.inf, math.inf], dtype=dtype, device="cpu")
+        ends = torch.from_numpy(np.stack([middle - half_width, middle + half_width], -1)).to(dtype)
+        # Rounding outward keeps a target on the bound inside, and an interval from being a point.
+        ends = ends.nextafter(outward).nan_to_num()
+        ends = ends.where(torch.from_numpy(np.isfinite(draft.calibrated))[..., None], outward).clamp(*self.target_range)
+        fields = torch.cat([ends, torch.from_numpy(shift)[..., None].to(dtype)], -1).to(calibrated.lower.device)
+        lower, upper, moved = (field.reshape(calibrated.lower.shape) for field in fields.unbind(-1))
+        return Intervals(lower, upper, calibrated.prediction + moved)
+
+    def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
+        values, (low, high) = as_targets(targets, (samples, *shape)), self.target_range
+        reject_rows("The targets", values.isinf().flatten(1).any(1))
+        if (is_outside := (values < low) | (values > high)).any():
+            raise ValueError(
+                f"The target {float(values[is_outside][0]):g} is outside target_range={(low, high)}, so no interval "
+                "could cover it. Mend it, or pass NaN to leave it out."
+            )
+        return values.double().numpy()
+
+
+class EachTarget(IntervalAdapter[ErrorTracker]):
+    def new_trackers(self) -> list[ErrorTracker]:
+        return [ErrorTracker([0.0] * BANDS) for _ in self.means]
+
+    def serve(self, trackers: list[ErrorTracker], draft: Draft, sample: int) -> Kept:
+        (low, high), middles = self.target_range, draft.anchor[sample, 0].tolist()
+        parts = zip(trackers, draft.calibrated[sample, 0].tolist(), draft.band[sample, 0].tolist(), strict=True)
+        served = np.array([
+            (*tracker.serve(calibrated, band, (low - middle) / unit, (high - middle) / unit).flat(), middle)
+            for (tracker, calibrated, band), middle, unit in zip(parts, middles, self.unit.tolist(), strict=True)
+        ])  # fmt: skip
+        draft.threshold[sample, 0], draft.shift[sample, 0] = served[:, 0], served[:, 1]
+        return (served,)
+
+    def learn(self, trackers: list[ErrorTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
+        targets, misses = is_new.ravel().nonzero()[0].tolist(), 0
+        for target in targets:
+            *served, middle = kept[0][target].tolist()
+            error = (truth.item(target) - middle) / self.unit.item(target)
+            misses += trackers[target].learn(Served.of(served), error, self.alpha, self.means[target], self.recenters)
+        return Lesson(misses, len(targets))
+
+
+class Maps(IntervalAdapter[ShareTracker]):
+    """Each channel has a tracker, for the share of its positions."""
+
+    pools_entries = True
+
+    def new_trackers(self) -> list[ShareTracker]:
+        return [ShareTracker([0.0] * BANDS) for _ in self.means]
+
+    def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
+        calibrated, band = draft.calibrated[sample].T, draft.band[sample].T
+        threshold = np.stack([each.serve(*part) for each, *part in zip(trackers, calibrated, band, strict=True)])
+        draft.threshold[sample] = threshold.T
+        labels = np.array([tracker.labels for tracker in trackers])
+        return labels, draft.anchor[sample].T.copy(), threshold * self.unit[:, None], band.copy()
+
+    def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
+        labels, middle, half_width, band = kept
+        is_miss, is_new = abs(truth.reshape(middle.shape) - middle) > half_width, is_new.reshape(middle.shape)
+        channels = np.flatnonzero(is_new.any(1)).tolist()
+        for channel in channels:
+            entries = channel, is_new[channel]
+            trackers[channel].learn(labels.item(channel), is_miss[entries], band[entries], self.alpha, by_band=False)
+        return Lesson(sum(float(is_miss[channel, is_new[channel]].mean()) for channel in channels), len(channels))
+
+
+class AllTargets(IntervalAdapter[ShareTracker]):
+    """For `joint`. A sample is judged once all its targets have come."""
+
+    def new_trackers(self) -> list[ShareTracker]:
+        return [ShareTracker([0.0] * BANDS)]
+
+    def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
+        band, middle = draft.band[sample, 0].copy(), draft.anchor[sample, 0].copy()
+        draft.threshold[sample, 0] = trackers[0].serve(draft.calibrated[sample, 0], band)
+        so_far = np.full_like(middle, np.nan)
+        return np.array([trackers[0].labels]), middle, draft.threshold[sample, 0] * self.unit, band, so_far
+
+    def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
+        labels, middle, half_width, band, so_far = kept
+        so_far[is_new.ravel()] = truth[is_new]
+        if np.isnan(so_far).any():
+            return Lesson(0, 0)
+        is_miss = np.array([(abs(so_far - middle) > half_width).any()])
+        trackers[0].learn(labels.item(), is_miss, band, self.alpha, by_band=False)
+        return Lesson(float(is_miss.item()), 1)

@@ -1,0 +1,145 @@
+"""Label sets online. Trackers see a score as its rarity in calibration, so any score will do, bounded or negative."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._calibration.baseline import BANDS
+from .._calibration.conformalizer import Proposal
+from .._devices import place
+from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, is_known
+from .._tasks.building import LabelSetBuilder
+from .._tasks.results import LabelSets
+from .adapter import Adapter, AnyTracker, Draft, Kept, Lesson, by_sample
+from .trackers import ErrorTracker, Served, ShareTracker
+
+# The map to rarity goes on in a straight line up to this score, which is finite in float32.
+HIGHEST_SCORE = 1e37
+
+
+class LabelAdapter(Adapter[AnyTracker]):
+    def draft(self, proposal: Proposal, grid: Sequence[int]) -> Draft:
+        builder, reading = self.task.builder, proposal.reading
+        assert isinstance(builder, LabelSetBuilder)
+        assert reading.label_scores is not None
+        sets, scores = builder.build(reading, proposal.thresholds, proposal.dtype), reading.label_scores
+        is_kept = builder.likeliest(reading) if builder.min_size else _best_of(sets.mask, scores)
+        anchor = scores.masked_fill(is_kept, -math.inf).unflatten(0, (len(scores) // math.prod(grid), math.prod(grid)))
+
+        threshold = sets.threshold[..., None].flatten(1).cpu().double().numpy()
+        calibrated = by_sample(np.where(threshold < math.inf, self._rarity(threshold), math.inf), grid)
+        if self.task.options.by_class:
+            band = np.broadcast_to(np.arange(self.task.classes), calibrated.shape)
+        else:
+            band = self.bands(sets, grid)
+        shape = scores.shape[1:] if self.task.has_several_scores_a_row else grid or (1,)
+        return Draft(proposal, sets, tuple(shape), calibrated, band, anchor)
+
+    def finish(self, draft: Draft) -> LabelSets:
+        calibrated: LabelSets = draft.sets
+        scores, threshold = draft.anchor.flatten(0, 1), self._on_device(draft.threshold, draft.anchor).flatten(0, 1)
+        return calibrated._replace(mask=_within(scores, threshold), threshold=threshold.view_as(calibrated.threshold))
+
+    def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
+        if self.task.has_several_scores_a_row:
+            values = as_targets(targets, (samples, *shape))
+            return np.where(is_known(values).numpy(), as_multi_hot(values, values.shape).numpy(), np.nan)
+        grid, labels = () if self.layout is None else shape, targets.nan_to_num(IGNORE_INDEX, math.inf, -math.inf)
+        axis = 1 if self.layout is None or self.layout.has_channels_first else 1 + len(grid)
+        logits = [samples, *grid]
+        logits.insert(axis, self.task.classes)
+        label = as_labels(labels, logits, axis).numpy().reshape(samples, *shape)
+        return np.where(label == IGNORE_INDEX, np.nan, label)
+
+    @cached_property
+    def _knots(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.baseline.scores is not None
+        assert self.baseline.rarities is not None
+        scores, rarities = self.baseline.scores.numpy(), self.baseline.rarities.numpy()
+        tail = 2 * (len(scores) - 1) // 3
+        slope = (rarities[-1] - rarities[tail]) / (scores[-1] - scores[tail]) if len(scores) > 1 else 1.0
+        highest = rarities[-1] + slope * (HIGHEST_SCORE - scores[-1])
+        return np.append(scores, HIGHEST_SCORE), np.append(rarities, highest) / self.unit
+
+    def _rarity(self, scores: Any) -> Any:
+        return np.interp(scores, *self._knots)
+
+    def _on_device(self, threshold: np.ndarray, like: Tensor) -> Tensor:
+        """As a score again."""
+        scores, rarities = self._knots
+        restored = np.where(threshold == math.inf, math.inf, np.interp(threshold, rarities, scores))
+        return place(torch.from_numpy(restored), like.device)
+
+
+class OneLabel(LabelAdapter[ErrorTracker]):
+    def new_trackers(self) -> list[ErrorTracker]:
+        return [ErrorTracker([0.0] * BANDS)]
+
+    def draft(self, proposal: Proposal, grid: Sequence[int]) -> Draft:
+        draft = super().draft(proposal, grid)
+        draft.anchor = draft.anchor.cpu()
+        return draft
+
+    def serve(self, trackers: list[ErrorTracker], draft: Draft, sample: int) -> Kept:
+        served = trackers[0].serve(draft.calibrated.item(sample), draft.band.item(sample))
+        draft.threshold[sample] = served.threshold
+        return np.array(served.flat()), draft.anchor.numpy()[sample, 0].copy()
+
+    def finish(self, draft: Draft) -> LabelSets:
+        draft.anchor = draft.anchor.to(draft.sets.mask.device)
+        return super().finish(draft)
+
+    def learn(self, trackers: list[ErrorTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
+        served, scores = kept
+        error = float(self._rarity(scores.item(int(truth.item()))))
+        return Lesson(trackers[0].learn(Served.of(served.tolist()), error, self.alpha, self.means[0], False), 1)
+
+
+class SeveralLabels(LabelAdapter[ShareTracker]):
+    """For tokens, pixels and multi-label outputs; and for `by_class`, where each class is a band.
+
+    Only the sets are kept, at a bit for each label: the scores of a vocabulary or an image would fill the memory.
+    """
+
+    @property
+    def pools_entries(self) -> bool:  # type: ignore[override]
+        return self.layout is not None or self.task.has_several_scores_a_row
+
+    def new_trackers(self) -> list[ShareTracker]:
+        return [ShareTracker([0.0] * (self.task.classes if self.task.options.by_class else BANDS))]
+
+    def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
+        band, scores = draft.band[sample], draft.anchor[sample]
+        draft.threshold[sample] = trackers[0].serve(draft.calibrated[sample], band)
+        mask = _within(scores, self._on_device(draft.threshold[sample], scores))
+        return np.array([trackers[0].labels]), np.packbits(mask.cpu().numpy()), band[:, 0].copy()
+
+    def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
+        (labels, bits, bands), classes, by_class = kept, self.task.classes, self.task.options.by_class
+        if self.task.has_several_scores_a_row:
+            entry = np.flatnonzero(is_new & (truth == 1))
+            position, label = np.zeros_like(entry), entry // (truth.size // classes)
+        else:
+            position, label = np.flatnonzero(is_new), truth[is_new].astype(np.int64)
+            entry = position * classes + label
+        if len(entry) == 0:
+            return Lesson(0, 0)
+        is_miss = bits[entry // 8] >> (7 - entry % 8) & 1 == 0
+        trackers[0].learn(labels.item(), is_miss, label if by_class else bands[position], self.alpha, by_class)
+        return Lesson(float(is_miss.mean()), 1)
+
+
+def _best_of(mask: Tensor, scores: Tensor) -> Tensor:
+    """Each set's best label. It stays, so that no set is empty that the calibration would have filled."""
+    inside = scores.masked_fill(~mask, math.inf).flatten(1)
+    return mask & (inside <= inside.amin(1, keepdim=True)).view_as(mask)
+
+
+def _within(scores: Tensor, threshold: Tensor) -> Tensor:
+    limit = threshold.to(scores.dtype)
+    return (scores > limit.reshape(*limit.shape, *[1] * (scores.ndim - 2))).logical_not_()

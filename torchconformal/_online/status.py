@@ -1,0 +1,105 @@
+"""What an online predictor has done, for a person to read."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from .._storable import State
+from .adapter import Lesson
+
+# "Lately" is this many of the latest rows.
+LATELY = 500
+
+
+@dataclass(frozen=True)
+class OnlineStatus:
+    """All series and targets together. A figure is NaN until there is something to measure."""
+
+    __module__ = "torchconformal"
+
+    alpha: float
+    served: int
+    """The number of rows."""
+    labelled: int
+    """The number of truths that it has learned from: one for each target of a row."""
+    waiting: int
+    """The number of rows whose truth has not all come."""
+    coverage: float
+    recent_coverage: float
+    """Over the latest 500 rows to get some truth. The other recent figures are over the latest 500 served."""
+    mean_size: float
+    """Of those that are finite."""
+    recent_mean_size: float
+    threshold_ratio: float
+    """The recent thresholds over the calibration's: of widths, or for label sets of the scores' rarity."""
+    unfamiliar_share: float
+    """Of the recent inputs. About 1% is normal. It is NaN if the calibration cannot tell."""
+
+    def __str__(self) -> str:
+        lines = ["No truth has come yet, so nothing has been learned."]
+        if self.labelled:
+            lines = [
+                f"Coverage is {self.coverage:.3f} so far, on {self.labelled:,} labels, and {self.recent_coverage:.3f} "
+                f"lately, for a target of {1 - self.alpha:g}."
+            ]
+        if not math.isnan(self.mean_size):
+            lines.append(f"The mean size is {self.mean_size:.3g} so far, and {self.recent_mean_size:.3g} lately.")
+        if not math.isnan(self.threshold_ratio):
+            lines.append(f"Thresholds are {self.threshold_ratio:.2f} times the calibration's lately.")
+        if not math.isnan(self.unfamiliar_share):
+            lines.append(f"{self.unfamiliar_share:.0%} of the latest inputs are unfamiliar, where about 1% is normal.")
+        return "\n".join([*lines, f"Rows waiting for their truth: {self.waiting:,} of {self.served:,} served."])
+
+
+@dataclass
+class Tally:
+    served: int = 0
+    labelled: int = 0
+    misses: float = 0.0
+    finite: int = 0
+    total_size: float = 0.0
+    lessons: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=LATELY))
+    rows: deque[list[float]] = field(default_factory=lambda: deque(maxlen=LATELY))
+
+    def add_rows(self, size: np.ndarray, threshold: np.ndarray, calibrated: np.ndarray, unfamiliar: np.ndarray) -> None:
+        """Each has a number for each sample."""
+        finite = size[np.isfinite(size)]
+        self.served, self.finite = self.served + len(size), self.finite + len(finite)
+        self.total_size += float(finite.sum())
+        self.rows.extend(np.stack([size, threshold, calibrated, unfamiliar], 1)[-LATELY:].tolist())
+
+    def add_lesson(self, lesson: Lesson) -> None:
+        if lesson.labels:
+            self.misses, self.labelled = self.misses + lesson.misses, self.labelled + lesson.labels
+            self.lessons.append((lesson.misses, lesson.labels))
+
+    def status(self, alpha: float, waiting: int) -> OnlineStatus:
+        misses, count = np.reshape(self.lessons, (-1, 2)).sum(0)
+        size, threshold, calibrated, unfamiliar = (each[np.isfinite(each)] for each in np.reshape(self.rows, (-1, 4)).T)
+        return OnlineStatus(
+            alpha,
+            self.served,
+            self.labelled,
+            waiting,
+            coverage=1 - _ratio(self.misses, self.labelled),
+            recent_coverage=1 - _ratio(misses, count),
+            mean_size=_ratio(self.total_size, self.finite),
+            recent_mean_size=_ratio(size.sum(), len(size)),
+            threshold_ratio=_ratio(threshold.sum(), calibrated.sum()),
+            unfamiliar_share=_ratio(unfamiliar.sum(), len(unfamiliar)),
+        )
+
+    def to_state(self) -> State:
+        return {**vars(self), "lessons": list(self.lessons), "rows": list(self.rows)}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        latest: State = {name: deque(state[name], LATELY) for name in ("lessons", "rows")}
+        return cls(**state | latest)
+
+
+def _ratio(part: float, whole: float) -> float:
+    return float(part / whole) if whole else math.nan

@@ -1,0 +1,151 @@
+"""The state of one target of one series, and how a label changes it. `docs/algorithms.md` derives the bound.
+
+A threshold is a guess times a correction. The guess makes sets small, and the correction alone makes them cover.
+Errors are in the calibration's own unit, so that no constant here depends on the data's scale.
+"""
+
+import math
+from dataclasses import dataclass
+from operator import mul
+from typing import NamedTuple
+
+import numpy as np
+
+STEP = 0.08
+# The step is halved when labels come this many labels late. With a full step, late labels make thresholds swing.
+LAG_TO_HALVE = 10
+LAG_MEMORY = 1000
+# A quiet stretch can lower a threshold only by this much, in logarithms, or it would pay for a bad one later.
+MAX_CREDIT = 0.25
+# So that thresholds stay finite, whatever comes.
+MAX_LOG_CORRECTION = 40.0
+MAX_ERROR = 1e12
+
+# The guess mixes the calibrated threshold, a constant, and averages of the errors over these many labels.
+SPANS = (1, 10, 100)
+FIRST_WEIGHTS = (0.7, 0.075, 0.075, 0.075, 0.075)
+MIN_WEIGHT = 0.003
+# An outlier counts for no more than this many times the guess.
+OUTLIER = 5.0
+SLOPE_STEP = 0.25
+
+MIN_POOLED_THRESHOLD = 0.05
+MAX_LOG_LEVEL = 3.0
+
+
+@dataclass(slots=True)
+class Tracker:
+    """The correction. Its fields, and those of its subclasses, are part of the file format."""
+
+    excess: list[float]  # for each band, the misses beyond the share alpha
+    labels: int = 0
+    lag: float = 0.0  # the mean number of labels taken between serving a row and taking its own
+
+    @property
+    def step(self) -> float:
+        return STEP / (1 + self.lag / LAG_TO_HALVE)
+
+    def _count_label(self, labels_when_served: float) -> None:
+        lag, self.labels = self.labels - labels_when_served, self.labels + 1
+        self.lag += (lag - self.lag) / min(self.labels, LAG_MEMORY)
+
+    def _add_excess(self, band: int, excess: float) -> None:
+        self.excess[band] = max(self.excess[band] + excess, -MAX_CREDIT / self.step)
+
+
+class Served(NamedTuple):
+    """What a row was served, and from what. A late label must be judged by this, and not by the present state."""
+
+    threshold: float
+    shift: float
+    band: float
+    labels: float
+    calibrated: float
+    averages: tuple[float, ...]
+    drifts: tuple[float, ...]
+
+    def flat(self) -> tuple[float, ...]:
+        return *self[:5], *self.averages, *self.drifts
+
+    @classmethod
+    def of(cls, flat: list[float]) -> "Served":
+        return cls._make((*flat[:5], flat[5 : 5 + len(SPANS)], flat[5 + len(SPANS) :]))
+
+
+@dataclass(slots=True)
+class ErrorTracker(Tracker):
+    """For rows with one error each. It guesses the size of the next one, and with `shift` its sign."""
+
+    weights: tuple[float, ...] = FIRST_WEIGHTS
+    averages: tuple[float, ...] = (1.0,) * len(SPANS)  # of the errors' sizes, scaled to be thresholds
+    drifts: tuple[float, ...] = (0.0,) * len(SPANS)  # averages of the signed errors
+    slopes: tuple[float, ...] = (0.0,) * len(SPANS)  # how much of each drift the shift follows
+    largest_error: float = 0.0  # the shift stays within it, so that bounded errors give bounded sets
+
+    def serve(self, calibrated: float, band: int, low: float = -math.inf, high: float = math.inf) -> Served:
+        """The shift lies between `low` and `high`. An infinite threshold stays so."""
+        guess = sum(map(mul, self.weights, (calibrated, 1.0, *self.averages)))
+        threshold = guess * math.exp(min(self.step * self.excess[band], MAX_LOG_CORRECTION))
+        shift = sum(map(mul, self.slopes, self.drifts))
+        shift = min(max(shift, low, -self.largest_error), high, self.largest_error)
+        return Served(threshold, shift, band, self.labels, calibrated, self.averages, self.drifts)
+
+    def learn(self, served: Served, error: float, alpha: float, mean: float, recenters: bool) -> bool:
+        """Take a row's signed `error`, and say whether it was a miss. `mean` is the calibration's mean error."""
+        if served.threshold == math.inf:  # which cannot miss, and must not earn credit for the other rows
+            return False
+        is_miss = abs(error - served.shift) > served.threshold
+        self._count_label(served.labels)
+        self._add_excess(int(served.band), is_miss - alpha)
+
+        error = _clipped(error, MAX_ERROR)
+        size, guesses = abs(error - served.shift), (served.calibrated, 1.0, *served.averages)
+        guess = sum(map(mul, self.weights, guesses))
+        pull = self.step * ((size > guess) - alpha)
+        self.weights = tuple([
+            max(weight * math.exp(pull * min(each / guess, OUTLIER)), MIN_WEIGHT)
+            for weight, each in zip(self.weights, guesses, strict=True)
+        ])  # fmt: skip
+        limit = OUTLIER * max(guess, self.averages[-1])
+        self.averages = _moved(self.averages, min(size, limit) / mean)
+        if recenters:
+            self._recenter(served, error, guess, limit)
+        return is_miss
+
+    def _recenter(self, served: Served, error: float, guess: float, limit: float) -> None:
+        """A step of normalised least mean squares, which predicts the error from the drifts."""
+        drifts = served.drifts
+        unexplained = _clipped(error - sum(map(mul, self.slopes, drifts)), limit)
+        pull = SLOPE_STEP * self.step * unexplained / (sum(map(mul, drifts, drifts)) + guess * guess)
+        self.slopes = tuple([slope + pull * drift for slope, drift in zip(self.slopes, drifts, strict=True)])
+        self.drifts = _moved(self.drifts, served.shift + _clipped(error - served.shift, limit))
+        self.largest_error = max(self.largest_error, abs(error))
+
+
+@dataclass(slots=True)
+class ShareTracker(Tracker):
+    """For samples that miss a share of their positions or labels. It only scales the calibrated thresholds."""
+
+    log_level: float = 0.0
+
+    def serve(self, calibrated: np.ndarray, band: np.ndarray) -> np.ndarray:
+        log_corrections = np.minimum(self.step * np.array(self.excess), MAX_LOG_CORRECTION)
+        return np.asarray(np.maximum(calibrated, MIN_POOLED_THRESHOLD) * np.exp(self.log_level + log_corrections)[band])
+
+    def learn(self, labels: float, is_miss: np.ndarray, band: np.ndarray, alpha: float, by_band: bool) -> None:
+        """A sample counts once, or with `by_band` once in each of its bands. It was served after `labels` labels."""
+        self._count_label(labels)
+        counts, misses = np.bincount(band), np.bincount(band, is_miss)
+        for each in np.flatnonzero(counts).tolist():
+            self._add_excess(
+                each, float((misses[each] - alpha * counts[each]) / (counts[each] if by_band else len(band)))
+            )
+        self.log_level = _clipped(self.log_level + self.step * (float(is_miss.mean()) - alpha), MAX_LOG_LEVEL)
+
+
+def _moved(averages: tuple[float, ...], value: float) -> tuple[float, ...]:
+    return tuple([average + (value - average) / span for average, span in zip(averages, SPANS, strict=True)])
+
+
+def _clipped(value: float, limit: float) -> float:
+    return max(-limit, min(value, limit))

@@ -1,0 +1,214 @@
+"""The online predictor: the module around `_online`, with the model, the lock and the files."""
+
+import copy
+import os
+import threading
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._calibration.conformalizer import Conformalizer
+from .._calibration.discovery import void_label
+from .._calibration.reader import with_progress
+from .._checks import warn
+from .._columns import concatenate, map_columns
+from .._devices import is_building_graph
+from .._inputs.calls import Call
+from .._inputs.frames import in_order, is_frame
+from .._inputs.identifiers import Keys
+from .._inputs.refusals import check_target, checked_loader
+from .._inputs.selectors import Selector, apply_selector, check_selector
+from .._inputs.targets import with_usual_void
+from .._inputs.tensors import as_tensor
+from .._online.adapter import Draft
+from .._online.backtest import Backtest
+from .._online.learner import Learner
+from .._online.promise import online_guarantee
+from .._online.status import OnlineStatus
+from .._online.waiting import MAX_BYTES, MAX_ROWS
+from .._promises.calibration import Calibration
+from .._randomness import preserved_random_state
+from .._storage import files
+from .._storage.format import ONLINE_FORMAT, VERSION, StoredOnline
+from .._tasks.results import Sets
+from .predictor import Predictor, audit_reader, server_of
+from .serving import Forwarded, Server
+
+
+class OnlinePredictor(nn.Module):
+    """Keeps coverage while the data drifts, by learning from the truth as it comes. `predictor.online()` makes one.
+
+    Calls from several threads are safe. The state lives on the CPU, and the module cannot be exported or compiled.
+    """
+
+    __module__ = "torchconformal"  # the name that a pickle holds
+
+    def __init__(self, predictor: Predictor, recenter: bool = True) -> None:
+        super().__init__()
+        self.training, self._lock = False, threading.Lock()
+        self._predictor = predictor.at(predictor.alpha)  # a copy, which a later `calibrate` does not reach
+        self._learner = Learner(self._server.conformalizer, bool(recenter))
+
+    @property
+    def alpha(self) -> float:
+        return self._predictor.alpha
+
+    @property
+    def guarantee(self) -> str:
+        """What is promised in the long run, and what is not. It replaces the calibration's."""
+        return online_guarantee(self._server.conformalizer, self._learner.adapter)
+
+    @property
+    def calibration(self) -> Calibration:
+        """The calibration that it started from, with the online guarantee."""
+        return replace(self._predictor.calibration, guarantee=self.guarantee)
+
+    @property
+    def status(self) -> OnlineStatus:
+        with self._lock:
+            return self._learner.tally.status(self.alpha, len(self._learner.waiting))
+
+    def forward(self, *args: Any, sample_ids: Any = None, series: Any = None, groups: Any = None, **kwargs: Any) -> Any:
+        """The predictor's sets or intervals, adapted. It remembers what each row was served, for `update`.
+
+        Args:
+            sample_ids: A number, string or time for each row, if its truth may come after the next call.
+            series: The series of each row, or one for all. Each adapts on its own.
+        """
+        if is_building_graph():
+            raise RuntimeError(
+                "An online predictor keeps a state, so it cannot be compiled or exported. Its model can."
+            )
+        ids = None if sample_ids is None else Keys.of("sample_ids", sample_ids)
+        names = None if series is None else Keys.of("series", series, may_be_shared=True)
+        server = self._server
+        forwarded, draft = self._draft(server, Call(args, kwargs), groups)
+        unfamiliar = server.is_unfamiliar(draft.proposal)
+        with self._lock:
+            sets, dropped = self._learner.serve(draft, ids, names, self._tokens(forwarded), unfamiliar)
+        if dropped:
+            warn(
+                f"More than {MAX_ROWS:,} rows or {MAX_BYTES >> 30} GiB were waiting for their truth, so the oldest "
+                "were dropped, and will not be learned from. Give sample_ids only to rows whose truth will come."
+            )
+        return server.arranged(sets, forwarded)
+
+    def update(self, targets: Any, sample_ids: Any = None) -> None:
+        """Give the truth of the rows with these ids, or else of this thread's last call. An error changes nothing.
+
+        NaN, or the ignored label, means "not yet". A target that was given before counts once.
+        """
+        ids, truth = None if sample_ids is None else Keys.of("sample_ids", sample_ids), self._as_truth(targets)
+        with self._lock:
+            self._learner.update(truth, ids)
+
+    def replay(self, loader: Iterable[Any], delay: Any = 1, every: int = 1, *, series: Selector | None = None) -> Any:
+        """A backtest, on a copy: what each row of the loader would have been served, as one result on the CPU.
+
+        Args:
+            delay: How many rows later a truth is known. It may broadcast to one row of targets, as
+                `1 + torch.arange(horizon)` does for a forecast.
+            every: Truth is handed in only once in this many rows.
+            series: Picks each row's series from a batch: an index, a key, an attribute, or a function.
+        """
+        selector, server = check_selector("series", series), copy.copy(self._server)
+        with self._lock:
+            backtest, server.draws = Backtest(self._learner, delay, every), copy.deepcopy(server.draws)
+        reader, results = audit_reader(self._predictor), list[Sets]()
+        with checked_loader(loader), preserved_random_state(server.device):
+            for raw in with_progress(loader, "Replaying"):
+                batch = reader.split(raw)
+                if len(batch.target) == 0:
+                    continue
+                picked = None if selector is None else apply_selector("series", selector, raw)
+                names = None if picked is None else Keys.of("series", picked, may_be_shared=True)
+                groups = batch.groups if server.conformalizer.encoder.options.takes_groups else None
+                forwarded, draft = self._draft(server, batch.call.to(server.device, keeps_frames=True), groups)
+                sets = backtest.serve(draft, self._as_truth(batch.target), names, self._tokens(forwarded))
+                results.append(map_columns(Tensor.cpu, server.arranged(sets, forwarded)))
+        if not results:
+            raise ValueError("There is nothing to replay: the loader is empty or used up.")
+        return concatenate(results)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the calibration and the whole state, without the weights, for `torchconformal.load`. It is atomic."""
+        self._server.check_weights(thorough=True)
+        files.write(self._to_state(), path)
+
+    def train(self, mode: bool = True) -> Self:
+        self.training = mode
+        return self
+
+    def get_extra_state(self) -> Tensor:
+        return files.pack(self._to_state())
+
+    def set_extra_state(self, state: Tensor) -> None:
+        stored = files.unpack(state)
+        restore(self, stored, Conformalizer.from_state(stored["calibration"], self._predictor._options))
+
+    def __getstate__(self) -> dict[str, Any]:
+        inherited = super().__getstate__()  # type: ignore[no-untyped-call]
+        state = {name: value for name, value in inherited.items() if name not in ("_lock", "_learner")}
+        return {**state, "stored": self.get_extra_state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored = state.pop("stored")
+        super().__setstate__({**state, "_lock": threading.Lock()})  # type: ignore[no-untyped-call]
+        self.set_extra_state(stored)
+
+    @property
+    def _server(self) -> Server:
+        return server_of(self._predictor)
+
+    def _draft(self, server: Server, call: Call, groups: Any) -> tuple[Forwarded, Draft]:
+        with torch.no_grad():
+            forwarded = server.forward(call, groups)
+            return forwarded, self._learner.adapter.draft(server.propose(forwarded), forwarded.grid)
+
+    def _tokens(self, forwarded: Forwarded) -> Tensor | None:
+        """Those of a language model, whose labels may be its own inputs."""
+        signature, call = self._server.signature, forwarded.call
+        tokens = call.kwargs.get("input_ids", signature.first_input(call))
+        is_text = signature.family.predicts_next_token and isinstance(tokens, Tensor) and tokens.ndim == 2
+        return tokens.cpu().long() if is_text and forwarded.grid else None
+
+    def _as_truth(self, targets: Any) -> Tensor:
+        conformalizer = self._server.conformalizer
+        columns = (conformalizer.readout.columns or {}).get("target")
+        check_target(targets, None)
+        truth = as_tensor("The targets", in_order(targets, columns) if columns and is_frame(targets) else targets)
+        void = void_label(conformalizer.encoder.options, self._server.signature)
+        has_classes_axis = truth.ndim > 1 and conformalizer.encoder.task.classes in (truth.shape[1], truth.shape[-1])
+        return with_usual_void(truth.detach().cpu(), void, outputs=truth.numel() if has_classes_axis else -1)
+
+    def _to_state(self) -> StoredOnline:
+        server = self._server
+        with self._lock:
+            learned, draws = self._learner.to_state(), dict(server.draws.bit_generator.state)
+        calibration = server.conformalizer.to_state()
+        return {
+            "format": ONLINE_FORMAT,
+            "version": VERSION,
+            "calibration": calibration,
+            "state": learned,
+            "draws": draws,
+        }
+
+
+class AdaptablePredictor(Predictor):
+    def online(self, recenter: bool = True) -> OnlinePredictor:
+        """A predictor that keeps coverage under drift, with a state of its own. This one is left as it is.
+
+        With `recenter`, a regressor's intervals and predictions also follow the recent errors.
+        """
+        return OnlinePredictor(self, recenter)
+
+
+def restore(online: OnlinePredictor, stored: StoredOnline, conformalizer: Conformalizer) -> OnlinePredictor:
+    learner = Learner.from_state(conformalizer, stored["state"])
+    with online._lock:
+        online._learner, online._predictor._draws.bit_generator.state = learner, stored["draws"]
+    return online
