@@ -21,6 +21,8 @@ from .threshold_options import ThresholdOptions
 # By class, the head is fitted as if no class were harder than this share of the classes. Otherwise one class that
 # the model neglects would enlarge every set, where a constant of its own covers it for less.
 USUAL_CLASSES = 0.9
+# The learner needs several kilobytes for each row that it reads.
+HELD_ROWS_AT_ONCE = 4096
 
 
 def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Head:
@@ -44,7 +46,9 @@ def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tup
     difficulty, out_of_fold = learned
     design = own.features.new_empty(table.size, columns + COLUMNS)
     design[~is_held] = torch.cat([own.features[~is_held], out_of_fold], dim=1)
-    design[is_held] = head_columns(table.features[is_held], columns, difficulty.on(CPU))
+    served = difficulty.on(CPU)
+    for rows in is_held.nonzero()[:, 0].split(HELD_ROWS_AT_ONCE):
+        design[rows] = head_columns(table.features[rows], columns, served)
     own = own._replace(features=design)
 
     # Among rows with equal inputs, the other folds look easy exactly where a row's own fold is hard. A negative

@@ -9,25 +9,32 @@ from torch.nn.functional import one_hot
 from .._devices import exact_float32
 from .._randomness import Stream, generator
 from .._rules.difficulty import (
+    COLUMNS,
     FOLDS,
     SOFTENING,
+    Centres,
     Difficulty,
     Encoding,
-    Neighbours,
     learned_columns,
+    nearness,
     network_inputs,
     without_each_fold,
 )
 from .table import Table
 from .training import MAX_TRAINED_ROWS, train_networks
 
-# At most this many calibration rows are stored as neighbours.
-MAX_NEIGHBOURS = 4096
-# The target is 0 at this quantile of the scores and 1 at the static threshold. Neighbours count up to the cap.
+# The encoding and the centres are made from at most this many rows.
+MAX_SUMMARISED_ROWS = 8192
+# Serving takes time in proportion to the centres. More steps of k-means make them no better.
+MAX_CENTRES, ROWS_PER_CENTRE, KMEANS_STEPS = 512, 8, 2
+# Each centre and each knot is a mean of at least this many rows, so that none belongs to a single one.
+MIN_ROWS_IN_MEAN = 5
+# The target is 0 at this quantile of the scores and 1 at the static threshold. Centres count it up to the cap.
 LOW_QUANTILE = 0.01
-NEIGHBOUR_CAP = 4.0
-# Each of the head's first columns also reaches the networks as a few ramps, which lets them bend early.
-RAMPS = 4
+TARGET_CAP = 4.0
+# Each of the head's first columns also reaches the networks as ramps, which lets them bend early and sharply.
+# There are as many for each as the rows can carry, within a total.
+MIN_RAMPS, MAX_RAMPS, ROWS_PER_RAMP, TOTAL_RAMPS = 4, 24, 100, 200
 MAX_RAMPED = 50
 # What was learned is used only if it ranks the missed rows higher by this many standard errors.
 MIN_EVIDENCE = 1.0
@@ -43,32 +50,39 @@ def learn_difficulty(
     order = torch.from_numpy(draws.permutation(table.size))
     table = table.subset(order)  # so that the first rows are a fair choice
     weight, fold = table.origin.weights(), table.origin.folds(FOLDS, seed)
-    first, trained = slice(MAX_NEIGHBOURS), slice(MAX_TRAINED_ROWS)
+    first, trained = slice(MAX_SUMMARISED_ROWS), slice(MAX_TRAINED_ROWS)
 
     with exact_float32():
-        # Centred before it is narrowed, since a prediction may be large beside its spread.
         encoding, target = _encoding(table.features[first].double(), columns), _target(table.scores, alpha)
-        standardized, weight = encoding.standardized(table.features).float(), (weight / weight.mean()).float()
-        neighbours = _neighbours(standardized[first], target[first], weight[first], fold[first])
-        # Without the row's whole fold. Left out alone, a row could be told from the mean of its equals.
-        sums = neighbours.sums(standardized) * (1 - one_hot(fold, FOLDS))[:, :, None]
-        local, ramps = without_each_fold(sums), encoding.ramps(table.features).float()
-        local_scale = _scale_of(_own(local, fold))
+        weight = (weight / weight.mean()).float()
+        # Centred before it is narrowed, since a prediction may be large beside its spread.
+        summarised = encoding.standardized(table.features[first]).float()
+        centres, unseeing = _summarise(summarised, target[first], weight[first], fold[first])
 
-        def inputs(rows: slice) -> Tensor:
-            return network_inputs(standardized[rows], ramps[rows], local[:, rows], local_scale)
+        def read(rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+            standardized = encoding.standardized(table.features[rows]).float()
+            local = _local_out_of_fold(unseeing, standardized, fold[rows])
+            return standardized, encoding.ramps(table.features[rows]).float(), local
 
-        networks = train_networks(inputs(trained), target[trained], weight[trained], fold[trained], alpha, draws)
-        starts = range(0, table.size, MAX_NEIGHBOURS)
-        predicted = torch.cat([networks(inputs(slice(start, start + MAX_NEIGHBOURS))) for start in starts], dim=1)
-        learned = _own(learned_columns(predicted, local), fold)
+        parts = read(trained)
+        local_scale = _scale_of(_own(parts[2], fold[trained]))
+        inputs = network_inputs(*parts, local_scale)
+        networks = train_networks(inputs, target[trained], weight[trained], fold[trained], alpha, draws)
+        # Chunks go into one tensor. Kept in a list, small results would pin the memory between the large temporaries.
+        learned = torch.empty(table.size, COLUMNS, dtype=torch.float32)
+        for start in range(0, table.size, MAX_TRAINED_ROWS):
+            rows = slice(start, start + MAX_TRAINED_ROWS)
+            if start:
+                parts = read(rows)
+                inputs = network_inputs(*parts, local_scale)
+            learned[rows] = _own(learned_columns(networks(inputs), parts[2]), fold[rows])
 
     # With clusters, the rows overstate the evidence. The head's shift is measured by cluster all the same.
     correlation = torch.corrcoef(torch.stack([learned[:, 0].argsort().argsort(), target > 1]).double())[0, 1]
     helps = correlation * math.sqrt(table.size) > MIN_EVIDENCE
     if (must_help and not helps) or not learned.isfinite().all():
         return None
-    return Difficulty(encoding, neighbours, local_scale, networks), learned.double()[order.argsort()]
+    return Difficulty(encoding, centres, local_scale, networks), learned.double()[order.argsort()]
 
 
 def _own(by_fold: Tensor, fold: Tensor) -> Tensor:
@@ -95,16 +109,58 @@ def _encoding(features: Tensor, columns: int) -> Encoding:
     components = spread[columns:]
     gain = torch.cat([spread[:columns], (components * components.mean()).sqrt()]).reciprocal().nan_to_num(0, 0)
     ramped = min(columns, MAX_RAMPED)
-    ranks = (torch.linspace(0.005, 0.995, RAMPS + 1) * len(features)).long()
-    knots = features[:, :ramped].sort(0).values[ranks]
+    ramps = max(MIN_RAMPS, min(MAX_RAMPS, len(features) // ROWS_PER_RAMP, TOTAL_RAMPS // max(1, ramped)))
+    windows = features[:, :ramped].sort(0).values.unfold(0, min(MIN_ROWS_IN_MEAN, len(features)), 1)
+    knots = windows[(torch.linspace(0.005, 0.995, ramps + 1) * len(windows)).long()].mean(2)
     gaps = knots.diff(dim=0).maximum(1e-3 / gain[:ramped])
-    encoding = Encoding(features.mean(0), gain, knots[:-1].clone(), gaps, features.new_zeros(RAMPS * ramped))
+    encoding = Encoding(features.mean(0), gain, knots[:-1].clone(), gaps, features.new_zeros(ramps * ramped))
     encoding.ramp_mean = encoding.ramps(features).mean(0)
     return encoding
 
 
-def _neighbours(standardized: Tensor, target: Tensor, weight: Tensor, fold: Tensor) -> Neighbours:
-    place, ones = standardized.T / math.sqrt(standardized.shape[1]), torch.ones_like(target)[None]
-    places = torch.cat([-2 * place, place.square().sum(0, keepdim=True) + SOFTENING, ones])
-    moments = weight[:, None] * target.clamp(max=NEIGHBOUR_CAP)[:, None] ** torch.arange(3)
-    return Neighbours(places, (one_hot(fold, FOLDS)[:, :, None] * moments[:, None]).flatten(1))
+def _summarise(standardized: Tensor, target: Tensor, weight: Tensor, fold: Tensor) -> tuple[Centres, list[Centres]]:
+    """The centres that are stored, and for each fold the same centres without it, with the other folds kept apart.
+
+    Those are never stored: a fold may have a single row at a centre.
+    """
+    membership = _membership(standardized, weight)
+    moments = target.clamp(max=TARGET_CAP)[:, None] ** torch.arange(3)
+    by_fold = (one_hot(fold, FOLDS)[:, :, None] * moments[:, None]).flatten(1)
+    unseeing = []
+    for number in range(FOLDS):
+        others = membership * (fold != number)
+        unseeing.append(Centres(_places(others, standardized), others @ by_fold))
+    # The networks are checked on the weight of all folds but one.
+    return Centres(_places(membership, standardized), membership @ moments * (1 - 1 / FOLDS)), unseeing
+
+
+def _membership(standardized: Tensor, weight: Tensor) -> Tensor:
+    """m x n: the weight of each row in each centre, by k-means from the first rows.
+
+    A row is shared among centres by their nearness. Given wholly to the nearest, it could be moved by a rounding error.
+    """
+    rows = len(standardized)
+    count = max(1, min(MAX_CENTRES, rows // ROWS_PER_CENTRE))
+    places = _places(torch.eye(count), standardized[:count])
+    for _ in range(KMEANS_STEPS):
+        share = nearness(standardized, places)
+        membership = share.mul_(weight[:, None] / share.sum(1, keepdim=True)).T.contiguous()
+        # A centre's heaviest rows all count the same, so none stands out, however far it lies from the rest.
+        cap = membership.topk(min(MIN_ROWS_IN_MEAN, rows), dim=1).values[:, -1:]
+        places = _places(membership.clamp_(max=cap), standardized)
+    return membership
+
+
+def _places(membership: Tensor, standardized: Tensor) -> Tensor:
+    """Each centre lies at the mean of its rows."""
+    total = membership.sum(1).clamp(min=torch.finfo(membership.dtype).tiny)
+    place = (membership @ standardized).T / total / math.sqrt(standardized.shape[1])
+    return torch.cat([-2 * place, place.square().sum(0, keepdim=True) + SOFTENING, torch.ones_like(place[:1])])
+
+
+def _local_out_of_fold(unseeing: list[Centres], standardized: Tensor, fold: Tensor) -> Tensor:
+    """Without the row's whole fold. Left out alone, a row could be told from the mean of its equals."""
+    sums = standardized.new_empty(len(fold), 3 * FOLDS)
+    for number, centres in enumerate(unseeing):
+        sums[fold == number] = centres.sums(standardized[fold == number])
+    return without_each_fold(sums)

@@ -24,6 +24,11 @@ from .threshold_options import ThresholdOptions
 
 # A row is unfamiliar if it lies further out than this share of the calibration rows.
 FAMILIAR_SHARE = 0.99
+# A regression's unfamiliar row gets the static threshold, but at most this many times its own for each radius of the
+# ellipsoid that it lies from the centre. Otherwise a small series would get the width of the large ones.
+GROWTH_PER_RADIUS = 4.0
+# Beyond this many radii its own threshold says nothing, and it gets the static one in full.
+FAR_RADII = 3.0
 # No row gets less than this quantile of the fitted thresholds. A higher one costs width, and a lower one lets
 # intervals shrink to nearly nothing.
 LEAST_QUANTILE = 0.02
@@ -97,7 +102,7 @@ class LeastUseful(Constants):
         useful = head.fitted[head.fitted > head.table.scores.min()]
         if head.unseen is None or len(useful) == 0:
             return None
-        return cls(useful.kthvalue(math.ceil(LEAST_QUANTILE * len(useful))).values)
+        return cls(_low_quantile(useful))
 
 
 @dataclass(eq=False)
@@ -109,6 +114,7 @@ class Unfamiliar(FittedFloor):
     transform: Tensor  # p x d, to uncorrelated columns of variance 1
     limit: float  # of a row's leverage, which is its squared distance from the centre
     static: Tensor
+    least: Tensor | None = None  # of the thresholds that are multiplied; None if the static one always applies
 
     @classmethod
     def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
@@ -124,10 +130,17 @@ class Unfamiliar(FittedFloor):
         n, leverage = table.size, floor._leverage(table.features.double())
         left_out = leverage * n / (n - 1 - leverage).clamp(min=0)
         floor.limit = float(left_out.kthvalue(math.ceil(FAMILIAR_SHARE * n)).values)
+        if not table.classes and (head.fitted > 0).any():
+            floor.least = _low_quantile(head.fitted[head.fitted > 0])
         return floor
 
     def __call__(self, design: Tensor, head: Tensor) -> Tensor:
-        return torch.where(self.is_unfamiliar(design)[:, None], round_up(self.static), head)
+        leverage, fallback = self._leverage(design)[:, None], round_up(self.static)
+        if self.least is not None:
+            radii = (leverage / self.limit).sqrt()
+            grown = GROWTH_PER_RADIUS * radii * head.maximum(self.least)
+            fallback = torch.where(radii < FAR_RADII, grown.minimum(fallback), fallback)
+        return torch.where(leverage > self.limit, fallback, head)
 
     def is_unfamiliar(self, design: Tensor) -> Tensor:
         return self._leverage(design) > self.limit
@@ -175,6 +188,10 @@ def needs_constants(table: Table, options: ThresholdOptions) -> bool:
 def small_groups(table: Table) -> dict[int, Tensor]:
     members = _members(table).items()
     return {column: rows for column, rows in members if 0 < select(table.origin, rows).effective_size() <= SMALL_GROUP}
+
+
+def _low_quantile(thresholds: Tensor) -> Tensor:
+    return thresholds.kthvalue(math.ceil(LEAST_QUANTILE * len(thresholds))).values
 
 
 def _members(table: Table) -> dict[int, Tensor]:

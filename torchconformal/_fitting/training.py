@@ -12,15 +12,15 @@ from torch import Tensor
 
 from .._rules.difficulty import FOLDS, OUTPUT_RANGE, Networks
 
-HIDDEN = (32, 16)
+HIDDEN = (48, 16)
 BATCH_ROWS = 128
 # A short schedule is what keeps the networks from overfitting, and their cost from growing with the sample.
-MIN_STEPS, MAX_STEPS, MAX_EPOCHS = 20, 300, 16
+MIN_STEPS, MAX_STEPS, MAX_EPOCHS = 20, 400, 16
 MAX_TRAINED_ROWS = MAX_STEPS * BATCH_ROWS
 LEARNING_RATE = 0.02
 MOMENTUM, VARIANCE_MEMORY, AVERAGE_MEMORY = 0.9, 0.99, 0.9
 MIN_VARIANCE = 1e-2
-INITIAL_GAIN = 0.6
+INITIAL_GAIN = 1.0
 # Added to the target before its logarithm is taken.
 TARGET_OFFSET = 0.05
 # Kinks of the loss and of the ReLUs are rounded over 1 / SHARPNESS in the gradient. Otherwise a rounding error in

@@ -46,6 +46,9 @@ class OutputForm(NamedTuple):
     has_positions: bool = False
     shares_head: bool = False  # all targets have one head
     is_default: bool = False  # the features are ours to choose, so they may be the ones that are quickest to serve
+    # For each target of a regression: the values that many rows share, and how far an interval stretches to hold one.
+    common_values: list[list[float]] | None = None
+    reach: list[float] | None = None
 
 
 class Rows(NamedTuple):

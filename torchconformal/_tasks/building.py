@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from .._inputs.positions import Layout, from_rows
+from .._storable import Storable
 from ..scores import RegressionScore
 from .results import Intervals, LabelSets, Sets, usual_class_axis
 
 # Models mask classes with -1e9 or the lowest float. As finite scores, those would set the scale of the slack.
 MASKED_LOGIT = -1e8
+# An interval stretches by at most this share of its width, so that one on a small scale stays on it.
+MAX_STRETCH = 1.0
 
 
 class Reading(NamedTuple):
@@ -90,12 +93,27 @@ class LabelSetBuilder(SetBuilder):
         return is_broken[:, None]
 
 
+@dataclass(eq=False)
+class Stretch(Storable):
+    """Values that many targets share, such as 0 or a cap. An interval that misses one by a hair misses all of those."""
+
+    values: Tensor  # T x m, padded with NaN
+    reach: Tensor  # T
+
+    def __call__(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        reach = self.reach.minimum(MAX_STRETCH * (upper - lower))
+        is_near = (self.values >= (lower - reach)[..., None]) & (self.values <= (upper + reach)[..., None])
+        lowest, highest = (torch.where(is_near, each, -math.inf).amax(2) for each in (-self.values, self.values))
+        return lower.minimum(-lowest), upper.maximum(highest)
+
+
 @dataclass(frozen=True)
 class IntervalBuilder(SetBuilder):
     score: RegressionScore
     target_shape: list[int]
     target_range: tuple[float | None, float | None] | None
     avoids_points: bool
+    stretch: Stretch | None = None
 
     def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Intervals:
         prediction = self.score.prediction(reading.output)
@@ -120,6 +138,8 @@ class IntervalBuilder(SetBuilder):
             has_crossed = lower >= upper
             lower = torch.where(has_crossed, own_lower.minimum(own_upper), lower)
             upper = torch.where(has_crossed, own_lower.maximum(own_upper), upper)
+        if self.stretch is not None:
+            lower, upper = self.stretch(lower, upper)
 
         # Round outward, so that a target exactly on a bound stays inside.
         dtype = torch.promote_types(dtype, torch.float32)

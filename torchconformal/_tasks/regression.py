@@ -1,18 +1,21 @@
 """Real-valued targets of any shape: one, a few, a forecast, or a map."""
 
+import copy
 import math
+from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from .._checks import has_non_finite
-from .._devices import widen
+from .._devices import CPU, widen
 from .._fitting.table import Origin
 from .._inputs.positions import Layout
 from .._inputs.targets import as_targets, is_whole, without_ones
 from ..scores import Absolute, RegressionScore
 from .base import AVERAGED_OVER_POSITIONS, Draw, OutputForm, Rows, SetOptions, Task
-from .building import IntervalBuilder, Reading
+from .building import IntervalBuilder, Reading, Stretch
 
 # "auto" learns a difficulty for each of this many targets, fits a linear head for each of this many, and gives any
 # more one head between them.
@@ -22,11 +25,16 @@ MAX_OWN_HEADS = 64
 MIN_MAP_SIDE = 32
 # A model is compared with a constant on its first few targets.
 CHECKED_TARGETS = 4
+# A value is common if more than this share of a target's rows have it, and more than this many.
+COMMON_SHARE, COMMON_ROWS = 0.05, 10
+# Intervals stretch to one by this share of the static half-width. That is taken at one level, so that all levels nest.
+REACH_SHARE, REACH_LEVEL = 0.25, 0.9
 
 
 class Regression(Task):
     name = "regression"
     score_type, default_score = RegressionScore, Absolute()
+    builder: IntervalBuilder
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form)
@@ -34,8 +42,10 @@ class Regression(Task):
         self.score, self.sides = options.score, options.score.sides
         self.target_shape = form.target_shape or [math.prod(form.shape) // self.score.outputs]
         self.targets = math.prod(self.target_shape)
-        self.builder = IntervalBuilder(self.score, self.target_shape, options.target_range, bool(options.min_size))
-        # A learner looks up neighbours for each row, which would be too slow for each pixel.
+        self.builder = IntervalBuilder(
+            self.score, self.target_shape, options.target_range, bool(options.min_size), _stretch(form)
+        )
+        # A learner visits its centres for each row, which would be too slow for each pixel.
         self.suits_learning = self.feature_sets <= MAX_LEARNED_TARGETS and not form.has_positions
         self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
         if options.joint:
@@ -43,6 +53,11 @@ class Regression(Task):
         else:
             self.claim = "{share} of intervals hold the true value"
             self.claim += ", for each target separately" if self.targets > 1 else ""
+
+    def on(self, device: torch.device) -> Self:
+        placed, stretch = copy.copy(self), self.builder.stretch
+        placed.builder = replace(self.builder, stretch=None if stretch is None else stretch.on(device))
+        return placed
 
     @classmethod
     def is_implied_by(cls, options: SetOptions) -> bool:
@@ -88,7 +103,15 @@ class Regression(Task):
     @classmethod
     def inspect(cls, options: SetOptions, output: Tensor, target: Tensor, may_share_head: bool) -> OutputForm:
         shares_head = options.joint or (may_share_head and target.shape[1:].numel() > MAX_OWN_HEADS)
-        return OutputForm(list(output.shape[1:]), target_shape=list(target.shape[1:]), shares_head=shares_head)
+        form = OutputForm(list(output.shape[1:]), target_shape=list(target.shape[1:]), shares_head=shares_head)
+        values = target.reshape(len(target), -1).double()
+        common = [_common_values(column) for column in values.T] if values.shape[1] <= MAX_OWN_HEADS else []
+        if not any(common):
+            return form
+        assert isinstance(options.score, RegressionScore)
+        error = (options.score.prediction(widen(output).reshape(*values.shape, -1)) - values).abs()
+        reach = REACH_SHARE * error.nanquantile(REACH_LEVEL, dim=0).nan_to_num(0)
+        return form._replace(common_values=common, reach=reach.tolist())
 
     @classmethod
     def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
@@ -158,6 +181,20 @@ class Regression(Task):
 
 def looks_like_map(target: Tensor) -> bool:
     return target.ndim > 3 or (target.ndim == 3 and min(target.shape[1:]) >= MIN_MAP_SIDE)
+
+
+def _common_values(target: Tensor) -> list[float]:
+    values, counts = target[~target.isnan()].unique(return_counts=True)
+    return values[counts > max(COMMON_ROWS, COMMON_SHARE * int(counts.sum()))].tolist()
+
+
+def _stretch(form: OutputForm) -> Stretch | None:
+    """Features that the user chose get exactly the intervals of their threshold."""
+    if not form.is_default or form.common_values is None:
+        return None
+    most = max(map(len, form.common_values))
+    padded = [values + [math.nan] * (most - len(values)) for values in form.common_values]
+    return Stretch(*(torch.tensor(each, dtype=torch.float64, device=CPU) for each in (padded, form.reach)))
 
 
 def _loses_to_a_constant(prediction: Tensor, values: Tensor) -> bool:

@@ -13,7 +13,7 @@ class Learned(FeatureMap):
     """How hard an input is, as nearby calibration samples and a few small networks predict it.
 
     They read the other features, and principal components of the penultimate ones. If they find nothing that
-    predicts the scores, they are dropped. The calibration keeps the components and scores of up to 4,096 samples.
+    predicts the scores, they are dropped. The calibration keeps averages over several samples, and no single one.
     """
 
     uses_penultimate = is_optional = needs_refinement = True
