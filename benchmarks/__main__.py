@@ -22,6 +22,8 @@ BENCHMARKS = {
     "validation": overhead.validation,
     "many-classes": serving.many_classes,
     "one-row": lambda: serving.one_row(arguments.networks),
+    "regressor": serving.regressor,
+    "million-rows": serving.million_rows,
     "by-class": serving.by_class,
     "forecast": serving.forecast,
     "segmentation-memory": serving.segmentation_memory,

@@ -79,6 +79,45 @@ def one_row(folder: Path | None) -> Iterator[Row]:
         yield compare("The same, exported to ONNX", exported, "bare, in torch", repeatedly(network), 41)
 
 
+def regressor() -> Iterator[Row]:
+    with one_thread():
+        network = nn.Sequential(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 1))
+        x, rows = torch.randn(5000, 16), torch.randn(256, 16)
+        loader = [(x, network(x)[:, 0] + x[:, 0].exp() * torch.randn(5000))]
+        default, static = (tc.ConformalRegressor(network, features=each).calibrate(loader) for each in ("auto", None))
+        work = "Default intervals, 256 rows through a small perceptron"
+        yield compare(work, lambda: default(rows), "static threshold", lambda: static(rows), 201)
+
+
+MILLION_ROWS = """
+import re, sys, time, torch, torchconformal as tc
+from torch import nn
+torch.set_num_threads(1)
+torch.manual_seed(0)
+peak = lambda: int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
+model = nn.Sequential(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 1)).requires_grad_(False)
+loader = [(x, model(x)[:, 0] + x[:, 0].exp() * torch.randn(1000)) for x in torch.randn(1000, 1000, 16)]
+before, start = peak(), time.perf_counter()
+tc.ConformalRegressor(model, features="auto" if sys.argv[1] == "default" else None).calibrate(loader)
+print(time.perf_counter() - start, peak() - before)
+"""
+
+
+def million_rows() -> Iterator[Row]:
+    """Each in a process of its own, whose peak Linux reports."""
+    (time, peak), (static_time, static_peak) = (
+        map(float, subprocess.check_output([sys.executable, "-W", "ignore", "-c", MILLION_ROWS, kind]).split())
+        for kind in ("default", "static")
+    )
+    work, beside = "the default regressor, a million rows", "static threshold"
+    yield Row(
+        f"Calibration of {work}", duration(time), f"{beside} {duration(static_time)}", f"{time / static_time:.1f}x"
+    )
+    yield Row(
+        f"Peak memory of {work}", f"{peak:,.0f} MB", f"{beside} {static_peak:,.0f} MB", f"{peak / static_peak:.1f}x"
+    )
+
+
 def by_class() -> Iterator[Row]:
     with one_thread():
         head = nn.Linear(256, 1000)

@@ -1,10 +1,14 @@
+import math
+
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._fitting import training
+from torchconformal._devices import CPU
+from torchconformal._fitting import difficulty, training
+from torchconformal._fitting.table import Origin, Table
 from torchconformal._rules.difficulty import FOLDS
 from torchconformal.features import PCA, Confidence, Groups, Learned
 
@@ -66,6 +70,64 @@ def test_equal_inputs_do_not_leak_their_scores(values, has_groups):
         )
         coverage.append(float(true_coverage(predictor, x, lambda x: 1 + x / 10).mean()))
     assert np.mean(coverage) > 0.9 - mean_margin(coverage)
+
+
+def learn(features, scores):
+    origin = Origin(torch.arange(len(scores)))
+    table = Table(features.double(), scores, torch.zeros(len(scores), dtype=torch.bool), origin)
+    return difficulty.learn_difficulty(table, 1, 0.1, seed=0, must_help=False)
+
+
+@pytest.mark.parametrize("n", [12, 40, 1000])
+def test_nothing_stored_belongs_to_one_row(n):
+    """Each row is alone on an axis, so a centre's coordinates tell the share of each row in it."""
+    features = torch.cat([torch.randn(n, 1), torch.eye(n)], dim=1).double()
+    features[: n // 10, 0] *= 1000
+    learner, _ = learn(features, torch.rand(n))
+    axes = learner.encoding.standardized(features)[:, 1:]
+    centres = -0.5 * math.sqrt(n + 1) * learner.neighbours.places[1:-2].T
+    shares = (centres - axes.amin(0)) / (axes.amax(0) - axes.amin(0))
+    torch.testing.assert_close(shares.sum(1), torch.ones(len(shares)).double(), rtol=0, atol=1e-3)
+    assert shares.max() < 1 / 8 + 1e-4
+    assert not torch.isin(learner.encoding.knots, features).any()
+
+
+@pytest.mark.parametrize("n", [12, 1000])
+def test_an_outliers_score_is_averaged_with_others(n):
+    features, scores = torch.randn(n, 3), torch.zeros(n)
+    features[0], scores[0] = 1000, 1
+    total, first, _ = learn(features, scores)[0].neighbours.moments.T
+    assert 0 < (first / total).max() < difficulty.TARGET_CAP / 8 + 1e-4
+
+
+@pytest.mark.slow
+def test_calibration_inputs_are_covered_like_fresh_ones():
+    model, gaps = nn.Sequential(nn.Linear(12, 64), nn.ReLU(), nn.Linear(64, 1)), []
+
+    def noise(x):
+        return 0.2 + x[:, 0].abs()
+
+    for _ in range(8):
+        x, fresh = torch.randn(2, 1000, 12)
+        predictor = tc.ConformalRegressor(model).calibrate(
+            [(x, model(x).detach()[:, 0] + noise(x) * torch.randn(1000))]
+        )
+        gaps.append(float(true_coverage(predictor, fresh, noise).mean() - true_coverage(predictor, x, noise).mean()))
+    assert np.mean(gaps) < mean_margin(gaps)
+
+
+def test_a_large_sample_is_read_in_chunks(monkeypatch):
+    """No step sees more rows than a chunk, and each row still gets its own columns."""
+    monkeypatch.setattr(difficulty, "MAX_TRAINED_ROWS", 1500)
+    sizes, network_inputs = [], difficulty.network_inputs
+    monkeypatch.setattr(
+        difficulty, "network_inputs", lambda *parts: sizes.append(len(parts[0])) or network_inputs(*parts)
+    )
+    x = torch.randn(4000, 3)
+    learner, own = learn(x, bowl(x))
+    assert sizes == [1500, 1500, 1000]
+    served = learner.on(CPU)(x.double())
+    assert (own - served).abs().mean() < (own - served.roll(1, 0)).abs().mean() / 2
 
 
 def test_it_is_seeded_and_steady_under_rounding():

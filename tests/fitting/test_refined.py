@@ -106,6 +106,41 @@ def test_unfamiliar_inputs_get_at_least_the_static_threshold(features):
     ).all()
 
 
+class Rescaling(nn.Module):
+    """A forecaster whose layers see each series in its own units, so a small one can look as odd as a large one."""
+
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(12, 32), nn.ReLU(), nn.Linear(32, 1))
+
+    def forward(self, x):
+        level = x.abs().mean(1, keepdim=True)
+        return level * (1 + 0.05 * self.layers(x / level))
+
+
+def test_an_unfamiliar_small_series_keeps_its_scale():
+    def draw(n):
+        scale = 10 ** (4 * torch.rand(n))
+        values = scale[:, None] * (0.3 * torch.randn(n, 13)).exp()
+        return values[:, :12], values[:, 12], scale
+
+    model, batch, (x, y, scale) = Rescaling(), draw(5000)[:2], draw(50_000)
+    predictor, static = (tc.ConformalRegressor(model, features=f).calibrate([batch]) for f in ("auto", None))
+    intervals = predictor(x)
+    # The right width is about one scale. The few that are far wider than that are the unfamiliar ones.
+    assert share(intervals.sizes() > 20 * scale) < 1e-4
+    is_raised = (intervals.sizes() > 3 * scale) & (scale < 100)
+    assert share(intervals.covers(y)[is_raised]) > 0.9 - binomial_margin(0.9, int(is_raised.sum()))
+    spike = torch.eye(12)
+    assert (predictor(1e7 * spike).sizes() >= 0.999 * static(1e7 * spike).sizes()).all()
+
+
+def test_a_classifiers_unfamiliar_rows_get_the_whole_static_threshold(tmp_path):
+    calibrated(classifier(), *labelled(3000)).save(tmp_path / "calibration.pt")
+    floors = torch.load(tmp_path / "calibration.pt")["levels"][0]["rules"][0]["floors"]
+    assert [floor["least"] for floor in floors if floor["kind"] == "unfamiliar"] == [None]
+
+
 def test_the_audit_says_when_inputs_are_unfamiliar():
     predictor, (x, y) = calibrated(classifier(), *labelled(3000)), labelled(3000)
     alike, scaled = (tc.audit(predictor, [(scale * x, y)]) for scale in (1, 2))

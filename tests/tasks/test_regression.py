@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 import torchconformal as tc
+from torchconformal._tasks import regression
 
 from ..models import in_batches, share
 from ..oracles import binomial_margin
@@ -134,3 +135,44 @@ def test_a_score_of_ones_own():
 
     intervals = calibrated(torch.ones(19), torch.arange(1.0, 20), score=Relative())(torch.tensor([36.0]))
     assert (intervals.lower.item(), intervals.upper.item()) == pytest.approx((2, 36 * 18))
+
+
+def capped(n, dtype=torch.float32):
+    """A third of the targets sit at a cap, which the predictions just miss."""
+    signal = torch.randn(n)
+    y = (signal.to(dtype) + 0.3 * torch.randn(n) * (signal < 0.4)).masked_fill(signal > 0.4, 10.1)
+    return torch.where(signal > 0.4, 10.1 - 0.02 * torch.rand(n) ** 4, signal), y
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_default_intervals_stretch_to_a_common_value(dtype, monkeypatch):
+    batch, (x, y) = capped(3000, dtype), capped(10_000, dtype)
+    stretched, chosen = calibrated(*batch)(x), calibrated(*batch, features=tc.features.Confidence())(x)
+    monkeypatch.setattr(regression, "COMMON_SHARE", 1)
+    plain, is_common = calibrated(*batch)(x), y == 10.1
+    assert share(stretched.covers(y)[is_common]) > share(plain.covers(y)[is_common])
+    assert ((stretched.lower <= plain.lower) & (plain.upper <= stretched.upper)).all()
+    has_moved = (stretched.lower != plain.lower) | (stretched.upper != plain.upper)
+    assert stretched.covers(torch.full_like(y, 10.1))[has_moved].all()
+    assert (stretched.sizes() <= 2 * plain.sizes() + 1e-5).all()
+    assert torch.equal(chosen.upper, calibrated(*batch, features=tc.features.Confidence())(x).upper)
+
+
+def test_each_target_has_its_own_common_values_and_they_are_stored(tmp_path):
+    x, y = capped(3000)
+    x, y = torch.stack([x, x], dim=1), torch.stack([y, x + torch.randn(3000)], dim=1)
+    y[::7, 0] = math.nan
+    predictor = calibrated(x, y)
+    predictor.save(tmp_path / "calibration.pt")
+    assert torch.load(tmp_path / "calibration.pt")["output"]["common_values"] == [[pytest.approx(10.1)], []]
+    torch.save(predictor, tmp_path / "predictor.pt")
+    assert torch.equal(torch.load(tmp_path / "predictor.pt", weights_only=False)(x).upper, predictor(x).upper)
+    assert predictor(x).sizes().isfinite().all()
+
+
+@pytest.mark.slow
+def test_stretched_intervals_export_and_compile():
+    predictor, x = calibrated(*capped(3000)), capped(500)[0]
+    exported = torch.export.export(predictor, (x[:7].clone(),), dynamic_shapes=[({0: torch.export.Dim.DYNAMIC},)])
+    for served in (exported.module(), torch.compile(predictor, fullgraph=True, backend="eager")):
+        torch.testing.assert_close(tuple(served(x)), tuple(predictor(x)))

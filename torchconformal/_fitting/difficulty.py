@@ -28,7 +28,7 @@ MAX_SUMMARISED_ROWS = 8192
 # Serving takes time in proportion to the centres. More steps of k-means make them no better.
 MAX_CENTRES, ROWS_PER_CENTRE, KMEANS_STEPS = 512, 8, 2
 # Each centre and each knot is a mean of at least this many rows, so that none belongs to a single one.
-MIN_ROWS_IN_MEAN = 5
+MIN_ROWS_IN_MEAN = 8
 # The target is 0 at this quantile of the scores and 1 at the static threshold. Centres count it up to the cap.
 LOW_QUANTILE = 0.01
 TARGET_CAP = 4.0

@@ -17,9 +17,10 @@ BATCH_ROWS = 128
 # A short schedule is what keeps the networks from overfitting, and their cost from growing with the sample.
 MIN_STEPS, MAX_STEPS, MAX_EPOCHS = 20, 400, 16
 MAX_TRAINED_ROWS = MAX_STEPS * BATCH_ROWS
-LEARNING_RATE = 0.02
+LEARNING_RATE = 0.03
 MOMENTUM, VARIANCE_MEMORY, AVERAGE_MEMORY = 0.9, 0.99, 0.9
-MIN_VARIANCE = 1e-2
+# Added to each squared gradient. With much less, Adam takes full steps along faint gradients and amplifies rounding.
+MIN_VARIANCE = 0.3
 INITIAL_GAIN = 1.0
 # Added to the target before its logarithm is taken.
 TARGET_OFFSET = 0.05
