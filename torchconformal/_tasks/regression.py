@@ -185,7 +185,7 @@ def looks_like_map(target: Tensor) -> bool:
 
 def _common_values(target: Tensor) -> list[float]:
     values, counts = target[~target.isnan()].unique(return_counts=True)
-    return values[counts > max(COMMON_ROWS, COMMON_SHARE * int(counts.sum()))].tolist()
+    return list(values[counts > max(COMMON_ROWS, COMMON_SHARE * int(counts.sum()))].tolist())
 
 
 def _stretch(form: OutputForm) -> Stretch | None:
