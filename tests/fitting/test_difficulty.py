@@ -102,16 +102,16 @@ def test_an_outliers_score_is_averaged_with_others(n):
 
 @pytest.mark.slow
 def test_calibration_inputs_are_covered_like_fresh_ones():
-    model, gaps = nn.Sequential(nn.Linear(12, 64), nn.ReLU(), nn.Linear(64, 1)), []
+    """The noise varies too finely for the networks, so the head leans on what nearby rows say."""
+    model, gaps = nn.Sequential(nn.Linear(4, 64), nn.ReLU(), nn.Linear(64, 1)), []
 
     def noise(x):
-        return 0.2 + x[:, 0].abs()
+        return (2 * x).sin().sum(1).mul(0.7).exp()
 
     for _ in range(8):
-        x, fresh = torch.randn(2, 1000, 12)
-        predictor = tc.ConformalRegressor(model).calibrate(
-            [(x, model(x).detach()[:, 0] + noise(x) * torch.randn(1000))]
-        )
+        x, fresh = torch.randn(2, 2000, 4)
+        y = model(x).detach()[:, 0] + noise(x) * torch.randn(2000)
+        predictor = tc.ConformalRegressor(model).calibrate([(x, y)])
         gaps.append(float(true_coverage(predictor, fresh, noise).mean() - true_coverage(predictor, x, noise).mean()))
     assert np.mean(gaps) < mean_margin(gaps)
 
