@@ -24,6 +24,7 @@ BENCHMARKS = {
     "one-row": lambda: serving.one_row(arguments.networks),
     "regressor": serving.regressor,
     "million-rows": serving.million_rows,
+    "online": serving.online,
     "by-class": serving.by_class,
     "forecast": serving.forecast,
     "segmentation-memory": serving.segmentation_memory,

@@ -15,19 +15,20 @@ class Frozen(NamedTuple):
     quantile_network: nn.Module | None
 
 
-def load(path: Path) -> Frozen:
+def load(path: Path, may_forecast: bool = False) -> Frozen:
     """Raises ValueError, with the reason, for a file that is not a perceptron with one label or target a row."""
     with np.load(path, allow_pickle=False) as file:
         arrays = {key: torch.tensor(file[key]) for key in file}
     if not {"x", "y"} <= arrays.keys():
         raise ValueError("it needs the arrays x and y")
     x, y = arrays.pop("x"), arrays.pop("y")
-    if x.ndim != 2 or y.shape not in ((len(x),), (len(x), 1)):
+    y = y[:, 0] if y.shape[1:] == (1,) else y
+    if x.ndim != 2 or y.shape[:1] != x.shape[:1] or y.ndim > 1 + (may_forecast and y.is_floating_point()):
         raise ValueError(f"x must be n x p and y must be n, got {tuple(x.shape)} and {tuple(y.shape)}")
     if others := [key for key in arrays if not key.startswith(("net.", "quantile."))]:
         raise ValueError(f"it holds arrays that are not part of a perceptron: {others}")
     quantile_network = _perceptron(arrays, "quantile.") if any(key.startswith("quantile.") for key in arrays) else None
-    y = y.flatten().float() if y.is_floating_point() else y.flatten().long()
+    y = y.float() if y.is_floating_point() else y.long()
     return Frozen(_perceptron(arrays, "net."), x.float(), y, quantile_network)
 
 

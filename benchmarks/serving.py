@@ -118,6 +118,31 @@ def million_rows() -> Iterator[Row]:
     )
 
 
+def online() -> Iterator[Row]:
+    with one_thread():
+        for outputs in (1, 26):
+            yield from _online_for(outputs)
+
+
+def _online_for(outputs: int) -> Iterator[Row]:
+    network = nn.Sequential(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, outputs))
+    x, kind = 30 * torch.randn(5000, 16), "regressor" if outputs == 1 else "classifier"
+    y = network(x)[:, 0] + torch.randn(5000) if outputs == 1 else labelled(network(x))[1]
+    loader = list(zip(x.split(250), y.split(250), strict=True))
+    predictor = (tc.ConformalRegressor if outputs == 1 else tc.ConformalClassifier)(network).calibrate(loader)
+    adapting, rows = predictor.online(), list(zip(x[:100].split(1), y[:100].split(1), strict=True))
+    yield compare(
+        f"Online {kind}: a call and an update of one row, 100 times",
+        lambda: [(adapting(row), adapting.update(truth)) for row, truth in rows],
+        "the predictor's calls",
+        lambda: [predictor(row) for row, _ in rows],
+        21,
+    )
+    replay, bare = seconds(lambda: adapting.replay(loader), lambda: [network(batch) for batch, _ in loader], repeats=7)
+    work = f"Online {kind}: `replay`, for each row"
+    yield Row(work, duration(replay / len(x)), f"the model {duration(bare / len(x))}", f"{replay / bare:.0f}x")
+
+
 def by_class() -> Iterator[Row]:
     with one_thread():
         head = nn.Linear(256, 1000)

@@ -111,6 +111,7 @@ import torchconformal as tc
 assert "lightning" not in sys.modules and "torchmetrics" not in sys.modules
 from torchconformal import *
 recipes = ("quickstart", "cifar100", "corrections", "sinusoid", "sample_conditional", "doctor_visits", "segmentation")
+recipes += ("drift",)
 uses = [lambda name=name: importlib.import_module("torchconformal.recipes." + name) for name in recipes]
 uses.append(lambda: tc.plot.set_sizes(tc.Intervals(*tc.fit_threshold(None, range(9))().expand(3, 1))))
 for use in uses:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._checks import check_count, check_probability
-from ._evaluation.drawing import draw_coverage, finish, new_axes
+from ._evaluation.drawing import draw_coverage, finish, new_axes, split_off_lower_panel
 from ._evaluation.outcomes import judge, sizes_of
 from ._evaluation.report import CoverageReport
 from ._inputs.targets import IGNORE_INDEX
@@ -51,11 +51,11 @@ def coverage_over_time(
 ) -> Figure:
     """Coverage and mean size over the latest `window` samples, in their order, for one method or a dict of them.
 
-    The sizes go in a panel below the axes. With `alpha`, the target is drawn. Infinite sizes leave a gap.
+    The axes are split in two for that. With `alpha`, the target is drawn. Infinite sizes leave a gap.
     """
     window = check_count("window", window)
     ax = ax or new_axes()
-    below = ax.inset_axes((0, -0.65, 1, 0.55), sharex=ax)
+    below = split_off_lower_panel(ax)
     handles: list[Any] = []
     for item in _named(sets).values():
         outcomes, samples = judge(item, y, ignore_index), len(item[0])
@@ -70,9 +70,7 @@ def coverage_over_time(
         handles.append(ax.axhline(1 - check_probability("alpha", alpha), color="0.3", ls="--", lw=1))
         labels.append("target")
     ax.set(ylabel="coverage")
-    ax.tick_params(labelbottom=False)
     below.set(xlabel="sample", ylabel="mean width" if isinstance(item, Intervals) else "mean size", ylim=(0, None))
-    below.spines[["top", "right"]].set_visible(False)
     return finish(ax, handles, labels)
 
 

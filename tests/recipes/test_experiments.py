@@ -17,7 +17,8 @@ def results(folder, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "rows"), [("corrections", 35), ("sinusoid", 20), ("sample_conditional", 20), ("doctor_visits", 7)]
+    ("name", "rows"),
+    [("corrections", 35), ("sinusoid", 20), ("sample_conditional", 20), ("doctor_visits", 7), ("drift", 2)],
 )
 @pytest.mark.slow
 def test_a_quick_run_writes_its_results_and_repeats_under_a_seed(tmp_path, capsys, name, rows):

@@ -61,6 +61,18 @@ def new_axes(width: float = 6.4) -> Axes:
     return plt.subplots(figsize=(width, 4), layout="constrained")[1]
 
 
+def split_off_lower_panel(ax: Axes) -> Axes:
+    """New axes in the lower part of the room of `ax`, with the same horizontal axis."""
+    if (room := ax.get_subplotspec()) is None:
+        raise ValueError("These axes cannot be split in two. Pass a subplot, as from plt.subplots().")
+    grid = room.subgridspec(2, 1, height_ratios=(3, 2))
+    ax.set_subplotspec(grid[0])
+    ax.tick_params(labelbottom=False)
+    below = ax.figure.add_subplot(grid[1], sharex=ax)
+    below.spines[["top", "right"]].set_visible(False)
+    return below
+
+
 def finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:
     legend = ax.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     for text in legend.get_texts():

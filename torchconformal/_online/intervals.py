@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from .trackers import ErrorTracker, Served, ShareTracker
 
 
 class IntervalAdapter(Adapter[AnyTracker]):
-    @property
+    @cached_property
     def target_range(self) -> tuple[float, float]:
         low, high = self.task.options.target_range or (None, None)
         return -math.inf if low is None else low, math.inf if high is None else high

@@ -76,7 +76,7 @@ class Learner:
             self.trackers[series] = self.adapter.new_trackers()
         kept = self.adapter.serve(self.trackers[series], draft, sample)
         own_tokens = NO_TOKENS if tokens is None else tokens[sample].numpy().copy()
-        return Row(None, series, np.ones(draft.shape, dtype=bool), own_tokens, kept)
+        return Row(None, series, draft.all_open.copy(), own_tokens, kept)
 
     def truths(self, targets: Tensor, rows: Sequence[Row]) -> np.ndarray:
         tokens = torch.from_numpy(np.stack([row.tokens for row in rows])) if rows[0].tokens.size else None

@@ -5,6 +5,7 @@ Errors are in the calibration's own unit, so that no constant here depends on th
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import mul
 from typing import NamedTuple
@@ -31,6 +32,9 @@ SLOPE_STEP = 0.25
 
 MIN_POOLED_THRESHOLD = 0.05
 MAX_LOG_LEVEL = 3.0
+
+Numbers = Sequence[float]
+"""Plain floats, which are far quicker than arrays this small."""
 
 
 @dataclass(slots=True)
@@ -61,8 +65,8 @@ class Served(NamedTuple):
     band: float
     labels: float
     calibrated: float
-    averages: tuple[float, ...]
-    drifts: tuple[float, ...]
+    averages: Numbers
+    drifts: Numbers
 
     def flat(self) -> tuple[float, ...]:
         return *self[:5], *self.averages, *self.drifts
@@ -76,10 +80,10 @@ class Served(NamedTuple):
 class ErrorTracker(Tracker):
     """For rows with one error each. It guesses the size of the next one, and with `shift` its sign."""
 
-    weights: tuple[float, ...] = FIRST_WEIGHTS
-    averages: tuple[float, ...] = (1.0,) * len(SPANS)  # of the errors' sizes, scaled to be thresholds
-    drifts: tuple[float, ...] = (0.0,) * len(SPANS)  # averages of the signed errors
-    slopes: tuple[float, ...] = (0.0,) * len(SPANS)  # how much of each drift the shift follows
+    weights: Numbers = FIRST_WEIGHTS
+    averages: Numbers = (1.0,) * len(SPANS)  # of the errors' sizes, scaled to be thresholds
+    drifts: Numbers = (0.0,) * len(SPANS)  # averages of the signed errors
+    slopes: Numbers = (0.0,) * len(SPANS)  # how much of each drift the shift follows
     largest_error: float = 0.0  # the shift stays within it, so that bounded errors give bounded sets
 
     def serve(self, calibrated: float, band: int, low: float = -math.inf, high: float = math.inf) -> Served:
@@ -102,10 +106,7 @@ class ErrorTracker(Tracker):
         size, guesses = abs(error - served.shift), (served.calibrated, 1.0, *served.averages)
         guess = sum(map(mul, self.weights, guesses))
         pull = self.step * ((size > guess) - alpha)
-        self.weights = tuple([
-            max(weight * math.exp(pull * min(each / guess, OUTLIER)), MIN_WEIGHT)
-            for weight, each in zip(self.weights, guesses, strict=True)
-        ])  # fmt: skip
+        self.weights = _reweighted(self.weights, guesses, guess, pull)
         limit = OUTLIER * max(guess, self.averages[-1])
         self.averages = _moved(self.averages, min(size, limit) / mean)
         if recenters:
@@ -117,7 +118,7 @@ class ErrorTracker(Tracker):
         drifts = served.drifts
         unexplained = _clipped(error - sum(map(mul, self.slopes, drifts)), limit)
         pull = SLOPE_STEP * self.step * unexplained / (sum(map(mul, drifts, drifts)) + guess * guess)
-        self.slopes = tuple([slope + pull * drift for slope, drift in zip(self.slopes, drifts, strict=True)])
+        self.slopes = [slope + pull * drift for slope, drift in zip(self.slopes, drifts, strict=True)]
         self.drifts = _moved(self.drifts, served.shift + _clipped(error - served.shift, limit))
         self.largest_error = max(self.largest_error, abs(error))
 
@@ -143,9 +144,18 @@ class ShareTracker(Tracker):
         self.log_level = _clipped(self.log_level + self.step * (float(is_miss.mean()) - alpha), MAX_LOG_LEVEL)
 
 
-def _moved(averages: tuple[float, ...], value: float) -> tuple[float, ...]:
-    return tuple([average + (value - average) / span for average, span in zip(averages, SPANS, strict=True)])
+def _reweighted(weights: Numbers, guesses: Numbers, guess: float, pull: float) -> Numbers:
+    """A step of exponentiated gradient descent on the pinball loss."""
+    result = []
+    for weight, each in zip(weights, guesses, strict=True):
+        moved = weight * math.exp(pull * (each / guess if each < OUTLIER * guess else OUTLIER))
+        result.append(moved if moved > MIN_WEIGHT else MIN_WEIGHT)
+    return result
+
+
+def _moved(averages: Numbers, value: float) -> Numbers:
+    return [average + (value - average) / span for average, span in zip(averages, SPANS, strict=True)]
 
 
 def _clipped(value: float, limit: float) -> float:
-    return max(-limit, min(value, limit))
+    return limit if value > limit else -limit if value < -limit else value  # far quicker than min and max
