@@ -71,7 +71,8 @@ def summarize(results: dict[str, tc.Intervals], y: Tensor) -> Table:
 
 def draw(results: dict[str, tc.Intervals], y: Tensor, year: Tensor, alpha: float) -> Figure:
     figure = plt.figure(figsize=(12, 4.5), layout="constrained")
-    left, right = (part.subplots() for part in figure.subfigures(1, 2))
+    halves = figure.add_gridspec(1, 2)
+    left, right = (figure.add_subfigure(half).add_subplot() for half in (halves[0], halves[1]))
     latest = {name: tc.Intervals(*(field[-2 * WINDOW :] for field in each)) for name, each in results.items()}
     tc.plot.interval_bands(year[-2 * WINDOW :], latest, y[-2 * WINDOW :], ax=left)
     left.set(xlabel="year", ylabel=f"change over {HORIZON} weeks, ppm", xticks=range(1998, 2003))

@@ -1,6 +1,6 @@
 import numpy as np
 
-from benchmarks import coverage
+from benchmarks import coverage, drift
 
 from .oracles import binomial_margin
 
@@ -18,3 +18,18 @@ def test_the_coverage_benchmark_reads_the_documented_format(tmp_path, capsys):
     rows = [line.split(" | ") for line in lines if line.startswith(("| Static", "| Default |", "| Boosted"))]
     assert len(rows) == 5
     assert all(float(row[1]) > 0.9 - binomial_margin(0.9, 200, 400) for row in rows)
+
+
+def test_the_drift_benchmark_reads_the_documented_format(tmp_path, capsys):
+    draws = np.random.default_rng(0)
+    x, growth = 2 * draws.standard_normal((900, 3)), np.linspace(1, 4, 900)[:, None]
+    np.savez(tmp_path / "labels.npz", x=x, y=(x + growth * draws.gumbel(size=x.shape)).argmax(1))
+    np.savez(tmp_path / "forecast.npz", x=x, y=x + growth * draws.standard_normal(x.shape))
+    np.savez(tmp_path / "short.npz", x=x[:100], y=x[:100])
+    drift.main([str(tmp_path)])
+    printed = capsys.readouterr()
+    assert "Skipped short.npz: it needs at least 300 rows" in printed.err
+    rows = [line.split(" | ") for line in printed.out.splitlines()[2:]]
+    found = {row[1]: float(row[2]) for row in rows if row[0] == "| 1 forecasts"}
+    assert len(rows) == 2 * len(found) == 12
+    assert found["calibrated once"] < 0.9 - binomial_margin(0.9, 600) < min(found["`online()`"], found["DtACI"])

@@ -4,6 +4,8 @@ Labels equal to `ignore_index=` (-100) and targets of NaN are left out, and each
 sample with positions or several true labels also counts once, as it does in the guarantee. Under DDP the states are
 summed across ranks, so samples that a `DistributedSampler` repeats as padding count twice.
 
+For one-sided bounds, pass their `side=`. A size is then the distance from the prediction to the bound.
+
 >>> from torchconformal import Intervals
 >>> sets = Intervals(torch.tensor([0.0, 0.0]), torch.tensor([1.0, 3.0]), torch.tensor([0.5, 1.5]))
 >>> {name: value.item() for name, value in summary()(sets, torch.tensor([2.0, 2.0])).items()}
@@ -19,13 +21,14 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 
-from ._checks import check_count, check_label, check_probability, check_rows
+from ._checks import check_choice, check_count, check_label, check_probability, check_rows
 from ._columns import select
 from ._devices import summing_device, to_device, widen
 from ._evaluation.outcomes import Outcomes, judge
 from ._inputs.identifiers import as_membership
 from ._inputs.targets import IGNORE_INDEX, as_targets
 from ._tasks.results import Intervals, LabelSets, class_axis
+from ._tasks.sides import SIGNS, Side
 
 __all__ = [
     "ClassCoverage",
@@ -51,6 +54,7 @@ class _Mean(Metric):
     full_state_update = False
     total: Tensor
     count: Tensor
+    ignore_index, side = IGNORE_INDEX, "both"  # for metrics that were pickled without them
 
     def __init__(
         self,
@@ -58,20 +62,24 @@ class _Mean(Metric):
         dtype: torch.dtype,
         *parameters: float,
         ignore_index: int = IGNORE_INDEX,
+        side: Side = "both",
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.ignore_index = check_label("ignore_index", ignore_index)
+        check_choice("side", side, SIGNS)
+        self.ignore_index, self.side = check_label("ignore_index", ignore_index), side
         # A MetricCollection merges metrics for good if their states agree after one batch, as the shares of
         # empty and of full sets often do. A state that names the class and its parameters keeps them apart.
-        self.add_state(
-            f"is_{type(self).__name__}", torch.tensor(hash((*parameters, ignore_index)) % 2**16), dist_reduce_fx="max"
-        )
+        identity = torch.tensor(hash((*parameters, ignore_index, SIGNS[side])) % 2**16)
+        self.add_state(f"is_{type(self).__name__}", identity, dist_reduce_fx="max")
         self.add_state("total", torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros(shape, dtype=torch.long), dist_reduce_fx="sum")
 
     def compute(self) -> Tensor:
         return self.total / self.count
+
+    def _judge(self, sets: LabelSets | Intervals, target: Any) -> Outcomes:
+        return judge(sets, target, self.ignore_index, self.side)
 
     def _add(self, values: Tensor, weight: Tensor, bins: Tensor | None = None) -> None:
         """`values` and `weight` are n x T."""
@@ -90,7 +98,7 @@ class _ColumnMean(_Mean):
         super().__init__((), self._dtype, **kwargs)
 
     def update(self, sets: LabelSets | Intervals, target: Any) -> None:
-        outcomes = judge(sets, target, self.ignore_index)
+        outcomes = self._judge(sets, target)
         self._add(self._column(outcomes), _weights(outcomes))
 
 
@@ -125,7 +133,7 @@ class GroupCoverage(_Mean):
         super().__init__((check_count("num_groups", num_groups),), torch.long, **kwargs)
 
     def update(self, sets: LabelSets | Intervals, target: Any, groups: Any) -> None:
-        outcomes, member = judge(sets, target, self.ignore_index), as_membership(groups).to(self.device)
+        outcomes, member = self._judge(sets, target), as_membership(groups).to(self.device)
         check_rows("groups", member, len(sets[0]))
         is_counted = (outcomes.counts > 0).any(1)
         covered, weight, member = select((outcomes.covered, _weights(outcomes), member[outcomes.source]), is_counted)
@@ -145,7 +153,7 @@ class ClassCoverage(_Mean):
     def update(self, sets: LabelSets, target: Any) -> None:
         if not isinstance(sets, LabelSets) or sets.mask.shape[class_axis(sets)] != len(self.count):
             raise ValueError(f"ClassCoverage({len(self.count)}) needs label sets over that many classes.")
-        outcomes = judge(sets, target, self.ignore_index)
+        outcomes = self._judge(sets, target)
         assert outcomes.label is not None
         label = outcomes.label.clamp(min=0)
         sample_and_class = outcomes._replace(
@@ -164,13 +172,13 @@ class SizeStratifiedCoverage(_Mean):
         self.edges = tuple(map(float, edges))
 
     def update(self, sets: LabelSets | Intervals, target: Any) -> None:
-        outcomes = judge(sets, target, self.ignore_index)
+        outcomes = self._judge(sets, target)
         size = outcomes.sizes.size.float()
         self._add(outcomes.covered, _weights(outcomes), torch.bucketize(size, size.new_tensor(self.edges)))
 
 
 class IntervalScore(_Mean):
-    """The width, plus 2 / alpha times the distance by which the target is missed. Lower is better."""
+    """The width, plus 2 / alpha times the distance by which the target is missed; with `side`, 1 / alpha times."""
 
     higher_is_better = False
 
@@ -181,22 +189,15 @@ class IntervalScore(_Mean):
     def update(self, sets: Intervals, target: Any) -> None:
         if not isinstance(sets, Intervals):
             raise TypeError(f"IntervalScore needs Intervals, got {type(sets).__name__}.")
-        outcomes, values = (
-            judge(sets, target, self.ignore_index),
-            to_device(as_targets(target, sets.lower.shape), sets.lower.device),
-        )
+        outcomes, values = self._judge(sets, target), to_device(as_targets(target, sets.lower.shape), sets.lower.device)
         miss = (sets.lower - values).maximum(values - sets.upper).clamp(min=0).reshape(outcomes.counts.shape)
-        self._add(outcomes.sizes.size + 2 / self.alpha * miss, _weights(outcomes))
+        self._add(outcomes.sizes.size + (2 if self.side == "both" else 1) / self.alpha * miss, _weights(outcomes))
 
 
-def summary(ignore_index: int = IGNORE_INDEX) -> MetricCollection:
+def summary(ignore_index: int = IGNORE_INDEX, side: Side = "both") -> MetricCollection:
     """Coverage and mean size, with the shares of empty and of full sets that a mean size hides."""
-    metrics: dict[str, Metric | MetricCollection] = {
-        "coverage": Coverage(ignore_index=ignore_index),
-        "mean_size": MeanSize(ignore_index=ignore_index),
-        "empty_share": EmptyShare(ignore_index=ignore_index),
-        "full_share": FullShare(ignore_index=ignore_index),
-    }
+    kinds = {"coverage": Coverage, "mean_size": MeanSize, "empty_share": EmptyShare, "full_share": FullShare}
+    metrics: dict[str, Any] = {name: kind(ignore_index=ignore_index, side=side) for name, kind in kinds.items()}
     return MetricCollection(metrics)
 
 

@@ -14,6 +14,7 @@ from ._evaluation.report import CoverageReport
 from ._inputs.targets import IGNORE_INDEX
 from ._inputs.tensors import as_vector
 from ._tasks.results import Intervals, LabelSets
+from ._tasks.sides import Side
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,18 +48,20 @@ def coverage_over_time(
     *,
     alpha: float | None = None,
     ignore_index: int = IGNORE_INDEX,
+    side: Side = "both",
     ax: Axes | None = None,
 ) -> Figure:
     """Coverage and mean size over the latest `window` samples, in their order, for one method or a dict of them.
 
     The axes are split in two for that. With `alpha`, the target is drawn. Infinite sizes leave a gap.
+    `ignore_index` and `side` are as in the metrics.
     """
     window = check_count("window", window)
     ax = ax or new_axes()
     below = split_off_lower_panel(ax)
     handles: list[Any] = []
     for item in _named(sets).values():
-        outcomes, samples = judge(item, y, ignore_index), len(item[0])
+        outcomes, samples = judge(item, y, ignore_index, side), len(item[0])
         source, counts = outcomes.source.cpu(), outcomes.counts.cpu().double()
         for panel, values in ((ax, outcomes.covered), (below, outcomes.sizes.size)):
             total = (values.cpu() * counts).where(counts > 0, 0).sum(1)

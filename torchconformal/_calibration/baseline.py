@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from .._inputs.targets import as_targets
 from .._storable import Storable
 from .._tasks.base import Task
 from .._tasks.results import Intervals, LabelSets, Sets
+from .._tasks.sides import SIGNS
 
 BANDS = 5
 KNOTS = 25
@@ -24,7 +26,7 @@ class Baseline(Storable):
 
     kind = "baseline"
 
-    band_edges: Tensor  # T x 4: the fifths of `hardness`
+    band_edges: Tensor  # T x 4: the fifths of the half-widths, or of `doubt`
     unit: Tensor  # T: the error that a share alpha exceeds, which for label sets is on the scale of rarity
     mean: Tensor  # T: the mean error, in that unit
     # For label sets, points of the map from a true label's score to its rarity, -log P(a score is that high).
@@ -34,35 +36,41 @@ class Baseline(Storable):
     @classmethod
     def of(cls, task: Task, alpha: float, sets: Sets, target: Tensor, scores: Tensor) -> Self:
         """From the `sets` of some rows with their `target`, and the `scores` of all rows."""
-        fifths = torch.arange(1, BANDS, dtype=torch.float64) / BANDS
-        edges = _finite(hardness(task, sets)).nanquantile(fifths, dim=0).T.nan_to_num(0)
         if isinstance(sets, LabelSets):  # rarity has the exponential distribution, whose mean is 1
             unit = torch.tensor([-math.log(alpha)], dtype=torch.float64)
-            return cls(edges, unit, 1 / unit, *_rarity_map(scores))
-        middle, half_width = halves(sets)
-        error = _finite((as_targets(target, sets.lower.shape).reshape(middle.shape) - middle).abs())
+            return cls(_band_edges(torch.from_numpy(doubt(task, sets))), unit, 1 / unit, *_rarity_map(scores))
+        middle, half_width = map(torch.from_numpy, halves(sets, task.options.side))
+        signed, sign = (
+            _finite(as_targets(target, sets.lower.shape).reshape(middle.shape) - middle),
+            SIGNS[task.options.side],
+        )
+        error = (sign * signed).clamp(min=0) if sign else signed.abs()
         unit = error.nanquantile(1 - alpha, dim=0)
-        for fallback in (error.nanmean(0), _finite(half_width).nanmean(0), torch.ones_like(unit)):
+        for fallback in (signed.abs().nanmean(0), _finite(half_width).nanmean(0), torch.ones_like(unit)):
             unit = unit.where(unit > 0, fallback)  # most errors may be zero, or a target missing
         mean = error.nanmean(0) / unit
-        return cls(edges, unit, mean.where(mean > 0, 1.0))
+        return cls(_band_edges(half_width), unit, mean.where(mean > 0, 1.0))
 
 
-def halves(sets: Intervals) -> tuple[Tensor, Tensor]:
-    """The middles and the half-widths, each B x T on the CPU. An infinite interval's middle is its prediction."""
-    lower, upper, prediction = torch.stack(list(sets))[..., None].flatten(2).cpu().double()
-    half_width = (upper - lower) / 2
-    return torch.where(half_width.isfinite(), lower + half_width, prediction), half_width
+def halves(sets: Intervals, side: str) -> tuple[np.ndarray, np.ndarray]:
+    """The middles and the half-widths, each B x T. The middle of a one-sided or infinite interval is its prediction."""
+    lower, upper, prediction = torch.stack(list(sets))[..., None].flatten(2).cpu().double().numpy()
+    with np.errstate(invalid="ignore"):
+        reach = (upper - lower) / 2 if side == "both" else upper - prediction if side == "upper" else prediction - lower
+        is_finite = np.isfinite(reach)
+        middle = np.where(is_finite & (side == "both"), lower + reach, prediction)
+    return np.where(np.isfinite(middle), middle, 0), np.where(is_finite, np.maximum(reach, 0), math.inf)
 
 
-def hardness(task: Task, sets: Sets) -> Tensor:
-    """B x T on the CPU: the width, the doubt in a classifier's top label, or a multi-label model's threshold."""
-    if isinstance(sets, Intervals):
-        half_width = halves(sets)[1]
-        return half_width[:, :1] if task.options.joint else half_width
+def doubt(task: Task, sets: LabelSets) -> np.ndarray:
+    """B x 1: how hard each row is, by the top label's probability or a multi-label model's threshold."""
     if task.has_several_scores_a_row:
-        return sets.threshold[..., None].flatten(1)[:, :1].cpu().double()
-    return -sets.logits.float().log_softmax(1).amax(1, keepdim=True).cpu().double()
+        return sets.threshold[..., None].flatten(1)[:, :1].cpu().double().numpy()
+    return -sets.logits.float().log_softmax(1).amax(1, keepdim=True).cpu().double().numpy()
+
+
+def _band_edges(hardness: Tensor) -> Tensor:
+    return _finite(hardness).nanquantile(torch.arange(1, BANDS, dtype=torch.float64) / BANDS, dim=0).T.nan_to_num(0)
 
 
 def _rarity_map(scores: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,7 @@ from .._precision import ROUNDING, Precision, coarsest
 from .._promises.calibration import Calibration
 from .._promises.claims import Claim
 from .._rules.base import Rule, as_columns
+from .._rules.tails import Tails
 from .._storage.format import FORMAT, VERSION, StoredCalibration, StoredLevel, checked
 from .._tasks.base import Draw, OutputForm, Rows
 from .._tasks.building import Reading
@@ -32,6 +33,7 @@ class Level(NamedTuple):
     rules: tuple[Rule, ...]  # one for each side of each target, or one for them all
     summary: Calibration
     claims: tuple[Claim, ...]
+    tails: tuple[Tails, ...]  # for each rule, or none if any has no p-values
     allowance: Tensor | None = None  # what each threshold gains in bfloat16; see `rounding.py`
     baseline: Baseline | None = None  # for `online()`
 
@@ -43,9 +45,12 @@ class Level(NamedTuple):
             threshold = threshold.gather(1, label[:, None])
         return scores - threshold if is_kept is None else (scores - threshold).masked_fill(is_kept[:, None], -torch.inf)
 
+    def allowance_in(self, precision: Precision) -> Tensor | None:
+        return None if self.allowance is None or not ROUNDING[precision] else ROUNDING[precision] * self.allowance
+
     def thresholds(self, features: list[Tensor], precision: Precision) -> Tensor:
-        threshold, rounding = _thresholds(self.rules, features), ROUNDING[precision]
-        return threshold if self.allowance is None or not rounding else threshold + rounding * self.allowance
+        threshold, allowance = _thresholds(self.rules, features), self.allowance_in(precision)
+        return threshold if allowance is None else threshold + allowance
 
     def to_state(self) -> StoredLevel:
         return {
@@ -53,6 +58,7 @@ class Level(NamedTuple):
             "rules": [rule.to_state() for rule in self.rules],
             "calibration": asdict(self.summary),
             "claims": [claim._asdict() for claim in self.claims],
+            "tails": [tails.to_state() for tails in self.tails],
             "allowance": self.allowance,
             "baseline": None if self.baseline is None else self.baseline.to_state(),
         }
@@ -62,7 +68,8 @@ class Level(NamedTuple):
         rules, claims = tuple(map(Rule.from_state, state["rules"])), tuple(Claim(**claim) for claim in state["claims"])
         allowance = None if state["allowance"] is None else state["allowance"].cpu()
         baseline = None if state["baseline"] is None else Baseline.from_state(state["baseline"])
-        return cls(state["alpha"], rules, Calibration(**state["calibration"]), claims, allowance, baseline)
+        tails = tuple(map(Tails.from_state, state["tails"]))
+        return cls(state["alpha"], rules, Calibration(**state["calibration"]), claims, tails, allowance, baseline)
 
     def on(self, device: torch.device) -> Self:
         allowance = None if self.allowance is None else place(self.allowance, device)
@@ -75,7 +82,8 @@ class Proposal(NamedTuple):
     reading: Reading
     thresholds: list[Tensor]  # for each level that the sets must hold
     dtype: torch.dtype  # of the model's output
-    features: Tensor  # of the first head
+    features: list[Tensor]  # for each target
+    allowance: Tensor | None  # the part of the first thresholds that is for rounding
 
 
 @dataclass(frozen=True)
@@ -114,15 +122,15 @@ class Conformalizer:
                     thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
             if is_stale is not None:
                 thresholds = [each.masked_fill(is_stale.to(each.device), torch.inf) for each in thresholds]
-            return Proposal(reading, thresholds, seen[0].dtype, features[0])
+            return Proposal(reading, thresholds, seen[0].dtype, features, self.levels[0].allowance_in(precision))
 
     def build(self, proposal: Proposal) -> Sets:
         return self.encoder.task.builder.build(proposal.reading, proposal.thresholds, proposal.dtype)
 
     def is_unfamiliar(self, proposal: Proposal) -> Tensor | None:
         """Which rows are unlike the calibration's, if the first head can tell."""
-        with without_autocast(proposal.features.device):
-            return self.levels[0].rules[0].is_unfamiliar(proposal.features)
+        with without_autocast(proposal.features[0].device):
+            return self.levels[0].rules[0].is_unfamiliar(proposal.features[0])
 
     def on(self, device: torch.device) -> Self:
         """A copy for serving there. It may be less precise, so it is the original that is stored."""

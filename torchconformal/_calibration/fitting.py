@@ -53,7 +53,9 @@ def fit_calibration(
         threshold = replace(options.threshold, alpha=alpha)
         all_fits.append(fits := _fit_heads(encoder, rows, usable, is_held_out, threshold))
         summary, claims = summarize(fits, origin, threshold, _setting(encoder, rows, usable, ignored, alpha))
-        levels.append(Level(alpha, tuple(fit.rule for fit in fits), replace(summary, precision=precision), claims))
+        rules, tails = tuple(fit.rule for fit in fits), tuple(fit.tails for fit in fits if fit.tails is not None)
+        summary = replace(summary, precision=precision)
+        levels.append(Level(alpha, rules, summary, claims, tails if len(tails) == len(rules) else ()))
     if options.threshold.correction not in FULL:  # which would solve an LP for each row of the probe
         levels = with_allowances(levels, encoder, probe, origin.size)
     levels = [_with_precision_caveat(level, precision) for level in levels]

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from .._checks import check_count, check_label
+from .._checks import check_choice, check_count, check_label
 from .._fitting.threshold_options import Correction, ThresholdOptions
 from .._inputs.batches import BatchForm, Unpack
 from .._inputs.selectors import Selector, check_selector
@@ -17,6 +17,7 @@ from .._storable import State
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
 from .._tasks import TASKS, task_of_options, task_of_score
 from .._tasks.base import OutputForm, Score, SetOptions, Task
+from .._tasks.sides import SIGNS, Side
 from ..features import FeatureMap
 from .parsing import MAPS, SCORES, Features, FunctionScore, listed, parse_features, parse_range, parse_score
 
@@ -56,6 +57,7 @@ class Options:
         target_range: Sequence[float | None] | None = None,
         ignore_index: int = IGNORE_INDEX,
         positions: bool | None = None,
+        side: Side = "both",
     ) -> Self:
         """Check the public options, and each combination of them that does not depend on the data."""
         levels = [ThresholdOptions.parse(each, solver, correction, delta, seed, floor) for each in listed(alpha)]
@@ -73,6 +75,7 @@ class Options:
             raise TypeError(f"unpack must be a function of a batch, got {type(unpack).__name__}.")
 
         min_size = None if min_size is None else check_count("min_size", min_size, minimum=0)
+        check_choice("side", side, SIGNS)
         sets = SetOptions(
             parse_score(score),
             bool(by_class),
@@ -81,6 +84,7 @@ class Options:
             parse_range(target_range),
             check_label("ignore_index", ignore_index),
             None if positions is None else bool(positions),
+            side,
         )
         batches = BatchForm(unpack, check_selector("clusters", clusters), check_selector("weights", weights))
         options = cls(None, levels[0], alphas, sets, maps, batches, check_selector("output", output))
@@ -148,6 +152,7 @@ class Options:
             "target_range": self.sets.target_range and list(self.sets.target_range),
             "ignore_index": self.sets.ignore_index,
             "positions": self.sets.positions,
+            "side": self.sets.side,
         }
 
     def to_state(self) -> State:

@@ -10,6 +10,7 @@ from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets,
 from .._tasks.base import Task
 from .._tasks.regression import looks_like_map
 from .._tasks.results import Intervals, LabelSets, Sets, class_axis
+from .._tasks.sides import widths
 
 
 class Sizes(NamedTuple):
@@ -30,18 +31,18 @@ class Outcomes(NamedTuple):
     label: Tensor | None = None  # n, where there are classes
 
 
-def sizes_of(sets: Any) -> Sizes:
+def sizes_of(sets: Any, side: str = "both") -> Sizes:
     if isinstance(sets, Intervals):
-        size = _by_target(sets.sizes())
-        return Sizes(size, is_empty=size == 0, is_full=size.isinf())
+        size = _by_target(widths(sets, side))
+        return Sizes(size, is_empty=_by_target(sets.sizes()) == 0, is_full=size.isinf())
     size = _checked(sets).sizes().reshape(-1, 1)
     return Sizes(size, is_empty=size == 0, is_full=size == sets.mask.shape[class_axis(sets)])
 
 
-def judge(sets: Any, target: Any, ignore_index: int) -> Outcomes:
+def judge(sets: Any, target: Any, ignore_index: int, side: str = "both") -> Outcomes:
     """For the metrics, which have only the shapes to tell them the task."""
     if isinstance(sets, Intervals):
-        each = _of_intervals(sets, target)
+        each = _of_intervals(sets, target, side)
         if not looks_like_map(sets.lower):
             return each
         # The pixels of a map are its sample's entries, and not targets of their own.
@@ -56,7 +57,7 @@ def judge(sets: Any, target: Any, ignore_index: int) -> Outcomes:
 def judge_as_calibrated(task: Task, sets: Sets, target: Tensor) -> Outcomes:
     if isinstance(sets, LabelSets):
         return _of_several_labels(sets, target) if task.has_several_scores_a_row else _of_one_label(sets, target)
-    each = _of_intervals(sets, target)
+    each = _of_intervals(sets, target, task.options.side)
     if not task.options.joint:
         return each
     is_missing, (size, is_empty, is_full) = each.counts == 0, each.sizes
@@ -98,11 +99,11 @@ def _of_several_labels(sets: LabelSets, target: Any) -> Outcomes:
     return Outcomes(found[source, label][:, None] / counts, counts, sizes, source, label)
 
 
-def _of_intervals(sets: Intervals, target: Any) -> Outcomes:
+def _of_intervals(sets: Intervals, target: Any, side: str) -> Outcomes:
     covered, values = _by_target(sets.covers(target)), _by_target(as_targets(target, sets.lower.shape))
     reject_rows("The targets", values.isinf().any(1))
     counts = (~values.isnan()).to(covered.device).float()
-    return Outcomes(covered.float(), counts, sizes_of(sets), torch.arange(len(covered), device=covered.device))
+    return Outcomes(covered.float(), counts, sizes_of(sets, side), torch.arange(len(covered), device=covered.device))
 
 
 def _by_target(values: Tensor) -> Tensor:

@@ -34,7 +34,9 @@ def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, white
         line, unseen, residual = _hold_out(own, options)
     else:
         (line, residual), unseen = _leave_out(own, whitening if difficulty is None else whiten(own), options), own
-    return Head(line.rule, own, line.rule(own.features), line.rank, line.shift, difficulty, (unseen, residual))
+    return Head(
+        line.rule, own, line.rule(own.features), line.rank, line.shift, difficulty, (unseen, residual), line.slack
+    )
 
 
 def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tuple[Difficulty | None, Table]:

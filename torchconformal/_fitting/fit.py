@@ -9,6 +9,7 @@ from .._checks import warn
 from .._rules.base import Rule
 from .._rules.difficulty import COLUMNS
 from .._rules.floored import Floor, FlooredRule
+from .._rules.tails import Tails
 from .._solvers.whitening import Whitening
 from .cross_checked import fit_cross_checked
 from .floors import FLOORS
@@ -18,6 +19,7 @@ from .plan import Plan, Shape, choose_plan
 from .published import fit_published, with_class_columns
 from .static import fit_cells, fit_static, is_partition
 from .table import Table
+from .tails import fit_tails
 from .threshold_options import FULL, ThresholdOptions
 
 
@@ -30,6 +32,7 @@ class RuleFit(NamedTuple):
     table: Table  # without its features
     is_covered: Tensor  # n
     has_learned: bool  # how hard each input is
+    tails: Tails | None  # for p-values
 
     @property
     def in_sample_coverage(self) -> float:
@@ -61,7 +64,8 @@ def fit_rule(table: Table, options: ThresholdOptions) -> RuleFit:
             threshold = table.for_each_row(rule.raised(head.table.features.double(), head.fitted))
     bare = table._replace(features=table.features[:, :0].clone())  # there may be many heads, each with its features
     is_covered = table.is_covered(threshold)
-    return RuleFit(rule, plan, head.rank, head.shift, head.fitted, bare, is_covered, head.difficulty is not None)
+    tails = None if table.roles is None else fit_tails(head, plan, options)
+    return RuleFit(rule, plan, head.rank, head.shift, head.fitted, bare, is_covered, head.difficulty is not None, tails)
 
 
 def plan_for(table: Table, options: ThresholdOptions) -> Plan:

@@ -82,8 +82,7 @@ class Constants(FittedFloor):
         if head.unseen is None or not needs_constants(head.table, options):
             return None
         table, residual = head.unseen
-        is_covered = residual <= 0 if table.is_kept is None else (residual <= 0) | table.is_kept
-        uncovered = table.scores.double().masked_fill(is_covered, -math.inf)
+        uncovered = missed_scores(table, residual)
         return cls(order_statistics(uncovered, table, options, is_half=plan.method == "holdout", keep_ties=True))
 
     def __call__(self, design: Tensor, head: Tensor) -> Tensor:
@@ -179,6 +178,12 @@ class RareGroups(FittedFloor):
 
 
 FLOORS: tuple[type[FittedFloor], ...] = (SmallGroups, Constants, LeastUseful, Unfamiliar, RareGroups)
+
+
+def missed_scores(table: Table, residual: Tensor) -> Tensor:
+    """Minus infinity for the rows that are covered already."""
+    is_covered = residual <= 0 if table.is_kept is None else (residual <= 0) | table.is_kept
+    return table.scores.double().masked_fill(is_covered, -math.inf)
 
 
 def needs_constants(table: Table, options: ThresholdOptions) -> bool:

@@ -57,8 +57,15 @@ def order_statistic(
         threshold = _weighted_order_statistic(scores, origin, alpha, delta)
     if not keep_ties or math.isinf(threshold):
         return threshold
-    slack = TIE_SLACK * (robust_scale(made_finite(scores[scores > -math.inf])).spread or abs(threshold))
+    slack = float(tie_slack(scores, scores.new_tensor(threshold)))
     return threshold + slack if ((scores - threshold).abs() <= slack).sum() > 1 else threshold
+
+
+def tie_slack(scores: Tensor, at: Tensor) -> Tensor:
+    """How near to each value of `at` a score counts as equal."""
+    usable = scores[scores > -math.inf]
+    spread = robust_scale(made_finite(usable)).spread if len(usable) else 0.0
+    return TIE_SLACK * (torch.full_like(at, spread) if spread else at.abs())
 
 
 def order_statistic_by_cell(

@@ -52,7 +52,7 @@ def fit_shared(table: Table, scores: Tensor, options: ThresholdOptions) -> RuleF
             offset[column] = order_statistics(
                 residual[rows], bare.subset(rows), options, is_half=is_half, keep_ties=True
             )
-    return fit._replace(rule=PooledRule(fit.rule, low, unit, offset))
+    return fit._replace(rule=PooledRule(fit.rule, low, unit, offset), tails=None)
 
 
 def _largest(scores: Tensor, low: Tensor, unit: Tensor) -> Tensor:

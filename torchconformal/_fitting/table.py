@@ -165,3 +165,4 @@ class Head(NamedTuple):
     difficulty: Difficulty | None = None  # which makes the last of those columns
     # Under "loo" and "holdout": some rows, and the residuals that they would have as new ones.
     unseen: tuple[Table, Tensor] | None = None
+    slack: float = 0.0  # the part of the threshold that keeps tied scores in the set

@@ -21,6 +21,7 @@ from .._storable import State
 from .._storage import old_pickles
 from .._storage.format import callback_key
 from .._tasks import TASKS
+from .._tasks.sides import Side
 from ..scores import ClassificationScore, RegressionScore
 from .checkpoints import CheckpointWriter, Handoff
 from .either import EitherCallback
@@ -76,6 +77,7 @@ class ConformalCallback(EitherCallback):
         target_range: tuple[float | None, float | None] | None = None,
         ignore_index: int = -100,
         positions: bool | None = None,
+        side: Side = "both",
         unpack: Callable[[Any], tuple[Any, ...]] | None = None,
         output: Selector | None = None,
         clusters: Selector | None = None,

@@ -9,10 +9,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from .._calibration.baseline import Baseline, hardness
+from .._calibration.baseline import Baseline
 from .._calibration.conformalizer import Conformalizer, Proposal
 from .._tasks.results import Sets
-from .trackers import Tracker
+from .._tasks.sides import SIGNS
+from .trackers import Goal, Tracker
 
 AnyTracker = TypeVar("AnyTracker", bound=Tracker)
 Kept = tuple[np.ndarray, ...]
@@ -48,7 +49,12 @@ class Adapter(ABC, Generic[AnyTracker]):
     def __init__(self, conformalizer: Conformalizer, baseline: Baseline, recenters: bool) -> None:
         self.task, self.layout = conformalizer.encoder.task, conformalizer.readout.layout
         self.alpha, self.baseline, self.recenters = conformalizer.levels[0].alpha, baseline, recenters
-        self.unit, self.means = baseline.unit.numpy(), baseline.mean.tolist()
+        self.unit, self.band_edges, sign = (
+            baseline.unit.numpy(),
+            baseline.band_edges.numpy(),
+            SIGNS[self.task.options.side],
+        )
+        self.goals = [Goal(self.alpha, mean, sign, recenters) for mean in baseline.mean.tolist()]
 
     @abstractmethod
     def new_trackers(self) -> list[AnyTracker]:
@@ -74,9 +80,8 @@ class Adapter(ABC, Generic[AnyTracker]):
     def learn(self, trackers: list[AnyTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
         """Take the entries of a sample's `truth` that are new."""
 
-    def bands(self, sets: Sets, grid: Sequence[int]) -> np.ndarray:
-        is_above = hardness(self.task, sets).numpy()[..., None] > self.baseline.band_edges.numpy()
-        return by_sample(is_above.sum(2, dtype=np.uint8), grid)
+    def bands(self, hardness: np.ndarray, grid: Sequence[int]) -> np.ndarray:
+        return by_sample((hardness[..., None] > self.band_edges).sum(2, dtype=np.uint8), grid)
 
 
 def by_sample(rows: np.ndarray, grid: Sequence[int]) -> np.ndarray:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._calibration.baseline import BANDS, halves
 from .._calibration.conformalizer import Proposal
-from .._checks import reject_rows
 from .._inputs.targets import as_targets
 from .._tasks.results import Intervals
 from .adapter import Adapter, AnyTracker, Draft, Kept, Lesson, by_sample
@@ -26,38 +25,47 @@ class IntervalAdapter(Adapter[AnyTracker]):
     def draft(self, proposal: Proposal, grid: Sequence[int]) -> Draft:
         sets = self.task.builder.build(proposal.reading, proposal.thresholds, proposal.dtype)
         assert isinstance(sets, Intervals)
-        middle, half_width = (by_sample(half.numpy(), grid) for half in halves(sets))
+        middle, half_width = halves(sets, self.task.options.side)
         shape = tuple(sets.lower.shape[1:]) or (1,)
         if self.layout is not None:
             shape = (*shape, *grid) if self.layout.target_has_channels_first else tuple(grid)
-        return Draft(proposal, sets, shape, half_width / self.unit, self.bands(sets, grid), np.nan_to_num(middle))
+        calibrated = by_sample(half_width / self.unit, grid)
+        return Draft(proposal, sets, shape, calibrated, self.bands(half_width, grid), by_sample(middle, grid))
 
     def finish(self, draft: Draft) -> Intervals:
         calibrated: Intervals = draft.sets
-        dtype, shift, half_width = calibrated.lower.dtype, draft.shift * self.unit, draft.threshold * self.unit
-        middle, outward = draft.anchor + shift, torch.tensor([-math.inf, math.inf], dtype=dtype, device="cpu")
-        ends = torch.from_numpy(np.stack([middle - half_width, middle + half_width], -1)).to(dtype)
-        # Rounding outward keeps a target on the bound inside, and an interval from being a point.
-        ends = ends.nextafter(outward).nan_to_num()
-        ends = ends.where(torch.from_numpy(np.isfinite(draft.calibrated))[..., None], outward).clamp(*self.target_range)
-        fields = torch.cat([ends, torch.from_numpy(shift)[..., None].to(dtype)], -1).to(calibrated.lower.device)
-        lower, upper, moved = (field.reshape(calibrated.lower.shape) for field in fields.unbind(-1))
+        kind, sign = np.float64 if calibrated.lower.dtype == torch.float64 else np.float32, self.goals[0].sign
+        shift, fields, largest = draft.shift * self.unit, [], float(np.finfo(kind).max) / 2
+        for outward in (-1, 1):
+            end = (draft.anchor + shift + outward * draft.threshold * self.unit).clip(-largest, largest).astype(kind)
+            # Rounding outward keeps a target on the bound inside, and an interval from being a point.
+            end, infinite = np.nextafter(end, kind(outward * math.inf)), kind(outward * math.inf)
+            is_free = np.isinf(draft.calibrated) | (outward == -sign)
+            fields.append(np.where(is_free, infinite, end).clip(*self.target_range))
+        stacked = torch.from_numpy(np.array([*fields, shift], dtype=kind)).view(3, *calibrated.lower.shape)
+        lower, upper, moved = stacked.to(calibrated.lower.device)
         return Intervals(lower, upper, calibrated.prediction + moved)
 
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
-        values, (low, high) = as_targets(targets, (samples, *shape)), self.target_range
-        reject_rows("The targets", values.isinf().flatten(1).any(1))
-        if (is_outside := (values < low) | (values > high)).any():
+        given, (low, high) = as_targets(targets, (samples, *shape)), self.target_range
+        values = given.double().numpy()
+        if np.isinf(values).any():
+            raise ValueError('A target is infinite. Mend it, or pass NaN in its place, which means "not yet".')
+        if self.task.options.target_range and (is_outside := (given < low) | (given > high)).any():
             raise ValueError(
-                f"The target {float(values[is_outside][0]):g} is outside target_range={(low, high)}, so no interval "
+                f"The target {float(given[is_outside][0]):g} is outside target_range={(low, high)}, so no interval "
                 "could cover it. Mend it, or pass NaN to leave it out."
             )
-        return values.double().numpy()
+        return values
+
+    def misses(self, error: np.ndarray, half_width: np.ndarray) -> np.ndarray:
+        sign = self.goals[0].sign
+        return np.asarray((sign * error if sign else abs(error)) > half_width)
 
 
 class EachTarget(IntervalAdapter[ErrorTracker]):
     def new_trackers(self) -> list[ErrorTracker]:
-        return [ErrorTracker([0.0] * BANDS) for _ in self.means]
+        return [ErrorTracker([0.0] * BANDS) for _ in self.goals]
 
     def serve(self, trackers: list[ErrorTracker], draft: Draft, sample: int) -> Kept:
         (low, high), middles = self.target_range, draft.anchor[sample, 0].tolist()
@@ -74,7 +82,7 @@ class EachTarget(IntervalAdapter[ErrorTracker]):
         for target in targets:
             *served, middle = kept[0][target].tolist()
             error = (truth.item(target) - middle) / self.unit.item(target)
-            misses += trackers[target].learn(Served.of(served), error, self.alpha, self.means[target], self.recenters)
+            misses += trackers[target].learn(Served.of(served), error, self.goals[target])
         return Lesson(misses, len(targets))
 
 
@@ -84,7 +92,7 @@ class Maps(IntervalAdapter[ShareTracker]):
     pools_entries = True
 
     def new_trackers(self) -> list[ShareTracker]:
-        return [ShareTracker([0.0] * BANDS) for _ in self.means]
+        return [ShareTracker([0.0] * BANDS) for _ in self.goals]
 
     def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
         calibrated, band = draft.calibrated[sample].T, draft.band[sample].T
@@ -95,7 +103,7 @@ class Maps(IntervalAdapter[ShareTracker]):
 
     def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
         labels, middle, half_width, band = kept
-        is_miss, is_new = abs(truth.reshape(middle.shape) - middle) > half_width, is_new.reshape(middle.shape)
+        is_miss, is_new = self.misses(truth.reshape(middle.shape) - middle, half_width), is_new.reshape(middle.shape)
         channels = np.flatnonzero(is_new.any(1)).tolist()
         for channel in channels:
             entries = channel, is_new[channel]
@@ -110,7 +118,7 @@ class AllTargets(IntervalAdapter[ShareTracker]):
         return [ShareTracker([0.0] * BANDS)]
 
     def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
-        band, middle = draft.band[sample, 0].copy(), draft.anchor[sample, 0].copy()
+        band, middle = draft.band[sample, 0, :1].copy(), draft.anchor[sample, 0].copy()
         draft.threshold[sample, 0] = trackers[0].serve(draft.calibrated[sample, 0], band)
         so_far = np.full_like(middle, np.nan)
         return np.array([trackers[0].labels]), middle, draft.threshold[sample, 0] * self.unit, band, so_far
@@ -120,6 +128,6 @@ class AllTargets(IntervalAdapter[ShareTracker]):
         so_far[is_new.ravel()] = truth[is_new]
         if np.isnan(so_far).any():
             return Lesson(0, 0)
-        is_miss = np.array([(abs(so_far - middle) > half_width).any()])
+        is_miss = np.array([self.misses(so_far - middle, half_width).any()])
         trackers[0].learn(labels.item(), is_miss, band, self.alpha, by_band=False)
         return Lesson(float(is_miss.item()), 1)

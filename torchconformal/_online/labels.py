@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._calibration.baseline import BANDS
+from .._calibration.baseline import BANDS, doubt
 from .._calibration.conformalizer import Proposal
 from .._devices import place
 from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, is_known
@@ -36,7 +36,7 @@ class LabelAdapter(Adapter[AnyTracker]):
         if self.task.options.by_class:
             band = np.broadcast_to(np.arange(self.task.classes), calibrated.shape)
         else:
-            band = self.bands(sets, grid)
+            band = self.bands(doubt(self.task, sets), grid)
         shape = scores.shape[1:] if self.task.has_several_scores_a_row else grid or (1,)
         return Draft(proposal, sets, tuple(shape), calibrated, band, anchor)
 
@@ -97,7 +97,7 @@ class OneLabel(LabelAdapter[ErrorTracker]):
     def learn(self, trackers: list[ErrorTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
         served, scores = kept
         error = float(self._rarity(scores.item(int(truth.item()))))
-        return Lesson(trackers[0].learn(Served.of(served.tolist()), error, self.alpha, self.means[0], False), 1)
+        return Lesson(trackers[0].learn(Served.of(served.tolist()), error, self.goals[0]), 1)
 
 
 class SeveralLabels(LabelAdapter[ShareTracker]):

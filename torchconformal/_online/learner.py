@@ -14,7 +14,8 @@ from .._fitting.threshold_options import FULL
 from .._inputs.families import are_unshifted, shifted
 from .._inputs.identifiers import Keys
 from .._storable import State
-from .._tasks.results import Sets
+from .._tasks.results import Intervals, Sets
+from .._tasks.sides import widths
 from .adapter import Adapter, Draft, Lesson
 from .intervals import AllTargets, EachTarget, Maps
 from .labels import OneLabel, SeveralLabels
@@ -47,7 +48,8 @@ class Learner:
         if not rows:
             return sets, 0
         is_unfamiliar = np.full(samples, math.nan) if unfamiliar is None else unfamiliar.cpu().numpy()
-        columns = sets.sizes().cpu().numpy(), draft.threshold, draft.calibrated, is_unfamiliar
+        sizes = widths(sets, self.adapter.task.options.side) if isinstance(sets, Intervals) else sets.sizes()
+        columns = sizes.cpu().numpy(), draft.threshold, draft.calibrated, is_unfamiliar
         self.tally.add_rows(*(each.reshape(samples, -1).mean(1, dtype=np.float64) for each in columns))
         # Padding and void pixels never get a truth, so a sample that has had some is no loss.
         return sets, sum(not self.adapter.pools_entries or bool(row.is_open.all()) for row in self.waiting.add(rows))
@@ -135,4 +137,4 @@ def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter[Any]:
     kind: type[Adapter[Any]] = Maps if has_positions else AllTargets if task.options.joint else EachTarget
     if task.classes:
         kind = SeveralLabels if has_positions or task.has_several_scores_a_row or task.options.by_class else OneLabel
-    return kind(conformalizer, baseline, recenters)
+    return kind(conformalizer, baseline, recenters and not task.classes)

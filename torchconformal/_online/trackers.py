@@ -57,6 +57,18 @@ class Tracker:
         self.excess[band] = max(self.excess[band] + excess, -MAX_CREDIT / self.step)
 
 
+class Goal(NamedTuple):
+    """What a tracker is told of its target."""
+
+    alpha: float
+    mean: float  # the calibration's mean error
+    sign: int  # of the errors that count, or 0 for both
+    recenters: bool
+
+    def size(self, error: float) -> float:
+        return max(self.sign * error, 0.0) if self.sign else abs(error)
+
+
 class Served(NamedTuple):
     """What a row was served, and from what. A late label must be judged by this, and not by the present state."""
 
@@ -94,22 +106,22 @@ class ErrorTracker(Tracker):
         shift = min(max(shift, low, -self.largest_error), high, self.largest_error)
         return Served(threshold, shift, band, self.labels, calibrated, self.averages, self.drifts)
 
-    def learn(self, served: Served, error: float, alpha: float, mean: float, recenters: bool) -> bool:
-        """Take a row's signed `error`, and say whether it was a miss. `mean` is the calibration's mean error."""
+    def learn(self, served: Served, error: float, goal: Goal) -> bool:
+        """Take a row's signed `error`, and say whether it was a miss."""
         if served.threshold == math.inf:  # which cannot miss, and must not earn credit for the other rows
             return False
-        is_miss = abs(error - served.shift) > served.threshold
+        is_miss = goal.size(error - served.shift) > served.threshold
         self._count_label(served.labels)
-        self._add_excess(int(served.band), is_miss - alpha)
+        self._add_excess(int(served.band), is_miss - goal.alpha)
 
         error = _clipped(error, MAX_ERROR)
-        size, guesses = abs(error - served.shift), (served.calibrated, 1.0, *served.averages)
+        size, guesses = goal.size(error - served.shift), (served.calibrated, 1.0, *served.averages)
         guess = sum(map(mul, self.weights, guesses))
-        pull = self.step * ((size > guess) - alpha)
+        pull = self.step * ((size > guess) - goal.alpha)
         self.weights = _reweighted(self.weights, guesses, guess, pull)
         limit = OUTLIER * max(guess, self.averages[-1])
-        self.averages = _moved(self.averages, min(size, limit) / mean)
-        if recenters:
+        self.averages = _moved(self.averages, min(size, limit) / goal.mean)
+        if goal.recenters:
             self._recenter(served, error, guess, limit)
         return is_miss
 

@@ -11,18 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer
-from .._calibration.discovery import void_label
 from .._calibration.reader import with_progress
 from .._checks import warn
 from .._columns import concatenate, map_columns
 from .._devices import is_building_graph
 from .._inputs.calls import Call
-from .._inputs.frames import in_order, is_frame
 from .._inputs.identifiers import Keys
-from .._inputs.refusals import check_target, checked_loader
+from .._inputs.refusals import checked_loader
 from .._inputs.selectors import Selector, apply_selector, check_selector
-from .._inputs.targets import with_usual_void
-from .._inputs.tensors import as_tensor
 from .._online.adapter import Draft
 from .._online.backtest import Backtest
 from .._online.learner import Learner
@@ -101,7 +97,7 @@ class OnlinePredictor(nn.Module):
 
         NaN, or the ignored label, means "not yet". A target that was given before counts once.
         """
-        ids, truth = None if sample_ids is None else Keys.of("sample_ids", sample_ids), self._as_truth(targets)
+        ids, truth = None if sample_ids is None else Keys.of("sample_ids", sample_ids), self._server.as_truth(targets)
         with self._lock:
             self._learner.update(truth, ids)
 
@@ -127,7 +123,7 @@ class OnlinePredictor(nn.Module):
                 names = None if picked is None else Keys.of("series", picked, may_be_shared=True)
                 groups = batch.groups if server.conformalizer.encoder.options.takes_groups else None
                 forwarded, draft = self._draft(server, batch.call.to(server.device, keeps_frames=True), groups)
-                sets = backtest.serve(draft, self._as_truth(batch.target), names, self._tokens(forwarded))
+                sets = backtest.serve(draft, self._server.as_truth(batch.target), names, self._tokens(forwarded))
                 results.append(map_columns(Tensor.cpu, server.arranged(sets, forwarded)))
         if not results:
             raise ValueError("There is nothing to replay: the loader is empty or used up.")
@@ -174,15 +170,6 @@ class OnlinePredictor(nn.Module):
         tokens = call.kwargs.get("input_ids", signature.first_input(call))
         is_text = signature.family.predicts_next_token and isinstance(tokens, Tensor) and tokens.ndim == 2
         return tokens.cpu().long() if is_text and forwarded.grid else None
-
-    def _as_truth(self, targets: Any) -> Tensor:
-        conformalizer = self._server.conformalizer
-        columns = (conformalizer.readout.columns or {}).get("target")
-        check_target(targets, None)
-        truth = as_tensor("The targets", in_order(targets, columns) if columns and is_frame(targets) else targets)
-        void = void_label(conformalizer.encoder.options, self._server.signature)
-        has_classes_axis = truth.ndim > 1 and conformalizer.encoder.task.classes in (truth.shape[1], truth.shape[-1])
-        return with_usual_void(truth.detach().cpu(), void, outputs=truth.numel() if has_classes_axis else -1)
 
     def _to_state(self) -> StoredOnline:
         server = self._server

@@ -17,6 +17,7 @@ from .._checks import ImplausibleModelWarning, check_probability, warn
 from .._devices import as_current_device, destination
 from .._distributed.ranks import Ranks
 from .._distributed.shared_pass import calibrate_together
+from .._inputs.calls import Call
 from .._model.capture import remove_pre_hook, stop_capture
 from .._model.copies import eval_copy, picklable_copy, renewed_copy, unwrapped
 from .._model.layers import layer_name
@@ -28,6 +29,7 @@ from .._promises.calibration import Calibration
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
 from .._storage.format import PickledPredictor
+from .p_values import p_values
 from .serving import Server
 
 
@@ -76,6 +78,14 @@ class Predictor(nn.Module):
         self.model = served
         self._install(conformalizer).trust_weights()
         return self
+
+    def p_values(self, *args: Any, targets: Any = None, groups: Any = None, **kwargs: Any) -> Tensor:
+        """A p-value for each label, shaped as the mask; or for `targets`, which a regressor needs.
+
+        It takes the arguments of `forward`. A label whose p-value exceeds `alpha` is in the set. The calibration
+        must have `correction="holdout"`, `features=None`, or disjoint groups as its only features.
+        """
+        return p_values(server_of(self), Call(args, kwargs), groups, targets)
 
     def at(self, alpha: float) -> Self:
         """A predictor for another of the alphas that were calibrated. It shares the model's weights."""

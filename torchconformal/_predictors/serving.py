@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer, Proposal
+from .._calibration.discovery import void_label
 from .._calibration.observations import Seen, check_seen
 from .._calibration.reader import read_supplied
 from .._checks import check_rows
@@ -18,7 +19,10 @@ from .._inputs.batches import without_target
 from .._inputs.calls import Call
 from .._inputs.frames import in_order, is_frame
 from .._inputs.positions import Layout, nearest_cells
+from .._inputs.refusals import check_target
 from .._inputs.signatures import Signature
+from .._inputs.targets import with_usual_void
+from .._inputs.tensors import as_tensor
 from .._model.capture import start_capture, stop_capture, take_captured
 from .._model.layers import LayerCall, find_layer
 from .._model.moves import device_of, follow_move, weight_types
@@ -39,6 +43,10 @@ class Forwarded(NamedTuple):
     grid: Sequence[int] = ()  # of each sample's positions
     cells: Tensor | None = None  # see `RowEncoder.encode`
 
+    @property
+    def device(self) -> torch.device:
+        return self.seen[0].device
+
 
 class Server:
     """It refuses to serve until `trust_weights` has tied the calibration to the model's present weights."""
@@ -47,6 +55,7 @@ class Server:
         self.model, self.conformalizer, self.draws = model, conformalizer, draws
         self.signature = Signature.of(model)
         self._guard: WeightGuard | None = None
+        self._last_draw: tuple[Tensor, Tensor] | None = None
         self.move_to(device_of(model))
 
     def move_to(self, device: torch.device) -> None:
@@ -104,25 +113,36 @@ class Server:
         check_seen(seen, seen[0].shape[0])
         return Forwarded(seen, call, is_stale)
 
-    def propose(self, forwarded: Forwarded) -> Proposal:
-        output = forwarded.seen[0]
+    def propose(self, forwarded: Forwarded, repeats_draws: bool = False) -> Proposal:
+        """With `repeats_draws`, a randomised score draws as in the call on these inputs just before, or just after."""
+        output, draw = forwarded.seen[0], self._repeated_draw if repeats_draws else self._draw
         precision, placed = (
             precision_of(self.device, [*self._weight_types, output.dtype]),
             self.placed_on(output.device),
         )
-        return placed.propose(forwarded.seen, self._draw, precision, forwarded.cells, forwarded.is_stale)
+        return placed.propose(forwarded.seen, draw, precision, forwarded.cells, forwarded.is_stale)
 
     def propose_for(self, seen: Seen) -> Proposal:
         """For rows of output that are at hand, on any device."""
         return self.propose(Forwarded(seen, Call((), {}), None))
 
     def is_unfamiliar(self, proposal: Proposal) -> Tensor | None:
-        return self.placed_on(proposal.features.device).is_unfamiliar(proposal)
+        return self.placed_on(proposal.features[0].device).is_unfamiliar(proposal)
 
     def arranged(self, sets: Sets, forwarded: Forwarded) -> Sets:
         """From a row for each position, back to the shape of the batch."""
         layout = self.conformalizer.readout.layout
         return sets if layout is None else self.conformalizer.encoder.task.builder.arrange(sets, layout, forwarded.grid)
+
+    def as_truth(self, targets: Any) -> Tensor:
+        """Targets that the user passes, on the CPU, with their columns in order and the usual void label."""
+        conformalizer = self.conformalizer
+        columns = (conformalizer.readout.columns or {}).get("target")
+        check_target(targets, None)
+        truth = as_tensor("The targets", in_order(targets, columns) if columns and is_frame(targets) else targets)
+        void = void_label(conformalizer.encoder.options, self.signature)
+        has_classes_axis = truth.ndim > 1 and conformalizer.encoder.task.classes in (truth.shape[1], truth.shape[-1])
+        return with_usual_void(truth.detach().cpu(), void, outputs=truth.numel() if has_classes_axis else -1)
 
     def placed_on(self, device: torch.device) -> Conformalizer:
         if device in self._placed:
@@ -168,7 +188,19 @@ class Server:
             return torch.rand_like(logits[:, :1], dtype=torch.float32).to(logits.dtype)
         # Several levels nest only under the same draws, so then each call starts the stream anew.
         draws = self.draws if len(self.conformalizer.levels) == 1 else copy.deepcopy(self.draws)
-        return fresh_uniform(draws, logits.topk(2).values.diff()[:, 0])[:, None]
+        signal = _top_margin(logits)
+        self._last_draw = last = signal, fresh_uniform(draws, signal)[:, None]
+        return last[1]
+
+    def _repeated_draw(self, logits: Tensor) -> Tensor:
+        signal, last = _top_margin(logits), self._last_draw
+        if last is not None and torch.equal(last[0].cpu(), signal.cpu()):
+            return last[1].to(signal.device)
+        return fresh_uniform(copy.deepcopy(self.draws), signal)[:, None]
+
+
+def _top_margin(logits: Tensor) -> Tensor:
+    return logits.topk(2).values.diff()[:, 0]
 
 
 def _by_position(whole: Forwarded, layout: Layout, layer_call: LayerCall | None) -> Forwarded:

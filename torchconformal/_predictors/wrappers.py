@@ -14,6 +14,7 @@ from .._inputs.calls import Call
 from .._inputs.selectors import Selector
 from .._solvers.regression import Solver
 from .._tasks.results import Intervals, LabelSets
+from .._tasks.sides import Side
 from ..scores import ClassificationScore, RegressionScore
 from .online import AdaptablePredictor
 from .predictor import adopt, server_of
@@ -95,6 +96,7 @@ class ConformalRegressor(AdaptablePredictor):
     missing. The options not listed here are those of `ConformalClassifier`.
 
     Args:
+        side: `"upper"` or `"lower"` spends all of alpha on that end. The other is infinite, or that of `target_range`.
         joint: Cover all of a sample's targets at once, and not each separately.
         target_range: The lowest and highest possible target, or None for either. Intervals are cut to it.
         positions: True for a map or a sequence, with one promise over its positions. False to cover each target.
@@ -119,6 +121,7 @@ class ConformalRegressor(AdaptablePredictor):
         joint: bool = False,
         target_range: tuple[float | None, float | None] | None = None,
         positions: bool | None = None,
+        side: Side = "both",
         unpack: Unpack | None = None,
         output: Selector | None = None,
         clusters: Selector | None = None,

@@ -47,6 +47,7 @@ class StoredLevel(TypedDict):
     rules: list[State]
     calibration: State
     claims: list[State]
+    tails: list[State]
     allowance: Tensor | None
     baseline: State | None
 

@@ -15,6 +15,7 @@ ADDED_OPTIONS: State = {
     "target_range": None,
     "ignore_index": -100,
     "positions": None,
+    "side": "both",
 }
 
 
@@ -39,8 +40,8 @@ def _extractor(name: str, learned: State) -> State:
 
 
 def from_version_2(state: Mapping[str, Any]) -> State:
-    """Version 2 had no claims, allowance, baseline or sketch of its data, and kept its floors in two rules."""
-    missing = dict.fromkeys(("allowance", "baseline"))
+    """Version 2 had no claims, tails, allowance, baseline or sketch, and kept its floors in two rules."""
+    missing: State = {"tails": [], "allowance": None, "baseline": None}
     levels = [
         {**level, "rules": list(map(_floored, level["rules"])), "claims": _claims(level), **missing}
         for level in state["levels"]

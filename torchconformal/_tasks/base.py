@@ -18,6 +18,7 @@ from .._inputs.positions import Layout
 from .._inputs.targets import IGNORE_INDEX
 from ..scores import ClassificationScore, RegressionScore
 from .building import Reading, SetBuilder
+from .sides import Side
 
 Score = ClassificationScore | RegressionScore
 Draw = Callable[[Tensor], Tensor] | None
@@ -39,6 +40,7 @@ class SetOptions:
     target_range: tuple[float | None, float | None] | None = None
     ignore_index: int = IGNORE_INDEX
     positions: bool | None = None  # None if left out. `Task.layout` is given what the model's layers suggest.
+    side: Side = "both"
 
 
 class OutputForm(NamedTuple):
@@ -76,14 +78,14 @@ class Task(ABC):
     asks_for_positions: ClassVar[bool] = False  # the shapes do not tell whether there are any
 
     builder: SetBuilder
-    statement: str  # what the guarantee says, with `{share}` for such as "at least 90%"
+    statement: str  # what the guarantee says, where `{share}` becomes words like "at least 90%"
     averaging: tuple[str, ...] = ()  # sentences on what that is a share of
     suits_learning = False  # whether "auto" learns the difficulty of inputs
     is_randomized = False
     has_quick_confidence = False
     classes = 0
     targets = 1
-    sides = 1  # thresholds a target
+    sides = 1  # how many thresholds each target has
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         self.options, self.alpha, self.form = options, alpha, form

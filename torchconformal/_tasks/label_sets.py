@@ -25,8 +25,8 @@ class LabelSetTask(Task):
 
     @classmethod
     def check(cls, options: SetOptions) -> None:
-        if options.joint or options.target_range or options.positions is not None:
-            raise ValueError("positions, joint and target_range apply to regression only. Leave them out.")
+        if options.joint or options.target_range or options.positions is not None or options.side != "both":
+            raise ValueError("side, positions, joint and target_range apply to regression only. Leave them out.")
 
     def doubt_of_full_sets(self, largest_score: Tensor, fitted: Tensor) -> str | None:
         if (fitted >= largest_score).double().mean() > FULL_SHARE:

@@ -16,6 +16,7 @@ from .._inputs.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
 from ..scores import Absolute, RegressionScore
 from .base import AVERAGED_OVER_POSITIONS, Draw, OutputForm, Rows, SetOptions, Task
 from .building import IntervalBuilder, Reading, Stretch
+from .sides import SIGNS, OneSided
 
 # "auto" learns a difficulty for each of this many targets, fits a linear head for each of this many, and gives any
 # more one head between them.
@@ -40,8 +41,9 @@ class Regression(Task):
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form)
         assert isinstance(options.score, RegressionScore)
-        self.score, self.sides = options.score, options.score.sides
-        self.target_shape = form.target_shape or [math.prod(form.shape) // self.score.outputs]
+        self.score = options.score if options.side == "both" else OneSided(options.score, SIGNS[options.side])
+        self.sides = self.score.sides
+        self.target_shape = form.target_shape or [math.prod(form.shape) // options.score.outputs]
         self.targets = math.prod(self.target_shape)
         self.builder = IntervalBuilder(
             self.score, self.target_shape, options.target_range, bool(options.min_size), _stretch(form)
@@ -49,11 +51,18 @@ class Regression(Task):
         # A learner visits its centres for each row, which would be too slow for each pixel.
         self.suits_learning = self.feature_sets <= MAX_LEARNED_TARGETS and not form.has_positions
         self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
+        where = {
+            "both": "within the intervals",
+            "upper": "at most the upper bound",
+            "lower": "at least the lower bound",
+        }
         if options.joint:
-            self.statement = "{share} of samples have all their targets within the intervals"
+            self.statement = f"{{share}} of samples have all their targets {where[options.side]}"
         else:
-            self.statement = "{share} of intervals hold the true value"
-            self.statement += ", for each target separately" if self.targets > 1 else ""
+            claim = (
+                "intervals hold the true value" if options.side == "both" else f"true values are {where[options.side]}"
+            )
+            self.statement = f"{{share}} of {claim}" + (", for each target separately" if self.targets > 1 else "")
 
     def on(self, device: torch.device) -> Self:
         placed, stretch = copy.copy(self), self.builder.stretch
@@ -62,7 +71,7 @@ class Regression(Task):
 
     @classmethod
     def is_implied_by(cls, options: SetOptions) -> bool:
-        is_given = options.target_range is not None or options.positions is not None
+        is_given = options.target_range is not None or options.positions is not None or options.side != "both"
         return super().is_implied_by(options) or options.joint or is_given
 
     @classmethod

@@ -1,0 +1,65 @@
+"""Keep enough of the sorted scores for p-values, wherever the threshold is an order statistic of them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._columns import select
+from .._rules.linear import cell_of
+from .._rules.tails import Statistic, Tails
+from .floors import missed_scores, needs_constants
+from .order_statistics import SUM_ROUNDING, order_statistic, tie_slack
+from .plan import Plan
+from .table import Head, Origin
+from .threshold_options import ThresholdOptions
+
+# This many of the highest scores are all kept. Beyond them, a p-value is rounded up by about one part in as many.
+EXACT_RANKS = 1000
+
+
+def fit_tails(head: Head, plan: Plan, options: ThresholdOptions) -> Tails | None:
+    table, values = head.table, head.table.scores.double()
+    statistic: Statistic = "score in cell" if plan.method == "cells" else "score"
+    if plan.method == "holdout" and head.unseen is not None and table.origin.copies() is None:
+        table, residual = head.unseen
+        statistic = "missed score" if needs_constants(table, options) else "residual"
+        values = missed_scores(table, residual) if statistic == "missed score" else residual + head.slack
+    elif plan.correction != "order-statistic":
+        return None
+    alpha, delta = options.alpha, options.delta
+    if delta and order_statistic(values, table.origin, alpha, delta) < order_statistic(values, table.origin, alpha):
+        return None  # such a large delta gives smaller sets than p-values would
+
+    part, count = (
+        (torch.zeros(table.size, dtype=torch.long), 1) if table.label is None else (table.label, table.classes)
+    )
+    if plan.method == "cells":
+        part, count = cell_of(table.features.double())[0], table.features.shape[1] + 1
+    tails = [
+        _tail(values[rows], select(table.origin, rows), alpha, keep_ties=statistic != "residual")
+        for rows in part.argsort().split(part.bincount(minlength=count).tolist())
+    ]
+    kept, p_above = (torch.cat(each) for each in zip(*tails, strict=True))
+    return Tails(statistic, kept, p_above, torch.tensor([len(each) for each, _ in tails]))
+
+
+def _tail(values: Tensor, origin: Origin, alpha: float, keep_ties: bool) -> tuple[Tensor, Tensor]:
+    """As in `order_statistic`, a new row counts as the heaviest, and scores that several rows share get the slack."""
+    if len(values) == 0:
+        return values, values
+    ordered, order = values.sort(descending=True)
+    weight, new = origin.weights()[order], 1.0 if origin.heaviest is None else float(origin.heaviest.max())
+    p_above = (new + weight.cumsum(0) - weight) / (new + weight.sum())
+    if keep_ties:
+        slack = tie_slack(values, ordered)
+        is_near = ordered[:-1] - ordered[1:] <= slack[1:]
+        is_tied = torch.cat([is_near, is_near.new_zeros(1)]) | torch.cat([is_near.new_zeros(1), is_near])
+        ordered = torch.where(is_tied & ordered.isfinite(), ordered + slack, ordered).flip(0).cummax(0).values.flip(0)
+
+    steps = math.ceil(EXACT_RANKS * math.log(max(1, len(values) / EXACT_RANKS)))
+    sparse = (EXACT_RANKS * (torch.arange(steps + 1, dtype=torch.float64) / EXACT_RANKS).exp()).long()
+    # The threshold itself is kept, so that rounding up takes no p-value past alpha.
+    at_alpha = (p_above <= alpha * (1 + SUM_ROUNDING)).sum(0, keepdim=True) - 1
+    ranks = torch.cat([torch.arange(EXACT_RANKS), sparse, at_alpha]).clamp(0, len(values) - 1).unique().flip(0)
+    return ordered[ranks], p_above[ranks]
