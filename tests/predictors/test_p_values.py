@@ -95,7 +95,10 @@ def test_targets_p_values_agree_with_the_intervals_and_are_uniform(options, meth
     p = predictor.p_values(x, targets=y)
     assert predictor(x).covers(y)[p > 0.1].all()
     for level in (0.02, 0.1, 0.5):
-        assert share(p[:, 1] <= level) == pytest.approx(level, abs=binomial_margin(level, 1000, 4000))
+        margin = binomial_margin(level, 1000, 4000)
+        # Twice the smaller of two sides' p-values is exact only while a target cannot be extreme on both.
+        least = level / 2 if "score" in options and level == 0.5 else level
+        assert least - margin < share(p[:, 1] <= level) < level + margin
     y[0, 0] = math.nan
     assert predictor.p_values(x, targets=y).isnan().nonzero().tolist() == [[0, 0]]
 
