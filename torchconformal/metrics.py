@@ -51,6 +51,7 @@ class _Mean(Metric):
     full_state_update = False
     total: Tensor
     count: Tensor
+    ignore_index = IGNORE_INDEX  # for a metric that was pickled without one
 
     def __init__(
         self,
@@ -64,9 +65,8 @@ class _Mean(Metric):
         self.ignore_index = check_label("ignore_index", ignore_index)
         # A MetricCollection merges metrics for good if their states agree after one batch, as the shares of
         # empty and of full sets often do. A state that names the class and its parameters keeps them apart.
-        self.add_state(
-            f"is_{type(self).__name__}", torch.tensor(hash((*parameters, ignore_index)) % 2**16), dist_reduce_fx="max"
-        )
+        identity = torch.tensor(hash((*parameters, ignore_index)) % 2**16)
+        self.add_state(f"is_{type(self).__name__}", identity, dist_reduce_fx="max")
         self.add_state("total", torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros(shape, dtype=torch.long), dist_reduce_fx="sum")
 
@@ -181,10 +181,8 @@ class IntervalScore(_Mean):
     def update(self, sets: Intervals, target: Any) -> None:
         if not isinstance(sets, Intervals):
             raise TypeError(f"IntervalScore needs Intervals, got {type(sets).__name__}.")
-        outcomes, values = (
-            judge(sets, target, self.ignore_index),
-            to_device(as_targets(target, sets.lower.shape), sets.lower.device),
-        )
+        outcomes = judge(sets, target, self.ignore_index)
+        values = to_device(as_targets(target, sets.lower.shape), sets.lower.device)
         miss = (sets.lower - values).maximum(values - sets.upper).clamp(min=0).reshape(outcomes.counts.shape)
         self._add(outcomes.sizes.size + 2 / self.alpha * miss, _weights(outcomes))
 

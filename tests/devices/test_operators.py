@@ -16,8 +16,9 @@ from torchconformal import _devices
 from torchconformal._predictors.predictor import server_of
 from torchconformal.features import PCA, Confidence, Custom, Groups, Learned
 
+from ..inputs.stand_ins import CoarseForSemanticSegmentation
 from ..kinds import KINDS, build, calibrated
-from ..models import WIDTH, classifier, labelled, tagger
+from ..models import WIDTH, classifier, labelled, pixels, tagger
 
 aten = torch.ops.aten
 LINES = Path(__file__).with_name("operators.txt").read_text().splitlines()
@@ -69,6 +70,11 @@ def assert_ordinary(predictor, x, copies=0):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_output(kind):
     assert_ordinary(calibrated(kind), build(kind)[1][0][:3])
+
+
+def test_logits_that_are_resized():
+    x, y = pixels(100)
+    assert_ordinary(tc.ConformalClassifier(CoarseForSemanticSegmentation()).calibrate([(x, y)]), x[:3])
 
 
 def sign(x):

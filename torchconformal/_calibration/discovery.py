@@ -60,9 +60,8 @@ def discover_output(
     except ValueError as error:
         # Advice is written for a model that returns a bare tensor, but a function for `output=` gets all it returns.
         path = "" if callable(selector) else _path(returned, selector) + accessor(selected, part)
-        raise ValueError(
-            re.sub(r"(lambda out: [\w.(]*?)\bout\b", lambda found: f"{found[1]}out{path}", str(error))
-        ) from None
+        message = re.sub(r"lambda out: [\w.(]*?\bout\b", lambda found: found[0] + path, str(error))
+        raise ValueError(message) from None
     options.threshold.check_sampling(has_clusters=layout is not None, has_weights=False)
 
     call = batch.call
@@ -177,7 +176,7 @@ def _choose_part(options: Options, parts: dict[Part, Tensor], target: Tensor, ca
         if not any(x.shape == parts[key].shape and torch.equal(x.to(parts[key]), parts[key]) for x in inputs)
     ]
     if suitable and len(candidates) != 1:
-        raise unclear_output_error(returned)
+        raise unclear_output_error(returned, (candidates or suitable)[0])
     return candidates[0] if suitable else next(iter(parts))
 
 

@@ -13,7 +13,7 @@ from .._columns import map_columns, select
 from .._fitting.table import Origin
 from .._inputs.batches import Batch, Purpose, split_batch
 from .._inputs.calls import Call
-from .._inputs.families import NEXT_TOKEN, are_unshifted, shifted
+from .._inputs.families import NEXT_TOKEN, are_unshifted, has_moved, shifted
 from .._inputs.frames import column_names, in_order, is_frame
 from .._inputs.identifiers import as_clusters, as_weights
 from .._inputs.outputs import output_parts
@@ -131,11 +131,9 @@ class BatchReader:
         count, readout, first_input = len(batch.target), self.readout, self.signature.first_input(batch.call)
         if readout is None:
             readout, self._task = discover_output(self.options, self.signature, batch, returned, calls)
-            columns = {
-                path: names
-                for path, names in (self._columns or {}).items()
-                if readout.converts_arrays or path in ("target", "groups")
-            }
+            columns = self._columns or {}
+            if not readout.converts_arrays:  # the model reads its frames itself
+                columns = {path: columns[path] for path in ("target", "groups") if path in columns}
             readout = readout._replace(columns=columns or None)
         output = one_row_each(readout.output(returned, self.options.output, first_input), count).detach()
         target = one_row_each(self._target_for(batch, returned, output), count)
@@ -177,12 +175,8 @@ class BatchReader:
         target = with_usual_void(batch.target, void_label(options, self.signature), output.numel())
         if family.predicts_next_token and output.ndim == 3:
             tokens = batch.call.kwargs.get("input_ids", self.signature.first_input(batch.call))
-            # A function for the output that changes the logits may have shifted those instead.
-            is_unchanged = not callable(options.output) or any(
-                (each.shape, each.data_ptr()) == (output.shape, output.data_ptr())
-                for each in output_parts(returned).values()
-            )
-            if is_unchanged and are_unshifted(target, tokens, may_be_shifted=options.batches.unpack is not None):
+            is_own = are_unshifted(target, tokens, may_be_shifted=options.batches.unpack is not None)
+            if is_own and not (callable(options.output) and has_moved(output, output_parts(returned).values())):
                 self.notes[NEXT_TOKEN] = None
                 return shifted(target)
         return target

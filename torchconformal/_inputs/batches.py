@@ -54,11 +54,8 @@ def split_batch(batch: Any, form: BatchForm, signature: Signature, purpose: Purp
 def without_target(inputs: Mapping[str, Any], form: BatchForm, signature: Signature) -> dict[str, Any]:
     """The entries of a dict that are meant for the model. An encoder-decoder feeds its decoder the labels."""
     left_out = [*TARGET_KEYS, "groups", *(key for key in (form.clusters, form.weights) if key not in signature.names)]
-    if (
-        signature.family.decodes_labels
-        and "decoder_input_ids" not in inputs
-        and getattr(inputs.get("labels"), "ndim", 0) == 2
-    ):
+    is_text = getattr(inputs.get("labels"), "ndim", 0) == 2
+    if signature.family.decodes_labels and is_text and "decoder_input_ids" not in inputs:
         left_out.remove("labels")
     return {key: value for key, value in inputs.items() if key not in left_out}
 

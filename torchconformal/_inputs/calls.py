@@ -85,9 +85,8 @@ class Call(NamedTuple):
         """`function` also gets each value's path, which starts with the argument's place among `names`."""
 
         def apply(path: str, value: Any) -> Any:
-            if hasattr(value, "to") or not (
-                isinstance(value, dict) or hasattr(value, "_fields") or type(value) in (tuple, list)
-            ):
+            is_container = isinstance(value, dict) or hasattr(value, "_fields") or type(value) in (tuple, list)
+            if hasattr(value, "to") or not is_container:
                 return function(path, value)
             if isinstance(value, dict):
                 mapped = {} if type(value) is dict else copy.copy(value)

@@ -1,5 +1,6 @@
 """How Hugging Face's models read their labels in their own losses. They are told by name, without an import."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
@@ -8,6 +9,8 @@ from .targets import IGNORE_INDEX, is_known
 from .tensors import plain
 
 NEXT_TOKEN = "Each position's set is for the next token."
+# The order of this many words' logits tells one position from another.
+COMPARED_WORDS = 32
 
 
 class Family(NamedTuple):
@@ -18,18 +21,14 @@ class Family(NamedTuple):
 
     @classmethod
     def of(cls, model: nn.Module) -> Self:
-        for module in model.modules():
-            if any(kind.__name__ == "PreTrainedModel" for kind in type(module).__mro__):
-                inner: Any = module
-                generates, has_encoder = inner.can_generate(), getattr(inner.config, "is_encoder_decoder", False)
-                segments = any(kind.__name__.endswith("ForSemanticSegmentation") for kind in type(module).__mro__)
-                void = getattr(
-                    inner.config, "semantic_loss_ignore_index", getattr(inner.config, "loss_ignore_index", None)
-                )
-                return cls(
-                    generates and not has_encoder, generates and has_encoder, segments, void if segments else None
-                )
-        return cls()
+        inner: Any = next((module for module in model.modules() if "PreTrainedModel" in _class_names(module)), None)
+        if inner is None:
+            return cls()
+        if any(name.endswith("ForSemanticSegmentation") for name in _class_names(inner)):
+            void = getattr(inner.config, "loss_ignore_index", None)
+            return cls(resizes_logits=True, void_label=getattr(inner.config, "semantic_loss_ignore_index", void))
+        generates, has_encoder = inner.can_generate(), getattr(inner.config, "is_encoder_decoder", False)
+        return cls(predicts_next_token=generates and not has_encoder, decodes_labels=generates and has_encoder)
 
 
 def are_unshifted(labels: Tensor, tokens: Any, may_be_shifted: bool) -> bool:
@@ -41,5 +40,19 @@ def are_unshifted(labels: Tensor, tokens: Any, may_be_shifted: bool) -> bool:
     return bool(is_own and not (may_be_shifted and is_next))
 
 
+def has_moved(logits: Tensor, originals: Iterable[Tensor]) -> bool:
+    """Whether a function has shifted a model's logits by a position. One that only rescales them keeps their order."""
+    original = next((each for each in originals if each.shape[:-1] == logits.shape[:-1]), None)
+    if original is None:
+        return True
+    words = min(COMPARED_WORDS, logits.shape[2], original.shape[2])
+    new, old = (each[..., :words].cpu().argsort(stable=True) for each in (logits, original))
+    return bool((new[:, 1:] == old[:, :-1]).sum() > (new[:, 1:] == old[:, 1:]).sum())
+
+
 def shifted(labels: Tensor) -> Tensor:
     return nn.functional.pad(labels[:, 1:], (0, 1), value=IGNORE_INDEX)
+
+
+def _class_names(module: nn.Module) -> list[str]:
+    return [kind.__name__ for kind in type(module).__mro__]

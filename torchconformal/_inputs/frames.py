@@ -29,9 +29,8 @@ def frame_values(frame: Any) -> np.ndarray:
         return values
     table = wrapped if isinstance(wrapped, nw.DataFrame) else wrapped.alias("values").to_frame()
     if all(dtype.is_numeric() or dtype == nw.Boolean for dtype in table.schema.values()):
-        return np.stack([column.cast(nw.Float64).to_numpy() for column in table.iter_columns()], 1).reshape(
-            values.shape
-        )
+        columns = [column.cast(nw.Float64).to_numpy() for column in table.iter_columns()]
+        return np.stack(columns, 1).reshape(values.shape)
     return values
 
 

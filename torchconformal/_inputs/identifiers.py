@@ -30,13 +30,12 @@ def as_numbers(name: str, values: Any) -> Tensor:
 def _as_text(array: np.ndarray) -> np.ndarray:
     """A moment reads the same whichever library it comes from."""
     if array.dtype == object and all(isinstance(item, date | np.datetime64) for item in array.flat):
-        is_zoned = [getattr(item, "tzinfo", None) is not None for item in array.flat]
-        moments = [
-            item.astimezone(UTC).replace(tzinfo=None) if zoned else item
-            for item, zoned in zip(array.flat, is_zoned, strict=True)
-        ]
-        array = np.array(moments, dtype="datetime64[us]")
+        array = np.array(list(map(_without_zone, array.flat)), dtype="datetime64[us]")
     return np.datetime_as_string(array, unit="auto") if array.dtype.kind == "M" else array.astype(str)
+
+
+def _without_zone(moment: Any) -> Any:
+    return moment if getattr(moment, "tzinfo", None) is None else moment.astimezone(UTC).replace(tzinfo=None)
 
 
 def name_of(identifier: int) -> str:

@@ -53,18 +53,28 @@ def accessor(returned: Any, part: Part) -> str:
         return ""
     if isinstance(part, str):
         return f"[{part!r}]" if isinstance(returned, Mapping) else f".{part}"
-    return f"[{[place for place, each in enumerate(returned) if _has_rows(each)][part]}]"
+    return f"[{_selector(returned, part)}]"
 
 
-def unclear_output_error(returned: Any) -> TypeError:
+def unclear_output_error(returned: Any, likeliest: Part | None = None) -> TypeError:
     if isinstance(returned, list) and returned and isinstance(returned[0], Mapping) and "boxes" in returned[0]:
         return TypeError(NO_DETECTION)
     parts = {key: tuple(part.shape) for key, part in output_parts(returned).items() if key != STACKED}
     holding = f" of tensors with the shapes {parts}" if parts else ""
+    example = _selector(returned, likeliest if likeliest in parts else next(iter(parts), None))
+    such_as = "" if example is None else f", such as output={example!r}"
     return TypeError(
         f"The model returned a {type(returned).__name__}{holding}, and it is unclear which part is the prediction. "
-        "Say so with output=: an index, a key, an attribute name or a function, such as output=0."
+        f"Say so with output=: an index, a key, an attribute name or a function{such_as}."
     )
+
+
+def _selector(returned: Any, part: Part | None) -> int | str | None:
+    """The `output=` that picks this part. An object of no known kind has no parts, but may have such an attribute."""
+    if part is None:
+        return next((name for name, value in getattr(returned, "__dict__", {}).items() if _has_rows(value)), None)
+    places = [place for place, each in enumerate(returned) if _has_rows(each)] if isinstance(part, int) else []
+    return places[part] if isinstance(part, int) and places else part
 
 
 def _has_rows(value: Any) -> bool:

@@ -49,12 +49,7 @@ def check_target(target: Any, batch: Any) -> None:
     first = target[0] if isinstance(target, tuple | list) and target else target
     if isinstance(first, Mapping) and "boxes" in first:
         raise TypeError(NO_DETECTION)
-    if (
-        isinstance(batch, tuple | list)
-        and isinstance(target, tuple | list)
-        and len(target) == 2
-        and getattr(first, "ndim", 0) > 1
-    ):
+    if isinstance(batch, tuple | list) and target is batch[1] and _is_pair(target, batch[0]):
         raise TypeError(
             "The batch's second item is a pair, such as a target and its weights. If the first is the target, pass "
             "unpack=lambda batch: (batch[0], batch[1][0])."
@@ -82,3 +77,12 @@ def no_target_key_error(batch: Mapping[Any, Any]) -> ValueError:
         f"A dict batch needs exactly one of the target keys {list(TARGET_KEYS)}, got {list(batch)}. Pass a function "
         f"from a batch to its inputs and target{example}."
     )
+
+
+def _is_pair(target: Any, inputs: Any) -> bool:
+    """Two arrays for the whole batch, as opposed to the targets of two samples."""
+    if not isinstance(target, tuple | list) or len(target) != 2 or getattr(target[0], "ndim", 0) == 0:
+        return False
+    if isinstance(inputs, Tensor) or is_array(inputs):
+        return len(inputs) != 2 or target[0].shape != np.shape(target[1])
+    return isinstance(target, tuple) or isinstance(inputs, Mapping)

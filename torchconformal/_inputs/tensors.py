@@ -18,9 +18,7 @@ def as_tensor(name: str, values: Any) -> Tensor:
     try:
         array = as_array(values)
         if array.dtype.kind not in "biufc":
-            raise TypeError(
-                f"it holds {type(array.flat[0].item() if array.dtype != object else array.flat[0]).__name__}"
-            )
+            raise TypeError(f"it holds {type(array.item(0)).__name__}")
         # torch takes neither read-only nor reversed arrays.
         shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
         return torch.from_numpy(array if shareable else array.copy())

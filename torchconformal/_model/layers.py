@@ -13,6 +13,8 @@ from .copies import TemporaryHook
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 LISTED_CANDIDATES = 8
+# Under this name, an adapter such as LoRA holds the layer that it adapts.
+ADAPTED = "base_layer"
 # Auxiliary heads may run after the real one. Anything earlier than this is deep inside the model.
 MAX_HEADS = 4
 # While the layer is unknown, the inputs of only this many of the latest calls are kept.
@@ -160,11 +162,17 @@ def no_layer_error(model: nn.Module) -> ValueError:
 
 
 def candidate_layers(model: nn.Module, any_kernel: bool = False) -> dict[str, nn.Module]:
-    """A classifier's head is pointwise. That of a network for pixels may be any convolution."""
+    """A classifier's head is pointwise. That of a network for pixels may be any convolution.
+
+    An adapter's own layers see few features, and are gone once it is merged. The layer that it adapts stays.
+    """
+    modules, kinds = {plain_name(name): module for name, module in model.named_modules()}, (nn.Linear, *CONVOLUTIONS)
+    adapted = tuple(f"{name}." for name, each in modules.items() if isinstance(getattr(each, ADAPTED, None), kinds))
     return {
-        plain_name(name): module
-        for name, module in model.named_modules()
+        name: module
+        for name, module in modules.items()
         if _is_pointwise(module) or (any_kernel and isinstance(module, CONVOLUTIONS))
+        if name.endswith(ADAPTED) or not name.startswith(adapted)
     }
 
 
@@ -187,8 +195,11 @@ def nearest_layer(model: nn.Module, name: str) -> str:
         return all(part in parts for part in candidate.split("."))
 
     names = [plain_name(each) for each, module in model.named_modules() if not list(module.children())]
-    is_there = name in map(plain_name, dict(model.named_modules()))
-    return name if is_there else max(filter(is_within, names), key=len, default=name)
+    if name in map(plain_name, dict(model.named_modules())):
+        return name
+    if ".lora_" in name:
+        raise ValueError(f"The calibration reads the adapter's layer {name!r}, which is gone. Calibrate again.")
+    return max(filter(is_within, names), key=len, default=name)
 
 
 def made_by_convolution(calls: LayerCalls, output: Tensor) -> bool | None:
@@ -196,7 +207,8 @@ def made_by_convolution(calls: LayerCalls, output: Tensor) -> bool | None:
     for call in reversed([call for call in calls.values() if call.value is not None][-MAX_HEADS:]):
         if isinstance(call.layer, nn.Conv2d | nn.Conv3d):
             return True
-        if call.width * call.on_grid().shape[:-1].numel() == output.numel():
+        is_cut = call.is_sequence() and output.ndim == 3 and call.width == output.shape[2]  # to the last steps
+        if is_cut or call.width * call.on_grid().shape[:-1].numel() == output.numel():
             return False
     return None
 

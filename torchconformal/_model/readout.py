@@ -24,9 +24,8 @@ class Readout(NamedTuple):
     needs_labels: bool = False  # or the decoder's inputs, which an encoder-decoder makes of them
 
     def output(self, returned: Any, selector: Selector | None, first_input: Any) -> Tensor:
-        output = output_tensor(
-            returned if selector is None else apply_selector("output", selector, returned), self.part
-        )
+        selected = returned if selector is None else apply_selector("output", selector, returned)
+        output = output_tensor(selected, self.part)
         if self.resized_to is None:
             return output
         return nn.functional.interpolate(output, self.resized_to or first_input.shape[-2:], mode="bilinear")

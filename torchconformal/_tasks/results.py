@@ -38,17 +38,14 @@ class LabelSets(NamedTuple):
 
     def covers(self, y: Any, ignore_index: int = IGNORE_INDEX) -> Tensor:
         """Whether each set holds its label. No set holds the ignored label."""
-        axis = class_axis(self)
-        label = as_labels(with_usual_void(y, ignore_index, self.mask.numel()), self.mask.shape, axis).to(
-            self.mask.device
-        )
+        axis, y = class_axis(self), with_usual_void(y, ignore_index, self.mask.numel())
+        label = as_labels(y, self.mask.shape, axis).to(self.mask.device)
         return self.mask.gather(axis, label.clamp(min=0).unsqueeze(axis)).squeeze(axis) & (label >= 0)
 
     def recall(self, y: Any, ignore_index: int = IGNORE_INDEX) -> Tensor:
         """For multi-hot `y`, the share of each sample's true labels that its set holds; NaN if it has none."""
-        is_true = as_multi_hot(with_usual_void(y, ignore_index, self.mask.numel()), self.mask.shape).to(
-            self.mask.device
-        )
+        y = with_usual_void(y, ignore_index, self.mask.numel())
+        is_true = as_multi_hot(y, self.mask.shape).to(self.mask.device)
         return (self.mask & is_true).flatten(1).sum(1) / is_true.flatten(1).sum(1)
 
 
