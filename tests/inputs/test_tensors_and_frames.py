@@ -1,6 +1,7 @@
 """Tensor subclasses, frames and series give the result of plain tensors."""
 
 import datetime
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,9 @@ from ..models import classifier
 from .stand_ins import Tagged
 
 NAMES = list("abcdef")
-frames = pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table], ids=["pandas", "polars", "arrow"])
+frames = pytest.mark.parametrize(
+    "make", [pd.DataFrame, pl.DataFrame, pa.table, pa.record_batch], ids=["pandas", "polars", "arrow", "arrow batch"]
+)
 
 
 def frame(make, values, names=NAMES, backwards=False):
@@ -76,6 +79,19 @@ def test_every_frame_is_matched_by_name(make, by_keyword, tmp_path):
         assert_close(sets, expected, rtol=1e-4, atol=1e-4)
     with pytest.raises(ValueError, match="calibration began with"):
         predictor(new["second"], new["first"])
+
+
+def test_names_that_repeat():
+    (x, y), columns = HELD_OUT, list("aabbcc")
+    predictor = tc.ConformalClassifier(classifier()).calibrate([(pd.DataFrame(x.numpy(), columns=columns), y)])
+    assert_close(predictor(pd.DataFrame(x.numpy(), columns=columns)), predictor(x))
+
+
+@frames
+def test_the_features_of_fit_threshold_are_matched_by_name(make):
+    x = HELD_OUT[0]
+    head = pickle.loads(pickle.dumps(tc.fit_threshold(frame(make, x), x[:, 0] + torch.rand(len(x)))))
+    assert_close(head(frame(make, x, backwards=True)), head(x))
 
 
 def test_one_row_as_a_series():

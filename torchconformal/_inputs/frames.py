@@ -6,6 +6,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 from narwhals.dependencies import is_into_dataframe, is_into_series
+from narwhals.exceptions import DuplicateError
 from torch import Tensor
 
 # The usual arguments are told apart first, so that a compiler need not trace narwhals.
@@ -14,16 +15,23 @@ NEVER_FRAMES = (Tensor, np.ndarray, int, float, str, list, tuple, dict, type(Non
 
 def is_frame(value: Any) -> bool:
     """A series counts as one too."""
-    return not isinstance(value, NEVER_FRAMES) and (is_into_dataframe(value) or is_into_series(value))
+    if isinstance(value, NEVER_FRAMES):
+        return False
+    return is_into_dataframe(value) or is_into_series(value) or _is_record_batch(value)
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:
-    return tuple(map(str, _wrapped(value).columns)) if is_frame(value) and is_into_dataframe(value) else None
+    if not is_frame(value) or is_into_series(value):
+        return None
+    return tuple(map(str, value.column_names if hasattr(type(value), "column_names") else value.columns))
 
 
 def frame_values(frame: Any) -> np.ndarray:
     """In the columns' own type if they share one. Otherwise in float64 if they are numbers, with NaN where missing."""
-    wrapped = _wrapped(frame)
+    try:
+        wrapped = _wrapped(frame)
+    except DuplicateError:  # pandas lets names repeat, and narwhals does not
+        return np.asarray(frame)
     values: np.ndarray = wrapped.to_numpy()
     if values.dtype != object:
         return values
@@ -36,6 +44,8 @@ def frame_values(frame: Any) -> np.ndarray:
 
 def in_order(frame: Any, columns: Sequence[str]) -> Any:
     """With these columns, in this order. A series whose index has their names becomes a frame of one row."""
+    if column_names(frame) == tuple(columns):
+        return frame
     wrapped = _wrapped(frame)
     if isinstance(wrapped, nw.Series):
         if len(columns) == 1 or (index := nw.maybe_get_index(wrapped)) is None:
@@ -51,5 +61,12 @@ def in_order(frame: Any, columns: Sequence[str]) -> Any:
     return wrapped[:, [names.index(name) for name in columns]].to_native()
 
 
+def _is_record_batch(value: Any) -> bool:
+    """What Arrow's readers yield."""
+    return hasattr(type(value), "__arrow_c_array__") and hasattr(type(value), "column_names")
+
+
 def _wrapped(frame: Any) -> Any:
+    if _is_record_batch(frame):
+        return nw.from_arrow(frame, backend="pyarrow")
     return nw.from_native(frame, eager_only=True, allow_series=True)

@@ -12,6 +12,7 @@ from .._devices import CPU, cpu_by_default, destination, without_autocast
 from .._fitting.fit import fit_rule
 from .._fitting.table import Origin, Table
 from .._fitting.threshold_options import Correction, ThresholdOptions
+from .._inputs.frames import column_names, in_order, is_frame
 from .._inputs.identifiers import as_clusters, as_weights, check_any_weight
 from .._inputs.tensors import as_features, as_tensor, as_vector
 from .._promises.calibration import Calibration, summarize
@@ -28,9 +29,9 @@ class ThresholdHead(nn.Module):
 
     __module__ = "torchconformal"  # the name that a pickle holds
 
-    def __init__(self, rule: Rule, calibration: Calibration) -> None:
+    def __init__(self, rule: Rule, calibration: Calibration, columns: tuple[str, ...] | None = None) -> None:
         super().__init__()
-        self.calibration = calibration
+        self.calibration, self._columns = calibration, columns
         self._rule, self._served, self._device = rule, rule, CPU
 
     @property
@@ -47,6 +48,8 @@ class ThresholdHead(nn.Module):
         width = self._rule.width
         if features is None and width == 0:
             return self._served(torch.empty(1, 0, device=self._device))[0]
+        if self._columns and is_frame(features):
+            features = in_order(features, self._columns)
         matrix = as_tensor("features", features)
         if matrix.ndim == 1 and width <= 1:
             matrix = matrix[:, None]
@@ -57,14 +60,14 @@ class ThresholdHead(nn.Module):
             return rule(matrix[:, :width])
 
     def get_extra_state(self) -> State:
-        return {"rule": self._rule.to_state(), "calibration": asdict(self.calibration)}
+        return {"rule": self._rule.to_state(), "calibration": asdict(self.calibration), "columns": self._columns}
 
     def set_extra_state(self, state: State) -> None:
         self._rule, self.calibration = Rule.from_state(state["rule"]), Calibration(**state["calibration"])
-        self._served = self._rule.on(self._device)
+        self._served, self._columns = self._rule.on(self._device), state.get("columns")
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_rule", "_served", "_device", "calibration")
+        own = ("_rule", "_served", "_device", "_columns", "calibration")
         return {
             **{name: value for name, value in vars(self).items() if name not in own},
             "stored": files.pack(self.get_extra_state()).to(self._device),  # so that `map_location` moves the head
@@ -111,7 +114,7 @@ def fit_threshold(
     options = ThresholdOptions.parse(alpha, solver, correction, delta, seed)
     scores = as_vector("scores", scores)
     reject_rows("scores", scores.isnan())
-    features = as_features(features, len(scores))
+    features, columns = as_features(features, len(scores)), column_names(features)
     with cpu_by_default():
         origin = Origin(
             torch.arange(len(scores)),
@@ -124,4 +127,4 @@ def fit_threshold(
             check_any_weight(origin.importance)
             table = table.subset(origin.importance > 0)
         fit = fit_rule(table, options)
-        return ThresholdHead(fit.rule, summarize([fit], table.origin, options, Setting())[0])
+        return ThresholdHead(fit.rule, summarize([fit], table.origin, options, Setting())[0], columns)
