@@ -4,7 +4,6 @@ import re
 import warnings
 from types import SimpleNamespace
 
-import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -19,142 +18,9 @@ from torchconformal._evaluation.remedies import remedies
 from torchconformal._predictors.predictor import server_of
 
 from ..lightning.modules import FRESH, HELD_OUT, Module, NoForward, loader, trainer
-from ..models import classifier, pixels, segmenter, tagger, tokens
+from ..models import classifier
+from .advice import SCOPE, C, R, X, Y, complaint, keywords, noisy, quoted
 from .stand_ins import NodeClassifier, Returning, graph
-
-X, Y = HELD_OUT
-NAMES = list("vwxyz")
-SCOPE = {"torch": torch, "nn": nn, "tc": tc, "names": NAMES, "fn": lambda x: x[:, 0] > 0, **vars(features)}
-
-
-def complaint(action):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", tc.CalibrationWarning)
-        with pytest.raises((ValueError, TypeError, RuntimeError, tc.CalibrationWarning)) as caught:
-            action()
-    return str(caught.value)
-
-
-def quoted(message, start):
-    """The code that begins with `start`. It ends at the first gap or stop that is outside all brackets."""
-    rest, depth = message[message.index(start) :] + " ", 0
-    head = re.match(r"(\w+=lambda \w+: )?", rest).end()
-    for end in range(head, len(rest)):
-        depth += (rest[end] in "([{") - (rest[end] in ")]}")
-        if depth < 0 or (depth == 0 and rest[end].isspace()):
-            return rest[:end].rstrip(".,")
-    raise AssertionError(message)
-
-
-def keywords(message, start):
-    return eval(f"dict({quoted(message, start)})", dict(SCOPE))
-
-
-def noisy(model, x=X):
-    y = model(x).detach()
-    return y + 0.05 * torch.randn_like(y)
-
-
-def coarse(wrap):
-    x, y = pixels(60)
-    return Returning(wrap, segmenter()[:3]), (x, y)
-
-
-def with_void():
-    x, y = pixels(60)
-    return segmenter(), (x, y.masked_fill(y < 0, 255).byte())
-
-
-def one_mask():
-    model, x = Returning(lambda out: out[:, 0], segmenter()), pixels(60)[0]
-    return model, (x, model(x).sigmoid().bernoulli())
-
-
-def around(function, target=noisy):
-    model = Returning(function)
-    return model, (X, target(model.network))
-
-
-def last_token(wrap):
-    x, _ = tokens(200, 3)
-    return Returning(wrap, tagger()), (x, tagger()(x)[:, -1].argmax(1))
-
-
-def transposed():
-    x, y = tokens(300, 3)
-    return Returning(lambda out: out.mT, tagger()), (x, y)
-
-
-def plain(batch=HELD_OUT):
-    return lambda: (classifier(), batch)
-
-
-C, M, R = tc.ConformalClassifier, tc.ConformalMultilabel, tc.ConformalRegressor
-TEXT = [NAMES[label] for label in Y]
-# The wrapper, its model and batch, its options, and how the advice begins.
-OPTIONS = {
-    "void pixels": (C, with_void, {}, "ignore_index="),
-    "coarse logits": (C, lambda: coarse(torch.clone), {}, "output=lambda"),
-    "coarse logits in an object": (C, lambda: coarse(lambda out: SimpleNamespace(logits=out)), {}, "output=lambda"),
-    "coarse logits in a dict": (C, lambda: coarse(lambda out: {"out": out, "aux": out}), {}, "output=lambda"),
-    "coarse logits after a loss": (C, lambda: coarse(lambda out: (out.sum(), out)), {}, "output=lambda"),
-    "coarse logits, chosen": (C, lambda: coarse(lambda out: {"a": out, "b": out}), {"output": "b"}, "output=lambda"),
-    "a label for the last token": (C, lambda: last_token(lambda out: {"logits": out}), {}, "output=lambda"),
-    "a label for the image": (C, lambda: (segmenter(), (pixels(451)[0], Y % 4)), {}, "output=lambda"),
-    "classes on the other axis": (C, transposed, {"by_class": True, "alpha": 0.5}, "output=lambda"),
-    "one mask": (M, one_mask, {}, "output=lambda"),
-    "two outputs": (C, lambda: (Returning(lambda out: (out, out + 1), classifier()), HELD_OUT), {}, "output=0"),
-    "two named outputs": (
-        C,
-        lambda: (Returning(lambda out: {"a": out, "b": -out}, classifier()), HELD_OUT),
-        {},
-        "output='",
-    ),
-    "two outputs after a loss": (
-        C,
-        lambda: (Returning(lambda out: (out.sum(), out, -out), classifier()), HELD_OUT),
-        {},
-        "output=1",
-    ),
-    "an unusual attribute": (
-        C,
-        lambda: (Returning(lambda out: SimpleNamespace(z=out), classifier()), HELD_OUT),
-        {},
-        "output='",
-    ),
-    "unusual keys": (C, plain({"scan": X, "grade": Y}), {}, "unpack=lambda"),
-    "a target with weights": (
-        R,
-        lambda: (nn.Identity(), (X, (noisy(nn.Identity()), torch.ones(451)))),
-        {},
-        "unpack=lambda",
-    ),
-    "one target with weights": (C, plain((X, (Y, torch.ones(451)))), {}, "unpack=lambda"),
-    "names in a list": (C, plain((X, TEXT)), {}, "unpack=lambda"),
-    "names in a series": (C, plain((X, pd.Series(TEXT))), {}, "unpack=lambda"),
-    "names in a dict": (C, plain({"x": X, "label": np.array(TEXT)}), {}, "unpack=lambda"),
-    "seven quantiles": (R, lambda: around(lambda out: out + torch.linspace(-0.1, 0.1, 7)), {}, "score='cqr'"),
-    "mean and scale": (R, lambda: around(lambda out: torch.cat([out, out.exp()], 1)), {}, "score='normalized'"),
-    "logarithms": (R, lambda: around(torch.clone, lambda net: noisy(net).exp()), {}, "output=torch.exp"),
-    "too few samples": (
-        C,
-        plain(),
-        {"correction": "scaling", "features": features.Penultimate(), "alpha": 0.01},
-        "correction='loo'",
-    ),
-    "an inexact solver": (C, plain(), {"correction": "full", "solver": "minibatch"}, "solver='lp'"),
-    "delta": (C, plain(), {"correction": "full", "delta": 0.1}, "correction='auto'"),
-}
-
-
-@pytest.mark.parametrize(("wrapper", "build", "options", "start"), OPTIONS.values(), ids=OPTIONS)
-def test_an_option(wrapper, build, options, start):
-    model, batch = build()
-    message = complaint(lambda: wrapper(model, **options).calibrate([batch]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", tc.CalibrationWarning)
-        warnings.filterwarnings("ignore", "The model does no better than a constant: its top label")
-        assert wrapper(model, **options | keywords(message, start)).calibrate([batch]).calibration.n > 0
 
 
 def test_single_samples():
@@ -291,14 +157,20 @@ def test_the_guarantees_advice(alpha, start):
 
 @pytest.mark.parametrize(
     ("given", "kind", "start"),
-    [(None, "", "features="), ("auto", "", "features="), (None, "group", "features="), (None, "class", "by_class=")],
+    [
+        (None, "", "features="),
+        ("auto", "", "features="),
+        (features.Learned(), "", "features="),
+        (None, "group", "features="),
+        (None, "class", "by_class="),
+    ],
 )
 def test_the_audits_advice(given, kind, start):
-    message = remedies(server_of(C(classifier(), features=given).calibrate([HELD_OUT])).conformalizer)[kind]
-    advice = keywords(message.replace("...", "fn"), start)
+    before = C(classifier(), features=given).calibrate([HELD_OUT])
+    advice = keywords(remedies(server_of(before).conformalizer)[kind].replace("...", "fn"), start)
     with warnings.catch_warnings(action="ignore"):  # of rare classes
         mended = C(classifier(), **advice).calibrate([HELD_OUT])
-    assert remedies(server_of(mended).conformalizer)[kind] != message
+    assert not torch.equal(mended(X).threshold, before(X).threshold)
 
 
 def test_a_class_that_gets_less():
@@ -349,3 +221,30 @@ def test_a_step_that_passes_a_mask():
     with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match="unpack=lambda") as error:
         fitted()
     assert fitted(**keywords(str(error.value), "unpack=lambda")).calibration.n == len(Y)
+
+
+def test_a_run_without_validation_data():
+    def fitted(**options):
+        callback = tc.ConformalCallback(**options)
+        trainer(callback, max_epochs=1, limit_train_batches=1).fit(Module(), loader(FRESH))
+        return callback.predictor
+
+    assert "with dataloader=" in complaint(fitted)
+    assert fitted(dataloader=loader(HELD_OUT)).calibration.n == len(Y)
+
+
+def test_a_checkpoint_in_another_precision(tmp_path):
+    running, path = trainer(tc.ConformalCallback(), max_epochs=1, precision="64-true"), tmp_path / "file"
+    running.fit(Module(), loader(FRESH, drop_last=True), loader(HELD_OUT))
+    running.save_checkpoint(path)
+    model = Module.load_from_checkpoint(path)
+    exec(quoted(complaint(lambda: tc.load(path, model)), "model.to("), {"model": model, "torch": torch})
+    model.load_state_dict(torch.load(path)["state_dict"])
+    assert tc.load(path, model).calibration.n == len(Y)
+
+
+def test_a_cast_of_the_model_inside():
+    spoiled, predictor = (C(classifier()).calibrate([HELD_OUT]) for _ in range(2))
+    spoiled.model.half()
+    line = quoted(complaint(lambda: spoiled(X.half())), "predictor.half")
+    assert eval(line, {"predictor": predictor})(X.half()).covers(Y).double().mean() > 0.85
