@@ -12,6 +12,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
+    if page.name == "libraries.md":  # which `tests/integrations` runs
+        return []
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
