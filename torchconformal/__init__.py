@@ -19,7 +19,7 @@ from ._solvers.regression import QuantileFit, quantile_regression
 from ._storage.old_pickles import register_removed_modules as _register_removed_modules
 from ._tasks.results import Intervals, LabelSets
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Calibration",

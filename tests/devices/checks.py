@@ -63,6 +63,22 @@ def every_score_and_method(device, options, tmp_path):
         assert [len(labels) for labels in sets.labels()] == sets.sizes().tolist()
 
 
+def online_and_p_values(device, options, tmp_path):
+    cases = [(kinds.KINDS[kind][0], *kinds.build(kind)[:2]) for kind in ("tokens", "tags", "depth", "forecast")]
+    for wrapper, model, (x, y) in [*cases, ("ConformalClassifier", classifier(), labelled(300))]:
+        predictor = getattr(tc, wrapper)(model, features=None).calibrate([(x, y)])
+        expected, p = predictor.online().replay([(x[:20], y[:20])], every=10), predictor.p_values(x[:5], targets=y[:5])
+        online, x, y = predictor.to(device).online(), x.to(device), y.to(device)
+        online(x[:10])
+        online.update(y[:10])
+        served = online(x[10:20])
+        assert all(field.device == device for field in served)
+        assert_like(served, type(expected)(*(field[10:] for field in expected)))
+        torch.testing.assert_close(
+            predictor.p_values(x[:5], targets=y[:5]).cpu().float(), p.float(), atol=0.02, rtol=0, equal_nan=True
+        )
+
+
 def changed_weights_are_an_error_and_leave_the_device_usable(device, options, tmp_path):
     model, x = classifier().to(device), FRESH[0].to(device)
     predictor = tc.ConformalClassifier(model).calibrate([HELD_OUT])
@@ -195,6 +211,7 @@ ON_ANY_DEVICE = [
     every_kind_of_output,
     every_score_and_method,
     changed_weights_are_an_error_and_leave_the_device_usable,
+    online_and_p_values,
     the_model_is_moved_after_calibrating,
     a_model_on_two_devices,
     stored_forms_that_were_opened_on_the_device,

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchconformal as tc
 from torchconformal._evaluation import slabs
 from torchconformal._evaluation.statistics import estimate
-from torchconformal._fitting.table import Origin
+from torchconformal._fitting.origin import Origin
 from torchconformal.features import Groups
 
 from ..models import classifier, in_batches, labelled, share

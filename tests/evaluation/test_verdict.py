@@ -9,7 +9,7 @@ from torch import nn
 import torchconformal as tc
 from torchconformal._evaluation import slabs
 from torchconformal._evaluation.statistics import estimate
-from torchconformal._fitting.table import Origin
+from torchconformal._fitting.origin import Origin
 from torchconformal.features import Groups
 
 from ..models import classifier, in_batches, labelled, tagger, tokens
@@ -117,6 +117,7 @@ def test_coverage_that_falls_along_the_order_is_called_drift(growth):
     report = tc.audit(exact_predictor(), in_batches(x, y))
     assert report.drift[0] > 0.9 > report.drift[1]
     assert "this is drift" in report.verdict
+    assert "predictor.online()" in report.verdict
     assert not report.verdict.startswith("The promise is kept.")
     order = torch.randperm(2000)
     assert tc.audit(exact_predictor(), [(x[order], y[order])]).drift is None

@@ -8,7 +8,8 @@ from torch import nn
 import torchconformal as tc
 from torchconformal._devices import CPU
 from torchconformal._fitting import difficulty, training
-from torchconformal._fitting.table import Origin, Table
+from torchconformal._fitting.origin import Origin
+from torchconformal._fitting.table import Table
 from torchconformal._rules.difficulty import FOLDS
 from torchconformal.features import PCA, Confidence, Groups, Learned
 

@@ -74,6 +74,20 @@ def test_a_language_models_labels_are_shifted_once(options):
     assert_close(predictor(text).threshold.flatten()[0], expected)
 
 
+@pytest.mark.parametrize("case", ["an output that does not shift", "logits"])
+def test_online_and_p_values_read_the_labels_as_calibration_did(case):
+    model = LanguageModel()
+    text = model.text(200)
+    batch = {"input_ids": text, "labels": text.index_fill(1, torch.tensor(0), -100)}
+    predictor, truth = static(model, batch, **SHIFTS[case]), batch["labels"] if case == "logits" else following(text)
+    online, is_known = predictor.online(), truth != -100
+    covered = online(text).covers(truth)[is_known]
+    online.update(batch["labels"])
+    assert online.status.coverage == pytest.approx(float(covered.double().mean()))
+    expected = predictor.p_values(text).gather(2, truth.clamp(min=0)[..., None])[..., 0]
+    assert_close(predictor.p_values(text, targets=batch["labels"])[is_known], expected[is_known])
+
+
 def test_an_encoder_decoder_is_fed_its_labels(tmp_path):
     model = Translator()
     batch = {"input_ids": model.text(200, length=4), "labels": model.text(200)}

@@ -20,6 +20,7 @@ import torchconformal as tc
 from torchconformal._online import waiting
 
 from .. import kinds
+from ..lightning.modules import FRESH, HELD_OUT, Module, loader, trainer
 from .streams import (
     FirstColumns,
     assert_equal,
@@ -348,3 +349,11 @@ def test_the_plot_shows_rolling_coverage_and_size():
     np.testing.assert_allclose(top.lines[0].get_ydata(), covered.unfold(0, 100, 1).nanmean(1))
     assert bottom.lines[0].get_ydata()[-1] == pytest.approx(float(intervals.sizes()[-100:].mean()))
     assert [text.get_text() for text in top.get_legend().get_texts()] == ["$once$", "target"]
+
+
+def test_it_starts_from_the_callback():
+    callback = tc.ConformalCallback()
+    trainer(callback).validate(Module(), loader(HELD_OUT), verbose=False)
+    batch = next(iter(loader(FRESH)))
+    alone = tc.ConformalClassifier(callback.predictor.model).calibrate(loader(HELD_OUT))
+    assert torch.equal(callback.predictor.online().replay([batch]).mask, alone.online().replay([batch]).mask)

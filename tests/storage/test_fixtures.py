@@ -11,7 +11,7 @@ import torch
 
 import torchconformal as tc
 
-from ..fixtures.cases import CASES, SUFFIXES, model_of, quiet_trainer, serve
+from ..fixtures.cases import CASES, SUFFIXES, carry_on, model_of, quiet_trainer, sample, serve
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSIONS = sorted(FIXTURES.glob("version*"))
@@ -48,6 +48,33 @@ def test_a_saved_calibration(path, name, tmp_path):
     predictor.save(tmp_path / "again.pt")
     assert_serves_the_same(predictor, path, name, "saved")
     assert_serves_the_same(tc.load(tmp_path / "again.pt", predictor.model, **functions), path, name, "saved")
+
+
+@pytest.mark.parametrize("folder", VERSIONS[:2], ids=lambda folder: folder.name)
+def test_what_an_older_format_lacks_takes_a_new_calibration(folder):
+    predictor = torch.load(folder / "two-targets.pickle.pt", weights_only=False)
+    x, y = sample(CASES["two-targets"], predictor.model)
+    with pytest.raises(ValueError, match="Calibrate again"):
+        predictor.online()
+    with pytest.raises(ValueError, match="earlier releases did not store"):
+        predictor.p_values(x, targets=y)
+    assert predictor.calibrate([(x, y)]).online()(x).lower.shape == predictor.p_values(x, targets=y).shape
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/*.online*.pt")), ids=lambda path: path.name)
+def test_an_online_predictor_with_waiting_rows(path):
+    name, _, form = path.name.split(".")[:3]
+    weights, (x, y), answer = torch.load(path.with_name(f"{name}.continued.pt"), weights_only=True)
+    (model := model_of(CASES[name])).load_state_dict(weights)
+    online = torch.load(path, weights_only=False) if form == "pickle" else tc.load(path, model)
+    torch.testing.assert_close(tuple(carry_on(online, x, y)), answer, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/*.p-values.pt")), ids=lambda path: path.name)
+def test_stored_p_values(path):
+    name, (x, y, p) = path.name.split(".")[0], torch.load(path, weights_only=True)
+    predictor = tc.load(path.with_name(f"{name}.pt"), trained_model(path, name))
+    torch.testing.assert_close(predictor.p_values(x, targets=y), p)
 
 
 @stored_as("state")

@@ -174,7 +174,7 @@ def test_thinning_gives_every_position_the_same_chance():
     kept = thin(is_candidate, torch.randn(2000, 1000), None, seed=0)
     chance = KEPT_POSITIONS / 800
     assert (kept.stands_for == 1 / chance).all()
-    deviation = kept.place.bincount(minlength=1000) / 2000 - chance * is_candidate[0]
+    deviation = kept.position.bincount(minlength=1000) / 2000 - chance * is_candidate[0]
     assert deviation.abs().max() < 5 * math.sqrt(chance / 2000)  # the largest of 800, hence one more standard error
 
 

@@ -9,7 +9,7 @@ import torch
 from scipy.special import bdtrc
 from torch import Tensor
 
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 from .._inputs.batches import Batch
 from .._inputs.targets import is_known
 from .._inputs.tensors import plain
@@ -72,8 +72,8 @@ class Sketch(Storable):
 
 def _by_sample(origin: Origin) -> Tensor:
     assert origin.checksum is not None
-    positions, number = origin.position.unique(return_inverse=True)
-    return origin.checksum.new_empty(len(positions)).index_copy_(0, number, origin.checksum)
+    samples, number = origin.sample.unique(return_inverse=True)
+    return origin.checksum.new_empty(len(samples)).index_copy_(0, number, origin.checksum)
 
 
 def checksums_of(batch: Batch) -> Tensor | None:

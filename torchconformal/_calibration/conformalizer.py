@@ -103,15 +103,15 @@ class Conformalizer:
         seen: Seen,
         draw: Draw,
         precision: Precision,
-        cells: Tensor | None = None,
+        grid_index: Tensor | None = None,
         is_stale: Tensor | None = None,
     ) -> Proposal:
-        """It must be on the device of the output. For `cells`, see `RowEncoder.encode`.
+        """Call it on a copy that `on` has put on the output's device. For `grid_index`, see `RowEncoder.encode`.
 
         `precision` is that of the model's call. If the flag `is_stale` is set, every threshold is infinite.
         """
         with without_autocast(seen[0].device):
-            reading, reduced = self.encoder.encode(seen, draw, cells)
+            reading, reduced = self.encoder.encode(seen, draw, grid_index)
             features = _features(self.encoder, reduced, reading.output)
             precision = coarsest([precision, self.summary.precision or precision])
             # A set also holds those of the levels that allow more misses, so that the levels nest.

@@ -10,7 +10,8 @@ from torch import Tensor
 from .._checks import NonFiniteError, has_non_finite
 from .._columns import columns_of, select
 from .._devices import widen
-from .._fitting.table import ColumnRoles, Origin
+from .._fitting.origin import Origin
+from .._fitting.table import ColumnRoles
 from .._randomness import Stream, uniform_at
 from .._tasks import TASKS, task_of_data
 from .._tasks.base import Draw, Rows, Task
@@ -45,7 +46,7 @@ class RowEncoder:
         name = options.task or task_of_data(pilot.output, pilot.target)
         options = options.for_task(name)
         form = TASKS[name].inspect(options.sets, pilot.output, pilot.target, options.may_share_head)
-        form = form._replace(has_positions=pilot.origin.place is not None, is_default=options.is_default)
+        form = form._replace(has_positions=pilot.origin.position is not None, is_default=options.is_default)
         task, seed = options.build_task(form), options.threshold.seed
 
         # Held-out rows must have no say in the features, or the holdout guarantee would not be exact.
@@ -79,14 +80,14 @@ class RowEncoder:
             is_broken |= has_non_finite(columns)
         return rows, torch.cat([broken_batches, _batches(rows.origin)[is_broken]]), int(is_ignored.sum())
 
-    def encode(self, seen: Seen, draw: Draw, cells: Tensor | None = None) -> tuple[Reading, tuple[Tensor, ...]]:
-        """With `cells`, the penultimate features are on a coarser grid, and those are each row's place in it."""
+    def encode(self, seen: Seen, draw: Draw, grid_index: Tensor | None = None) -> tuple[Reading, tuple[Tensor, ...]]:
+        """With `grid_index`, the penultimate features are on a coarser grid, and those are each row's place in it."""
         output, penultimate, all_supplied = seen
         reading, reduced = self.task.read(self.task.shaped(output), draw), []
         for extractor, supplied in zip(self.extractors, all_supplied, strict=True):
             if extractor.reads == "penultimate":
                 columns = extractor.reduce(_or_no_columns(penultimate, reading.output))
-                reduced.append(columns if cells is None else columns[cells])
+                reduced.append(columns if grid_index is None else columns[grid_index])
             elif extractor.reads == "supplied":
                 assert supplied is not None
                 reduced.append(extractor.reduce(supplied))
@@ -144,8 +145,8 @@ def broken_rows_error(batches: Tensor, is_partial: bool = False) -> NonFiniteErr
 
 
 def _draws(origin: Origin, seed: int) -> Tensor:
-    draws = uniform_at(origin.position, seed, Stream.CALIBRATION_SCORES)
-    return (draws if origin.place is None else (draws + GOLDEN_RATIO * origin.place.double()) % 1)[:, None]
+    draws = uniform_at(origin.sample, seed, Stream.CALIBRATION_SCORES)
+    return (draws if origin.position is None else (draws + GOLDEN_RATIO * origin.position.double()) % 1)[:, None]
 
 
 def _or_no_columns(penultimate: Tensor | None, output: Tensor) -> Tensor:

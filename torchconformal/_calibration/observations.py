@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import check_rows
 from .._columns import columns_of
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 
 Seen = tuple[Tensor, Tensor | None, tuple[Tensor | None, ...]]
 """All that a prediction needs: the output, the penultimate features, and what each feature map read from the batch."""
@@ -34,14 +34,14 @@ class Observation(NamedTuple):
     @property
     def samples(self) -> int:
         """Up to its last, if they are numbered from 0."""
-        return int(self.origin.position[-1]) + 1
+        return int(self.origin.sample[-1]) + 1
 
     @property
     def row_width(self) -> int:
         return sum(column.shape[1:].numel() for column in columns_of(self))
 
-    def at(self, position: Tensor) -> "Observation":
-        return self._replace(origin=self.origin._replace(position=position))
+    def at(self, sample: Tensor) -> "Observation":
+        return self._replace(origin=self.origin._replace(sample=sample))
 
 
 def check_seen(seen: Seen, rows: int) -> None:
@@ -63,7 +63,7 @@ class Intake:
         """The observation at its place among the samples so far, or None if nothing of it counts."""
         if observation.size == 0:
             return None
-        admitted = observation.at(observation.origin.position + self.samples)
+        admitted = observation.at(observation.origin.sample + self.samples)
         self.samples += observation.samples
         return admitted
 

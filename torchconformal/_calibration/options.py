@@ -66,7 +66,7 @@ class Options:
         if len(alphas) > 1 and correction == "full-randomized":
             raise ValueError("correction='full-randomized' cannot nest several alphas. Use 'full', or one alpha.")
         maps = parse_features(features)
-        if levels[0].is_published and any(feature_map.needs_refinement for feature_map in maps):
+        if levels[0].is_published and any(feature_map.needs_cross_check for feature_map in maps):
             raise ValueError(
                 f"Learned() does not work with correction={correction!r}, which needs features that do not depend on "
                 "the scores. Use 'auto', 'loo' or 'holdout'."

@@ -15,13 +15,14 @@ from torch import Tensor
 from .._checks import NonFiniteError, warn
 from .._columns import concatenate, select
 from .._devices import cpu_by_default
+from .._inputs.families import NEXT_TOKEN
 from .._model.copies import inside_fabric
 from .._model.readout import Readout
 from .._model.weights import HIDDEN_WEIGHTS, fingerprint, has_hidden_weights
 from .._precision import Precision
 from .._tasks.base import Rows, Task
 from .encoder import Reduced, RowEncoder, broken_rows_error
-from .fitting import FitResult, fit_calibration
+from .levels import FitResult, fit_calibration
 from .observations import Intake, Observation
 from .options import Options
 from .reader import BatchReader, Observations
@@ -113,6 +114,7 @@ class Pass:
     def _fit(self, blocks: list[Reduced], readout: Readout | None, precision: Precision | None) -> FitResult:
         if not (self._encoder and self._probe and readout and precision and self.weights):
             raise empty_loader_error()
+        readout = readout._replace(shifts_labels=NEXT_TOKEN in self.reader.notes)
         with cpu_by_default():
             rows, ignored = _merge(blocks, self._encoder.task)
             result = fit_calibration(self._encoder, rows, ignored, self._probe, readout, self.weights, precision)
@@ -172,9 +174,9 @@ def _merge(blocks: list[Reduced], task: Task) -> tuple[Rows, int]:
     if len(broken_batches := torch.cat(broken)):
         raise broken_rows_error(broken_batches)
     rows: Rows = concatenate(parts)
-    position = rows.origin.position
-    if len(position) == 0:
+    sample = rows.origin.sample
+    if len(sample) == 0:
         raise empty_loader_error()
     if sum(ignored) and not task.form.has_positions and (message := task.ignored_warning(sum(ignored))):
         warn(message)
-    return rows if (position.diff() >= 0).all() else select(rows, position.argsort(stable=True)), sum(ignored)
+    return rows if (sample.diff() >= 0).all() else select(rows, sample.argsort(stable=True)), sum(ignored)

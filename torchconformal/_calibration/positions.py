@@ -28,20 +28,20 @@ def by_position(
     target = layout.by_position(whole.target.cpu(), has_channels_first)
     target = target[..., None] if target.ndim == 2 else target
     with torch.device("cpu"):
-        sample, place, stands_for = _kept_positions(target, task, options)
+        sample, position, stands_for = _kept_positions(target, task, options)
 
     rows, device = layout.by_position(output, layout.has_channels_first), output.device
-    output = rows[sample.to(device), place.to(device)]
+    output = rows[sample.to(device), position.to(device)]
     penultimate = None
     if call is not None:
         features = call.on_grid()
         check_rows("penultimate features", features, len(rows))  # or an index would be out of range
-        cell = nearest_cells(features.shape[1:-1], grid, place.device)[place]
+        cell = nearest_cells(features.shape[1:-1], grid, position.device)[position]
         coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
         penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]
     supplied = select(map_columns(Tensor.cpu, whole.supplied), sample)
-    origin = select(whole.origin, sample)._replace(place=place, stands_for=stands_for)
-    return Observation(one_row_each(output, len(sample)), penultimate, supplied, target[sample, place], origin)
+    origin = select(whole.origin, sample)._replace(position=position, stands_for=stands_for)
+    return Observation(one_row_each(output, len(sample)), penultimate, supplied, target[sample, position], origin)
 
 
 def _kept_positions(target: Tensor, task: type[Task], options: Options) -> Kept:

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from .._checks import check_rows
 from .._columns import map_columns, select
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 from .._inputs.batches import Batch, Purpose, split_batch
 from .._inputs.calls import Call
 from .._inputs.families import NEXT_TOKEN, are_unshifted, has_moved, shifted
@@ -127,7 +127,7 @@ class BatchReader:
         return nullcontext()
 
     def observe(self, model: nn.Module, batch: Batch, returned: Any, calls: LayerCalls, index: int) -> Observation:
-        """Positions count from 0 here. Whoever joins the batches gives them their places in the whole data."""
+        """Samples count from 0 here. Whoever joins the batches gives them their places in the whole data."""
         count, readout, first_input = len(batch.target), self.readout, self.signature.first_input(batch.call)
         if readout is None:
             readout, self._task = discover_output(self.options, self.signature, batch, returned, calls)
@@ -148,10 +148,10 @@ class BatchReader:
         call = None if readout.layer is None else calls[readout.layer].to(output.device)
 
         supplied = read_supplied(self.options, first_input, batch.groups)
-        position = torch.arange(count, device="cpu")
+        sample = torch.arange(count, device="cpu")
         origin = Origin(
-            position,
-            torch.full_like(position, index),
+            sample,
+            torch.full_like(sample, index),
             cluster=None if batch.clusters is None else as_clusters(batch.clusters, count),
             importance=None if batch.weights is None else as_weights(batch.weights, count),
             checksum=checksums_of(batch),
@@ -167,7 +167,7 @@ class BatchReader:
             return observation
         check_rows("a mask of nodes", batch.counts, count)
         self.notes[GRAPH_NODES] = None
-        return select(observation, batch.counts[observation.origin.position])
+        return select(observation, batch.counts[observation.origin.sample])
 
     def _target_for(self, batch: Batch, returned: Any, output: Tensor) -> Tensor:
         """As the model's own loss would read it."""

@@ -19,7 +19,7 @@ class Offer(NamedTuple):
     """A description of the first rows of one rank."""
 
     holding: Holding
-    position: Tensor
+    sample: Tensor
     cost: Tensor
     shape: torch.Size  # of the first row's output
 
@@ -41,13 +41,13 @@ def agree(
     offers = yield from mailbox.to_first("offer", _offer(holding, first))
     order, rows, shape = yield from mailbox.from_first("quota", _quota(offers) if offers else None)
     own = first_rows(first, rows[mailbox.rank], shape)
-    own = [each.at(order.place(mailbox.rank, each.origin.position)) for each in own]
+    own = [each.at(order.place(mailbox.rank, each.origin.sample)) for each in own]
     parts = yield from mailbox.to_first("rows", concatenate(own) if own else None)
 
     learned = None
     if parts:
         pilot = concatenate([part for part in parts if part is not None])
-        prepared = prepare(select(pilot, pilot.origin.position.argsort(stable=True)))
+        prepared = prepare(select(pilot, pilot.origin.sample.argsort(stable=True)))
         learned = prepared.task.name, prepared.task.form, prepared.extractors  # the options may not pickle
     task, form, extractors = yield from mailbox.from_first("encoder", learned)
     options = options.for_task(task)
@@ -57,16 +57,16 @@ def agree(
 def _offer(holding: Holding, first: list[Observation]) -> Offer:
     if not first:
         return Offer(holding, torch.empty(0), torch.empty(0), torch.Size())
-    position, cost = torch.cat([each.origin.position for each in first]), row_costs(first)
-    return Offer(holding, position[:PILOT_ROWS].clone(), cost[:PILOT_ROWS].clone(), first[0].output.shape[1:])
+    sample, cost = torch.cat([each.origin.sample for each in first]), row_costs(first)
+    return Offer(holding, sample[:PILOT_ROWS].clone(), cost[:PILOT_ROWS].clone(), first[0].output.shape[1:])
 
 
 def _quota(offers: list[Offer]) -> Quota:
     order = Order.of([offer.holding for offer in offers])
-    counted = {rank: offer for rank, offer in enumerate(offers) if order.counts(rank) and len(offer.position)}
+    counted = {rank: offer for rank, offer in enumerate(offers) if order.counts(rank) and len(offer.sample)}
     if not counted:
         raise empty_loader_error()
-    by_place = torch.cat([order.place(rank, offer.position) for rank, offer in counted.items()]).argsort(stable=True)
+    by_place = torch.cat([order.place(rank, offer.sample) for rank, offer in counted.items()]).argsort(stable=True)
     owner = torch.cat([torch.full_like(offer.cost, rank) for rank, offer in counted.items()])[by_place]
     fits = torch.cat([offer.cost for offer in counted.values()])[by_place].cumsum(0) <= PILOT_ELEMENTS
     return Quota(order, owner[fits].bincount(minlength=len(offers)).tolist(), offers[int(owner[0])].shape)

@@ -37,11 +37,11 @@ class Order(NamedTuple):
         """Of the ranks that hold the same samples, only the first counts."""
         return self.turns.index(self.turns[rank]) == rank
 
-    def place(self, rank: int, position: Tensor) -> Tensor:
+    def place(self, rank: int, sample: Tensor) -> Tensor:
         """From places among this rank's samples to places in the whole data."""
-        earlier = torch.zeros_like(position)
+        earlier = torch.zeros_like(sample)
         for turn, length in enumerate(self.lengths):
-            earlier += (position + int(turn < self.turns[rank])).clamp(max=length)
+            earlier += (sample + int(turn < self.turns[rank])).clamp(max=length)
         return earlier
 
 
@@ -59,7 +59,7 @@ class Shard(Intake):
             self._checksums.append(_checksums(observation))
             return super().admit(observation)
         # The sampler fills its last round with repeats.
-        dealt = (observation.origin.position + self.samples) * self._sampler.num_replicas + self._sampler.rank
+        dealt = (observation.origin.sample + self.samples) * self._sampler.num_replicas + self._sampler.rank
         is_real = dealt < len(self._sampler.dataset)
         return super().admit(select(observation, is_real)) if is_real.any() else None
 
@@ -75,7 +75,7 @@ class Shard(Intake):
         """A collective. Every rank gets the parts of all, at their places in the whole data."""
         order, by_rank = self.final_order(), self.ranks.gather(lambda: concatenate(parts) if parts else None)
         return [
-            part.at(order.place(rank, part.origin.position))
+            part.at(order.place(rank, part.origin.sample))
             for rank, part in enumerate(by_rank)
             if part is not None and order.counts(rank)
         ]

@@ -10,7 +10,7 @@ from torch import nn
 
 from .._calibration.conformalizer import Conformalizer
 from .._calibration.encoder import Reduced, RowEncoder
-from .._calibration.fitting import FitResult
+from .._calibration.levels import FitResult
 from .._calibration.observations import Observation
 from .._calibration.options import Options
 from .._calibration.passes import PILOT_ELEMENTS, Pass
@@ -109,7 +109,7 @@ class SharedPass(Pass):
             time.sleep(POLL_SECONDS)
 
     def _placed(self, observation: Observation) -> Observation:
-        return observation.at(self._early_order.place(self._ranks.rank, observation.origin.position))
+        return observation.at(self._early_order.place(self._ranks.rank, observation.origin.sample))
 
     def _final_blocks(self, order: Order) -> list[Reduced]:
         """The rows that count. They were placed before it was known where each shard ends."""
@@ -117,8 +117,8 @@ class SharedPass(Pass):
         early = self._early_order.place(rank, torch.arange(self._shard.samples, device="cpu"))
 
         def placed(rows: Rows) -> Rows:
-            position = order.place(rank, torch.searchsorted(early, rows.origin.position))
-            return rows._replace(origin=rows.origin._replace(position=position))
+            sample = order.place(rank, torch.searchsorted(early, rows.origin.sample))
+            return rows._replace(origin=rows.origin._replace(sample=sample))
 
         return [(placed(rows), broken, ignored) for rows, broken, ignored in blocks] if order.counts(rank) else []
 

@@ -70,7 +70,7 @@ def audit(
         return CoverageReport(
             alpha=predictor.alpha,
             false_alarm=false_alarm,
-            n=judged.origin.draws()[1],
+            n=judged.origin.units()[1],
             coverage=judged.mean(judged.outcomes.covered),
             mean_size=judged.mean(sizes.size),
             empty_share=judged.mean(sizes.is_empty),

@@ -10,7 +10,7 @@ from .._calibration.conformalizer import Proposal
 from .._calibration.observations import Observation
 from .._columns import concatenate, select
 from .._devices import cpu_by_default
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 from .._predictors.predictor import Predictor, audit_reader, server_of
 from .._predictors.serving import Server
 from .._tasks.results import Sets
@@ -25,8 +25,8 @@ class Judged(NamedTuple):
     outcomes: Outcomes
     origin: Origin
 
-    def at(self, position: Tensor) -> "Judged":
-        return self._replace(origin=self.origin._replace(position=position))
+    def at(self, sample: Tensor) -> "Judged":
+        return self._replace(origin=self.origin._replace(sample=sample))
 
     def origin_of(self, target: int, rows: Tensor) -> Origin:
         """Each entry stands for as many rows as it has targets."""
@@ -37,7 +37,7 @@ class Judged(NamedTuple):
 
     def rows_of(self, target: int, member: Tensor | None = None) -> Tensor:
         """The indices of the entries that have that target, among `member` (a mask, or indices)."""
-        rows = torch.arange(len(self.origin.position))
+        rows = torch.arange(len(self.origin.sample))
         rows = rows if member is None else rows[member]
         return rows[self.outcomes.counts[rows, target] > 0]
 
@@ -80,7 +80,7 @@ def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, 
     for observation, batch in reader.read_all(loader, "Auditing"):
         sources.read(reader.signature.first_input(batch.call), batch.groups, len(batch.target))
         with cpu_by_default():
-            judged, sets, proposal = judge_observation(server, observation.at(observation.origin.position + samples))
+            judged, sets, proposal = judge_observation(server, observation.at(observation.origin.sample + samples))
             features = _features(observation.output) if observation.penultimate is None else observation.penultimate
             directions = projection(features.shape[1], seed) if directions is None else directions
             ranking = ranking_of(conformalizer.encoder.task, sets).nan_to_num(0)
@@ -94,7 +94,7 @@ def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, 
             "every weight zero."
         )
     audited = concatenate(parts)
-    return audited._replace(groups=select(sources.memberships(samples), audited.judged.origin.position))
+    return audited._replace(groups=select(sources.memberships(samples), audited.judged.origin.sample))
 
 
 def _features(output: Tensor) -> Tensor:

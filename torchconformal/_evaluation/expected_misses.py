@@ -5,7 +5,8 @@ from torch import Tensor
 
 from .._devices import CPU
 from .._fitting.difficulty import learn_difficulty
-from .._fitting.table import Origin, Table
+from .._fitting.origin import Origin
+from .._fitting.table import Table
 
 FOLDS = 5
 SHARE = 0.1
@@ -19,7 +20,7 @@ def expected_misses(known: Tensor, features: Tensor, covered: Tensor, origin: Or
     No row's outcome has a say in whether it is chosen, not even through another fold, so the usual test stays exact.
     `known` are a few telling columns, such as the confidence, and `features` are the model's features.
     """
-    if origin.draws()[1] < MIN_DRAWS:
+    if origin.units()[1] < MIN_DRAWS:
         return None
     fold, is_chosen = origin.folds(FOLDS, seed), torch.zeros(len(covered), dtype=torch.bool)
     table = Table(torch.cat([known, features], dim=1), 1 - covered.double(), is_chosen.clone(), origin)

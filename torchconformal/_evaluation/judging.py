@@ -51,7 +51,7 @@ def judge_subsets(
             if level.summary.rank == 1 and claim is None:  # one threshold for all, whose chance shows in the whole
                 target, samples = min(target, overall.coverage), math.inf
             else:  # a part's threshold rests on that part of the calibration
-                samples = max(rows_needed(level.alpha), samples * origin.draws()[1] / overall.n)
+                samples = max(rows_needed(level.alpha), samples * origin.units()[1] / overall.n)
         found = estimate(outcomes.covered[entries, subset.target], origin, target, false_alarm, samples)
         overall = found if subset.kind == "overall" else overall
         size = origin.mean(outcomes.sizes.size[entries, subset.target])

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 from .._randomness import Stream, gaussian, generator
 
 # Features are kept as this many random projections, so that memory does not grow with the model.
@@ -39,7 +39,7 @@ def worst_slab(coordinates: Tensor, covered: Tensor, origin: Origin, seed: int) 
     Measuring where we searched would find undercoverage in pure noise. Clusters stay whole for that reason too.
     """
     draws = generator(seed, Stream.SLAB)
-    number, count = origin.draws()
+    number, count = origin.units()
     is_searched = torch.from_numpy(draws.permutation(count) % 2 == 0)[number]
     if int(is_searched.sum()) < MIN_SEARCH_ROWS:
         return None

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import bdtr, betainc, betaincinv, logsumexp
 from torch import Tensor
 
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 
 # The shares of the largest safe stake that are bet. Small ones suit many draws, and large ones few or alike draws.
 STAKES = 0.9 * 0.5 ** np.arange(10)[:, None]
@@ -60,10 +60,10 @@ def fall(covered: Tensor, origin: Origin) -> tuple[float, float, float]:
     In a random order, the running sum of deviations from the mean is about a Brownian bridge.
     """
     share, weight = _by_draw(covered, origin)
-    number, draws = origin.draws()
+    number, draws = origin.units()
     order = (
         torch.zeros(draws)
-        .scatter_reduce(0, number, origin.position.float(), "mean", include_self=False)
+        .scatter_reduce(0, number, origin.sample.float(), "mean", include_self=False)
         .argsort()
         .numpy()
     )
@@ -89,7 +89,7 @@ def holm(p_values: Sequence[float], false_alarm: float) -> list[bool]:
 
 def _by_draw(covered: Tensor, origin: Origin) -> tuple[np.ndarray, np.ndarray]:
     """Each draw's covered share, and its weight over the heaviest's."""
-    weight, number = origin.weights(), origin.draws()[0]
+    weight, number = origin.weights(), origin.units()[0]
     total = number.bincount(weight)
     return (number.bincount(weight * covered) / total).numpy(), (total / total.max()).numpy()
 

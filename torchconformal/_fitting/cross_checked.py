@@ -15,7 +15,7 @@ from .linear import Line, fit_and_shift, fit_plain, whiten
 from .order_statistics import order_statistic_by_cell
 from .plan import Plan, suits_leave_one_out
 from .static import order_statistics
-from .table import Head, Table
+from .table import HeadFit, Table
 from .threshold_options import ThresholdOptions
 
 # By class, the head is fitted as if no class were harder than this share of the classes. Otherwise one class that
@@ -25,7 +25,7 @@ USUAL_CLASSES = 0.9
 HELD_ROWS_AT_ONCE = 4096
 
 
-def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Head:
+def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> HeadFit:
     """`whitening` is that of the table without the learner's columns."""
     difficulty, own = (
         _with_difficulty(table, plan, options) if table.learns else (None, table.without_learners_columns())
@@ -34,7 +34,7 @@ def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, white
         line, unseen, residual = _hold_out(own, options)
     else:
         (line, residual), unseen = _leave_out(own, whitening if difficulty is None else whiten(own), options), own
-    return Head(
+    return HeadFit(
         line.rule, own, line.rule(own.features), line.rank, line.shift, difficulty, (unseen, residual), line.slack
     )
 

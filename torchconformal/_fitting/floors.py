@@ -19,7 +19,7 @@ from .linear import whiten
 from .order_statistics import is_too_small, order_statistic
 from .plan import Plan
 from .static import order_statistics
-from .table import Head, Table
+from .table import HeadFit, Table
 from .threshold_options import ThresholdOptions
 
 # A row is unfamiliar if it lies further out than this share of the calibration rows.
@@ -39,7 +39,7 @@ SMALL_GROUP = 200
 class FittedFloor(Floor):
     @classmethod
     @abstractmethod
-    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
         """None where the floor has nothing to do."""
 
 
@@ -51,19 +51,19 @@ class SmallGroups(FittedFloor):
     shifts: Tensor  # for each of the head's first columns
 
     @classmethod
-    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
         if head.unseen is None:
             return None
         table, residual = head.unseen
         shifts = torch.zeros(table.features.shape[1], dtype=torch.float64)
         for column, rows in small_groups(table).items():
-            shift = order_statistic(residual[rows], select(table.origin, rows), plan.level)
+            shift = order_statistic(residual[rows], select(table.origin, rows), plan.alpha)
             # Under "holdout", the held-out half of a group may be too small for an order statistic.
             shifts[column] = max(0.0, min(shift, float(residual[rows].max())))
         return cls(shifts) if shifts.any() else None
 
-    def __call__(self, design: Tensor, head: Tensor) -> Tensor:
-        return head + (design[:, : len(self.shifts)] * self.shifts).nan_to_num(0).amax(1, keepdim=True)
+    def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
+        return fitted + (design[:, : len(self.shifts)] * self.shifts).nan_to_num(0).amax(1, keepdim=True)
 
 
 @dataclass(eq=False)
@@ -78,14 +78,14 @@ class Constants(FittedFloor):
     least: Tensor  # one, or K by class
 
     @classmethod
-    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
         if head.unseen is None or not needs_constants(head.table, options):
             return None
         table, residual = head.unseen
         uncovered = missed_scores(table, residual)
         return cls(order_statistics(uncovered, table, options, is_half=plan.method == "holdout", keep_ties=True))
 
-    def __call__(self, design: Tensor, head: Tensor) -> Tensor:
+    def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
         return round_up(self.least)
 
     @property
@@ -97,7 +97,7 @@ class LeastUseful(Constants):
     """A low quantile of the fitted thresholds, among those that cover anything. For a width, it is above 0."""
 
     @classmethod
-    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
         useful = head.fitted[head.fitted > head.table.scores.min()]
         if head.unseen is None or len(useful) == 0:
             return None
@@ -116,7 +116,7 @@ class Unfamiliar(FittedFloor):
     least: Tensor | None = None  # of the thresholds that are multiplied; None if the static one always applies
 
     @classmethod
-    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
         table = head.table
         if head.unseen is None or table.roles is None:
             return None
@@ -133,13 +133,13 @@ class Unfamiliar(FittedFloor):
             floor.least = _low_quantile(head.fitted[head.fitted > 0])
         return floor
 
-    def __call__(self, design: Tensor, head: Tensor) -> Tensor:
+    def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
         leverage, fallback = self._leverage(design)[:, None], round_up(self.static)
         if self.least is not None:
             radii = (leverage / self.limit).sqrt()
-            grown = GROWTH_PER_RADIUS * radii * head.maximum(self.least)
+            grown = GROWTH_PER_RADIUS * radii * fitted.maximum(self.least)
             fallback = torch.where(radii < FAR_RADII, grown.minimum(fallback), fallback)
-        return torch.where(leverage > self.limit, fallback, head)
+        return torch.where(leverage > self.limit, fallback, fitted)
 
     def is_unfamiliar(self, design: Tensor) -> Tensor:
         return self._leverage(design) > self.limit
@@ -156,7 +156,7 @@ class RareGroups(FittedFloor):
     columns: Tensor  # their indicators
 
     @classmethod
-    def fit(cls, head: Head, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
         table, alpha = head.table, options.head_alpha
         assert table.roles is not None
         rare = [
@@ -173,8 +173,8 @@ class RareGroups(FittedFloor):
         )
         return cls(torch.tensor(rare))
 
-    def __call__(self, design: Tensor, head: Tensor) -> Tensor:
-        return head.masked_fill((design[:, self.columns] > 0).any(1, keepdim=True), torch.inf)
+    def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
+        return fitted.masked_fill((design[:, self.columns] > 0).any(1, keepdim=True), torch.inf)
 
 
 FLOORS: tuple[type[FittedFloor], ...] = (SmallGroups, Constants, LeastUseful, Unfamiliar, RareGroups)

@@ -14,7 +14,7 @@ from .._columns import select
 from .._inputs.identifiers import name_of
 from .._solvers.pinball import robust_scale
 from .._solvers.problem import TIE_SLACK, made_finite
-from .table import Origin
+from .origin import Origin
 
 # A sum of weights that falls short of its goal by no more than this share has reached it, but for rounding.
 SUM_ROUNDING = 1e-11
@@ -93,7 +93,7 @@ def _weighted_order_statistic(scores: Tensor, origin: Origin, alpha: float, delt
     """Conformal risk control (Angelopoulos et al., 2024): the new draw counts as missed, and as the heaviest."""
     if len(scores) == 0:
         return math.inf
-    weight, draws = origin.weights(), origin.draws()[1]
+    weight, draws = origin.weights(), origin.units()[1]
     total = float(weight.sum())
     if delta is None:
         needed = (1 - alpha) * (total + (1.0 if origin.heaviest is None else float(origin.heaviest.max())))

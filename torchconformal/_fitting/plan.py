@@ -26,7 +26,7 @@ class Shape(NamedTuple):
 
 class Plan(NamedTuple):
     method: str  # "static", "cells", or a correction other than "auto"
-    level: float  # the alpha that the head is fitted at
+    alpha: float  # that the head is fitted at
     warning: str | None = None
 
     @property

@@ -11,7 +11,7 @@ from .._solvers.whitening import Whitening
 from .linear import fit_plain
 from .order_statistics import rows_needed, warn_of_rare
 from .plan import Plan
-from .table import Head, Table
+from .table import HeadFit, Table
 from .threshold_options import FULL, ThresholdOptions
 
 # The full method's proof needs the whole span of the features. So it drops only what float32 rounding explains,
@@ -26,20 +26,20 @@ def with_class_columns(table: Table) -> Table:
     return table._replace(features=with_indicators(table.features, table.label, table.classes))
 
 
-def fit_published(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Head:
+def fit_published(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> HeadFit:
     """`whitening` is that of the table with its class columns."""
     rare_bias, extended = _rare_class_bias(table, options), with_class_columns(table)
     if plan.method in FULL:
         return _fit_full(extended, rare_bias, options)
-    rule = fit_plain(extended, plan.level, options, whitening).rule
+    rule = fit_plain(extended, plan.alpha, options, whitening).rule
     fitted = rule(extended.features)
     if table.label is not None:
         weight, offsets = rule.weight.split([rule.width - table.classes, table.classes])
         rule = LinearRule(weight.clone(), rule.bias + offsets + rare_bias, rule.ceiling)
-    return Head(rule, table, fitted, whitening.rank)
+    return HeadFit(rule, table, fitted, whitening.rank)
 
 
-def _fit_full(table: Table, rare_bias: Tensor, options: ThresholdOptions) -> Head:
+def _fit_full(table: Table, rare_bias: Tensor, options: ThresholdOptions) -> HeadFit:
     rule = FullRule(
         features=table.features.clone(),
         scores=table.scores.clone(),
@@ -49,7 +49,9 @@ def _fit_full(table: Table, rare_bias: Tensor, options: ThresholdOptions) -> Hea
         seed=options.seed,
         randomized=options.correction == "full-randomized",
     )
-    return Head(rule, table, table.features.double() @ rule.plain_weight + rule.plain_bias, rule.simplex.rows.shape[1])
+    return HeadFit(
+        rule, table, table.features.double() @ rule.plain_weight + rule.plain_bias, rule.simplex.rows.shape[1]
+    )
 
 
 def _rare_class_bias(table: Table, options: ThresholdOptions) -> Tensor:

@@ -10,15 +10,16 @@ from .._rules.linear import cell_of
 from .._rules.tails import Statistic, Tails
 from .floors import missed_scores, needs_constants
 from .order_statistics import SUM_ROUNDING, order_statistic, tie_slack
+from .origin import Origin
 from .plan import Plan
-from .table import Head, Origin
+from .table import HeadFit
 from .threshold_options import ThresholdOptions
 
 # This many of the highest scores are all kept. Beyond them, a p-value is rounded up by about one part in as many.
 EXACT_RANKS = 1000
 
 
-def fit_tails(head: Head, plan: Plan, options: ThresholdOptions) -> Tails | None:
+def fit_tails(head: HeadFit, plan: Plan, options: ThresholdOptions) -> Tails | None:
     table, values = head.table, head.table.scores.double()
     statistic: Statistic = "score in cell" if plan.method == "cells" else "score"
     if plan.method == "holdout" and head.unseen is not None and table.origin.copies() is None:

@@ -9,8 +9,8 @@ from .._solvers.regression import Solver
 Correction = Literal["auto", "none", "naive", "scaling", "loo", "holdout", "full", "full-randomized"]
 
 FULL = ("full", "full-randomized")
-# These give residuals that are free of the fit's bias, on which a threshold can be refined.
-REFINABLE = ("auto", "loo", "holdout")
+# These give residuals that are free of the fit's bias, from which floors can be fitted.
+CROSS_CHECKED = ("auto", "loo", "holdout")
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,8 @@ class ThresholdOptions:
 
     @property
     def is_published(self) -> bool:
-        """Whether the correction is one of the published methods, to which nothing of ours is added."""
-        return self.correction not in REFINABLE
+        """Whether the correction is one of the published methods, which get no floors and no learned difficulty."""
+        return self.correction not in CROSS_CHECKED
 
     @property
     def head_alpha(self) -> float:
@@ -97,6 +97,6 @@ def _checked_floor(floor: float, alpha: float, correction: str) -> float:
             f"floor={floor:g} is the coverage that hard inputs keep, so it cannot exceed the overall "
             f"{1 - alpha:g}. Lower it, or lower alpha."
         )
-    if correction not in REFINABLE:
+    if correction not in CROSS_CHECKED:
         raise ValueError(f"floor= does not work with correction={correction!r}. Use 'auto', 'loo' or 'holdout'.")
     return floor

@@ -58,7 +58,7 @@ class TestLoop:
             except Exception as error:  # such as a test set without labels
                 warn(f"No test coverage for loader {index}: {error}")
                 continue
-            if any(len(part.origin.position) for part in parts):
+            if any(len(part.origin.sample) for part in parts):
                 judged = concatenate(parts)
                 figures[f"test_coverage{suffix}"] = judged.mean(judged.outcomes.covered)
                 figures[f"test_set_size{suffix}"] = judged.mean(judged.outcomes.sizes.size)

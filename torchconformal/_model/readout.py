@@ -22,6 +22,7 @@ class Readout(NamedTuple):
     columns: ColumnOrders | None = None  # of each input, the target and the groups, where those came as data frames
     resized_to: tuple[int, ...] | None = None  # the grid of the labels, if the logits' is coarser; () for the input's
     needs_labels: bool = False  # or the decoder's inputs, which an encoder-decoder makes of them
+    shifts_labels: bool = False  # a language model's labels were its own inputs, and were shifted by one
 
     def output(self, returned: Any, selector: Selector | None, first_input: Any) -> Tensor:
         selected = returned if selector is None else apply_selector("output", selector, returned)

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from .._checks import reject_rows
 from .._devices import CPU, cpu_by_default, destination, without_autocast
 from .._fitting.fit import fit_rule
-from .._fitting.table import Origin, Table
+from .._fitting.origin import Origin
+from .._fitting.table import Table
 from .._fitting.threshold_options import Correction, ThresholdOptions
 from .._inputs.frames import column_names, in_order, is_frame
 from .._inputs.identifiers import as_clusters, as_weights, check_any_weight

@@ -84,7 +84,7 @@ class OnlinePredictor(nn.Module):
         forwarded, draft = self._draft(server, Call(args, kwargs), groups)
         unfamiliar = server.is_unfamiliar(draft.proposal)
         with self._lock:
-            sets, dropped = self._learner.serve(draft, ids, names, self._tokens(forwarded), unfamiliar)
+            sets, dropped = self._learner.serve(draft, ids, names, server.tokens_of(forwarded), unfamiliar)
         if dropped:
             warn(
                 f"More than {MAX_ROWS:,} rows or {MAX_BYTES >> 30} GiB were waiting for their truth, so the oldest "
@@ -123,7 +123,7 @@ class OnlinePredictor(nn.Module):
                 names = None if picked is None else Keys.of("series", picked, may_be_shared=True)
                 groups = batch.groups if server.conformalizer.encoder.options.takes_groups else None
                 forwarded, draft = self._draft(server, batch.call.to(server.device, keeps_frames=True), groups)
-                sets = backtest.serve(draft, self._server.as_truth(batch.target), names, self._tokens(forwarded))
+                sets = backtest.serve(draft, self._server.as_truth(batch.target), names, server.tokens_of(forwarded))
                 results.append(map_columns(Tensor.cpu, server.arranged(sets, forwarded)))
         if not results:
             raise ValueError("There is nothing to replay: the loader is empty or used up.")
@@ -163,13 +163,6 @@ class OnlinePredictor(nn.Module):
         with torch.no_grad():
             forwarded = server.forward(call, groups)
             return forwarded, self._learner.adapter.draft(server.propose(forwarded), forwarded.grid)
-
-    def _tokens(self, forwarded: Forwarded) -> Tensor | None:
-        """Those of a language model, whose labels may be its own inputs."""
-        signature, call = self._server.signature, forwarded.call
-        tokens = call.kwargs.get("input_ids", signature.first_input(call))
-        is_text = signature.family.predicts_next_token and isinstance(tokens, Tensor) and tokens.ndim == 2
-        return tokens.cpu().long() if is_text and forwarded.grid else None
 
     def _to_state(self) -> StoredOnline:
         server = self._server

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._calibration.p_values import NO_P_VALUES, label_p_values, target_p_values
 from .._devices import CPU, cpu_by_default, place
 from .._inputs.calls import Call
+from .._inputs.families import are_unshifted, shifted
 from .._inputs.positions import from_rows
 from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets
 from .serving import Server
@@ -25,6 +26,8 @@ def p_values(server: Server, call: Call, groups: Any, targets: Any) -> Tensor:
     with torch.no_grad():
         forwarded = server.forward(call, groups)
         proposal, grid = server.propose(forwarded, repeats_draws=True), forwarded.grid
+    if truth is not None and are_unshifted(truth, server.tokens_of(forwarded), may_be_shifted=True):
+        truth = shifted(truth)
     with cpu_by_default():
         if task.classes:
             p = label_p_values(conformalizer, proposal)

@@ -41,7 +41,7 @@ class Forwarded(NamedTuple):
     call: Call
     is_stale: Tensor | None
     grid: Sequence[int] = ()  # of each sample's positions
-    cells: Tensor | None = None  # see `RowEncoder.encode`
+    grid_index: Tensor | None = None  # see `RowEncoder.encode`
 
     @property
     def device(self) -> torch.device:
@@ -120,7 +120,7 @@ class Server:
             precision_of(self.device, [*self._weight_types, output.dtype]),
             self.placed_on(output.device),
         )
-        return placed.propose(forwarded.seen, draw, precision, forwarded.cells, forwarded.is_stale)
+        return placed.propose(forwarded.seen, draw, precision, forwarded.grid_index, forwarded.is_stale)
 
     def propose_for(self, seen: Seen) -> Proposal:
         """For rows of output that are at hand, on any device."""
@@ -143,6 +143,12 @@ class Server:
         void = void_label(conformalizer.encoder.options, self.signature)
         has_classes_axis = truth.ndim > 1 and conformalizer.encoder.task.classes in (truth.shape[1], truth.shape[-1])
         return with_usual_void(truth.detach().cpu(), void, outputs=truth.numel() if has_classes_axis else -1)
+
+    def tokens_of(self, forwarded: Forwarded) -> Tensor | None:
+        """A language model's inputs, by which labels that need shifting are known."""
+        tokens = forwarded.call.kwargs.get("input_ids", self.signature.first_input(forwarded.call))
+        is_text = self.conformalizer.readout.shifts_labels and isinstance(tokens, Tensor) and tokens.ndim == 2
+        return tokens.cpu().long() if is_text else None
 
     def placed_on(self, device: torch.device) -> Conformalizer:
         if device in self._placed:
@@ -206,12 +212,12 @@ def _top_margin(logits: Tensor) -> Tensor:
 def _by_position(whole: Forwarded, layout: Layout, layer_call: LayerCall | None) -> Forwarded:
     output, penultimate, supplied = whole.seen
     check_seen(whole.seen, output.shape[0])
-    grid, rows, cells = layout.grid(output), layout.by_position(output, layout.has_channels_first), None
+    grid, rows, grid_index = layout.grid(output), layout.by_position(output, layout.has_channels_first), None
     if layer_call is not None:
         features = layer_call.on_grid()
         check_rows("penultimate features", features, output.shape[0])  # or an index would be out of range
         penultimate, coarse = features.flatten(0, -2), features.shape[1:-1]
         first_cell = math.prod(coarse) * torch.arange(output.shape[0], device=output.device)[:, None]
-        cells = (first_cell + nearest_cells(coarse, grid, output.device)).flatten()
+        grid_index = (first_cell + nearest_cells(coarse, grid, output.device)).flatten()
     supplied = tuple([None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in supplied])
-    return Forwarded((rows.flatten(0, 1), penultimate, supplied), whole.call, whole.is_stale, grid, cells)
+    return Forwarded((rows.flatten(0, 1), penultimate, supplied), whole.call, whole.is_stale, grid, grid_index)

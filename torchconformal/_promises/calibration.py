@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from .._fitting.fit import RuleFit
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 from .._fitting.threshold_options import ThresholdOptions
 from .._precision import Precision
 from .claims import Claim, Setting, claims_of
@@ -47,9 +47,9 @@ def summarize(
     )
     claims = tuple(claim for claim in claims_of(weakest, options, setting) if claim.where in everywhere)
     calibration = Calibration(
-        n=origin.draws()[1],
+        n=origin.units()[1],
         rank=max(fit.rank for fit in fits),
-        level=min(fit.plan.level for fit in fits),
+        level=min(fit.plan.alpha for fit in fits),
         shift=max(fit.shift for fit in fits),
         correction=weakest.plan.correction,
         guarantee=guarantee(weakest, claims, options, setting),

@@ -59,4 +59,4 @@ def claims_of(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> tupl
 def bias_of(fit: RuleFit) -> float:
     """The coverage that an uncorrected quantile regression loses."""
     size = max(1, fit.table.origin.effective_size())
-    return max(0.0, fit.rank / size * (0.5 - fit.plan.level)) if fit.plan.method == "none" else 0.0
+    return max(0.0, fit.rank / size * (0.5 - fit.plan.alpha)) if fit.plan.method == "none" else 0.0

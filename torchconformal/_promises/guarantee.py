@@ -25,7 +25,7 @@ def guarantee(fit: RuleFit, claims: Sequence[Claim], options: ThresholdOptions, 
     """One statement a line."""
     if fit.rule.is_infinite:
         return (
-            f"Proved but of no use: every set holds every label.\nThe {fit.table.origin.draws()[1]} calibration "
+            f"Proved but of no use: every set holds every label.\nThe {fit.table.origin.units()[1]} calibration "
             "samples give no finite threshold at this coverage."
         )
     by_place = {claim.where: claim for claim in claims}
@@ -109,7 +109,7 @@ def _not_promised(
 
 def _neglected_class(fit: RuleFit, label: Tensor, alpha: float) -> str | None:
     """The class that these very rows show to be covered far less than the rest."""
-    weight, (number, draws) = fit.table.origin.weights(), fit.table.origin.draws()
+    weight, (number, draws) = fit.table.origin.weights(), fit.table.origin.units()
     coverage = label.bincount(weight * fit.is_covered) / label.bincount(weight)
     samples = ((label * draws + number).unique() // draws).bincount()
     chance = torch.from_numpy(bdtr((coverage.nan_to_num(1) * samples).round().numpy(), samples.numpy(), 1 - alpha))

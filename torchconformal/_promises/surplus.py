@@ -12,7 +12,7 @@ TIED_SHARE = 0.2
 
 
 def surplus(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
-    alpha, origin = fit.plan.level if options.floor is None else options.alpha, fit.table.origin
+    alpha, origin = fit.plan.alpha if options.floor is None else options.alpha, fit.table.origin
     if fit.plan.method == "holdout":
         is_held = fit.table.is_held_out
         coverage, optimism = select(origin, is_held).mean(fit.is_covered[is_held]), 2 / int(is_held.sum())
@@ -20,7 +20,7 @@ def surplus(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterat
         # In its own sample a fit covers up to `rank` rows more than it will later, and the shift as many again. With
         # the top label kept, most of those rows are covered either way.
         coverage = fit.in_sample_coverage
-        optimism = (1 if setting.keeps_top_label else 2) * fit.rank / origin.draws()[1]
+        optimism = (1 if setting.keeps_top_label else 2) * fit.rank / origin.units()[1]
     if coverage - optimism < 1 - alpha + alpha / 6:
         return
     yield f"Overall, expect nearer {coverage - optimism / 2:.0%}: {_reason(fit, options, setting)}."

@@ -19,7 +19,7 @@ from .difficulty import Difficulty
 @dataclass(eq=False)
 class Floor(Storable, ABC):
     @abstractmethod
-    def __call__(self, design: Tensor, head: Tensor) -> Tensor:
+    def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
         """The least threshold of each row, from the head's columns (B x d) and its thresholds (B x C)."""
 
     @property
@@ -54,10 +54,10 @@ class FlooredRule(Rule):
         design = head_columns(features, self.columns, self.difficulty)
         return self.raised(design, self.head(design))
 
-    def raised(self, design: Tensor, head: Tensor) -> Tensor:
-        threshold = head = as_columns(head)
+    def raised(self, design: Tensor, fitted: Tensor) -> Tensor:
+        threshold = fitted = as_columns(fitted)
         for floor in self.floors:
-            threshold = threshold.maximum(floor(design, head))
+            threshold = threshold.maximum(floor(design, fitted))
         return threshold
 
     def is_unfamiliar(self, features: Tensor) -> Tensor | None:

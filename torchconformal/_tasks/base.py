@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._columns import VARYING_SHAPE
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 from .._inputs.positions import Layout
 from .._inputs.targets import IGNORE_INDEX
 from ..scores import ClassificationScore, RegressionScore

@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 
 from .._checks import has_non_finite
 from .._devices import widen
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 from .._inputs.positions import Layout
 from .._inputs.targets import as_labels, is_binary, is_known, is_whole
 from ..scores import NLL, ClassificationScore

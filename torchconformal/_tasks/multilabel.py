@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._columns import select
 from .._devices import widen
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 from .._inputs.targets import as_multi_hot, is_binary, is_known, without_ones
 from ..scores import NLL, ClassificationScore, Logit
 from .base import Draw, OutputForm, Rows, SetOptions
@@ -96,13 +96,15 @@ class Multilabel(LabelSetTask):
         assert reading.label_scores is not None
         is_true, scores = as_multi_hot(target, reading.output.shape).flatten(1), reading.label_scores.flatten(1)
         label = torch.arange(self.classes).repeat_interleave(reading.output.shape[2:].numel())
-        source, place, stands_for = thin(
+        source, position, stands_for = thin(
             is_true, is_true, label.expand_as(is_true) if self.options.by_class else None, seed
         )
-        is_kept = self.builder.likeliest(reading)[source, place] if self.builder.min_size else None
+        is_kept = self.builder.likeliest(reading)[source, position] if self.builder.min_size else None
         evidence = torch.stack([scores.mean(1), scores.amax(1)], dim=1)[source]
         origin = select(origin, source)._replace(stands_for=stands_for)
-        return Rows(origin, select(reduced, source), scores[source, place][:, None], evidence, label[place], is_kept)
+        return Rows(
+            origin, select(reduced, source), scores[source, position][:, None], evidence, label[position], is_kept
+        )
 
     def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
         mean_score, largest_score = rows.evidence.unbind(1)

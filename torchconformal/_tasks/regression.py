@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._checks import has_non_finite
 from .._devices import CPU, widen
-from .._fitting.table import Origin
+from .._fitting.origin import Origin
 from .._inputs.positions import Layout
 from .._inputs.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
 from ..scores import Absolute, RegressionScore

@@ -16,7 +16,7 @@ KEPT_OF_EACH_CLASS = 32
 
 class Kept(NamedTuple):
     sample: Tensor
-    place: Tensor  # the position within the sample
+    position: Tensor  # the position within the sample
     stands_for: Tensor  # how many of the sample's positions each represents
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ._base import Census, Extractor, FeatureMap, Pilot
 from ._confidence import Confidence, ConfidenceColumns, QuickConfidenceColumns
 from ._learned import HiddenProjection
-from ._penultimate import BFLOAT16_NOISE, PCA, Projection, principal_directions
+from ._penultimate import BFLOAT16_LEAST_SPREAD, PCA, Projection, principal_directions
 
 MAX_COMPONENTS = 32
 ROWS_PER_COMPONENT = 200
@@ -38,7 +38,7 @@ class AutoPCA(_Auto, PCA):
     """Principal components: for the learner of difficulty where there is one, and otherwise for the head."""
 
     def prepare(self, pilot: Pilot, seed: int) -> Extractor:
-        directions = principal_directions(pilot.penultimate, self.dim, BFLOAT16_NOISE, seed)
+        directions = principal_directions(pilot.penultimate, self.dim, BFLOAT16_LEAST_SPREAD, seed)
         return (HiddenProjection if pilot.suits_learning else _BudgetedProjection)(directions, is_fitted=True)
 
 

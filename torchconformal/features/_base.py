@@ -93,7 +93,7 @@ class FeatureMap(ABC):
     uses_penultimate: ClassVar[bool] = False
     is_optional: ClassVar[bool] = False  # it does without what the model cannot give
     gives_groups: ClassVar[bool] = False
-    needs_refinement: ClassVar[bool] = False  # it works only with the corrections "loo" and "holdout"
+    needs_cross_check: ClassVar[bool] = False  # it works only with the corrections "loo" and "holdout"
 
     @property
     def takes_groups(self) -> bool:

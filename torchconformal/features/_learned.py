@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ._base import Extractor, FeatureMap, Pilot
-from ._penultimate import BFLOAT16_NOISE, Projection, principal_directions
+from ._penultimate import BFLOAT16_LEAST_SPREAD, Projection, principal_directions
 
 COMPONENTS = 32
 
@@ -16,12 +16,12 @@ class Learned(FeatureMap):
     predicts the scores, they are dropped. The calibration keeps averages over several samples, and no single one.
     """
 
-    uses_penultimate = is_optional = needs_refinement = True
+    uses_penultimate = is_optional = needs_cross_check = True
 
     def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         if pilot.penultimate.shape[1] == 0:
             return HiddenConfidence()
-        return HiddenProjection(principal_directions(pilot.penultimate, COMPONENTS, BFLOAT16_NOISE, seed), True)
+        return HiddenProjection(principal_directions(pilot.penultimate, COMPONENTS, BFLOAT16_LEAST_SPREAD, seed), True)
 
 
 @dataclass(eq=False)

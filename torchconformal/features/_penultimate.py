@@ -17,8 +17,8 @@ POWER_STEPS = 2
 OUTLIER_SIZE = 20
 # A component no larger than this share of the features that it mixes is rounding error. Whitening would blow up
 # one that bfloat16 drowns, were the model served in it.
-FLOAT32_NOISE = 1e-6
-BFLOAT16_NOISE = 2**-7
+FLOAT32_LEAST_SPREAD = 1e-6
+BFLOAT16_LEAST_SPREAD = 2**-7
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class PCA(FeatureMap):
         check_count("dim", self.dim)
 
     def prepare(self, pilot: Pilot, seed: int) -> Extractor:
-        return Projection(principal_directions(pilot.penultimate, self.dim, FLOAT32_NOISE, seed), is_fitted=True)
+        return Projection(principal_directions(pilot.penultimate, self.dim, FLOAT32_LEAST_SPREAD, seed), is_fitted=True)
 
 
 @dataclass(eq=False)

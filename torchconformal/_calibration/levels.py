@@ -44,7 +44,7 @@ def fit_calibration(
     """`ignored` rows had no target, and are not among `rows`."""
     options, task, origin = encoder.options, encoder.task, rows.origin
     alphas = tuple(alpha / _sides_sharing_alpha(task) for alpha in options.alphas)
-    is_held_out, cluster = origin.is_held_out(options.threshold.seed), origin.draws()[0]
+    is_held_out, cluster = origin.is_held_out(options.threshold.seed), origin.units()[0]
     census = Census(is_held_out, origin.effective_size(), alphas, cluster if origin.has_dependent_rows else None)
     encoder, usable_by_level = encoder.finish(rows, census)
 

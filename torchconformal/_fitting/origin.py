@@ -1,0 +1,95 @@
+"""Where each row came from: its sample, its cluster and its weight."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._randomness import Stream, generator, is_held_out
+
+# Fewer copies than this share of the samples cost too little coverage to act on.
+MIN_COPIES = 0.1
+# Equal samples that make up more than this share are a common value, which new data will have as often.
+COMMON_VALUE = 0.01
+
+
+class Origin(NamedTuple):
+    """Which rows are independent, and how much each counts. With only `sample`, all are, and count the same."""
+
+    sample: Tensor  # its sample's place in the whole data, which decides the random draws
+    batch: Tensor | None = None  # for error messages
+    cluster: Tensor | None = None  # the user's id, which dependent samples share
+    importance: Tensor | None = None  # the user's weight
+    position: Tensor | None = None  # its token or pixel, if the sample has several rows
+    stands_for: Tensor | None = None  # how many of that sample's rows it represents
+    heaviest: Tensor | None = None  # the largest weight in the whole data, or in its class, which any subset keeps
+    checksum: Tensor | None = None  # of its sample's inputs and target, if the inputs are tensors
+
+    @property
+    def size(self) -> int:
+        return len(self.sample)
+
+    @property
+    def has_dependent_rows(self) -> bool:
+        return self.cluster is not None or self.stands_for is not None
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.has_dependent_rows and self.importance is None
+
+    def with_heaviest(self, within: Tensor | None = None) -> Self:
+        """`within` has each row's class, if each is compared only with its own."""
+        if self.importance is None or self.size == 0:
+            return self
+        part = torch.zeros_like(self.sample) if within is None else within
+        largest = self.importance.new_zeros(int(part.max()) + 1).scatter_reduce(0, part, self.importance, "amax")
+        return self._replace(heaviest=largest[part])
+
+    def units(self) -> tuple[Tensor, int]:
+        """The number of each row's unit, from 0, and how many there are. A unit is a cluster, or else a sample."""
+        if not self.has_dependent_rows:
+            return torch.arange(self.size), self.size
+        ids, number = (self.sample if self.cluster is None else self.cluster).unique(return_inverse=True)
+        return number, len(ids)
+
+    def weights(self) -> Tensor:
+        """The samples of a cluster share a weight of 1, and their rows share theirs, before the user's weights."""
+        weight = torch.ones(self.size, dtype=torch.float64) if self.stands_for is None else self.stands_for.double()
+        for ids in (None if self.stands_for is None else self.sample, self.cluster):
+            if ids is not None and self.size:
+                number = ids.unique(return_inverse=True)[1]
+                weight = weight / number.bincount(weight)[number]
+        return weight if self.importance is None else weight * self.importance
+
+    def effective_size(self) -> int:
+        """As many equal, independent rows would estimate a mean as well as these units do (Kish, 1965)."""
+        if self.is_plain or self.size == 0:
+            return self.size
+        total = self.units()[0].bincount(self.weights())
+        return round(float(total.sum().square() / total.square().sum()))
+
+    def mean(self, values: Tensor) -> float:
+        """As the guarantee averages. It is 1 if there are no rows."""
+        weight = self.weights()
+        return float(weight @ values.double() / weight.sum()) if self.size else 1.0
+
+    def is_held_out(self, seed: int) -> Tensor:
+        """Which rows "holdout" holds out."""
+        return is_held_out(self.sample if self.cluster is None else self.cluster, seed)
+
+    def folds(self, count: int, seed: int) -> Tensor:
+        """Each row's fold, at random, with each unit kept whole, and with its copies."""
+        number, units = self.copies() or self.units()
+        return torch.from_numpy(generator(seed, Stream.FOLDS).permutation(units))[number] % count
+
+    def copies(self) -> tuple[Tensor, int] | None:
+        """As `units`, but equal samples share a number. None unless many look like copies, as after oversampling."""
+        if self.checksum is None or self.cluster is not None or self.size == 0:
+            return None
+        number, units = self.units()
+        by_unit = self.checksum.new_empty(units).index_copy_(0, number, self.checksum)
+        _, original, counts = by_unit.unique(return_inverse=True, return_counts=True)
+        is_common = counts > max(4, COMMON_VALUE * units)
+        if counts[is_common].sum() > MIN_COPIES * units or counts[(counts > 1) & ~is_common].sum() < MIN_COPIES * units:
+            return None
+        return original[number], len(counts)
