@@ -9,7 +9,7 @@ from sklearn.dummy import DummyRegressor
 
 import torchconformal as tc
 
-from .timing import Row, sample, seconds, speedup
+from .timing import Row, on_all_and_one, sample, seconds, speedup
 
 ROWS = QUERIES = 10_000
 # MAPIE solves queries one by one, so a sample of them gives its time for each.
@@ -34,10 +34,10 @@ def compare(d: int) -> Iterator[Row]:
     peer.conformalize(features, scores)
     np.testing.assert_allclose(peer.predict_interval(queries[:5])[1][:, 1, 0], head(queries[:5]), rtol=0.02)
 
-    (ours,) = seconds(lambda: head(queries), repeats=7)
+    ours = [each / QUERIES for each in on_all_and_one(lambda: head(queries), repeats=7)]
     (theirs,) = seconds(lambda: peer.predict_interval(queries[:PEER_QUERIES]), repeats=1)
     work = f"Full conformal, {ROWS:,} x {d}"
-    yield speedup(f"{work}, a query of {QUERIES:,}", ours / QUERIES, "MAPIE", theirs / PEER_QUERIES)
+    yield speedup(f"{work}, a query of {QUERIES:,}", ours, "MAPIE", theirs / PEER_QUERIES)
     if d == 11:
         alone = [
             statistics.mean(
@@ -45,4 +45,4 @@ def compare(d: int) -> Iterator[Row]:
             )
             for call in (head, peer.predict_interval)
         ]
-        yield speedup(f"{work}, a single query", alone[0], "MAPIE", alone[1])
+        yield speedup(f"{work}, a single query", alone[:1], "MAPIE", alone[1])

@@ -22,8 +22,8 @@ def load(path: Path, may_forecast: bool = False) -> Frozen:
     if not {"x", "y"} <= arrays.keys():
         raise ValueError("it needs the arrays x and y")
     x, y, delay = arrays.pop("x"), arrays.pop("y"), arrays.pop("delay", None)
-    if delay is not None and delay.flatten().tolist() != list(range(1, y.shape[1:].numel() + 1)):
-        raise ValueError("its delay must be 1 for one target, or 1, 2, 3, ... for a forecast")
+    if delay is not None and (delay != 1).any():
+        raise ValueError("its delay must be 1: a target is known a row later, and each further horizon a row after")
     y = y[:, 0] if y.shape[1:] == (1,) else y
     if x.ndim != 2 or y.shape[:1] != x.shape[:1] or y.ndim > 1 + (may_forecast and y.is_floating_point()):
         raise ValueError(f"x must be n x p and y must be n, got {tuple(x.shape)} and {tuple(y.shape)}")

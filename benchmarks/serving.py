@@ -2,9 +2,7 @@
 
 import subprocess
 import sys
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import onnxruntime
@@ -14,18 +12,7 @@ from torch import Tensor, nn
 import torchconformal as tc
 
 from . import networks
-from .timing import Row, duration, seconds
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        torch.set_num_threads(threads)
+from .timing import Row, duration, one_thread, seconds
 
 
 def compare(work: str, ours: Callable[[], object], beside: str, theirs: Callable[[], object], repeats: int) -> Row:
@@ -39,18 +26,23 @@ def labelled(logits: Tensor) -> tuple[Tensor, Tensor]:
 
 def many_classes() -> Iterator[Row]:
     with one_thread():
-        yield from map(_sets_for, (1000, 32_000))
+        for classes in (1000, 32_000):
+            yield from _sets_for(classes)
 
 
-def _sets_for(classes: int) -> Row:
+def _sets_for(classes: int) -> Iterator[Row]:
     predictor = tc.ConformalClassifier(nn.Identity()).calibrate(
         labelled(3 * torch.randn(250, classes)) for _ in range(8)
     )
     logits = 3 * torch.randn(256, classes)
     work = f"Default sets, 256 rows of {classes:,} classes"
-    return compare(
-        work, lambda: predictor(logits), "log-softmax and comparison", lambda: logits.log_softmax(1) > -5, 41
-    )
+    works = (lambda: predictor(logits), lambda: logits.log_softmax(1) > -5)
+    # Taking turns, each finds the cache as the other left it. Alone, the bare one's data stays in the cache.
+    alone = [seconds(each, repeats=41)[0] for each in works]
+    for how, (ours, bare) in (("taking turns", seconds(*works, repeats=41)), ("each alone", alone)):
+        yield Row(
+            f"{work}, {how}", duration(ours), f"log-softmax and comparison {duration(bare)}", f"{ours / bare:.1f}x"
+        )
 
 
 def one_row(folder: Path | None) -> Iterator[Row]:

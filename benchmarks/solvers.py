@@ -13,7 +13,7 @@ from sklearn.linear_model import QuantileRegressor
 
 import torchconformal as tc
 
-from .timing import QUANTILE, Row, duration, sample, seconds, speedup
+from .timing import QUANTILE, Row, duration, on_all_and_one, sample, seconds, speedup
 
 # Reading the data and starting R are left out of R's time.
 QUANTREG = """
@@ -73,7 +73,7 @@ def beside_quantreg() -> Iterator[Row]:
 
 
 def scaling() -> Iterator[Row]:
-    times = {n: our_fit(n, 17)[0] for n in (10_000, 100_000, 1_000_000)}
+    times = {n: our_fit(n, 17)[0][0] for n in (10_000, 100_000, 1_000_000)}
     for n in (100_000, 1_000_000):
         ratio, smaller = times[n] / times[n // 10], f"a tenth of the rows {duration(times[n // 10])}"
         yield Row(f"Exact LP, {n:,} x 17", duration(times[n]), smaller, f"{ratio:.1f}x")
@@ -88,11 +88,11 @@ def scaling() -> Iterator[Row]:
             yield Row(f"Peak memory with the input, {name}, 1,000,000 x 17", *sizes)
 
 
-def our_fit(n: int, d: int) -> tuple[float, float]:
+def our_fit(n: int, d: int) -> tuple[list[float], float]:
     """From NumPy arrays to the verified result."""
     features, scores = sample(n, d)
     loss = tc.quantile_regression(features, scores, QUANTILE).loss.item()
-    return seconds(lambda: tc.quantile_regression(features, scores, QUANTILE), repeats=9)[0], loss
+    return on_all_and_one(lambda: tc.quantile_regression(features, scores, QUANTILE), repeats=9), loss
 
 
 def highs(n: int, d: int, expected_loss: float) -> float:

@@ -2,10 +2,13 @@
 
 import statistics
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 QUANTILE = 0.9
 
@@ -28,14 +31,32 @@ def seconds(*works: Callable[[], object], repeats: int) -> list[float]:
     return [statistics.median(taken) for taken in times]
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def on_all_and_one(work: Callable[[], object], repeats: int) -> list[float]:
+    """Our time on all threads, and on one, which is what the peers use."""
+    (on_all,) = seconds(work, repeats=repeats)
+    with one_thread():
+        return [on_all, *seconds(work, repeats=repeats)]
+
+
 def duration(value: float) -> str:
     unit, factor = ("s", 1) if value >= 1 else ("ms", 1e3) if value >= 1e-3 else ("µs", 1e6)
     return f"{float(f'{value * factor:.3g}'):g} {unit}"
 
 
-def speedup(work: str, ours: float, peer: str, theirs: float) -> Row:
-    ratio = theirs / ours
-    return Row(work, duration(ours), f"{peer} {duration(theirs)}", f"{ratio:,.{int(ratio < 100)}f}x")
+def speedup(work: str, ours: list[float], peer: str, theirs: float) -> Row:
+    ratios = [f"{theirs / each:,.{int(theirs / each < 100)}f}x" for each in ours]
+    return Row(work, " / ".join(map(duration, ours)), f"{peer} {duration(theirs)}", " / ".join(ratios))
 
 
 def sample(n: int, d: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
