@@ -73,7 +73,7 @@ def test_shares_of_misses_are_bounded_in_each_band(most_waiting, by_band, seed):
         band = np.append(draws.integers(4, size=draws.integers(1, 4)), [4, 4])
         is_miss = (tracker.serve(np.ones(len(band)), band) < LARGEST) & (band == 4)
         for labels, missed, bands in late.exchange((tracker.labels, is_miss, band)):
-            tracker.learn(labels, missed, bands, 0.1, by_band)
+            tracker.learn(labels, missed, bands, Goal(0.1, 1, 0, False, by_band))
             excess += (missed[bands == 4] - 0.1).sum() / (2 if by_band else len(bands))
     assert excess <= allowance(LARGEST * math.exp(trackers.MAX_LOG_LEVEL), late.lag)
 

@@ -12,7 +12,7 @@ from torchconformal.metrics import Coverage
 from .. import kinds
 from ..models import share
 from ..oracles import binomial_margin
-from .streams import classifier, guessed, noisy, regressor
+from .streams import FirstColumns, classifier, guessed, noisy, regressor
 
 ROWS = 4000
 SETTLED = slice(ROWS // 2, None)
@@ -128,3 +128,40 @@ def test_what_the_calibration_cannot_judge_stays_unbounded_and_teaches_nothing()
     mixed, clean = (regressor().online().replay([batch]) for batch in ((broken, y), (x[1::2], y[1::2])))
     assert mixed.covers(y)[::2].all()
     torch.testing.assert_close(mixed.upper[1::2], clean.upper)
+
+
+def accurate(n, *positions):
+    logits = 9 * torch.randn(n, *positions, 6)
+    return logits, torch.distributions.Categorical(logits=logits).sample()
+
+
+@pytest.mark.parametrize("positions", [(), (2,)])
+def test_easy_inputs_do_not_pull_the_hard_ones_down(positions):
+    predictor, (logits, y) = (
+        tc.ConformalClassifier(nn.Identity()).calibrate([accurate(2000, *positions)]),
+        accurate(ROWS, *positions),
+    )
+    top = logits.softmax(-1).amax(-1)
+    covered = predictor.online().replay([(logits, y)]).covers(y)[top < top.quantile(0.2)]
+    assert share(covered) > 0.9 - binomial_margin(0.9, len(covered))
+
+
+def test_a_common_class_does_not_pull_the_rare_ones_down():
+    def rows(n):
+        logits = torch.randn(n, 3) + torch.tensor([0.95, 0.03, 0.02]).log()
+        return logits, torch.distributions.Categorical(logits=logits).sample()
+
+    predictor, (logits, y) = tc.ConformalClassifier(nn.Identity(), by_class=True).calibrate([rows(ROWS)]), rows(ROWS)
+    covered = predictor.online().replay([(logits, y)]).covers(y)[y > 0]
+    assert share(covered) > 0.9 - binomial_margin(0.9, len(covered), len(covered))
+
+
+def test_a_new_series_gets_at_least_its_calibration():
+    x = noisy(100)[0]
+    assert (regressor().online()(x, series=range(100)).sizes() >= regressor()(x).sizes() - 1e-9).all()
+
+
+def test_a_bound_may_lie_below_a_biased_prediction():
+    predictor = tc.ConformalRegressor(FirstColumns(), side="upper", features=None).calibrate([noisy(500, bias=-10)])
+    x, y = noisy(1000, bias=-10)
+    assert (predictor.online(recenter=False).replay([(x, y)]).upper < x[:, 0] - 5).all()

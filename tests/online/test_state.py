@@ -21,6 +21,7 @@ from torchconformal._online import waiting
 
 from .. import kinds
 from ..lightning.modules import FRESH, HELD_OUT, Module, loader, trainer
+from ..models import tokens
 from .streams import (
     FirstColumns,
     assert_equal,
@@ -140,6 +141,8 @@ START = datetime(2024, 1, 1)
     [
         (torch.tensor([7, 8]), [8.0, 7.0]),
         ([0.25, 0.5], np.array([0.5, 0.25])),
+        ([1, 2**64 - 1], np.array([2**64 - 1, 1], dtype=np.uint64)),
+        ([pd.Timestamp(1), pd.Timestamp(2)], pd.to_datetime([2, 1])),
         (["a", "b"], pd.Series(["b", "a"])),
         (pd.date_range(START, periods=2), [START + timedelta(1), START]),
         (np.array(["2024-01-01", "2024-01-02"], dtype="datetime64[D]"), pd.date_range(START, periods=2)[::-1]),
@@ -170,6 +173,9 @@ def test_the_ignored_label_means_not_yet():
     online.update(torch.tensor([255, 1, 255], dtype=torch.uint8))
     online.update([math.nan, math.nan, 2])
     assert (online.status.labelled, online.status.waiting) == (2, 1)
+    online(logits)
+    online.update(torch.eye(3, 6).index_fill(0, torch.tensor(1), math.nan))
+    assert (online.status.labelled, online.status.waiting) == (4, 1)
 
 
 @pytest.mark.parametrize(
@@ -242,14 +248,21 @@ def test_threads_answer_their_own_rows():
     assert (online.status.served, online.status.labelled, online.status.coverage) == (80, 80, 1)
 
 
-def test_another_thread_may_answer_the_last_call():
-    online, x = regressor().online(), noisy(2)[0]
-    with ThreadPoolExecutor(1) as other:
-        online(x[:1])
-        other.submit(online.update, x[:1, 0]).result()
-        other.submit(online, x[1:] + 100).result()
-        online.update(x[1:, 0] + 100)
-    assert (online.status.labelled, online.status.coverage) == (2, 1)
+def test_workers_may_take_turns():
+    online, draws, workers = regressor().online(), np.random.default_rng(0), [ThreadPoolExecutor(1) for _ in range(3)]
+    x = noisy(30)[0] + torch.arange(30)[:, None] * torch.tensor([100, 0])
+    for row in x.split(1):
+        workers[draws.integers(3)].submit(online, row).result()
+        workers[draws.integers(3)].submit(online.update, row[:, 0]).result()
+    assert (online.status.labelled, online.status.coverage) == (30, 1)
+
+    online(x[:2])
+    online.update([0, None])
+    workers[0].submit(online, x[:2]).result()
+    with pytest.raises(ValueError, match="Pass sample_ids"):
+        online.update([0, 0])
+    for worker in workers:
+        worker.shutdown()
 
 
 @pytest.mark.parametrize(("limit", "value"), [("MAX_ROWS", 10), ("MAX_BYTES", 1000)])
@@ -337,6 +350,8 @@ def test_the_guarantee_says_what_it_leaves_out():
     assert "in the long run, at least 90% of intervals" in promise
     assert "stretch of time" in limits
     assert "never comes" in limits
+    assert "five bands" in promise
+    assert "bands" not in regressor(features=None).online().guarantee
     assert online.calibration.guarantee == online.guarantee
 
 
@@ -357,3 +372,9 @@ def test_it_starts_from_the_callback():
     batch = next(iter(loader(FRESH)))
     alone = tc.ConformalClassifier(callback.predictor.model).calibrate(loader(HELD_OUT))
     assert torch.equal(callback.predictor.online().replay([batch]).mask, alone.online().replay([batch]).mask)
+
+
+def test_replay_needs_batches_of_one_length():
+    online = kinds.calibrated("tokens").online()
+    with pytest.raises(ValueError, match="pad all batches"):
+        online.replay([tokens(2, 6), tokens(2, 4)])

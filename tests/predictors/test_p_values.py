@@ -76,14 +76,15 @@ def test_what_is_stored_is_bounded_and_rounds_up(tmp_path):
 )
 def test_labels_p_values_agree_with_the_sets_and_are_valid(options):
     predictor, (x, y) = calibrated(classifier(), *labelled(4000), **options), labelled(4000)
-    before, sets, after = predictor.p_values(x), predictor(x), predictor.p_values(x)
+    before, sets = predictor.p_values(x), predictor(x)
+    later_sets, after = predictor(x), predictor.p_values(x)
     assert before.shape == (4000, CLASSES)
-    assert torch.equal(before, after)
+    assert later_sets.mask[after > 0.1].all()
     assert sets.mask[before > 0.1].all()
     if options == {"features": None}:
         assert torch.equal(sets.mask, before > 0.1)
     true = predictor.p_values(x, targets=y)
-    assert torch.equal(true, before[torch.arange(4000), y])
+    assert options.get("score") in ("aps", "raps") or torch.equal(true, before[torch.arange(4000), y])
     for level in (0.02, 0.1, 0.5) if not {"weights", "clusters"} & options.keys() else ():
         assert share(true <= level) <= level + binomial_margin(level, 2000, 4000)
 
@@ -144,3 +145,23 @@ def test_the_errors_give_options_that_work():
     with pytest.raises(ValueError, match="targets=y"):
         predictor.p_values(batch[0])
     assert predictor.p_values(batch[0], targets=batch[1]).shape == (500,)
+
+
+def test_a_repeated_input_gets_fresh_draws():
+    logits = torch.tensor([[2.0, 0.0]]).expand(1000, 2)
+    y = torch.distributions.Categorical(logits=logits).sample()
+    predictor = calibrated(nn.Identity(), logits, y, score="aps", features=None)
+    p = torch.cat([predictor.p_values(logits[:1], targets=label) for label in y[:300]])
+    assert share(p <= 0.3) == pytest.approx(0.3, abs=binomial_margin(0.3, 1000, 300))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("cap", [0.3, 0.7])  # which float32 rounds up, and down
+def test_targets_at_the_end_of_their_range_are_possible(cap, dtype):
+    x = torch.full((200, 1), cap - 0.01)
+    y = (x.to(dtype) + 0.1 * torch.randn(200, 1)).clamp(max=cap)
+    predictor, is_capped = regressor((x, y), features=None, target_range=(None, cap)), y[:, 0] == cap
+    assert predictor(x).covers(y)[is_capped].all()
+    assert predictor.online()(x).covers(y)[is_capped].all()
+    assert (predictor.p_values(x, targets=y)[is_capped] > 0.1).all()
+    assert (predictor.p_values(x, targets=y + 1) == 0).all()

@@ -29,6 +29,7 @@ class Baseline(Storable):
     band_edges: Tensor  # T x 4: the fifths of the half-widths, or of `doubt`
     unit: Tensor  # T: the error that a share alpha exceeds, which for label sets is on the scale of rarity
     mean: Tensor  # T: the mean error, in that unit
+    centre: Tensor  # T: for a one-sided bound, the median error, from which errors are measured; otherwise 0
     # For label sets, points of the map from a true label's score to its rarity, -log P(a score is that high).
     scores: Tensor | None = None
     rarities: Tensor | None = None
@@ -38,23 +39,24 @@ class Baseline(Storable):
         """From the `sets` of some rows with their `target`, and the `scores` of all rows."""
         if isinstance(sets, LabelSets):  # rarity has the exponential distribution, whose mean is 1
             unit = torch.tensor([-math.log(alpha)], dtype=torch.float64)
-            return cls(_band_edges(torch.from_numpy(doubt(task, sets))), unit, 1 / unit, *_rarity_map(scores))
-        middle, half_width = map(torch.from_numpy, halves(sets, task.options.side))
-        signed, sign = (
-            _finite(as_targets(target, sets.lower.shape).reshape(middle.shape) - middle),
-            SIGNS[task.options.side],
-        )
+            return cls(_band_edges(torch.from_numpy(doubt(task, sets))), unit, 1 / unit, 0 * unit, *_rarity_map(scores))
+        side, sign, values = task.options.side, SIGNS[task.options.side], as_targets(target, sets.lower.shape)
+        residual = _finite((values - sets.prediction).reshape(len(values), -1).double())
+        centre = abs(sign) * residual.nanmedian(0).values.nan_to_num(0)
+        middle, half_width = map(torch.from_numpy, halves(sets, side, centre.numpy()))
+        signed = _finite(values.reshape(middle.shape) - middle)
         error = (sign * signed).clamp(min=0) if sign else signed.abs()
         unit = error.nanquantile(1 - alpha, dim=0)
         for fallback in (signed.abs().nanmean(0), _finite(half_width).nanmean(0), torch.ones_like(unit)):
             unit = unit.where(unit > 0, fallback)  # most errors may be zero, or a target missing
         mean = error.nanmean(0) / unit
-        return cls(_band_edges(half_width), unit, mean.where(mean > 0, 1.0))
+        return cls(_band_edges(half_width), unit, mean.where(mean > 0, 1.0), centre)
 
 
-def halves(sets: Intervals, side: str) -> tuple[np.ndarray, np.ndarray]:
-    """The middles and the half-widths, each B x T. The middle of a one-sided or infinite interval is its prediction."""
+def halves(sets: Intervals, side: str, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middles and the half-widths, each B x T. A one-sided bound's middle is the prediction plus `centre`."""
     lower, upper, prediction = torch.stack(list(sets))[..., None].flatten(2).cpu().double().numpy()
+    prediction = prediction + centre
     with np.errstate(invalid="ignore"):
         reach = (upper - lower) / 2 if side == "both" else upper - prediction if side == "upper" else prediction - lower
         is_finite = np.isfinite(reach)

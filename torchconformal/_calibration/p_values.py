@@ -55,9 +55,7 @@ def target_p_values(conformalizer: Conformalizer, proposal: Proposal, target: Te
             for head, (tails, rule, *rest) in heads
         ]
         p = (task.sides * torch.cat(columns, 1).unflatten(1, (-1, task.sides)).amin(2)).clamp(max=1)  # Bonferroni
-    low, high = task.options.target_range or (None, None)
-    is_impossible = (target < (-math.inf if low is None else low)) | (target > (math.inf if high is None else high))
-    return p.masked_fill(is_impossible, 0.0).masked_fill(is_missing, math.nan)
+    return p.masked_fill(is_missing, math.nan)
 
 
 def _looked_up(

@@ -11,6 +11,7 @@ def remedies(conformalizer: Conformalizer) -> dict[str, str]:
     overall = "Check that the calibration data is like this data, and that the model was not trained on it."
     if options.batches.clusters is None:
         overall += " If samples come in bunches, such as a patient's visits, pass clusters=."
+    overall += " If the data has changed since, and labels keep coming, use predictor.online()."
     if not options.maps:
         hard_inputs = "A static threshold does not adapt to hard inputs. Calibrate with features='auto'."
     elif task.suits_learning or any(extractor.feeds_learner for extractor in conformalizer.encoder.extractors):

@@ -31,12 +31,15 @@ def as_numbers(name: str, values: Any) -> Tensor:
 def _as_text(array: np.ndarray) -> np.ndarray:
     """A moment reads the same whichever library it comes from."""
     if array.dtype == object and all(isinstance(item, date | np.datetime64) for item in array.flat):
-        array = np.array(list(map(_without_zone, array.flat)), dtype="datetime64[us]")
+        return np.array([np.datetime_as_string(_as_moment(item), unit="auto") for item in array.flat])
     return np.datetime_as_string(array, unit="auto") if array.dtype.kind == "M" else array.astype(str)
 
 
-def _without_zone(moment: Any) -> Any:
-    return moment if getattr(moment, "tzinfo", None) is None else moment.astimezone(UTC).replace(tzinfo=None)
+def _as_moment(moment: Any) -> Any:
+    if hasattr(moment, "to_datetime64"):  # pandas, which has nanoseconds
+        return moment.to_datetime64()
+    is_zoned = getattr(moment, "tzinfo", None) is not None
+    return np.datetime64(moment.astimezone(UTC).replace(tzinfo=None) if is_zoned else moment)
 
 
 def name_of(identifier: int) -> str:
@@ -60,6 +63,9 @@ class Keys(NamedTuple):
 
     @classmethod
     def of(cls, argument: str, values: Any, may_be_shared: bool = False) -> Self:
+        listed = [values] if type(values) is int else values
+        if isinstance(listed, list | tuple) and all(type(each) is int for each in listed):  # NumPy rounds large hashes
+            return cls(argument, [(each + 2**63) % 2**64 - 2**63 for each in listed], listed, may_be_shared)
         ids = as_numbers(argument, values).detach().cpu()
         if ids.numel() != len(torch.atleast_1d(ids)):
             raise ValueError(
@@ -82,7 +88,7 @@ class Keys(NamedTuple):
         return self.numbers
 
     def name(self, place: int) -> str:
-        given = self.given.flatten().tolist() if isinstance(self.given, Tensor) else as_array(self.given).flat
+        given = self.given.flatten().tolist() if isinstance(self.given, Tensor) else np.array(self.given, object).flat
         return repr(str(given[place]))
 
 

@@ -17,6 +17,8 @@ def as_tensor(name: str, values: Any) -> Tensor:
         return plain(values)
     try:
         array = as_array(values)
+        if array.dtype == object and array.ndim and all(isinstance(item, Real | None) for item in array.flat):
+            array = array.astype(float)  # None is missing
         if array.dtype.kind not in "biufc":
             raise TypeError(f"it holds {type(array.item(0)).__name__}")
         # torch takes neither read-only nor reversed arrays.

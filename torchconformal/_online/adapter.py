@@ -54,7 +54,9 @@ class Adapter(ABC, Generic[AnyTracker]):
             baseline.band_edges.numpy(),
             SIGNS[self.task.options.side],
         )
-        self.goals = [Goal(self.alpha, mean, sign, recenters) for mean in baseline.mean.tolist()]
+        self.goals = [
+            Goal(self.alpha, mean, sign, recenters, self.task.options.by_class) for mean in baseline.mean.tolist()
+        ]
 
     @abstractmethod
     def new_trackers(self) -> list[AnyTracker]:

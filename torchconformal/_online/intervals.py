@@ -11,6 +11,8 @@ from torch import Tensor
 from .._calibration.baseline import BANDS, halves
 from .._calibration.conformalizer import Proposal
 from .._inputs.targets import as_targets
+from .._tasks.building import range_in
+from .._tasks.regression import is_outside
 from .._tasks.results import Intervals
 from .adapter import Adapter, AnyTracker, Draft, Kept, Lesson, by_sample
 from .trackers import ErrorTracker, Served, ShareTracker
@@ -25,7 +27,7 @@ class IntervalAdapter(Adapter[AnyTracker]):
     def draft(self, proposal: Proposal, grid: Sequence[int]) -> Draft:
         sets = self.task.builder.build(proposal.reading, proposal.thresholds, proposal.dtype)
         assert isinstance(sets, Intervals)
-        middle, half_width = halves(sets, self.task.options.side)
+        middle, half_width = halves(sets, self.task.options.side, self.baseline.centre.numpy())
         shape = tuple(sets.lower.shape[1:]) or (1,)
         if self.layout is not None:
             shape = (*shape, *grid) if self.layout.target_has_channels_first else tuple(grid)
@@ -41,7 +43,7 @@ class IntervalAdapter(Adapter[AnyTracker]):
             # Rounding outward keeps a target on the bound inside, and an interval from being a point.
             end, infinite = np.nextafter(end, kind(outward * math.inf)), kind(outward * math.inf)
             is_free = np.isinf(draft.calibrated) | (outward == -sign)
-            fields.append(np.where(is_free, infinite, end).clip(*self.target_range))
+            fields.append(np.where(is_free, infinite, end).clip(*range_in(self.target_range, calibrated.lower.dtype)))
         stacked = torch.from_numpy(np.array([*fields, shift], dtype=kind)).view(3, *calibrated.lower.shape)
         lower, upper, moved = stacked.to(calibrated.lower.device)
         return Intervals(lower, upper, calibrated.prediction + moved)
@@ -51,9 +53,9 @@ class IntervalAdapter(Adapter[AnyTracker]):
         values = given.double().numpy()
         if np.isinf(values).any():
             raise ValueError('A target is infinite. Mend it, or pass NaN in its place, which means "not yet".')
-        if self.task.options.target_range and (is_outside := (given < low) | (given > high)).any():
+        if self.task.options.target_range and (outside := is_outside(given, (low, high))).any():
             raise ValueError(
-                f"The target {float(given[is_outside][0]):g} is outside target_range={(low, high)}, so no interval "
+                f"The target {float(given[outside][0]):g} is outside target_range={(low, high)}, so no interval "
                 "could cover it. Mend it, or pass NaN to leave it out."
             )
         return values
@@ -107,7 +109,7 @@ class Maps(IntervalAdapter[ShareTracker]):
         channels = np.flatnonzero(is_new.any(1)).tolist()
         for channel in channels:
             entries = channel, is_new[channel]
-            trackers[channel].learn(labels.item(channel), is_miss[entries], band[entries], self.alpha, by_band=False)
+            trackers[channel].learn(labels.item(channel), is_miss[entries], band[entries], self.goals[channel])
         return Lesson(sum(float(is_miss[channel, is_new[channel]].mean()) for channel in channels), len(channels))
 
 
@@ -129,5 +131,5 @@ class AllTargets(IntervalAdapter[ShareTracker]):
         if np.isnan(so_far).any():
             return Lesson(0, 0)
         is_miss = np.array([self.misses(so_far - middle, half_width).any()])
-        trackers[0].learn(labels.item(), is_miss, band, self.alpha, by_band=False)
+        trackers[0].learn(labels.item(), is_miss, band, self.goals[0])
         return Lesson(float(is_miss.item()), 1)

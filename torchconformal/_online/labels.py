@@ -53,6 +53,10 @@ class LabelAdapter(Adapter[AnyTracker]):
         axis = 1 if self.layout is None or self.layout.has_channels_first else 1 + len(grid)
         logits = [samples, *grid]
         logits.insert(axis, self.task.classes)
+        if list(labels.shape) == logits:  # one-hot, where a whole row may be unknown
+            is_given = is_known(labels).any(axis, keepdim=True)
+            first = (torch.arange(self.task.classes, device="cpu") == 0).view(-1, *[1] * (len(logits) - axis - 1))
+            labels = as_labels(labels.where(is_given, first), logits, axis).where(is_given.squeeze(axis), IGNORE_INDEX)
         label = as_labels(labels, logits, axis).numpy().reshape(samples, *shape)
         return np.where(label == IGNORE_INDEX, np.nan, label)
 
@@ -117,10 +121,11 @@ class SeveralLabels(LabelAdapter[ShareTracker]):
         band, scores = draft.band[sample], draft.anchor[sample]
         draft.threshold[sample] = trackers[0].serve(draft.calibrated[sample], band)
         mask = _within(scores, self._on_device(draft.threshold[sample], scores))
-        return np.array([trackers[0].labels]), np.packbits(mask.cpu().numpy()), band[:, 0].copy()
+        is_bare = ~(mask & (scores > -math.inf)).flatten(1).any(1)
+        return np.array([trackers[0].labels]), np.packbits(mask.cpu().numpy()), band[:, 0].copy(), is_bare.cpu().numpy()
 
     def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
-        (labels, bits, bands), classes, by_class = kept, self.task.classes, self.task.options.by_class
+        (labels, bits, bands, is_bare), classes, by_class = kept, self.task.classes, self.task.options.by_class
         if self.task.has_several_scores_a_row:
             entry = np.flatnonzero(is_new & (truth == 1))
             position, label = np.zeros_like(entry), entry // (truth.size // classes)
@@ -130,7 +135,9 @@ class SeveralLabels(LabelAdapter[ShareTracker]):
         if len(entry) == 0:
             return Lesson(0, 0)
         is_miss = bits[entry // 8] >> (7 - entry % 8) & 1 == 0
-        trackers[0].learn(labels.item(), is_miss, label if by_class else bands[position], self.alpha, by_class)
+        trackers[0].learn(
+            labels.item(), is_miss, label if by_class else bands[position], self.goals[0], is_bare[position]
+        )
         return Lesson(float(is_miss.mean()), 1)
 
 

@@ -71,7 +71,7 @@ class Learner:
             self.tally.add_lesson(self.learn(row, truth))
         self.waiting.tidy(rows, ids)
         if call is not None:
-            self.waiting.mark_answered(call)
+            call.has_update = True
 
     def serve_row(self, draft: Draft, sample: int, series: Any, tokens: Tensor | None) -> Row:
         if series not in self.trackers:

@@ -48,7 +48,7 @@ class OnlineStatus:
         if not math.isnan(self.mean_size):
             lines.append(f"The mean size is {self.mean_size:.3g} so far, and {self.recent_mean_size:.3g} lately.")
         if not math.isnan(self.threshold_ratio):
-            lines.append(f"Thresholds are {self.threshold_ratio:.2f} times the calibration's lately.")
+            lines.append(f"Thresholds are {self.threshold_ratio:.3g} times the calibration's lately.")
         if not math.isnan(self.unfamiliar_share):
             lines.append(f"{self.unfamiliar_share:.0%} of the latest inputs are unfamiliar, where about 1% is normal.")
         return "\n".join([*lines, f"Rows waiting for their truth: {self.waiting:,} of {self.served:,} served."])

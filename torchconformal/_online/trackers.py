@@ -18,6 +18,8 @@ LAG_TO_HALVE = 10
 LAG_MEMORY = 1000
 # A quiet stretch can lower a threshold only by this much, in logarithms, or it would pay for a bad one later.
 MAX_CREDIT = 0.25
+# A band with this much credit holds the guess up, once another's correction is this large. See `_is_idle`.
+IDLE_CREDIT, MAX_DEBT = 0.2, 0.25
 # So that thresholds stay finite, whatever comes.
 MAX_LOG_CORRECTION = 40.0
 MAX_ERROR = 1e12
@@ -26,6 +28,8 @@ MAX_ERROR = 1e12
 SPANS = (1, 10, 100)
 FIRST_WEIGHTS = (0.7, 0.075, 0.075, 0.075, 0.075)
 MIN_WEIGHT = 0.003
+# Until a series has this many labels, it gets at least the calibrated threshold.
+FIRST_LABELS = 50
 # An outlier counts for no more than this many times the guess.
 OUTLIER = 5.0
 SLOPE_STEP = 0.25
@@ -53,6 +57,14 @@ class Tracker:
         lag, self.labels = self.labels - labels_when_served, self.labels + 1
         self.lag += (lag - self.lag) / min(self.labels, LAG_MEMORY)
 
+    def _is_idle(self, band: int) -> bool:
+        """Whether a band covers more than it must, while another falls short.
+
+        Its free hits must then not lower the guess. An accurate classifier's easy inputs keep their top label at any
+        threshold, and would pull the hard ones' down without end.
+        """
+        return self.excess[band] * self.step <= -IDLE_CREDIT and max(self.excess) * self.step > MAX_DEBT
+
     def _add_excess(self, band: int, excess: float) -> None:
         self.excess[band] = max(self.excess[band] + excess, -MAX_CREDIT / self.step)
 
@@ -64,6 +76,7 @@ class Goal(NamedTuple):
     mean: float  # the calibration's mean error
     sign: int  # of the errors that count, or 0 for both
     recenters: bool
+    by_class: bool = False  # the bands are the classes, and a sample counts once in each that it has
 
     def size(self, error: float) -> float:
         return max(self.sign * error, 0.0) if self.sign else abs(error)
@@ -102,6 +115,7 @@ class ErrorTracker(Tracker):
         """The shift lies between `low` and `high`. An infinite threshold stays so."""
         guess = sum(map(mul, self.weights, (calibrated, 1.0, *self.averages)))
         threshold = guess * math.exp(min(self.step * self.excess[band], MAX_LOG_CORRECTION))
+        threshold = max(threshold, calibrated) if self.labels < FIRST_LABELS else threshold
         shift = sum(map(mul, self.slopes, self.drifts))
         shift = min(max(shift, low, -self.largest_error), high, self.largest_error)
         return Served(threshold, shift, band, self.labels, calibrated, self.averages, self.drifts)
@@ -117,8 +131,8 @@ class ErrorTracker(Tracker):
         error = _clipped(error, MAX_ERROR)
         size, guesses = goal.size(error - served.shift), (served.calibrated, 1.0, *served.averages)
         guess = sum(map(mul, self.weights, guesses))
-        pull = self.step * ((size > guess) - goal.alpha)
-        self.weights = _reweighted(self.weights, guesses, guess, pull)
+        if error != 0 or not self._is_idle(int(served.band)):  # 0 is for a label that is in the set anyway
+            self.weights = _reweighted(self.weights, guesses, guess, self.step * ((size > guess) - goal.alpha))
         limit = OUTLIER * max(guess, self.averages[-1])
         self.averages = _moved(self.averages, min(size, limit) / goal.mean)
         if goal.recenters:
@@ -145,15 +159,20 @@ class ShareTracker(Tracker):
         log_corrections = np.minimum(self.step * np.array(self.excess), MAX_LOG_CORRECTION)
         return np.asarray(np.maximum(calibrated, MIN_POOLED_THRESHOLD) * np.exp(self.log_level + log_corrections)[band])
 
-    def learn(self, labels: float, is_miss: np.ndarray, band: np.ndarray, alpha: float, by_band: bool) -> None:
-        """A sample counts once, or with `by_band` once in each of its bands. It was served after `labels` labels."""
+    def learn(
+        self, labels: float, is_miss: np.ndarray, band: np.ndarray, goal: Goal, is_bare: np.ndarray | bool = False
+    ) -> None:
+        """Take the entries of a sample that was served after `labels` labels. A bare set could not be any smaller."""
         self._count_label(labels)
-        counts, misses = np.bincount(band), np.bincount(band, is_miss)
+        counts, misses, pull = np.bincount(band), np.bincount(band, is_miss), float((is_miss - goal.alpha).sum())
+        free_hits = np.bincount(band, is_bare & ~is_miss)
         for each in np.flatnonzero(counts).tolist():
-            self._add_excess(
-                each, float((misses[each] - alpha * counts[each]) / (counts[each] if by_band else len(band)))
-            )
-        self.log_level = _clipped(self.log_level + self.step * (float(is_miss.mean()) - alpha), MAX_LOG_LEVEL)
+            excess = misses.item(each) - goal.alpha * counts.item(each)
+            self._add_excess(each, excess / (counts.item(each) if goal.by_class else len(band)))
+            pull += goal.alpha * free_hits.item(each) * self._is_idle(each)
+        # A rare class would be missed many times before its own labels could undo a lower level.
+        lowest = 0.0 if goal.by_class else -MAX_LOG_LEVEL
+        self.log_level = min(max(self.log_level + self.step * pull / len(band), lowest), MAX_LOG_LEVEL)
 
 
 def _reweighted(weights: Numbers, guesses: Numbers, guess: float, pull: float) -> Numbers:

@@ -38,7 +38,7 @@ class Row:
 @dataclass(eq=False)
 class LastCall:
     rows: list[Row]
-    is_taken_over: bool = False  # another thread has answered it, so its own thread has moved on
+    has_update: bool = False
 
 
 class Waiting:
@@ -75,15 +75,17 @@ class Waiting:
         return dropped
 
     def last_call(self) -> LastCall:
-        """This thread's own, so that threads do not answer each other's rows; or else the latest."""
-        own: LastCall | None = getattr(self._of_thread, "call", None)
-        call = self._latest if own is None or own.is_taken_over else own
+        """The latest; but a thread that has yet to answer its own call means that one."""
+        own: LastCall = getattr(self._of_thread, "call", self._latest)
+        if own is not self._latest and own.has_update and any(row.is_open.any() for row in own.rows):
+            raise ValueError(
+                "This update could be for the rest of this thread's last call, or for another thread's later one. Pass "
+                "sample_ids to both the call and the update."
+            )
+        call = self._latest if own.has_update else own
         if not call.rows:
             raise ValueError("No rows have been served, so there is nothing to update. Call online(x) first.")
         return call
-
-    def mark_answered(self, call: LastCall) -> None:
-        call.is_taken_over |= call is not getattr(self._of_thread, "call", None)
 
     def find(self, ids: Keys) -> list[Row | None]:
         """None stands for a row that has left."""

@@ -125,6 +125,8 @@ class OnlinePredictor(nn.Module):
                 forwarded, draft = self._draft(server, batch.call.to(server.device, keeps_frames=True), groups)
                 sets = backtest.serve(draft, self._server.as_truth(batch.target), names, server.tokens_of(forwarded))
                 results.append(map_columns(Tensor.cpu, server.arranged(sets, forwarded)))
+                if results[-1][0].shape[1:] != results[0][0].shape[1:]:
+                    raise ValueError("replay returns one result, so pad all batches to one length, or to one size.")
         if not results:
             raise ValueError("There is nothing to replay: the loader is empty or used up.")
         return concatenate(results)

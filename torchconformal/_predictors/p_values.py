@@ -12,6 +12,7 @@ from .._inputs.calls import Call
 from .._inputs.families import are_unshifted, shifted
 from .._inputs.positions import from_rows
 from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets
+from .._tasks.regression import is_outside
 from .serving import Server
 
 
@@ -25,7 +26,7 @@ def p_values(server: Server, call: Call, groups: Any, targets: Any) -> Tensor:
     truth = None if targets is None else server.as_truth(targets)
     with torch.no_grad():
         forwarded = server.forward(call, groups)
-        proposal, grid = server.propose(forwarded, repeats_draws=True), forwarded.grid
+        proposal, grid = server.propose(forwarded, for_p_values=True), forwarded.grid
     if truth is not None and are_unshifted(truth, server.tokens_of(forwarded), may_be_shifted=True):
         truth = shifted(truth)
     with cpu_by_default():
@@ -37,10 +38,11 @@ def p_values(server: Server, call: Call, groups: Any, targets: Any) -> Tensor:
         else:
             assert truth is not None
             shape = server.arranged(server.placed_on(forwarded.device).build(proposal), forwarded)[0].shape
-            values = as_targets(truth, shape).double()
+            values = as_targets(truth, shape)
             rows = values if layout is None else layout.by_position(values, layout.target_has_channels_first)
-            p = target_p_values(conformalizer, proposal, rows.reshape(-1, task.targets))
+            p = target_p_values(conformalizer, proposal, rows.reshape(-1, task.targets).double())
             p = (p if layout is None else from_rows(p, grid, layout.target_has_channels_first)).reshape(shape)
+            p = p.masked_fill(is_outside(values, task.options.target_range), 0.0)
     return place(p, forwarded.device)
 
 

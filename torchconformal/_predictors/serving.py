@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ class Server:
         self.model, self.conformalizer, self.draws = model, conformalizer, draws
         self.signature = Signature.of(model)
         self._guard: WeightGuard | None = None
-        self._last_draw: tuple[Tensor, Tensor] | None = None
+        self._unpaired: tuple[bool, Tensor, Tensor] | None = None  # the last draw: for what, for which inputs, and it
         self.move_to(device_of(model))
 
     def move_to(self, device: torch.device) -> None:
@@ -113,9 +114,8 @@ class Server:
         check_seen(seen, seen[0].shape[0])
         return Forwarded(seen, call, is_stale)
 
-    def propose(self, forwarded: Forwarded, repeats_draws: bool = False) -> Proposal:
-        """With `repeats_draws`, a randomised score draws as in the call on these inputs just before, or just after."""
-        output, draw = forwarded.seen[0], self._repeated_draw if repeats_draws else self._draw
+    def propose(self, forwarded: Forwarded, for_p_values: bool = False) -> Proposal:
+        output, draw = forwarded.seen[0], partial(self._draw, for_p_values=for_p_values)
         precision, placed = (
             precision_of(self.device, [*self._weight_types, output.dtype]),
             self.placed_on(output.device),
@@ -189,24 +189,18 @@ class Server:
                 "decoder_input_ids= or labels=, as in calibration."
             )
 
-    def _draw(self, logits: Tensor) -> Tensor:
+    def _draw(self, logits: Tensor, for_p_values: bool) -> Tensor:
+        """Sets and p-values of the same inputs, one right after the other, share their draws so that they agree."""
         if is_building_graph():  # a graph can only draw from its runtime's generator
             return torch.rand_like(logits[:, :1], dtype=torch.float32).to(logits.dtype)
+        signal, last, self._unpaired = logits.topk(2).values.diff()[:, 0], self._unpaired, None
+        if last is not None and last[0] != for_p_values and torch.equal(last[1].cpu(), signal.cpu()):
+            return last[2].to(signal.device)
         # Several levels nest only under the same draws, so then each call starts the stream anew.
         draws = self.draws if len(self.conformalizer.levels) == 1 else copy.deepcopy(self.draws)
-        signal = _top_margin(logits)
-        self._last_draw = last = signal, fresh_uniform(draws, signal)[:, None]
-        return last[1]
-
-    def _repeated_draw(self, logits: Tensor) -> Tensor:
-        signal, last = _top_margin(logits), self._last_draw
-        if last is not None and torch.equal(last[0].cpu(), signal.cpu()):
-            return last[1].to(signal.device)
-        return fresh_uniform(copy.deepcopy(self.draws), signal)[:, None]
-
-
-def _top_margin(logits: Tensor) -> Tensor:
-    return logits.topk(2).values.diff()[:, 0]
+        uniform = fresh_uniform(draws, signal)[:, None]
+        self._unpaired = for_p_values, signal, uniform
+        return uniform
 
 
 def _by_position(whole: Forwarded, layout: Layout, layer_call: LayerCall | None) -> Forwarded:

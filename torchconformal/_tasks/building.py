@@ -16,6 +16,7 @@ from .results import Intervals, LabelSets, Sets, usual_class_axis
 
 # Models mask classes with -1e9 or the lowest float. As finite scores, those would set the scale of the slack.
 MASKED_LOGIT = -1e8
+FLOAT32_DIGITS = 23  # binary ones, after the point
 # An interval stretches by at most this share of its width, so that one on a small scale stays on it.
 MAX_STRETCH = 1.0
 
@@ -122,7 +123,7 @@ class IntervalBuilder(SetBuilder):
             other_lower, other_upper = self._ends(reading.output, threshold, dtype)
             lower, upper = lower.minimum(other_lower), upper.maximum(other_upper)
         if self.target_range is not None:
-            lower, upper = (end.clamp(*self.target_range) for end in (lower, upper))
+            lower, upper = (end.clamp(*range_in(self.target_range, end.dtype)) for end in (lower, upper))
         shape = [] if self.target_shape == [1] else self.target_shape
         return Intervals(*[field.reshape(-1, *shape) for field in (lower, upper, prediction.to(lower.dtype))])
 
@@ -151,3 +152,15 @@ class IntervalBuilder(SetBuilder):
         is_empty, prediction = ~(lower < upper), prediction.to(dtype)
         lower = torch.where(is_empty, prediction, lower).masked_fill(is_broken, -math.inf)
         return lower, torch.where(is_empty, prediction, upper).masked_fill(is_broken, math.inf)
+
+
+def range_in(ends: tuple[float | None, float | None], dtype: torch.dtype) -> tuple[Any, Any]:
+    """Rounded outward. Float32 has no 0.7, and the nearest number would miss every float64 target at such a cap."""
+
+    def outward(end: float | None, sign: int) -> float | None:
+        if not end or math.isinf(end) or dtype == torch.float64:
+            return end
+        spacing = 2.0 ** (math.floor(math.log2(abs(end))) - FLOAT32_DIGITS)
+        return sign * math.ceil(sign * end / spacing) * spacing
+
+    return outward(ends[0], -1), outward(ends[1], 1)

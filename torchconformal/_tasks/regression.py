@@ -187,13 +187,18 @@ class Regression(Task):
         return torch.cat([mean, (columns - mean)[..., :1].abs().mean(1, keepdim=True)], dim=2)
 
     def _check_range(self, target: Tensor) -> None:
-        low, high = self.options.target_range or (None, None)
-        is_outside = (target < (-math.inf if low is None else low)) | (target > (math.inf if high is None else high))
-        if is_outside.any():
+        if (outside := is_outside(target, self.options.target_range)).any():
             raise ValueError(
-                f"The calibration target {float(target[is_outside][0]):g} is outside target_range={(low, high)}, so "
-                "no interval could cover it. Widen the range, or check that it is in the targets' units."
+                f"The calibration target {float(target[outside][0]):g} is outside "
+                f"target_range={self.options.target_range}, so no interval could cover it. Widen the range, or check "
+                "that it is in the targets' units."
             )
+
+
+def is_outside(target: Tensor, target_range: tuple[float | None, float | None] | None) -> Tensor:
+    """In the targets' own type, to which the ends are rounded as the targets were."""
+    low, high = target_range or (None, None)
+    return (target < (-math.inf if low is None else low)) | (target > (math.inf if high is None else high))
 
 
 def looks_like_map(target: Tensor) -> bool:
