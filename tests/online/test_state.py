@@ -195,13 +195,14 @@ def test_the_ignored_label_means_not_yet():
         (lambda online: online.replay([noisy(2)], delay=0), "at least 1"),
         (lambda online: online.replay([noisy(2)], delay=[1, 2]), "does not broadcast"),
         (lambda online: online.replay([]), "nothing to replay"),
+        (lambda online: tc.audit(online, [noisy(2)]), "online.status"),
     ],
 )
 def test_a_bad_call_is_a_clear_error_and_changes_nothing(action, message):
     online = regressor(target_range=(-9, 9)).online()
     online(noisy(3)[0], sample_ids=["a", "b", "c"])
     before = bytes_of(online)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         action(online)
     assert bytes_of(online) == before
 

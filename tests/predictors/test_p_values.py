@@ -138,8 +138,8 @@ def test_positions_and_several_labels(kind):
 
 def test_the_errors_give_options_that_work():
     batch = noisy(500)
-    for options in ({}, {"features": None, "delta": 0.9}):
-        with pytest.raises(ValueError, match="correction='holdout'"):
+    for options, advice in (({}, "correction='holdout'"), ({"features": None, "delta": 0.9}, "without delta")):
+        with pytest.raises(ValueError, match=advice):
             regressor(batch, **options).p_values(batch[0], targets=batch[1])
     predictor = regressor(batch, correction="holdout")
     with pytest.raises(ValueError, match="targets=y"):

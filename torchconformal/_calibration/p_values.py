@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._fitting.threshold_options import FULL
 from .._rules.base import Rule
 from .._rules.floored import FlooredRule, head_columns
 from .._rules.linear import LinearRule, cell_of
@@ -14,11 +15,24 @@ from .._tasks.building import LabelSetBuilder
 from .._tasks.regression import Regression
 from .conformalizer import Conformalizer, Proposal
 
-NO_P_VALUES = (
-    "This calibration has no p-values. They need a threshold that is an order statistic of independent scores, and "
-    "earlier releases did not store those. Calibrate with correction='holdout' for p-values that adapt to the input, "
-    "or with features=None; and leave out any delta near a half or above."
-)
+
+def check_has_p_values(conformalizer: Conformalizer) -> None:
+    level, options = conformalizer.levels[0], conformalizer.encoder.options.threshold
+    if level.tails:
+        return
+    if level.summary.correction not in ("order-statistic", "holdout"):
+        raise ValueError(
+            f"A threshold fitted with {level.summary.correction!r} gives no p-values. Calibrate with features=None, or "
+            "with correction='holdout' for p-values that adapt to the input."
+        )
+    if level.baseline is None and options.correction not in FULL:
+        raise ValueError(
+            "This calibration has no p-values, since earlier releases did not store them. Calibrate again."
+        )
+    raise ValueError(
+        "This calibration has no p-values, because of a large delta, repeated samples, or many targets that share a "
+        "head. Calibrate with features=None, and without delta."
+    )
 
 
 def label_p_values(conformalizer: Conformalizer, proposal: Proposal) -> Tensor:

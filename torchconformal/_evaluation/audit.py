@@ -7,6 +7,7 @@ import torch
 
 from .._checks import check_count, check_probability, warn
 from .._devices import cpu_by_default
+from .._predictors.online import OnlinePredictor
 from .._predictors.predictor import Predictor, server_of
 from .._tasks.base import Task
 from .._tasks.results import Names, check_names
@@ -48,6 +49,8 @@ def audit(
             every row. The intervals have confidence `1 - false_alarm` each.
         seed: For the slices, the slab and the learner.
     """
+    if isinstance(predictor, OnlinePredictor):
+        raise TypeError("An online predictor changes as it goes. Read online.status, or measure online.replay(loader).")
     if not isinstance(predictor, Predictor):
         raise TypeError(f"audit takes a calibrated predictor (callback.predictor), got {type(predictor).__name__}.")
     false_alarm, seed = check_probability("false_alarm", false_alarm), check_count("seed", seed, minimum=0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 DESCRIPTIONS = {
     "overall": "all inputs",
-    "slice": "a random fifth of the inputs",
+    "slice": "a fifth of the inputs along a random direction",
     "slab": "worst region that a search found",
     "learned": "inputs expected to be missed",
 }

@@ -93,8 +93,9 @@ class OnlinePredictor(nn.Module):
         return server.arranged(sets, forwarded)
 
     def update(self, targets: Any, sample_ids: Any = None) -> None:
-        """Give the truth of the rows with these ids, or else of this thread's last call. An error changes nothing.
+        """Give the truth of the rows with these ids, or else of the last call. An error changes nothing.
 
+        Among threads, the last call is this thread's own if that has had no update. Only the latest of all is saved.
         NaN, or the ignored label, means "not yet". A target that was given before counts once.
         """
         ids, truth = None if sample_ids is None else Keys.of("sample_ids", sample_ids), self._server.as_truth(targets)
@@ -103,6 +104,8 @@ class OnlinePredictor(nn.Module):
 
     def replay(self, loader: Iterable[Any], delay: Any = 1, every: int = 1, *, series: Selector | None = None) -> Any:
         """A backtest, on a copy: what each row of the loader would have been served, as one result on the CPU.
+
+        Row `t`, from 0, is served knowing the truth of the rows up to `t - t % every - delay`.
 
         Args:
             delay: How many rows later a truth is known. It may broadcast to one row of targets, as

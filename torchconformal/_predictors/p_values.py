@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calibration.p_values import NO_P_VALUES, label_p_values, target_p_values
+from .._calibration.p_values import check_has_p_values, label_p_values, target_p_values
 from .._devices import CPU, cpu_by_default, place
 from .._inputs.calls import Call
 from .._inputs.families import are_unshifted, shifted
@@ -19,8 +19,7 @@ from .serving import Server
 def p_values(server: Server, call: Call, groups: Any, targets: Any) -> Tensor:
     conformalizer = server.placed_on(CPU)
     task, layout = conformalizer.encoder.task, conformalizer.readout.layout
-    if not conformalizer.levels[0].tails:
-        raise ValueError(NO_P_VALUES)
+    check_has_p_values(conformalizer)
     if targets is None and not task.classes:
         raise ValueError("A regressor has a p-value for each possible value. Say which: p_values(x, targets=y).")
     truth = None if targets is None else server.as_truth(targets)
