@@ -30,6 +30,18 @@ def test_each_claim_that_is_printed_holds(combination):
     assert [finding for finding in findings if not finding.holds] == []
 
 
+@pytest.mark.slow
+def test_the_widest_intervals_are_covered_where_the_noise_grows_exponentially():
+    model, coverage = claims.model_for("numbers"), []
+    for seed in range(30):
+        x, fresh = torch.randn(1000, claims.WIDTH), torch.randn(10_000, claims.WIDTH)
+        predictor = tc.ConformalRegressor(model, features=claims.FEATURES["auto and Groups"], seed=seed)
+        intervals = predictor.calibrate([(x, claims.draw("numbers", model, x))])(fresh)
+        is_covered = intervals.covers(claims.draw("numbers", model, fresh))
+        coverage.append(share(is_covered[intervals.sizes().topk(1000).indices]))
+    assert np.mean(coverage) > 0.9 - mean_margin(coverage)
+
+
 @pytest.mark.parametrize("combination", COMBINATIONS, ids=name_of)
 def test_the_audit_judges_the_claims_that_are_printed(combination):
     predictor = claims.predictor_for(combination, seed=0)

@@ -34,6 +34,8 @@ FAR_RADII = 3.0
 LEAST_QUANTILE = 0.02
 # A fit falls short in a group of m rows by about 1 / m. Above this size that is lost in the noise.
 SMALL_GROUP = 200
+# The hard inputs of a regression are this share of the rows, those with the highest thresholds.
+WIDEST_SHARE = 0.1
 
 
 class FittedFloor(Floor):
@@ -57,13 +59,39 @@ class SmallGroups(FittedFloor):
         table, residual = head.unseen
         shifts = torch.zeros(table.features.shape[1], dtype=torch.float64)
         for column, rows in small_groups(table).items():
-            shift = order_statistic(residual[rows], select(table.origin, rows), plan.alpha)
-            # Under "holdout", the held-out half of a group may be too small for an order statistic.
-            shifts[column] = max(0.0, min(shift, float(residual[rows].max())))
+            shifts[column] = _shift_for(rows, table, residual, plan.alpha)
         return cls(shifts) if shifts.any() else None
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
         return fitted + (design[:, : len(self.shifts)] * self.shifts).nan_to_num(0).amax(1, keepdim=True)
+
+
+@dataclass(eq=False)
+class Widest(FittedFloor):
+    """The head plus what brings its widest intervals to their coverage.
+
+    Where noise grows faster than the head's columns do, a straight line falls short at the top.
+    """
+
+    kind = "widest"
+    start: float  # the shift fades in between these two thresholds, so that no rounding error makes a width jump
+    end: float
+    shift: float
+
+    @classmethod
+    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
+        if head.unseen is None or head.difficulty is None or head.table.classes:
+            return None
+        table, residual = head.unseen
+        fitted = head.rule(table.features)
+        start, end = (float(_quantile(fitted, 1 - share)) for share in (2 * WIDEST_SHARE, WIDEST_SHARE))
+        if not start < end < math.inf:
+            return None
+        shift = _shift_for(fitted >= end, table, residual, plan.alpha)
+        return cls(start, end, shift) if shift > 0 else None
+
+    def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
+        return fitted + self.shift * ((fitted - self.start) / (self.end - self.start)).clamp(0, 1)
 
 
 @dataclass(eq=False)
@@ -101,7 +129,7 @@ class LeastUseful(Constants):
         useful = head.fitted[head.fitted > head.table.scores.min()]
         if head.unseen is None or len(useful) == 0:
             return None
-        return cls(_low_quantile(useful))
+        return cls(_quantile(useful, LEAST_QUANTILE))
 
 
 @dataclass(eq=False)
@@ -130,7 +158,7 @@ class Unfamiliar(FittedFloor):
         left_out = leverage * n / (n - 1 - leverage).clamp(min=0)
         floor.limit = float(left_out.kthvalue(math.ceil(FAMILIAR_SHARE * n)).values)
         if not table.classes and (head.fitted > 0).any():
-            floor.least = _low_quantile(head.fitted[head.fitted > 0])
+            floor.least = _quantile(head.fitted[head.fitted > 0], LEAST_QUANTILE)
         return floor
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
@@ -177,7 +205,7 @@ class RareGroups(FittedFloor):
         return fitted.masked_fill((design[:, self.columns] > 0).any(1, keepdim=True), torch.inf)
 
 
-FLOORS: tuple[type[FittedFloor], ...] = (SmallGroups, Constants, LeastUseful, Unfamiliar, RareGroups)
+FLOORS: tuple[type[FittedFloor], ...] = (SmallGroups, Widest, Constants, LeastUseful, Unfamiliar, RareGroups)
 
 
 def missed_scores(table: Table, residual: Tensor) -> Tensor:
@@ -195,8 +223,15 @@ def small_groups(table: Table) -> dict[int, Tensor]:
     return {column: rows for column, rows in members if 0 < select(table.origin, rows).effective_size() <= SMALL_GROUP}
 
 
-def _low_quantile(thresholds: Tensor) -> Tensor:
-    return thresholds.kthvalue(math.ceil(LEAST_QUANTILE * len(thresholds))).values
+def _shift_for(rows: Tensor, table: Table, residual: Tensor, alpha: float) -> float:
+    """What brings those rows to their coverage, or 0 if they have it."""
+    shift = order_statistic(residual[rows], select(table.origin, rows), alpha)
+    # They may be too few for an order statistic, as the held-out half of a small group is.
+    return max(0.0, min(shift, float(residual[rows].max())))
+
+
+def _quantile(thresholds: Tensor, level: float) -> Tensor:
+    return thresholds.kthvalue(math.ceil(level * len(thresholds))).values
 
 
 def _members(table: Table) -> dict[int, Tensor]:
