@@ -121,7 +121,7 @@ for use in uses:
         print(error)
 """
     output = subprocess.check_output([sys.executable, "-S", "-c", program], text=True)
-    assert (output.count('pip install ".[plot]"'), output.count('pip install ".[recipes]"')) == (1, 7)
+    assert (output.count('pip install ".[plot]"'), output.count('pip install ".[recipes]"')) == (1, 8)
 
 
 @pytest.mark.parametrize("package", ["lightning.pytorch", "pytorch_lightning"])

@@ -58,6 +58,7 @@ def test_flags_a_planted_group_and_no_other():
     assert "UNDERCOVERED" in next(line for line in str(report).splitlines() if line.split()[:2] == ["group", "7"])
 
 
+@pytest.mark.slow
 def test_the_slab_finds_what_nobody_named():
     x, y = uniform(6000)
     is_hard = x @ torch.ones(8) / 8**0.5 > 1.28
@@ -199,6 +200,7 @@ def test_the_verdict_says_what_is_weakest_and_what_mends_it():
     assert report.of_kind("confidence")[0].name == "decile 1"
 
 
+@pytest.mark.slow
 def test_with_a_floor_hard_inputs_are_held_to_the_floor():
     x = torch.rand(10_000)
     y = x + (3 * x).exp() * torch.randn(10_000)

@@ -34,6 +34,7 @@ def true_coverage(predictor, x, noise=bowl):
 
 
 @pytest.mark.parametrize("options", [{}, {"features": Learned()}, {"correction": "holdout"}, {"solver": "minibatch"}])
+@pytest.mark.slow
 def test_it_learns_what_a_linear_head_cannot(options):
     model, x = nn.Linear(3, 1), torch.randn(10_000, 3)
     batch = draw(model, 5000)
@@ -47,6 +48,7 @@ def test_it_learns_what_a_linear_head_cannot(options):
 
 
 @pytest.mark.parametrize("n", [300, 1000])
+@pytest.mark.slow
 def test_it_does_no_harm_where_there_is_nothing_to_learn(n):
     model, x, coverage, excess = nn.Linear(3, 1), torch.randn(1000, 3), [], []
     for _ in range(20):
@@ -131,6 +133,7 @@ def test_a_large_sample_is_read_in_chunks(monkeypatch):
     assert (own - served).abs().mean() < (own - served.roll(1, 0)).abs().mean() / 2
 
 
+@pytest.mark.slow
 def test_it_is_seeded_and_steady_under_rounding():
     model = nn.Sequential(nn.Linear(3, 32), nn.ReLU(), nn.Linear(32, 1))
     x, y = draw(model, 3000)

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from scipy.stats import binom
 
 import torchconformal as tc
 from torchconformal._fitting import plan
@@ -32,6 +33,7 @@ def test_static_threshold_is_the_exact_order_statistic(n, alpha, rank, features)
     assert (head.calibration.rank, head.calibration.correction) == (1, "order-statistic")
 
 
+@pytest.mark.slow
 def test_more_scores_than_torch_quantile_takes():
     n = 2**24 + 1
     assert tc.fit_threshold(None, torch.arange(1, n + 1))() == -(-9 * (n + 1) // 10)
@@ -77,7 +79,9 @@ def test_holdout_has_the_exact_coverage_even_when_the_fit_is_poor(solver, monkey
             features[:58], draws.permutation(scores), solver=solver, correction="holdout", seed=trial
         )
         coverage.append(np.mean(1 - np.exp(-head(features[58:]).numpy().clip(min=0))))
-    assert abs(np.mean(coverage) - 27 / 30) < mean_margin(coverage)
+    held_out = np.arange(59)  # each of the 58 rows tosses a coin, and m rows cover ceil(0.9 (m + 1)) / (m + 1)
+    exact = binom.pmf(held_out, 58, 0.5) @ (np.ceil(9 * (held_out + 1) / 10) / (held_out + 1))
+    assert abs(np.mean(coverage) - exact) < mean_margin(coverage)
 
 
 def test_holdout_is_not_fooled_by_sorted_data():

@@ -142,6 +142,7 @@ def test_a_classifiers_unfamiliar_rows_get_the_whole_static_threshold(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
+@pytest.mark.slow
 def test_the_audit_says_when_inputs_are_unfamiliar():
     predictor, (x, y) = calibrated(classifier(), *labelled(3000)), labelled(3000)
     alike, scaled = (tc.audit(predictor, [(scale * x, y)]) for scale in (1, 2))

@@ -57,6 +57,7 @@ def test_a_new_cluster_is_covered_whatever_the_sizes(correction):
 
 
 @pytest.mark.parametrize("has_features", [False, True])
+@pytest.mark.slow
 def test_delta_holds_with_clusters(has_features):
     trials, short = 200, []
     for seed in range(trials):
@@ -95,6 +96,7 @@ def windows(count, rows):
 
 
 @pytest.mark.parametrize("draw", [patients, windows])
+@pytest.mark.slow
 def test_the_default_covers_new_patients_and_blocks(draw):
     model, coverage = nn.Linear(8, 1), []
     for _ in range(50):
@@ -107,6 +109,7 @@ def test_the_default_covers_new_patients_and_blocks(draw):
     assert "within a new cluster" in predictor.calibration.guarantee
 
 
+@pytest.mark.slow
 def test_the_learner_keeps_clusters_whole():
     """Otherwise a row's own patient would tell its score."""
     model, coverage = nn.Linear(8, 1), []
@@ -179,6 +182,7 @@ def test_a_group_reckons_with_the_heaviest_sample_of_any_group():
 
 
 @pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
+@pytest.mark.slow
 def test_each_sample_of_a_cluster_counts_once_however_many_labels_it_has():
     y = torch.where(torch.arange(2000)[:, None] % 2 == 0, torch.arange(13) > 0, torch.arange(13) == 0)
     logits = torch.randn(2000, 13) - 10 * (torch.arange(13) == 0)  # the lone label is hard

@@ -94,6 +94,7 @@ def assert_covers(sets):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_any_mix_of_habits_covers_or_says_why_not(tmp_path, way, seed):
     draws = random.Random(f"{way} {seed}")
     habits = draws.sample(HABITS, draws.randint(1, 4))

@@ -52,6 +52,7 @@ def test_compile(part):
     )  # compiling is back on
 
 
+@pytest.mark.slow
 def test_the_predictor_exports():
     callback = tc.ConformalCallback()
     fit(Module(), callback)

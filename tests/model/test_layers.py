@@ -101,6 +101,7 @@ def test_a_sequence_head_is_pooled():
 
 
 @pytest.mark.parametrize("how", ["whole", "in place", "child"])
+@pytest.mark.slow
 def test_a_model_that_was_compiled_and_run(how):
     model, (x, y) = classifier(), labelled(400)
     if how == "in place":

@@ -73,6 +73,7 @@ def test_a_tuple_with_or_without_its_loss(tokenizer):
     assert_same_sets(predictor(**batch), expected)
 
 
+@pytest.mark.slow
 def test_the_selected_position_is_exported(tokenizer):
     model = gpt2(transformers.GPT2ForSequenceClassification)
     model.config.use_cache = False

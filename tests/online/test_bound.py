@@ -48,6 +48,7 @@ class LateLabels:
 @pytest.mark.parametrize("adversary", ADVERSARIES)
 @settings(max_examples=3)
 @given(st.sampled_from([0.02, 0.1, 0.3]), st.sampled_from([0, 3, 30]), st.sampled_from([0, 1, -1]), st.integers(0, 99))
+@pytest.mark.slow
 def test_misses_are_bounded_in_each_band_at_every_moment(adversary, alpha, most_waiting, sign, seed):
     draws, tracker = np.random.default_rng(seed), ErrorTracker([0.0] * 5)
     late, excess, worst = LateLabels(most_waiting, draws), [0.0] * 5, 0.0

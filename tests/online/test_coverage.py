@@ -48,6 +48,7 @@ def test_by_class_each_class_is_covered():
 
 @pytest.mark.parametrize("side", ["both", "upper", "lower"])
 @pytest.mark.parametrize("score", ["absolute", "signed", "normalized", "cqr"])
+@pytest.mark.slow
 def test_a_regressor_with_any_score(score, side):
     def rows(n, noise):
         x, y = noisy(n, noise=noise)

@@ -37,6 +37,7 @@ def test_a_quick_run_writes_its_results_and_repeats_under_a_seed(tmp_path, capsy
     assert first == run("1") != run("2")
 
 
+@pytest.mark.slow
 def test_the_quick_start_makes_its_point(tmp_path, capsys):
     quickstart.main(["--out", str(tmp_path)])
     static, adaptive = results(tmp_path, "quickstart")

@@ -114,6 +114,7 @@ def test_a_checkpoint(path, name):
 
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="torch does not read the programs of its later versions")
 @stored_as("program")
+@pytest.mark.slow
 def test_an_exported_program(path, name):
     program = torch.export.load(path).module()
     assert type(program(torch.zeros(2, 3))) in (tc.LabelSets, tc.Intervals)

@@ -57,6 +57,7 @@ def test_one_target_is_never_broadcast(output_shape, target_shape):
 
 @pytest.mark.parametrize("score", ["absolute", "signed", "normalized", "cqr"])
 @pytest.mark.parametrize("correction", ["auto", "holdout", "full"])
+@pytest.mark.slow
 def test_each_of_several_targets_is_covered(score, correction):
     mean, scale = torch.randn(6000, 3), (0.2 + torch.rand(6000, 3)) * torch.tensor([1, 10, 1000])
     y = mean + scale * torch.randn_like(mean)

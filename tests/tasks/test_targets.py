@@ -69,6 +69,7 @@ def test_forecasts_are_covered_at_each_step_and_for_hard_series(horizon, channel
     assert "for each target separately" in predictor.calibration.guarantee
 
 
+@pytest.mark.slow
 def test_a_shared_head_keeps_holdouts_proof_for_each_target():
     coverage = []
     for seed in range(20):

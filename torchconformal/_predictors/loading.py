@@ -86,8 +86,8 @@ def load(
     if held not in conformalizer.weights and not allow_changed_weights:
         raise StaleCalibrationError(
             "This calibration was made for other weights than the model holds. Load the weights first (for a "
-            "checkpoint, with load_from_checkpoint), or calibrate again. If they were only cast, or an adapter "
-            "was merged into them, pass "
+            "checkpoint, with load_from_checkpoint), and pass the module that was calibrated, not a part or a wrapper "
+            "of it. Or calibrate again. If they were only cast, or an adapter was merged into them, pass "
             f"allow_changed_weights=True.{advice}"
         )
     if has_hidden_weights(copied):
