@@ -29,6 +29,19 @@ def test_a_graph_is_calibrated_on_its_val_mask_and_audited_on_its_test_mask():
     assert tc.audit(predictor, [nodes]).coverage == pytest.approx(share(covered[nodes.test_mask]))
 
 
+@pytest.mark.parametrize("pack", [vars, lambda nodes: (nodes, nodes.y)], ids=["dict", "pair"])
+def test_a_graph_in_a_dict_or_a_pair_keeps_its_masks(pack):
+    nodes, model = graph(), NodeClassifier()
+    assert_close(static(model, pack(nodes))(nodes), static(model, nodes)(nodes))
+
+
+def test_a_pair_whose_target_leaves_out_the_training_nodes_is_taken_as_it_is():
+    nodes = graph()
+    with pytest.warns(tc.CalibrationWarning, match="600 calibration rows"):
+        predictor = static(NodeClassifier(), (nodes, nodes.y.masked_fill(~nodes.test_mask, -100)))
+    assert predictor.calibration.n == nodes.test_mask.sum()
+
+
 def test_of_sampled_neighbours_only_the_seeds_count():
     nodes = graph()
     nodes.n_id, nodes.batch_size = torch.arange(900), 300
@@ -86,6 +99,15 @@ def test_online_and_p_values_read_the_labels_as_calibration_did(case):
     assert online.status.coverage == pytest.approx(float(covered.double().mean()))
     expected = predictor.p_values(text).gather(2, truth.clamp(min=0)[..., None])[..., 0]
     assert_close(predictor.p_values(text, targets=batch["labels"])[is_known], expected[is_known])
+
+
+def test_one_odd_label_does_not_stop_the_shift():
+    model = LanguageModel()
+    text = model.text(200)
+    labels = text.clone()
+    labels[0, 0] = (text[0, 0] == 0).long()  # which the shift drops
+    expected = static(model.table, (text, following(text)))(text).threshold
+    assert_close(static(model, {"input_ids": text, "labels": labels})(text).threshold, expected)
 
 
 def test_an_encoder_decoder_is_fed_its_labels(tmp_path):

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 
 import torchconformal as tc
@@ -81,3 +82,9 @@ def test_refusals():
         tc.ConformalClassifier(segmenter(), ignore_index=2.5)
     with pytest.raises(ValueError, match="Mark a missing target with NaN"):
         tc.ConformalCallback(task="regression", ignore_index=255)
+
+
+def test_p_values_of_padding_where_there_are_as_many_tokens_as_classes():
+    logits, labels = torch.randn(100, 4, 4), torch.randint(4, (100, 4))
+    predictor = tc.ConformalClassifier(nn.Identity(), features=None, ignore_index=0).calibrate([(logits, labels)])
+    assert torch.equal(predictor.p_values(logits, targets=labels).isnan(), labels == 0)

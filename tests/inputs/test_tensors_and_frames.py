@@ -17,7 +17,7 @@ from torchconformal.features import Groups
 
 from ..kinds import KINDS, build
 from ..lightning.modules import FRESH, HELD_OUT, Module, assert_calibrated_for, fit
-from ..models import classifier
+from ..models import classifier, labelled
 from .stand_ins import Tagged
 
 NAMES = list("abcdef")
@@ -79,6 +79,14 @@ def test_every_frame_is_matched_by_name(make, by_keyword, tmp_path):
         assert_close(sets, expected, rtol=1e-4, atol=1e-4)
     with pytest.raises(ValueError, match="calibration began with"):
         predictor(new["second"], new["first"])
+
+
+def test_the_first_frame_may_come_in_a_later_batch():
+    x, y = labelled(600)
+    predictor = tc.ConformalClassifier(classifier()).calibrate(
+        [(x[:10], y[:10]), (frame(pd.DataFrame, x[10:]), y[10:])]
+    )
+    assert_close(predictor(frame(pd.DataFrame, x, backwards=True)), predictor(x))
 
 
 def test_names_that_repeat():

@@ -99,3 +99,18 @@ def test_where_no_position_is_returned_auto_does_without_and_named_features_warn
     assert_same_sets(predictor(padded), predictor(bare))
     with pytest.warns(tc.CalibrationWarning, match="padding included"):
         tc.ConformalClassifier(MeanOverWords(), features=tc.features.PCA(2)).calibrate([batch])
+
+
+def test_labels_without_input_ids_get_a_warning_and_the_advice_works():
+    config = transformers.GPT2Config(vocab_size=20, n_embd=8, n_layer=1, n_head=1, bos_token_id=0, eos_token_id=0)
+    model, text = transformers.GPT2LMHeadModel(config).eval(), torch.randint(20, (100, 6))
+    batch = {"inputs_embeds": model.transformer.wte(text).detach(), "labels": text}
+    with pytest.warns(tc.CalibrationWarning, match="shift them in unpack="):
+        tc.ConformalClassifier(model, features=None).calibrate([batch])
+
+    def shift(batch):
+        return {"inputs_embeds": batch["inputs_embeds"]}, nn.functional.pad(batch["labels"][:, 1:], (0, 1), value=-100)
+
+    advised = tc.ConformalClassifier(model, features=None, unpack=shift).calibrate([batch])
+    usual = tc.ConformalClassifier(model, features=None).calibrate([{"input_ids": text, "labels": text}])
+    torch.testing.assert_close(advised(input_ids=text), usual(input_ids=text))

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .._checks import check_rows
+from .._checks import check_rows, warn
 from .._columns import map_columns, select
 from .._fitting.origin import Origin
 from .._inputs.batches import Batch, Purpose, split_batch
 from .._inputs.calls import Call
-from .._inputs.families import NEXT_TOKEN, are_unshifted, has_moved, shifted
+from .._inputs.families import NEXT_TOKEN, UNKNOWN_SHIFT, are_unshifted, has_moved, shifted
 from .._inputs.frames import column_names, in_order, is_frame
 from .._inputs.identifiers import as_clusters, as_weights
 from .._inputs.outputs import output_parts
@@ -92,9 +92,9 @@ class BatchReader:
     def split(self, batch: Any) -> Batch:
         split = split_batch(batch, self.options.batches, self.signature, self._purpose)
         others = {"target": split.target, "groups": split.groups if self.options.takes_groups else None}
-        if self._columns is None:
+        if self._columns is None or self._purpose == "val":  # the first frame may come in any batch
             named = {name: columns for name, value in others.items() if (columns := column_names(value))}
-            self._columns = split.call.columns(self.signature.names) | named
+            self._columns = split.call.columns(self.signature.names) | named | (self._columns or {})
         ordered = {
             name: in_order(value, self._columns[name])
             for name, value in others.items()
@@ -131,6 +131,7 @@ class BatchReader:
         count, readout, first_input = len(batch.target), self.readout, self.signature.first_input(batch.call)
         if readout is None:
             readout, self._task = discover_output(self.options, self.signature, batch, returned, calls)
+        if self._purpose == "val":
             columns = self._columns or {}
             if not readout.converts_arrays:  # the model reads its frames itself
                 columns = {path: columns[path] for path in ("target", "groups") if path in columns}
@@ -175,6 +176,8 @@ class BatchReader:
         target = with_usual_void(batch.target, void_label(options, self.signature), output.numel())
         if family.predicts_next_token and output.ndim == 3:
             tokens = batch.call.kwargs.get("input_ids", self.signature.first_input(batch.call))
+            if "inputs_embeds" in batch.call.kwargs and options.batches.unpack is None and options.output is None:
+                warn(UNKNOWN_SHIFT)
             is_own = are_unshifted(target, tokens, may_be_shifted=options.batches.unpack is not None)
             if is_own and not (callable(options.output) and has_moved(output, output_parts(returned).values())):
                 self.notes[NEXT_TOKEN] = None

@@ -1,6 +1,7 @@
 """Take a batch apart into what the model gets, the target, and what else comes with each sample."""
 
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from .calls import Call
 from .refusals import check_target, no_target_key_error
 from .selectors import Selector, apply_selector
 from .signatures import TARGET_KEYS, USE_UNPACK, Signature
+from .targets import is_known
+from .tensors import as_tensor
 
 Unpack = Callable[[Any], tuple[Any, ...]]
 
@@ -47,7 +50,7 @@ def split_batch(batch: Any, form: BatchForm, signature: Signature, purpose: Purp
     is_wrapped = type(inputs) is tuple and len(inputs) == 1
     check_target(target, batch if form.unpack is None else None)
     call = Call(inputs, {}) if is_wrapped else signature.call_with(inputs)
-    counts = _nodes_that_count(batch, purpose) if form.unpack is None else None
+    counts = _nodes_that_count(_graph_in(batch, target), purpose) if form.unpack is None else None
     return Batch(call, target, groups[0] if groups else None, clusters, weights, counts)
 
 
@@ -86,6 +89,19 @@ def _usual_parts(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any
             f"For tensors, arrays or data frames x and y, pass [(x, y)] as the loader. Otherwise: {USE_UNPACK}"
         )
     return batch, target, getattr(batch, "groups", None)
+
+
+def _graph_in(batch: Any, target: Any) -> Any:
+    """What may hold a graph's masks. A pair's or a dict's do not apply if its target already leaves out training."""
+    if not isinstance(batch, Mapping | tuple | list):
+        return batch
+    graph = SimpleNamespace(**{str(key): batch[key] for key in batch}) if isinstance(batch, Mapping) else batch[0]
+    is_trained = getattr(graph, "train_mask", None)
+    if not isinstance(is_trained, Tensor):
+        return None
+    labels = torch.atleast_1d(as_tensor("The batch's target", target)).cpu()
+    has_training_labels = len(labels) == len(is_trained) and is_known(labels[is_trained.cpu().nonzero()[:, 0]]).any()
+    return graph if has_training_labels else None
 
 
 def _nodes_that_count(graph: Any, purpose: Purpose) -> Tensor | None:

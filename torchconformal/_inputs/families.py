@@ -9,6 +9,10 @@ from .targets import IGNORE_INDEX, is_known
 from .tensors import plain
 
 NEXT_TOKEN = "Each position's set is for the next token."
+UNKNOWN_SHIFT = (
+    "The batch has no input_ids, by which labels that need shifting are known, so each is taken for the token after "
+    "its position. If they are the text's own tokens, shift them in unpack=."
+)
 # The order of this many words' logits tells one position from another.
 COMPARED_WORDS = 32
 
@@ -32,12 +36,12 @@ class Family(NamedTuple):
 
 
 def are_unshifted(labels: Tensor, tokens: Any, may_be_shifted: bool) -> bool:
-    """Whether a language model's labels are its own inputs. In text that only repeats itself, they are either way."""
+    """Whether a language model's labels are mostly its inputs. In text that only repeats, they are either way."""
     if not isinstance(tokens, Tensor) or labels.ndim != 2 or tokens.shape != labels.shape:
         return False
     labels, tokens = labels.cpu(), plain(tokens).cpu()
-    is_own, is_next = ((a == b)[is_known(a)].all() for a, b in ((labels, tokens), (labels[:, :-1], tokens[:, 1:])))
-    return bool(is_own and not (may_be_shifted and is_next))
+    own, following = (_agreement(*pair) for pair in ((labels, tokens), (labels[:, :-1], tokens[:, 1:])))
+    return own > 0.5 and (own > following if may_be_shifted else own >= following)
 
 
 def has_moved(logits: Tensor, originals: Iterable[Tensor]) -> bool:
@@ -52,6 +56,10 @@ def has_moved(logits: Tensor, originals: Iterable[Tensor]) -> bool:
 
 def shifted(labels: Tensor) -> Tensor:
     return nn.functional.pad(labels[:, 1:], (0, 1), value=IGNORE_INDEX)
+
+
+def _agreement(labels: Tensor, tokens: Tensor) -> float:
+    return float((labels == tokens)[is_known(labels)].double().mean().nan_to_num(1))
 
 
 def _class_names(module: nn.Module) -> list[str]:

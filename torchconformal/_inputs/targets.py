@@ -14,7 +14,9 @@ IGNORE_INDEX = -100
 def with_usual_void(target: Any, ignore_index: int, outputs: int) -> Tensor:
     """With `IGNORE_INDEX` in place of the user's. `outputs` is the number of logits, by which one-hot labels show."""
     labels = as_tensor("The labels", target)
-    if ignore_index == IGNORE_INDEX or (ignore_index in (0, 1) and labels.numel() == outputs):
+    if ignore_index == IGNORE_INDEX:
+        return labels
+    if ignore_index in (0, 1) and labels.numel() == outputs and is_binary(labels[is_known(labels)]):
         return labels
     labels = labels if labels.is_floating_point() else labels.long()  # uint8 has no room for a negative number
     return labels.masked_fill(labels == ignore_index, IGNORE_INDEX)
