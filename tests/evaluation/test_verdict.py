@@ -12,7 +12,7 @@ from torchconformal._evaluation.statistics import estimate
 from torchconformal._fitting.origin import Origin
 from torchconformal.features import Groups
 
-from ..models import classifier, in_batches, labelled, tagger, tokens
+from ..models import classifier, in_batches, labelled, share, tagger, tokens
 from ..oracles import binomial_margin
 from .test_audit import exact_predictor, uniform
 
@@ -56,7 +56,7 @@ def test_a_correct_calibration_is_not_blamed_for_its_own_chance(features):
     assert_seldom([bool(report.undercovered) or report.drift is not None for report in reports])
     unlucky = [each for each in reports if each.of_kind("overall")[0].upper < 0.9 and each.is_kept is None]
     assert len(unlucky) > 5
-    assert all("by chance. Calibrate on more data, or pass delta=" in report.verdict for report in unlucky)
+    assert all("by chance. Calibrate on more data, or with a small delta=" in report.verdict for report in unlucky)
     assert not any(report.is_kept for report in reports if report.of_kind("overall")[0].upper < 0.9)
 
 
@@ -135,3 +135,39 @@ def test_a_shortfall_breaks_the_promise_only_where_one_was_made():
         assert report.of_kind("group")[1].is_undercovered
         assert report.is_kept is is_kept
         assert ("it was not promised" in report.verdict) is is_kept
+
+
+def test_the_predictors_own_groups_are_judged_whatever_else_is_asked_for():
+    def region(x):
+        return (x[:, 0] > 1.3).long()
+
+    model, x = nn.Linear(2, 1).requires_grad_(False), torch.randn(9000, 2)
+    noise = torch.randn(9000) * torch.where(torch.arange(9000) < 5000, 1, 0.88 + 0.8 * region(x))
+    y = model(x)[:, 0] + noise
+    predictor = tc.ConformalRegressor(model, features=Groups(region)).calibrate([(x[:5000], y[:5000])])
+    for groups in (None, region, region(x[5000:]), {"other": lambda x: x[:, 1] > 0}):
+        report = tc.audit(predictor, [(x[5000:], y[5000:])], groups=groups)
+        assert report.is_kept is False
+        assert "not promised" not in report.verdict
+    assert [row.name for row in report.of_kind("group")] == ["other"]
+
+
+def test_a_regressors_hard_inputs_are_its_widest_intervals():
+    model, x = nn.Linear(2, 1).requires_grad_(False), torch.randn(15_000, 2)
+    noise = torch.randn(15_000) * (0.5 * x[:, 1]).exp()
+    predictor = tc.ConformalRegressor(model).calibrate([(x[:5000], model(x[:5000])[:, 0] + noise[:5000])])
+    x, noise = x[5000:], noise[5000:]
+    is_widest = predictor(x).sizes().argsort().argsort() >= 9000
+    y = model(x)[:, 0] + noise * torch.where(is_widest, 1.6, 0.85)
+    report = tc.audit(predictor, [(x, y)])
+    assert report.of_kind("width")[0].coverage == pytest.approx(share(predictor(x).covers(y)[is_widest]), abs=1e-3)
+    assert report.coverage > 0.9
+    assert report.is_kept is False
+
+
+@pytest.mark.parametrize(("delta", "is_kept"), [(None, None), (0.001, False)])
+def test_delta_leaves_less_to_the_calibrations_chance(delta, is_kept):
+    predictor = tc.ConformalRegressor(nn.Identity(), features=None, delta=delta)
+    x = torch.zeros(8000)
+    reach = predictor.calibrate([(x[:300], torch.rand(300))])(x).upper
+    assert tc.audit(predictor, [(x, reach * torch.rand(8000) / 0.875)]).is_kept is is_kept

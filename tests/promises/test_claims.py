@@ -42,6 +42,33 @@ def test_the_widest_intervals_are_covered_where_the_noise_grows_exponentially():
     assert np.mean(coverage) > 0.9 - mean_margin(coverage)
 
 
+@pytest.mark.slow
+def test_the_widest_intervals_of_targets_that_are_too_many_to_learn():
+    model, coverage = nn.Linear(4, 9).requires_grad_(False), []
+    for seed in range(8):
+        x = torch.randn(7000, 4)
+        y = model(x) + torch.randn(7000, 9) * x[:, 1:2].exp()
+        intervals = tc.ConformalRegressor(model, seed=seed).calibrate([(x[:2000], y[:2000])])(x[2000:])
+        coverage.append(share(intervals.covers(y[2000:]).gather(0, intervals.sizes().topk(500, dim=0).indices)))
+    assert np.mean(coverage) > 0.9 - mean_margin(coverage)
+
+
+def test_one_wild_target_does_not_set_the_widest_intervals():
+    model, x = nn.Linear(4, 1).requires_grad_(False), torch.randn(1500, 4)
+    y = model(x)[:, 0] + torch.randn(1500) * (0.5 * x[:, 1]).exp()
+    wild = y.index_fill(0, x[:, 1].argsort()[-30], 9999)
+    assert tc.ConformalRegressor(model, alpha=0.01).calibrate([(x, wild)])(x).sizes().max() < 999
+
+
+def test_the_expected_coverage_counts_both_sides_and_the_least_covered_target():
+    x, y = torch.zeros(1000, 2), torch.stack([torch.randint(2, (1000,)) * 1.0, torch.rand(1000)], 1)
+    options = {"score": "signed", "features": None, "delta": 0.001}
+    predictor = tc.ConformalRegressor(nn.Identity(), **options).calibrate([(x, y)])
+    printed = claims.printed_claims(predictor.calibration.guarantee, names_groups=False)["expected"][0]
+    # The coverage of a uniform target is the width. The text is rounded to a point.
+    assert printed == pytest.approx(float(predictor(x).sizes()[0, 1]), abs=0.005 + binomial_margin(0.95, 1000))
+
+
 @pytest.mark.parametrize("combination", COMBINATIONS, ids=name_of)
 def test_the_audit_judges_the_claims_that_are_printed(combination):
     predictor = claims.predictor_for(combination, seed=0)

@@ -124,6 +124,7 @@ class RowEncoder:
             is_rare=torch.tensor(is_rare[: len(for_head)], dtype=torch.bool),
             for_learner=len(owners) - len(for_head),
             learns=any(each.feeds_learner for each in compress(self.extractors, usable)),
+            shows_hardness=any(each.shows_hardness for each in compress(self.extractors, usable)),
         )
 
     def _order(self) -> list[int]:

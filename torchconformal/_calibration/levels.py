@@ -137,6 +137,7 @@ def _setting(encoder: RowEncoder, rows: Rows, usable: list[bool], ignored: int, 
         label=rows.label,
         keeps_top_label=rows.is_kept is not None,
         smallest_group=min((size for size in sizes if size >= needed), default=None),
+        sides=_sides_sharing_alpha(task),
         present_share=1 - float(is_missing.double().mean(0).max())
         if task.form.shares_head and not task.options.joint
         else 1.0,

@@ -4,9 +4,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._checks import check_count, check_probability, warn
 from .._devices import cpu_by_default
+from .._fitting.origin import Origin
 from .._predictors.online import OnlinePredictor
 from .._predictors.predictor import Predictor, server_of
 from .._tasks.base import Task
@@ -22,6 +24,7 @@ from .slabs import random_slices, worst_slab
 from .verdict import REUSED
 
 DECILES = 10
+WIDTH_ROUNDING = 0.01
 # Learning where the misses are takes a moment, so it is done for no more targets than this.
 MAX_LEARNED_TARGETS = 8
 
@@ -37,13 +40,13 @@ def audit(
 ) -> CoverageReport:
     """Measure coverage on data that neither training nor calibration saw.
 
-    The rows are: overall, by confidence decile (by prediction decile for a regressor), by class, on groups,
-    on 20 random slices of the penultimate features, on the worst slab, and where a learner expects misses.
+    The rows are: overall, by confidence decile (for a regressor by prediction decile, and its widest tenth), by class,
+    on groups, on 20 random slices of the penultimate features, on the worst slab, and where a learner expects misses.
 
     Args:
         groups: Ids, names or a boolean matrix with a row for each sample in the loader's order; a function of
             the model's first input that returns them; `Groups()` to take them from the batch; or a dict of any
-            of these by name. By default, the predictor's own groups.
+            of these by name. The predictor's own groups are always audited.
         class_names: A name for each class, in place of its number.
         false_alarm: The most that the chance of any flag may be, if the calibration is correct and covers
             every row. The intervals have confidence `1 - false_alarm` each.
@@ -62,10 +65,8 @@ def audit(
     judged, sizes = audited.judged, audited.judged.outcomes.sizes
 
     with cpu_by_default():
-        level, floor = conformalizer.levels[0], options.threshold.floor
-        rows, is_promised = judge_subsets(
-            _all_subsets(audited, task, sources, class_names, seed), level, floor, false_alarm
-        )
+        level, subsets = conformalizer.levels[0], _all_subsets(audited, task, sources, class_names, seed)
+        rows, is_promised = judge_subsets(subsets, level, options.threshold, false_alarm)
         is_reused = conformalizer.sketch is not None and conformalizer.sketch.recognizes(judged.origin)
         if is_reused:
             warn(REUSED)
@@ -83,7 +84,7 @@ def audit(
             sizes=sizes.size[judged.outcomes.counts > 0],
             unfamiliar_share=None if unfamiliar is None else judged.mean(unfamiliar[:, None]),
             unit="samples" if judged.origin.cluster is None else "clusters",
-            floor=floor,
+            floor=options.threshold.floor,
             remedies=remedies(conformalizer),
             is_promised=tuple(is_promised),
             calibrated_on=level.summary.n,
@@ -133,15 +134,16 @@ def _subsets(
         return
     origin, covered = judged.origin_of(target, rows), judged.outcomes.covered[rows, target]
 
-    ordered, order = ranking[rows].sort()
-    mass = origin.weights()[order].cumsum(0)
-    edges = ordered[torch.searchsorted(mass, torch.arange(1, DECILES) * mass[-1] / DECILES, right=True)]
-    for decile, member in rows_by_id(torch.bucketize(ranking, edges, right=True)):
+    size = judged.outcomes.sizes.size[rows, target].double()
+    for decile, member in rows_by_id(torch.bucketize(ranking, _decile_edges(ranking[rows], origin), right=True)):
         yield "confidence" if task.classes else "prediction", f"decile {decile + 1}", member
+    # A static threshold's widths differ by rounding alone.
+    if not task.classes and not (edge := _decile_edges(size, origin)[-1]).isclose(size.min(), rtol=WIDTH_ROUNDING):
+        yield "width", "widest", rows[size >= edge]
     for label, member in () if judged.outcomes.label is None else rows_by_id(judged.outcomes.label):
         yield "class", str(label if class_names is None else class_names[label]), member
-    for source, is_own, membership in zip(sources.names, sources.is_own, audited.groups, strict=True):
-        yield from (("group", name, member, is_own) for name, member in named_groups(source, membership))
+    for kind, source, is_own, groups in zip(sources.kinds, sources.names, sources.is_own, audited.groups, strict=True):
+        yield from ((kind, name, member, is_own) for name, member in named_groups(source, groups))
 
     yield from (("slice", name, member) for name, member in random_slices(audited.projected))
     projected = audited.projected[rows]
@@ -149,7 +151,13 @@ def _subsets(
     if slab is not None:
         yield "slab", "worst", rows[slab]
     if audited.ranking.shape[1] <= MAX_LEARNED_TARGETS:
-        size = judged.outcomes.sizes.size[rows, target].double().nan_to_num(0, 0)
-        expected = expected_misses(torch.stack([ranking[rows], size], 1), projected, covered, origin, seed)
+        hints = torch.stack([ranking[rows], size.nan_to_num(0, 0)], 1)
+        expected = expected_misses(hints, projected, covered, origin, seed)
         if expected is not None:
             yield "learned", "expected misses", rows[expected]
+
+
+def _decile_edges(values: Tensor, origin: Origin) -> Tensor:
+    ordered, order = values.sort()
+    mass = origin.weights()[order].cumsum(0)
+    return ordered[torch.searchsorted(mass, torch.arange(1, DECILES) * mass[-1] / DECILES, right=True)]

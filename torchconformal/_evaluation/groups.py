@@ -11,6 +11,7 @@ from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomS
 from .._checks import check_rows
 from .._inputs.identifiers import as_membership, name_of
 from ..features import FeatureMap, Groups
+from .lines import OWN_GROUP
 
 SHUFFLING_SAMPLERS = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 
@@ -19,14 +20,18 @@ class GroupSources:
     """Named sources of membership. Each is a function of a batch, or a tensor for the whole loader."""
 
     def __init__(self, groups: Any, own_maps: Sequence[FeatureMap], loader: Any) -> None:
-        if groups is None:
-            own = [feature_map for feature_map in own_maps if feature_map.gives_groups]
-            groups = {f"groups {number}" if len(own) > 1 else "": m for number, m in enumerate(own, start=1)}
-        named = groups if isinstance(groups, Mapping) else {"": groups}
-        self.names = list(map(str, named))
-        self._sources = [_as_source(source, loader) for source in named.values()]
+        own = [feature_map for feature_map in own_maps if feature_map.gives_groups]
+        own_by_name = {f"groups {number}" if len(own) > 1 else "": m for number, m in enumerate(own, start=1)}
+        named = own_by_name if groups is None else groups if isinstance(groups, Mapping) else {"": groups}
+        asked = [_as_source(source, loader) for source in named.values()]
+        # The verdict is on all that was promised, so the predictor's own groups are never left out.
+        maps = [source for source in asked if isinstance(source, FeatureMap)]
+        added = {name: feature_map for name, feature_map in own_by_name.items() if feature_map not in maps}
+        self.names = [*added, *map(str, named)]
+        self._sources: list[Any] = [*added.values(), *asked]
+        self.kinds = [OWN_GROUP] * len(added) + ["group"] * len(asked)
         self.is_own = [isinstance(source, FeatureMap) and source in own_maps for source in self._sources]
-        self._parts: list[list[Tensor]] = [[] for _ in named]
+        self._parts: list[list[Tensor]] = [[] for _ in self._sources]
 
     def read(self, first_input: Any, groups: Any, rows: int) -> None:
         """Take note of one batch."""

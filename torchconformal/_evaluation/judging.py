@@ -7,10 +7,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._calibration.conformalizer import Level
-from .._fitting.order_statistics import rows_needed
+from .._fitting.order_statistics import conformal_rank, rows_needed
+from .._fitting.threshold_options import ThresholdOptions
 from .._promises.claims import Where
 from .collection import Judged
-from .lines import CoverageRow
+from .lines import OWN_GROUP, CoverageRow
 from .statistics import estimate, fall, holm
 
 # Of `false_alarm`, the overall lines get this share, and the search for drift this one. The other lines share the rest.
@@ -20,9 +21,10 @@ CLAIMED_BY: dict[str, Where] = {
     "overall": "overall",
     "target": "overall",
     "confidence": "hard inputs",
-    "prediction": "hard inputs",
+    "width": "hard inputs",
     "class": "classes",
     "group": "groups",
+    OWN_GROUP: "groups",
 }
 
 
@@ -36,7 +38,7 @@ class Subset(NamedTuple):
 
 
 def judge_subsets(
-    subsets: Iterable[Subset], level: Level, floor: float | None, false_alarm: float
+    subsets: Iterable[Subset], level: Level, options: ThresholdOptions, false_alarm: float
 ) -> tuple[list[CoverageRow], list[bool]]:
     """The rows of the report, and for each whether its coverage was promised."""
     claims = {claim.where: claim for claim in level.claims}
@@ -46,13 +48,15 @@ def judge_subsets(
             continue
         origin, outcomes = subset.judged.origin_of(subset.target, entries), subset.judged.outcomes
         claim = claims.get(CLAIMED_BY[subset.kind]) if subset.kind in CLAIMED_BY and subset.is_own else None
-        target, samples = (claim.coverage if claim else floor or 1 - level.alpha), float(level.claims[0].samples)
+        target = claim.coverage if claim else options.floor or 1 - level.alpha
+        samples = float(level.claims[0].samples)
         if subset.member is not None and overall is not None:
             if level.summary.rank == 1 and claim is None:  # one threshold for all, whose chance shows in the whole
                 target, samples = min(target, overall.coverage), math.inf
             else:  # a part's threshold rests on that part of the calibration
                 samples = max(rows_needed(level.alpha), samples * origin.units()[1] / overall.n)
-        found = estimate(outcomes.covered[entries, subset.target], origin, target, false_alarm, samples)
+        aim = _aim(target, samples, options.delta if claim and claim.is_proved else None)
+        found = estimate(outcomes.covered[entries, subset.target], origin, target, false_alarm, samples, aim)
         overall = found if subset.kind == "overall" else overall
         size = origin.mean(outcomes.sizes.size[entries, subset.target])
         rows.append(CoverageRow(subset.kind, subset.name, *found[:4], size, False))
@@ -67,6 +71,14 @@ def judge_subsets(
         ):
             rows[index] = rows[index]._replace(is_undercovered=is_flagged)
     return rows, is_promised
+
+
+def _aim(target: float, samples: float, delta: float | None) -> float:
+    """The mean coverage of correct calibrations, which `delta` puts above the target."""
+    if delta is None:
+        return target
+    n = math.ceil(samples)
+    return max(target, min(n, conformal_rank(n, 1 - target, delta)) / (n + 1))
 
 
 def find_drift(judged: Judged, false_alarm: float) -> tuple[float, float] | None:

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+# The kind of the predictor's own groups, where the user has asked for others.
+OWN_GROUP = "calibrated group"
 DESCRIPTIONS = {
     "overall": "all inputs",
+    "width": "tenth with the widest intervals",
     "slice": "a fifth of the inputs along a random direction",
     "slab": "worst region that a search found",
     "learned": "inputs expected to be missed",
@@ -18,7 +21,7 @@ ORDINALS = ("2nd", "3rd", "4th", "5th", "6th", "7th", "8th", "9th")
 
 class CoverageRow(NamedTuple):
     kind: str
-    """One of "overall", "confidence" or "prediction", "class", "group", "target", "slice", "slab" and "learned"."""
+    """Such as "overall", "confidence", "class" or "group". The manual's page on guarantees lists them."""
     name: str
     n: int
     """The number of independent samples: of clusters, where there are any."""
@@ -33,7 +36,7 @@ class CoverageRow(NamedTuple):
     @property
     def description(self) -> str:
         """Which inputs these are, in words."""
-        if self.kind in ("class", "group", "target"):
+        if self.kind in ("class", "group", OWN_GROUP, "target"):
             return f"{self.kind} {self.name}"
         target, separator, name = self.name.rpartition(": ")
         if self.kind in DECILE_ENDS:

@@ -1,6 +1,7 @@
 """The audit's advice: which option mends a shortfall of each kind."""
 
 from .._calibration.conformalizer import Conformalizer
+from .lines import OWN_GROUP
 
 MORE_DATA = "Calibrate on more data, or on data more like this."
 
@@ -28,5 +29,6 @@ def remedies(conformalizer: Conformalizer) -> dict[str, str]:
             if has_groups
             else "To cover your groups, calibrate with features=['auto', Groups(...)]."
         ),
+        OWN_GROUP: MORE_DATA,
         "": hard_inputs,
     }

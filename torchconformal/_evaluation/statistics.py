@@ -28,17 +28,24 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    covered: Tensor, origin: Origin, target: float, false_alarm: float, calibrated_on: float = math.inf
+    covered: Tensor,
+    origin: Origin,
+    target: float,
+    false_alarm: float,
+    calibrated_on: float = math.inf,
+    aim: float | None = None,
 ) -> Estimate:
     """Exact for any sample size: binomial for plain rows, and by betting for clusters and weights.
 
-    The p-value allows for a threshold that is off by chance, having been `calibrated_on` so many samples.
+    The p-value allows for a threshold that is off by chance, having been `calibrated_on` so many samples to cover
+    `aim` on average, or else the target.
     """
+    aim = aim or target
     if origin.is_plain:
         n, hits = len(covered), int(covered.count_nonzero())
         lower = betaincinv(hits, n - hits + 1, false_alarm / 2) if hits else 0.0
         upper = betaincinv(hits + 1, n - hits, 1 - false_alarm / 2) if hits < n else 1.0
-        p_value = _allowing_for_chance(lambda mean: bdtr(hits, n, mean), hits / n, target, calibrated_on)
+        p_value = _allowing_for_chance(lambda mean: bdtr(hits, n, mean), hits / n, target, aim, calibrated_on)
         return Estimate(n, hits / n, float(lower), float(upper), p_value)
 
     share, relative = _by_draw(covered, origin)
@@ -50,7 +57,7 @@ def estimate(
     def p_value_at(mean: float) -> float:
         return math.exp(-max(0.0, _log_wealth(share, relative, mean)))
 
-    p_value = _allowing_for_chance(p_value_at, coverage, target, calibrated_on / spread)
+    p_value = _allowing_for_chance(p_value_at, coverage, target, aim, calibrated_on / spread)
     return Estimate(len(share), coverage, 1 - lower, upper, p_value)
 
 
@@ -95,14 +102,14 @@ def _by_draw(covered: Tensor, origin: Origin) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _allowing_for_chance(
-    p_value_at: Callable[[float], float], seen: float, target: float, calibrated_on: float
+    p_value_at: Callable[[float], float], seen: float, target: float, aim: float, calibrated_on: float
 ) -> float:
     """The mean p-value over the true coverages that a correct calibration could have, which follow a Beta law."""
     if seen >= target or calibrated_on == math.inf:
         return float(p_value_at(target))
     # Each step of the grid counts at its lower end, which can only raise the result.
     edges = np.linspace(seen, target, GRID_STEPS)
-    below = betainc(target * (calibrated_on + 1), (1 - target) * (calibrated_on + 1), edges)
+    below = betainc(aim * (calibrated_on + 1), (1 - aim) * (calibrated_on + 1), edges)
     return float(below[0] + np.diff(below, append=1) @ [p_value_at(edge) for edge in edges])
 
 

@@ -70,7 +70,7 @@ def _what_would_tell(report: "CoverageReport") -> str:
         return f"The true coverage may be anywhere from {lower:.2f} to {upper:.2f}. {more}"
     chance = (
         f"That is below the target, but a correct calibration on {report.calibrated_on} {report.unit} can be that far "
-        "off by chance. Calibrate on more data, or pass delta=."
+        "off by chance. Calibrate on more data, or with a small delta=."
     )
     return f"{chance} {more}" if report.n < report.calibrated_on else chance
 

@@ -36,6 +36,8 @@ LEAST_QUANTILE = 0.02
 SMALL_GROUP = 200
 # The hard inputs of a regression are this share of the rows, those with the highest thresholds.
 WIDEST_SHARE = 0.1
+# More are taken, up to half, until this many should be missed. Otherwise one wild target would set their shift.
+MIN_WIDEST_MISSES, MAX_WIDEST_SHARE = 5, 0.5
 
 
 class FittedFloor(Floor):
@@ -80,11 +82,15 @@ class Widest(FittedFloor):
 
     @classmethod
     def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
-        if head.unseen is None or head.difficulty is None or head.table.classes:
+        shows_hardness = head.difficulty is not None or (head.table.roles and head.table.roles.shows_hardness)
+        if head.unseen is None or head.table.classes or not shows_hardness:
             return None
         table, residual = head.unseen
+        share = max(WIDEST_SHARE, MIN_WIDEST_MISSES / plan.alpha / max(1, table.origin.effective_size()))
+        if share > MAX_WIDEST_SHARE:
+            return None
         fitted = head.rule(table.features)
-        start, end = (float(_quantile(fitted, 1 - share)) for share in (2 * WIDEST_SHARE, WIDEST_SHARE))
+        start, end = (float(_quantile(fitted, 1 - top)) for top in (share + WIDEST_SHARE, share))
         if not start < end < math.inf:
             return None
         shift = _shift_for(fitted >= end, table, residual, plan.alpha)

@@ -20,6 +20,7 @@ class ColumnRoles(NamedTuple):
     is_rare: Tensor  # p: of a group that has been found too small for any head
     for_learner: int  # this many more columns follow the p, and only the learner of difficulty reads them
     learns: bool
+    shows_hardness: bool  # some columns say how sure the model is
 
 
 class Table(NamedTuple):

@@ -52,7 +52,7 @@ def summarize(
         level=min(fit.plan.alpha for fit in fits),
         shift=max(fit.shift for fit in fits),
         correction=weakest.plan.correction,
-        guarantee=guarantee(weakest, claims, options, setting),
+        guarantee=guarantee(weakest, fits, claims, options, setting),
     )
     if 0 < len(finite) < len(fits):
         calibration = calibration.with_caveat(

@@ -21,15 +21,18 @@ PREMISE = "All this holds if new data is like the calibration data, and the mode
 COPIES = "Many calibration samples are exact repeats. If they are copies and not independent draws, remove them."
 
 
-def guarantee(fit: RuleFit, claims: Sequence[Claim], options: ThresholdOptions, setting: Setting) -> str:
-    """One statement a line."""
+def guarantee(
+    fit: RuleFit, all_fits: Sequence[RuleFit], claims: Sequence[Claim], options: ThresholdOptions, setting: Setting
+) -> str:
+    """One statement a line. `fit` is the head that can claim least."""
     if fit.rule.is_infinite:
         return (
             f"Proved but of no use: every set holds every label.\nThe {fit.table.origin.units()[1]} calibration "
             "samples give no finite threshold at this coverage."
         )
     by_place = {claim.where: claim for claim in claims}
-    lines = [*_promise(fit, by_place, options, setting), *_averaging(fit, setting), *surplus(fit, options, setting)]
+    lines = [*_promise(fit, by_place, options, setting), *_averaging(fit, setting)]
+    lines += surplus(all_fits, options, setting)
     if options.alpha > 0.5:
         lines.append(f"If you meant {percent(options.alpha)}, pass alpha={1 - options.alpha:g}.")
     limits = [f"- {limit}" for limit in _not_promised(fit, by_place, options, setting)]

@@ -1,6 +1,8 @@
 """Explain a coverage that is visibly above the target, which would otherwise look like a fault."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from .._columns import select
 from .._fitting.fit import RuleFit
@@ -11,16 +13,13 @@ from .claims import Setting
 TIED_SHARE = 0.2
 
 
-def surplus(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterator[str]:
-    alpha, origin = fit.plan.alpha if options.floor is None else options.alpha, fit.table.origin
-    if fit.plan.method == "holdout":
-        is_held = fit.table.is_held_out
-        coverage, optimism = select(origin, is_held).mean(fit.is_covered[is_held]), 2 / int(is_held.sum())
-    else:
-        # In its own sample a fit covers up to `rank` rows more than it will later, and the shift as many again. With
-        # the top label kept, most of those rows are covered either way.
-        coverage = fit.in_sample_coverage
-        optimism = (1 if setting.keeps_top_label else 2) * fit.rank / origin.units()[1]
+def surplus(fits: Sequence[RuleFit], options: ThresholdOptions, setting: Setting) -> Iterator[str]:
+    """Of the target that is covered least. The misses of its two sides, if they are fitted apart, add up."""
+    targets = [fits[start : start + setting.sides] for start in range(0, len(fits), setting.sides)]
+    sums = [setting.sides * np.mean([_misses(fit) for fit in heads], axis=0) for heads in targets]
+    least = max(range(len(targets)), key=lambda target: sums[target][0])
+    fit, coverage, optimism = targets[least][0], 1 - sums[least][0], sums[least][1]
+    alpha = setting.sides * fit.plan.alpha if options.floor is None else options.alpha
     if coverage - optimism < 1 - alpha + alpha / 6:
         return
     yield f"Overall, expect nearer {coverage - optimism / 2:.0%}: {_reason(fit, options, setting)}."
@@ -28,6 +27,16 @@ def surplus(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> Iterat
     if setting.keeps_top_label and is_adaptive and options.floor is None:
         lower = round(max(1 - 1.5 * options.alpha, (1 - options.alpha) / 2), 4)
         yield f"floor={lower:g} may give smaller sets, by letting hard inputs go down to {percent(lower)}."
+
+
+def _misses(fit: RuleFit) -> tuple[float, float]:
+    """The share of calibration rows that a head misses, and how much more of new ones it may miss."""
+    origin, is_held = fit.table.origin, fit.table.is_held_out
+    if fit.plan.method == "holdout":
+        return 1 - select(origin, is_held).mean(fit.is_covered[is_held]), 2 / int(is_held.sum())
+    # In its own sample a fit covers up to `rank` rows more than it will later, and the shift as many again. With
+    # the top label kept, most of those rows are covered either way.
+    return 1 - fit.in_sample_coverage, (2 if fit.table.is_kept is None else 1) * fit.rank / max(1, origin.units()[1])
 
 
 def _reason(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> str:
