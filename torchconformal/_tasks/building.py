@@ -123,7 +123,8 @@ class IntervalBuilder(SetBuilder):
             other_lower, other_upper = self._ends(reading.output, threshold, dtype)
             lower, upper = lower.minimum(other_lower), upper.maximum(other_upper)
         if self.target_range is not None:
-            lower, upper = (end.clamp(*range_in(self.target_range, end.dtype)) for end in (lower, upper))
+            low, high = range_in(self.target_range, lower.dtype)
+            lower, upper = lower.clamp(low, high), upper.clamp(low, high)
         shape = [] if self.target_shape == [1] else self.target_shape
         return Intervals(*[field.reshape(-1, *shape) for field in (lower, upper, prediction.to(lower.dtype))])
 
@@ -156,11 +157,11 @@ class IntervalBuilder(SetBuilder):
 
 def range_in(ends: tuple[float | None, float | None], dtype: torch.dtype) -> tuple[Any, Any]:
     """Rounded outward. Float32 has no 0.7, and the nearest number would miss every float64 target at such a cap."""
+    return _outward(ends[0], -1, dtype), _outward(ends[1], 1, dtype)
 
-    def outward(end: float | None, sign: int) -> float | None:
-        if not end or math.isinf(end) or dtype == torch.float64:
-            return end
-        spacing = 2.0 ** (math.floor(math.log2(abs(end))) - FLOAT32_DIGITS)
-        return sign * math.ceil(sign * end / spacing) * spacing
 
-    return outward(ends[0], -1), outward(ends[1], 1)
+def _outward(end: float | None, sign: int, dtype: torch.dtype) -> float | None:
+    if not end or math.isinf(end) or dtype == torch.float64:
+        return end
+    spacing = 2.0 ** (math.floor(math.log2(abs(end))) - FLOAT32_DIGITS)
+    return sign * math.ceil(sign * end / spacing) * spacing
