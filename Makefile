@@ -10,7 +10,7 @@ demo: .venv/installed
 test: .venv/installed
 	$(BIN)/python -m pytest -n 2
 
-# Without the simulations and subprocesses.
+# Without the simulations, sweeps, training runs, subprocesses and export.
 test-quick: .venv/installed
 	$(BIN)/python -m pytest -n 2 -m "not slow"
 

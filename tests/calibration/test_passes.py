@@ -55,6 +55,7 @@ def test_bad_options_are_refused_at_construction(options, message):
         tc.ConformalClassifier(classifier(), **options)
 
 
+@pytest.mark.slow
 def test_calibration_keeps_a_few_numbers_a_row():
     """Of 1,000 logits and 300 features a row, only the reduced ones are alive once the pilot is past."""
 

@@ -20,6 +20,8 @@ from ..inputs.stand_ins import CoarseForSemanticSegmentation
 from ..kinds import KINDS, build, calibrated
 from ..models import WIDTH, classifier, labelled, pixels, tagger
 
+pytestmark = pytest.mark.slow
+
 aten = torch.ops.aten
 LINES = Path(__file__).with_name("operators.txt").read_text().splitlines()
 ALLOWED = {name for line in LINES for name in line.partition("#")[0].split()}

@@ -50,6 +50,7 @@ def test_every_figure_matches_a_direct_count():
     assert [row.n for row in report.of_kind("slice")] == [200] * 20
 
 
+@pytest.mark.slow
 def test_flags_a_planted_group_and_no_other():
     x, y = uniform(4000)
     group = torch.arange(4000) % 20
@@ -80,6 +81,7 @@ def test_stays_quiet_at_its_false_alarm_rate(monkeypatch):
         assert abs(sum(row.n * row.coverage for row in rows) / n - 0.9) < binomial_margin(0.9, n)
 
 
+@pytest.mark.slow
 def test_groups_in_every_form():
     x, y = uniform(200)
     ids = (x[:, 0] > 0).long()
@@ -136,6 +138,7 @@ def test_bad_input():
         tc.audit(predictor, [(x, y)])
 
 
+@pytest.mark.slow
 def test_the_learner_finds_what_no_slice_does():
     x, y = uniform(6000)
     is_hard = x[:, :2].prod(1).abs() > 1.5

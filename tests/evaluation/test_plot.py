@@ -28,6 +28,7 @@ def legend(figure):
     return [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
 
 
+@pytest.mark.slow
 def test_coverage_by_group_draws_intervals_or_ranges(reports):
     figure = tc.plot.coverage_by_group({"_one $^$": reports[0], "trials": reports}, "class")
     assert legend(figure) == ["_one $^$", "trials", "target"]

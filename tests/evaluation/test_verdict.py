@@ -100,6 +100,7 @@ def test_padded_sentences_are_recognised():
 
 
 @pytest.mark.parametrize("values", [10, 300, 3000])
+@pytest.mark.slow
 def test_fresh_data_that_repeats_by_chance_is_not(values):
     distinct = labelled(values)
 

@@ -82,6 +82,7 @@ def learn(features, scores):
 
 
 @pytest.mark.parametrize("n", [12, 40, 1000])
+@pytest.mark.slow
 def test_nothing_stored_belongs_to_one_row(n):
     """Each row is alone on an axis, so a centre's coordinates tell the share of each row in it."""
     features = torch.cat([torch.randn(n, 1), torch.eye(n)], dim=1).double()

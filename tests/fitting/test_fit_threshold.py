@@ -107,6 +107,7 @@ def test_disjoint_groups_get_an_order_statistic_each():
 
 @pytest.mark.parametrize("correction", CORRECTIONS)
 @pytest.mark.parametrize("is_tied", [False, True])
+@pytest.mark.slow
 def test_scale_and_shift_change_no_set(correction, is_tied):
     features, scores = sample(1500)
     if is_tied:

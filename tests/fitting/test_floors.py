@@ -45,6 +45,7 @@ def test_min_size_is_1_only_where_a_threshold_is_fitted(options, may_be_empty):
 
 
 @pytest.mark.parametrize("correction", ["loo", "holdout"])
+@pytest.mark.slow
 def test_a_floor_lies_between_the_static_and_the_even_threshold(correction):
     held_out, (x, y) = from_own_probabilities(8000, 100, 3), from_own_probabilities(20_000, 100, 3)
     static, floored, even = (
@@ -118,6 +119,7 @@ class Rescaling(nn.Module):
         return level * (1 + 0.05 * self.layers(x / level))
 
 
+@pytest.mark.slow
 def test_an_unfamiliar_small_series_keeps_its_scale():
     def draw(n):
         scale = 10 ** (4 * torch.rand(n))

@@ -50,6 +50,7 @@ def test_thresholds_agree_with_refits(problem, alpha, scale):
     ("n", "d", "alpha"), [(40, 8, 0.1), (120, 12, 0.2), (200, 20, 0.05), (60, 5, 0.7), (12, 10, 0.3)]
 )
 @pytest.mark.parametrize("width", [2, 8])
+@pytest.mark.slow
 def test_shift_is_the_order_statistic_of_brute_force_residuals(monkeypatch, n, d, alpha, width):
     """On the narrow working set many quick tries fail, and their bounds decide which rows are solved."""
     monkeypatch.setattr("torchconformal._solvers.tilted.ROWS_PER_COLUMN", width)

@@ -111,6 +111,7 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize(("wrapper", "build", "options", "start"), OPTIONS.values(), ids=OPTIONS)
+@pytest.mark.slow
 def test_an_option(wrapper, build, options, start):
     model, batch = build()
     message = complaint(lambda: wrapper(model, **options).calibrate([batch]))

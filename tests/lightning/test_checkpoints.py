@@ -12,6 +12,8 @@ import torchconformal as tc
 from ..models import classifier, share
 from .modules import FRESH, HELD_OUT, TRAIN, Module, NoForward, assert_calibrated_for, fit, loader, trainer
 
+pytestmark = pytest.mark.slow
+
 
 def with_weights_of(path, module):
     module.load_state_dict(torch.load(path, weights_only=True)["state_dict"])
@@ -48,7 +50,6 @@ SETUPS = {
 
 @pytest.mark.parametrize("own_data", [False, True])
 @pytest.mark.parametrize("setup", SETUPS)
-@pytest.mark.slow
 def test_every_checkpoint_and_the_final_weights_have_their_own_calibration(tmp_path, setup, own_data):
     before, after, saving, options, build = SETUPS[setup]()
     module, callback = build(), tc.ConformalCallback(dataloader=loader(FRESH) if own_data else None)

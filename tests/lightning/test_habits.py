@@ -16,6 +16,8 @@ from ..models import CLASSES, classifier, share
 from ..oracles import binomial_margin
 from .modules import Module, NoForward, assert_calibrated_for, data, fit, loader, trainer
 
+pytestmark = pytest.mark.slow
+
 HABITS = ("label", "mask", "prepared", "hook", "child", "state")
 WAYS = ("validation", "fit_end", "dataloader", "checkpoint", "validate")
 
@@ -94,7 +96,6 @@ def assert_covers(sets):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.slow
 def test_any_mix_of_habits_covers_or_says_why_not(tmp_path, way, seed):
     draws = random.Random(f"{way} {seed}")
     habits = draws.sample(HABITS, draws.randint(1, 4))

@@ -24,6 +24,8 @@ from .modules import (
     trainer,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("when", ["validation", "fit_end"])
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
@@ -37,7 +39,6 @@ def test_precision(when, precision):
 
 
 @pytest.mark.parametrize("part", ["module", "network"])
-@pytest.mark.slow
 def test_compile(part):
     torch.compiler.reset()
     module, callbacks = Module(), [tc.ConformalCallback(), tc.ConformalCallback(0.2)]
@@ -52,7 +53,6 @@ def test_compile(part):
     )  # compiling is back on
 
 
-@pytest.mark.slow
 def test_the_predictor_exports():
     callback = tc.ConformalCallback()
     fit(Module(), callback)

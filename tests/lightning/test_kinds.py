@@ -54,6 +54,7 @@ class NeverLearns(Module):
 
 
 @pytest.mark.parametrize(("kind", "count"), [(Module, 0), (NeverLearns, 1)])
+@pytest.mark.slow
 def test_only_the_last_calibration_of_a_fit_can_doubt_the_model(kind, count):
     network = nn.Linear(6, 5)
     nn.init.zeros_(network.weight)

@@ -26,6 +26,7 @@ class Observed(nn.Module):
 
 
 @pytest.mark.parametrize("first", [Observed, lambda: nn.LazyLinear(6), lambda: torch.jit.script(nn.BatchNorm1d(6))])
+@pytest.mark.slow
 def test_passes_of_our_own_leave_no_trace_in_the_model(tmp_path, first):
     def weights(*callbacks):
         torch.manual_seed(0)

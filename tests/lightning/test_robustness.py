@@ -16,6 +16,8 @@ from torchconformal._lightning.processes import Alone
 from ..models import assert_same_sets, classifier
 from .modules import FRESH, HELD_OUT, Module, NoForward, assert_calibrated_for, fit
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("failing_epoch", [0, 1])
 @pytest.mark.parametrize("mode", ["min", "max"])

@@ -13,6 +13,8 @@ import torchconformal as tc
 from ..models import share
 from .modules import FRESH, HELD_OUT, TRAIN, Data, Module, assert_calibrated_for, fit, loader, trainer
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_replaced_layer_is_noticed():
     module, callback = Module(), tc.ConformalCallback()

@@ -9,6 +9,8 @@ import torchconformal as tc
 
 from .modules import FRESH, HELD_OUT, TRAIN, Module, NoForward, Rescales, assert_calibrated_for, fit, loader, trainer
 
+pytestmark = pytest.mark.slow
+
 
 def count_calls(layer):
     calls = []
@@ -33,7 +35,6 @@ class RunsTwice(Module):
 
 
 @pytest.mark.parametrize("kind", [Module, CallsForward, NoForward, RunsTwice, CallsChild])
-@pytest.mark.slow
 def test_calibrates_from_lightnings_own_pass(kind):
     """The check costs one forward in the sanity check, and one in each of three validations."""
     bare, module, callback = kind(), kind(), tc.ConformalCallback()
@@ -112,7 +113,6 @@ class OverwritesBatch(Module):
 
 
 @pytest.mark.parametrize("kind", [Rescales, RescalesForChild, OverwritesBatch])
-@pytest.mark.slow
 def test_a_step_that_prepares_its_inputs(kind):
     module, callback = kind(), tc.ConformalCallback()
     with pytest.warns(tc.CalibrationWarning, match="something other than the batch's inputs"):

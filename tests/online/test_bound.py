@@ -66,6 +66,7 @@ def test_misses_are_bounded_in_each_band_at_every_moment(adversary, alpha, most_
 
 @settings(max_examples=4)
 @given(st.sampled_from([0, 3]), st.booleans(), st.integers(0, 99))
+@pytest.mark.slow
 def test_shares_of_misses_are_bounded_in_each_band(most_waiting, by_band, seed):
     """The adversary makes every entry of one band miss whenever it can, and hides that behind the others."""
     draws, tracker = np.random.default_rng(seed), ShareTracker([0.0] * 5)

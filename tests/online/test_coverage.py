@@ -14,6 +14,8 @@ from ..models import share
 from ..oracles import binomial_margin
 from .streams import FirstColumns, classifier, guessed, noisy, regressor
 
+pytestmark = pytest.mark.slow
+
 ROWS = 4000
 SETTLED = slice(ROWS // 2, None)
 MARGIN = binomial_margin(0.9, ROWS // 2)
@@ -48,7 +50,6 @@ def test_by_class_each_class_is_covered():
 
 @pytest.mark.parametrize("side", ["both", "upper", "lower"])
 @pytest.mark.parametrize("score", ["absolute", "signed", "normalized", "cqr"])
-@pytest.mark.slow
 def test_a_regressor_with_any_score(score, side):
     def rows(n, noise):
         x, y = noisy(n, noise=noise)
@@ -101,7 +102,6 @@ def test_intervals_stay_within_the_range():
     assert share(intervals.covers(y.clamp(max=9))[500:]) > 0.9 - binomial_margin(0.9, 500)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tokens", "pixels", "tags", "masks", "depth"])
 def test_samples_whose_miss_is_a_share(kind):
     """Half of the samples get the truth of another."""

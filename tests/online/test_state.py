@@ -50,6 +50,7 @@ def bytes_of(online):
 @pytest.mark.parametrize("case", CASES)
 @settings(max_examples=4)
 @given(st.lists(st.integers(1, 6), min_size=3, max_size=3), st.integers(1, 5), st.integers(1, 30))
+@pytest.mark.slow
 def test_replay_equals_the_loop_of_calls_and_updates(case, delays, every, batch_size):
     predictor, x, y = CASES[case](30)
     online, y, results = predictor.online(), y.double().view(30, -1), []
@@ -82,6 +83,7 @@ RESTARTS = [through_file, through_state_dict, lambda online, *_: pickle.loads(pi
 @pytest.mark.parametrize("case", CASES)
 @settings(max_examples=4)
 @given(st.sampled_from(RESTARTS), st.integers(0, 2**31))
+@pytest.mark.slow
 def test_a_restart_at_any_moment_changes_nothing(tmp_path_factory, case, restart, seed):
     predictor, x, y = CASES[case](40)
 

@@ -113,6 +113,7 @@ def test_inductor_serves_the_same_sets_and_notices_new_weights(x):
     assert rules_nothing_out(compiled(x))
 
 
+@pytest.mark.slow
 def test_export_with_groups_as_an_input():
     x, y = labelled(500)
     groups = torch.arange(500) % 3
@@ -151,6 +152,7 @@ def test_the_full_method_says_that_it_cannot_be_exported(x):
 
 @pytest.mark.parametrize("kind", ["default", "groups", "randomized", "full", "signed"])
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda item: pickle.loads(pickle.dumps(item))])
+@pytest.mark.slow
 def test_a_copy_stands_alone(kind, clone, x):
     predictor = build(kind)
     copied, expected = clone(predictor), predictor(x)
@@ -200,6 +202,7 @@ def test_half_does_not_overflow_a_large_threshold():
 
 
 @pytest.mark.parametrize("has_float64", [True, False])
+@pytest.mark.slow
 def test_another_device(predictor, monkeypatch, has_float64):
     if not has_float64:
         monkeypatch.setattr(_devices, "WITHOUT_FLOAT64", {"meta"})
@@ -219,6 +222,7 @@ def test_another_device(predictor, monkeypatch, has_float64):
     assert (torch.float64 in dtypes.seen) == has_float64
 
 
+@pytest.mark.slow
 def test_fake_tensors(predictor):
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert len(predictor(torch.empty(3, WIDTH))[0]) == 3

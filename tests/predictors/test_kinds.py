@@ -22,6 +22,7 @@ def dynamic_shapes(kind):
     return {"args": ({0: BATCH, 1: torch.export.Dim.DYNAMIC} if kind == "tokens" else {0: BATCH},)}
 
 
+@pytest.mark.slow
 def test_files_state_dicts_and_pickles(case, tmp_path):
     predictor, x, kind = case
     model, _, options = build(kind)

@@ -15,6 +15,7 @@ ALPHAS = [0.1, 0.05, 0.11]
 
 
 @pytest.mark.parametrize("options", [{}, {"score": "aps"}, {"by_class": True}, {"correction": "holdout"}])
+@pytest.mark.slow
 def test_sets_nest_and_each_level_covers(options):
     (x, y), one_pass = labelled(5000), iter([labelled(3000)])
     predictor = tc.ConformalClassifier(classifier(), ALPHAS, **options).calibrate(one_pass)
@@ -28,6 +29,7 @@ def test_sets_nest_and_each_level_covers(options):
 
 
 @pytest.mark.parametrize("score", ["absolute", "cqr"])
+@pytest.mark.slow
 def test_intervals_nest(score):
     x = torch.randn(2000, 2).sort(1).values
     output = 3 * x if score == "cqr" else x[:, 0]

@@ -48,6 +48,7 @@ def test_disjoint_groups_follow_the_definition():
     assert (p[groups[:90] == 2] == 1).all()  # of a group that calibration did not see
 
 
+@pytest.mark.slow
 def test_what_is_stored_is_bounded_and_rounds_up(tmp_path):
     (x, y), (new_x, new_y) = noisy(300_000), noisy(300)
     regressor((x, y), features=None).save(tmp_path / "large.pt")
@@ -74,6 +75,7 @@ def test_what_is_stored_is_bounded_and_rounds_up(tmp_path):
         {"features": None, "clusters": lambda batch: (100 * batch[0][:, 0]).long()},
     ],
 )
+@pytest.mark.slow
 def test_labels_p_values_agree_with_the_sets_and_are_valid(options):
     predictor, (x, y) = calibrated(classifier(), *labelled(4000), **options), labelled(4000)
     before, sets = predictor.p_values(x), predictor(x)
@@ -91,6 +93,7 @@ def test_labels_p_values_agree_with_the_sets_and_are_valid(options):
 
 @pytest.mark.parametrize("options", [{}, {"score": "signed"}, {"side": "upper"}, {"joint": True}])
 @pytest.mark.parametrize("method", [{"features": None}, {"correction": "holdout"}])
+@pytest.mark.slow
 def test_targets_p_values_agree_with_the_intervals_and_are_uniform(options, method):
     predictor, (x, y) = regressor(noisy(2000, 2), **options, **method), noisy(4000, 2)
     p = predictor.p_values(x, targets=y)

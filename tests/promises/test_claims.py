@@ -70,6 +70,7 @@ def test_the_expected_coverage_counts_both_sides_and_the_least_covered_target():
 
 
 @pytest.mark.parametrize("combination", COMBINATIONS, ids=name_of)
+@pytest.mark.slow
 def test_the_audit_judges_the_claims_that_are_printed(combination):
     predictor = claims.predictor_for(combination, seed=0)
     with warnings.catch_warnings(action="ignore"):

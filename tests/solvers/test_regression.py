@@ -85,6 +85,7 @@ def test_falls_back_to_highs_and_never_returns_an_unverified_fit(monkeypatch):
 
 
 @pytest.mark.parametrize(("n", "d", "scale"), [(10_000, 65, 1.0), (10_000, 65, 1e-6), (300, 3, 1e6)])
+@pytest.mark.slow
 def test_minibatch_is_within_a_thousandth_of_the_optimum(n, d, scale):
     x, y = heteroskedastic(n, d)
     fit = tc.quantile_regression(x, scale * y, 0.9, solver="minibatch")

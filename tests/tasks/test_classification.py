@@ -27,6 +27,7 @@ def test_default_sets_keep_their_coverage_on_hard_inputs():
     "score", ["nll", "logit", "lac", "margin", "aps", "raps", "saps", "topk", lambda z: -z.softmax(1)]
 )
 @pytest.mark.parametrize("features", [None, "auto"])
+@pytest.mark.slow
 def test_every_score_covers(score, features):
     x, y = labelled(10_000)
     coverage = share(calibrated(classifier(), *labelled(3000), score=score, features=features)(x).covers(y))
@@ -114,6 +115,7 @@ def test_by_class_without_features_is_the_classwise_order_statistic():
 
 
 @pytest.mark.parametrize("options", [{}, {"correction": "holdout"}, {"correction": "full", "features": Confidence()}])
+@pytest.mark.slow
 def test_by_class_covers_a_class_that_the_model_neglects(options):
     def draw(n):
         logits = 2 * torch.randn(n, 3)

@@ -27,6 +27,7 @@ def warnings_of(wrapper, outputs, target, **options):
     ],
     ids=["log", "standardised outputs", "standardised targets", "unrelated"],
 )
+@pytest.mark.slow
 def test_a_regressor_in_other_units(mistake):
     mean = (5 + torch.randn(N) / 2).exp()
     y = mean * (torch.randn(N) / 10).exp()

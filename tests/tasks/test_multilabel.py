@@ -52,6 +52,7 @@ def test_the_mean_recall_is_as_proved(shape, options):
 
 
 @pytest.mark.parametrize("shape", [(40,), (1, 16, 16)], ids=["labels", "masks"])
+@pytest.mark.slow
 def test_the_default_keeps_the_recall_of_hard_samples(shape):
     held_out, (x, y) = tagged(3000, shape), tagged(3000, shape)
     is_hard = x.flatten(1).std(1) < 1.2
@@ -60,6 +61,7 @@ def test_the_default_keeps_the_recall_of_hard_samples(shape):
 
 
 @pytest.mark.parametrize("features", [None, "auto"])
+@pytest.mark.slow
 def test_by_class_keeps_the_recall_of_a_neglected_label(features):
     (held_x, held_y), (x, y), neglect = tagged(4000), tagged(4000), 4 * torch.eye(12)[0]
     sets = calibrated((held_x - neglect, held_y), by_class=True, features=features)(x - neglect)

@@ -27,6 +27,7 @@ def trimmed(x, y):
 
 
 @pytest.mark.parametrize("length", [5, 12], ids=["as long as there are classes", "longer"])
+@pytest.mark.slow
 def test_tokens_with_padding_of_any_length(length):
     model, (x, y) = tagger(), tokens(2000, length)
     predictor = tc.ConformalClassifier(model).calibrate(
@@ -108,6 +109,7 @@ def test_classes_along_the_other_axis(kind):
     assert other.labels() == usual.labels()
 
 
+@pytest.mark.slow
 def test_by_class_covers_a_small_object_that_the_model_neglects():
     def draw(n):
         y = torch.zeros(n, 40, 40).long()
@@ -178,6 +180,7 @@ def test_thinning_gives_every_position_the_same_chance():
     assert deviation.abs().max() < 5 * math.sqrt(chance / 2000)  # the largest of 800, hence one more standard error
 
 
+@pytest.mark.slow
 def test_calibration_keeps_a_few_numbers_an_image():
     counts = []
 

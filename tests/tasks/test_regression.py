@@ -20,6 +20,7 @@ def calibrated(output, y, **options):
 @pytest.mark.parametrize(
     "noise", [lambda x: 0.1 + x.abs(), lambda x: 0.1 + x**2, lambda x: x.exp()], ids=["V", "bowl", "rising"]
 )
+@pytest.mark.slow
 def test_default_intervals_follow_the_noise(noise):
     """A linear model's own features cannot widen the interval at both ends."""
     model = nn.Linear(1, 1)
@@ -146,6 +147,7 @@ def capped(n, dtype=torch.float32):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_default_intervals_stretch_to_a_common_value(dtype, monkeypatch):
     batch, (x, y) = capped(3000, dtype), capped(10_000, dtype)
     stretched, chosen = calibrated(*batch)(x), calibrated(*batch, features=tc.features.Confidence())(x)

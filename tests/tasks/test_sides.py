@@ -37,6 +37,7 @@ def test_a_static_bound_is_the_order_statistic_of_signed_errors(score, side):
 
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("options", [{}, {"correction": "holdout"}, {"joint": True}])
+@pytest.mark.slow
 def test_several_targets_and_levels(side, options):
     predictor = tc.ConformalRegressor(nn.Flatten(), [0.1, 0.3], side=side, target_range=(-99, 99), **options)
     predictor.calibrate([rows(2000, targets=(2,))])

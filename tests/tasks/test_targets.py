@@ -58,6 +58,7 @@ def forecasts(n, horizon, channels):
 
 
 @pytest.mark.parametrize(("horizon", "channels"), [(3, 1), (4, 3), (96, 1), (48, 3)])
+@pytest.mark.slow
 def test_forecasts_are_covered_at_each_step_and_for_hard_series(horizon, channels):
     (x, y, _), (fresh, _, scale) = forecasts(3000, horizon, channels), forecasts(1000, horizon, channels)
     predictor = calibrated(x, with_holes(y))
