@@ -42,6 +42,12 @@ def test_a_pair_whose_target_leaves_out_the_training_nodes_is_taken_as_it_is():
     assert predictor.calibration.n == nodes.test_mask.sum()
 
 
+def test_a_train_mask_over_tokens_is_no_graphs():
+    model = LanguageModel()
+    text = model.text(200)
+    assert static(model, {"input_ids": text, "labels": text, "train_mask": text >= 0}).calibration.n == 200
+
+
 def test_of_sampled_neighbours_only_the_seeds_count():
     nodes = graph()
     nodes.n_id, nodes.batch_size = torch.arange(900), 300

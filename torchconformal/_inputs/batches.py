@@ -97,8 +97,8 @@ def _graph_in(batch: Any, target: Any) -> Any:
         return batch
     graph = SimpleNamespace(**{str(key): batch[key] for key in batch}) if isinstance(batch, Mapping) else batch[0]
     is_trained = getattr(graph, "train_mask", None)
-    if not isinstance(is_trained, Tensor):
-        return None
+    if not isinstance(is_trained, Tensor) or (is_trained.ndim != 1 and not hasattr(graph, "edge_index")):
+        return None  # text may have a mask of that name over its tokens
     labels = torch.atleast_1d(as_tensor("The batch's target", target)).cpu()
     has_training_labels = len(labels) == len(is_trained) and is_known(labels[is_trained.cpu().nonzero()[:, 0]]).any()
     return graph if has_training_labels else None
