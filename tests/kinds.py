@@ -24,6 +24,11 @@ def _with_noise(model, x, missing=0.0):
     return model, (x, y.masked_fill(torch.rand_like(y) < missing, math.nan))
 
 
+def _censored(model, batch):
+    """Half of the targets share one value, to which the default stretches its intervals."""
+    return model, (batch[0], batch[1].clamp(min=float(batch[1].median())))
+
+
 def _with_patients(model, batch):
     return model, (*batch, torch.arange(len(batch[0])) % 251, 1 + torch.rand(len(batch[0])))
 
@@ -40,6 +45,7 @@ KINDS = {
         {"joint": True, "target_range": (-9, 9)},
         lambda: _with_noise(_network(3), torch.randn(451, WIDTH)),
     ),
+    "censored": ("ConformalRegressor", {}, lambda: _censored(*_with_noise(_network(1), torch.randn(451, WIDTH)))),
     "patients": (
         "ConformalRegressor",
         {"clusters": 2, "weights": 3, "alpha": [0.1, 0.2]},

@@ -57,6 +57,12 @@ def solving() -> Iterator[None]:
         yield
 
 
+def quickly(like: Tensor) -> AbstractContextManager[object]:
+    """The same for a served row's thresholds, on the CPU alone. Users must get tensors that are made afterwards."""
+    is_plain = type(like) is Tensor and like.is_cpu and not is_building_graph()
+    return torch.inference_mode() if is_plain else nullcontext()
+
+
 @contextmanager
 def exact_float32() -> Iterator[None]:
     """Training scripts often turn on autocast, or matrix products of lower precision. Neither may reach a fit."""

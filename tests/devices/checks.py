@@ -47,6 +47,7 @@ def every_kind_of_output(device, options, tmp_path):
         assert all(field.device == device for field in served), kind
         assert_like(served, sets)
         assert_like(expected.to(device)(batch[0].to(device)), sets)
+        assert all(field.device == device for field in predictor.online()(batch[0][:2].to(device))), kind
         if kind == "tokens":
             assert tc.audit(predictor, [tokens(200, 7)]).coverage > 0.9 - binomial_margin(0.9, 451, 200)
 

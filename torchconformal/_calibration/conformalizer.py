@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._devices import place, without_autocast
+from .._devices import place, quickly, without_autocast
 from .._model.readout import Readout
-from .._precision import ROUNDING, Precision, coarsest
+from .._precision import ROUNDING, Precision
 from .._promises.calibration import Calibration
 from .._promises.claims import Claim
 from .._rules.base import Rule, as_columns
@@ -21,8 +21,7 @@ from .._tasks.results import Sets
 from ..features._base import Extractor
 from .baseline import Baseline
 from .checksums import Sketch
-from .encoder import RowEncoder, features_of
-from .observations import Seen
+from .encoder import RowEncoder, Seen, features_of
 from .options import Options
 
 
@@ -45,12 +44,10 @@ class Level(NamedTuple):
             threshold = threshold.gather(1, label[:, None])
         return scores - threshold if is_kept is None else (scores - threshold).masked_fill(is_kept[:, None], -torch.inf)
 
-    def allowance_in(self, precision: Precision) -> Tensor | None:
-        return None if self.allowance is None or not ROUNDING[precision] else ROUNDING[precision] * self.allowance
-
-    def thresholds(self, features: list[Tensor], precision: Precision) -> Tensor:
-        threshold, allowance = _thresholds(self.rules, features), self.allowance_in(precision)
-        return threshold if allowance is None else threshold + allowance
+    def thresholds(self, features: list[Tensor], rounding: float) -> Tensor:
+        """`rounding` is the model's rounding error, over that of bfloat16."""
+        threshold = _thresholds(self.rules, features)
+        return threshold if self.allowance is None or not rounding else threshold + rounding * self.allowance
 
     def to_state(self) -> StoredLevel:
         return {
@@ -77,13 +74,27 @@ class Level(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """Some rows with their thresholds, from which the task's builder makes sets."""
+    """Some rows with their thresholds, from which sets are built. All of it is on the device of the output."""
 
+    conformalizer: "Conformalizer"
+    seen: Seen
     reading: Reading
-    thresholds: list[Tensor]  # for each level that the sets must hold
-    dtype: torch.dtype  # of the model's output
     features: list[Tensor]  # for each target
-    allowance: Tensor | None  # the part of the first thresholds that is for rounding
+    thresholds: list[Tensor]  # for each level that the sets must hold
+    rounding: float
+
+    def sets(self) -> Sets:
+        return self.conformalizer.encoder.task.builder.build(self.reading, self.thresholds, self.seen.output.dtype)
+
+    def arranged(self, sets: Sets) -> Sets:
+        """From a row for each position, back to the shape of the batch."""
+        layout = self.conformalizer.readout.layout
+        return sets if layout is None else self.conformalizer.encoder.task.builder.arrange(sets, layout, self.seen.grid)
+
+    def is_unfamiliar(self) -> Tensor | None:
+        """Which rows are unlike the calibration's, if the first head can tell."""
+        with without_autocast(self.seen.output.device):
+            return self.conformalizer.levels[0].rules[0].is_unfamiliar(self.features[0])
 
 
 @dataclass(frozen=True)
@@ -98,39 +109,26 @@ class Conformalizer:
     def summary(self) -> Calibration:
         return self.levels[0].summary
 
-    def propose(
-        self,
-        seen: Seen,
-        draw: Draw,
-        precision: Precision,
-        grid_index: Tensor | None = None,
-        is_stale: Tensor | None = None,
-    ) -> Proposal:
-        """Call it on a copy that `on` has put on the output's device. For `grid_index`, see `RowEncoder.encode`.
+    def propose(self, seen: Seen, draw: Draw, precision: Precision, is_stale: Tensor | None = None) -> Proposal:
+        """Call it on a copy that `on` has put on the output's device.
 
         `precision` is that of the model's call. If the flag `is_stale` is set, every threshold is infinite.
         """
-        with without_autocast(seen[0].device):
-            reading, reduced = self.encoder.encode(seen, draw, grid_index)
-            features = _features(self.encoder, reduced, reading.output)
-            precision = coarsest([precision, self.summary.precision or precision])
-            # A set also holds those of the levels that allow more misses, so that the levels nest.
-            levels = [level for level in self.levels if level.alpha >= self.levels[0].alpha]
-            thresholds = [level.thresholds(features, precision) for level in levels]
-            for extractor, columns in zip(self.encoder.extractors, reduced, strict=True):
-                if (is_unknown := extractor.is_unknown(columns)) is not None:
-                    thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
-            if is_stale is not None:
-                thresholds = [each.masked_fill(is_stale.to(each.device), torch.inf) for each in thresholds]
-            return Proposal(reading, thresholds, seen[0].dtype, features, self.levels[0].allowance_in(precision))
-
-    def build(self, proposal: Proposal) -> Sets:
-        return self.encoder.task.builder.build(proposal.reading, proposal.thresholds, proposal.dtype)
-
-    def is_unfamiliar(self, proposal: Proposal) -> Tensor | None:
-        """Which rows are unlike the calibration's, if the first head can tell."""
-        with without_autocast(proposal.features[0].device):
-            return self.levels[0].rules[0].is_unfamiliar(proposal.features[0])
+        encoder, served = self.encoder, self.levels[0]
+        rounding = max(ROUNDING[precision], ROUNDING[served.summary.precision or precision])
+        with without_autocast(seen.output.device):
+            reading = encoder.task.read(seen.output, draw)
+            with quickly(seen.output):
+                reduced = encoder.extract(seen, reading)
+                features = _features(encoder, reduced, reading.output)
+                # A set also holds those of the levels that allow more misses, so that the levels nest.
+                thresholds = [each.thresholds(features, rounding) for each in self.levels if each.alpha >= served.alpha]
+        for extractor, columns in zip(encoder.extractors, reduced, strict=True):
+            if (is_unknown := extractor.is_unknown(columns)) is not None:
+                thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
+        if is_stale is not None:
+            thresholds = [each.masked_fill(is_stale.to(each.device), torch.inf) for each in thresholds]
+        return Proposal(self, seen, reading, features, thresholds, rounding)
 
     def on(self, device: torch.device) -> Self:
         """A copy for serving there. It may be less precise, so it is the original that is stored."""

@@ -1,24 +1,24 @@
 """From what the model gave to scores and features. Calibration and serving take this same path."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .._checks import NonFiniteError, has_non_finite
+from .._checks import NonFiniteError, check_rows, has_non_finite
 from .._columns import columns_of, select
 from .._devices import widen
 from .._fitting.origin import Origin
 from .._fitting.table import ColumnRoles
 from .._randomness import Stream, uniform_at
 from .._tasks import TASKS, task_of_data
-from .._tasks.base import Draw, Rows, Task
+from .._tasks.base import Rows, Task
 from .._tasks.building import Reading
 from ..features._auto import NoColumns
 from ..features._base import Census, Extractor, Pilot
-from .observations import Observation, Seen
 from .options import Options
 
 # Multiples of the golden ratio spread evenly over [0, 1), modulo 1.
@@ -26,8 +26,48 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 # A constant that cannot be taken for the indicator of a group.
 NO_INDICATOR = 0.5
 
-Reduced = tuple[Rows, Tensor, int]
+Block = tuple[Rows, Tensor, int]
 """The rows that count, the batch of each row that held NaN, and how many rows had no target."""
+
+
+class Seen(NamedTuple):
+    """What the model gave for some rows, which is all that a prediction needs."""
+
+    output: Tensor
+    penultimate: Tensor | None
+    supplied: tuple[Tensor | None, ...]  # what each feature map read from the batch
+    # Where all positions of each sample are served: their grid, and each one's row among the penultimate features.
+    grid: Sequence[int] = ()
+    grid_index: Tensor | None = None
+
+    def check_rows(self, rows: int) -> None:
+        check_rows("output", self.output, rows)
+        check_rows("penultimate features", self.penultimate, rows)
+        for column in self.supplied:
+            check_rows("groups or custom features", column, rows)
+
+
+class Observation(NamedTuple):
+    """On the CPU. The rows are in the order of their samples, and every sample that counts has at least one."""
+
+    seen: Seen
+    target: Tensor
+    origin: Origin
+
+    @property
+    def size(self) -> int:
+        return len(self.target)
+
+    @property
+    def output_shape(self) -> torch.Size:
+        return self.seen.output.shape[1:]
+
+    @property
+    def row_width(self) -> int:
+        return sum(column.shape[1:].numel() for column in columns_of(self))
+
+    def at(self, sample: Tensor) -> Self:
+        return self._replace(origin=self.origin._replace(sample=sample))
 
 
 @dataclass(frozen=True)
@@ -43,19 +83,19 @@ class RowEncoder:
         if is_broken.all():
             raise broken_rows_error(_batches(pilot.origin), is_partial=True)
         pilot = select(pilot, ~is_broken)
-        name = options.task or task_of_data(pilot.output, pilot.target)
+        name = options.task or task_of_data(pilot.seen.output, pilot.target)
         options = options.for_task(name)
-        form = TASKS[name].inspect(options.sets, pilot.output, pilot.target, options.may_share_head)
+        form = TASKS[name].inspect(options.sets, pilot.seen.output, pilot.target, options.may_share_head)
         form = form._replace(has_positions=pilot.origin.position is not None, is_default=options.is_default)
         task, seed = options.build_task(form), options.threshold.seed
 
         # Held-out rows must have no say in the features, or the holdout guarantee would not be exact.
         is_held = pilot.origin.is_held_out(seed)
-        output, penultimate, all_supplied = pilot.seen if is_held.all() else select(pilot.seen, ~is_held)
-        advice = task.has_quick_confidence, options.is_default and task.suits_learning
+        seen = pilot.seen if is_held.all() else select(pilot.seen, ~is_held)
+        advice = task.quick_confidence is not None, options.is_default and task.suits_learning
         extractors = [
-            feature_map.prepare(Pilot(_or_no_columns(penultimate, output), supplied, *advice), seed)
-            for feature_map, supplied in zip(options.maps, all_supplied, strict=True)
+            feature_map.prepare(Pilot(_penultimate(seen), supplied, *advice), seed)
+            for feature_map, supplied in zip(options.maps, seen.supplied, strict=True)
         ]
         return cls(options, task, tuple(extractors))
 
@@ -63,7 +103,7 @@ class RowEncoder:
         extractors = tuple(extractor.on(device) for extractor in self.extractors)
         return replace(self, task=self.task.on(device), extractors=extractors)
 
-    def reduce(self, observation: Observation) -> Reduced:
+    def reduce(self, observation: Observation) -> Block:
         origin, seed = observation.origin, self.options.threshold.seed
         is_ignored = self.task.is_ignored(observation.target)
         is_left_out = is_ignored if origin.importance is None else is_ignored | (origin.importance == 0)
@@ -73,28 +113,26 @@ class RowEncoder:
             observation = select(observation, ~(is_left_out | is_broken))
             origin = observation.origin
 
-        reading, reduced = self.encode(observation.seen, (lambda _: _draws(origin, seed)) if origin.size else None)
-        rows = self.task.score_rows(reading, observation.target, origin, reduced, seed)
+        reading = self.task.read(observation.seen.output, (lambda _: _draws(origin, seed)) if origin.size else None)
+        rows = self.task.score_rows(reading, observation.target, origin, self.extract(observation.seen, reading), seed)
         is_broken = rows.scores.isnan().all(1)
         for columns in rows.reduced:
             is_broken |= has_non_finite(columns)
         return rows, torch.cat([broken_batches, _batches(rows.origin)[is_broken]]), int(is_ignored.sum())
 
-    def encode(self, seen: Seen, draw: Draw, grid_index: Tensor | None = None) -> tuple[Reading, tuple[Tensor, ...]]:
-        """With `grid_index`, the penultimate features are on a coarser grid, and those are each row's place in it."""
-        output, penultimate, all_supplied = seen
-        reading, reduced = self.task.read(self.task.shaped(output), draw), []
-        for extractor, supplied in zip(self.extractors, all_supplied, strict=True):
+    def extract(self, seen: Seen, reading: Reading) -> tuple[Tensor, ...]:
+        """For each extractor, the few numbers a row from which `expand` makes its features."""
+        reduced = []
+        for extractor, supplied in zip(self.extractors, seen.supplied, strict=True):
             if extractor.reads == "penultimate":
-                columns = extractor.reduce(_or_no_columns(penultimate, reading.output))
-                reduced.append(columns if grid_index is None else columns[grid_index])
-            elif extractor.reads == "supplied":
-                assert supplied is not None
+                columns = extractor.reduce(_penultimate(seen))
+                reduced.append(columns if seen.grid_index is None else columns[seen.grid_index])
+            elif supplied is not None:
                 reduced.append(extractor.reduce(supplied))
             else:
-                measure = self.task.confidence if extractor.reads == "confidence" else self.task.quick_confidence
-                reduced.append(extractor.reduce(measure(reading)))
-        return reading, tuple(reduced)
+                quick = self.task.quick_confidence if extractor.reads == "quick confidence" else None
+                reduced.append(extractor.reduce(self.task.confidence(reading) if quick is None else quick(reading)))
+        return tuple(reduced)
 
     def expand(self, reduced: tuple[Tensor, ...]) -> list[Tensor]:
         """Each extractor's features, for all targets at once. Those that only the learner sees come last."""
@@ -150,8 +188,8 @@ def _draws(origin: Origin, seed: int) -> Tensor:
     return (draws if origin.position is None else (draws + GOLDEN_RATIO * origin.position.double()) % 1)[:, None]
 
 
-def _or_no_columns(penultimate: Tensor | None, output: Tensor) -> Tensor:
-    return output.flatten(1)[:, :0] if penultimate is None else penultimate
+def _penultimate(seen: Seen) -> Tensor:
+    return seen.output.new_zeros(seen.output.shape[0], 0) if seen.penultimate is None else seen.penultimate
 
 
 def _batches(origin: Origin) -> Tensor:

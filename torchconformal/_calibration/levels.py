@@ -21,8 +21,7 @@ from ..features._base import Census
 from .baseline import Baseline
 from .checksums import Sketch
 from .conformalizer import Conformalizer, Level
-from .encoder import RowEncoder, features_of
-from .observations import Observation
+from .encoder import Observation, RowEncoder, features_of
 from .rounding import with_allowances
 
 
@@ -70,9 +69,8 @@ def fit_calibration(
 
 
 def _baseline(conformalizer: Conformalizer, rows: Rows, probe: Observation) -> Baseline:
-    placed = conformalizer.on(CPU)
-    sets = placed.build(placed.propose(probe.seen, None, "float64"))
-    return Baseline.of(placed.encoder.task, placed.levels[0].alpha, sets, probe.target, rows.scores)
+    sets = conformalizer.on(CPU).propose(probe.seen, None, "float64").sets()
+    return Baseline.of(conformalizer.encoder.task, conformalizer.levels[0].alpha, sets, probe.target, rows.scores)
 
 
 def _with_precision_caveat(level: Level, precision: Precision) -> Level:

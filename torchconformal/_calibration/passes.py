@@ -3,8 +3,8 @@
 Only the pilot, the first few thousand rows, is ever held whole. The encoder is prepared on it.
 """
 
-from collections.abc import Iterable
-from contextlib import closing, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
@@ -21,9 +21,8 @@ from .._model.readout import Readout
 from .._model.weights import HIDDEN_WEIGHTS, fingerprint, has_hidden_weights
 from .._precision import Precision
 from .._tasks.base import Rows, Task
-from .encoder import Reduced, RowEncoder, broken_rows_error
+from .encoder import Block, Observation, RowEncoder, broken_rows_error
 from .levels import FitResult, fit_calibration
-from .observations import Intake, Observation
 from .options import Options
 from .reader import BatchReader, Observations
 from .rounding import probe_of
@@ -47,14 +46,14 @@ def calibrate(reader: BatchReader, loader: Iterable[Any]) -> FitResult:
 
 
 class Pass:
-    def __init__(self, reader: BatchReader, intake: Intake, weights: str | None = None) -> None:
+    def __init__(self, reader: BatchReader, intake: "Intake", weights: str | None = None) -> None:
         """`weights` is the model's fingerprint, if the caller has it."""
         self.reader, self.intake, self.weights = reader, intake, weights
         self._encoder: RowEncoder | None = None
         self._probe: Observation | None = None  # a part of the pilot, for `rounding.py`
         self._waiting: list[Observation] = []
         self._waiting_cost = self._waiting_elements = 0
-        self._blocks: list[Reduced] = []
+        self._blocks: list[Block] = []
 
     def add(self, observation: Observation) -> None:
         with cpu_by_default():
@@ -73,12 +72,11 @@ class Pass:
 
     def add_all(self, observations: Observations) -> None:
         """An error ends the reading, and is raised by `finish`."""
-        with self.reader.keeping_step(self._while_idle), self.intake.deferring_errors(), closing(observations):
+        with self.intake.deferring_errors(), closing(observations):
             for observation, _ in observations:
                 self.add(observation)
                 if self.intake.has_failed():
                     break
-        self.note_weights()
 
     def note_weights(self) -> None:
         """Call this while the model holds the weights that made the rows."""
@@ -96,7 +94,7 @@ class Pass:
 
     def _seek_encoder(self) -> None:
         rows = int((row_costs(self._waiting).cumsum(0) <= PILOT_ELEMENTS).sum())
-        self._prepare(concatenate(first_rows(self._waiting, rows, self._waiting[0].output.shape[1:])))
+        self._prepare(concatenate(first_rows(self._waiting, rows, self._waiting[0].output_shape)))
 
     def _prepare(self, pilot: Observation) -> RowEncoder:
         self._encoder, self._probe = RowEncoder.prepare(self.reader.options, pilot), probe_of(pilot)
@@ -106,12 +104,12 @@ class Pass:
         if (encoder := self._encoder) is None:
             return
         waiting, self._waiting, self._waiting_cost, self._waiting_elements = self._waiting, [], 0, 0
-        for _, run in groupby(waiting, lambda each: each.output.shape[1:]):  # masks may change their size
-            rows = self._placed(concatenate(list(run)))
+        for _, run in groupby(waiting, lambda each: each.output_shape):  # masks may change their size
+            rows = concatenate(list(run))
             size = max(1, BLOCK_ELEMENTS // rows.row_width)
             self._blocks += [encoder.reduce(select(rows, slice(at, at + size))) for at in range(0, rows.size, size)]
 
-    def _fit(self, blocks: list[Reduced], readout: Readout | None, precision: Precision | None) -> FitResult:
+    def _fit(self, blocks: list[Block], readout: Readout | None, precision: Precision | None) -> FitResult:
         if not (self._encoder and self._probe and readout and precision and self.weights):
             raise empty_loader_error()
         readout = readout._replace(shifts_labels=NEXT_TOKEN in self.reader.notes)
@@ -125,14 +123,41 @@ class Pass:
             conformalizer = conformalizer.with_caveat(caveat)
         return result._replace(conformalizer=conformalizer)
 
-    # What only a pass over several processes needs
 
-    def _placed(self, observation: Observation) -> Observation:
-        """At its place in the whole data."""
-        return observation
+class Intake:
+    """Numbers the samples of one pass, and holds back its first error. `_distributed` extends it to several ranks."""
 
-    def _while_idle(self) -> None:
-        """What to do while others still read."""
+    def __init__(self) -> None:
+        self.samples = 0
+        self.error: Exception | None = None
+
+    def admit(self, observation: Observation) -> Observation | None:
+        """The observation at its place among the samples so far, or None if nothing of it counts."""
+        if observation.size == 0:
+            return None
+        admitted = observation.at(observation.origin.sample + self.samples)
+        self.samples = int(admitted.origin.sample[-1]) + 1
+        return admitted
+
+    @contextmanager
+    def deferring_errors(self) -> Iterator[None]:
+        """An error in the middle of a pass would end the training, or leave other ranks waiting."""
+        try:
+            yield
+        except Exception as error:
+            self.fail(error)
+
+    def fail(self, error: Exception) -> None:
+        self.error = self.error or error
+
+    def has_failed(self) -> bool:
+        return self.error is not None
+
+    def close(self, parts: list[Any]) -> list[Any]:
+        """Raise the error, if there was one. Otherwise return what was kept of the whole data: here, these `parts`."""
+        if self.error is not None:
+            raise self.error
+        return parts
 
 
 def check_setup(options: Options, first: Observation) -> None:
@@ -156,7 +181,7 @@ def first_rows(observations: list[Observation], count: int, shape: torch.Size) -
     """Among the first `count` rows, those whose output has this shape."""
     parts = []
     for observation in observations:
-        if count > 0 and observation.output.shape[1:] == shape:
+        if count > 0 and observation.output_shape == shape:
             parts.append(select(observation, slice(count)))
         count -= observation.size
     return parts
@@ -169,7 +194,7 @@ def empty_loader_error() -> ValueError:
     )
 
 
-def _merge(blocks: list[Reduced], task: Task) -> tuple[Rows, int]:
+def _merge(blocks: list[Block], task: Task) -> tuple[Rows, int]:
     parts, broken, ignored = zip(*blocks, strict=True)
     if len(broken_batches := torch.cat(broken)):
         raise broken_rows_error(broken_batches)
@@ -177,6 +202,6 @@ def _merge(blocks: list[Reduced], task: Task) -> tuple[Rows, int]:
     sample = rows.origin.sample
     if len(sample) == 0:
         raise empty_loader_error()
-    if sum(ignored) and not task.form.has_positions and (message := task.ignored_warning(sum(ignored))):
-        warn(message)
+    if sum(ignored) and not task.form.has_positions and task.ignored_rows:
+        warn(f"{sum(ignored)} calibration rows have {task.ignored_rows} and are left out.")
     return rows if (sample.diff() >= 0).all() else select(rows, sample.argsort(stable=True)), sum(ignored)

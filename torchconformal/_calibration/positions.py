@@ -10,7 +10,7 @@ from .._model.layers import LayerCall
 from .._tasks.base import Task
 from .._tasks.thinning import Kept, thin
 from .discovery import one_row_each
-from .observations import Observation
+from .encoder import Observation, Seen
 from .options import Options
 
 
@@ -18,7 +18,7 @@ def by_position(
     whole: Observation, layout: Layout, call: LayerCall | None, task: type[Task], options: Options
 ) -> Observation:
     """A row for each of a few positions. Only those leave the model's device."""
-    output, grid = whole.output, layout.grid(whole.output)
+    output, grid = whole.seen.output, layout.grid(whole.seen.output)
     has_channels_first = layout.target_has_channels_first and whole.target.ndim > layout.axes + 1
     if whole.target.shape[1 + has_channels_first :][: layout.axes] != grid:
         raise ValueError(
@@ -39,9 +39,9 @@ def by_position(
         cell = nearest_cells(features.shape[1:-1], grid, position.device)[position]
         coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
         penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]
-    supplied = select(map_columns(Tensor.cpu, whole.supplied), sample)
+    supplied = select(map_columns(Tensor.cpu, whole.seen.supplied), sample)
     origin = select(whole.origin, sample)._replace(position=position, stands_for=stands_for)
-    return Observation(one_row_each(output, len(sample)), penultimate, supplied, target[sample, position], origin)
+    return Observation(Seen(one_row_each(output, len(sample)), penultimate, supplied), target[sample, position], origin)
 
 
 def _kept_positions(target: Tensor, task: type[Task], options: Options) -> Kept:

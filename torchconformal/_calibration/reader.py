@@ -30,7 +30,7 @@ from .._tasks import TASKS
 from .._torch import tree_leaves
 from .checksums import checksums_of
 from .discovery import discover_layer, discover_output, one_row_each, void_label
-from .observations import Observation, check_seen
+from .encoder import Observation, Seen
 from .options import Options
 from .positions import by_position
 
@@ -158,8 +158,8 @@ class BatchReader:
             checksum=checksums_of(batch),
         )
         pooled = call.pooled(readout.pooling, output) if call and readout.layout is None else None
-        observation = Observation(output, pooled, supplied, target, origin)
-        check_seen(observation.seen, count)
+        observation = Observation(Seen(output, pooled, supplied), target, origin)
+        observation.seen.check_rows(count)
         if readout.layout is not None:
             assert self._task is not None
             observation = by_position(observation, readout.layout, call, TASKS[self._task], self.options)
@@ -175,7 +175,7 @@ class BatchReader:
         family, options = self.signature.family, self.options
         target = with_usual_void(batch.target, void_label(options, self.signature), output.numel())
         if family.predicts_next_token and output.ndim == 3:
-            tokens = batch.call.kwargs.get("input_ids", self.signature.first_input(batch.call))
+            tokens = self.signature.tokens(batch.call)
             if "inputs_embeds" in batch.call.kwargs and options.batches.unpack is None and options.output is None:
                 warn(UNKNOWN_SHIFT)
             is_own = are_unshifted(target, tokens, may_be_shifted=options.batches.unpack is not None)

@@ -17,8 +17,7 @@ from .._columns import map_columns
 from .._devices import CPU
 from .._randomness import Stream, generator
 from .conformalizer import Level
-from .encoder import RowEncoder
-from .observations import Observation
+from .encoder import Observation, RowEncoder, Seen
 
 # At most this many rows, and this many numbers, are served again.
 PROBE_ROWS = 1024
@@ -62,7 +61,7 @@ def _allowance(exact: Tensor, noisy: Tensor, tolerated: float) -> Tensor:
 def _rounded(probe: Observation, encoder: RowEncoder) -> Iterator[Observation]:
     """Pairs of versions with opposite errors, so that one of each pair errs to the side that costs coverage."""
     draws, task = generator(encoder.options.threshold.seed, Stream.ROUNDING), encoder.task
-    output, penultimate, _ = probe.seen
+    output, penultimate, supplied, *_ = probe.seen
     logits = output.float().log() if task.form.is_probability else output
     for _ in range(PAIRS):
         # A regressor's offset is usually added last, in full precision.
@@ -71,7 +70,7 @@ def _rounded(probe: Observation, encoder: RowEncoder) -> Iterator[Observation]:
         for sign in (1, -1):
             moved = logits * (1 + sign * output_error)
             features = None if penultimate is None else penultimate * (1 + sign * feature_error)
-            yield probe._replace(output=moved.exp() if task.form.is_probability else moved, penultimate=features)
+            yield probe._replace(seen=Seen(moved.exp() if task.form.is_probability else moved, features, supplied))
 
 
 def _relative_error(values: Tensor, draws: np.random.Generator, is_offset_exact: bool) -> Tensor:

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._calibration.encoder import RowEncoder
-from .._calibration.observations import Observation
+from .._calibration.encoder import Observation, RowEncoder
 from .._calibration.options import Options
 from .._calibration.passes import PILOT_ELEMENTS, PILOT_ROWS, empty_loader_error, first_rows, row_costs
 from .._columns import concatenate, select
@@ -58,7 +57,7 @@ def _offer(holding: Holding, first: list[Observation]) -> Offer:
     if not first:
         return Offer(holding, torch.empty(0), torch.empty(0), torch.Size())
     sample, cost = torch.cat([each.origin.sample for each in first]), row_costs(first)
-    return Offer(holding, sample[:PILOT_ROWS].clone(), cost[:PILOT_ROWS].clone(), first[0].output.shape[1:])
+    return Offer(holding, sample[:PILOT_ROWS].clone(), cost[:PILOT_ROWS].clone(), first[0].output_shape)
 
 
 def _quota(offers: list[Offer]) -> Quota:

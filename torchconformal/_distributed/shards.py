@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from .._calibration.observations import Intake, Observation
+from .._calibration.encoder import Observation
+from .._calibration.passes import Intake
 from .._columns import concatenate, select
 from .mailbox import Mailbox
 from .ranks import Ranks

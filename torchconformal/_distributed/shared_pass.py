@@ -3,17 +3,18 @@
 import sys
 import time
 from collections.abc import Generator, Iterable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
 from .._calibration.conformalizer import Conformalizer
-from .._calibration.encoder import Reduced, RowEncoder
+from .._calibration.encoder import Block, RowEncoder
 from .._calibration.levels import FitResult
-from .._calibration.observations import Observation
 from .._calibration.options import Options
 from .._calibration.passes import PILOT_ELEMENTS, Pass
+from .._calibration.reader import Observations
 from .._devices import as_current_device, cpu_by_default
 from .._model.moves import device_of
 from .._precision import coarsest
@@ -41,6 +42,7 @@ def calibrate_together(
         reader = LockstepReader(ranks, model, options, layer)
         shared = SharedPass(reader, Shard(ranks, loader))
         shared.add_all(reader.read_all(loader, "Calibrating"))
+        shared.note_weights()
         return shared.finish()
 
 
@@ -53,6 +55,10 @@ class SharedPass(Pass):
         self._agreeing: Generator[None, None, tuple[RowEncoder, Order]] | None = None
         self._early_order = Order([], [])  # as far as it was known when the ranks agreed
         self._patience = PATIENCE_SECONDS
+
+    def add_all(self, observations: Observations) -> None:
+        with self.reader.keeping_step(self._while_idle):
+            super().add_all(observations)
 
     def finish(self) -> FitResult:
         """Rank 0 fits, and every rank gets its result."""
@@ -70,7 +76,7 @@ class SharedPass(Pass):
             )
         self.weights = weights.pop()
 
-        def fit(by_rank: list[list[Reduced]]) -> tuple[StoredCalibration, float, str | None]:
+        def fit(by_rank: list[list[Block]]) -> tuple[StoredCalibration, float, str | None]:
             result = self._fit([block for own in by_rank for block in own], readouts.pop(), coarsest(list(precisions)))
             is_learned = any(each.is_learned for each in result.conformalizer.encoder.extractors)
             if is_learned and order.turns != self._early_order.turns:
@@ -108,10 +114,14 @@ class SharedPass(Pass):
                 return
             time.sleep(POLL_SECONDS)
 
-    def _placed(self, observation: Observation) -> Observation:
-        return observation.at(self._early_order.place(self._ranks.rank, observation.origin.sample))
+    def _reduce_waiting(self) -> None:
+        """A row's random draws depend on its place in the whole data, which the agreement has shown."""
+        if self._encoder is not None:
+            place = partial(self._early_order.place, self._ranks.rank)
+            self._waiting = [each.at(place(each.origin.sample)) for each in self._waiting]
+        super()._reduce_waiting()
 
-    def _final_blocks(self, order: Order) -> list[Reduced]:
+    def _final_blocks(self, order: Order) -> list[Block]:
         """The rows that count. They were placed before it was known where each shard ends."""
         rank, blocks, self._blocks = self._ranks.rank, self._blocks, []
         early = self._early_order.place(rank, torch.arange(self._shard.samples, device="cpu"))

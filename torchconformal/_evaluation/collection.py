@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._calibration.conformalizer import Proposal
-from .._calibration.observations import Observation
+from .._calibration.encoder import Observation, Seen
 from .._columns import concatenate, select
 from .._devices import cpu_by_default
 from .._fitting.origin import Origin
-from .._predictors.predictor import Predictor, audit_reader, server_of
+from .._predictors.predictor import Predictor, server_of
 from .._predictors.serving import Server
 from .._tasks.results import Sets
 from .groups import GroupSources
@@ -62,7 +62,7 @@ class Audited(NamedTuple):
 def judge_observation(server: Server, observation: Observation) -> tuple[Judged, Sets, Proposal]:
     """The entries that count, and the sets and thresholds of all rows."""
     task, proposal = server.conformalizer.encoder.task, server.propose_for(observation.seen)
-    sets = server.conformalizer.build(proposal)
+    sets = proposal.sets()
     outcomes = judge_as_calibrated(task, sets, observation.target)
     origin = select(observation.origin, outcomes.source)
     if task.has_several_scores_a_row and origin.stands_for is None:
@@ -75,17 +75,16 @@ def judge_observation(server: Server, observation: Observation) -> tuple[Judged,
 def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, seed: int) -> Audited:
     server = server_of(predictor)
     server.check_weights(thorough=True)
-    reader = audit_reader(predictor)
+    reader = server.reader()
     conformalizer, parts, directions, samples = server.conformalizer, [], None, 0
     for observation, batch in reader.read_all(loader, "Auditing"):
         sources.read(reader.signature.first_input(batch.call), batch.groups, len(batch.target))
         with cpu_by_default():
             judged, sets, proposal = judge_observation(server, observation.at(observation.origin.sample + samples))
-            features = _features(observation.output) if observation.penultimate is None else observation.penultimate
+            features = _features(observation.seen)
             directions = projection(features.shape[1], seed) if directions is None else directions
             ranking = ranking_of(conformalizer.encoder.task, sets).nan_to_num(0)
-            is_unfamiliar = server.is_unfamiliar(proposal)
-            by_row = (ranking, features.double().nan_to_num(0, 0, 0) @ directions, is_unfamiliar)
+            by_row = (ranking, features.double().nan_to_num(0, 0, 0) @ directions, proposal.is_unfamiliar())
             parts.append(Audited(judged, *select(by_row, judged.outcomes.source)))
         samples += len(batch.target)
     if not any(len(part.ranking) for part in parts):
@@ -97,6 +96,7 @@ def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, 
     return audited._replace(groups=select(sources.memberships(samples), audited.judged.origin.sample))
 
 
-def _features(output: Tensor) -> Tensor:
-    """For a model with no layer to read. Masks may change their size, so they are averaged."""
-    return output.flatten(2).mean(2) if output.ndim > 3 else output.flatten(1)
+def _features(seen: Seen) -> Tensor:
+    """A model with no layer to read has only its output. Masks may change their size, so they are averaged."""
+    features = seen.output if seen.penultimate is None else seen.penultimate
+    return features.flatten(2).mean(2) if features.ndim > 3 else features.flatten(1)

@@ -160,15 +160,15 @@ class Unfamiliar(FittedFloor):
         static = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta)
         floor = cls(whitening.mean, whitening.transform, math.inf, torch.tensor(static, dtype=torch.float64))
         # A row pulls the ellipsoid towards itself. This is its leverage had it been left out, as a new row is.
-        n, leverage = table.size, floor._leverage(table.features.double())
+        n, leverage = table.size, floor._leverage(table.features.double())[:, 0]
         left_out = leverage * n / (n - 1 - leverage).clamp(min=0)
-        floor.limit = float(left_out.kthvalue(math.ceil(FAMILIAR_SHARE * n)).values)
+        floor.limit = float(_quantile(left_out, FAMILIAR_SHARE))
         if not table.classes and (head.fitted > 0).any():
             floor.least = _quantile(head.fitted[head.fitted > 0], LEAST_QUANTILE)
         return floor
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
-        leverage, fallback = self._leverage(design)[:, None], round_up(self.static)
+        leverage, fallback = self._leverage(design), round_up(self.static)
         if self.least is not None:
             radii = (leverage / self.limit).sqrt()
             grown = GROWTH_PER_RADIUS * radii * fitted.maximum(self.least)
@@ -176,10 +176,10 @@ class Unfamiliar(FittedFloor):
         return torch.where(leverage > self.limit, fallback, fitted)
 
     def is_unfamiliar(self, design: Tensor) -> Tensor:
-        return self._leverage(design) > self.limit
+        return self._leverage(design)[:, 0] > self.limit
 
     def _leverage(self, design: Tensor) -> Tensor:
-        return ((design - self.mean) @ self.transform).square().sum(1)
+        return ((design - self.mean) @ self.transform).square().sum(1, keepdim=True)
 
 
 @dataclass(eq=False)
@@ -236,8 +236,8 @@ def _shift_for(rows: Tensor, table: Table, residual: Tensor, alpha: float) -> fl
     return max(0.0, min(shift, float(residual[rows].max())))
 
 
-def _quantile(thresholds: Tensor, level: float) -> Tensor:
-    return thresholds.kthvalue(math.ceil(level * len(thresholds))).values
+def _quantile(values: Tensor, level: float) -> Tensor:
+    return values.kthvalue(math.ceil(level * len(values))).values
 
 
 def _members(table: Table) -> dict[int, Tensor]:

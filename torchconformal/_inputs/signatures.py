@@ -42,6 +42,9 @@ class Signature(NamedTuple):
                 return call.kwargs[name]
         return None
 
+    def tokens(self, call: Call) -> Any:
+        return call.kwargs.get("input_ids", self.first_input(call))
+
     def call_with(self, inputs: Any) -> Call:
         if isinstance(inputs, Mapping):
             return self._call_with_mapping(dict(inputs))

@@ -6,9 +6,8 @@ from typing import Any, TypeVar
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._calibration.observations import Intake
 from .._calibration.options import Options
-from .._calibration.passes import Pass
+from .._calibration.passes import Intake, Pass
 from .._calibration.reader import BatchReader
 from .._distributed.lockstep import LockstepReader
 from .._distributed.ranks import Ranks

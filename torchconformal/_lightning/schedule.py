@@ -143,6 +143,7 @@ class PassSchedule:
             else:
                 limit = validation_limit(trainer, loader)
             own_pass.add_all(read_all(trainer, own_pass.reader, loader, self.index, limit))
+            own_pass.note_weights()
 
     def finish(self, trainer: Trainer, finished: Pass) -> dict[str, float]:
         """Keep the calibration, and return figures to log. Every calibration that the callback makes ends here."""

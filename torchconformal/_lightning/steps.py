@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._calibration.observations import Observation
+from .._calibration.encoder import Observation
 from .._calibration.reader import BatchReader
 from .._columns import columns_of
 from .._inputs.arguments import inputs_of, same_values, snapshot, without_label

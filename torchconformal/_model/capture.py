@@ -11,6 +11,7 @@ from typing import Any
 from torch import nn
 
 from .._inputs.tensors import plain
+from .copies import eval_copy
 from .layers import LayerCall, Pooling, first_argument, with_output
 
 _captured = threading.local()
@@ -27,6 +28,11 @@ def stop_capture(model: nn.Module) -> None:
     for module in model.modules():
         for key in [key for key, hook in module._forward_hooks.items() if hook is _capture_output]:
             del module._forward_hooks[key]
+
+
+def without_capture(model: nn.Module) -> nn.Module:
+    stop_capture(copied := eval_copy(model))
+    return copied
 
 
 def take_captured() -> LayerCall | None:

@@ -38,6 +38,8 @@ class LayerCall(NamedTuple):
 
     def to(self, device: torch.device) -> "LayerCall":
         """A model that is spread over several devices may return its output on another than its last layer's."""
+        if self.first_outputs is None and (self.value is None or self.value.device == device):
+            return self
         value, outputs = (None if each is None else each.to(device) for each in (self.value, self.first_outputs))
         return LayerCall(self.layer, value, outputs, self.runs)
 

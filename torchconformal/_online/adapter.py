@@ -30,6 +30,7 @@ class Draft:
     calibrated: np.ndarray  # B x P x T, in the trackers' unit
     band: np.ndarray  # B x P x T
     anchor: Any  # what errors are measured from: the intervals' middles, or the labels' scores
+    tokens: Tensor | None  # a language model's inputs, by which labels that need shifting are known
 
     def __post_init__(self) -> None:
         self.threshold, self.shift = self.calibrated.copy(), np.zeros_like(self.calibrated)
@@ -63,8 +64,7 @@ class Adapter(ABC, Generic[AnyTracker]):
         """Those of one series."""
 
     @abstractmethod
-    def draft(self, proposal: Proposal, grid: Sequence[int]) -> Draft:
-        """`grid` is that of a sample's positions, and empty if it has none."""
+    def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft: ...
 
     @abstractmethod
     def serve(self, trackers: list[AnyTracker], draft: Draft, sample: int) -> Kept:

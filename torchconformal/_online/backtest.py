@@ -26,14 +26,14 @@ class Backtest:
         self._time = 0
         self._due: defaultdict[int, list[tuple[Row, np.ndarray]]] = defaultdict(list)
 
-    def serve(self, draft: Draft, targets: Tensor, series: Keys | None, tokens: Tensor | None) -> Sets:
+    def serve(self, draft: Draft, targets: Tensor, series: Keys | None) -> Sets:
         learner, samples = self._learner, len(draft.calibrated)
         names = [None] * samples if series is None else series.for_each(samples)
-        truths, delays = learner.truths_of(targets, samples, draft.shape, tokens), self._delays(draft.shape)
+        truths, delays = learner.truths_of(targets, samples, draft.shape, draft.tokens), self._delays(draft.shape)
         for sample, truth in enumerate(truths):
             for row, arrived in self._due.pop(self._time, ()):
                 learner.learn(row, arrived)
-            self._schedule(learner.serve_row(draft, sample, names[sample], None), truth, delays)
+            self._schedule(learner.serve_row(draft, sample, names[sample]), truth, delays)
             self._time += 1
         return learner.adapter.finish(draft)
 

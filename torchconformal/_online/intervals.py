@@ -1,7 +1,6 @@
 """Intervals online. Only their ends are read, so any score will do: the error is the distance from the middle."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -24,15 +23,15 @@ class IntervalAdapter(Adapter[AnyTracker]):
         low, high = self.task.options.target_range or (None, None)
         return -math.inf if low is None else low, math.inf if high is None else high
 
-    def draft(self, proposal: Proposal, grid: Sequence[int]) -> Draft:
-        sets = self.task.builder.build(proposal.reading, proposal.thresholds, proposal.dtype)
+    def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft:
+        sets, grid = proposal.sets(), proposal.seen.grid
         assert isinstance(sets, Intervals)
         middle, half_width = halves(sets, self.task.options.side, self.baseline.centre.numpy())
         shape = tuple(sets.lower.shape[1:]) or (1,)
         if self.layout is not None:
             shape = (*shape, *grid) if self.layout.target_has_channels_first else tuple(grid)
         calibrated = by_sample(half_width / self.unit, grid)
-        return Draft(proposal, sets, shape, calibrated, self.bands(half_width, grid), by_sample(middle, grid))
+        return Draft(proposal, sets, shape, calibrated, self.bands(half_width, grid), by_sample(middle, grid), tokens)
 
     def finish(self, draft: Draft) -> Intervals:
         calibrated: Intervals = draft.sets

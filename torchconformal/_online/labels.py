@@ -1,7 +1,6 @@
 """Label sets online. Trackers see a score as its rarity in calibration, so any score will do, bounded or negative."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +12,7 @@ from .._calibration.baseline import BANDS, doubt
 from .._calibration.conformalizer import Proposal
 from .._devices import place
 from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, is_known
-from .._tasks.building import LabelSetBuilder
+from .._tasks.building import LabelSetBuilder, within
 from .._tasks.results import LabelSets
 from .adapter import Adapter, AnyTracker, Draft, Kept, Lesson, by_sample
 from .trackers import ErrorTracker, Served, ShareTracker
@@ -23,11 +22,11 @@ HIGHEST_SCORE = 1e37
 
 
 class LabelAdapter(Adapter[AnyTracker]):
-    def draft(self, proposal: Proposal, grid: Sequence[int]) -> Draft:
-        builder, reading = self.task.builder, proposal.reading
+    def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft:
+        builder, reading, grid = self.task.builder, proposal.reading, proposal.seen.grid
         assert isinstance(builder, LabelSetBuilder)
-        assert reading.label_scores is not None
-        sets, scores = builder.build(reading, proposal.thresholds, proposal.dtype), reading.label_scores
+        sets, scores = proposal.sets(), reading.label_scores
+        assert isinstance(sets, LabelSets)
         is_kept = builder.likeliest(reading) if builder.min_size else _best_of(sets.mask, scores)
         anchor = scores.masked_fill(is_kept, -math.inf).unflatten(0, (len(scores) // math.prod(grid), math.prod(grid)))
 
@@ -38,12 +37,12 @@ class LabelAdapter(Adapter[AnyTracker]):
         else:
             band = self.bands(doubt(self.task, sets), grid)
         shape = scores.shape[1:] if self.task.has_several_scores_a_row else grid or (1,)
-        return Draft(proposal, sets, tuple(shape), calibrated, band, anchor)
+        return Draft(proposal, sets, tuple(shape), calibrated, band, anchor, tokens)
 
     def finish(self, draft: Draft) -> LabelSets:
         calibrated: LabelSets = draft.sets
         scores, threshold = draft.anchor.flatten(0, 1), self._on_device(draft.threshold, draft.anchor).flatten(0, 1)
-        return calibrated._replace(mask=_within(scores, threshold), threshold=threshold.view_as(calibrated.threshold))
+        return calibrated._replace(mask=within(scores, threshold), threshold=threshold.view_as(calibrated.threshold))
 
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
         if self.task.has_several_scores_a_row:
@@ -84,8 +83,8 @@ class OneLabel(LabelAdapter[ErrorTracker]):
     def new_trackers(self) -> list[ErrorTracker]:
         return [ErrorTracker([0.0] * BANDS)]
 
-    def draft(self, proposal: Proposal, grid: Sequence[int]) -> Draft:
-        draft = super().draft(proposal, grid)
+    def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft:
+        draft = super().draft(proposal, tokens)
         draft.anchor = draft.anchor.cpu()
         return draft
 
@@ -120,7 +119,7 @@ class SeveralLabels(LabelAdapter[ShareTracker]):
     def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
         band, scores = draft.band[sample], draft.anchor[sample]
         draft.threshold[sample] = trackers[0].serve(draft.calibrated[sample], band)
-        mask = _within(scores, self._on_device(draft.threshold[sample], scores))
+        mask = within(scores, self._on_device(draft.threshold[sample], scores))
         is_bare = ~(mask & (scores > -math.inf)).flatten(1).any(1)
         return np.array([trackers[0].labels]), np.packbits(mask.cpu().numpy()), band[:, 0].copy(), is_bare.cpu().numpy()
 
@@ -145,8 +144,3 @@ def _best_of(mask: Tensor, scores: Tensor) -> Tensor:
     """Each set's best label. It stays, so that no set is empty that the calibration would have filled."""
     inside = scores.masked_fill(~mask, math.inf).flatten(1)
     return mask & (inside <= inside.amin(1, keepdim=True)).view_as(mask)
-
-
-def _within(scores: Tensor, threshold: Tensor) -> Tensor:
-    limit = threshold.to(scores.dtype)
-    return (scores > limit.reshape(*limit.shape, *[1] * (scores.ndim - 2))).logical_not_()

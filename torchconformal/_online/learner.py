@@ -33,15 +33,13 @@ class Learner:
         self.trackers: dict[int | None, list[Any]] = {}
         self.waiting, self.tally = Waiting(), Tally()
 
-    def serve(
-        self, draft: Draft, ids: Keys | None, series: Keys | None, tokens: Tensor | None, unfamiliar: Tensor | None
-    ) -> tuple[Sets, int]:
+    def serve(self, draft: Draft, ids: Keys | None, series: Keys | None, unfamiliar: Tensor | None) -> tuple[Sets, int]:
         """Also returns how many rows were dropped to make room, while some truth was expected for them."""
         samples = len(draft.calibrated)
         keys, names = (None if each is None else each.for_each(samples) for each in (ids, series))
         if ids is not None:
             self.waiting.check_new(ids)
-        rows = [self.serve_row(draft, at, names and names[at], tokens) for at in range(samples)]
+        rows = [self.serve_row(draft, at, names and names[at]) for at in range(samples)]
         for row, key in zip(rows, keys or (), strict=False):
             row.id = key
         sets = self.adapter.finish(draft)
@@ -73,12 +71,12 @@ class Learner:
         if call is not None:
             call.has_update = True
 
-    def serve_row(self, draft: Draft, sample: int, series: Any, tokens: Tensor | None) -> Row:
+    def serve_row(self, draft: Draft, sample: int, series: Any) -> Row:
         if series not in self.trackers:
             self.trackers[series] = self.adapter.new_trackers()
         kept = self.adapter.serve(self.trackers[series], draft, sample)
-        own_tokens = NO_TOKENS if tokens is None else tokens[sample].numpy().copy()
-        return Row(None, series, draft.all_open.copy(), own_tokens, kept)
+        tokens = NO_TOKENS if draft.tokens is None else draft.tokens[sample].numpy().copy()
+        return Row(None, series, draft.all_open.copy(), tokens, kept)
 
     def truths(self, targets: Tensor, rows: Sequence[Row]) -> np.ndarray:
         tokens = torch.from_numpy(np.stack([row.tokens for row in rows])) if rows[0].tokens.size else None

@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -30,8 +30,10 @@ from .._randomness import preserved_random_state
 from .._storage import files
 from .._storage.format import ONLINE_FORMAT, VERSION, StoredOnline
 from .._tasks.results import Sets
-from .predictor import Predictor, audit_reader, server_of
-from .serving import Forwarded, Server
+from .serving import Server
+
+if TYPE_CHECKING:
+    from .predictor import Predictor
 
 
 class OnlinePredictor(nn.Module):
@@ -42,7 +44,7 @@ class OnlinePredictor(nn.Module):
 
     __module__ = "torchconformal"  # the name that a pickle holds
 
-    def __init__(self, predictor: Predictor, recenter: bool = True) -> None:
+    def __init__(self, predictor: "Predictor", recenter: bool = True) -> None:
         super().__init__()
         self.training, self._lock = False, threading.Lock()
         self._predictor = predictor.at(predictor.alpha)  # a copy, which a later `calibrate` does not reach
@@ -80,17 +82,16 @@ class OnlinePredictor(nn.Module):
             )
         ids = None if sample_ids is None else Keys.of("sample_ids", sample_ids)
         names = None if series is None else Keys.of("series", series, may_be_shared=True)
-        server = self._server
-        forwarded, draft = self._draft(server, Call(args, kwargs), groups)
-        unfamiliar = server.is_unfamiliar(draft.proposal)
+        draft = self._draft(self._server, Call(args, kwargs), groups)
+        unfamiliar = draft.proposal.is_unfamiliar()
         with self._lock:
-            sets, dropped = self._learner.serve(draft, ids, names, server.tokens_of(forwarded), unfamiliar)
+            sets, dropped = self._learner.serve(draft, ids, names, unfamiliar)
         if dropped:
             warn(
                 f"More than {MAX_ROWS:,} rows or {MAX_BYTES >> 30} GiB were waiting for their truth, so the oldest "
                 "were dropped, and will not be learned from. Give sample_ids only to rows whose truth will come."
             )
-        return server.arranged(sets, forwarded)
+        return draft.proposal.arranged(sets)
 
     def update(self, targets: Any, sample_ids: Any = None) -> None:
         """Give the truth of the rows with these ids, or else of the last call. An error changes nothing.
@@ -116,7 +117,7 @@ class OnlinePredictor(nn.Module):
         selector, server = check_selector("series", series), copy.copy(self._server)
         with self._lock:
             backtest, server.draws = Backtest(self._learner, delay, every), copy.deepcopy(server.draws)
-        reader, results = audit_reader(self._predictor), list[Sets]()
+        reader, results = server.reader(), list[Sets]()
         with checked_loader(loader), preserved_random_state(server.device):
             for raw in with_progress(loader, "Replaying"):
                 batch = reader.split(raw)
@@ -125,9 +126,9 @@ class OnlinePredictor(nn.Module):
                 picked = None if selector is None else apply_selector("series", selector, raw)
                 names = None if picked is None else Keys.of("series", picked, may_be_shared=True)
                 groups = batch.groups if server.conformalizer.encoder.options.takes_groups else None
-                forwarded, draft = self._draft(server, batch.call.to(server.device, keeps_frames=True), groups)
-                sets = backtest.serve(draft, self._server.as_truth(batch.target), names, server.tokens_of(forwarded))
-                results.append(map_columns(Tensor.cpu, server.arranged(sets, forwarded)))
+                draft = self._draft(server, batch.call.to(server.device, keeps_frames=True), groups)
+                sets = backtest.serve(draft, self._server.as_truth(batch.target), names)
+                results.append(map_columns(Tensor.cpu, draft.proposal.arranged(sets)))
                 if results[-1][0].shape[1:] != results[0][0].shape[1:]:
                     raise ValueError("replay returns one result, so pad all batches to one length, or to one size.")
         if not results:
@@ -162,12 +163,12 @@ class OnlinePredictor(nn.Module):
 
     @property
     def _server(self) -> Server:
-        return server_of(self._predictor)
+        assert self._predictor._server is not None
+        return self._predictor._server
 
-    def _draft(self, server: Server, call: Call, groups: Any) -> tuple[Forwarded, Draft]:
+    def _draft(self, server: Server, call: Call, groups: Any) -> Draft:
         with torch.no_grad():
-            forwarded = server.forward(call, groups)
-            return forwarded, self._learner.adapter.draft(server.propose(forwarded), forwarded.grid)
+            return self._learner.adapter.draft(server.propose(call, groups), server.tokens_of(call))
 
     def _to_state(self) -> StoredOnline:
         server = self._server
@@ -181,15 +182,6 @@ class OnlinePredictor(nn.Module):
             "state": learned,
             "draws": draws,
         }
-
-
-class AdaptablePredictor(Predictor):
-    def online(self, recenter: bool = True) -> OnlinePredictor:
-        """A predictor that keeps coverage under drift, with a state of its own. This one is left as it is.
-
-        With `recenter`, a regressor's intervals and predictions also follow the recent errors.
-        """
-        return OnlinePredictor(self, recenter)
 
 
 def restore(online: OnlinePredictor, stored: StoredOnline, conformalizer: Conformalizer) -> OnlinePredictor:

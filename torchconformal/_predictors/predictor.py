@@ -18,7 +18,7 @@ from .._devices import as_current_device, destination
 from .._distributed.ranks import Ranks
 from .._distributed.shared_pass import calibrate_together
 from .._inputs.calls import Call
-from .._model.capture import remove_pre_hook, stop_capture
+from .._model.capture import remove_pre_hook, stop_capture, without_capture
 from .._model.copies import eval_copy, picklable_copy, renewed_copy, unwrapped
 from .._model.layers import layer_name
 from .._model.modes import overrides_mode
@@ -29,6 +29,7 @@ from .._promises.calibration import Calibration
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
 from .._storage.format import PickledPredictor
+from .online import OnlinePredictor
 from .p_values import p_values
 from .serving import Server
 
@@ -69,9 +70,9 @@ class Predictor(nn.Module):
             raise ValueError("The model is on the meta device, and so has no weights. Load them, and then calibrate.")
         follow_move(served)
         if ranks is None:
-            result = calibrate(BatchReader(_without_capture(served), self._options, self._layer), loader)
+            result = calibrate(BatchReader(without_capture(served), self._options, self._layer), loader)
         else:
-            result = calibrate_together(ranks, _without_capture(served), self._options, self._layer, loader)
+            result = calibrate_together(ranks, without_capture(served), self._options, self._layer, loader)
         conformalizer, _, doubt = result
         if doubt is not None:
             warn(doubt, ImplausibleModelWarning)
@@ -97,6 +98,13 @@ class Predictor(nn.Module):
         Predictor.__init__(other, self.model if source is None else source, self._options, self._layer)
         other._install(conformalizer).trust_weights()
         return other
+
+    def online(self, recenter: bool = True) -> OnlinePredictor:
+        """A predictor that keeps coverage under drift, with a state of its own. This one is left as it is.
+
+        With `recenter`, a regressor's intervals and predictions also follow the recent errors.
+        """
+        return OnlinePredictor(self, recenter)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration and options, without the weights, for `torchconformal.load`."""
@@ -205,24 +213,6 @@ def server_of(predictor: Predictor) -> Server:
     if predictor._server is None:
         raise RuntimeError("This predictor is not calibrated. Call predictor.calibrate(loader) first.")
     return predictor._server
-
-
-def audit_reader(predictor: Predictor) -> BatchReader:
-    """A reader for one pass over a loader, which looks for a layer if none is in use."""
-    model = _without_capture(predictor.model)
-    return BatchReader(model, predictor._options, server_of(predictor).conformalizer.readout, wants_layer=True)
-
-
-def _without_capture(served: nn.Module) -> nn.Module:
-    model = eval_copy(served)
-    stop_capture(model)
-    return model
-
-
-def adopt(predictor: Predictor, conformalizer: Conformalizer) -> None:
-    """Give a new predictor a calibration, and its options. The caller has checked the weights."""
-    predictor._set_up(conformalizer.encoder.options, conformalizer.readout.layer)
-    predictor._install(conformalizer).trust_weights()
 
 
 def _after_load(predictor: Predictor, incompatible_keys: object) -> None:

@@ -2,9 +2,9 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer, Proposal
 from .._calibration.discovery import void_label
-from .._calibration.observations import Seen, check_seen
-from .._calibration.reader import read_supplied
+from .._calibration.encoder import Seen
+from .._calibration.reader import BatchReader, read_supplied
 from .._checks import check_rows
 from .._devices import is_building_graph, to_device
 from .._inputs.batches import without_target
@@ -24,7 +24,7 @@ from .._inputs.refusals import check_target
 from .._inputs.signatures import Signature
 from .._inputs.targets import with_usual_void
 from .._inputs.tensors import as_tensor
-from .._model.capture import start_capture, stop_capture, take_captured
+from .._model.capture import start_capture, stop_capture, take_captured, without_capture
 from .._model.layers import LayerCall, find_layer
 from .._model.moves import device_of, follow_move, weight_types
 from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
@@ -33,20 +33,6 @@ from .._randomness import fresh_uniform
 from .._tasks.results import Sets
 
 DECODER_INPUTS = ("labels", "decoder_input_ids", "decoder_inputs_embeds")
-
-
-class Forwarded(NamedTuple):
-    """What one call of the model gave, with a row for each sample or each of its positions."""
-
-    seen: Seen
-    call: Call
-    is_stale: Tensor | None
-    grid: Sequence[int] = ()  # of each sample's positions
-    grid_index: Tensor | None = None  # see `RowEncoder.encode`
-
-    @property
-    def device(self) -> torch.device:
-        return self.seen[0].device
 
 
 class Server:
@@ -88,51 +74,26 @@ class Server:
 
     def serve(self, call: Call, groups: Any) -> Sets:
         with torch.no_grad():
-            forwarded = self.forward(call, groups)
-            return self.arranged(self.conformalizer.build(self.propose(forwarded)), forwarded)
+            proposal = self.propose(call, groups)
+            return proposal.arranged(proposal.sets())
 
-    def forward(self, call: Call, groups: Any) -> Forwarded:
+    def propose(self, call: Call, groups: Any, for_p_values: bool = False) -> Proposal:
         is_stale = self.check_weights()
         if self._guard is not None and self._guard.device != self.device:  # the model was moved, not the predictor
             follow_move(self.model)
             self.move_to(self._guard.device)
-        options, readout = self.conformalizer.encoder.options, self.conformalizer.readout
-        call, groups = self._as_calibrated(call, groups)
-        self._check_arguments(call, groups)
-        first_input = self.signature.first_input(call)
-        output = readout.output(call.run(self.model), options.output, first_input)
-        layer_call = None if readout.layer is None else take_captured()
-        if readout.layer is not None and layer_call is None:
-            raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
-        layer_call = layer_call and layer_call.to(output.device)
-        supplied = read_supplied(options, first_input, groups)
-        supplied = tuple([None if column is None else to_device(column, output.device) for column in supplied])
-        if readout.layout is not None:
-            return _by_position(Forwarded((output, None, supplied), call, is_stale), readout.layout, layer_call)
-        penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
-        seen = self.conformalizer.encoder.task.shaped(output), penultimate, supplied
-        check_seen(seen, seen[0].shape[0])
-        return Forwarded(seen, call, is_stale)
+        return self.propose_for(self._run(*self._as_calibrated(call, groups)), for_p_values, is_stale)
 
-    def propose(self, forwarded: Forwarded, for_p_values: bool = False) -> Proposal:
-        output, draw = forwarded.seen[0], partial(self._draw, for_p_values=for_p_values)
-        precision, placed = (
-            precision_of(self.device, [*self._weight_types, output.dtype]),
-            self.placed_on(output.device),
-        )
-        return placed.propose(forwarded.seen, draw, precision, forwarded.grid_index, forwarded.is_stale)
-
-    def propose_for(self, seen: Seen) -> Proposal:
+    def propose_for(self, seen: Seen, for_p_values: bool = False, is_stale: Tensor | None = None) -> Proposal:
         """For rows of output that are at hand, on any device."""
-        return self.propose(Forwarded(seen, Call((), {}), None))
+        precision = precision_of(self.device, [*self._weight_types, seen.output.dtype])
+        draw = partial(self._draw, for_p_values=for_p_values)
+        return self.placed_on(seen.output.device).propose(seen, draw, precision, is_stale)
 
-    def is_unfamiliar(self, proposal: Proposal) -> Tensor | None:
-        return self.placed_on(proposal.features[0].device).is_unfamiliar(proposal)
-
-    def arranged(self, sets: Sets, forwarded: Forwarded) -> Sets:
-        """From a row for each position, back to the shape of the batch."""
-        layout = self.conformalizer.readout.layout
-        return sets if layout is None else self.conformalizer.encoder.task.builder.arrange(sets, layout, forwarded.grid)
+    def reader(self) -> BatchReader:
+        """For one pass over a loader. It looks for a layer if none is in use."""
+        options, readout = self.conformalizer.encoder.options, self.conformalizer.readout
+        return BatchReader(without_capture(self.model), options, readout, wants_layer=True)
 
     def as_truth(self, targets: Any) -> Tensor:
         """Targets that the user passes, on the CPU, with their columns in order and the usual void label."""
@@ -144,11 +105,12 @@ class Server:
         has_classes_axis = truth.ndim > 1 and conformalizer.encoder.task.classes in (truth.shape[1], truth.shape[-1])
         return with_usual_void(truth.detach().cpu(), void, outputs=truth.numel() if has_classes_axis else -1)
 
-    def tokens_of(self, forwarded: Forwarded) -> Tensor | None:
+    def tokens_of(self, call: Call) -> Tensor | None:
         """A language model's inputs, by which labels that need shifting are known."""
-        tokens = forwarded.call.kwargs.get("input_ids", self.signature.first_input(forwarded.call))
-        is_text = self.conformalizer.readout.shifts_labels and isinstance(tokens, Tensor) and tokens.ndim == 2
-        return tokens.cpu().long() if is_text else None
+        if not self.conformalizer.readout.shifts_labels:
+            return None
+        tokens = self.signature.tokens(self._as_calibrated(call, None)[0])
+        return tokens.cpu().long() if isinstance(tokens, Tensor) and tokens.ndim == 2 else None
 
     def placed_on(self, device: torch.device) -> Conformalizer:
         if device in self._placed:
@@ -157,6 +119,25 @@ class Server:
         if not is_building_graph():  # whose tensors must not outlive it
             self._placed[device] = placed
         return placed
+
+    def _run(self, call: Call, groups: Any) -> Seen:
+        """With a row for each sample, or for each of its positions."""
+        encoder, readout = self.conformalizer.encoder, self.conformalizer.readout
+        self._check_arguments(call, groups)
+        first_input = self.signature.first_input(call)
+        output = readout.output(call.run(self.model), encoder.options.output, first_input)
+        layer_call = None if readout.layer is None else take_captured()
+        if readout.layer is not None and layer_call is None:
+            raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
+        layer_call = layer_call and layer_call.to(output.device)
+        supplied = read_supplied(encoder.options, first_input, groups)
+        supplied = tuple([None if column is None else to_device(column, output.device) for column in supplied])
+        if readout.layout is not None:
+            return _by_position(Seen(output, None, supplied), readout.layout, layer_call)
+        penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
+        seen = Seen(encoder.task.shaped(output), penultimate, supplied)
+        seen.check_rows(seen.output.shape[0])
+        return seen
 
     def _as_calibrated(self, call: Call, groups: Any) -> tuple[Call, Any]:
         """Spread a dict or a graph into arguments, and turn frames into tensors, where calibration did."""
@@ -203,15 +184,15 @@ class Server:
         return uniform
 
 
-def _by_position(whole: Forwarded, layout: Layout, layer_call: LayerCall | None) -> Forwarded:
-    output, penultimate, supplied = whole.seen
-    check_seen(whole.seen, output.shape[0])
-    grid, rows, grid_index = layout.grid(output), layout.by_position(output, layout.has_channels_first), None
+def _by_position(whole: Seen, layout: Layout, layer_call: LayerCall | None) -> Seen:
+    output, penultimate, grid_index = whole.output, None, None
+    whole.check_rows(output.shape[0])
+    grid, rows = layout.grid(output), layout.by_position(output, layout.has_channels_first)
     if layer_call is not None:
         features = layer_call.on_grid()
         check_rows("penultimate features", features, output.shape[0])  # or an index would be out of range
         penultimate, coarse = features.flatten(0, -2), features.shape[1:-1]
         first_cell = math.prod(coarse) * torch.arange(output.shape[0], device=output.device)[:, None]
         grid_index = (first_cell + nearest_cells(coarse, grid, output.device)).flatten()
-    supplied = tuple([None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in supplied])
-    return Forwarded((rows.flatten(0, 1), penultimate, supplied), whole.call, whole.is_stale, grid, grid_index)
+    supplied = tuple([None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in whole.supplied])
+    return Seen(rows.flatten(0, 1), penultimate, supplied, grid, grid_index)

@@ -16,11 +16,10 @@ from .._solvers.regression import Solver
 from .._tasks.results import Intervals, LabelSets
 from .._tasks.sides import Side
 from ..scores import ClassificationScore, RegressionScore
-from .online import AdaptablePredictor
-from .predictor import adopt, server_of
+from .predictor import Predictor, server_of
 
 
-class ConformalClassifier(AdaptablePredictor):
+class ConformalClassifier(Predictor):
     """Wraps a classifier so that `forward` returns label sets that hold the true label.
 
     It shares the model's weights, runs it in eval mode, and leaves it as it was.
@@ -88,7 +87,7 @@ class ConformalClassifier(AdaptablePredictor):
         return cast(LabelSets, server_of(self).serve(Call(args, kwargs), groups))
 
 
-class ConformalRegressor(AdaptablePredictor):
+class ConformalRegressor(Predictor):
     """Wraps a regressor so that `forward` returns intervals that hold the true value.
 
     The model returns a prediction for each target, in the targets' shape. For the scores `"normalized"` and
@@ -135,7 +134,7 @@ class ConformalRegressor(AdaptablePredictor):
         return cast(Intervals, server_of(self).serve(Call(args, kwargs), groups))
 
 
-class ConformalMultilabel(AdaptablePredictor):
+class ConformalMultilabel(Predictor):
     """Wraps a multi-label model so that its sets hold `1 - alpha` of a sample's true labels, on average.
 
     The model returns a logit or a probability for each label: B x K, or B x K x H x W for binary masks. The
@@ -184,5 +183,6 @@ WRAPPERS: dict[str, type[Wrapper]] = {
 def wrap(model: nn.Module, conformalizer: Conformalizer) -> Wrapper:
     """A predictor for a calibration whose fingerprint the caller has checked against the model."""
     predictor = WRAPPERS[conformalizer.encoder.task.name](model)
-    adopt(predictor, conformalizer)
+    predictor._set_up(conformalizer.encoder.options, conformalizer.readout.layer)
+    predictor._install(conformalizer).trust_weights()
     return predictor

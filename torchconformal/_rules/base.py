@@ -45,4 +45,4 @@ def round_up(threshold: Tensor) -> Tensor:
 
 
 def as_columns(threshold: Tensor) -> Tensor:
-    return threshold if threshold.ndim == 2 else threshold[:, None]
+    return threshold if threshold.ndim == 2 else threshold.unsqueeze(1)

@@ -4,6 +4,7 @@ A task works on rows. Where a model predicts at each token or pixel, each of tho
 `building.py` turns what a task has read into sets, and `_evaluation/outcomes.py` judges those.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from .._inputs.positions import Layout
 from .._inputs.targets import IGNORE_INDEX
 from ..scores import ClassificationScore, RegressionScore
 from .building import Reading, SetBuilder
+from .confidence import QuickConfidence
 from .sides import Side
 
 Score = ClassificationScore | RegressionScore
@@ -41,6 +43,10 @@ class SetOptions:
     ignore_index: int = IGNORE_INDEX
     positions: bool | None = None  # None if left out. `Task.layout` is given what the model's layers suggest.
     side: Side = "both"
+
+    @property
+    def shapes_intervals(self) -> bool:
+        return self.joint or self.target_range is not None or self.positions is not None or self.side != "both"
 
 
 class OutputForm(NamedTuple):
@@ -79,16 +85,18 @@ class Task(ABC):
 
     builder: SetBuilder
     statement: str  # what the guarantee says, where `{share}` becomes words like "at least 90%"
-    averaging: tuple[str, ...] = ()  # sentences on what that is a share of
+    averaging: tuple[str, ...]  # sentences on what that is a share of
     suits_learning = False  # whether "auto" learns the difficulty of inputs
     is_randomized = False
-    has_quick_confidence = False
+    quick_confidence: QuickConfidence | None = None  # columns for "auto" that are cheaper to serve than `confidence`
+    ignored_rows: str | None = None  # how rows without a target are marked, where that could be a mistake
     classes = 0
     targets = 1
     sides = 1  # how many thresholds each target has
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         self.options, self.alpha, self.form = options, alpha, form
+        self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
 
     @property
     def feature_sets(self) -> int:
@@ -97,7 +105,10 @@ class Task(ABC):
 
     def on(self, device: torch.device) -> Self:
         """For serving there, so that no call copies a constant from the host."""
-        return self
+        placed = copy.copy(self)
+        placed.builder = self.builder.on(device)
+        placed.quick_confidence = self.quick_confidence and self.quick_confidence.on(device)
+        return placed
 
     # Choosing the task
 
@@ -137,10 +148,6 @@ class Task(ABC):
     def is_ignored(cls, target: Tensor) -> Tensor:
         """Which rows the user has marked as having no target."""
 
-    def ignored_warning(self, count: int) -> str | None:
-        """What to say of that many such rows, where they could be a mistake."""
-        return None
-
     def shaped(self, output: Tensor) -> Tensor:
         """B rows of the calibrated shape, also where the model squeezed out a dimension of one."""
         shape = tuple(self.form.shape)
@@ -156,7 +163,8 @@ class Task(ABC):
         return output if output.ndim > len(shape) else output.reshape(-1, *shape)
 
     @abstractmethod
-    def read(self, output: Tensor, draw: Draw) -> Reading: ...
+    def read(self, output: Tensor, draw: Draw) -> Reading:
+        """From the output as the model gave it, which `shaped` checks."""
 
     # Scores and confidence
 
@@ -172,7 +180,3 @@ class Task(ABC):
     @abstractmethod
     def confidence(self, reading: Reading) -> Tensor:
         """The columns behind `features.Confidence`."""
-
-    def quick_confidence(self, reading: Reading) -> Tensor:
-        """Columns for "auto" that are cheaper to serve, if `has_quick_confidence`."""
-        raise NotImplementedError

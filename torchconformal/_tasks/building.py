@@ -25,11 +25,11 @@ class Reading(NamedTuple):
     """Some rows of output, in the form in which their task works on them."""
 
     output: Tensor  # B x K logits, or B x T x outputs
-    label_scores: Tensor | None = None  # B x K, where every possible answer can be scored at once
+    label_scores: Tensor  # B x K. A regression has no labels, so its are empty.
     lowest_scores: Tensor | None = None  # B x a few, in order, if the task has found them
 
 
-class SetBuilder(ABC):
+class SetBuilder(Storable, ABC):
     @abstractmethod
     def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Sets:
         """The least sets that hold those of all `thresholds`, each B x H or B x K. `dtype` is the model's."""
@@ -39,7 +39,7 @@ class SetBuilder(ABC):
         """From one row a position, back to the shape of the batch."""
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class LabelSetBuilder(SetBuilder):
     min_size: int
     by_class: bool
@@ -55,43 +55,35 @@ class LabelSetBuilder(SetBuilder):
 
     def likeliest(self, reading: Reading) -> Tensor:
         """B x K: the labels that `min_size` keeps. A masked label is never one."""
-        assert reading.label_scores is not None
-        if self._keeps_by_score(reading):
-            assert reading.lowest_scores is not None
+        if self.min_size == 1 and reading.lowest_scores is not None:
             return reading.label_scores <= reading.lowest_scores[:, :1]
         values, labels = reading.output.topk(self.min_size, dim=1)
         return torch.zeros_like(reading.output, dtype=torch.bool).scatter(1, labels, values > MASKED_LOGIT)
 
     def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
-        assert reading.label_scores is not None
-        scores = reading.label_scores
+        scores, lowest = reading.label_scores, None if reading.lowest_scores is None else reading.lowest_scores[:, :1]
         threshold = thresholds[0] if len(thresholds) == 1 else torch.stack(thresholds).amax(0)
-        threshold = threshold.masked_fill(self._is_broken(reading), math.inf)
-        # Rounding to the scores' type drops no label, and spares converting them all.
-        limit = threshold.to(scores.dtype)
-        if self._keeps_by_score(reading):
-            assert reading.lowest_scores is not None
-            limit = limit.maximum(reading.lowest_scores[:, :1])
-        limit = limit if scores.ndim == 2 else limit.reshape(*limit.shape, *[1] * (scores.ndim - 2))
-        mask = (scores > limit).logical_not_()
-        if self.min_size and not self._keeps_by_score(reading):
-            mask = mask | self.likeliest(reading)
+        # A softmax spreads any NaN or infinity over its row, so the lowest score shows it.
+        threshold = threshold.masked_fill(self._is_broken(reading) if lowest is None else lowest.isnan(), math.inf)
+        if self.min_size == 1 and lowest is not None:  # which saves a pass over the labels
+            mask = within(scores, threshold.to(scores.dtype).maximum(lowest))
+        else:
+            mask = within(scores, threshold) | self.likeliest(reading) if self.min_size else within(scores, threshold)
         return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), reading.output.to(dtype))
-
-    def _keeps_by_score(self, reading: Reading) -> bool:
-        """The likeliest label is the one with the lowest score, which saves a pass over the labels."""
-        return self.min_size == 1 and reading.lowest_scores is not None
 
     def _is_broken(self, reading: Reading) -> Tensor:
         """B x 1: the rows that get every label."""
-        logits, scores = reading.output, reading.label_scores
-        assert scores is not None
-        if reading.lowest_scores is not None:  # a softmax spreads any NaN or infinity over its row
-            return scores[:, :1].isnan()
-        is_broken = logits.isnan().flatten(1).any(1)
+        is_broken = reading.output.isnan().flatten(1).any(1)
         if not self.is_multilabel:
-            is_broken = is_broken | scores.isnan().any(1) | ~logits.amax(1).isfinite()
+            is_broken = is_broken | reading.label_scores.isnan().any(1) | ~reading.output.amax(1).isfinite()
         return is_broken[:, None]
+
+
+def within(scores: Tensor, threshold: Tensor) -> Tensor:
+    """True for NaN too. Rounding the threshold to the scores' type drops no label, and spares converting them all."""
+    limit = threshold if threshold.dtype == scores.dtype else threshold.to(scores.dtype)
+    limit = limit if scores.ndim == 2 else limit.reshape(*limit.shape, *[1] * (scores.ndim - 2))
+    return (scores > limit).logical_not_()
 
 
 @dataclass(eq=False)
@@ -108,7 +100,7 @@ class Stretch(Storable):
         return lower.minimum(-lowest), upper.maximum(highest)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class IntervalBuilder(SetBuilder):
     score: RegressionScore
     target_shape: list[int]

@@ -1,8 +1,6 @@
 """One true label for each sample, or for each of its tokens or pixels."""
 
-import copy
 import math
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,7 +12,7 @@ from .._fitting.origin import Origin
 from .._inputs.positions import Layout
 from .._inputs.targets import as_labels, is_binary, is_known, is_whole
 from ..scores import NLL, ClassificationScore
-from .base import AVERAGED_OVER_POSITIONS, Draw, OutputForm, Rows, SetOptions
+from .base import Draw, OutputForm, Rows, SetOptions
 from .building import MASKED_LOGIT, Reading
 from .confidence import TOP_LABELS, QuickConfidence, classifier_confidence
 from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
@@ -36,14 +34,9 @@ class Classification(LabelSetTask):
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form, max(2, form.shape[0]), options.min_size or 0)
         assert isinstance(options.score, ClassificationScore)
-        self.score, self.has_quick_confidence = options.score, form.is_default and options.score == NLL()
-        self._quick_confidence, self.is_randomized = QuickConfidence.at(alpha), options.score.randomized
-        self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
-
-    def on(self, device: torch.device) -> Self:
-        placed = copy.copy(self)
-        placed._quick_confidence = self._quick_confidence.on(device)
-        return placed
+        self.score, self.is_randomized = options.score, options.score.randomized
+        self.quick_confidence = QuickConfidence.at(alpha) if form.is_default and options.score == NLL() else None
+        self.ignored_rows = f"the label {options.ignore_index} (ignore_index)"
 
     @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
@@ -107,13 +100,10 @@ class Classification(LabelSetTask):
     def is_ignored(cls, target: Tensor) -> Tensor:
         return (~is_known(target) & ~target.isnan()).flatten(1).all(1)
 
-    def ignored_warning(self, count: int) -> str:
-        return f"{count} calibration rows have the label {self.options.ignore_index} (ignore_index) and are left out."
-
     def read(self, output: Tensor, draw: Draw) -> Reading:
-        if self.has_quick_confidence:
-            return self._read_quickly(output)
-        logits = self._logits(widen(output))
+        if self.quick_confidence is not None:
+            return self._read_quickly(self.shaped(output))
+        logits = self._logits(widen(self.shaped(output)))
         logits = logits.masked_fill(logits <= MASKED_LOGIT, -math.inf)
         scores = self.score(logits, draw(logits) if draw is not None and self.score.randomized else 1.0)
         if scores.shape != logits.shape:
@@ -123,7 +113,6 @@ class Classification(LabelSetTask):
     def score_rows(
         self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
     ) -> Rows:
-        assert reading.label_scores is not None
         logits, label = reading.output, as_labels(target, reading.output.shape)[:, None]
         is_kept = self.builder.likeliest(reading).gather(1, label)[:, 0] if self.options.min_size else None
         true_logit = logits.gather(1, label)
@@ -152,15 +141,9 @@ class Classification(LabelSetTask):
         return self.doubt_of_full_sets(largest_score, fitted)
 
     def confidence(self, reading: Reading) -> Tensor:
-        assert reading.label_scores is not None
         # A threshold that saw the row's draw could undo it, and with it the exact coverage.
         label_scores = self.score(reading.output) if self.score.randomized else reading.label_scores
         return classifier_confidence(reading.output, label_scores, self.alpha)
-
-    def quick_confidence(self, reading: Reading) -> Tensor:
-        assert reading.label_scores is not None
-        assert reading.lowest_scores is not None
-        return self._quick_confidence(reading.label_scores, reading.lowest_scores)
 
     def _read_quickly(self, output: Tensor) -> Reading:
         """In float32, and in few passes over the labels, of which there may be a vocabulary."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._devices import summing_device, widen
 from .._storable import Storable
+from .building import Reading
 
 # The model's own thresholds are taken at these multiples of alpha, and at alpha under these temperatures.
 # Without the latter, an overconfident network loses several points in its upper confidence deciles.
@@ -57,9 +58,10 @@ class QuickConfidence(Storable):
         factor, level = torch.tensor(pairs, dtype=torch.float64, device="cpu").split(1, dim=1)
         return cls(factor, level.clamp(max=HIGHEST_LEVEL), alpha)
 
-    def __call__(self, scores: Tensor, lowest: Tensor) -> Tensor:
-        """`lowest` holds each row's few lowest scores, in order. Column 0 is the log-odds against the top label."""
-        top = widen(lowest)
+    def __call__(self, reading: Reading) -> Tensor:
+        """Column 0 is the log-odds against the top label."""
+        assert reading.lowest_scores is not None
+        scores, top = reading.label_scores, widen(reading.lowest_scores)
         mass = (top.unsqueeze(1) * self.minus_inverse_temperature).softmax(2).cumsum(2)  # among the top labels alone
         reached = top.gather(1, (mass < self.level).sum(2))
         first, second = top[:, :1], top[:, 1:2]
@@ -91,11 +93,12 @@ def multilabel_confidence(logits: Tensor, alpha: float) -> Tensor:
 
 
 def _histogram(probability: Tensor, bins: Tensor, count: int) -> Tensor:
-    mass = probability.to(summing_device(probability.device))
-    return mass.new_zeros(mass.shape[0], count).scatter_add_(1, bins.to(mass.device), mass).to(probability.device)
+    if (device := summing_device(probability.device)) != probability.device:
+        return _histogram(probability.to(device), bins.to(device), count).to(probability.device)
+    return probability.new_zeros(probability.shape[0], count).scatter_add_(1, bins, probability)
 
 
 def _bins_to_reach(mass: Tensor, level: float) -> Tensor:
     """How many bins it takes for their mass to sum to `level`, with a fraction of the last."""
     excess = (mass.cumsum(1) - level) / (mass + 1e-12)  # the share of each bin that is not needed
-    return mass.shape[1] - excess.clamp(0, 1).sum(1, keepdim=True)
+    return torch.rsub(excess.clamp(0, 1).sum(1, keepdim=True), mass.shape[1])

@@ -25,7 +25,7 @@ class LabelSetTask(Task):
 
     @classmethod
     def check(cls, options: SetOptions) -> None:
-        if options.joint or options.target_range or options.positions is not None or options.side != "both":
+        if options.shapes_intervals:
             raise ValueError("side, positions, joint and target_range apply to regression only. Leave them out.")
 
     def doubt_of_full_sets(self, largest_score: Tensor, fitted: Tensor) -> str | None:

@@ -85,7 +85,7 @@ class Multilabel(LabelSetTask):
         return output if fits_as_mask else super().shaped(output)
 
     def read(self, output: Tensor, draw: Draw) -> Reading:
-        logits = widen(output)
+        logits = widen(self.shaped(output))
         if self.form.is_probability:
             logits = _log(logits, LEAST_PROBABILITY) - _log(1 - logits, SATURATED_PROBABILITY)
         return Reading(logits, -logits if self.options.score == Logit() else -torch.nn.functional.logsigmoid(logits))
@@ -93,7 +93,6 @@ class Multilabel(LabelSetTask):
     def score_rows(
         self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
     ) -> Rows:
-        assert reading.label_scores is not None
         is_true, scores = as_multi_hot(target, reading.output.shape).flatten(1), reading.label_scores.flatten(1)
         label = torch.arange(self.classes).repeat_interleave(reading.output.shape[2:].numel())
         source, position, stands_for = thin(

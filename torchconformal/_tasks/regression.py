@@ -1,9 +1,6 @@
 """Real-valued targets of any shape: one, a few, a forecast, or a map."""
 
-import copy
 import math
-from dataclasses import replace
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,7 +11,7 @@ from .._fitting.origin import Origin
 from .._inputs.positions import Layout
 from .._inputs.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
 from ..scores import Absolute, RegressionScore
-from .base import AVERAGED_OVER_POSITIONS, Draw, OutputForm, Rows, SetOptions, Task
+from .base import Draw, OutputForm, Rows, SetOptions, Task
 from .building import IntervalBuilder, Reading, Stretch
 from .sides import SIGNS, OneSided
 
@@ -50,7 +47,7 @@ class Regression(Task):
         )
         # A learner visits its centres for each row, which would be too slow for each pixel.
         self.suits_learning = self.feature_sets <= MAX_LEARNED_TARGETS and not form.has_positions
-        self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
+        self.ignored_rows = "no target (NaN)" if self.targets == 1 else None
         where = {
             "both": "within the intervals",
             "upper": "at most the upper bound",
@@ -64,15 +61,9 @@ class Regression(Task):
             )
             self.statement = f"{{share}} of {claim}" + (", for each target separately" if self.targets > 1 else "")
 
-    def on(self, device: torch.device) -> Self:
-        placed, stretch = copy.copy(self), self.builder.stretch
-        placed.builder = replace(self.builder, stretch=None if stretch is None else stretch.on(device))
-        return placed
-
     @classmethod
     def is_implied_by(cls, options: SetOptions) -> bool:
-        is_given = options.target_range is not None or options.positions is not None or options.side != "both"
-        return super().is_implied_by(options) or options.joint or is_given
+        return super().is_implied_by(options) or options.shapes_intervals
 
     @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
@@ -138,11 +129,9 @@ class Regression(Task):
     def is_ignored(cls, target: Tensor) -> Tensor:
         return target.isnan().flatten(1).all(1)
 
-    def ignored_warning(self, count: int) -> str | None:
-        return f"{count} calibration rows have no target (NaN) and are left out." if self.targets == 1 else None
-
     def read(self, output: Tensor, draw: Draw) -> Reading:
-        return Reading(widen(output).reshape(-1, self.targets, math.prod(self.form.shape) // self.targets))
+        rows = widen(self.shaped(output)).reshape(-1, self.targets, math.prod(self.form.shape) // self.targets)
+        return Reading(rows, label_scores=rows[..., :0])
 
     def score_rows(
         self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
