@@ -17,7 +17,7 @@ def working_dtype(device: torch.device) -> torch.dtype:
 
 
 def widen(tensor: Tensor) -> Tensor:
-    return tensor if tensor.dtype == torch.float64 else tensor.to(working_dtype(tensor.device))
+    return tensor if tensor.dtype == torch.float64 else tensor.to(dtype=working_dtype(tensor.device))
 
 
 def place(tensor: Tensor, device: torch.device) -> Tensor:

@@ -21,7 +21,7 @@ from .._tasks.results import Sets
 from ..features._base import Extractor
 from .baseline import Baseline
 from .checksums import Sketch
-from .encoder import RowEncoder, Seen, features_of
+from .encoder import RowEncoder, Seen
 from .options import Options
 
 
@@ -39,14 +39,15 @@ class Level(NamedTuple):
     def excess(self, encoder: RowEncoder, rows: Rows) -> Tensor:
         """n x H: by how much each score exceeds its threshold."""
         scores, label, is_kept = rows.scores, rows.label, rows.is_kept
-        threshold = _thresholds(self.rules, _features(encoder, rows.reduced, scores))
+        threshold = self.thresholds(encoder.features(rows.reduced, scores), rounding=0)
         if encoder.task.options.by_class and label is not None:
             threshold = threshold.gather(1, label[:, None])
         return scores - threshold if is_kept is None else (scores - threshold).masked_fill(is_kept[:, None], -torch.inf)
 
     def thresholds(self, features: list[Tensor], rounding: float) -> Tensor:
-        """`rounding` is the model's rounding error, over that of bfloat16."""
-        threshold = _thresholds(self.rules, features)
+        """B x H, or B x K by class. `rounding` is the model's rounding error, over that of bfloat16."""
+        columns = [rule(features[head * len(features) // len(self.rules)]) for head, rule in enumerate(self.rules)]
+        threshold = as_columns(columns[0]) if len(columns) == 1 else torch.cat([as_columns(c) for c in columns], dim=1)
         return threshold if self.allowance is None or not rounding else threshold + rounding * self.allowance
 
     def to_state(self) -> StoredLevel:
@@ -120,7 +121,7 @@ class Conformalizer:
             reading = encoder.task.read(seen.output, draw)
             with quickly(seen.output):
                 reduced = encoder.extract(seen, reading)
-                features = _features(encoder, reduced, reading.output)
+                features = encoder.features(reduced, reading.output)
                 # A set also holds those of the levels that allow more misses, so that the levels nest.
                 thresholds = [each.thresholds(features, rounding) for each in self.levels if each.alpha >= served.alpha]
         for extractor, columns in zip(encoder.extractors, reduced, strict=True):
@@ -177,14 +178,3 @@ class Conformalizer:
         levels, readout = tuple(map(Level.from_state, stored["levels"])), Readout.from_state(stored["readout"])
         sketch = None if stored["sketch"] is None else Sketch.from_state(stored["sketch"])
         return cls(encoder, levels, readout, tuple(stored["weights"]), sketch)
-
-
-def _features(encoder: RowEncoder, reduced: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
-    expanded = encoder.expand(reduced)
-    return [features_of(expanded, target, like) for target in range(encoder.task.feature_sets)]
-
-
-def _thresholds(rules: tuple[Rule, ...], features: list[Tensor]) -> Tensor:
-    """B x H, or B x K by class."""
-    columns = [rule(features[head * len(features) // len(rules)]) for head, rule in enumerate(rules)]
-    return as_columns(columns[0]) if len(columns) == 1 else torch.cat([as_columns(each) for each in columns], dim=1)

@@ -121,7 +121,7 @@ class RowEncoder:
         return rows, torch.cat([broken_batches, _batches(rows.origin)[is_broken]]), int(is_ignored.sum())
 
     def extract(self, seen: Seen, reading: Reading) -> tuple[Tensor, ...]:
-        """For each extractor, the few numbers a row from which `expand` makes its features."""
+        """For each extractor, the few numbers a row from which it makes its features."""
         reduced = []
         for extractor, supplied in zip(self.extractors, seen.supplied, strict=True):
             if extractor.reads == "penultimate":
@@ -134,9 +134,10 @@ class RowEncoder:
                 reduced.append(extractor.reduce(self.task.confidence(reading) if quick is None else quick(reading)))
         return tuple(reduced)
 
-    def expand(self, reduced: tuple[Tensor, ...]) -> list[Tensor]:
-        """Each extractor's features, for all targets at once. Those that only the learner sees come last."""
-        return [self.extractors[index].expand(reduced[index]) for index in self._order()]
+    def features(self, reduced: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
+        """B x p for each target. `like` is any tensor of B rows on the right device."""
+        expanded = [self.extractors[index].expand(reduced[index]) for index in self._order()]
+        return [features_of(expanded, target, like) for target in range(self.task.feature_sets)]
 
     def finish(self, rows: Rows, census: Census) -> tuple[Self, list[list[bool]]]:
         """The final encoder, now that all rows are in. Also, for each alpha, which extractors its heads may use."""
@@ -149,9 +150,10 @@ class RowEncoder:
         return replace(self, extractors=tuple(extractors)), usable
 
     def for_fitting(self, reduced: tuple[Tensor, ...], usable: list[bool]) -> tuple[list[Tensor], ColumnRoles]:
-        """As `expand`, with what each column is. Those that are not `usable` become constant, and so get no weight."""
+        """Each extractor's features, and their roles. Those not `usable` become constant, and so get no weight."""
         blocks, owners, is_rare = [], [], []
-        for index, columns in zip(self._order(), self.expand(reduced), strict=True):
+        for index in self._order():
+            columns = self.extractors[index].expand(reduced[index])
             blocks.append(columns if usable[index] else torch.full_like(columns, NO_INDICATOR))
             owners += [self.extractors[index]] * columns.shape[-1]
             is_rare += self.extractors[index].rare_columns(columns.shape[-1])
@@ -166,11 +168,12 @@ class RowEncoder:
         )
 
     def _order(self) -> list[int]:
+        """The columns that only the learner sees come last."""
         return [i for last in (False, True) for i, each in enumerate(self.extractors) if each.feeds_learner == last]
 
 
 def features_of(expanded: list[Tensor], target: int, like: Tensor) -> Tensor:
-    """B x p, for the heads of one target. `like` is any tensor of B rows on the right device."""
+    """B x p, from blocks that are B x c, or B x T x c where each target has its own."""
     columns = [widen(block if block.ndim == 2 else block[:, target]) for block in expanded if block.shape[-1]]
     return torch.cat(columns, dim=1) if columns else widen(like.new_zeros(like.shape[0], 0))
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._devices import CPU
-from .._fitting.fit import RuleFit, fit_rule
+from .._fitting.fit import fit_rule
 from .._fitting.order_statistics import rows_needed
 from .._fitting.pooled import fit_jointly, fit_shared
-from .._fitting.table import Table
+from .._fitting.table import Fit, Table
 from .._fitting.threshold_options import FULL, ThresholdOptions
 from .._model.readout import Readout
 from .._precision import Precision
@@ -92,7 +92,7 @@ def _sides_sharing_alpha(task: Task) -> int:
 
 def _fit_heads(
     encoder: RowEncoder, rows: Rows, usable: list[bool], is_held_out: Tensor, options: ThresholdOptions
-) -> list[RuleFit]:
+) -> list[Fit]:
     task, scores, (expanded, roles) = encoder.task, rows.scores, encoder.for_fitting(rows.reduced, usable)
     label = rows.label if task.options.by_class else None
     origin = rows.origin.with_heaviest(within=label)
@@ -126,17 +126,13 @@ def _setting(encoder: RowEncoder, rows: Rows, usable: list[bool], ignored: int, 
         limits.append("That is for targets like those that were not missing.")
     if task.is_randomized and len(encoder.options.alphas) > 1:
         limits.append("The levels nest by repeating their random draws, so an input that repeats exactly may get less.")
+    is_pooled = task.form.shares_head and not task.options.joint
     return Setting(
         statement=task.statement,
         averaging=(*task.averaging, *limits),
-        shows_hardness=any(extractor.shows_hardness for extractor in extractors),
-        has_groups=any(extractor.is_group for extractor in extractors),
         has_fitted_features=any(extractor.is_learned for extractor in extractors),
         label=rows.label,
-        keeps_top_label=rows.is_kept is not None,
         smallest_group=min((size for size in sizes if size >= needed), default=None),
         sides=_sides_sharing_alpha(task),
-        present_share=1 - float(is_missing.double().mean(0).max())
-        if task.form.shares_head and not task.options.joint
-        else 1.0,
+        present_share=1 - float(is_missing.double().mean(0).max()) if is_pooled else 1.0,
     )

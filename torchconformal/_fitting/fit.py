@@ -1,45 +1,25 @@
 """Fit one rule: choose a plan, fit the head as it says, and add the floors."""
 
 import math
-from typing import NamedTuple
 
 from torch import Tensor
 
 from .._checks import warn
-from .._rules.base import Rule
 from .._rules.difficulty import COLUMNS
 from .._rules.floored import Floor, FlooredRule
-from .._rules.tails import Tails
 from .._solvers.whitening import Whitening
-from .cross_checked import fit_cross_checked
 from .floors import FLOORS
-from .linear import whiten
+from .linear import fit_cross_checked, whiten
 from .order_statistics import order_statistic
 from .plan import Plan, Shape, choose_plan
 from .published import fit_published, with_class_columns
 from .static import fit_cells, fit_static, is_partition
-from .table import Table
+from .table import Fit, Table
 from .tails import fit_tails
 from .threshold_options import FULL, ThresholdOptions
 
 
-class RuleFit(NamedTuple):
-    rule: Rule
-    plan: Plan
-    rank: int
-    shift: float
-    fitted: Tensor  # n: each row's threshold before the floors
-    table: Table  # without its features
-    is_covered: Tensor  # n
-    has_learned: bool  # how hard each input is
-    tails: Tails | None  # for p-values
-
-    @property
-    def in_sample_coverage(self) -> float:
-        return self.table.origin.mean(self.is_covered)
-
-
-def fit_rule(table: Table, options: ThresholdOptions) -> RuleFit:
+def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
     _warn_of_infinite_scores(table.scores)
     shape, whitening = _measure(table, options)
     plan = choose_plan(options, shape)
@@ -47,25 +27,30 @@ def fit_rule(table: Table, options: ThresholdOptions) -> RuleFit:
         warn(plan.warning)
 
     if plan.method == "static" or whitening is None:
-        head = fit_static(table, options)
+        head = fit_static(table, plan, options)
     elif plan.method == "cells":
-        head = fit_cells(table, options)
+        head = fit_cells(table, plan, options)
     elif plan.method in ("loo", "holdout"):
         head = fit_cross_checked(table, plan, options, whitening)
     else:
         head = fit_published(table, plan, options, whitening)
 
-    rule, threshold = head.rule, head.fitted
-    # `fit_threshold` promises a bare head, and cells are groups that have each been judged already.
-    if table.roles is not None and plan.method != "cells" and not rule.is_infinite:
-        floors: list[Floor] = [floor for kind in FLOORS if (floor := kind.fit(head, plan, options)) is not None]
-        if floors:
-            rule = FlooredRule(rule, rule.width - (COLUMNS if head.difficulty else 0), head.difficulty, floors)
-            threshold = table.for_each_row(rule.raised(head.table.features.double(), head.fitted))
-    bare = table._replace(features=table.features[:, :0].clone())  # there may be many heads, each with its features
-    is_covered = table.is_covered(threshold)
-    tails = None if table.roles is None else fit_tails(head, plan, options)
-    return RuleFit(rule, plan, head.rank, head.shift, head.fitted, bare, is_covered, head.difficulty is not None, tails)
+    # `fit_threshold` promises a bare head, without floors or p-values.
+    if table.roles is not None:
+        head = _with_floors(head, options)._replace(tails=fit_tails(head, options))
+    # There may be many heads, each with its own features.
+    return head._replace(table=table._replace(features=table.features[:, :0].clone()), unseen=None)
+
+
+def _with_floors(head: Fit, options: ThresholdOptions) -> Fit:
+    if head.plan.method == "cells" or head.rule.is_infinite:  # cells are groups that have each been judged already
+        return head
+    floors: list[Floor] = [each for kind in FLOORS if (each := kind.fit(head, options)) is not None]
+    design, raised = head.table.features.double(), head.fitted
+    for floor in floors:  # each row needs only its own class's threshold, of what may be thousands
+        raised = raised.maximum(head.table.for_each_row(floor(design, head.fitted[:, None])))
+    rule = FlooredRule(head.rule, head.rule.width - (COLUMNS if head.difficulty else 0), head.difficulty, floors)
+    return head._replace(rule=rule, raised=raised) if floors else head
 
 
 def plan_for(table: Table, options: ThresholdOptions) -> Plan:

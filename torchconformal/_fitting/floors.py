@@ -15,11 +15,10 @@ from .._checks import warn
 from .._columns import select
 from .._rules.base import round_up
 from .._rules.floored import Floor
-from .linear import whiten
+from .linear import SMALL_GROUP, needs_constants, whiten
 from .order_statistics import is_too_small, order_statistic
-from .plan import Plan
 from .static import order_statistics
-from .table import HeadFit, Table
+from .table import Fit, Table
 from .threshold_options import ThresholdOptions
 
 # A row is unfamiliar if it lies further out than this share of the calibration rows.
@@ -32,8 +31,6 @@ FAR_RADII = 3.0
 # No row gets less than this quantile of the fitted thresholds. A higher one costs width, and a lower one lets
 # intervals shrink to nearly nothing.
 LEAST_QUANTILE = 0.02
-# A fit falls short in a group of m rows by about 1 / m. Above this size that is lost in the noise.
-SMALL_GROUP = 200
 # The hard inputs of a regression are this share of the rows, those with the highest thresholds.
 WIDEST_SHARE = 0.1
 # More are taken, up to half, until this many should be missed. Otherwise one wild target would set their shift.
@@ -43,7 +40,7 @@ MIN_WIDEST_MISSES, MAX_WIDEST_SHARE = 5, 0.5
 class FittedFloor(Floor):
     @classmethod
     @abstractmethod
-    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
         """None where the floor has nothing to do."""
 
 
@@ -55,13 +52,13 @@ class SmallGroups(FittedFloor):
     shifts: Tensor  # for each of the head's first columns
 
     @classmethod
-    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
         if head.unseen is None:
             return None
         table, residual = head.unseen
         shifts = torch.zeros(table.features.shape[1], dtype=torch.float64)
-        for column, rows in small_groups(table).items():
-            shifts[column] = _shift_for(rows, table, residual, plan.alpha)
+        for column, rows in table.groups(at_most=SMALL_GROUP).items():
+            shifts[column] = _shift_for(rows, table, residual, head.plan.alpha) if len(rows) else 0
         return cls(shifts) if shifts.any() else None
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
@@ -81,19 +78,18 @@ class Widest(FittedFloor):
     shift: float
 
     @classmethod
-    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
-        shows_hardness = head.difficulty is not None or (head.table.roles and head.table.roles.shows_hardness)
-        if head.unseen is None or head.table.classes or not shows_hardness:
+    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
+        if head.unseen is None or head.table.classes or not head.shows_hardness:
             return None
         table, residual = head.unseen
-        share = max(WIDEST_SHARE, MIN_WIDEST_MISSES / plan.alpha / max(1, table.origin.effective_size()))
+        share = max(WIDEST_SHARE, MIN_WIDEST_MISSES / head.plan.alpha / max(1, table.origin.effective_size()))
         if share > MAX_WIDEST_SHARE:
             return None
         fitted = head.rule(table.features)
         start, end = (float(_quantile(fitted, 1 - top)) for top in (share + WIDEST_SHARE, share))
         if not start < end < math.inf:
             return None
-        shift = _shift_for(fitted >= end, table, residual, plan.alpha)
+        shift = _shift_for(fitted >= end, table, residual, head.plan.alpha)
         return cls(start, end, shift) if shift > 0 else None
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
@@ -112,12 +108,12 @@ class Constants(FittedFloor):
     least: Tensor  # one, or K by class
 
     @classmethod
-    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
         if head.unseen is None or not needs_constants(head.table, options):
             return None
         table, residual = head.unseen
-        uncovered = missed_scores(table, residual)
-        return cls(order_statistics(uncovered, table, options, is_half=plan.method == "holdout", keep_ties=True))
+        uncovered = table.missed_scores(residual)
+        return cls(order_statistics(uncovered, table, options, is_half=head.plan.method == "holdout", keep_ties=True))
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
         return round_up(self.least)
@@ -131,7 +127,7 @@ class LeastUseful(Constants):
     """A low quantile of the fitted thresholds, among those that cover anything. For a width, it is above 0."""
 
     @classmethod
-    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
         useful = head.fitted[head.fitted > head.table.scores.min()]
         if head.unseen is None or len(useful) == 0:
             return None
@@ -150,7 +146,7 @@ class Unfamiliar(FittedFloor):
     least: Tensor | None = None  # of the thresholds that are multiplied; None if the static one always applies
 
     @classmethod
-    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
         table = head.table
         if head.unseen is None or table.roles is None:
             return None
@@ -190,12 +186,12 @@ class RareGroups(FittedFloor):
     columns: Tensor  # their indicators
 
     @classmethod
-    def fit(cls, head: HeadFit, plan: Plan, options: ThresholdOptions) -> Self | None:
+    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
         table, alpha = head.table, options.head_alpha
         assert table.roles is not None
         rare = [
             column
-            for column, rows in _members(table).items()
+            for column, rows in table.groups().items()
             if not table.roles.is_rare[column] and is_too_small(select(table.origin, rows), alpha, None)
         ]
         if not rare:
@@ -214,21 +210,6 @@ class RareGroups(FittedFloor):
 FLOORS: tuple[type[FittedFloor], ...] = (SmallGroups, Widest, Constants, LeastUseful, Unfamiliar, RareGroups)
 
 
-def missed_scores(table: Table, residual: Tensor) -> Tensor:
-    """Minus infinity for the rows that are covered already."""
-    is_covered = residual <= 0 if table.is_kept is None else (residual <= 0) | table.is_kept
-    return table.scores.double().masked_fill(is_covered, -math.inf)
-
-
-def needs_constants(table: Table, options: ThresholdOptions) -> bool:
-    return table.label is not None or options.floor is not None
-
-
-def small_groups(table: Table) -> dict[int, Tensor]:
-    members = _members(table).items()
-    return {column: rows for column, rows in members if 0 < select(table.origin, rows).effective_size() <= SMALL_GROUP}
-
-
 def _shift_for(rows: Tensor, table: Table, residual: Tensor, alpha: float) -> float:
     """What brings those rows to their coverage, or 0 if they have it."""
     shift = order_statistic(residual[rows], select(table.origin, rows), alpha)
@@ -238,9 +219,3 @@ def _shift_for(rows: Tensor, table: Table, residual: Tensor, alpha: float) -> fl
 
 def _quantile(values: Tensor, level: float) -> Tensor:
     return values.kthvalue(math.ceil(level * len(values))).values
-
-
-def _members(table: Table) -> dict[int, Tensor]:
-    """The column and the rows of each of the user's groups."""
-    columns = [] if table.roles is None else table.roles.is_group.nonzero()[:, 0].tolist()
-    return {column: table.features[:, column].nonzero()[:, 0] for column in columns}

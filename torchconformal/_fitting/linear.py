@@ -1,18 +1,24 @@
-"""Fit the linear head, and measure how far it falls short on rows that it has not seen."""
+"""Fit the linear head, and shift it by how far it falls short on rows that are left out or held out."""
 
+import math
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .._devices import solving
+from .._devices import CPU, solving
+from .._rules.difficulty import COLUMNS, GROWING_COLUMNS, Difficulty
+from .._rules.floored import head_columns
 from .._rules.linear import LinearRule
 from .._solvers.minibatch import solve_minibatch
 from .._solvers.problem import Problem
 from .._solvers.whitening import Whitening, fit_whitening
+from .difficulty import learn_difficulty
 from .leave_one_out import leave_one_out_growth, leave_one_out_shift
-from .order_statistics import order_statistic
-from .table import Table
+from .order_statistics import order_statistic, order_statistic_by_cell
+from .plan import Plan, suits_leave_one_out
+from .static import order_statistics
+from .table import Fit, Table
 from .threshold_options import ThresholdOptions
 
 # An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
@@ -20,6 +26,13 @@ from .threshold_options import ThresholdOptions
 BFLOAT16_NOISE = 2**-8
 # Rows with clusters, weights or copies are left out a fold at a time, not a row at a time.
 FOLDS = 5
+# A fit falls short in a group of m rows by about 1 / m. Above this size that is lost in the noise.
+SMALL_GROUP = 200
+# By class, the head is fitted as if no class were harder than this share of the classes. Otherwise one class that
+# the model neglects would enlarge every set, where a constant of its own covers it for less.
+USUAL_CLASSES = 0.9
+# The learner needs several kilobytes for each row that it reads.
+HELD_ROWS_AT_ONCE = 4096
 
 
 class Line(NamedTuple):
@@ -34,6 +47,22 @@ class Line(NamedTuple):
     def residual(self, table: Table) -> Tensor:
         """Positive where the head misses."""
         return table.scores.double() - table.features.double() @ self.rule.weight - self.rule.bias
+
+
+def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Fit:
+    """`whitening` is that of the table without the learner's columns."""
+    difficulty, own = _with_difficulty(table, plan, options)
+    if plan.method == "holdout":
+        line, unseen, residual = _hold_out(own, options)
+    else:
+        (line, residual), unseen = _leave_out(own, whitening if difficulty is None else whiten(own), options), own
+    fitted = line.rule(own.features)
+    return Fit(line.rule, plan, own, fitted, line.rank, line.shift, line.slack, difficulty, (unseen, residual))
+
+
+def needs_constants(table: Table, options: ThresholdOptions) -> bool:
+    """Whether a floor will bring the head to its coverage, overall or in each class."""
+    return table.label is not None or options.floor is not None
 
 
 def whiten(table: Table) -> Whitening:
@@ -51,14 +80,88 @@ def fit_plain(table: Table, alpha: float, options: ThresholdOptions, whitening: 
     return _line(problem, theta)
 
 
-def fit_and_shift(
-    table: Table, alpha: float, options: ThresholdOptions, whitening: Whitening, exact_for: Tensor | None
+def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tuple[Difficulty | None, Table]:
+    """The learner, and the head's table with the learned columns. Held-out rows have no say in them."""
+    own = table.without_learners_columns()
+    if not table.learns:
+        return None, own
+    columns = own.features.shape[1]
+    is_held = table.is_held_out if plan.method == "holdout" else torch.zeros_like(table.is_held_out)
+    learned = learn_difficulty(table.subset(~is_held), columns, options.head_alpha, options.seed)
+    if learned is None:
+        return None, own
+    difficulty, out_of_fold = learned
+    design = own.features.new_empty(table.size, columns + COLUMNS)
+    design[~is_held] = torch.cat([own.features[~is_held], out_of_fold], dim=1)
+    served = difficulty.on(CPU)
+    for rows in is_held.nonzero()[:, 0].split(HELD_ROWS_AT_ONCE):
+        design[rows] = head_columns(table.features[rows], columns, served)
+    own = own._replace(features=design)
+
+    # Among rows with equal inputs, the other folds look easy exactly where a row's own fold is hard. A negative
+    # weight would use that to fit the calibration rows, and would then miss new ones.
+    for _ in range(GROWING_COLUMNS):
+        weight = fit_plain(own.subset(~is_held), options.head_alpha, options).rule.weight
+        is_misused = weight[columns:][:GROWING_COLUMNS] < 0
+        if not is_misused.any():
+            break
+        design[:, columns + is_misused.nonzero()[:, 0]] = 0
+    return difficulty, own
+
+
+def _leave_out(table: Table, whitening: Whitening, options: ThresholdOptions) -> tuple[Line, Tensor]:
+    is_in_small_group = torch.zeros(table.size, dtype=torch.bool)
+    for members in table.groups(at_most=SMALL_GROUP).values():
+        is_in_small_group[members] = True
+    exact_for = is_in_small_group if is_in_small_group.any() or needs_constants(table, options) else None
+    discount = _class_discount(table, options)
+    line, residual = _fit_and_shift(_less(table, discount), options, whitening, exact_for)
+    return line, residual + discount
+
+
+def _hold_out(table: Table, options: ThresholdOptions) -> tuple[Line, Table, Tensor]:
+    """One half fits the head. The other sets either its shift or its constants: the proof allows it only one use."""
+    fitting, held = table.subset(~table.is_held_out), table.subset(table.is_held_out)
+    fitting = _less(fitting, _class_discount(fitting, options))
+    whitening, size = whiten(fitting), fitting.origin.effective_size()
+    if needs_constants(table, options) and suits_leave_one_out(options, size, whitening.rank):
+        line, _ = _fit_and_shift(fitting, options, whitening)
+    else:
+        line = fit_plain(fitting, options.head_alpha, options, whitening)
+    if not needs_constants(table, options):
+        # Taking the residuals from below the slack keeps it in the final threshold.
+        shift = float(order_statistics(line.residual(held) + line.slack, held, options, is_half=True))
+        if table.origin.copies():  # the held-out half has copies in the other, so the fit has seen it after all
+            shift = max(shift, _fit_and_shift(fitting, options, whitening)[0].shift)
+        line = line.shifted(shift)
+    return line, held, line.residual(held).nan_to_num(-math.inf, math.inf, -math.inf)
+
+
+def _class_discount(table: Table, options: ThresholdOptions) -> Tensor:
+    """For each row, by how much its class's static threshold exceeds that of the usual classes."""
+    scores = table.scores.double()
+    if table.label is None:
+        return torch.zeros_like(scores)
+    static, *_ = order_statistic_by_cell(scores, table.origin, table.label, table.classes, options.alpha, None, False)
+    finite = static[static.isfinite()]
+    usual = finite.quantile(USUAL_CLASSES, interpolation="lower") if len(finite) else 0.0
+    discount = (static - usual).nan_to_num(0, 0).clamp(min=0)[table.label]
+    return discount if table.is_kept is None else discount.masked_fill(table.is_kept, 0)
+
+
+def _less(table: Table, discount: Tensor) -> Table:
+    return table if table.label is None else table._replace(scores=table.scores - discount)
+
+
+def _fit_and_shift(
+    table: Table, options: ThresholdOptions, whitening: Whitening, exact_for: Tensor | None = None
 ) -> tuple[Line, Tensor]:
     """A head that covers `1 - alpha` of the rows when each is left out, and their residuals when they are.
 
     Leaving out single rows is dear. So a residual is exact only where `exact_for` is true, and elsewhere has only
     the right sign. Without `exact_for`, the residuals are just those of the fit.
     """
+    alpha = options.head_alpha
     if not table.origin.is_plain or table.origin.copies():
         residual = _out_of_fold_residual(table, alpha, options)
         shift = max(0.0, order_statistic(residual, table.origin, alpha))

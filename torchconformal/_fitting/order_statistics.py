@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -128,6 +129,7 @@ def warn_of_rare(what: str, rare: Tensor, needed: int) -> None:
         )
 
 
+@lru_cache  # each of thousands of classes asks
 def _as_typed(alpha: float) -> Fraction:
     """The fraction that the user meant: 7/10 for 0.7, whose nearest float would move a ceiling."""
     return Fraction(alpha).limit_denominator(10**12) or Fraction(alpha)

@@ -6,17 +6,17 @@ from torch import Tensor
 from .._checks import warn
 from .._randomness import Stream, generator
 from .._rules.pooled import PooledRule
-from .fit import RuleFit, fit_rule, plan_for
+from .fit import fit_rule, plan_for
 from .order_statistics import rows_needed
 from .static import order_statistics
-from .table import Table
+from .table import Fit, Table
 from .threshold_options import FULL, ThresholdOptions
 
 # Each column is put on a scale on which this quantile is 0, and the one that is asked for is 1.
 LOW_QUANTILE = 0.01
 
 
-def fit_jointly(table: Table, scores: Tensor, options: ThresholdOptions) -> RuleFit:
+def fit_jointly(table: Table, scores: Tensor, options: ThresholdOptions) -> Fit:
     """Cover all columns of `scores` (n x H, NaN where missing) at once, through the largest of each row."""
     low, unit = _scales(scores, table.is_held_out, options.alpha)
     table = table._replace(scores=_largest(scores, low, unit))
@@ -34,7 +34,7 @@ def fit_jointly(table: Table, scores: Tensor, options: ThresholdOptions) -> Rule
     return fit._replace(rule=PooledRule(fit.rule, low, unit, torch.zeros_like(low).masked_fill(is_rare, torch.inf)))
 
 
-def fit_shared(table: Table, scores: Tensor, options: ThresholdOptions) -> RuleFit:
+def fit_shared(table: Table, scores: Tensor, options: ThresholdOptions) -> Fit:
     """Cover each column. The head is fitted to one of each row, at random, and then each gets its own offset."""
     low, unit = _scales(scores, table.is_held_out, options.alpha)
     scaled, is_present = (scores - low) / unit, ~scores.isnan()

@@ -11,7 +11,7 @@ from .._solvers.whitening import Whitening
 from .linear import fit_plain
 from .order_statistics import rows_needed, warn_of_rare
 from .plan import Plan
-from .table import HeadFit, Table
+from .table import Fit, Table
 from .threshold_options import FULL, ThresholdOptions
 
 # The full method's proof needs the whole span of the features. So it drops only what float32 rounding explains,
@@ -26,20 +26,20 @@ def with_class_columns(table: Table) -> Table:
     return table._replace(features=with_indicators(table.features, table.label, table.classes))
 
 
-def fit_published(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> HeadFit:
+def fit_published(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Fit:
     """`whitening` is that of the table with its class columns."""
     rare_bias, extended = _rare_class_bias(table, options), with_class_columns(table)
     if plan.method in FULL:
-        return _fit_full(extended, rare_bias, options)
+        return _fit_full(extended, plan, rare_bias, options)
     rule = fit_plain(extended, plan.alpha, options, whitening).rule
     fitted = rule(extended.features)
     if table.label is not None:
         weight, offsets = rule.weight.split([rule.width - table.classes, table.classes])
         rule = LinearRule(weight.clone(), rule.bias + offsets + rare_bias, rule.ceiling)
-    return HeadFit(rule, table, fitted, whitening.rank)
+    return Fit(rule, plan, table, fitted, whitening.rank)
 
 
-def _fit_full(table: Table, rare_bias: Tensor, options: ThresholdOptions) -> HeadFit:
+def _fit_full(table: Table, plan: Plan, rare_bias: Tensor, options: ThresholdOptions) -> Fit:
     rule = FullRule(
         features=table.features.clone(),
         scores=table.scores.clone(),
@@ -49,9 +49,8 @@ def _fit_full(table: Table, rare_bias: Tensor, options: ThresholdOptions) -> Hea
         seed=options.seed,
         randomized=options.correction == "full-randomized",
     )
-    return HeadFit(
-        rule, table, table.features.double() @ rule.plain_weight + rule.plain_bias, rule.simplex.rows.shape[1]
-    )
+    fitted = table.features.double() @ rule.plain_weight + rule.plain_bias
+    return Fit(rule, plan, table, fitted, rule.simplex.rows.shape[1])
 
 
 def _rare_class_bias(table: Table, options: ThresholdOptions) -> Tensor:

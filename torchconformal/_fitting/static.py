@@ -8,23 +8,24 @@ from torch import Tensor
 from .._checks import warn
 from .._rules.linear import CellRule, LinearRule, cell_of
 from .order_statistics import is_too_small, order_statistic, order_statistic_by_cell, rows_needed, warn_of_rare
-from .table import HeadFit, Table
+from .plan import Plan
+from .table import Fit, Table
 from .threshold_options import ThresholdOptions
 
 
-def fit_static(table: Table, options: ThresholdOptions) -> HeadFit:
+def fit_static(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
     scores = table.scores.double()
     bias = order_statistics(scores, table, options, keep_ties=table.roles is not None)
     rule = LinearRule(scores.new_zeros(table.features.shape[1]), bias, ceiling=math.inf)
     rank = 1 if table.label is None else len(table.label.unique())
-    return HeadFit(rule, table, table.for_each_row(bias.view(1, -1)), rank)
+    return Fit(rule, plan, table, table.for_each_row(bias), rank)
 
 
 def is_partition(features: Tensor) -> bool:
     return all(cell_of(rows.double())[1].all() for rows in features.split(4096))
 
 
-def fit_cells(table: Table, options: ThresholdOptions) -> HeadFit:
+def fit_cells(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
     """On disjoint groups the quantile regression falls apart into one order statistic a group."""
     cell, cells = cell_of(table.features.double())[0], table.features.shape[1] + 1
     thresholds, is_rare, needed = order_statistic_by_cell(
@@ -38,7 +39,7 @@ def fit_cells(table: Table, options: ThresholdOptions) -> HeadFit:
     )
     is_present = cell.bincount(minlength=cells) > 0
     warn_of_rare("groups (by column)", (is_rare & is_present).nonzero()[:, 0], needed)
-    return HeadFit(CellRule(thresholds), table, thresholds[cell], int(is_present.sum()))
+    return Fit(CellRule(thresholds), plan, table, thresholds[cell], int(is_present.sum()))
 
 
 def order_statistics(

@@ -1,4 +1,4 @@
-"""The table of features and scores to which one rule is fitted, and the head that results."""
+"""The table of features and scores to which one rule is fitted, and the fit that results."""
 
 from typing import NamedTuple, Self
 
@@ -8,8 +8,10 @@ from torch import Tensor
 from .._columns import select
 from .._rules.base import Rule
 from .._rules.difficulty import Difficulty
+from .._rules.tails import Tails
 from .._solvers.pinball import robust_scale
 from .origin import Origin
+from .plan import Plan
 
 
 class ColumnRoles(NamedTuple):
@@ -41,6 +43,10 @@ class Table(NamedTuple):
     def learns(self) -> bool:
         return self.roles is not None and self.roles.learns and self.features.shape[1] > 0
 
+    @property
+    def has_groups(self) -> bool:
+        return self.roles is not None and bool(self.roles.is_group.any())
+
     def without_learners_columns(self) -> Self:
         columns = self.features.shape[1] - (self.roles.for_learner if self.roles else 0)
         return self._replace(features=self.features[:, :columns])
@@ -50,8 +56,8 @@ class Table(NamedTuple):
         return per_row._replace(classes=self.classes, roles=self.roles)
 
     def for_each_row(self, threshold: Tensor) -> Tensor:
-        """Each row's own threshold, that of its class if there are K. `threshold` is n or 1, by K or 1."""
-        threshold = threshold.expand(self.size, -1)
+        """Each row's own threshold, that of its class if there are K. `threshold` broadcasts to n x K, or n x 1."""
+        threshold = torch.atleast_2d(threshold).expand(self.size, -1)
         if self.label is None or threshold.shape[1] == 1:
             return threshold[:, 0]
         return threshold.gather(1, self.label[:, None])[:, 0]
@@ -63,20 +69,46 @@ class Table(NamedTuple):
             noise[column] = share * robust_scale(self.features[:, column].double()).spread
         return noise
 
-    def is_covered(self, threshold: Tensor) -> Tensor:
-        is_within = self.scores.double() <= threshold
+    def or_kept(self, is_within: Tensor) -> Tensor:
         return is_within if self.is_kept is None else is_within | self.is_kept
 
+    def missed_scores(self, residual: Tensor) -> Tensor:
+        """Minus infinity for the rows that are covered already."""
+        return self.scores.double().masked_fill(self.or_kept(residual <= 0), -torch.inf)
 
-class HeadFit(NamedTuple):
-    """A fitted rule before its floors, with all that they are fitted from."""
+    def groups(self, at_most: float = torch.inf) -> dict[int, Tensor]:
+        """The column and the rows of each of the user's groups that is worth no more than that many samples."""
+        columns = [] if self.roles is None else self.roles.is_group.nonzero()[:, 0].tolist()
+        members = {column: self.features[:, column].nonzero()[:, 0] for column in columns}
+        return {key: rows for key, rows in members.items() if select(self.origin, rows).effective_size() <= at_most}
+
+
+class Fit(NamedTuple):
+    """A fitted rule, with all that its floors and its claims are made from."""
 
     rule: Rule
-    table: Table  # with the rule's own columns
-    fitted: Tensor  # n: each row's threshold
+    plan: Plan
+    table: Table  # with the head's own columns
+    fitted: Tensor  # n: each row's threshold before the floors
     rank: int
-    shift: float = 0.0
-    difficulty: Difficulty | None = None  # which makes the last of those columns
+    shift: float = 0.0  # the part of the threshold that makes up for the fit's undercoverage
+    slack: float = 0.0  # the part that keeps tied scores in the set
+    difficulty: Difficulty | None = None  # which makes the head's last columns
     # Under "loo" and "holdout": some rows, and the residuals that they would have as new ones.
     unseen: tuple[Table, Tensor] | None = None
-    slack: float = 0.0  # the part of the threshold that keeps tied scores in the set
+    raised: Tensor | None = None  # n: each row's threshold after the floors, if there are any
+    tails: Tails | None = None  # for p-values
+
+    @property
+    def is_covered(self) -> Tensor:
+        return self.table.or_kept(self.table.scores.double() <= (self.fitted if self.raised is None else self.raised))
+
+    @property
+    def in_sample_coverage(self) -> float:
+        return self.table.origin.mean(self.is_covered)
+
+    @property
+    def shows_hardness(self) -> bool:
+        """A classifier's learner sees too little of its logits to make up for the confidence."""
+        has_confidence = self.table.roles is not None and self.table.roles.shows_hardness
+        return has_confidence or (self.difficulty is not None and not self.table.classes)

@@ -8,33 +8,31 @@ from torch import Tensor
 from .._columns import select
 from .._rules.linear import cell_of
 from .._rules.tails import Statistic, Tails
-from .floors import missed_scores, needs_constants
+from .linear import needs_constants
 from .order_statistics import SUM_ROUNDING, order_statistic, tie_slack
 from .origin import Origin
-from .plan import Plan
-from .table import HeadFit
+from .table import Fit
 from .threshold_options import ThresholdOptions
 
 # This many of the highest scores are all kept. Beyond them, a p-value is rounded up by about one part in as many.
 EXACT_RANKS = 1000
 
 
-def fit_tails(head: HeadFit, plan: Plan, options: ThresholdOptions) -> Tails | None:
-    table, values = head.table, head.table.scores.double()
+def fit_tails(head: Fit, options: ThresholdOptions) -> Tails | None:
+    plan, table, values = head.plan, head.table, head.table.scores.double()
     statistic: Statistic = "score in cell" if plan.method == "cells" else "score"
     if plan.method == "holdout" and head.unseen is not None and table.origin.copies() is None:
         table, residual = head.unseen
         statistic = "missed score" if needs_constants(table, options) else "residual"
-        values = missed_scores(table, residual) if statistic == "missed score" else residual + head.slack
+        values = table.missed_scores(residual) if statistic == "missed score" else residual + head.slack
     elif plan.correction != "order-statistic":
         return None
     alpha, delta = options.alpha, options.delta
     if delta and order_statistic(values, table.origin, alpha, delta) < order_statistic(values, table.origin, alpha):
         return None  # such a large delta gives smaller sets than p-values would
 
-    part, count = (
-        (torch.zeros(table.size, dtype=torch.long), 1) if table.label is None else (table.label, table.classes)
-    )
+    part = torch.zeros(table.size, dtype=torch.long) if table.label is None else table.label
+    count = 1 if table.label is None else table.classes
     if plan.method == "cells":
         part, count = cell_of(table.features.double())[0], table.features.shape[1] + 1
     tails = [

@@ -41,6 +41,7 @@ class Server:
     def __init__(self, model: nn.Module, conformalizer: Conformalizer, draws: np.random.Generator) -> None:
         self.model, self.conformalizer, self.draws = model, conformalizer, draws
         self.signature = Signature.of(model)
+        self._has_allowance = any(level.allowance is not None for level in conformalizer.levels)
         self._guard: WeightGuard | None = None
         self._unpaired: tuple[bool, Tensor, Tensor] | None = None  # the last draw: for what, for which inputs, and it
         self.move_to(device_of(model))
@@ -86,7 +87,8 @@ class Server:
 
     def propose_for(self, seen: Seen, for_p_values: bool = False, is_stale: Tensor | None = None) -> Proposal:
         """For rows of output that are at hand, on any device."""
-        precision = precision_of(self.device, [*self._weight_types, seen.output.dtype])
+        dtypes = [*self._weight_types, seen.output.dtype]
+        precision = precision_of(self.device, dtypes) if self._has_allowance else "float64"  # nothing else reads it
         draw = partial(self._draw, for_p_values=for_p_values)
         return self.placed_on(seen.output.device).propose(seen, draw, precision, is_stale)
 

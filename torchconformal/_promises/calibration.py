@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from .._fitting.fit import RuleFit
 from .._fitting.origin import Origin
+from .._fitting.table import Fit
 from .._fitting.threshold_options import ThresholdOptions
 from .._precision import Precision
 from .claims import Claim, Setting, claims_of
@@ -37,7 +37,7 @@ class Calibration:
 
 
 def summarize(
-    fits: Sequence[RuleFit], origin: Origin, options: ThresholdOptions, setting: Setting
+    fits: Sequence[Fit], origin: Origin, options: ThresholdOptions, setting: Setting
 ) -> tuple[Calibration, tuple[Claim, ...]]:
     # Heads can differ when one target's features are constant. Each claim is then as weak as any head has it.
     finite = [fit for fit in fits if not fit.rule.is_infinite]

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from .._fitting.fit import RuleFit
+from .._fitting.table import Fit
 from .._fitting.threshold_options import FULL, ThresholdOptions, complement
 
 Where = Literal["overall", "hard inputs", "groups", "classes"]
@@ -23,17 +23,14 @@ class Setting(NamedTuple):
 
     statement: str = "{share} of scores are within their threshold"
     averaging: tuple[str, ...] = ()  # sentences on what the share is a share of, where rows are not plain samples
-    shows_hardness: bool = False  # some features say how sure the model is
-    has_groups: bool = False
     has_fitted_features: bool = False
     label: Tensor | None = None  # each row's true class, where there are classes
-    keeps_top_label: bool = False
     smallest_group: int | None = None  # of the groups and classes that have a column of their own
     sides: int = 1  # that share each target's alpha
     present_share: float = 1.0  # of the rows, for the target that is missing most often
 
 
-def claims_of(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> tuple[Claim, ...]:
+def claims_of(fit: Fit, options: ThresholdOptions, setting: Setting) -> tuple[Claim, ...]:
     method, origin, by_class = fit.plan.method, fit.table.origin, fit.table.label is not None
     is_exact_full = method in FULL and not setting.has_fitted_features
     is_proved = method in ("static", "cells", "holdout") or is_exact_full
@@ -45,19 +42,18 @@ def claims_of(fit: RuleFit, options: ThresholdOptions, setting: Setting) -> tupl
     # Each class or group weighs its clusters in its own way, so their proofs do not add up to one for the whole.
     if not (is_proved and origin.has_dependent_rows and (by_class or method == "cells")):
         claims["overall"] = target, is_proved
-    # A classifier's learner sees too little of its logits to make up for the confidence.
-    if method not in ("static", "cells") and (setting.shows_hardness or (fit.has_learned and setting.label is None)):
+    if method not in ("static", "cells") and fit.shows_hardness:
         claims["hard inputs"] = along_features, False
     if method == "cells" or (is_exact_full and fit.rule.width):
         claims["groups"] = target, True
-    elif setting.has_groups and method != "static":
+    elif fit.table.has_groups and method != "static":
         claims["groups"] = along_features, False
     if by_class:
         claims["classes"] = target, is_proved
     return tuple(Claim(where, *claim, samples) for where, claim in claims.items())
 
 
-def bias_of(fit: RuleFit) -> float:
+def bias_of(fit: Fit) -> float:
     """The coverage that an uncorrected quantile regression loses."""
     size = max(1, fit.table.origin.effective_size())
     return max(0.0, fit.rank / size * (0.5 - fit.plan.alpha)) if fit.plan.method == "none" else 0.0

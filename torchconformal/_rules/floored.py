@@ -52,10 +52,7 @@ class FlooredRule(Rule):
 
     def __call__(self, features: Tensor) -> Tensor:
         design = head_columns(features, self.columns, self.difficulty)
-        return self.raised(design, self.head(design))
-
-    def raised(self, design: Tensor, fitted: Tensor) -> Tensor:
-        threshold = fitted = as_columns(fitted)
+        threshold = fitted = as_columns(self.head(design))
         for floor in self.floors:
             threshold = threshold.maximum(floor(design, fitted))
         return threshold

@@ -66,10 +66,10 @@ class LabelSetBuilder(SetBuilder):
         # A softmax spreads any NaN or infinity over its row, so the lowest score shows it.
         threshold = threshold.masked_fill(self._is_broken(reading) if lowest is None else lowest.isnan(), math.inf)
         if self.min_size == 1 and lowest is not None:  # which saves a pass over the labels
-            mask = within(scores, threshold.to(scores.dtype).maximum(lowest))
+            mask = within(scores, threshold.type_as(scores).maximum(lowest))
         else:
             mask = within(scores, threshold) | self.likeliest(reading) if self.min_size else within(scores, threshold)
-        return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), reading.output.to(dtype))
+        return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), reading.output.to(dtype=dtype))
 
     def _is_broken(self, reading: Reading) -> Tensor:
         """B x 1: the rows that get every label."""
@@ -81,7 +81,7 @@ class LabelSetBuilder(SetBuilder):
 
 def within(scores: Tensor, threshold: Tensor) -> Tensor:
     """True for NaN too. Rounding the threshold to the scores' type drops no label, and spares converting them all."""
-    limit = threshold if threshold.dtype == scores.dtype else threshold.to(scores.dtype)
+    limit = threshold.type_as(scores)
     limit = limit if scores.ndim == 2 else limit.reshape(*limit.shape, *[1] * (scores.ndim - 2))
     return (scores > limit).logical_not_()
 

@@ -101,4 +101,4 @@ def _histogram(probability: Tensor, bins: Tensor, count: int) -> Tensor:
 def _bins_to_reach(mass: Tensor, level: float) -> Tensor:
     """How many bins it takes for their mass to sum to `level`, with a fraction of the last."""
     excess = (mass.cumsum(1) - level) / (mass + 1e-12)  # the share of each bin that is not needed
-    return torch.rsub(excess.clamp(0, 1).sum(1, keepdim=True), mass.shape[1])
+    return torch.rsub(excess.clamp(0, 1).sum(1, keepdim=True), float(mass.shape[1]))
