@@ -27,7 +27,7 @@ LAYERS = [
     {"_rules"},
     {"_model", "_solvers", "_storage"},
     {"_inputs"},
-    {"_checks", "_columns", "_devices", "_precision", "_randomness", "_storable", "_torch"},
+    {"_checks", "_columns", "_devices", "_randomness", "_storable", "_torch"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 SOURCES = [path for path in (ROOT / "torchconformal").rglob("*.py") if path != ROOT / "torchconformal/__init__.py"]

@@ -1,7 +1,8 @@
-"""Where, and in which precision, thresholds are computed."""
+"""Where, and in which precision, models run and thresholds are computed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -10,6 +11,32 @@ from ._torch import is_tracing
 
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = {"mps", "xla"}
+
+Precision = Literal["float64", "float32", "tf32", "float16", "bfloat16"]
+
+# From the finest to the coarsest, each with its rounding error over that of bfloat16. Ties get a slack that already
+# allows for float32's.
+ROUNDING: dict[Precision, float] = {"float64": 0.0, "float32": 0.0, "tf32": 1 / 8, "float16": 1 / 8, "bfloat16": 1.0}
+OF_DTYPE: dict[torch.dtype, Precision] = {
+    torch.float32: "float32",
+    torch.float16: "float16",
+    torch.bfloat16: "bfloat16",
+}
+WITH_AUTOCAST = ("cpu", "cuda", "mps", "xpu")
+
+
+def precision_of(device: torch.device, dtypes: Sequence[torch.dtype]) -> Precision:
+    """The coarsest of these types, and of any autocast that is now on for the device."""
+    if device.type in WITH_AUTOCAST and torch.is_autocast_enabled(device.type):
+        dtypes = [*dtypes, torch.get_autocast_dtype(device.type)]
+    precision = coarsest([OF_DTYPE.get(dtype, "float64") for dtype in dtypes])
+    # cuDNN works in TF32 unless it is told not to, and many training scripts allow that for all products.
+    return "tf32" if precision == "float32" and device.type == "cuda" else precision
+
+
+def coarsest(precisions: Sequence[Precision]) -> Precision:
+    used: list[Precision] = [precision for precision in ROUNDING if precision in precisions]
+    return used[-1] if used else "float64"
 
 
 def working_dtype(device: torch.device) -> torch.dtype:

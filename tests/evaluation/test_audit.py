@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchconformal as tc
-from torchconformal._evaluation import slabs
+from torchconformal._evaluation import searches
 from torchconformal._evaluation.statistics import estimate
 from torchconformal._fitting.origin import Origin
 from torchconformal.features import Groups
@@ -70,7 +70,7 @@ def test_the_slab_finds_what_nobody_named():
 
 @pytest.mark.slow
 def test_stays_quiet_at_its_false_alarm_rate(monkeypatch):
-    monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 30)
+    monkeypatch.setattr(searches, "SLAB_DIRECTIONS", 30)
     monkeypatch.setattr("torchconformal._fitting.training.MAX_STEPS", 3)
     predictor, trials = exact_predictor(), 400
     reports = [tc.audit(predictor, [uniform(600)], groups=lambda x: x > 0, seed=seed) for seed in range(trials)]
@@ -157,7 +157,7 @@ def clustered(count):
 
 @pytest.mark.slow
 def test_stays_quiet_on_clusters_and_counts_them(monkeypatch):
-    monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 5)
+    monkeypatch.setattr(searches, "SLAB_DIRECTIONS", 5)
     monkeypatch.setattr("torchconformal._fitting.training.MAX_STEPS", 3)
     predictor, trials = exact_predictor(clusters=2), 60
     reports = [tc.audit(predictor, [clustered(200)], seed=seed) for seed in range(trials)]

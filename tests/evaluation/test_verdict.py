@@ -7,7 +7,7 @@ from scipy.stats import betabinom
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._evaluation import slabs
+from torchconformal._evaluation import searches
 from torchconformal._evaluation.statistics import estimate
 from torchconformal._fitting.origin import Origin
 from torchconformal.features import Groups
@@ -19,8 +19,8 @@ from .test_audit import exact_predictor, uniform
 
 @pytest.fixture(autouse=True)
 def _quick_searches(monkeypatch):
-    monkeypatch.setattr(slabs, "SLAB_DIRECTIONS", 5)
-    monkeypatch.setattr("torchconformal._evaluation.expected_misses.MIN_DRAWS", 10**9)
+    monkeypatch.setattr(searches, "SLAB_DIRECTIONS", 5)
+    monkeypatch.setattr("torchconformal._evaluation.searches.MIN_UNITS", 10**9)
 
 
 def assert_seldom(events, rate=0.05):

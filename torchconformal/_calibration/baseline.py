@@ -26,7 +26,7 @@ class Baseline(Storable):
 
     kind = "baseline"
 
-    band_edges: Tensor  # T x 4: the fifths of the half-widths, or of `doubt`
+    band_edges: Tensor  # T x 4: the fifths of the half-widths, or of `hardness`
     unit: Tensor  # T: the error that a share alpha exceeds, which for label sets is on the scale of rarity
     mean: Tensor  # T: the mean error, in that unit
     centre: Tensor  # T: for a one-sided bound, the median error, from which errors are measured; otherwise 0
@@ -39,7 +39,9 @@ class Baseline(Storable):
         """From the `sets` of some rows with their `target`, and the `scores` of all rows."""
         if isinstance(sets, LabelSets):  # rarity has the exponential distribution, whose mean is 1
             unit = torch.tensor([-math.log(alpha)], dtype=torch.float64)
-            return cls(_band_edges(torch.from_numpy(doubt(task, sets))), unit, 1 / unit, 0 * unit, *_rarity_map(scores))
+            return cls(
+                _band_edges(torch.from_numpy(hardness(task, sets))), unit, 1 / unit, 0 * unit, *_rarity_map(scores)
+            )
         side, sign, values = task.options.side, SIGNS[task.options.side], as_targets(target, sets.lower.shape)
         residual = _finite((values - sets.prediction).reshape(len(values), -1).double())
         centre = abs(sign) * residual.nanmedian(0).values.nan_to_num(0)
@@ -64,15 +66,15 @@ def halves(sets: Intervals, side: str, centre: np.ndarray) -> tuple[np.ndarray, 
     return np.where(np.isfinite(middle), middle, 0), np.where(is_finite, np.maximum(reach, 0), math.inf)
 
 
-def doubt(task: Task, sets: LabelSets) -> np.ndarray:
+def hardness(task: Task, sets: LabelSets) -> np.ndarray:
     """B x 1: how hard each row is, by the top label's probability or a multi-label model's threshold."""
     if task.has_several_scores_a_row:
         return sets.threshold[..., None].flatten(1)[:, :1].cpu().double().numpy()
     return -sets.logits.float().log_softmax(1).amax(1, keepdim=True).cpu().double().numpy()
 
 
-def _band_edges(hardness: Tensor) -> Tensor:
-    return _finite(hardness).nanquantile(torch.arange(1, BANDS, dtype=torch.float64) / BANDS, dim=0).T.nan_to_num(0)
+def _band_edges(values: Tensor) -> Tensor:
+    return _finite(values).nanquantile(torch.arange(1, BANDS, dtype=torch.float64) / BANDS, dim=0).T.nan_to_num(0)
 
 
 def _rarity_map(scores: Tensor) -> tuple[Tensor, Tensor]:

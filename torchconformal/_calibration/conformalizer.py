@@ -7,9 +7,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._devices import place, quickly, without_autocast
+from .._devices import ROUNDING, Precision, place, quickly, without_autocast
 from .._model.readout import Readout
-from .._precision import ROUNDING, Precision
 from .._promises.calibration import Calibration
 from .._promises.claims import Claim
 from .._rules.base import Rule, as_columns
@@ -103,7 +102,7 @@ class Conformalizer:
     encoder: RowEncoder
     levels: tuple[Level, ...]  # the first is the one that is served
     readout: Readout
-    weights: tuple[str, ...]  # fingerprints of the weights that it may serve
+    fingerprints: tuple[str, ...]  # of the weights that it may serve
     sketch: Sketch | None  # by which the audit knows the calibration data
 
     @property
@@ -149,11 +148,11 @@ class Conformalizer:
         levels = [level._replace(summary=level.summary.with_caveat(caveat)) for level in self.levels]
         return replace(self, levels=tuple(levels))
 
-    def accepting(self, weights: str) -> Self:
-        if weights in self.weights:
+    def accepting(self, fingerprint: str) -> Self:
+        if fingerprint in self.fingerprints:
             return self
         caveat = "The weights were cast or changed afterwards, so this holds only as far as the outputs agree."
-        return replace(self, weights=(*self.weights, weights)).with_caveat(caveat)
+        return replace(self, fingerprints=(*self.fingerprints, fingerprint)).with_caveat(caveat)
 
     def to_state(self) -> StoredCalibration:
         return {
@@ -165,7 +164,7 @@ class Conformalizer:
             "features": [extractor.to_state() for extractor in self.encoder.extractors],
             "levels": [level.to_state() for level in self.levels],
             "sketch": None if self.sketch is None else self.sketch.to_state(),
-            "weights": list(self.weights),
+            "weights": list(self.fingerprints),
         }
 
     @classmethod

@@ -16,16 +16,8 @@ from .._inputs.selectors import apply_selector
 from .._inputs.signatures import Signature
 from .._inputs.targets import IGNORE_INDEX, with_usual_void
 from .._inputs.tensors import is_array
-from .._model.layers import (
-    LayerCalls,
-    candidate_layers,
-    choose_layer,
-    choose_layer_with_positions,
-    choose_pooling,
-    fits_grid,
-    made_by_convolution,
-    no_layer_error,
-)
+from .._model import layers
+from .._model.layers import LayerCalls, call_of
 from .._model.readout import Readout
 from .._tasks import TASKS, task_of_data
 from .._tasks.regression import looks_like_map
@@ -87,24 +79,22 @@ def discover_layer(
 ) -> Readout:
     """`"auto"` does without penultimate features where a model has none that are safe to use."""
     is_required = named is not None or any(m.uses_penultimate and not m.is_optional for m in options.maps)
-    if named is not None and named not in calls:
-        raise ValueError(f"The layer {named!r} did not run on a tensor. Name another with layer=.")
     if readout.layout is not None:
         grid = readout.layout.grid(output)
         width = output[0].numel() // torch.Size(grid).numel()
-        layer = choose_layer_with_positions(calls, len(output), grid, width) if named is None else named
-        if layer is not None and fits_grid(calls[layer], grid):
+        layer = layers.choose_layer_with_positions(calls, len(output), grid, width) if named is None else named
+        if layer is not None and layers.fits_grid(call_of(layer, calls), grid):
             return readout._replace(layer=layer, pooling="positions")
         if is_required and options.uses_penultimate:
-            raise no_layer_error(model)
+            raise layers.no_layer_error(model)
         return readout
 
-    layer = choose_layer(calls, output) if named is None else named
+    layer = layers.choose_layer(calls, output) if named is None else named
     if layer is None:
-        if options.uses_penultimate and (is_required or (output.ndim == 2 and candidate_layers(model))):
-            raise no_layer_error(model)
+        if options.uses_penultimate and (is_required or (output.ndim == 2 and layers.candidate_layers(model))):
+            raise layers.no_layer_error(model)
         return readout
-    pooling = choose_pooling(calls[layer], output)
+    pooling = layers.choose_pooling(call_of(layer, calls), output)
     if pooling is None and not is_required:
         return readout
     if pooling is None and options.uses_penultimate:
@@ -139,7 +129,7 @@ def _layout(
 
 def _is_map(output: Tensor, target: Tensor, calls: LayerCalls, warns: bool) -> bool:
     """Whether a regression's targets are the positions of a map, or are each to be covered, as a forecast's are."""
-    is_convolved = made_by_convolution(calls, output) if target.ndim > 2 else False
+    is_convolved = layers.made_by_convolution(calls, output) if target.ndim > 2 else False
     are_many = target[0].numel() > MAX_SEPARATE_TARGETS
     if is_convolved or (is_convolved is False and (target.ndim == 2 or not are_many)):
         return is_convolved

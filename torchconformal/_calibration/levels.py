@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._devices import CPU
+from .._devices import CPU, Precision
 from .._fitting.fit import fit_rule
 from .._fitting.order_statistics import rows_needed
 from .._fitting.pooled import fit_jointly, fit_shared
 from .._fitting.table import Fit, Table
 from .._fitting.threshold_options import FULL, ThresholdOptions
 from .._model.readout import Readout
-from .._precision import Precision
 from .._promises.calibration import summarize
 from .._promises.claims import Setting
 from .._tasks.base import MIN_ROWS_TO_DOUBT, Rows, Task
@@ -37,7 +36,7 @@ def fit_calibration(
     ignored: int,
     probe: Observation,
     readout: Readout,
-    weights: str,
+    fingerprint: str,
     precision: Precision,
 ) -> FitResult:
     """`ignored` rows had no target, and are not among `rows`."""
@@ -62,7 +61,7 @@ def fit_calibration(
     fits = all_fits[0]
     doubt = task.doubt(rows, fits[0].fitted) if origin.size >= MIN_ROWS_TO_DOUBT else None
     miscoverage = _sides_sharing_alpha(task) * sum(1 - fit.in_sample_coverage for fit in fits) / len(fits)
-    conformalizer = Conformalizer(encoder, tuple(levels), readout, (weights,), Sketch.of(origin))
+    conformalizer = Conformalizer(encoder, tuple(levels), readout, (fingerprint,), Sketch.of(origin))
     if options.threshold.correction not in FULL:
         levels = [level._replace(baseline=_baseline(conformalizer.at(level.alpha), rows, probe)) for level in levels]
     return FitResult(replace(conformalizer, levels=tuple(levels)), 1 - miscoverage, doubt)

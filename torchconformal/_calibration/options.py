@@ -1,25 +1,18 @@
 """A predictor's options: checked once, and stored as plain values."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
-from torch import Tensor
-
-from .._checks import check_choice, check_count, check_label
-from .._fitting.threshold_options import Correction, ThresholdOptions
-from .._inputs.batches import BatchForm, Unpack
+from .._fitting.threshold_options import ThresholdOptions
+from .._inputs.batches import BatchForm
 from .._inputs.selectors import Selector, check_selector
-from .._inputs.targets import IGNORE_INDEX
-from .._solvers.regression import Solver
 from .._storable import State
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
 from .._tasks import TASKS, task_of_options, task_of_score
-from .._tasks.base import OutputForm, Score, SetOptions, Task
-from .._tasks.sides import SIGNS, Side
+from .._tasks.base import OutputForm, SetOptions, Task
 from ..features import FeatureMap
-from .parsing import MAPS, SCORES, Features, FunctionScore, listed, parse_features, parse_range, parse_score
+from .parsing import MAPS, SCORES, FunctionScore, listed, parse_features, parse_sets
 
 _FunctionScore = FunctionScore  # as pickles of format version 2 name it
 
@@ -35,37 +28,20 @@ class Options:
     output: Selector | None
 
     @classmethod
-    def parse(
-        cls,
-        task: str | None,
-        alpha: float | Sequence[float],
-        *,
-        score: str | Score | Callable[[Tensor], Tensor] | None,
-        features: Features,
-        solver: Solver,
-        correction: Correction,
-        delta: float | None,
-        floor: float | None,
-        unpack: Unpack | None,
-        output: Selector | None,
-        clusters: Selector | None,
-        weights: Selector | None,
-        seed: int,
-        by_class: bool = False,
-        min_size: int | None = None,
-        joint: bool = False,
-        target_range: Sequence[float | None] | None = None,
-        ignore_index: int = IGNORE_INDEX,
-        positions: bool | None = None,
-        side: Side = "both",
-    ) -> Self:
-        """Check the public options, and each combination of them that does not depend on the data."""
-        levels = [ThresholdOptions.parse(each, solver, correction, delta, seed, floor) for each in listed(alpha)]
+    def parse(cls, task: str | None, given: Mapping[str, Any]) -> Self:
+        """Check the public options, and each combination of them that does not depend on the data.
+
+        `given` has them by name, as do the `locals()` of a public constructor.
+        """
+        correction, unpack = given["correction"], given["unpack"]
+        method = given["solver"], correction, given["delta"], given["seed"], given["floor"]
+        levels = [ThresholdOptions.parse(alpha, *method) for alpha in listed(given["alpha"])]
         alphas = tuple(dict.fromkeys(level.alpha for level in levels))
+        clusters, weights, output = (check_selector(name, given[name]) for name in ("clusters", "weights", "output"))
         levels[0].check_sampling(has_clusters=clusters is not None, has_weights=weights is not None)
         if len(alphas) > 1 and correction == "full-randomized":
             raise ValueError("correction='full-randomized' cannot nest several alphas. Use 'full', or one alpha.")
-        maps = parse_features(features)
+        maps = parse_features(given["features"])
         if levels[0].is_published and any(feature_map.needs_cross_check for feature_map in maps):
             raise ValueError(
                 f"Learned() does not work with correction={correction!r}, which needs features that do not depend on "
@@ -73,29 +49,9 @@ class Options:
             )
         if unpack is not None and not callable(unpack):
             raise TypeError(f"unpack must be a function of a batch, got {type(unpack).__name__}.")
-
-        min_size = None if min_size is None else check_count("min_size", min_size, minimum=0)
-        check_choice("side", side, SIGNS)
-        sets = SetOptions(
-            parse_score(score),
-            bool(by_class),
-            min_size,
-            bool(joint),
-            parse_range(target_range),
-            check_label("ignore_index", ignore_index),
-            None if positions is None else bool(positions),
-            side,
-        )
-        batches = BatchForm(unpack, check_selector("clusters", clusters), check_selector("weights", weights))
-        options = cls(None, levels[0], alphas, sets, maps, batches, check_selector("output", output))
-        task = task or task_of_options(sets)
+        options = cls(None, levels[0], alphas, parse_sets(given), maps, BatchForm(unpack, clusters, weights), output)
+        task = task or task_of_options(options.sets)
         return options if task is None else options.for_task(task)
-
-    @classmethod
-    def of_arguments(cls, task: str | None, arguments: Mapping[str, Any]) -> Self:
-        """From the `locals()` of a public constructor, whose keywords are those of `parse`."""
-        names = inspect.signature(cls.parse).parameters.keys() - {"task"}
-        return cls.parse(task, **{name: value for name, value in arguments.items() if name in names})
 
     @property
     def is_default(self) -> bool:
@@ -178,7 +134,7 @@ class Options:
             rebuilt["score"] = state["score"] and _rebuild(state["score"], SCORES)
         if "features" not in given:
             rebuilt["features"] = [_rebuild(stored, MAPS) for stored in state["features"]]
-        return cls.parse(**{**state, **rebuilt, **given})
+        return cls.parse(state["task"], {**state, **rebuilt, **given})
 
     def matching(self, state: State) -> Self:
         """These options, if a stored calibration was made with the same. How batches are read may differ."""

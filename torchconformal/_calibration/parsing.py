@@ -1,8 +1,8 @@
 """From the forms in which users give single options, to one form."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .. import features as public_maps
 from .. import scores
-from .._checks import check_choice
+from .._checks import check_choice, check_count, check_label
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES
-from .._tasks.base import Score
+from .._tasks.base import Score, SetOptions
+from .._tasks.sides import SIGNS
 from ..features import FeatureMap, _auto
 from ..scores import ClassificationScore
 
@@ -35,7 +36,23 @@ def listed(alpha: Any) -> list[Any]:
     return list(alpha) if is_several and len(alpha) else [alpha]
 
 
-def parse_range(bounds: Any) -> tuple[float | None, float | None] | None:
+def parse_sets(given: Mapping[str, Any]) -> SetOptions:
+    """Each wrapper takes only the options of its own task."""
+    sets = SetOptions(**{field.name: given[field.name] for field in fields(SetOptions) if field.name in given})
+    check_choice("side", sets.side, SIGNS)
+    return SetOptions(
+        _parse_score(sets.score),
+        bool(sets.by_class),
+        None if sets.min_size is None else check_count("min_size", sets.min_size, minimum=0),
+        bool(sets.joint),
+        _parse_range(sets.target_range),
+        check_label("ignore_index", sets.ignore_index),
+        None if sets.positions is None else bool(sets.positions),
+        sets.side,
+    )
+
+
+def _parse_range(bounds: Any) -> tuple[float | None, float | None] | None:
     if bounds is None:
         return None
     if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(isinstance(end, Real | None) for end in bounds):
@@ -48,7 +65,7 @@ def parse_range(bounds: Any) -> tuple[float | None, float | None] | None:
     )
 
 
-def parse_score(score: Any) -> Score | None:
+def _parse_score(score: Any) -> Score | None:
     if score is None or isinstance(score, Score):
         return score
     if isinstance(score, type):

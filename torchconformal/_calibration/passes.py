@@ -14,12 +14,11 @@ from torch import Tensor
 
 from .._checks import NonFiniteError, warn
 from .._columns import concatenate, select
-from .._devices import cpu_by_default
+from .._devices import Precision, cpu_by_default
 from .._inputs.families import NEXT_TOKEN
 from .._model.copies import inside_fabric
 from .._model.readout import Readout
-from .._model.weights import HIDDEN_WEIGHTS, fingerprint, has_hidden_weights
-from .._precision import Precision
+from .._model.weights import UNREADABLE_WEIGHTS, fingerprint, has_unreadable_weights
 from .._tasks.base import Rows, Task
 from .encoder import Block, Observation, RowEncoder, broken_rows_error
 from .levels import FitResult, fit_calibration
@@ -46,9 +45,9 @@ def calibrate(reader: BatchReader, loader: Iterable[Any]) -> FitResult:
 
 
 class Pass:
-    def __init__(self, reader: BatchReader, intake: "Intake", weights: str | None = None) -> None:
-        """`weights` is the model's fingerprint, if the caller has it."""
-        self.reader, self.intake, self.weights = reader, intake, weights
+    def __init__(self, reader: BatchReader, intake: "Intake", fingerprint: str | None = None) -> None:
+        """`fingerprint` is that of the model's weights, if the caller has it."""
+        self.reader, self.intake, self.fingerprint = reader, intake, fingerprint
         self._encoder: RowEncoder | None = None
         self._probe: Observation | None = None  # a part of the pilot, for `rounding.py`
         self._waiting: list[Observation] = []
@@ -81,7 +80,7 @@ class Pass:
     def note_weights(self) -> None:
         """Call this while the model holds the weights that made the rows."""
         with self.intake.deferring_errors():
-            self.weights = self.weights or fingerprint(self.reader.model)
+            self.fingerprint = self.fingerprint or fingerprint(self.reader.model)
 
     def finish(self) -> FitResult:
         self.note_weights()
@@ -110,16 +109,16 @@ class Pass:
             self._blocks += [encoder.reduce(select(rows, slice(at, at + size))) for at in range(0, rows.size, size)]
 
     def _fit(self, blocks: list[Block], readout: Readout | None, precision: Precision | None) -> FitResult:
-        if not (self._encoder and self._probe and readout and precision and self.weights):
+        if not (self._encoder and self._probe and readout and precision and self.fingerprint):
             raise empty_loader_error()
         readout = readout._replace(shifts_labels=NEXT_TOKEN in self.reader.notes)
         with cpu_by_default():
             rows, ignored = _merge(blocks, self._encoder.task)
-            result = fit_calibration(self._encoder, rows, ignored, self._probe, readout, self.weights, precision)
+            result = fit_calibration(self._encoder, rows, ignored, self._probe, readout, self.fingerprint, precision)
         model, conformalizer = self.reader.model, result.conformalizer
         if (inner := inside_fabric(model)) is not None:  # so that it also loads on the plain model
-            conformalizer = replace(conformalizer, weights=(self.weights, fingerprint(inner)))
-        for caveat in (*self.reader.notes, *([HIDDEN_WEIGHTS] if has_hidden_weights(model) else [])):
+            conformalizer = replace(conformalizer, fingerprints=(self.fingerprint, fingerprint(inner)))
+        for caveat in (*self.reader.notes, *([UNREADABLE_WEIGHTS] if has_unreadable_weights(model) else [])):
             conformalizer = conformalizer.with_caveat(caveat)
         return result._replace(conformalizer=conformalizer)
 

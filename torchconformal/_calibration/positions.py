@@ -8,7 +8,7 @@ from .._columns import concatenate, map_columns, select
 from .._inputs.positions import Layout, nearest_cells
 from .._model.layers import LayerCall
 from .._tasks.base import Task
-from .._tasks.thinning import Kept, thin
+from .._tasks.thinning import Thinned, thin
 from .discovery import one_row_each
 from .encoder import Observation, Seen
 from .options import Options
@@ -44,11 +44,11 @@ def by_position(
     return Observation(Seen(one_row_each(output, len(sample)), penultimate, supplied), target[sample, position], origin)
 
 
-def _kept_positions(target: Tensor, task: type[Task], options: Options) -> Kept:
+def _kept_positions(target: Tensor, task: type[Task], options: Options) -> Thinned:
     """`target` is B x P x channels. A sample with no target at all keeps one position, to hold its place."""
     is_labelled = ~task.is_ignored(target.flatten(0, 1)).view(target.shape[:2])
     strata = (target[..., 0] if target.shape[2] == 1 else target.byte().argmax(2)) if options.sets.by_class else None
     kept = thin(is_labelled, target, strata, options.threshold.seed)
     empty = (~is_labelled.any(1)).nonzero()[:, 0]
-    kept = concatenate([kept, Kept(empty, torch.zeros_like(empty), torch.ones(len(empty), dtype=torch.float64))])
+    kept = concatenate([kept, Thinned(empty, torch.zeros_like(empty), torch.ones(len(empty), dtype=torch.float64))])
     return select(kept, kept.sample.argsort(stable=True))

@@ -10,21 +10,20 @@ from tqdm.auto import tqdm
 
 from .._checks import check_rows, warn
 from .._columns import map_columns, select
+from .._devices import Precision, coarsest, precision_of
 from .._fitting.origin import Origin
 from .._inputs.batches import Batch, Purpose, split_batch
 from .._inputs.calls import Call
 from .._inputs.families import NEXT_TOKEN, UNKNOWN_SHIFT, are_unshifted, has_moved, shifted
-from .._inputs.frames import column_names, in_order, is_frame
+from .._inputs.frames import is_frame
 from .._inputs.identifiers import as_clusters, as_weights
 from .._inputs.outputs import output_parts
 from .._inputs.refusals import checked_loader
 from .._inputs.signatures import Signature
 from .._inputs.targets import with_usual_void
-from .._inputs.tensors import as_tensor
-from .._model.layers import LayerCalls, LayerWatch
+from .._model.layers import LayerCalls, LayerWatch, call_of
 from .._model.moves import device_of, weight_types
 from .._model.readout import Readout
-from .._precision import Precision, coarsest, precision_of
 from .._randomness import preserved_random_state
 from .._tasks import TASKS
 from .._torch import tree_leaves
@@ -78,7 +77,7 @@ class BatchReader:
                 batch = self.split(raw)
                 if len(batch.target):
                     batch = batch._replace(call=self._placed(model, batch.call, device))
-                    yield self.observe(model, batch, *self.run(model, batch.call), index), batch
+                    yield self.observe(batch, *self.run(model, batch.call), index), batch
 
     def _placed(self, model: nn.Module, call: Call, device: torch.device) -> Call:
         """A data frame becomes a tensor, unless the model itself takes frames."""
@@ -89,20 +88,11 @@ class BatchReader:
                     self._takes_frames = bool(output_parts(call.to(device, keeps_frames=True).run(model)))
         return call.to(device, self._takes_frames)
 
-    def split(self, batch: Any) -> Batch:
-        split = split_batch(batch, self.options.batches, self.signature, self._purpose)
-        others = {"target": split.target, "groups": split.groups if self.options.takes_groups else None}
+    def split(self, raw: Any) -> Batch:
+        batch, names = split_batch(raw, self.options.batches, self.signature, self._purpose), self.signature.names
         if self._columns is None or self._purpose == "val":  # the first frame may come in any batch
-            named = {name: columns for name, value in others.items() if (columns := column_names(value))}
-            self._columns = split.call.columns(self.signature.names) | named | (self._columns or {})
-        ordered = {
-            name: in_order(value, self._columns[name])
-            for name, value in others.items()
-            if name in self._columns and is_frame(value)
-        }
-        target = torch.atleast_1d(as_tensor("The batch's target", ordered.get("target", split.target)))
-        call = split.call.with_columns(self.signature.names, self._columns) if self._columns else split.call
-        return split._replace(call=call, target=target, groups=ordered.get("groups", split.groups))
+            self._columns = batch.columns(names, self.options.takes_groups) | (self._columns or {})
+        return batch.with_columns(names, self._columns)
 
     def watch(self, model: nn.Module) -> LayerWatch | None:
         if self.readout is None or self._seeks_layer:
@@ -126,7 +116,7 @@ class BatchReader:
         """Call `run` within this. It matters only to a model that several ranks must run together."""
         return nullcontext()
 
-    def observe(self, model: nn.Module, batch: Batch, returned: Any, calls: LayerCalls, index: int) -> Observation:
+    def observe(self, batch: Batch, returned: Any, calls: LayerCalls, index: int) -> Observation:
         """Samples count from 0 here. Whoever joins the batches gives them their places in the whole data."""
         count, readout, first_input = len(batch.target), self.readout, self.signature.first_input(batch.call)
         if readout is None:
@@ -142,11 +132,9 @@ class BatchReader:
         dtypes = [output.dtype, *(call.value.dtype for call in calls.values() if call.value is not None)]
         self.precision = coarsest([self.precision or "float64", precision_of(output.device, dtypes)])
         if self._seeks_layer:
-            readout = discover_layer(model, self.options, readout, self._named, output, calls)
+            readout = discover_layer(self.model, self.options, readout, self._named, output, calls)
         self.readout, self._seeks_layer = readout, False
-        if readout.layer is not None and readout.layer not in calls:
-            raise ValueError(f"The layer {readout.layer!r} did not run on a tensor. Name another with layer=.")
-        call = None if readout.layer is None else calls[readout.layer].to(output.device)
+        call = None if readout.layer is None else call_of(readout.layer, calls).to(output.device)
 
         supplied = read_supplied(self.options, first_input, batch.groups)
         sample = torch.arange(count, device="cpu")

@@ -15,9 +15,8 @@ from .._calibration.levels import FitResult
 from .._calibration.options import Options
 from .._calibration.passes import PILOT_ELEMENTS, Pass
 from .._calibration.reader import Observations
-from .._devices import as_current_device, cpu_by_default
+from .._devices import as_current_device, coarsest, cpu_by_default
 from .._model.moves import device_of
-from .._precision import coarsest
 from .._storage.format import StoredCalibration
 from .._tasks.base import Rows
 from .agreement import agree
@@ -49,8 +48,8 @@ def calibrate_together(
 class SharedPass(Pass):
     """`finish` is a collective, and for a sharded model so are `add_all` and `note_weights`."""
 
-    def __init__(self, reader: LockstepReader, shard: Shard, weights: str | None = None) -> None:
-        super().__init__(reader, shard, weights)
+    def __init__(self, reader: LockstepReader, shard: Shard, fingerprint: str | None = None) -> None:
+        super().__init__(reader, shard, fingerprint)
         self._shard, self._ranks = shard, shard.ranks
         self._agreeing: Generator[None, None, tuple[RowEncoder, Order]] | None = None
         self._early_order = Order([], [])  # as far as it was known when the ranks agreed
@@ -66,15 +65,15 @@ class SharedPass(Pass):
         if self._encoder is None and not self._shard.has_failed():
             self._shard.fail(TimeoutError("Another rank sent no rows in time. Raise the process group's timeout."))
         order = self._shard.final_order()
-        reports = self._ranks.share((self.reader.readout, self.weights, self.reader.precision, self.reader.notes))
-        readouts, weights, precisions, notes = (_distinct(list(field)) for field in zip(*reports, strict=True))
+        reports = self._ranks.share((self.reader.readout, self.fingerprint, self.reader.precision, self.reader.notes))
+        readouts, prints, precisions, notes = (_distinct(list(field)) for field in zip(*reports, strict=True))
         self.reader.notes = dict.fromkeys(note for each in notes for note in each)
-        if len(readouts) > 1 or len(weights) > 1:
+        if len(readouts) > 1 or len(prints) > 1:
             raise RanksDisagreeError(
                 "The ranks hold different weights, or their models' outputs differ in form. Load the same weights on "
                 "every rank, or calibrate on one device."
             )
-        self.weights = weights.pop()
+        self.fingerprint = prints.pop()
 
         def fit(by_rank: list[list[Block]]) -> tuple[StoredCalibration, float, str | None]:
             result = self._fit([block for own in by_rank for block in own], readouts.pop(), coarsest(list(precisions)))

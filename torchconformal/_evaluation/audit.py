@@ -14,16 +14,16 @@ from .._predictors.predictor import Predictor, server_of
 from .._tasks.base import Task
 from .._tasks.results import Names, check_names
 from .collection import Audited, Judged, collect
-from .expected_misses import expected_misses
 from .groups import GroupSources, named_groups, rows_by_id
 from .judging import Subset, find_drift, judge_subsets
 from .outcomes import Sizes
 from .remedies import remedies
 from .report import CoverageReport
-from .slabs import random_slices, worst_slab
+from .searches import expected_misses, random_slices, worst_slab
 from .verdict import REUSED
 
 DECILES = 10
+# A static threshold's widths differ by rounding alone, which is less than this share.
 WIDTH_ROUNDING = 0.01
 # Learning where the misses are takes a moment, so it is done for no more targets than this.
 MAX_LEARNED_TARGETS = 8
@@ -137,7 +137,6 @@ def _subsets(
     size = judged.outcomes.sizes.size[rows, target].double()
     for decile, member in rows_by_id(torch.bucketize(ranking, _decile_edges(ranking[rows], origin), right=True)):
         yield "confidence" if task.classes else "prediction", f"decile {decile + 1}", member
-    # A static threshold's widths differ by rounding alone.
     if not task.classes and not (edge := _decile_edges(size, origin)[-1]).isclose(size.min(), rtol=WIDTH_ROUNDING):
         yield "width", "widest", rows[size >= edge]
     for label, member in () if judged.outcomes.label is None else rows_by_id(judged.outcomes.label):

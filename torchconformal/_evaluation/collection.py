@@ -16,7 +16,7 @@ from .._predictors.serving import Server
 from .._tasks.results import Sets
 from .groups import GroupSources
 from .outcomes import Outcomes, judge_as_calibrated, ranking_of
-from .slabs import projection
+from .searches import projection
 
 
 class Judged(NamedTuple):

@@ -1,4 +1,4 @@
-"""Intervals and tests for a coverage, that count independent draws and not rows."""
+"""Intervals and tests for a coverage, that count independent units and not rows."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._fitting.origin import Origin
 
-# The shares of the largest safe stake that are bet. Small ones suit many draws, and large ones few or alike draws.
+# The shares of the largest safe stake that are bet. Small ones suit many units, and large ones few or alike units.
 STAKES = 0.9 * 0.5 ** np.arange(10)[:, None]
 GRID_STEPS = 24
 # The spread of clusters is itself an estimate, so it is taken to be this many times as large.
@@ -48,7 +48,7 @@ def estimate(
         p_value = _allowing_for_chance(lambda mean: bdtr(hits, n, mean), hits / n, target, aim, calibrated_on)
         return Estimate(n, hits / n, float(lower), float(upper), p_value)
 
-    share, relative = _by_draw(covered, origin)
+    share, relative = _by_unit(covered, origin)
     coverage = float(share @ relative / relative.sum())
     lower, upper = (_upper_end(values, relative, false_alarm / 2) for values in (1 - share, share))
     # Clusters that are each partly covered vary less than hits and misses do, and so does a threshold set on them.
@@ -66,10 +66,10 @@ def fall(covered: Tensor, origin: Origin) -> tuple[float, float, float]:
 
     In a random order, the running sum of deviations from the mean is about a Brownian bridge.
     """
-    share, weight = _by_draw(covered, origin)
-    number, draws = origin.units()
+    share, weight = _by_unit(covered, origin)
+    number, units = origin.units()
     order = (
-        torch.zeros(draws)
+        torch.zeros(units)
         .scatter_reduce(0, number, origin.sample.float(), "mean", include_self=False)
         .argsort()
         .numpy()
@@ -77,7 +77,7 @@ def fall(covered: Tensor, origin: Origin) -> tuple[float, float, float]:
     share, weight = share[order], weight[order]
     deviation = weight * (share - np.average(share, weights=weight))
     cut = int(deviation.cumsum().argmax()) + 1
-    if cut == draws or not deviation.any():
+    if cut == units or not deviation.any():
         return 1.0, 1.0, 1.0
     before, after = (float(np.average(share[part], weights=weight[part])) for part in (slice(cut), slice(cut, None)))
     return before, after, math.exp(-2 * deviation[:cut].sum() ** 2 / (deviation @ deviation))
@@ -94,8 +94,8 @@ def holm(p_values: Sequence[float], false_alarm: float) -> list[bool]:
     return flags
 
 
-def _by_draw(covered: Tensor, origin: Origin) -> tuple[np.ndarray, np.ndarray]:
-    """Each draw's covered share, and its weight over the heaviest's."""
+def _by_unit(covered: Tensor, origin: Origin) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's covered share, and its weight over the heaviest's."""
     weight, number = origin.weights(), origin.units()[0]
     total = number.bincount(weight)
     return (number.bincount(weight * covered) / total).numpy(), (total / total.max()).numpy()
@@ -114,7 +114,7 @@ def _allowing_for_chance(
 
 
 def _log_wealth(share: np.ndarray, weight: np.ndarray, mean: float) -> float:
-    """Bet on each draw that its share is below `mean` (Waudby-Smith and Ramdas, 2024).
+    """Bet on each unit that its share is below `mean` (Waudby-Smith and Ramdas, 2024).
 
     If the true mean is at least that, no bet wins on average, so a wealth of 20 has a chance of at most 1 / 20.
     """

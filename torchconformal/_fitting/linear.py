@@ -51,13 +51,13 @@ class Line(NamedTuple):
 
 def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Fit:
     """`whitening` is that of the table without the learner's columns."""
-    difficulty, own = _with_difficulty(table, plan, options)
+    difficulty, table = _with_difficulty(table, plan, options)
     if plan.method == "holdout":
-        line, unseen, residual = _hold_out(own, options)
+        line, unseen, residual = _hold_out(table, options)
     else:
-        (line, residual), unseen = _leave_out(own, whitening if difficulty is None else whiten(own), options), own
-    fitted = line.rule(own.features)
-    return Fit(line.rule, plan, own, fitted, line.rank, line.shift, line.slack, difficulty, (unseen, residual))
+        (line, residual), unseen = _leave_out(table, whitening if difficulty is None else whiten(table), options), table
+    fitted = line.rule(table.features)
+    return Fit(line.rule, plan, table, fitted, line.rank, line.shift, line.slack, difficulty, (unseen, residual))
 
 
 def needs_constants(table: Table, options: ThresholdOptions) -> bool:
@@ -82,31 +82,31 @@ def fit_plain(table: Table, alpha: float, options: ThresholdOptions, whitening: 
 
 def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tuple[Difficulty | None, Table]:
     """The learner, and the head's table with the learned columns. Held-out rows have no say in them."""
-    own = table.without_learners_columns()
+    for_head = table.without_learners_columns()
     if not table.learns:
-        return None, own
-    columns = own.features.shape[1]
+        return None, for_head
+    columns = for_head.features.shape[1]
     is_held = table.is_held_out if plan.method == "holdout" else torch.zeros_like(table.is_held_out)
     learned = learn_difficulty(table.subset(~is_held), columns, options.head_alpha, options.seed)
     if learned is None:
-        return None, own
+        return None, for_head
     difficulty, out_of_fold = learned
-    design = own.features.new_empty(table.size, columns + COLUMNS)
-    design[~is_held] = torch.cat([own.features[~is_held], out_of_fold], dim=1)
+    design = for_head.features.new_empty(table.size, columns + COLUMNS)
+    design[~is_held] = torch.cat([for_head.features[~is_held], out_of_fold], dim=1)
     served = difficulty.on(CPU)
     for rows in is_held.nonzero()[:, 0].split(HELD_ROWS_AT_ONCE):
         design[rows] = head_columns(table.features[rows], columns, served)
-    own = own._replace(features=design)
+    for_head = for_head._replace(features=design)
 
     # Among rows with equal inputs, the other folds look easy exactly where a row's own fold is hard. A negative
     # weight would use that to fit the calibration rows, and would then miss new ones.
     for _ in range(GROWING_COLUMNS):
-        weight = fit_plain(own.subset(~is_held), options.head_alpha, options).rule.weight
+        weight = fit_plain(for_head.subset(~is_held), options.head_alpha, options).rule.weight
         is_misused = weight[columns:][:GROWING_COLUMNS] < 0
         if not is_misused.any():
             break
         design[:, columns + is_misused.nonzero()[:, 0]] = 0
-    return difficulty, own
+    return difficulty, for_head
 
 
 def _leave_out(table: Table, whitening: Whitening, options: ThresholdOptions) -> tuple[Line, Tensor]:

@@ -46,7 +46,7 @@ def rows_needed(alpha: float, delta: float | None = None) -> int:
 def order_statistic(
     scores: Tensor, origin: Origin, alpha: float, delta: float | None = None, keep_ties: bool = False
 ) -> float:
-    """The least score that covers `1 - alpha` of a new draw; infinite if the sample is too small for any.
+    """The least score that covers `1 - alpha` of a new unit; infinite if the sample is too small for any.
 
     With `keep_ties`, a score that several rows share gets the slack. Another batch size moves a model's outputs
     by a rounding error, which would otherwise put all such rows outside the set at once.
@@ -74,14 +74,14 @@ def order_statistic_by_cell(
 ) -> tuple[Tensor, Tensor, int]:
     """For each of `cells` disjoint cells. With `delta`, the coverage holds in all of them at once.
 
-    Also returns which cells have too few draws for a finite threshold, and how many they would need.
+    Also returns which cells have too few units for a finite threshold, and how many they would need.
     """
     counts = cell.bincount(minlength=cells)
     # An empty cell gets an infinite threshold and cannot fail, so it takes no share of delta.
     delta = None if delta is None else delta / max(1, int(counts.count_nonzero()))
     parts = [(scores[rows], select(origin, rows)) for rows in cell.argsort().split(counts.tolist())]
     thresholds = scores.new_tensor([order_statistic(*part, alpha, delta, keep_ties) for part in parts])
-    is_rare = [is_too_small(drawn, alpha, delta) for _, drawn in parts]
+    is_rare = [is_too_small(part, alpha, delta) for _, part in parts]
     return thresholds, torch.tensor(is_rare), rows_needed(alpha, delta)
 
 
@@ -91,30 +91,30 @@ def is_too_small(origin: Origin, alpha: float, delta: float | None) -> bool:
 
 
 def _weighted_order_statistic(scores: Tensor, origin: Origin, alpha: float, delta: float | None) -> float:
-    """Conformal risk control (Angelopoulos et al., 2024): the new draw counts as missed, and as the heaviest."""
+    """Conformal risk control (Angelopoulos et al., 2024): the new unit counts as missed, and as the heaviest."""
     if len(scores) == 0:
         return math.inf
-    weight, draws = origin.weights(), origin.units()[1]
+    weight, units = origin.weights(), origin.units()[1]
     total = float(weight.sum())
     if delta is None:
         needed = (1 - alpha) * (total + (1.0 if origin.heaviest is None else float(origin.heaviest.max())))
     else:
-        needed = total * (1 - _tolerable_risk(draws, alpha, delta))
+        needed = total * (1 - _tolerable_risk(units, alpha, delta))
     ordered, order = scores.sort()
     index = int(torch.searchsorted(weight[order].cumsum(0), needed * (1 - SUM_ROUNDING)))
     return float(ordered[index]) if index < len(scores) else math.inf
 
 
-def _tolerable_risk(draws: int, alpha: float, delta: float) -> float:
-    """The largest mean of `draws` losses in [0, 1] that a true mean above alpha gives with chance `delta` at most.
+def _tolerable_risk(units: int, alpha: float, delta: float) -> float:
+    """The largest mean of `units` losses in [0, 1] that a true mean above alpha gives with chance `delta` at most.
 
     It uses the better of Hoeffding's and Bentkus's bounds (Bates et al., 2021). It is negative if none is small enough.
     """
 
     def is_too_likely(step: int) -> bool:
         risk = alpha * step / RISK_STEPS
-        hoeffding = math.exp(-draws * (rel_entr(risk, alpha) + rel_entr(1 - risk, 1 - alpha)))
-        return bool(min(hoeffding, math.e * bdtr(math.ceil(draws * risk), draws, alpha)) > delta)
+        hoeffding = math.exp(-units * (rel_entr(risk, alpha) + rel_entr(1 - risk, 1 - alpha)))
+        return bool(min(hoeffding, math.e * bdtr(math.ceil(units * risk), units, alpha)) > delta)
 
     return alpha * (bisect_left(range(RISK_STEPS), True, key=is_too_likely) - 1) / RISK_STEPS
 

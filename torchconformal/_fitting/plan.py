@@ -13,7 +13,7 @@ FEWER_FEATURES = "Calibrate on more data, use fewer features (such as PCA(8)), o
 
 
 class Shape(NamedTuple):
-    size: int  # the number of independent draws that the rows are worth
+    size: int  # the number of independent units that the rows are worth
     has_finite_threshold: bool  # even a static one needs enough rows
     columns: int
     varies: bool  # some column is not constant

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .calls import Call
+from .calls import Call, ColumnOrders
+from .frames import column_names, in_order
 from .refusals import check_target, no_target_key_error
 from .selectors import Selector, apply_selector
 from .signatures import TARGET_KEYS, USE_UNPACK, Signature
@@ -32,11 +33,20 @@ class BatchForm(NamedTuple):
 
 class Batch(NamedTuple):
     call: Call
-    target: Any  # a tensor, once the reader has put any columns in order
+    target: Any  # a tensor, after `with_columns`
     groups: Any
     clusters: Any = None
     weights: Any = None
     counts: Tensor | None = None  # which samples do, if not all
+
+    def columns(self, names: tuple[str, ...], takes_groups: bool) -> ColumnOrders:
+        others = {"target": column_names(self.target), "groups": column_names(self.groups) if takes_groups else None}
+        return self.call.columns(names) | {name: order for name, order in others.items() if order}
+
+    def with_columns(self, names: tuple[str, ...], columns: ColumnOrders) -> Self:
+        target = torch.atleast_1d(as_tensor("The batch's target", in_order(self.target, columns.get("target"))))
+        call = self.call.with_columns(names, columns) if columns else self.call
+        return self._replace(call=call, target=target, groups=in_order(self.groups, columns.get("groups")))
 
 
 def split_batch(batch: Any, form: BatchForm, signature: Signature, purpose: Purpose) -> Batch:
@@ -95,6 +105,8 @@ def _graph_in(batch: Any, target: Any) -> Any:
     """What may hold a graph's masks. A pair's or a dict's do not apply if its target already leaves out training."""
     if not isinstance(batch, Mapping | tuple | list):
         return batch
+    if isinstance(batch, Mapping) and "train_mask" not in batch:
+        return None
     graph = SimpleNamespace(**{str(key): batch[key] for key in batch}) if isinstance(batch, Mapping) else batch[0]
     is_trained = getattr(graph, "train_mask", None)
     if not isinstance(is_trained, Tensor) or (is_trained.ndim != 1 and not hasattr(graph, "edge_index")):

@@ -37,7 +37,7 @@ class Call(NamedTuple):
         def reorder(path: str, value: Any) -> Any:
             # A lone frame is the same one, whether it comes by position or by a name that `forward` does not show.
             order = columns.get(path) or (known[0] if len(known) == len(self.args) + len(self.kwargs) == 1 else None)
-            return in_order(value, order) if order and is_frame(value) else value
+            return in_order(value, order)
 
         return self._map(reorder, names)
 

@@ -42,9 +42,9 @@ def frame_values(frame: Any) -> np.ndarray:
     return values
 
 
-def in_order(frame: Any, columns: Sequence[str]) -> Any:
-    """With these columns, in this order. A series whose index has their names becomes a frame of one row."""
-    if column_names(frame) == tuple(columns):
+def in_order(frame: Any, columns: Sequence[str] | None) -> Any:
+    """A frame with these columns, in this order; anything else as it is. A series of their names becomes one row."""
+    if not columns or not is_frame(frame) or column_names(frame) == tuple(columns):
         return frame
     wrapped = _wrapped(frame)
     if isinstance(wrapped, nw.Series):

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from .._calibration.options import Options
 from .._calibration.parsing import Features
 from .._checks import check_choice, check_count
-from .._devices import cpu_by_default
 from .._fitting.threshold_options import Correction
 from .._inputs.selectors import Selector
 from .._model.copies import isolated_copy
@@ -26,7 +25,6 @@ from ..scores import ClassificationScore, RegressionScore
 from .checkpoints import CheckpointWriter, Handoff
 from .either import EitherCallback
 from .loaders import can_repeat, flatten
-from .monitors import log_figures
 from .placement import devices_of, placed
 from .processes import ranks_of, reader_for
 from .refusals import check_strategy, served_path
@@ -93,7 +91,7 @@ class ConformalCallback(EitherCallback):
             )
         if not isinstance(submodule, str | None):
             raise TypeError("submodule must be the network's attribute name, such as 'model'.")
-        options = Options.of_arguments(None if task == "auto" else task, locals())
+        options = Options.parse(None if task == "auto" else task, locals())
         index = check_count("dataloader_idx", dataloader_idx, minimum=0)
         self._submodule, self._name = submodule, name
         layer_name = layer if isinstance(layer, str) else None
@@ -147,11 +145,11 @@ class ConformalCallback(EitherCallback):
         renews = may_calibrate and self._loop is None and self._schedule.renews_for_checkpoints(trainer)
         if self._schedule.is_up_to_date(trainer, weights) if renews else self._state.conformalizer is None:
             return dict(self._state.stored())
-        own_weights = ""
+        saved = ""
         with self._schedule.forgiving(trainer):
             copy = isolated_copy(self._state.module, weights).get_submodule(self._state.path)
-            own_weights = self._schedule.renew(trainer, copy) if renews else fingerprint(copy)
-        return dict(self._state.stored(own_weights))
+            saved = self._schedule.renew(trainer, copy) if renews else fingerprint(copy)
+        return dict(self._state.stored(saved))
 
     # Start and end of a run
 
@@ -224,20 +222,15 @@ class ConformalCallback(EitherCallback):
         if self._loop is not None:
             self._loop.end_batch(dataloader_idx, batch_idx)
 
-    on_test_batch_start, on_test_batch_end = on_validation_batch_start, on_validation_batch_end
-
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finished, self._loop = self._loop, None
-        if isinstance(finished, ValidationLoop):
-            finished.finish()
-            self._was_sanity_checked |= trainer.sanity_checking
+        for name, value in (finished.finish() if finished else {}).items():
+            # Lightning puts a plain number on the module's device. NCCL could not reduce a CPU tensor.
+            pl_module.log(f"{self._state.name}/{name}", float(value), sync_dist=True, add_dataloader_idx=False)
+        self._was_sanity_checked |= trainer.sanity_checking
 
-    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        finished, self._loop = self._loop, None
-        if isinstance(finished, TestLoop):
-            with cpu_by_default():
-                figures = finished.figures()
-            log_figures(trainer, self._state.name, figures)
+    on_test_batch_start, on_test_batch_end = on_validation_batch_start, on_validation_batch_end
+    on_test_epoch_end = on_validation_epoch_end
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)

@@ -1,4 +1,4 @@
-"""Iterate a loader as Lightning's validation would, without a trace on training."""
+"""Read a loader ourselves, as Lightning's validation would, without a trace on training."""
 
 import copy
 from collections.abc import Iterator
@@ -9,10 +9,13 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import CombinedLoader
+from torch import nn
 from torch.utils.data import DataLoader
 
-from .._calibration.reader import BatchReader
+from .._calibration.passes import check_setup, empty_loader_error
+from .._calibration.reader import BatchReader, Observations, with_progress
 from .._inputs.arguments import inputs_of, same_values, snapshot
+from .._model.copies import isolated_copy
 from .._randomness import preserved_random_state
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -48,8 +51,35 @@ def can_repeat(loader: Any) -> bool:
     return not isinstance(loader, Iterator) and not hasattr(loader, "flattened")
 
 
+def read_all(trainer: Trainer, reader: BatchReader, loader: Any, index: int, limit: int | None) -> Observations:
+    model = isolated_copy(reader.model)
+    is_quiet = not trainer.is_global_zero or trainer.progress_bar_callback is None
+    with _own_batches(trainer, loader, index, limit) as batches:
+        for number, batch in enumerate(map(reader.split, with_progress(batches, "Calibrating", is_quiet))):
+            yield reader.observe(batch, *reader.run(model, batch.call), number), batch
+
+
+def try_one_batch(trainer: Trainer, reader: BatchReader, loader: Any, index: int, is_own_pass: bool) -> None:
+    """Raise what a real pass would, as far as one batch can tell."""
+    if any(map(nn.parameter.is_lazy, reader.model.parameters())):
+        return  # running it would draw its initial weights
+    model = isolated_copy(reader.model)
+    with reader.keeping_step(), _own_batches(trainer, loader, index, limit=1) as batches:
+        first = [reader.split(raw) for raw in batches]
+        if not first and trainer.world_size == 1:
+            raise empty_loader_error()
+        for batch in first:
+            try:
+                output, layer_calls = reader.run(model, batch.call)
+            except Exception:
+                if is_own_pass:
+                    raise
+                return  # the validation step may prepare the inputs first
+            check_setup(reader.options, reader.observe(batch, output, layer_calls, 0))
+
+
 @contextmanager
-def own_batches(trainer: Trainer, loader: Any, index: int, limit: int | None) -> Iterator[Iterator[Any]]:
+def _own_batches(trainer: Trainer, loader: Any, index: int, limit: int | None) -> Iterator[Iterator[Any]]:
     """Batches that have been through the precision plugin and the transfer hooks."""
     module = trainer.lightning_module
     with _raw_batches(trainer, loader, limit) as batches:

@@ -20,8 +20,7 @@ from .._model.weights import fingerprint
 from .._storage.files import from_bytes, to_bytes
 from .._storage.format import PickledCallback
 from .checkpoints import Handoff
-from .loaders import altering_hooks, can_repeat, validation_limit, validation_loaders
-from .own_pass import read_all, try_one_batch
+from .loaders import altering_hooks, can_repeat, read_all, try_one_batch, validation_limit, validation_loaders
 from .processes import pass_for, ranks_of, reader_for
 from .refusals import check_validation, overrides
 from .state import CallbackState
@@ -104,7 +103,7 @@ class PassSchedule:
         """If the step alters the inputs, a pass of our own would calibrate on the wrong ones."""
         if recorder.alters_inputs is None:
             return
-        if trainer.sanity_checking and recorder.is_in_doubt and not recorder.alters_inputs:
+        if trainer.sanity_checking and recorder.passes_other_inputs and not recorder.alters_inputs:
             return  # a few batches on untrained weights do not show that the difference is harmless
         was_known, self.state.step_alters_inputs = self.state.step_alters_inputs, recorder.alters_inputs
         if not recorder.alters_inputs:
@@ -124,9 +123,9 @@ class PassSchedule:
                 raise
             self.state.note_failure(error)
 
-    def begin(self, trainer: Trainer, model: nn.Module, weights: str | None = None) -> Pass:
+    def begin(self, trainer: Trainer, model: nn.Module, fingerprint: str | None = None) -> Pass:
         loader = self.loader(trainer)
-        return pass_for(self._reader(trainer, model, loader), loader, weights)
+        return pass_for(self._reader(trainer, model, loader), loader, fingerprint)
 
     def try_one_batch(self, trainer: Trainer) -> None:
         if can_repeat(loader := self.loader(trainer)):
@@ -183,29 +182,28 @@ class PassSchedule:
         Returns its fingerprint, so that a large model is not hashed again.
         """
         ranks_of(trainer).copy_buffers_from_first(model)
-        weights = fingerprint(model)
-        if not all(ranks_of(trainer).share(self.state.serves(weights))):
-            self._calibrate(trainer, model, placement, weights)
-        return weights
+        current = fingerprint(model)
+        if not all(ranks_of(trainer).share(self.state.serves(current))):
+            self._calibrate(trainer, model, placement, current)
+        return current
 
     def is_up_to_date(self, trainer: Trainer, state_dict: Mapping[str, Any] | None = None) -> bool:
         """Whether the live weights, and any in `state_dict`, are those of the last validation. It is a collective."""
-        state, weights = self.state, self.state.live_weights(trainer.global_step)
         is_live = state_dict is None or holds_live_weights(state_dict, trainer.lightning_module)
-        return all(ranks_of(trainer).share(weights is not None and state.serves(weights) and is_live))
+        return all(ranks_of(trainer).share(self.state.serves_live_weights(trainer.global_step) and is_live))
 
     def renews_for_checkpoints(self, trainer: Trainer) -> bool:
         return self.is_due(trainer) and not any(ranks_of(trainer).share(self._is_step_unseen(trainer)))
 
     def _calibrate(
-        self, trainer: Trainer, model: nn.Module, placement: Placement | None = None, weights: str | None = None
+        self, trainer: Trainer, model: nn.Module, placement: Placement | None = None, fingerprint: str | None = None
     ) -> dict[str, float]:
         if any(ranks_of(trainer).share(self.state.step_alters_inputs)):
             raise ValueError(ALTERED_INPUTS)
         if self._is_step_unseen(trainer):
             warn(UNSEEN_STEP)
         with placement or nullcontext():
-            renewal = self.begin(trainer, model, weights)
+            renewal = self.begin(trainer, model, fingerprint)
             self.run(trainer, renewal)
         return self.finish(trainer, renewal)
 

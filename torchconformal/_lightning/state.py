@@ -56,20 +56,20 @@ class CallbackState:
         self.failure = f"the last calibration failed. {describe_error(error)}"
         warn(f"Calibration failed, and training goes on. {describe_error(error)}")
 
-    def serves(self, weights: str) -> bool:
-        return self.conformalizer is not None and weights in self.conformalizer.weights
+    def serves(self, fingerprint: str) -> bool:
+        return self.conformalizer is not None and fingerprint in self.conformalizer.fingerprints
 
-    def note_live_weights(self, weights: str, step: int) -> None:
-        """`weights` is the fingerprint that the live model has at this optimizer step."""
-        self._snapshot = weights, step, WeightSnapshot(self.model)
+    def note_fingerprint(self, fingerprint: str, step: int) -> None:
+        """That of the live model at this optimizer step."""
+        self._snapshot = fingerprint, step, WeightSnapshot(self.model)
 
-    def live_weights(self, step: int) -> str | None:
-        """That fingerprint, if nothing suggests a change since. Hashing a large model takes many seconds."""
+    def serves_live_weights(self, step: int) -> bool:
+        """By the noted fingerprint, if nothing suggests a change since. Hashing a large model takes many seconds."""
         if self._snapshot is None:
-            return None
-        weights, noted_step, snapshot = self._snapshot
+            return False
+        noted, noted_step, snapshot = self._snapshot
         reshard(self.model)
-        return weights if step == noted_step and snapshot.matches() else None
+        return step == noted_step and snapshot.matches() and self.serves(noted)
 
     def predictor(self) -> Wrapper:
         self.receive()
@@ -89,12 +89,12 @@ class CallbackState:
             return server_of(self.predictor())
         return Server(self.model, self._checked(), generator(self.options.threshold.seed, Stream.SERVED_SCORES))
 
-    def stored(self, weights: str | None = None) -> StoredCallback:
-        """With `weights`, the calibration is left out unless it is theirs.
+    def stored(self, fingerprint: str | None = None) -> StoredCallback:
+        """With a `fingerprint`, the calibration is left out unless it is for those weights.
 
         The state is never empty: Lightning would skip it on loading, and leave an old calibration in place.
         """
-        conformalizer = self.conformalizer if weights is None or self.serves(weights) else None
+        conformalizer = self.conformalizer if fingerprint is None or self.serves(fingerprint) else None
         return {
             "format": CALLBACK_FORMAT,
             "name": self.name,

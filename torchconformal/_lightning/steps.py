@@ -37,7 +37,7 @@ class StepRecorder:
         """
         self.model, self.reader, self.follows_step = uncompiled(reader.model), reader, follows_step
         self.alters_inputs: bool | None = None  # None until a step has been observed
-        self.is_in_doubt = False  # the step has passed other inputs, so every batch must be compared
+        self.passes_other_inputs = False  # than the batch's, so every batch must be compared
         self._device = getattr(module, "device", None) or device_of(module)
         self._is_compiled = any(map(is_compiled, module.modules()))
         # Steps often skip `forward` and call the child that does its work. The first step shows which.
@@ -102,7 +102,7 @@ class StepRecorder:
             return None, True
         if own is not None:
             return observation, False
-        self.is_in_doubt = True
+        self.passes_other_inputs = True
         return observation, not any(self._matches(observation, batch, call) for call in calls)
 
     def _checked(
@@ -113,7 +113,7 @@ class StepRecorder:
             return served or self._serve(batch, index)
         way = count, len(inputs_of(recorded.call, self.reader.signature))
         if self._agrees.get(way):
-            return self.reader.observe(self.model, batch, recorded.output, recorded.layer_calls, index)
+            return self.reader.observe(batch, recorded.output, recorded.layer_calls, index)
         served = served or self._serve(batch, index)
         if way not in self._agrees:
             self._agrees[way] = self._matches(served, batch, recorded)
@@ -121,7 +121,7 @@ class StepRecorder:
 
     def _matches(self, served: Observation, batch: Batch, recorded: RecordedCall) -> bool:
         try:
-            step = self.reader.observe(self.model, batch, recorded.output, recorded.layer_calls, 0)
+            step = self.reader.observe(batch, recorded.output, recorded.layer_calls, 0)
         except Exception:  # the step asked for another kind of output
             return False
         ours, theirs = columns_of(served.seen), columns_of(step.seen)
@@ -136,7 +136,7 @@ class StepRecorder:
         with Recording(copies, None) as probe:
             try:
                 output, layer_calls = self._run(call := snapshot(batch.call))
-                served = self.reader.observe(self.model, batch, output, layer_calls, index)
+                served = self.reader.observe(batch, output, layer_calls, index)
             except Exception:  # the step may have reshaped the inputs
                 probe.calls.clear()
                 output, _ = self._run(call := without_label(first.call, batch.target, []))
@@ -159,7 +159,7 @@ class StepRecorder:
         return inputs_of(call, Signature.of(recorded.module))
 
     def _serve(self, batch: Batch, index: int) -> Observation:
-        return self.reader.observe(self.model, batch, *self._run(snapshot(batch.call)), index)
+        return self.reader.observe(batch, *self._run(snapshot(batch.call)), index)
 
     def _run(self, call: Call) -> tuple[Any, LayerCalls]:
         with preserved_random_state(self._device):

@@ -43,7 +43,8 @@ class TestLoop:
         for recorder in self.recorders:
             recorder.stop()
 
-    def figures(self) -> dict[str, float]:
+    def finish(self) -> dict[str, float]:
+        """Returns the figures to log."""
         if not self.follows_step and any(recorder.alters_inputs for recorder in self.recorders):
             warn(
                 "The test step calls the model on something other than the batch's inputs, but the calibration is "
@@ -51,15 +52,16 @@ class TestLoop:
                 "preparation into forward, or repeat it in unpack=."
             )
         figures = {}
-        for index in range(len(self.intakes)):
+        for index, intake in enumerate(self.intakes):
             suffix = f"/dataloader_idx_{index}" if len(self.intakes) > 1 else ""
             try:
-                parts = self.intakes[index].close(self.parts[index])
+                parts = intake.close(self.parts[index])
             except Exception as error:  # such as a test set without labels
                 warn(f"No test coverage for loader {index}: {error}")
                 continue
-            if any(len(part.origin.sample) for part in parts):
-                judged = concatenate(parts)
-                figures[f"test_coverage{suffix}"] = judged.mean(judged.outcomes.covered)
-                figures[f"test_set_size{suffix}"] = judged.mean(judged.outcomes.sizes.size)
+            if any(part.origin.size for part in parts):
+                with cpu_by_default():
+                    judged = concatenate(parts)
+                    figures[f"test_coverage{suffix}"] = judged.mean(judged.outcomes.covered)
+                    figures[f"test_set_size{suffix}"] = judged.mean(judged.outcomes.sizes.size)
         return figures

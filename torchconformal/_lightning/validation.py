@@ -3,10 +3,10 @@
 from contextlib import AbstractContextManager, suppress
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 
 from .._calibration.passes import check_setup
-from .monitors import fill_monitored, log_figures
 from .schedule import PassSchedule
 from .steps import StepRecorder
 
@@ -21,7 +21,11 @@ class ValidationLoop:
 
     def start_batch(self, index: int, batch: Any) -> None:
         # Even for a pass of our own, we record steps until we know whether they prepare the inputs.
-        records = self._is_first_batch or self._recorder.is_in_doubt or self.schedule.uses_validation_pass(self.trainer)
+        records = (
+            self._is_first_batch
+            or self._recorder.passes_other_inputs
+            or self.schedule.uses_validation_pass(self.trainer)
+        )
         if records and index == self.schedule.index and self._pass.intake.error is None:
             with self._holding_errors():
                 self._recorder.start(batch)
@@ -42,14 +46,15 @@ class ValidationLoop:
             if has_own_data:
                 self.schedule.run(self.trainer, self._pass)
             self._pass.note_weights()
-            if self._pass.weights is not None:
-                self.schedule.state.note_live_weights(self._pass.weights, self.trainer.global_step)
+            if self._pass.fingerprint is not None:
+                self.schedule.state.note_fingerprint(self._pass.fingerprint, self.trainer.global_step)
         self._is_first_batch = False
 
     def abort(self) -> None:
         self._recorder.stop()
 
-    def finish(self) -> None:
+    def finish(self) -> dict[str, float]:
+        """Returns the figures to log."""
         trainer, schedule, state = self.trainer, self.schedule, self.schedule.state
         with self._pass.intake.deferring_errors():
             schedule.note_step(trainer, self._recorder)
@@ -57,10 +62,27 @@ class ValidationLoop:
             self._pass.intake.close([])  # raises any rank's error
         elif self._calibrates:
             with schedule.forgiving(trainer):
-                log_figures(trainer, state.name, schedule.finish(trainer, self._pass))
-            if state.failure is not None:
-                fill_monitored(trainer, state.name)
+                return schedule.finish(trainer, self._pass)
+            _fill_monitored(trainer, state.name)
+        return {}
 
     def _holding_errors(self) -> AbstractContextManager[None]:
         """With data of our own, a validation batch that cannot be read has no bearing on the result."""
         return self._pass.intake.deferring_errors() if self.schedule.dataloader is None else suppress(Exception)
+
+
+def _fill_monitored(trainer: Trainer, prefix: str) -> None:
+    """Give each monitored figure that a failure left out the worst value that does not end training, as NaN would.
+
+    No logger sees it. A figure that has been logged before keeps its last value, which is no improvement either.
+    """
+    monitors = [(getattr(callback, "monitor", None), callback) for callback in vars(trainer)["callbacks"]]
+    monitors += [(config.monitor, config.scheduler) for config in trainer.lr_scheduler_configs]
+    for key, owner in monitors:
+        if isinstance(key, str) and key.startswith(f"{prefix}/"):
+            worst = getattr(owner, "divergence_threshold", None)
+            if worst is None:
+                limits = torch.finfo(torch.float32)
+                worst = limits.min if getattr(owner, "mode", None) == "max" else limits.max
+            value = torch.tensor(worst, dtype=torch.float32, device=trainer.strategy.root_device)
+            trainer.callback_metrics.setdefault(key, value)

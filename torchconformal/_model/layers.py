@@ -113,6 +113,12 @@ class LayerWatch:
             self.calls[name] = with_output(self.calls[name], output)
 
 
+def call_of(layer: str, calls: LayerCalls) -> LayerCall:
+    if layer not in calls:
+        raise ValueError(f"The layer {layer!r} did not run on a tensor. Name another with layer=.")
+    return calls[layer]
+
+
 def with_output(call: LayerCall, output: Any) -> LayerCall:
     if call.is_sequence() and isinstance(output, Tensor) and output.ndim == 3:
         return LayerCall(call.layer, call.value, plain(output).detach()[..., :MATCHED_OUTPUTS].clone(), call.runs)
@@ -156,7 +162,7 @@ def fits_grid(call: LayerCall, grid: Sequence[int]) -> bool:
 
 
 def no_layer_error(model: nn.Module) -> ValueError:
-    names = list(candidate_layers(model)) or [plain_name(name) for name, _ in model.named_modules() if name]
+    names = list(candidate_layers(model)) or [plain_name(name) for name, _ in uncompiled(model).named_modules() if name]
     return ValueError(
         "Cannot tell which layer's input holds the penultimate features. Name it with layer=; the last "
         f"candidates are {names[-LISTED_CANDIDATES:]}. Or use features that need none, such as Confidence()."

@@ -23,7 +23,7 @@ STALE = (
     "again. To cast the model, cast the predictor (predictor.half()) and not the model inside it. If it updates "
     "buffers in eval mode, as quantisation observers do, freeze them first."
 )
-HIDDEN_WEIGHTS = (
+UNREADABLE_WEIGHTS = (
     "Some of this model's weights cannot be checked, since they are offloaded, packed, or frozen into its graph. The "
     "coverage holds only if it is the very model that was calibrated."
 )
@@ -43,7 +43,7 @@ def fingerprint(model: nn.Module) -> str:
     return _digest(_named_weights(model))
 
 
-def has_hidden_weights(model: nn.Module) -> bool:
+def has_unreadable_weights(model: nn.Module) -> bool:
     """Whether `fingerprint` misses some: offloaded, packed in an opaque object, or frozen into a TorchScript graph."""
     state = _state_of(model).values()
     tensors = [value for value in state if isinstance(value, Tensor) and not nn.parameter.is_lazy(value)]

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from .._calibration.baseline import Baseline
+from .._calibration.baseline import BANDS, Baseline
 from .._calibration.conformalizer import Conformalizer, Proposal
 from .._tasks.results import Sets
 from .._tasks.sides import SIGNS
@@ -45,23 +45,20 @@ class Lesson(NamedTuple):
 
 
 class Adapter(ABC, Generic[AnyTracker]):
+    tracker: type[AnyTracker]
     pools_entries = False  # a sample's miss is a share, and some of its entries may have no truth at all
 
     def __init__(self, conformalizer: Conformalizer, baseline: Baseline, recenters: bool) -> None:
-        self.task, self.layout = conformalizer.encoder.task, conformalizer.readout.layout
+        self.task, self.options = conformalizer.encoder.task, conformalizer.encoder.options
+        self.layout = conformalizer.readout.layout
         self.alpha, self.baseline, self.recenters = conformalizer.levels[0].alpha, baseline, recenters
-        self.unit, self.band_edges, sign = (
-            baseline.unit.numpy(),
-            baseline.band_edges.numpy(),
-            SIGNS[self.task.options.side],
-        )
-        self.goals = [
-            Goal(self.alpha, mean, sign, recenters, self.task.options.by_class) for mean in baseline.mean.tolist()
-        ]
+        self.unit, self.band_edges, options = baseline.unit.numpy(), baseline.band_edges.numpy(), self.task.options
+        means = baseline.mean.tolist()[:1] if options.joint else baseline.mean.tolist()
+        self.goals = [Goal(self.alpha, mean, SIGNS[options.side], recenters, options.by_class) for mean in means]
 
-    @abstractmethod
     def new_trackers(self) -> list[AnyTracker]:
-        """Those of one series."""
+        """Those of one series. By class, each class is a band."""
+        return [self.tracker([0.0] * (self.task.classes if self.task.options.by_class else BANDS)) for _ in self.goals]
 
     @abstractmethod
     def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft: ...

@@ -12,30 +12,30 @@ from .._inputs.identifiers import Keys
 from .._inputs.tensors import as_tensor
 from .._tasks.results import Sets
 from .adapter import Draft
-from .learner import Learner
+from .state import OnlineState
 from .waiting import Row
 
 
 class Backtest:
     """Row `t` is served knowing the truth of the rows up to `t - t % every - delay`."""
 
-    def __init__(self, learner: Learner, delay: Any, every: int) -> None:
+    def __init__(self, state: OnlineState, delay: Any, every: int) -> None:
         self._delay, self._every = _checked(delay), check_count("every", every)
-        self._learner = copy.copy(learner)  # whose waiting rows and tally are not used
-        self._learner.trackers = copy.deepcopy(learner.trackers)
+        self._state = copy.copy(state)  # whose waiting rows and tally are not used
+        self._state.trackers = copy.deepcopy(state.trackers)
         self._time = 0
         self._due: defaultdict[int, list[tuple[Row, np.ndarray]]] = defaultdict(list)
 
     def serve(self, draft: Draft, targets: Tensor, series: Keys | None) -> Sets:
-        learner, samples = self._learner, len(draft.calibrated)
+        state, samples = self._state, len(draft.calibrated)
         names = [None] * samples if series is None else series.for_each(samples)
-        truths, delays = learner.truths_of(targets, samples, draft.shape, draft.tokens), self._delays(draft.shape)
+        truths, delays = state.truths(targets, samples, draft.shape, draft.tokens), self._delays(draft.shape)
         for sample, truth in enumerate(truths):
             for row, arrived in self._due.pop(self._time, ()):
-                learner.learn(row, arrived)
-            self._schedule(learner.serve_row(draft, sample, names[sample]), truth, delays)
+                state.learn(row, arrived)
+            self._schedule(state.serve_row(draft, sample, names[sample]), truth, delays)
             self._time += 1
-        return learner.adapter.finish(draft)
+        return state.adapter.finish(draft)
 
     def _schedule(self, row: Row, truth: np.ndarray, delays: np.ndarray | int) -> None:
         arrival = -(-(self._time + delays) // self._every) * self._every

@@ -1,28 +1,22 @@
 """Intervals online. Only their ends are read, so any score will do: the error is the distance from the middle."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._calibration.baseline import BANDS, halves
+from .._calibration.baseline import halves
 from .._calibration.conformalizer import Proposal
 from .._inputs.targets import as_targets
 from .._tasks.building import range_in
-from .._tasks.regression import is_outside
+from .._tasks.regression import check_range, ends_of
 from .._tasks.results import Intervals
 from .adapter import Adapter, AnyTracker, Draft, Kept, Lesson, by_sample
 from .trackers import ErrorTracker, Served, ShareTracker
 
 
 class IntervalAdapter(Adapter[AnyTracker]):
-    @cached_property
-    def target_range(self) -> tuple[float, float]:
-        low, high = self.task.options.target_range or (None, None)
-        return -math.inf if low is None else low, math.inf if high is None else high
-
     def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft:
         sets, grid = proposal.sets(), proposal.seen.grid
         assert isinstance(sets, Intervals)
@@ -37,26 +31,22 @@ class IntervalAdapter(Adapter[AnyTracker]):
         calibrated: Intervals = draft.sets
         kind, sign = np.float64 if calibrated.lower.dtype == torch.float64 else np.float32, self.goals[0].sign
         shift, fields, largest = draft.shift * self.unit, [], float(np.finfo(kind).max) / 2
+        limits = range_in(ends_of(self.task.options.target_range), calibrated.lower.dtype)
         for outward in (-1, 1):
             end = (draft.anchor + shift + outward * draft.threshold * self.unit).clip(-largest, largest).astype(kind)
             # Rounding outward keeps a target on the bound inside, and an interval from being a point.
             end, infinite = np.nextafter(end, kind(outward * math.inf)), kind(outward * math.inf)
             is_free = np.isinf(draft.calibrated) | (outward == -sign)
-            fields.append(np.where(is_free, infinite, end).clip(*range_in(self.target_range, calibrated.lower.dtype)))
+            fields.append(np.where(is_free, infinite, end).clip(*limits))
         stacked = torch.from_numpy(np.array([*fields, shift], dtype=kind)).view(3, *calibrated.lower.shape)
         lower, upper, moved = stacked.to(calibrated.lower.device)
         return Intervals(lower, upper, calibrated.prediction + moved)
 
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
-        given, (low, high) = as_targets(targets, (samples, *shape)), self.target_range
-        values = given.double().numpy()
+        values = as_targets(targets, (samples, *shape)).double().numpy()
         if np.isinf(values).any():
             raise ValueError('A target is infinite. Mend it, or pass NaN in its place, which means "not yet".')
-        if self.task.options.target_range and (outside := is_outside(given, (low, high))).any():
-            raise ValueError(
-                f"The target {float(given[outside][0]):g} is outside target_range={(low, high)}, so no interval "
-                "could cover it. Mend it, or pass NaN to leave it out."
-            )
+        check_range(targets, self.task.options.target_range, "Mend it, or pass NaN to leave it out.")
         return values
 
     def misses(self, error: np.ndarray, half_width: np.ndarray) -> np.ndarray:
@@ -65,11 +55,10 @@ class IntervalAdapter(Adapter[AnyTracker]):
 
 
 class EachTarget(IntervalAdapter[ErrorTracker]):
-    def new_trackers(self) -> list[ErrorTracker]:
-        return [ErrorTracker([0.0] * BANDS) for _ in self.goals]
+    tracker = ErrorTracker
 
     def serve(self, trackers: list[ErrorTracker], draft: Draft, sample: int) -> Kept:
-        (low, high), middles = self.target_range, draft.anchor[sample, 0].tolist()
+        (low, high), middles = ends_of(self.task.options.target_range), draft.anchor[sample, 0].tolist()
         parts = zip(trackers, draft.calibrated[sample, 0].tolist(), draft.band[sample, 0].tolist(), strict=True)
         served = np.array([
             (*tracker.serve(calibrated, band, (low - middle) / unit, (high - middle) / unit).flat(), middle)
@@ -90,10 +79,7 @@ class EachTarget(IntervalAdapter[ErrorTracker]):
 class Maps(IntervalAdapter[ShareTracker]):
     """Each channel has a tracker, for the share of its positions."""
 
-    pools_entries = True
-
-    def new_trackers(self) -> list[ShareTracker]:
-        return [ShareTracker([0.0] * BANDS) for _ in self.goals]
+    tracker, pools_entries = ShareTracker, True
 
     def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
         calibrated, band = draft.calibrated[sample].T, draft.band[sample].T
@@ -115,8 +101,7 @@ class Maps(IntervalAdapter[ShareTracker]):
 class AllTargets(IntervalAdapter[ShareTracker]):
     """For `joint`. A sample is judged once all its targets have come."""
 
-    def new_trackers(self) -> list[ShareTracker]:
-        return [ShareTracker([0.0] * BANDS)]
+    tracker = ShareTracker
 
     def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
         band, middle = draft.band[sample, 0, :1].copy(), draft.anchor[sample, 0].copy()

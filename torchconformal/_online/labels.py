@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._calibration.baseline import BANDS, doubt
+from .._calibration.baseline import hardness
 from .._calibration.conformalizer import Proposal
 from .._devices import place
 from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, is_known
@@ -35,7 +35,7 @@ class LabelAdapter(Adapter[AnyTracker]):
         if self.task.options.by_class:
             band = np.broadcast_to(np.arange(self.task.classes), calibrated.shape)
         else:
-            band = self.bands(doubt(self.task, sets), grid)
+            band = self.bands(hardness(self.task, sets), grid)
         shape = scores.shape[1:] if self.task.has_several_scores_a_row else grid or (1,)
         return Draft(proposal, sets, tuple(shape), calibrated, band, anchor, tokens)
 
@@ -80,8 +80,7 @@ class LabelAdapter(Adapter[AnyTracker]):
 
 
 class OneLabel(LabelAdapter[ErrorTracker]):
-    def new_trackers(self) -> list[ErrorTracker]:
-        return [ErrorTracker([0.0] * BANDS)]
+    tracker = ErrorTracker
 
     def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft:
         draft = super().draft(proposal, tokens)
@@ -113,8 +112,7 @@ class SeveralLabels(LabelAdapter[ShareTracker]):
     def pools_entries(self) -> bool:  # type: ignore[override]
         return self.layout is not None or self.task.has_several_scores_a_row
 
-    def new_trackers(self) -> list[ShareTracker]:
-        return [ShareTracker([0.0] * (self.task.classes if self.task.options.by_class else BANDS))]
+    tracker = ShareTracker
 
     def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
         band, scores = draft.band[sample], draft.anchor[sample]

@@ -13,7 +13,7 @@ from .._fitting.fit import fit_rule
 from .._fitting.origin import Origin
 from .._fitting.table import Table
 from .._fitting.threshold_options import Correction, ThresholdOptions
-from .._inputs.frames import column_names, in_order, is_frame
+from .._inputs.frames import column_names, in_order
 from .._inputs.identifiers import as_clusters, as_weights, check_any_weight
 from .._inputs.tensors import as_features, as_tensor, as_vector
 from .._promises.calibration import Calibration, summarize
@@ -49,9 +49,7 @@ class ThresholdHead(nn.Module):
         width = self._rule.width
         if features is None and width == 0:
             return self._served(torch.empty(1, 0, device=self._device))[0]
-        if self._columns and is_frame(features):
-            features = in_order(features, self._columns)
-        matrix = as_tensor("features", features)
+        matrix = as_tensor("features", in_order(features, self._columns))
         if matrix.ndim == 1 and width <= 1:
             matrix = matrix[:, None]
         if matrix.ndim != 2 or width not in (0, matrix.shape[1]):

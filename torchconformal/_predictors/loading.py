@@ -17,7 +17,7 @@ from .._inputs.selectors import Selector
 from .._model.copies import eval_copy, unwrapped
 from .._model.layers import nearest_layer
 from .._model.sharding import refuse_sharded
-from .._model.weights import HIDDEN_WEIGHTS, StaleCalibrationError, fingerprint, has_hidden_weights
+from .._model.weights import UNREADABLE_WEIGHTS, StaleCalibrationError, fingerprint, has_unreadable_weights
 from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, ONLINE_FORMAT, StoredCallback, checked, damaged_error
 from .._tasks.base import Score
@@ -83,17 +83,19 @@ def load(
         raise damaged_error(error) from error
 
     held = fingerprint(copied)
-    if held not in conformalizer.weights and not allow_changed_weights:
+    if held not in conformalizer.fingerprints and not allow_changed_weights:
         raise StaleCalibrationError(
             "This calibration was made for other weights than the model holds. Load the weights first (for a "
             "checkpoint, with load_from_checkpoint), and pass the module that was calibrated, not a part or a wrapper "
             "of it. Or calibrate again. If they were only cast, or an adapter was merged into them, pass "
             f"allow_changed_weights=True.{advice}"
         )
-    if has_hidden_weights(copied):
-        conformalizer = conformalizer.with_caveat(HIDDEN_WEIGHTS)
+    if has_unreadable_weights(copied):
+        conformalizer = conformalizer.with_caveat(UNREADABLE_WEIGHTS)
         if not allow_changed_weights:
-            warn(f"{HIDDEN_WEIGHTS} If you are sure of that, pass allow_changed_weights=True; if not, calibrate again.")
+            warn(
+                f"{UNREADABLE_WEIGHTS} If you are sure of that, pass allow_changed_weights=True; if not, calibrate again."
+            )
     if (readout := conformalizer.readout).layer is not None:
         conformalizer = replace(conformalizer, readout=readout._replace(layer=nearest_layer(copied, readout.layer)))
     predictor = wrap(model, conformalizer.accepting(held))

@@ -21,9 +21,8 @@ from .._inputs.refusals import checked_loader
 from .._inputs.selectors import Selector, apply_selector, check_selector
 from .._online.adapter import Draft
 from .._online.backtest import Backtest
-from .._online.learner import Learner
-from .._online.promise import online_guarantee
-from .._online.status import OnlineStatus
+from .._online.state import OnlineState
+from .._online.status import OnlineStatus, online_guarantee
 from .._online.waiting import MAX_BYTES, MAX_ROWS
 from .._promises.calibration import Calibration
 from .._randomness import preserved_random_state
@@ -48,7 +47,7 @@ class OnlinePredictor(nn.Module):
         super().__init__()
         self.training, self._lock = False, threading.Lock()
         self._predictor = predictor.at(predictor.alpha)  # a copy, which a later `calibrate` does not reach
-        self._learner = Learner(self._server.conformalizer, bool(recenter))
+        self._state = OnlineState(self._server.conformalizer, bool(recenter))
 
     @property
     def alpha(self) -> float:
@@ -57,7 +56,7 @@ class OnlinePredictor(nn.Module):
     @property
     def guarantee(self) -> str:
         """What is promised in the long run, and what is not. It replaces the calibration's."""
-        return online_guarantee(self._server.conformalizer, self._learner.adapter)
+        return online_guarantee(self._state.adapter)
 
     @property
     def calibration(self) -> Calibration:
@@ -67,7 +66,7 @@ class OnlinePredictor(nn.Module):
     @property
     def status(self) -> OnlineStatus:
         with self._lock:
-            return self._learner.tally.status(self.alpha, len(self._learner.waiting))
+            return self._state.tally.status(self.alpha, len(self._state.waiting))
 
     def forward(self, *args: Any, sample_ids: Any = None, series: Any = None, groups: Any = None, **kwargs: Any) -> Any:
         """The predictor's sets or intervals, adapted. It remembers what each row was served, for `update`.
@@ -85,7 +84,7 @@ class OnlinePredictor(nn.Module):
         draft = self._draft(self._server, Call(args, kwargs), groups)
         unfamiliar = draft.proposal.is_unfamiliar()
         with self._lock:
-            sets, dropped = self._learner.serve(draft, ids, names, unfamiliar)
+            sets, dropped = self._state.serve(draft, ids, names, unfamiliar)
         if dropped:
             warn(
                 f"More than {MAX_ROWS:,} rows or {MAX_BYTES >> 30} GiB were waiting for their truth, so the oldest "
@@ -101,7 +100,7 @@ class OnlinePredictor(nn.Module):
         """
         ids, truth = None if sample_ids is None else Keys.of("sample_ids", sample_ids), self._server.as_truth(targets)
         with self._lock:
-            self._learner.update(truth, ids)
+            self._state.update(truth, ids)
 
     def replay(self, loader: Iterable[Any], delay: Any = 1, every: int = 1, *, series: Selector | None = None) -> Any:
         """A backtest, on a copy: what each row of the loader would have been served, as one result on the CPU.
@@ -116,7 +115,7 @@ class OnlinePredictor(nn.Module):
         """
         selector, server = check_selector("series", series), copy.copy(self._server)
         with self._lock:
-            backtest, server.draws = Backtest(self._learner, delay, every), copy.deepcopy(server.draws)
+            backtest, server.draws = Backtest(self._state, delay, every), copy.deepcopy(server.draws)
         reader, results = server.reader(), list[Sets]()
         with checked_loader(loader), preserved_random_state(server.device):
             for raw in with_progress(loader, "Replaying"):
@@ -153,7 +152,7 @@ class OnlinePredictor(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         inherited = super().__getstate__()  # type: ignore[no-untyped-call]
-        state = {name: value for name, value in inherited.items() if name not in ("_lock", "_learner")}
+        state = {name: value for name, value in inherited.items() if name not in ("_lock", "_state")}
         return {**state, "stored": self.get_extra_state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -168,12 +167,12 @@ class OnlinePredictor(nn.Module):
 
     def _draft(self, server: Server, call: Call, groups: Any) -> Draft:
         with torch.no_grad():
-            return self._learner.adapter.draft(server.propose(call, groups), server.tokens_of(call))
+            return self._state.adapter.draft(server.propose(call, groups), server.tokens_of(call))
 
     def _to_state(self) -> StoredOnline:
         server = self._server
         with self._lock:
-            learned, draws = self._learner.to_state(), dict(server.draws.bit_generator.state)
+            learned, draws = self._state.to_state(), dict(server.draws.bit_generator.state)
         calibration = server.conformalizer.to_state()
         return {
             "format": ONLINE_FORMAT,
@@ -185,7 +184,7 @@ class OnlinePredictor(nn.Module):
 
 
 def restore(online: OnlinePredictor, stored: StoredOnline, conformalizer: Conformalizer) -> OnlinePredictor:
-    learner = Learner.from_state(conformalizer, stored["state"])
+    state = OnlineState.from_state(conformalizer, stored["state"])
     with online._lock:
-        online._learner, online._predictor._draws.bit_generator.state = learner, stored["draws"]
+        online._state, online._predictor._draws.bit_generator.state = state, stored["draws"]
     return online

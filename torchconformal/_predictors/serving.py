@@ -15,10 +15,10 @@ from .._calibration.discovery import void_label
 from .._calibration.encoder import Seen
 from .._calibration.reader import BatchReader, read_supplied
 from .._checks import check_rows
-from .._devices import is_building_graph, to_device
+from .._devices import is_building_graph, precision_of, to_device
 from .._inputs.batches import without_target
 from .._inputs.calls import Call
-from .._inputs.frames import in_order, is_frame
+from .._inputs.frames import in_order
 from .._inputs.positions import Layout, nearest_cells
 from .._inputs.refusals import check_target
 from .._inputs.signatures import Signature
@@ -28,7 +28,6 @@ from .._model.capture import start_capture, stop_capture, take_captured, without
 from .._model.layers import LayerCall, find_layer
 from .._model.moves import device_of, follow_move, weight_types
 from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
-from .._precision import precision_of
 from .._randomness import fresh_uniform
 from .._tasks.results import Sets
 
@@ -58,10 +57,10 @@ class Server:
         if layer is not None:
             start_capture(layer, readout.pooling)
         self.move_to(device_of(self.model))
-        self._guard = WeightGuard(self.model, self.conformalizer.weights)
+        self._guard = WeightGuard(self.model, self.conformalizer.fingerprints)
 
     def trust_weights_if_calibrated(self) -> None:
-        if fingerprint(self.model) in self.conformalizer.weights:
+        if fingerprint(self.model) in self.conformalizer.fingerprints:
             self.trust_weights()
 
     def is_fresh(self, thorough: bool = False) -> bool:
@@ -100,9 +99,8 @@ class Server:
     def as_truth(self, targets: Any) -> Tensor:
         """Targets that the user passes, on the CPU, with their columns in order and the usual void label."""
         conformalizer = self.conformalizer
-        columns = (conformalizer.readout.columns or {}).get("target")
         check_target(targets, None)
-        truth = as_tensor("The targets", in_order(targets, columns) if columns and is_frame(targets) else targets)
+        truth = as_tensor("The targets", in_order(targets, (conformalizer.readout.columns or {}).get("target")))
         void = void_label(conformalizer.encoder.options, self.signature)
         has_classes_axis = truth.ndim > 1 and conformalizer.encoder.task.classes in (truth.shape[1], truth.shape[-1])
         return with_usual_void(truth.detach().cpu(), void, outputs=truth.numel() if has_classes_axis else -1)
@@ -152,8 +150,7 @@ class Server:
             call = Call((), {**named, **call.kwargs})
         if readout.columns is not None:
             call = call.with_columns(self.signature.names, readout.columns)
-            if "groups" in readout.columns and is_frame(groups):
-                groups = in_order(groups, readout.columns["groups"])
+            groups = in_order(groups, readout.columns.get("groups"))
         return call.with_tensors(self.device) if readout.converts_arrays else call, groups
 
     def _check_arguments(self, call: Call, groups: Any) -> None:

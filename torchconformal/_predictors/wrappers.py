@@ -80,7 +80,7 @@ class ConformalClassifier(Predictor):
         weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(model, Options.of_arguments("classification", locals()), layer)
+        super().__init__(model, Options.parse("classification", locals()), layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
@@ -127,7 +127,7 @@ class ConformalRegressor(Predictor):
         weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(model, Options.of_arguments("regression", locals()), layer)
+        super().__init__(model, Options.parse("regression", locals()), layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Intervals:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
@@ -165,7 +165,7 @@ class ConformalMultilabel(Predictor):
         weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(model, Options.of_arguments("multilabel", locals()), layer)
+        super().__init__(model, Options.parse("multilabel", locals()), layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""

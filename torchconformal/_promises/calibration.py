@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+from .._devices import Precision
 from .._fitting.origin import Origin
 from .._fitting.table import Fit
 from .._fitting.threshold_options import ThresholdOptions
-from .._precision import Precision
 from .claims import Claim, Setting, claims_of
 from .guarantee import guarantee
 

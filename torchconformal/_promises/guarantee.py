@@ -111,9 +111,9 @@ def _not_promised(fit: Fit, claims: dict[Where, Claim], options: ThresholdOption
 
 def _neglected_class(fit: Fit, label: Tensor, alpha: float) -> str | None:
     """The class that these very rows show to be covered far less than the rest."""
-    weight, (number, draws) = fit.table.origin.weights(), fit.table.origin.units()
+    weight, (number, units) = fit.table.origin.weights(), fit.table.origin.units()
     coverage = label.bincount(weight * fit.is_covered) / label.bincount(weight)
-    samples = ((label * draws + number).unique() // draws).bincount()
+    samples = ((label * units + number).unique() // units).bincount()
     chance = torch.from_numpy(bdtr((coverage.nan_to_num(1) * samples).round().numpy(), samples.numpy(), 1 - alpha))
     is_far_short = 1 - coverage > max(2 * alpha, alpha + NOTABLE_CLASS_SHORTFALL)
     is_neglected = is_far_short & (chance * (samples > 0).sum() < CLASS_FALSE_ALARM)

@@ -20,6 +20,8 @@ FLOAT32_DIGITS = 23  # binary ones, after the point
 # An interval stretches by at most this share of its width, so that one on a small scale stays on it.
 MAX_STRETCH = 1.0
 
+TargetRange = tuple[float | None, float | None] | None
+
 
 class Reading(NamedTuple):
     """Some rows of output, in the form in which their task works on them."""
@@ -104,7 +106,7 @@ class Stretch(Storable):
 class IntervalBuilder(SetBuilder):
     score: RegressionScore
     target_shape: list[int]
-    target_range: tuple[float | None, float | None] | None
+    target_range: TargetRange
     avoids_points: bool
     stretch: Stretch | None = None
 

@@ -12,14 +12,14 @@ from .._inputs.positions import Layout
 from .._inputs.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
 from ..scores import Absolute, RegressionScore
 from .base import Draw, OutputForm, Rows, SetOptions, Task
-from .building import IntervalBuilder, Reading, Stretch
+from .building import IntervalBuilder, Reading, Stretch, TargetRange
 from .sides import SIGNS, OneSided
 
 # "auto" learns a difficulty for each of this many targets, fits a linear head for each of this many, and gives any
 # more one head between them.
 MAX_LEARNED_TARGETS = 8
 MAX_OWN_HEADS = 64
-# Targets of B x H x W look like a map if both sides are at least this long. Only a doubt rests on that.
+# Targets of B x H x W look like a map if both sides are at least this long.
 MIN_MAP_SIDE = 32
 # A model is compared with a constant on its first few targets.
 CHECKED_TARGETS = 4
@@ -137,7 +137,7 @@ class Regression(Task):
         self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
     ) -> Rows:
         values = as_targets(target, (len(target), *self.target_shape)).flatten(1).double()
-        self._check_range(target)
+        check_range(target, self.options.target_range, "Widen the range, or check that it is in the targets' units.")
         is_missing, prediction = values.isnan(), self.score.prediction(reading.output)
         evidence = torch.stack([prediction, values], dim=2)[:, :CHECKED_TARGETS].flatten(1).clone()
         values = torch.where(is_missing, prediction, values)
@@ -175,19 +175,24 @@ class Regression(Task):
         mean = columns.mean(1, keepdim=True)
         return torch.cat([mean, (columns - mean)[..., :1].abs().mean(1, keepdim=True)], dim=2)
 
-    def _check_range(self, target: Tensor) -> None:
-        if (outside := is_outside(target, self.options.target_range)).any():
-            raise ValueError(
-                f"The calibration target {float(target[outside][0]):g} is outside "
-                f"target_range={self.options.target_range}, so no interval could cover it. Widen the range, or check "
-                "that it is in the targets' units."
-            )
+
+def check_range(target: Tensor, target_range: TargetRange, remedy: str) -> None:
+    if target_range and (outside := is_outside(target, target_range)).any():
+        raise ValueError(
+            f"The target {float(target[outside][0]):g} is outside target_range={target_range}, so no interval could "
+            f"cover it. {remedy}"
+        )
 
 
-def is_outside(target: Tensor, target_range: tuple[float | None, float | None] | None) -> Tensor:
+def is_outside(target: Tensor, target_range: TargetRange) -> Tensor:
     """In the targets' own type, to which the ends are rounded as the targets were."""
+    low, high = ends_of(target_range)
+    return (target < low) | (target > high)
+
+
+def ends_of(target_range: TargetRange) -> tuple[float, float]:
     low, high = target_range or (None, None)
-    return (target < (-math.inf if low is None else low)) | (target > (math.inf if high is None else high))
+    return -math.inf if low is None else low, math.inf if high is None else high
 
 
 def looks_like_map(target: Tensor) -> bool:

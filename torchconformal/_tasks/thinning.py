@@ -14,13 +14,13 @@ KEPT_POSITIONS = 128
 KEPT_OF_EACH_CLASS = 32
 
 
-class Kept(NamedTuple):
+class Thinned(NamedTuple):
     sample: Tensor
     position: Tensor  # the position within the sample
     stands_for: Tensor  # how many of the sample's positions each represents
 
 
-def thin(is_candidate: Tensor, values: Tensor, strata: Tensor | None, seed: int) -> Kept:
+def thin(is_candidate: Tensor, values: Tensor, strata: Tensor | None, seed: int) -> Thinned:
     """A fair sample of each row of `is_candidate` (B x P), or of each of its `strata` (B x P), such as classes.
 
     The draws are seeded by the sample's own `values` (B x P x ...). So they differ between samples, but not with
@@ -45,4 +45,4 @@ def thin(is_candidate: Tensor, values: Tensor, strata: Tensor | None, seed: int)
             samples.append(np.full(len(part), sample))
             places.append(part)
             counts.append(np.full(len(part), stride))
-    return Kept(*(torch.from_numpy(np.concatenate(column)) for column in (samples, places, counts)))
+    return Thinned(*(torch.from_numpy(np.concatenate(column)) for column in (samples, places, counts)))

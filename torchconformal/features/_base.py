@@ -28,7 +28,7 @@ class Census(NamedTuple):
     """What an extractor may know of the whole calibration sample, beside its own columns."""
 
     is_held_out: Tensor  # n: rows that nothing may be learned from
-    size: int  # the number of independent draws that the rows are worth
+    size: int  # the number of independent units that the rows are worth
     alphas: tuple[float, ...]  # of each head, for each level that was asked for
     cluster: Tensor | None = None  # n: the number of each row's cluster, from 0
 

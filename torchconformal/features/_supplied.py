@@ -85,13 +85,13 @@ class SuppliedColumns(Extractor):
 class _UncountedGroups(SuppliedColumns):
     def finish(self, reduced: Tensor, census: Census) -> Extractor:
         # A group's size is its number of clusters: many rows of three patients say little about a fourth.
-        draw = torch.arange(len(reduced)) if census.cluster is None else census.cluster
+        unit = torch.arange(len(reduced)) if census.cluster is None else census.cluster
         if reduced.ndim == 1:
             ids, group = reduced.unique(return_inverse=True)
         else:
             ids, (row, group) = torch.arange(reduced.shape[1]), reduced.nonzero().unbind(1)
-            draw = draw[row]
-        counts = ((draw * len(ids) + group).unique() % len(ids)).bincount(minlength=len(ids))
+            unit = unit[row]
+        counts = ((unit * len(ids) + group).unique() % len(ids)).bincount(minlength=len(ids))
         needed = rows_needed(max(census.alphas))
         warn_of_rare("groups", ids[counts < needed], needed)
         return GroupIndicators(self.shape, ids, counts, is_rare=counts < needed)

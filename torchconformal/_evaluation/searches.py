@@ -1,4 +1,4 @@
-"""Slices of the input space that nobody asked for, where undercoverage could hide."""
+"""Parts of the inputs that nobody named, where undercoverage could hide: slices, slabs, and expected misses."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import CPU
+from .._fitting.difficulty import learn_difficulty
 from .._fitting.origin import Origin
+from .._fitting.table import Table
 from .._randomness import Stream, gaussian, generator
 
 # Features are kept as this many random projections, so that memory does not grow with the model.
@@ -18,6 +21,8 @@ SLAB_DIRECTIONS = 500
 SLAB_BINS = 20
 MIN_SLAB_BINS = 2
 MIN_SEARCH_ROWS = 2 * SLAB_BINS
+# A learner picks this share of each fold. With fewer units than this, a fold has too few misses to learn from.
+FOLDS, RISKIEST_SHARE, MIN_UNITS = 5, 0.1, 200
 
 
 def projection(width: int, seed: int) -> Tensor:
@@ -59,6 +64,26 @@ def worst_slab(coordinates: Tensor, covered: Tensor, origin: Origin, seed: int) 
     _, low, high = slabs[worst]
     values = coordinates @ directions[worst]
     return ~is_searched & (values >= low) & (values < high)
+
+
+def expected_misses(known: Tensor, features: Tensor, covered: Tensor, origin: Origin, seed: int) -> Tensor | None:
+    """A tenth of each fold but the first, chosen by what the folds before it teach.
+
+    No row's outcome has a say in whether it is chosen, not even through another fold, so the usual test stays exact.
+    `known` are a few telling columns, such as the confidence, and `features` are the model's features.
+    """
+    if origin.units()[1] < MIN_UNITS:
+        return None
+    fold, is_chosen = origin.folds(FOLDS, seed), torch.zeros(len(covered), dtype=torch.bool)
+    table = Table(torch.cat([known, features], dim=1), 1 - covered.double(), is_chosen.clone(), origin)
+    for number in range(1, FOLDS):
+        earlier, rows = table.subset(fold < number), (fold == number).nonzero()[:, 0]
+        miss_rate = float(earlier.scores.mean())
+        learned = learn_difficulty(earlier, known.shape[1], miss_rate, seed, must_help=False) if miss_rate else None
+        if learned is not None:
+            risk = learned[0].on(CPU)(table.features[rows])[:, 0]
+            is_chosen[rows[risk.argsort(descending=True, stable=True)[: round(RISKIEST_SHARE * len(rows))]]] = True
+    return is_chosen
 
 
 def _worst_window(values: Tensor, hits: Tensor) -> tuple[float, float, float]:

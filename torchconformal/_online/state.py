@@ -1,7 +1,6 @@
 """All of an online predictor's state: the trackers of each series, the waiting rows, and the tally."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, Self
 
@@ -25,7 +24,7 @@ from .waiting import Row, Waiting
 NO_TOKENS = np.empty(0, dtype=np.int64)
 
 
-class Learner:
+class OnlineState:
     """It takes no lock. A method that raises has changed nothing."""
 
     def __init__(self, conformalizer: Conformalizer, recenters: bool) -> None:
@@ -65,8 +64,10 @@ class Learner:
             raise ValueError("These rows were served in different shapes. Update those of each shape on their own.")
         if len(rows) < len(found):
             targets = targets[torch.tensor([row is not None for row in found], device="cpu")]
-        for row, truth in zip(rows, self.truths(targets, rows) if rows else (), strict=True):
-            self.tally.add_lesson(self.learn(row, truth))
+        if rows:
+            tokens = torch.from_numpy(np.stack([row.tokens for row in rows])) if rows[0].tokens.size else None
+            for row, truth in zip(rows, self.truths(targets, len(rows), rows[0].is_open.shape, tokens), strict=True):
+                self.tally.add_lesson(self.learn(row, truth))
         self.waiting.tidy(rows, ids)
         if call is not None:
             call.has_update = True
@@ -78,11 +79,7 @@ class Learner:
         tokens = NO_TOKENS if draft.tokens is None else draft.tokens[sample].numpy().copy()
         return Row(None, series, draft.all_open.copy(), tokens, kept)
 
-    def truths(self, targets: Tensor, rows: Sequence[Row]) -> np.ndarray:
-        tokens = torch.from_numpy(np.stack([row.tokens for row in rows])) if rows[0].tokens.size else None
-        return self.truths_of(targets, len(rows), rows[0].is_open.shape, tokens)
-
-    def truths_of(self, targets: Tensor, samples: int, shape: tuple[int, ...], tokens: Tensor | None) -> np.ndarray:
+    def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...], tokens: Tensor | None) -> np.ndarray:
         if tokens is not None and are_unshifted(targets, tokens, may_be_shifted=True):
             targets = shifted(targets)
         return self.adapter.truths(targets, samples, shape)
@@ -109,14 +106,14 @@ class Learner:
 
     @classmethod
     def from_state(cls, conformalizer: Conformalizer, state: State) -> Self:
-        learner = cls(conformalizer, state["recenter"])
-        learner.trackers = {series: learner.adapter.new_trackers() for series in state["series"]}
-        trackers = [tracker for each in learner.trackers.values() for tracker in each]
+        restored = cls(conformalizer, state["recenter"])
+        restored.trackers = {series: restored.adapter.new_trackers() for series in state["series"]}
+        trackers = [tracker for each in restored.trackers.values() for tracker in each]
         for field in fields(trackers[0]) if trackers else ():
             for tracker, value in zip(trackers, state["trackers"][field.name].tolist(), strict=True):
                 setattr(tracker, field.name, value)
-        learner.waiting, learner.tally = Waiting.from_state(state["waiting"]), Tally.from_state(state["tally"])
-        return learner
+        restored.waiting, restored.tally = Waiting.from_state(state["waiting"]), Tally.from_state(state["tally"])
+        return restored
 
 
 def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter[Any]:
