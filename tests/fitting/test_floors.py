@@ -187,3 +187,17 @@ def test_a_small_named_group_is_covered(correction):
 
 def zeroed(layer):
     nn.init.zeros_(layer.weight), nn.init.zeros_(layer.bias)
+
+
+@pytest.mark.parametrize("is_regression", [True, False])
+def test_a_held_out_half_that_is_too_small_gives_infinite_thresholds(is_regression):
+    """The whole sample has a finite threshold, so a head is fitted, on fewer columns than the learner reads."""
+    model, (x, label) = classifier(), labelled(150)
+    wrapper, y = (tc.ConformalRegressor, torch.randn(150, 5)) if is_regression else (tc.ConformalClassifier, label)
+    predictor = wrapper(model, 0.01, features=[Confidence(), tc.features.Learned()], correction="holdout")
+    with pytest.warns(tc.CalibrationWarning, match="Too few calibration samples"):
+        predictor.calibrate([(x, y)])
+    sets = predictor(x)
+    assert sets.sizes().isposinf().all() if is_regression else sets.mask.all()
+    assert (predictor.p_values(x, targets=y) == 1).all()
+    assert predictor.calibration.guarantee.startswith("Proved but of no use")

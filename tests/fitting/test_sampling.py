@@ -190,3 +190,14 @@ def test_each_sample_of_a_cluster_counts_once_however_many_labels_it_has():
     predictor = tc.ConformalMultilabel(nn.Identity(), features=None, clusters=2).calibrate([batch])
     assert share(predictor(logits).recall(y)) == pytest.approx(0.9 * 501 / 500, abs=1e-3)
     assert tc.audit(predictor, [batch]).coverage == pytest.approx(share(predictor(logits).recall(y)))
+
+
+@pytest.mark.parametrize("correction", ["auto", "none"])
+def test_a_class_of_few_patients_is_too_rare_however_many_rows_it_has(correction):
+    patient = torch.arange(2000) // 20
+    label = torch.where(patient < 2, 2, torch.randint(2, (2000,)))
+    logits = torch.randn(2000, 3) + nn.functional.one_hot(label)
+    predictor = tc.ConformalClassifier(nn.Identity(), by_class=True, clusters=2, correction=correction)
+    with pytest.warns(tc.CalibrationWarning, match="Too few calibration samples in classes 2:"):
+        predictor.calibrate([(logits, label, patient)])
+    assert predictor(logits).threshold.isinf().all(0).tolist() == [False, False, True]

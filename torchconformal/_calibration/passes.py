@@ -18,7 +18,7 @@ from .._devices import Precision, cpu_by_default
 from .._inputs.families import NEXT_TOKEN
 from .._model.copies import inside_fabric
 from .._model.readout import Readout
-from .._model.weights import UNREADABLE_WEIGHTS, fingerprint, has_unreadable_weights
+from .._model.weights import UNREADABLE, fingerprint, has_unreadable_weights
 from .._tasks.base import Rows, Task
 from .encoder import Block, Observation, RowEncoder, broken_rows_error
 from .levels import FitResult, fit_calibration
@@ -118,7 +118,7 @@ class Pass:
         model, conformalizer = self.reader.model, result.conformalizer
         if (inner := inside_fabric(model)) is not None:  # so that it also loads on the plain model
             conformalizer = replace(conformalizer, fingerprints=(self.fingerprint, fingerprint(inner)))
-        for caveat in (*self.reader.notes, *([UNREADABLE_WEIGHTS] if has_unreadable_weights(model) else [])):
+        for caveat in (*self.reader.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])):
             conformalizer = conformalizer.with_caveat(caveat)
         return result._replace(conformalizer=conformalizer)
 

@@ -43,14 +43,16 @@ def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
 
 
 def _with_floors(head: Fit, options: ThresholdOptions) -> Fit:
-    if head.plan.method == "cells" or head.rule.is_infinite:  # cells are groups that have each been judged already
+    if head.plan.method == "cells":  # groups that have each been judged already
         return head
-    floors: list[Floor] = [each for kind in FLOORS if (each := kind.fit(head, options)) is not None]
+    kinds = () if head.rule.is_infinite else FLOORS
+    floors: list[Floor] = [each for kind in kinds if (each := kind.fit(head, options)) is not None]
     design, raised = head.table.features.double(), head.fitted
     for floor in floors:  # each row needs only its own class's threshold, of what may be thousands
         raised = raised.maximum(head.table.for_each_row(floor(design, head.fitted[:, None])))
     rule = FlooredRule(head.rule, head.rule.width - (COLUMNS if head.difficulty else 0), head.difficulty, floors)
-    return head._replace(rule=rule, raised=raised) if floors else head
+    # Even without a floor, it is this rule that keeps the learner's columns from a cross-checked head.
+    return head._replace(rule=rule, raised=raised) if floors or head.unseen else head
 
 
 def plan_for(table: Table, options: ThresholdOptions) -> Plan:

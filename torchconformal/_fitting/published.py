@@ -1,7 +1,5 @@
 """The published methods, to the letter: the paper's corrections of the level, and the full method."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -9,8 +7,8 @@ from .._rules.full import FullRule, with_indicators
 from .._rules.linear import LinearRule
 from .._solvers.whitening import Whitening
 from .linear import fit_plain
-from .order_statistics import rows_needed, warn_of_rare
 from .plan import Plan
+from .static import order_statistics
 from .table import Fit, Table
 from .threshold_options import FULL, ThresholdOptions
 
@@ -28,7 +26,9 @@ def with_class_columns(table: Table) -> Table:
 
 def fit_published(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Fit:
     """`whitening` is that of the table with its class columns."""
-    rare_bias, extended = _rare_class_bias(table, options), with_class_columns(table)
+    # Infinite for a class too rare for any finite threshold to cover, and otherwise 0.
+    rare_bias = order_statistics(torch.zeros(table.size, dtype=torch.float64), table, options)
+    extended = with_class_columns(table)
     if plan.method in FULL:
         return _fit_full(extended, plan, rare_bias, options)
     rule = fit_plain(extended, plan.alpha, options, whitening).rule
@@ -51,13 +51,3 @@ def _fit_full(table: Table, plan: Plan, rare_bias: Tensor, options: ThresholdOpt
     )
     fitted = table.features.double() @ rule.plain_weight + rule.plain_bias
     return Fit(rule, plan, table, fitted, rule.simplex.rows.shape[1])
-
-
-def _rare_class_bias(table: Table, options: ThresholdOptions) -> Tensor:
-    """Infinite for a class too rare for any finite threshold to cover, and otherwise 0."""
-    if table.label is None:
-        return torch.zeros((), dtype=torch.float64)
-    needed = rows_needed(options.alpha)
-    is_rare = table.label.bincount(minlength=table.classes) < needed
-    warn_of_rare("classes", is_rare.nonzero()[:, 0], needed)
-    return torch.zeros(table.classes, dtype=torch.float64).masked_fill_(is_rare, math.inf)

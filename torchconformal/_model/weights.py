@@ -23,7 +23,7 @@ STALE = (
     "again. To cast the model, cast the predictor (predictor.half()) and not the model inside it. If it updates "
     "buffers in eval mode, as quantisation observers do, freeze them first."
 )
-UNREADABLE_WEIGHTS = (
+UNREADABLE = (
     "Some of this model's weights cannot be checked, since they are offloaded, packed, or frozen into its graph. The "
     "coverage holds only if it is the very model that was calibrated."
 )

@@ -17,7 +17,7 @@ from .._inputs.selectors import Selector
 from .._model.copies import eval_copy, unwrapped
 from .._model.layers import nearest_layer
 from .._model.sharding import refuse_sharded
-from .._model.weights import UNREADABLE_WEIGHTS, StaleCalibrationError, fingerprint, has_unreadable_weights
+from .._model.weights import UNREADABLE, StaleCalibrationError, fingerprint, has_unreadable_weights
 from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, ONLINE_FORMAT, StoredCallback, checked, damaged_error
 from .._tasks.base import Score
@@ -91,11 +91,9 @@ def load(
             f"allow_changed_weights=True.{advice}"
         )
     if has_unreadable_weights(copied):
-        conformalizer = conformalizer.with_caveat(UNREADABLE_WEIGHTS)
+        conformalizer = conformalizer.with_caveat(UNREADABLE)
         if not allow_changed_weights:
-            warn(
-                f"{UNREADABLE_WEIGHTS} If you are sure of that, pass allow_changed_weights=True; if not, calibrate again."
-            )
+            warn(f"{UNREADABLE} If you are sure of that, pass allow_changed_weights=True; if not, calibrate again.")
     if (readout := conformalizer.readout).layer is not None:
         conformalizer = replace(conformalizer, readout=readout._replace(layer=nearest_layer(copied, readout.layer)))
     predictor = wrap(model, conformalizer.accepting(held))
