@@ -1,10 +1,12 @@
 """Named tuples whose fields are columns of equal length."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+
+from ._torch import tree_leaves, tree_map
 
 Columns = TypeVar("Columns", bound=tuple[Any, ...])
 """A named tuple whose fields are tensors with one entry a row, tuples of those, or None."""
@@ -17,20 +19,11 @@ VARYING_SHAPE = (
 
 def map_columns(function: Callable[..., Tensor], *records: Columns) -> Columns:
     """A record of the same type, with `function` applied to each column of the records."""
-
-    def apply(values: Sequence[Any]) -> Any:
-        if isinstance(values[0], tuple):
-            mapped = [apply(parts) for parts in zip(*values, strict=True)]
-            return type(values[0])(*mapped) if hasattr(values[0], "_fields") else tuple(mapped)
-        return None if values[0] is None else function(*values)
-
-    result: Columns = apply(records)
-    return result
+    return cast(Columns, tree_map(lambda *columns: None if columns[0] is None else function(*columns), *records))
 
 
 def columns_of(record: tuple[Any, ...]) -> list[Tensor]:
-    nested = (columns_of(value) if isinstance(value, tuple) else [value] for value in record if value is not None)
-    return [column for columns in nested for column in columns]
+    return [column for column in tree_leaves(record) if column is not None]
 
 
 def select(record: Columns, rows: Tensor | slice) -> Columns:

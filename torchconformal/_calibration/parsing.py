@@ -82,7 +82,7 @@ def parse_features(features: Any) -> tuple[FeatureMap, ...]:
     if isinstance(features, list | tuple):
         return tuple(feature_map for item in features for feature_map in parse_features(item))
     if isinstance(features, str) and features == "auto":
-        return _auto.auto_features()
+        return _auto.AutoPCA(_auto.MAX_COMPONENTS), _auto.AutoConfidence()
     if type(features) not in MAPS.values():
         raise ValueError(
             f"Unknown features {features!r}. Use 'auto', None, a map from torchconformal.features such as "

@@ -102,15 +102,12 @@ class BatchReader:
     def run(self, model: nn.Module, call: Call) -> tuple[Any, LayerCalls]:
         watch = self.watch(model)
         try:
-            with torch.no_grad(), self._context():
+            with watch or nullcontext(), torch.no_grad(), self._context():
                 self.precision = self.precision or precision_of(device_of(model), weight_types(model))
                 return call.run(model, before_retry=watch.take if watch else None), watch.take() if watch else {}
         except Exception as error:
             error.add_note("torchconformal ran the model on a batch. If it got the wrong inputs, pass unpack=.")
             raise
-        finally:
-            if watch:
-                watch.close()
 
     def keeping_step(self, meanwhile: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
         """Call `run` within this. It matters only to a model that several ranks must run together."""

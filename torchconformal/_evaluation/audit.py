@@ -146,14 +146,10 @@ def _subsets(
 
     yield from (("slice", name, member) for name, member in random_slices(audited.projected))
     projected = audited.projected[rows]
-    slab = worst_slab(torch.cat([projected, ranking[rows, None]], 1), covered, origin, seed)
-    if slab is not None:
-        yield "slab", "worst", rows[slab]
+    yield "slab", "worst", rows[worst_slab(torch.cat([projected, ranking[rows, None]], 1), covered, origin, seed)]
     if audited.ranking.shape[1] <= MAX_LEARNED_TARGETS:
         hints = torch.stack([ranking[rows], size.nan_to_num(0, 0)], 1)
-        expected = expected_misses(hints, projected, covered, origin, seed)
-        if expected is not None:
-            yield "learned", "expected misses", rows[expected]
+        yield "learned", "expected misses", rows[expected_misses(hints, projected, covered, origin, seed)]
 
 
 def _decile_edges(values: Tensor, origin: Origin) -> Tensor:

@@ -13,10 +13,13 @@ from .._devices import cpu_by_default
 from .._fitting.origin import Origin
 from .._predictors.predictor import Predictor, server_of
 from .._predictors.serving import Server
+from .._randomness import Stream, gaussian
 from .._tasks.results import Sets
 from .groups import GroupSources
 from .outcomes import Outcomes, judge_as_calibrated, ranking_of
-from .searches import projection
+
+# Features are kept as this many random projections, so that memory does not grow with the model.
+PROJECTIONS = 64
 
 
 class Judged(NamedTuple):
@@ -82,7 +85,8 @@ def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, 
         with cpu_by_default():
             judged, sets, proposal = judge_observation(server, observation.at(observation.origin.sample + samples))
             features = _features(observation.seen)
-            directions = projection(features.shape[1], seed) if directions is None else directions
+            if directions is None:
+                directions = gaussian(features.shape[1], PROJECTIONS, seed, Stream.AUDIT)
             ranking = ranking_of(conformalizer.encoder.task, sets).nan_to_num(0)
             by_row = (ranking, features.double().nan_to_num(0, 0, 0) @ directions, proposal.is_unfamiliar())
             parts.append(Audited(judged, *select(by_row, judged.outcomes.source)))

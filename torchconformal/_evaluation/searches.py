@@ -10,10 +10,8 @@ from .._devices import CPU
 from .._fitting.difficulty import learn_difficulty
 from .._fitting.origin import Origin
 from .._fitting.table import Table
-from .._randomness import Stream, gaussian, generator
+from .._randomness import Stream, generator
 
-# Features are kept as this many random projections, so that memory does not grow with the model.
-PROJECTIONS = 64
 SLICE_DIRECTIONS = 10
 SLICE_SHARE = 0.2
 # The slab search tries this many directions, cuts each into bins, and wants a tenth of the rows at least.
@@ -25,10 +23,6 @@ MIN_SEARCH_ROWS = 2 * SLAB_BINS
 FOLDS, RISKIEST_SHARE, MIN_UNITS = 5, 0.1, 200
 
 
-def projection(width: int, seed: int) -> Tensor:
-    return gaussian(width, PROJECTIONS, seed, Stream.AUDIT)
-
-
 def random_slices(projected: Tensor) -> Iterator[tuple[str, Tensor]]:
     """The lowest and the highest fifth along each of the first directions."""
     count = max(1, int(SLICE_SHARE * len(projected)))
@@ -38,7 +32,7 @@ def random_slices(projected: Tensor) -> Iterator[tuple[str, Tensor]]:
         yield f"{index} high", values >= ordered[-count]
 
 
-def worst_slab(coordinates: Tensor, covered: Tensor, origin: Origin, seed: int) -> Tensor | None:
+def worst_slab(coordinates: Tensor, covered: Tensor, origin: Origin, seed: int) -> Tensor:
     """Search one half for the worst `a <= v . x <= b`, and return the rows of the other half that lie in it.
 
     Measuring where we searched would find undercoverage in pure noise. Clusters stay whole for that reason too.
@@ -47,7 +41,7 @@ def worst_slab(coordinates: Tensor, covered: Tensor, origin: Origin, seed: int) 
     number, count = origin.units()
     is_searched = torch.from_numpy(draws.permutation(count) % 2 == 0)[number]
     if int(is_searched.sum()) < MIN_SEARCH_ROWS:
-        return None
+        return torch.zeros_like(is_searched)
     coordinates = coordinates - coordinates[is_searched].mean(0)
     coordinates = (coordinates / coordinates[is_searched].std(0)).nan_to_num(0, 0, 0)
     searched, hits = coordinates[is_searched], covered[is_searched].double()
@@ -66,15 +60,15 @@ def worst_slab(coordinates: Tensor, covered: Tensor, origin: Origin, seed: int) 
     return ~is_searched & (values >= low) & (values < high)
 
 
-def expected_misses(known: Tensor, features: Tensor, covered: Tensor, origin: Origin, seed: int) -> Tensor | None:
+def expected_misses(known: Tensor, features: Tensor, covered: Tensor, origin: Origin, seed: int) -> Tensor:
     """A tenth of each fold but the first, chosen by what the folds before it teach.
 
     No row's outcome has a say in whether it is chosen, not even through another fold, so the usual test stays exact.
     `known` are a few telling columns, such as the confidence, and `features` are the model's features.
     """
-    if origin.units()[1] < MIN_UNITS:
-        return None
     fold, is_chosen = origin.folds(FOLDS, seed), torch.zeros(len(covered), dtype=torch.bool)
+    if origin.units()[1] < MIN_UNITS:
+        return is_chosen
     table = Table(torch.cat([known, features], dim=1), 1 - covered.double(), is_chosen.clone(), origin)
     for number in range(1, FOLDS):
         earlier, rows = table.subset(fold < number), (fold == number).nonzero()[:, 0]

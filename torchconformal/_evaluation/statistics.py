@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.optimize import brentq
 from scipy.special import bdtr, betainc, betaincinv, logsumexp
 from torch import Tensor
@@ -68,12 +67,7 @@ def fall(covered: Tensor, origin: Origin) -> tuple[float, float, float]:
     """
     share, weight = _by_unit(covered, origin)
     number, units = origin.units()
-    order = (
-        torch.zeros(units)
-        .scatter_reduce(0, number, origin.sample.float(), "mean", include_self=False)
-        .argsort()
-        .numpy()
-    )
+    order = (number.bincount(origin.sample) / number.bincount()).argsort().numpy()  # by the mean place of each unit
     share, weight = share[order], weight[order]
     deviation = weight * (share - np.average(share, weights=weight))
     cut = int(deviation.cumsum().argmax()) + 1

@@ -7,13 +7,13 @@ from torch import Tensor
 from .._checks import warn
 from .._rules.difficulty import COLUMNS
 from .._rules.floored import Floor, FlooredRule
+from .._rules.linear import CellRule, LinearRule, cell_of
 from .._solvers.whitening import Whitening
 from .floors import FLOORS
 from .linear import fit_cross_checked, whiten
-from .order_statistics import order_statistic
+from .order_statistics import order_statistic, order_statistic_by_cell, order_statistics, warn_of_rare
 from .plan import Plan, Shape, choose_plan
 from .published import fit_published, with_class_columns
-from .static import fit_cells, fit_static, is_partition
 from .table import Fit, Table
 from .tails import fit_tails
 from .threshold_options import FULL, ThresholdOptions
@@ -27,9 +27,9 @@ def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
         warn(plan.warning)
 
     if plan.method == "static" or whitening is None:
-        head = fit_static(table, plan, options)
+        head = _fit_static(table, plan, options)
     elif plan.method == "cells":
-        head = fit_cells(table, plan, options)
+        head = _fit_cells(table, plan, options)
     elif plan.method in ("loo", "holdout"):
         head = fit_cross_checked(table, plan, options, whitening)
     else:
@@ -40,6 +40,25 @@ def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
         head = _with_floors(head, options)._replace(tails=fit_tails(head, options))
     # There may be many heads, each with its own features.
     return head._replace(table=table._replace(features=table.features[:, :0].clone()), unseen=None)
+
+
+def _fit_static(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
+    scores = table.scores.double()
+    bias = order_statistics(scores, table, options, keep_ties=table.roles is not None)
+    rule = LinearRule(scores.new_zeros(table.features.shape[1]), bias, ceiling=math.inf)
+    rank = 1 if table.label is None else len(table.label.unique())
+    return Fit(rule, plan, table, table.for_each_row(bias), rank)
+
+
+def _fit_cells(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
+    """On disjoint groups the quantile regression falls apart into one order statistic a group."""
+    cell, cells = cell_of(table.features.double())[0], table.features.shape[1] + 1
+    thresholds, is_rare, needed = order_statistic_by_cell(
+        table.scores.double(), table.origin, cell, cells, options.alpha, options.delta, table.roles is not None
+    )
+    is_present = cell.bincount(minlength=cells) > 0
+    warn_of_rare("groups (by column)", (is_rare & is_present).nonzero()[:, 0], needed)
+    return Fit(CellRule(thresholds), plan, table, thresholds[cell], int(is_present.sum()))
 
 
 def _with_floors(head: Fit, options: ThresholdOptions) -> Fit:
@@ -73,7 +92,7 @@ def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening 
         columns=own.features.shape[1],
         varies=varies,
         rank=(whitening.rank if whitening else 1) + (COLUMNS if table.learns else 0),
-        is_partition=is_finite and is_partition(own.features),
+        is_partition=is_finite and all(cell_of(rows.double())[1].all() for rows in own.features.split(4096)),
         has_two_halves=bool(table.is_held_out.any() and not table.is_held_out.all()),
         by_class=table.label is not None,
         learns=table.learns,

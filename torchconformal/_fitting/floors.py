@@ -16,8 +16,7 @@ from .._columns import select
 from .._rules.base import round_up
 from .._rules.floored import Floor
 from .linear import SMALL_GROUP, needs_constants, whiten
-from .order_statistics import is_too_small, order_statistic
-from .static import order_statistics
+from .order_statistics import is_too_small, order_statistic, order_statistics
 from .table import Fit, Table
 from .threshold_options import ThresholdOptions
 

@@ -15,9 +15,8 @@ from .._solvers.problem import Problem
 from .._solvers.whitening import Whitening, fit_whitening
 from .difficulty import learn_difficulty
 from .leave_one_out import leave_one_out_growth, leave_one_out_shift
-from .order_statistics import order_statistic, order_statistic_by_cell
+from .order_statistics import order_statistic, order_statistic_by_cell, order_statistics
 from .plan import Plan, suits_leave_one_out
-from .static import order_statistics
 from .table import Fit, Table
 from .threshold_options import ThresholdOptions
 

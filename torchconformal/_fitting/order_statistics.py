@@ -16,6 +16,8 @@ from .._inputs.identifiers import name_of
 from .._solvers.pinball import robust_scale
 from .._solvers.problem import TIE_SLACK, made_finite
 from .origin import Origin
+from .table import Table
+from .threshold_options import ThresholdOptions
 
 # A sum of weights that falls short of its goal by no more than this share has reached it, but for rounding.
 SUM_ROUNDING = 1e-11
@@ -60,6 +62,28 @@ def order_statistic(
         return threshold
     slack = float(tie_slack(scores, scores.new_tensor(threshold)))
     return threshold + slack if ((scores - threshold).abs() <= slack).sum() > 1 else threshold
+
+
+def order_statistics(
+    values: Tensor, table: Table, options: ThresholdOptions, *, is_half: bool = False, keep_ties: bool = False
+) -> Tensor:
+    """Of a value for each row: one order statistic, or one a class. Warns where there are too few rows."""
+    alpha, delta, parts = options.alpha, options.delta, 2 if is_half else 1
+    if table.label is not None:
+        thresholds, is_rare, needed = order_statistic_by_cell(
+            values, table.origin, table.label, table.classes, alpha, delta, keep_ties
+        )
+        warn_of_rare("classes", is_rare.nonzero()[:, 0], parts * needed)
+        return thresholds
+    threshold = order_statistic(values, table.origin, alpha, delta, keep_ties)
+    if threshold == math.inf and is_too_small(table.origin, alpha, delta):
+        unit = "clusters" if table.origin.has_dependent_rows else "samples"
+        evenly = "" if table.origin.importance is None else ", and more with uneven weights"
+        warn(
+            f"Too few calibration {unit} for this coverage: {parts * rows_needed(alpha, delta)} are needed{evenly}. "
+            "The threshold is infinite, so every set holds every label. Calibrate on more data, or raise alpha."
+        )
+    return torch.tensor(threshold, dtype=torch.float64)
 
 
 def tie_slack(scores: Tensor, at: Tensor) -> Tensor:

@@ -7,8 +7,7 @@ from .._checks import warn
 from .._randomness import Stream, generator
 from .._rules.pooled import PooledRule
 from .fit import fit_rule, plan_for
-from .order_statistics import rows_needed
-from .static import order_statistics
+from .order_statistics import order_statistics, rows_needed
 from .table import Fit, Table
 from .threshold_options import FULL, ThresholdOptions
 

@@ -7,8 +7,8 @@ from .._rules.full import FullRule, with_indicators
 from .._rules.linear import LinearRule
 from .._solvers.whitening import Whitening
 from .linear import fit_plain
+from .order_statistics import order_statistics
 from .plan import Plan
-from .static import order_statistics
 from .table import Fit, Table
 from .threshold_options import FULL, ThresholdOptions
 

@@ -21,7 +21,6 @@ LEARNING_RATE = 0.03
 MOMENTUM, VARIANCE_MEMORY, AVERAGE_MEMORY = 0.9, 0.99, 0.9
 # Added to each squared gradient. With much less, Adam takes full steps along faint gradients and amplifies rounding.
 MIN_VARIANCE = 0.3
-INITIAL_GAIN = 1.0
 # Added to the target before its logarithm is taken.
 TARGET_OFFSET = 0.05
 # Kinks of the loss and of the ReLUs are rounded over 1 / SHARPNESS in the gradient. Otherwise a rounding error in
@@ -38,7 +37,7 @@ def train_networks(
     parameters, gradient, momentum, variance = torch.zeros(4, size, dtype=inputs.dtype)
     networks, gradients = _viewing(parameters, width), _viewing(gradient, width)
     for layer in (networks.first_weight, networks.second_weight):
-        layer += torch.from_numpy(draws.normal(0, INITIAL_GAIN / math.sqrt(layer.shape[2]), layer.shape))
+        layer += torch.from_numpy(draws.normal(0, 1 / math.sqrt(layer.shape[2]), layer.shape))
     average = parameters.clone()
 
     steps = min(MAX_STEPS, max(MIN_STEPS, MAX_EPOCHS * rows // BATCH_ROWS))
@@ -77,12 +76,9 @@ def _backward(
     torch.bmm(last_slope, second.mT, out=out.last_weight)
     torch.bmm(second_slope, first.mT, out=out.second_weight)
     torch.bmm(first_slope, inputs, out=out.first_weight)
-    for slope, bias in (
-        (first_slope, out.first_bias),
-        (second_slope, out.second_bias),
-        (last_slope, out.last_bias),
-    ):
-        torch.sum(slope, 2, keepdim=True, out=bias)
+    torch.sum(last_slope, 2, keepdim=True, out=out.last_bias)
+    torch.sum(second_slope, 2, keepdim=True, out=out.second_bias)
+    torch.sum(first_slope, 2, keepdim=True, out=out.first_bias)
 
 
 def _shapes(width: int) -> list[tuple[int, int]]:

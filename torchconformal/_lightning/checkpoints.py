@@ -5,7 +5,7 @@ import os
 import tempfile
 import uuid
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -65,10 +65,6 @@ class Handoff:
     def begin_run(self, trainer: Trainer) -> None:
         """From here on a worker's own state is newer than the file's."""
         self.is_in_worker = type(trainer.strategy.launcher).__name__ == "_MultiProcessingLauncher"
-
-    def send(self, trainer: Trainer, state: Callable[[], State]) -> None:
-        if self.is_in_worker and trainer.local_rank == 0:
-            files.write(state(), self.path)
 
     def receive(self) -> State | None:
         """If the main process has not read the file, the next workers do, once, as they start."""

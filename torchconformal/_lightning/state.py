@@ -16,6 +16,7 @@ from .._predictors.predictor import Predictor, server_of
 from .._predictors.serving import Server
 from .._predictors.wrappers import Wrapper, wrap
 from .._randomness import Stream, generator
+from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, StoredCallback
 from .checkpoints import Handoff, live_modules
 
@@ -112,7 +113,8 @@ class CallbackState:
             self.step_alters_inputs = state["step_alters_inputs"]
 
     def send(self, trainer: Any) -> None:
-        self.handoff.send(trainer, lambda: {**self.stored(), "class": self.class_name})
+        if self.handoff.is_in_worker and trainer.local_rank == 0:
+            files.write({**self.stored(), "class": self.class_name}, self.handoff.path)
 
     def receive(self) -> None:
         state = self.handoff.receive()

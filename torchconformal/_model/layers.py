@@ -1,6 +1,7 @@
 """Find the model's last layer, whose input is the penultimate features, and read those from its calls."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -74,23 +75,17 @@ LayerCalls = dict[str, LayerCall]
 """Each layer's last call, in the order in which they ran."""
 
 
-class LayerWatch:
-    """Records the calls of one layer, or of all candidates, until `close`."""
+class LayerWatch(ExitStack):
+    """Records the calls of one layer, or of all candidates, until it is closed."""
 
     def __init__(self, model: nn.Module, layer: str | None) -> None:
+        super().__init__()
         self._watched = candidate_layers(model, any_kernel=True) if layer is None else {layer: find_layer(model, layer)}
         self.calls: LayerCalls = {}
-        self._handles = []
         for name, module in self._watched.items():
             before, after = TemporaryHook(partial(self._begin, name)), TemporaryHook(partial(self._end, name))
-            self._handles += [
-                module.register_forward_pre_hook(before, with_kwargs=True),
-                module.register_forward_hook(after),
-            ]
-
-    def close(self) -> None:
-        for handle in self._handles:
-            handle.remove()
+            self.enter_context(module.register_forward_pre_hook(before, with_kwargs=True))
+            self.enter_context(module.register_forward_hook(after))
 
     def take(self) -> LayerCalls:
         calls, self.calls = self.calls, {}

@@ -34,7 +34,6 @@ class Draft:
 
     def __post_init__(self) -> None:
         self.threshold, self.shift = self.calibrated.copy(), np.zeros_like(self.calibrated)
-        self.all_open = np.ones(self.shape, dtype=bool)
 
 
 class Lesson(NamedTuple):

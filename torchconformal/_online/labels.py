@@ -41,7 +41,8 @@ class LabelAdapter(Adapter[AnyTracker]):
 
     def finish(self, draft: Draft) -> LabelSets:
         calibrated: LabelSets = draft.sets
-        scores, threshold = draft.anchor.flatten(0, 1), self._on_device(draft.threshold, draft.anchor).flatten(0, 1)
+        scores = draft.anchor.flatten(0, 1).to(calibrated.mask.device)
+        threshold = self._on_device(draft.threshold, scores).flatten(0, 1)
         return calibrated._replace(mask=within(scores, threshold), threshold=threshold.view_as(calibrated.threshold))
 
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -91,10 +92,6 @@ class OneLabel(LabelAdapter[ErrorTracker]):
         served = trackers[0].serve(draft.calibrated.item(sample), draft.band.item(sample))
         draft.threshold[sample] = served.threshold
         return np.array(served.flat()), draft.anchor.numpy()[sample, 0].copy()
-
-    def finish(self, draft: Draft) -> LabelSets:
-        draft.anchor = draft.anchor.to(draft.sets.mask.device)
-        return super().finish(draft)
 
     def learn(self, trackers: list[ErrorTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
         served, scores = kept

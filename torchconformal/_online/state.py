@@ -38,9 +38,7 @@ class OnlineState:
         keys, names = (None if each is None else each.for_each(samples) for each in (ids, series))
         if ids is not None:
             self.waiting.check_new(ids)
-        rows = [self.serve_row(draft, at, names and names[at]) for at in range(samples)]
-        for row, key in zip(rows, keys or (), strict=False):
-            row.id = key
+        rows = [self.serve_row(draft, at, names and names[at], keys and keys[at]) for at in range(samples)]
         sets = self.adapter.finish(draft)
         if not rows:
             return sets, 0
@@ -72,12 +70,12 @@ class OnlineState:
         if call is not None:
             call.has_update = True
 
-    def serve_row(self, draft: Draft, sample: int, series: Any) -> Row:
+    def serve_row(self, draft: Draft, sample: int, series: Any, key: Any = None) -> Row:
         if series not in self.trackers:
             self.trackers[series] = self.adapter.new_trackers()
         kept = self.adapter.serve(self.trackers[series], draft, sample)
         tokens = NO_TOKENS if draft.tokens is None else draft.tokens[sample].numpy().copy()
-        return Row(None, series, draft.all_open.copy(), tokens, kept)
+        return Row(key, series, np.ones(draft.shape, dtype=bool), tokens, kept)
 
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...], tokens: Tensor | None) -> np.ndarray:
         if tokens is not None and are_unshifted(targets, tokens, may_be_shifted=True):

@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -138,10 +138,6 @@ class OnlinePredictor(nn.Module):
         """Write the calibration and the whole state, without the weights, for `torchconformal.load`. It is atomic."""
         self._server.check_weights(thorough=True)
         files.write(self._to_state(), path)
-
-    def train(self, mode: bool = True) -> Self:
-        self.training = mode
-        return self
 
     def get_extra_state(self) -> Tensor:
         return files.pack(self._to_state())

@@ -24,7 +24,7 @@ from .._model.layers import layer_name
 from .._model.modes import overrides_mode
 from .._model.moves import device_of, follow_conversion, follow_move
 from .._model.sharding import refuse_sharded
-from .._model.weights import STALE, StaleCalibrationError, fingerprint
+from .._model.weights import fingerprint
 from .._promises.calibration import Calibration
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
@@ -91,8 +91,7 @@ class Predictor(nn.Module):
     def at(self, alpha: float) -> Self:
         """A predictor for another of the alphas that were calibrated. It shares the model's weights."""
         server = server_of(self)
-        if not server.is_fresh():
-            raise StaleCalibrationError(STALE)
+        server.check_weights()
         conformalizer = server.conformalizer.at(check_probability("alpha", alpha))
         other, source = type(self).__new__(type(self)), vars(self)["_source"]
         Predictor.__init__(other, self.model if source is None else source, self._options, self._layer)

@@ -54,7 +54,8 @@ def fit_whitening(features: Tensor, error: Tensor | float = 0.0) -> Whitening:
     """
     mean, covariance = _moments(features)
     spread = covariance.diagonal().sqrt()
-    epsilon = torch.finfo(torch.float32 if _is_narrow_float(features) else torch.float64).eps
+    is_narrow = features.is_floating_point() and features.dtype != torch.float64
+    epsilon = torch.finfo(torch.float32 if is_narrow else torch.float64).eps
     rounding = ROUNDING_MARGIN * epsilon * torch.hypot(mean, spread)
 
     # A constant column gets an infinite unit, and so no part in any direction that is kept.
@@ -89,10 +90,6 @@ def _moments(features: Tensor) -> tuple[Tensor, Tensor]:
         gram.addmm_(centred.T, centred)
     offset = total / len(features)
     return origin + offset, gram / len(features) - offset.outer(offset)
-
-
-def _is_narrow_float(features: Tensor) -> bool:
-    return features.is_floating_point() and features.dtype != torch.float64
 
 
 def empty_matrix(rows: int, columns: int) -> Tensor:

@@ -7,7 +7,7 @@ from .classification import Classification
 from .multilabel import Multilabel
 from .regression import Regression
 
-# In the order in which they are asked whether they recognise some data. The last takes what is left.
+# In the order in which they are asked whether some options or data are theirs. The last takes what is left.
 TASKS: dict[str, type[Task]] = {task.name: task for task in (Classification, Multilabel, Regression)}
 
 

@@ -40,10 +40,6 @@ class Multilabel(LabelSetTask):
             self.averaging = ("That is an average over the samples that have any: a single one may get less.",)
 
     @classmethod
-    def is_implied_by(cls, options: SetOptions) -> bool:
-        return False
-
-    @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
         return output.shape == target.shape and is_binary(target[is_known(target)])
 

@@ -21,10 +21,6 @@ MIN_MISSES = 10
 MIN_CLUSTERS = 50
 
 
-def auto_features() -> tuple[FeatureMap, ...]:
-    return AutoPCA(MAX_COMPONENTS), AutoConfidence()
-
-
 class _Auto(FeatureMap):
     is_optional = True
 
