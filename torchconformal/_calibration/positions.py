@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_rows
-from .._columns import concatenate, map_columns, select
+from .._columns import concatenate, select
 from .._inputs.positions import Layout, nearest_cells
 from .._model.layers import LayerCall
 from .._tasks.base import Task
@@ -39,7 +39,7 @@ def by_position(
         cell = nearest_cells(features.shape[1:-1], grid, position.device)[position]
         coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
         penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]
-    supplied = select(map_columns(Tensor.cpu, whole.seen.supplied), sample)
+    supplied = select(whole.seen.supplied, sample)
     origin = select(whole.origin, sample)._replace(position=position, stands_for=stands_for)
     return Observation(Seen(one_row_each(output, len(sample)), penultimate, supplied), target[sample, position], origin)
 

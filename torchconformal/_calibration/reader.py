@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from .._checks import check_rows, warn
 from .._columns import map_columns, select
-from .._devices import Precision, coarsest, precision_of
+from .._devices import CPU, Precision, coarsest, precision_of, to_device
 from .._fitting.origin import Origin
 from .._inputs.batches import Batch, Purpose, split_batch
 from .._inputs.calls import Call
@@ -133,7 +133,7 @@ class BatchReader:
         self.readout, self._seeks_layer = readout, False
         call = None if readout.layer is None else call_of(readout.layer, calls).to(output.device)
 
-        supplied = read_supplied(self.options, first_input, batch.groups)
+        supplied = read_supplied(self.options, first_input, batch.groups, CPU)
         sample = torch.arange(count, device="cpu")
         origin = Origin(
             sample,
@@ -170,8 +170,9 @@ class BatchReader:
         return target
 
 
-def read_supplied(options: Options, first_input: Any, groups: Any) -> tuple[Tensor | None, ...]:
-    return tuple([feature_map.read(first_input, groups) for feature_map in options.maps])
+def read_supplied(options: Options, first_input: Any, groups: Any, device: torch.device) -> tuple[Tensor | None, ...]:
+    columns = [feature_map.read(first_input, groups) for feature_map in options.maps]
+    return tuple([None if column is None else to_device(column, device) for column in columns])
 
 
 def with_progress(batches: Iterable[Any], label: str, is_quiet: bool = False) -> Iterable[Any]:

@@ -11,7 +11,6 @@ from scipy.special import bdtr, betainc, rel_entr
 from torch import Tensor
 
 from .._checks import warn
-from .._columns import select
 from .._inputs.identifiers import name_of
 from .._solvers.pinball import robust_scale
 from .._solvers.problem import TIE_SLACK, made_finite
@@ -100,13 +99,12 @@ def order_statistic_by_cell(
 
     Also returns which cells have too few units for a finite threshold, and how many they would need.
     """
-    counts = cell.bincount(minlength=cells)
     # An empty cell gets an infinite threshold and cannot fail, so it takes no share of delta.
-    delta = None if delta is None else delta / max(1, int(counts.count_nonzero()))
-    parts = [(scores[rows], select(origin, rows)) for rows in cell.argsort().split(counts.tolist())]
-    thresholds = scores.new_tensor([order_statistic(*part, alpha, delta, keep_ties) for part in parts])
-    is_rare = [is_too_small(part, alpha, delta) for _, part in parts]
-    return thresholds, torch.tensor(is_rare), rows_needed(alpha, delta)
+    delta, parts = None if delta is None else delta / max(1, len(cell.unique())), origin.by_cell(cell, cells)
+    thresholds = scores.new_tensor(
+        [order_statistic(scores[rows], part, alpha, delta, keep_ties) for rows, part in parts]
+    )
+    return thresholds, torch.tensor([is_too_small(part, alpha, delta) for _, part in parts]), rows_needed(alpha, delta)
 
 
 def is_too_small(origin: Origin, alpha: float, delta: float | None) -> bool:

@@ -45,6 +45,12 @@ class Origin(NamedTuple):
         largest = self.importance.new_zeros(int(part.max()) + 1).scatter_reduce(0, part, self.importance, "amax")
         return self._replace(heaviest=largest[part])
 
+    def by_cell(self, cell: Tensor, cells: int) -> list[tuple[Tensor, "Origin"]]:
+        """The rows of each of `cells` disjoint cells, such as classes, with their origin."""
+        order, sizes = cell.argsort(), cell.bincount(minlength=cells).tolist()
+        columns = [[None] * cells if column is None else column[order].split(sizes) for column in self]
+        return list(zip(order.split(sizes), map(Origin._make, zip(*columns, strict=True)), strict=True))
+
     def units(self) -> tuple[Tensor, int]:
         """The number of each row's unit, from 0, and how many there are. A unit is a cluster, or else a sample."""
         if not self.has_dependent_rows:

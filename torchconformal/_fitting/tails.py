@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from .._columns import select
 from .._rules.linear import cell_of
 from .._rules.tails import Statistic, Tails
 from .linear import needs_constants
@@ -35,10 +34,8 @@ def fit_tails(head: Fit, options: ThresholdOptions) -> Tails | None:
     count = 1 if table.label is None else table.classes
     if plan.method == "cells":
         part, count = cell_of(table.features.double())[0], table.features.shape[1] + 1
-    tails = [
-        _tail(values[rows], select(table.origin, rows), alpha, keep_ties=statistic != "residual")
-        for rows in part.argsort().split(part.bincount(minlength=count).tolist())
-    ]
+    parts = table.origin.by_cell(part, count)
+    tails = [_tail(values[rows], origin, alpha, keep_ties=statistic != "residual") for rows, origin in parts]
     kept, p_above = (torch.cat(each) for each in zip(*tails, strict=True))
     return Tails(statistic, kept, p_above, torch.tensor([len(each) for each, _ in tails]))
 

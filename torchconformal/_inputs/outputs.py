@@ -39,6 +39,8 @@ def output_parts(returned: Any) -> dict[Part, Tensor]:
 
 def output_tensor(returned: Any, part: Part | None = None) -> Tensor:
     """The part that calibration chose. Without a choice, like tensors are stacked."""
+    if isinstance(returned, Tensor):
+        return plain(returned)
     parts = output_parts(returned)
     if len(parts) == 1:
         return next(iter(parts.values()))

@@ -15,7 +15,7 @@ from .._calibration.discovery import void_label
 from .._calibration.encoder import Seen
 from .._calibration.reader import BatchReader, read_supplied
 from .._checks import check_rows
-from .._devices import is_building_graph, precision_of, to_device
+from .._devices import is_building_graph, precision_of
 from .._inputs.batches import without_target
 from .._inputs.calls import Call
 from .._inputs.frames import in_order
@@ -130,8 +130,7 @@ class Server:
         if readout.layer is not None and layer_call is None:
             raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
         layer_call = layer_call and layer_call.to(output.device)
-        supplied = read_supplied(encoder.options, first_input, groups)
-        supplied = tuple([None if column is None else to_device(column, output.device) for column in supplied])
+        supplied = read_supplied(encoder.options, first_input, groups, output.device)
         if readout.layout is not None:
             return _by_position(Seen(output, None, supplied), readout.layout, layer_call)
         penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
@@ -141,6 +140,8 @@ class Server:
 
     def _as_calibrated(self, call: Call, groups: Any) -> tuple[Call, Any]:
         """Spread a dict or a graph into arguments, and turn frames into tensors, where calibration did."""
+        if groups is None and not call.kwargs and len(call.args) == 1 and isinstance(call.args[0], Tensor):
+            return call, None  # the usual case, spared all the questions below
         options, readout = self.conformalizer.encoder.options, self.conformalizer.readout
         if readout.spreads_mapping and len(call.args) == 1 and isinstance(call.args[0], Mapping):
             groups = call.args[0].get("groups") if groups is None and options.takes_groups else groups
