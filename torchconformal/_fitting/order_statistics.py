@@ -101,10 +101,9 @@ def order_statistic_by_cell(
     """
     # An empty cell gets an infinite threshold and cannot fail, so it takes no share of delta.
     delta, parts = None if delta is None else delta / max(1, len(cell.unique())), origin.by_cell(cell, cells)
-    thresholds = scores.new_tensor(
-        [order_statistic(scores[rows], part, alpha, delta, keep_ties) for rows, part in parts]
-    )
-    return thresholds, torch.tensor([is_too_small(part, alpha, delta) for _, part in parts]), rows_needed(alpha, delta)
+    thresholds = [order_statistic(scores[rows], part, alpha, delta, keep_ties) for rows, part in parts]
+    is_rare = [is_too_small(part, alpha, delta) for _, part in parts]
+    return scores.new_tensor(thresholds), torch.tensor(is_rare), rows_needed(alpha, delta)
 
 
 def is_too_small(origin: Origin, alpha: float, delta: float | None) -> bool:
