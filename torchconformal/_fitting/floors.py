@@ -147,11 +147,11 @@ class Unfamiliar(FittedFloor):
     @classmethod
     def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
         table = head.table
-        if head.unseen is None or table.roles is None:
+        if head.whitening is None or table.roles is None:
             return None
         # Members of a small group are rare, but they are no strangers.
         is_group = nn.functional.pad(table.roles.is_group, (0, table.features.shape[1] - len(table.roles.is_group)))
-        whitening = whiten(table._replace(features=table.features * ~is_group) if is_group.any() else table)
+        whitening = whiten(table._replace(features=table.features * ~is_group)) if is_group.any() else head.whitening
         static = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta)
         floor = cls(whitening.mean, whitening.transform, math.inf, torch.tensor(static, dtype=torch.float64))
         # A row pulls the ellipsoid towards itself. This is its leverage had it been left out, as a new row is.

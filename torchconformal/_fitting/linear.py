@@ -51,12 +51,13 @@ class Line(NamedTuple):
 def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Fit:
     """`whitening` is that of the table without the learner's columns."""
     difficulty, table = _with_difficulty(table, plan, options)
+    whitening = whitening if difficulty is None else whiten(table)
     if plan.method == "holdout":
         line, unseen, residual = _hold_out(table, options)
     else:
-        (line, residual), unseen = _leave_out(table, whitening if difficulty is None else whiten(table), options), table
-    fitted = line.rule(table.features)
-    return Fit(line.rule, plan, table, fitted, line.rank, line.shift, line.slack, difficulty, (unseen, residual))
+        (line, residual), unseen = _leave_out(table, whitening, options), table
+    fit = Fit(line.rule, plan, table, line.rule(table.features), line.rank, line.shift, line.slack, difficulty)
+    return fit._replace(unseen=(unseen, residual), whitening=whitening)
 
 
 def needs_constants(table: Table, options: ThresholdOptions) -> bool:

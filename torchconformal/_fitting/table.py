@@ -10,6 +10,7 @@ from .._rules.base import Rule
 from .._rules.difficulty import Difficulty
 from .._rules.tails import Tails
 from .._solvers.pinball import robust_scale
+from .._solvers.whitening import Whitening
 from .origin import Origin
 from .plan import Plan
 
@@ -96,6 +97,7 @@ class Fit(NamedTuple):
     difficulty: Difficulty | None = None  # which makes the head's last columns
     # Under "loo" and "holdout": some rows, and the residuals that they would have as new ones.
     unseen: tuple[Table, Tensor] | None = None
+    whitening: Whitening | None = None  # of the table, under those too
     raised: Tensor | None = None  # n: each row's threshold after the floors, if there are any
     tails: Tails | None = None  # for p-values
 
