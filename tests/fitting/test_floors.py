@@ -201,3 +201,14 @@ def test_a_held_out_half_that_is_too_small_gives_infinite_thresholds(is_regressi
     assert sets.sizes().isposinf().all() if is_regression else sets.mask.all()
     assert (predictor.p_values(x, targets=y) == 1).all()
     assert predictor.calibration.guarantee.startswith("Proved but of no use")
+
+
+@pytest.mark.parametrize("weights", [None, 2])
+def test_by_class_with_a_fitting_half_that_is_too_small_to_leave_rows_out(weights):
+    x, y = labelled(70)
+    predictor = tc.ConformalClassifier(
+        classifier(), 0.02, features=Custom(lambda x: x[:, 0]), correction="holdout", by_class=True, weights=weights
+    )
+    with pytest.warns(tc.CalibrationWarning, match="Too few calibration samples in classes"):
+        predictor.calibrate([(x, y, torch.ones(70))])
+    assert torch.equal(predictor(x).threshold, torch.full((70, 5), torch.inf))

@@ -21,8 +21,8 @@ def leave_one_out_shift(problem: Problem, solution: Solution, alpha: float) -> f
     residual = torch.addmv(problem.targets, problem.design, solution.theta, alpha=-1)
     missed = (solution.dual > DUAL_TOLERANCE).nonzero()[:, 0]
     must_cover = conformal_rank(len(residual), alpha) - (len(residual) - len(missed))
-    if must_cover <= 0:
-        return 0.0
+    if not 0 < must_cover <= len(missed):  # none need be, or the rows are too few for any finite shift
+        return 0.0 if must_cover <= 0 else torch.inf
 
     in_sample, order = residual[missed].sort()
     rows, simplex = missed[order], problem.simplex(alpha, solution)

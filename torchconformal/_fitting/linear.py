@@ -15,7 +15,7 @@ from .._solvers.problem import Problem
 from .._solvers.whitening import Whitening, fit_whitening
 from .difficulty import learn_difficulty
 from .leave_one_out import leave_one_out_growth, leave_one_out_shift
-from .order_statistics import order_statistic, order_statistic_by_cell, order_statistics
+from .order_statistics import is_too_small, order_statistic, order_statistic_by_cell, order_statistics
 from .plan import Plan, suits_leave_one_out
 from .table import Fit, Table
 from .threshold_options import ThresholdOptions
@@ -124,7 +124,8 @@ def _hold_out(table: Table, options: ThresholdOptions) -> tuple[Line, Table, Ten
     fitting, held = table.subset(~table.is_held_out), table.subset(table.is_held_out)
     fitting = _less(fitting, _class_discount(fitting, options))
     whitening, size = whiten(fitting), fitting.origin.effective_size()
-    if needs_constants(table, options) and suits_leave_one_out(options, size, whitening.rank):
+    is_enough = not is_too_small(fitting.origin, options.head_alpha, None)
+    if needs_constants(table, options) and is_enough and suits_leave_one_out(options, size, whitening.rank):
         line, _ = _fit_and_shift(fitting, options, whitening)
     else:
         line = fit_plain(fitting, options.head_alpha, options, whitening)
