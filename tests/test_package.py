@@ -91,6 +91,12 @@ def test_recipes_use_only_the_public_api(path):
             assert not node.attr.startswith("_")
 
 
+def test_no_two_stored_classes_share_a_kind():
+    statements = [each for _, node in nodes_by_package() if isinstance(node, ast.ClassDef) for each in node.body]
+    kinds = [code for code in map(ast.unparse, statements) if code.startswith("kind = ")]
+    assert len(set(kinds)) == len(kinds) > 20
+
+
 def test_the_api_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text()
     for module in (tc, tc.features, tc.scores, tc.bounds, tc.metrics, tc.plot):

@@ -18,7 +18,7 @@ class Storable:
     """A dataclass of tensors, plain values, other such classes and lists of those. That is all that a file holds.
 
     The `kind` of a subclass and the names of its fields are part of the file format. A field that is added
-    later needs a default, which older files then get. A subclass without a `kind` is only moved between devices.
+    later needs a default, which older files then get. One that has no `kind`, nor a parent with one, is never stored.
     """
 
     kind: ClassVar[str]

@@ -72,6 +72,10 @@ class Observation(NamedTuple):
 
 @dataclass(frozen=True)
 class RowEncoder:
+    """By default a classifier's score is minus the true label's log-probability. Its features are up to 32 principal
+    components of the penultimate layer, and about a dozen measures of how sure the model is.
+    """
+
     options: Options
     task: Task
     extractors: tuple[Extractor, ...]  # one for each feature map
@@ -89,12 +93,12 @@ class RowEncoder:
         form = form._replace(has_positions=pilot.origin.position is not None, is_default=options.is_default)
         task, seed = options.build_task(form), options.threshold.seed
 
-        # Held-out rows must have no say in the features, or the holdout guarantee would not be exact.
+        # A random half has no say in the features, whatever the plan will be. The proof of "holdout" needs that.
         is_held = pilot.origin.is_held_out(seed)
         seen = pilot.seen if is_held.all() else select(pilot.seen, ~is_held)
-        advice = task.quick_confidence is not None, options.is_default and task.suits_learning
+        is_quick, learns = task.quick_confidence is not None, options.is_default and task.suits_learning
         extractors = [
-            feature_map.prepare(Pilot(_penultimate(seen), supplied, *advice), seed)
+            feature_map.prepare(Pilot(_penultimate(seen), supplied, is_quick, suits_learning=learns), seed)
             for feature_map, supplied in zip(options.maps, seen.supplied, strict=True)
         ]
         return cls(options, task, tuple(extractors))
@@ -104,13 +108,14 @@ class RowEncoder:
         return replace(self, task=self.task.on(device), extractors=extractors)
 
     def reduce(self, observation: Observation) -> Block:
+        """To a score and a few numbers a row. The model's outputs are not kept."""
         origin, seed = observation.origin, self.options.threshold.seed
         is_ignored = self.task.is_ignored(observation.target)
-        is_left_out = is_ignored if origin.importance is None else is_ignored | (origin.importance == 0)
-        is_broken = _is_broken(observation, self.options) & ~is_left_out
+        is_skipped = is_ignored if origin.importance is None else is_ignored | (origin.importance == 0)
+        is_broken = _is_broken(observation, self.options) & ~is_skipped
         broken_batches = _batches(origin)[is_broken]
-        if (is_left_out | is_broken).any():
-            observation = select(observation, ~(is_left_out | is_broken))
+        if (is_skipped | is_broken).any():
+            observation = select(observation, ~(is_skipped | is_broken))
             origin = observation.origin
 
         reading = self.task.read(observation.seen.output, (lambda _: _draws(origin, seed)) if origin.size else None)
@@ -137,7 +142,7 @@ class RowEncoder:
     def features(self, reduced: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
         """B x p for each target. `like` is any tensor of B rows on the right device."""
         expanded = [self.extractors[index].expand(reduced[index]) for index in self._order()]
-        return [features_of(expanded, target, like) for target in range(self.task.feature_sets)]
+        return [features_of(expanded, index, like) for index in range(self.task.feature_sets)]
 
     def finish(self, rows: Rows, census: Census) -> tuple[Self, list[list[bool]]]:
         """The final encoder, now that all rows are in. Also, for each alpha, which extractors its heads may use."""
@@ -151,14 +156,14 @@ class RowEncoder:
 
     def for_fitting(self, reduced: tuple[Tensor, ...], usable: list[bool]) -> tuple[list[Tensor], ColumnRoles]:
         """Each extractor's features, and their roles. Those not `usable` become constant, and so get no weight."""
-        blocks, owners, is_rare = [], [], []
+        expanded, owners, is_rare = [], [], []
         for index in self._order():
             columns = self.extractors[index].expand(reduced[index])
-            blocks.append(columns if usable[index] else torch.full_like(columns, NO_INDICATOR))
+            expanded.append(columns if usable[index] else torch.full_like(columns, NO_INDICATOR))
             owners += [self.extractors[index]] * columns.shape[-1]
             is_rare += self.extractors[index].rare_columns(columns.shape[-1])
         for_head = [owner for owner in owners if not owner.feeds_learner]
-        return blocks, ColumnRoles(
+        return expanded, ColumnRoles(
             is_noisy=torch.tensor([owner.reads == "penultimate" for owner in for_head], dtype=torch.bool),
             is_group=torch.tensor([owner.is_group for owner in for_head], dtype=torch.bool),
             is_rare=torch.tensor(is_rare[: len(for_head)], dtype=torch.bool),
@@ -172,9 +177,9 @@ class RowEncoder:
         return [i for last in (False, True) for i, each in enumerate(self.extractors) if each.feeds_learner == last]
 
 
-def features_of(expanded: list[Tensor], target: int, like: Tensor) -> Tensor:
-    """B x p, from blocks that are B x c, or B x T x c where each target has its own."""
-    columns = [widen(block if block.ndim == 2 else block[:, target]) for block in expanded if block.shape[-1]]
+def features_of(expanded: list[Tensor], target_index: int, like: Tensor) -> Tensor:
+    """B x p, from each extractor's B x c, or B x T x c where each target has its own."""
+    columns = [widen(each if each.ndim == 2 else each[:, target_index]) for each in expanded if each.shape[-1]]
     return torch.cat(columns, dim=1) if columns else widen(like.new_zeros(like.shape[0], 0))
 
 

@@ -44,27 +44,33 @@ def fit_calibration(
     alphas = tuple(alpha / _sides_sharing_alpha(task) for alpha in options.alphas)
     is_held_out, cluster = origin.is_held_out(options.threshold.seed), origin.units()[0]
     census = Census(is_held_out, origin.effective_size(), alphas, cluster if origin.has_dependent_rows else None)
-    encoder, usable_by_level = encoder.finish(rows, census)
+    encoder, usable = encoder.finish(rows, census)
 
-    levels, all_fits = [], []
-    for alpha, usable in zip(options.alphas, usable_by_level, strict=True):
-        threshold = replace(options.threshold, alpha=alpha)
-        all_fits.append(fits := _fit_heads(encoder, rows, usable, is_held_out, threshold))
-        summary, claims = summarize(fits, origin, threshold, _setting(encoder, rows, usable, ignored, alpha))
-        rules, tails = tuple(fit.rule for fit in fits), tuple(fit.tails for fit in fits if fit.tails is not None)
-        summary = replace(summary, precision=precision)
-        levels.append(Level(alpha, rules, summary, claims, tails if len(tails) == len(rules) else ()))
-    if options.threshold.correction not in FULL:  # which would solve an LP for each row of the probe
-        levels = with_allowances(levels, encoder, probe, origin.size)
-    levels = [_with_precision_caveat(level, precision) for level in levels]
+    asked = zip(options.alphas, usable, strict=True)
+    fitted = [_fit_level(encoder, rows, ignored, is_held_out, alpha, flags) for alpha, flags in asked]
+    levels, fits = [level for level, _ in fitted], fitted[0][1]
+    # The probe shows what rounding would cost, and gives `online()` its start. The full method is too slow for that.
+    is_probed = options.threshold.correction not in FULL
+    levels = with_allowances(levels, encoder, probe, origin.size) if is_probed else levels
+    levels = [_with_precision(level, precision) for level in levels]
+    conformalizer = Conformalizer(encoder, tuple(levels), readout, (fingerprint,), Sketch.of(origin))
+    if is_probed:
+        levels = [level._replace(baseline=_baseline(conformalizer.at(level.alpha), rows, probe)) for level in levels]
 
-    fits = all_fits[0]
     doubt = task.doubt(rows, fits[0].fitted) if origin.size >= MIN_ROWS_TO_DOUBT else None
     miscoverage = _sides_sharing_alpha(task) * sum(1 - fit.in_sample_coverage for fit in fits) / len(fits)
-    conformalizer = Conformalizer(encoder, tuple(levels), readout, (fingerprint,), Sketch.of(origin))
-    if options.threshold.correction not in FULL:
-        levels = [level._replace(baseline=_baseline(conformalizer.at(level.alpha), rows, probe)) for level in levels]
     return FitResult(replace(conformalizer, levels=tuple(levels)), 1 - miscoverage, doubt)
+
+
+def _fit_level(
+    encoder: RowEncoder, rows: Rows, ignored: int, is_held_out: Tensor, alpha: float, usable: list[bool]
+) -> tuple[Level, list[Fit]]:
+    """`usable` says for which extractors there are enough rows."""
+    options = replace(encoder.options.threshold, alpha=alpha)
+    fits = _fit_rules(encoder, rows, usable, is_held_out, options)
+    summary, claims = summarize(fits, rows.origin, options, _setting(encoder, rows, usable, ignored, alpha))
+    rules, tails = tuple(fit.rule for fit in fits), tuple(fit.tails for fit in fits if fit.tails is not None)
+    return Level(alpha, rules, summary, claims, tails if len(tails) == len(rules) else ()), fits
 
 
 def _baseline(conformalizer: Conformalizer, rows: Rows, probe: Observation) -> Baseline:
@@ -72,32 +78,34 @@ def _baseline(conformalizer: Conformalizer, rows: Rows, probe: Observation) -> B
     return Baseline.of(conformalizer.encoder.task, conformalizer.levels[0].alpha, sets, probe.target, rows.scores)
 
 
-def _with_precision_caveat(level: Level, precision: Precision) -> Level:
+def _with_precision(level: Level, precision: Precision) -> Level:
+    summary = replace(level.summary, precision=precision)
     if precision in ("float16", "bfloat16"):
-        caveat = f"It was calibrated in {precision}, and in any other precision it holds by estimate only."
+        summary = summary.with_caveat(
+            f"It was calibrated in {precision}, and in any other precision it holds by estimate only."
+        )
     elif level.allowance is not None:
-        caveat = (
+        summary = summary.with_caveat(
             "Rounding in half precision or TF32 would cost coverage here. Thresholds are raised for that, by estimate "
             "only, so calibrate in the precision that you serve."
         )
-    else:
-        return level
-    return level._replace(summary=level.summary.with_caveat(caveat))
+    return level._replace(summary=summary)
 
 
 def _sides_sharing_alpha(task: Task) -> int:
     return 1 if task.options.joint else task.sides
 
 
-def _fit_heads(
+def _fit_rules(
     encoder: RowEncoder, rows: Rows, usable: list[bool], is_held_out: Tensor, options: ThresholdOptions
 ) -> list[Fit]:
+    """One for each column of scores, of which a classifier has one; or one for them all."""
     task, scores, (expanded, roles) = encoder.task, rows.scores, encoder.for_fitting(rows.reduced, usable)
-    label = rows.label if task.options.by_class else None
+    label = rows.label if task.options.by_class else None  # a table has labels only if each is to be covered
     origin = rows.origin.with_heaviest(within=label)
 
-    def table_of(target: int, scores: Tensor) -> Table:
-        features = features_of(expanded, target, scores)
+    def table_of(target_index: int, scores: Tensor) -> Table:
+        features = features_of(expanded, target_index, scores)
         return Table(features, scores, is_held_out, origin, label, rows.is_kept, task.classes, roles)
 
     if task.options.joint:
@@ -106,8 +114,8 @@ def _fit_heads(
     if task.form.shares_head:
         return [fit_shared(table_of(0, scores[:, 0]), scores, options)]
     fits = []
-    for head, column in enumerate(scores.T.contiguous()):
-        table = table_of(head // task.sides, column)
+    for index, column in enumerate(scores.T.contiguous()):
+        table = table_of(index // task.sides, column)
         fits.append(fit_rule(table.subset(~column.isnan()) if column.isnan().any() else table, options))
     return fits
 

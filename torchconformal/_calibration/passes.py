@@ -1,4 +1,4 @@
-"""One pass over held-out data: reduce observations to rows as they arrive, and fit once all are in.
+"""One pass over the calibration data: reduce observations to rows as they arrive, and fit once all are in.
 
 Only the pilot, the first few thousand rows, is ever held whole. The encoder is prepared on it.
 """
@@ -26,7 +26,7 @@ from .options import Options
 from .reader import BatchReader, Observations
 from .rounding import probe_of
 
-# The pilot has this many rows, or fewer if they are very wide.
+# The pilot has this many rows, or fewer if they are very wide: each costs at least its share of the elements.
 PILOT_ROWS = 4096
 MIN_PILOT_ROWS = 16
 PILOT_ELEMENTS = 2**25
@@ -36,7 +36,7 @@ TRIAL_ROWS = 256
 BLOCK_ELEMENTS = 2**19
 
 
-def calibrate(reader: BatchReader, loader: Iterable[Any]) -> FitResult:
+def run_pass(reader: BatchReader, loader: Iterable[Any]) -> FitResult:
     one_pass = Pass(reader, Intake())
     with closing(reader.read_all(loader, "Calibrating")) as observations:
         for observation, _ in observations:
@@ -49,7 +49,7 @@ class Pass:
         """`fingerprint` is that of the model's weights, if the caller has it."""
         self.reader, self.intake, self.fingerprint = reader, intake, fingerprint
         self._encoder: RowEncoder | None = None
-        self._probe: Observation | None = None  # a part of the pilot, for `rounding.py`
+        self._probe: Observation | None = None  # a part of the pilot, on which the fitted rules are tried
         self._waiting: list[Observation] = []
         self._waiting_cost = self._waiting_elements = 0
         self._blocks: list[Block] = []
@@ -63,7 +63,7 @@ class Pass:
             self._waiting_cost += admitted.size * row_cost(admitted)
             self._waiting_elements += admitted.size * admitted.row_width
             if self._encoder is None and self._waiting_cost >= PILOT_ELEMENTS:
-                self._seek_encoder()
+                self._prepare_encoder()
             elif is_first:
                 check_setup(self.reader.options, admitted)
             if self._waiting_elements >= BLOCK_ELEMENTS:
@@ -84,18 +84,18 @@ class Pass:
 
     def finish(self) -> FitResult:
         self.note_weights()
-        self.intake.close([])
+        self.intake.close([])  # raises an error that was held back
         with cpu_by_default():
             if self._encoder is None and self._waiting:
-                self._seek_encoder()
+                self._prepare_encoder()
             self._reduce_waiting()
         return self._fit(self._blocks, self.reader.readout, self.reader.precision)
 
-    def _seek_encoder(self) -> None:
+    def _prepare_encoder(self) -> None:
         rows = int((row_costs(self._waiting).cumsum(0) <= PILOT_ELEMENTS).sum())
-        self._prepare(concatenate(first_rows(self._waiting, rows, self._waiting[0].output_shape)))
+        self._prepare_on(concatenate(first_rows(self._waiting, rows, self._waiting[0].output_shape)))
 
-    def _prepare(self, pilot: Observation) -> RowEncoder:
+    def _prepare_on(self, pilot: Observation) -> RowEncoder:
         self._encoder, self._probe = RowEncoder.prepare(self.reader.options, pilot), probe_of(pilot)
         return self._encoder
 

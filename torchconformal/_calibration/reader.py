@@ -114,15 +114,8 @@ class BatchReader:
         return nullcontext()
 
     def observe(self, batch: Batch, returned: Any, calls: LayerCalls, index: int) -> Observation:
-        """Samples count from 0 here. Whoever joins the batches gives them their places in the whole data."""
-        count, readout, first_input = len(batch.target), self.readout, self.signature.first_input(batch.call)
-        if readout is None:
-            readout, self._task = discover_output(self.options, self.signature, batch, returned, calls)
-        if self._purpose == "val":
-            columns = self._columns or {}
-            if not readout.converts_arrays:  # the model reads its frames itself
-                columns = {path: columns[path] for path in ("target", "groups") if path in columns}
-            readout = readout._replace(columns=columns or None)
+        count, first_input = len(batch.target), self.signature.first_input(batch.call)
+        readout = self._readout_for(batch, returned, calls)
         output = one_row_each(readout.output(returned, self.options.output, first_input), count).detach()
         target = one_row_each(self._target_for(batch, returned, output), count)
         # A model may turn on autocast itself, and cast its result back.
@@ -131,29 +124,30 @@ class BatchReader:
         if self._seeks_layer:
             readout = discover_layer(self.model, self.options, readout, self._named, output, calls)
         self.readout, self._seeks_layer = readout, False
-        call = None if readout.layer is None else call_of(readout.layer, calls).to(output.device)
 
-        supplied = read_supplied(self.options, first_input, batch.groups, CPU)
-        sample = torch.arange(count, device="cpu")
-        origin = Origin(
-            sample,
-            torch.full_like(sample, index),
-            cluster=None if batch.clusters is None else as_clusters(batch.clusters, count),
-            importance=None if batch.weights is None else as_weights(batch.weights, count),
-            checksum=checksums_of(batch),
-        )
-        pooled = call.pooled(readout.pooling, output) if call and readout.layout is None else None
-        observation = Observation(Seen(output, pooled, supplied), target, origin)
-        observation.seen.check_rows(count)
+        layer_call = None if readout.layer is None else call_of(readout.layer, calls).to(output.device)
+        penultimate = layer_call.pooled(readout.pooling, output) if layer_call and readout.layout is None else None
+        seen = Seen(output, penultimate, read_supplied(self.options, first_input, batch.groups, CPU))
+        observation = Observation(seen, target, _origin_of(batch, index))
+        seen.check_rows(count)
         if readout.layout is not None:
             assert self._task is not None
-            observation = by_position(observation, readout.layout, call, TASKS[self._task], self.options)
+            observation = by_position(observation, readout.layout, layer_call, TASKS[self._task], self.options)
         observation = map_columns(lambda column: column.detach().to("cpu", copy=True), observation)
         if batch.counts is None:
             return observation
         check_rows("a mask of nodes", batch.counts, count)
         self.notes[GRAPH_NODES] = None
         return select(observation, batch.counts[observation.origin.sample])
+
+    def _readout_for(self, batch: Batch, returned: Any, calls: LayerCalls) -> Readout:
+        """Which part of the output to read, as the first batch shows; and the columns of any data frames so far."""
+        readout, columns = self.readout, self._columns or {}
+        if readout is None:
+            readout, self._task = discover_output(self.options, self.signature, batch, returned, calls)
+        if not readout.converts_arrays:  # the model reads its frames itself
+            columns = {path: columns[path] for path in ("target", "groups") if path in columns}
+        return readout._replace(columns=columns or None) if self._purpose == "val" else readout
 
     def _target_for(self, batch: Batch, returned: Any, output: Tensor) -> Tensor:
         """As the model's own loss would read it."""
@@ -168,6 +162,14 @@ class BatchReader:
                 self.notes[NEXT_TOKEN] = None
                 return shifted(target)
         return target
+
+
+def _origin_of(batch: Batch, index: int) -> Origin:
+    """Samples count from 0 here. Whoever joins the batches gives them their places in the whole data."""
+    sample = torch.arange(count := len(batch.target), device="cpu")
+    cluster = None if batch.clusters is None else as_clusters(batch.clusters, count)
+    importance = None if batch.weights is None else as_weights(batch.weights, count)
+    return Origin(sample, torch.full_like(sample, index), cluster, importance, checksum=checksums_of(batch))
 
 
 def read_supplied(options: Options, first_input: Any, groups: Any, device: torch.device) -> tuple[Tensor | None, ...]:

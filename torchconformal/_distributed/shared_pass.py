@@ -86,7 +86,7 @@ class SharedPass(Pass):
         state, coverage, doubt = self._ranks.combine(self._final_blocks(order), fit)
         return FitResult(Conformalizer.from_state(state, self.reader.options), coverage, doubt)
 
-    def _seek_encoder(self) -> None:
+    def _prepare_encoder(self) -> None:
         seconds = self._patience if self._waiting_cost >= 2 * PILOT_ELEMENTS else 0.0
         self._patience -= seconds
         self._agree(seconds, is_last=False)
@@ -101,7 +101,7 @@ class SharedPass(Pass):
         if self._agreeing is None:
             holding, mailbox = self._shard.holding(), self._shard.mailbox
             holding = holding if is_last else holding._replace(samples=sys.maxsize)
-            self._agreeing = agree(mailbox, holding, list(self._waiting), self.reader.options, self._prepare)
+            self._agreeing = agree(mailbox, holding, list(self._waiting), self.reader.options, self._prepare_on)
         deadline = time.monotonic() + seconds
         while self._encoder is None and not self._shard.has_failed():
             try:

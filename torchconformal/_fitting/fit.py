@@ -20,6 +20,7 @@ from .threshold_options import FULL, ThresholdOptions
 
 
 def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
+    """With the default options the plan is "loo", or "static" for under 200 rows, whose features are left constant."""
     _warn_of_infinite_scores(table.scores)
     shape, whitening = _measure(table, options)
     plan = choose_plan(options, shape)
@@ -27,24 +28,23 @@ def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
         warn(plan.warning)
 
     if plan.method == "static" or whitening is None:
-        head = _fit_static(table, plan, options)
+        fit = _fit_static(table, plan, options)
     elif plan.method == "cells":
-        head = _fit_cells(table, plan, options)
+        fit = _fit_cells(table, plan, options)
     elif plan.method in ("loo", "holdout"):
-        head = fit_cross_checked(table, plan, options, whitening)
+        fit = fit_cross_checked(table, plan, options, whitening)
     else:
-        head = fit_published(table, plan, options, whitening)
+        fit = fit_published(table, plan, options, whitening)
 
-    # `fit_threshold` promises a bare head, without floors or p-values.
-    if table.roles is not None:
-        head = _with_floors(head, options)._replace(tails=fit_tails(head, options))
-    # There may be many heads, each with its own features.
-    return head._replace(table=table._replace(features=table.features[:, :0].clone()), unseen=None)
+    if table.is_from_predictor:
+        fit = _with_floors(fit, options)._replace(tails=fit_tails(fit, options))  # the tails are for p-values
+    # The features are let go, since each of many targets may have its own.
+    return fit._replace(table=table._replace(features=table.features[:, :0].clone()), cross_check=None)
 
 
 def _fit_static(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
     scores = table.scores.double()
-    bias = order_statistics(scores, table, options, keep_ties=table.roles is not None)
+    bias = order_statistics(scores, table, options, keep_ties=table.is_from_predictor)
     rule = LinearRule(scores.new_zeros(table.features.shape[1]), bias, ceiling=math.inf)
     rank = 1 if table.label is None else len(table.label.unique())
     return Fit(rule, plan, table, table.for_each_row(bias), rank)
@@ -54,24 +54,25 @@ def _fit_cells(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
     """On disjoint groups the quantile regression falls apart into one order statistic a group."""
     cell, cells = cell_of(table.features.double())[0], table.features.shape[1] + 1
     thresholds, is_rare, needed = order_statistic_by_cell(
-        table.scores.double(), table.origin, cell, cells, options.alpha, options.delta, table.roles is not None
+        table.scores.double(), table.origin, cell, cells, options.alpha, options.delta, table.is_from_predictor
     )
     is_present = cell.bincount(minlength=cells) > 0
     warn_of_rare("groups (by column)", (is_rare & is_present).nonzero()[:, 0], needed)
     return Fit(CellRule(thresholds), plan, table, thresholds[cell], int(is_present.sum()))
 
 
-def _with_floors(head: Fit, options: ThresholdOptions) -> Fit:
-    if head.plan.method == "cells":  # groups that have each been judged already
-        return head
-    kinds = () if head.rule.is_infinite else FLOORS
-    floors: list[Floor] = [each for kind in kinds if (each := kind.fit(head, options)) is not None]
-    design, raised = head.table.features.double(), head.fitted
+def _with_floors(fit: Fit, options: ThresholdOptions) -> Fit:
+    """The rule becomes one that serves the largest of the head and its floors."""
+    if fit.plan.method == "cells":  # groups that have each been judged already
+        return fit
+    kinds = () if fit.rule.is_infinite else FLOORS
+    floors: list[Floor] = [each for kind in kinds if (each := kind.fit(fit, options)) is not None]
+    design, raised = fit.table.features.double(), fit.fitted
     for floor in floors:  # each row needs only its own class's threshold, of what may be thousands
-        raised = raised.maximum(head.table.for_each_row(floor(design, head.fitted[:, None])))
-    rule = FlooredRule(head.rule, head.rule.width - (COLUMNS if head.difficulty else 0), head.difficulty, floors)
-    # Even without a floor, it is this rule that keeps the learner's columns from a cross-checked head.
-    return head._replace(rule=rule, raised=raised) if floors or head.unseen else head
+        raised = raised.maximum(fit.table.for_each_row(floor(design, fit.fitted[:, None])))
+    rule = FlooredRule(fit.rule, fit.rule.width - (COLUMNS if fit.difficulty else 0), fit.difficulty, floors)
+    # A cross-checked head is wrapped even without floors, since the wrapper takes off the learner's columns.
+    return fit._replace(rule=rule, raised=raised) if floors or fit.cross_check else fit
 
 
 def plan_for(table: Table, options: ThresholdOptions) -> Plan:

@@ -1,6 +1,7 @@
 """The floors. To add one, write a class with `fit` and `__call__`, and list it in `FLOORS`.
 
-The kind and the fields of each class are stored.
+By default a classifier gets `LeastUseful` and `Unfamiliar`, and a regressor may also get `Widest`. The others are
+for groups, `by_class` and `floor=`. The kind and the fields of each class are stored.
 """
 
 import math
@@ -37,10 +38,17 @@ MIN_WIDEST_MISSES, MAX_WIDEST_SHARE = 5, 0.5
 
 
 class FittedFloor(Floor):
+    """`__call__` takes the head's columns (B x d) and thresholds (B x C), and returns each row's least threshold."""
+
     @classmethod
     @abstractmethod
-    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
-        """None where the floor has nothing to do."""
+    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+        """None where the floor has nothing to do. `fit.fitted` has the head's threshold for each row of `fit.table`.
+
+        Without a `fit.cross_check` the head is static or a published method, and only `RareGroups` may change it.
+        Under "holdout" its residuals are those of new rows. Under "loo" they are the fit's own less the shift, and
+        so too small for a few rows, unless `linear.py` has been told to leave those rows out exactly.
+        """
 
 
 @dataclass(eq=False)
@@ -51,13 +59,13 @@ class SmallGroups(FittedFloor):
     shifts: Tensor  # for each of the head's first columns
 
     @classmethod
-    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
-        if head.unseen is None:
+    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+        if fit.cross_check is None:
             return None
-        table, residual = head.unseen
+        table, residual, _ = fit.cross_check
         shifts = torch.zeros(table.features.shape[1], dtype=torch.float64)
         for column, rows in table.groups(at_most=SMALL_GROUP).items():
-            shifts[column] = _shift_for(rows, table, residual, head.plan.alpha) if len(rows) else 0
+            shifts[column] = _shift_for(rows, table, residual, fit.plan.alpha) if len(rows) else 0
         return cls(shifts) if shifts.any() else None
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
@@ -77,18 +85,18 @@ class Widest(FittedFloor):
     shift: float
 
     @classmethod
-    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
-        if head.unseen is None or head.table.classes or not head.shows_hardness:
+    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+        if fit.cross_check is None or fit.table.classes or not fit.shows_hardness:
             return None
-        table, residual = head.unseen
-        share = max(WIDEST_SHARE, MIN_WIDEST_MISSES / head.plan.alpha / max(1, table.origin.effective_size()))
+        table, residual, _ = fit.cross_check
+        share = max(WIDEST_SHARE, MIN_WIDEST_MISSES / fit.plan.alpha / max(1, table.origin.effective_size()))
         if share > MAX_WIDEST_SHARE:
             return None
-        fitted = head.rule(table.features)
+        fitted = fit.rule(table.features)
         start, end = (float(_quantile(fitted, 1 - top)) for top in (share + WIDEST_SHARE, share))
         if not start < end < math.inf:
             return None
-        shift = _shift_for(fitted >= end, table, residual, head.plan.alpha)
+        shift = _shift_for(fitted >= end, table, residual, fit.plan.alpha)
         return cls(start, end, shift) if shift > 0 else None
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
@@ -107,12 +115,12 @@ class Constants(FittedFloor):
     least: Tensor  # one, or K by class
 
     @classmethod
-    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
-        if head.unseen is None or not needs_constants(head.table, options):
+    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+        if fit.cross_check is None or not needs_constants(fit.table, options):
             return None
-        table, residual = head.unseen
+        table, residual, _ = fit.cross_check
         uncovered = table.missed_scores(residual)
-        return cls(order_statistics(uncovered, table, options, is_half=head.plan.method == "holdout", keep_ties=True))
+        return cls(order_statistics(uncovered, table, options, is_half=fit.plan.method == "holdout", keep_ties=True))
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
         return round_up(self.least)
@@ -123,12 +131,15 @@ class Constants(FittedFloor):
 
 
 class LeastUseful(Constants):
-    """A low quantile of the fitted thresholds, among those that cover anything. For a width, it is above 0."""
+    """A low quantile of the fitted thresholds, among those that cover anything. For a width, it is above 0.
+
+    Only its fit is its own: it is stored and served as a constant.
+    """
 
     @classmethod
-    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
-        useful = head.fitted[head.fitted > head.table.scores.min()]
-        if head.unseen is None or len(useful) == 0:
+    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+        useful = fit.fitted[fit.fitted > fit.table.scores.min()]
+        if fit.cross_check is None or len(useful) == 0:
             return None
         return cls(_quantile(useful, LEAST_QUANTILE))
 
@@ -145,21 +156,23 @@ class Unfamiliar(FittedFloor):
     least: Tensor | None = None  # of the thresholds that are multiplied; None if the static one always applies
 
     @classmethod
-    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
-        table = head.table
-        if head.whitening is None or table.roles is None:
+    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+        table = fit.table
+        if fit.cross_check is None or table.roles is None:
             return None
         # Members of a small group are rare, but they are no strangers.
         is_group = nn.functional.pad(table.roles.is_group, (0, table.features.shape[1] - len(table.roles.is_group)))
-        whitening = whiten(table._replace(features=table.features * ~is_group)) if is_group.any() else head.whitening
+        whitening = fit.cross_check.whitening
+        if is_group.any():
+            whitening = whiten(table._replace(features=table.features * ~is_group))
         static = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta)
         floor = cls(whitening.mean, whitening.transform, math.inf, torch.tensor(static, dtype=torch.float64))
         # A row pulls the ellipsoid towards itself. This is its leverage had it been left out, as a new row is.
         n, leverage = table.size, floor._leverage(table.features.double())[:, 0]
         left_out = leverage * n / (n - 1 - leverage).clamp(min=0)
         floor.limit = float(_quantile(left_out, FAMILIAR_SHARE))
-        if not table.classes and (head.fitted > 0).any():
-            floor.least = _quantile(head.fitted[head.fitted > 0], LEAST_QUANTILE)
+        if not table.classes and (fit.fitted > 0).any():
+            floor.least = _quantile(fit.fitted[fit.fitted > 0], LEAST_QUANTILE)
         return floor
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
@@ -185,8 +198,8 @@ class RareGroups(FittedFloor):
     columns: Tensor  # their indicators
 
     @classmethod
-    def fit(cls, head: Fit, options: ThresholdOptions) -> Self | None:
-        table, alpha = head.table, options.head_alpha
+    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+        table, alpha = fit.table, options.head_alpha
         assert table.roles is not None
         rare = [
             column
@@ -216,5 +229,5 @@ def _shift_for(rows: Tensor, table: Table, residual: Tensor, alpha: float) -> fl
     return max(0.0, min(shift, float(residual[rows].max())))
 
 
-def _quantile(values: Tensor, level: float) -> Tensor:
-    return values.kthvalue(math.ceil(level * len(values))).values
+def _quantile(values: Tensor, share: float) -> Tensor:
+    return values.kthvalue(math.ceil(share * len(values))).values

@@ -17,7 +17,7 @@ from .difficulty import learn_difficulty
 from .leave_one_out import leave_one_out_growth, leave_one_out_shift
 from .order_statistics import is_too_small, order_statistic, order_statistic_by_cell, order_statistics
 from .plan import Plan, suits_leave_one_out
-from .table import Fit, Table
+from .table import CrossCheck, Fit, Table
 from .threshold_options import ThresholdOptions
 
 # An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
@@ -49,15 +49,15 @@ class Line(NamedTuple):
 
 
 def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Fit:
-    """`whitening` is that of the table without the learner's columns."""
-    difficulty, table = _with_difficulty(table, plan, options)
+    """For the plans "loo" and "holdout". `whitening` is that of the table without the learner's columns."""
+    difficulty, table = _with_difficulty(table, plan, options)  # which is learned by default for regressors alone
     whitening = whitening if difficulty is None else whiten(table)
     if plan.method == "holdout":
-        line, unseen, residual = _hold_out(table, options)
+        line, rows, residual = _fit_holding_out(table, options)
     else:
-        (line, residual), unseen = _leave_out(table, whitening, options), table
-    fit = Fit(line.rule, plan, table, line.rule(table.features), line.rank, line.shift, line.slack, difficulty)
-    return fit._replace(unseen=(unseen, residual), whitening=whitening)
+        (line, residual), rows = _fit_leaving_out(table, whitening, options), table
+    fitted, cross_check = line.rule(table.features), CrossCheck(rows, residual, whitening)
+    return Fit(line.rule, plan, table, fitted, line.rank, line.shift, line.slack, difficulty, cross_check)
 
 
 def needs_constants(table: Table, options: ThresholdOptions) -> bool:
@@ -109,20 +109,20 @@ def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tup
     return difficulty, for_head
 
 
-def _leave_out(table: Table, whitening: Whitening, options: ThresholdOptions) -> tuple[Line, Tensor]:
+def _fit_leaving_out(table: Table, whitening: Whitening, options: ThresholdOptions) -> tuple[Line, Tensor]:
     is_in_small_group = torch.zeros(table.size, dtype=torch.bool)
     for members in table.groups(at_most=SMALL_GROUP).values():
         is_in_small_group[members] = True
     exact_for = is_in_small_group if is_in_small_group.any() or needs_constants(table, options) else None
     discount = _class_discount(table, options)
-    line, residual = _fit_and_shift(_less(table, discount), options, whitening, exact_for)
+    line, residual = _fit_and_shift(_discounted(table, discount), options, whitening, exact_for)
     return line, residual + discount
 
 
-def _hold_out(table: Table, options: ThresholdOptions) -> tuple[Line, Table, Tensor]:
+def _fit_holding_out(table: Table, options: ThresholdOptions) -> tuple[Line, Table, Tensor]:
     """One half fits the head. The other sets either its shift or its constants: the proof allows it only one use."""
     fitting, held = table.subset(~table.is_held_out), table.subset(table.is_held_out)
-    fitting = _less(fitting, _class_discount(fitting, options))
+    fitting = _discounted(fitting, _class_discount(fitting, options))
     whitening, size = whiten(fitting), fitting.origin.effective_size()
     is_enough = not is_too_small(fitting.origin, options.head_alpha, None)
     if needs_constants(table, options) and is_enough and suits_leave_one_out(options, size, whitening.rank):
@@ -150,7 +150,7 @@ def _class_discount(table: Table, options: ThresholdOptions) -> Tensor:
     return discount if table.is_kept is None else discount.masked_fill(table.is_kept, 0)
 
 
-def _less(table: Table, discount: Tensor) -> Table:
+def _discounted(table: Table, discount: Tensor) -> Table:
     return table if table.label is None else table._replace(scores=table.scores - discount)
 
 

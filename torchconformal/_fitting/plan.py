@@ -19,7 +19,7 @@ class Shape(NamedTuple):
     varies: bool  # some column is not constant
     rank: int  # of the head, with its intercept and any columns that it will learn or add for classes
     is_partition: bool  # the columns are the indicators of disjoint groups
-    has_two_halves: bool  # the coins can put a few clusters all in one half
+    has_two_halves: bool  # the random split can put a few clusters all in one half
     by_class: bool
     learns: bool
 
@@ -50,7 +50,7 @@ def choose_plan(options: ThresholdOptions, shape: Shape) -> Plan:
     warning = _crowding(correction, shape)
     if correction == "holdout" and not shape.has_two_halves:
         return static._replace(warning=warning)
-    return Plan(correction, _level(correction, options.head_alpha, shape.size, shape.rank), warning)
+    return Plan(correction, _adjusted_alpha(correction, options.head_alpha, shape.size, shape.rank), warning)
 
 
 def suits_leave_one_out(options: ThresholdOptions, n: int, rank: int) -> bool:
@@ -69,7 +69,7 @@ def _crowding(correction: str, shape: Shape) -> str | None:
     return f"{cause}: coverage may fall well short. {FEWER_FEATURES}"
 
 
-def _level(correction: str, alpha: float, n: int, rank: int) -> float:
+def _adjusted_alpha(correction: str, alpha: float, n: int, rank: int) -> float:
     """The paper's two heuristics for the undercoverage of quantile regression."""
     ratio = rank / n
     if correction == "naive":

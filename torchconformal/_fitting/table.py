@@ -28,7 +28,7 @@ class ColumnRoles(NamedTuple):
 
 class Table(NamedTuple):
     features: Tensor  # n x p
-    scores: Tensor  # n, in their own type, whose rounding error sets a floor on the slack
+    scores: Tensor  # n, in their own type, whose rounding error is the least slack
     is_held_out: Tensor  # n, should the correction be "holdout"
     origin: Origin
     label: Tensor | None = None  # n, if each class is to be covered
@@ -39,6 +39,11 @@ class Table(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.scores)
+
+    @property
+    def is_from_predictor(self) -> bool:
+        """If not, it is from `fit_threshold`, which promises a bare head."""
+        return self.roles is not None
 
     @property
     def learns(self) -> bool:
@@ -84,6 +89,12 @@ class Table(NamedTuple):
         return {key: rows for key, rows in members.items() if select(self.origin, rows).effective_size() <= at_most}
 
 
+class CrossCheck(NamedTuple):
+    rows: Table  # all of them under "loo", and otherwise the held-out half
+    residual: Tensor  # their scores less their thresholds; see `FittedFloor.fit`
+    whitening: Whitening  # of all rows
+
+
 class Fit(NamedTuple):
     """A fitted rule, with all that its floors and its claims are made from."""
 
@@ -95,9 +106,7 @@ class Fit(NamedTuple):
     shift: float = 0.0  # the part of the threshold that makes up for the fit's undercoverage
     slack: float = 0.0  # the part that keeps tied scores in the set
     difficulty: Difficulty | None = None  # which makes the head's last columns
-    # Under "loo" and "holdout": some rows, and the residuals that they would have as new ones.
-    unseen: tuple[Table, Tensor] | None = None
-    whitening: Whitening | None = None  # of the table, under those too
+    cross_check: CrossCheck | None = None  # under "loo" and "holdout"
     raised: Tensor | None = None  # n: each row's threshold after the floors, if there are any
     tails: Tails | None = None  # for p-values
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer
 from .._calibration.options import Options
-from .._calibration.passes import calibrate
+from .._calibration.passes import run_pass
 from .._calibration.reader import BatchReader
 from .._checks import ImplausibleModelWarning, check_probability, warn
 from .._devices import as_current_device, destination
@@ -70,7 +70,7 @@ class Predictor(nn.Module):
             raise ValueError("The model is on the meta device, and so has no weights. Load them, and then calibrate.")
         follow_move(served)
         if ranks is None:
-            result = calibrate(BatchReader(without_capture(served), self._options, self._layer), loader)
+            result = run_pass(BatchReader(without_capture(served), self._options, self._layer), loader)
         else:
             result = calibrate_together(ranks, without_capture(served), self._options, self._layer, loader)
         conformalizer, _, doubt = result
