@@ -9,7 +9,7 @@ from .._inputs.batches import BatchForm
 from .._inputs.selectors import Selector, check_selector
 from .._storable import State
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
-from .._tasks import TASKS, task_of_options, task_of_score
+from .._tasks import TASKS, task_of_options
 from .._tasks.base import OutputForm, SetOptions, Task
 from ..features import FeatureMap
 from .parsing import MAPS, SCORES, FunctionScore, listed, parse_features, parse_sets
@@ -78,7 +78,8 @@ class Options:
         score = self.sets.score or task.default_score
         if not isinstance(score, task.score_type):
             names = [name for name, kind in SCORES.items() if issubclass(kind, task.score_type)]
-            raise ValueError(f"{score} is a score for {task_of_score(score)}. For {name}, choose one of {names}.")
+            meant = task_of_options(SetOptions(score))
+            raise ValueError(f"{score} is a score for {meant}. For {name}, choose one of {names}.")
         return replace(self, task=name, sets=replace(self.sets, score=score))
 
     def build_task(self, form: OutputForm) -> Task:

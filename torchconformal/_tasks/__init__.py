@@ -16,10 +16,6 @@ def task_of_options(options: SetOptions) -> str | None:
     return next((name for name, task in TASKS.items() if task.is_implied_by(options)), None)
 
 
-def task_of_score(score: Score) -> str:
-    return next(name for name, task in TASKS.items() if isinstance(score, task.score_type))
-
-
 def task_of_data(output: Tensor, target: Tensor) -> str:
     """Both have at least two dimensions."""
     return next(name for name, task in TASKS.items() if task.recognizes(output, target))
