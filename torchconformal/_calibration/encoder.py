@@ -23,11 +23,14 @@ from .options import Options
 
 # Multiples of the golden ratio spread evenly over [0, 1), modulo 1.
 GOLDEN_RATIO = (1 + 5**0.5) / 2
-# A constant that cannot be taken for the indicator of a group.
-NO_INDICATOR = 0.5
+# What fills a column that may not be used. With 0 or 1 it would look like the indicator of a group.
+UNUSED = 0.5
 
-Block = tuple[Rows, Tensor, int]
-"""The rows that count, the batch of each row that held NaN, and how many rows had no target."""
+
+class Block(NamedTuple):
+    rows: Rows  # those that count
+    broken_batches: Tensor  # the batch of each row that held NaN
+    ignored: int  # how many rows had no target
 
 
 class Seen(NamedTuple):
@@ -118,12 +121,13 @@ class RowEncoder:
             observation = select(observation, ~(is_skipped | is_broken))
             origin = observation.origin
 
+        # The task scores every label, and then keeps the true one's score.
         reading = self.task.read(observation.seen.output, (lambda _: _draws(origin, seed)) if origin.size else None)
         rows = self.task.score_rows(reading, observation.target, origin, self.extract(observation.seen, reading), seed)
         is_broken = rows.scores.isnan().all(1)
         for columns in rows.reduced:
             is_broken |= has_non_finite(columns)
-        return rows, torch.cat([broken_batches, _batches(rows.origin)[is_broken]]), int(is_ignored.sum())
+        return Block(rows, torch.cat([broken_batches, _batches(rows.origin)[is_broken]]), int(is_ignored.sum()))
 
     def extract(self, seen: Seen, reading: Reading) -> tuple[Tensor, ...]:
         """For each extractor, the few numbers a row from which it makes its features."""
@@ -145,7 +149,10 @@ class RowEncoder:
         return [features_of(expanded, index, like) for index in range(self.task.feature_sets)]
 
     def finish(self, rows: Rows, census: Census) -> tuple[Self, list[list[bool]]]:
-        """The final encoder, now that all rows are in. Also, for each alpha, which extractors its heads may use."""
+        """The final encoder, now that all rows are in. Also, for each alpha, which extractors its heads may use.
+
+        The default keeps a principal component for each 200 samples, and uses no features with fewer than that.
+        """
         parts = list(zip(self.options.maps, self.extractors, rows.reduced, strict=True))
         usable = [[each.suits(reduced, census, alpha) for each, _, reduced in parts] for alpha in census.alphas]
         extractors = [
@@ -159,7 +166,7 @@ class RowEncoder:
         expanded, owners, is_rare = [], [], []
         for index in self._order():
             columns = self.extractors[index].expand(reduced[index])
-            expanded.append(columns if usable[index] else torch.full_like(columns, NO_INDICATOR))
+            expanded.append(columns if usable[index] else torch.full_like(columns, UNUSED))
             owners += [self.extractors[index]] * columns.shape[-1]
             is_rare += self.extractors[index].rare_columns(columns.shape[-1])
         for_head = [owner for owner in owners if not owner.feeds_learner]

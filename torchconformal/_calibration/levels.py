@@ -47,9 +47,10 @@ def fit_calibration(
     encoder, usable = encoder.finish(rows, census)
 
     asked = zip(options.alphas, usable, strict=True)
-    fitted = [_fit_level(encoder, rows, ignored, is_held_out, alpha, flags) for alpha, flags in asked]
-    levels, fits = [level for level, _ in fitted], fitted[0][1]
-    # The probe shows what rounding would cost, and gives `online()` its start. The full method is too slow for that.
+    results = [_fit_level(encoder, rows, ignored, is_held_out, alpha, flags) for alpha, flags in asked]
+    levels, (_, fits) = [level for level, _ in results], results[0]
+    # The rules are now final. Trying them on the probe shows what to add when the model runs in half precision, and
+    # gives `online()` its start. The full method is too slow for that.
     is_probed = options.threshold.correction not in FULL
     levels = with_allowances(levels, encoder, probe, origin.size) if is_probed else levels
     levels = [_with_precision(level, precision) for level in levels]

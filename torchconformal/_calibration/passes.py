@@ -26,7 +26,7 @@ from .options import Options
 from .reader import BatchReader, Observations
 from .rounding import probe_of
 
-# The pilot has this many rows, or fewer if they are very wide: each costs at least its share of the elements.
+# The pilot has this many rows. Of very wide ones it has as many as hold that many numbers, but at least the minimum.
 PILOT_ROWS = 4096
 MIN_PILOT_ROWS = 16
 PILOT_ELEMENTS = 2**25
@@ -70,7 +70,7 @@ class Pass:
                 self._reduce_waiting()
 
     def add_all(self, observations: Observations) -> None:
-        """An error ends the reading, and is raised by `finish`."""
+        """For Lightning and for several ranks: an error ends the reading, and is raised by `finish`."""
         with self.intake.deferring_errors(), closing(observations):
             for observation, _ in observations:
                 self.add(observation)
@@ -92,8 +92,8 @@ class Pass:
         return self._fit(self._blocks, self.reader.readout, self.reader.precision)
 
     def _prepare_encoder(self) -> None:
-        rows = int((row_costs(self._waiting).cumsum(0) <= PILOT_ELEMENTS).sum())
-        self._prepare_on(concatenate(first_rows(self._waiting, rows, self._waiting[0].output_shape)))
+        count = int((row_costs(self._waiting).cumsum(0) <= PILOT_ELEMENTS).sum())
+        self._prepare_on(concatenate(first_rows(self._waiting, count, self._waiting[0].output_shape)))
 
     def _prepare_on(self, pilot: Observation) -> RowEncoder:
         self._encoder, self._probe = RowEncoder.prepare(self.reader.options, pilot), probe_of(pilot)
@@ -104,9 +104,9 @@ class Pass:
             return
         waiting, self._waiting, self._waiting_cost, self._waiting_elements = self._waiting, [], 0, 0
         for _, run in groupby(waiting, lambda each: each.output_shape):  # masks may change their size
-            rows = concatenate(list(run))
-            size = max(1, BLOCK_ELEMENTS // rows.row_width)
-            self._blocks += [encoder.reduce(select(rows, slice(at, at + size))) for at in range(0, rows.size, size)]
+            joined = concatenate(list(run))
+            size = max(1, BLOCK_ELEMENTS // joined.row_width)
+            self._blocks += [encoder.reduce(select(joined, slice(at, at + size))) for at in range(0, joined.size, size)]
 
     def _fit(self, blocks: list[Block], readout: Readout | None, precision: Precision | None) -> FitResult:
         if not (self._encoder and self._probe and readout and precision and self.fingerprint):

@@ -66,14 +66,14 @@ class BatchReader:
         self.precision: Precision | None = None  # in which the model has run
         self._takes_frames = None if self.readout is None else not self.readout.converts_arrays
         self._task, self._columns = options.task, self.readout and self.readout.columns
-        self._purpose: Purpose = "val" if self.readout is None else "test"
+        self._purpose: Purpose = "val" if self.readout is None else "test"  # to calibrate, or to judge
         self.notes: dict[str, None] = {}  # on how the data was read, for the guarantee
 
-    def read_all(self, loader: Iterable[Any], label: str) -> Observations:
+    def read_all(self, loader: Iterable[Any], description: str) -> Observations:
         """Run the model over a loader, and yield each batch with its observation."""
         model, device = self.model, device_of(self.model)
         with checked_loader(loader), preserved_random_state(device):
-            for index, raw in enumerate(with_progress(loader, label)):
+            for index, raw in enumerate(with_progress(loader, description)):
                 batch = self.split(raw)
                 if len(batch.target):
                     batch = batch._replace(call=self._placed(model, batch.call, device))
@@ -177,6 +177,6 @@ def read_supplied(options: Options, first_input: Any, groups: Any, device: torch
     return tuple([None if column is None else to_device(column, device) for column in columns])
 
 
-def with_progress(batches: Iterable[Any], label: str, is_quiet: bool = False) -> Iterable[Any]:
+def with_progress(batches: Iterable[Any], description: str, is_quiet: bool = False) -> Iterable[Any]:
     """With `disable=None`, tqdm draws on a terminal or in a notebook, and keeps out of log files."""
-    return tqdm(batches, label, delay=PROGRESS_DELAY_SECONDS, leave=False, disable=is_quiet or None)
+    return tqdm(batches, description, delay=PROGRESS_DELAY_SECONDS, leave=False, disable=is_quiet or None)

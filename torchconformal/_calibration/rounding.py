@@ -35,15 +35,15 @@ def probe_of(pilot: Observation) -> Observation:
     return map_columns(lambda column: column[:: math.ceil(pilot.size / rows)].clone(), pilot)
 
 
-def with_allowances(levels: list[Level], encoder: RowEncoder, probe: Observation, rows: int) -> list[Level]:
-    """Give each level what keeps its coverage in bfloat16, if it needs anything. `rows` were calibrated on."""
-    versions = [encoder.reduce(each)[0] for each in chain([probe], _rounded(probe, encoder))]
+def with_allowances(levels: list[Level], encoder: RowEncoder, probe: Observation, size: int) -> list[Level]:
+    """Give each level what keeps its coverage in bfloat16, if it needs anything. `size` rows were calibrated on."""
+    versions = [encoder.reduce(each).rows for each in chain([probe], _rounded(probe, encoder))]
     allowed = []
     for level in levels:
         placed = level.on(CPU)
         exact, *noisy = (placed.excess(encoder, version) for version in versions)
         # A fit passes through as many rows as its rank. Noise takes out half of those, but new rows are not so placed.
-        tolerated = NEGLIGIBLE_LOSS * level.alpha + level.summary.rank / rows / 2
+        tolerated = NEGLIGIBLE_LOSS * level.alpha + level.summary.rank / size / 2
         allowance = torch.stack([_allowance(exact, each, tolerated) for each in noisy]).amax(0)
         allowed.append(level._replace(allowance=allowance if allowance.any() else None))
     return allowed

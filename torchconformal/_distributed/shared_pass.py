@@ -129,7 +129,7 @@ class SharedPass(Pass):
             sample = order.place(rank, torch.searchsorted(early, rows.origin.sample))
             return rows._replace(origin=rows.origin._replace(sample=sample))
 
-        return [(placed(rows), broken, ignored) for rows, broken, ignored in blocks] if order.counts(rank) else []
+        return [block._replace(rows=placed(block.rows)) for block in blocks] if order.counts(rank) else []
 
 
 def _distinct(values: list[Any]) -> list[Any]:

@@ -62,11 +62,11 @@ def _fit_cells(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
 
 
 def _with_floors(fit: Fit, options: ThresholdOptions) -> Fit:
-    """The rule becomes one that serves the largest of the head and its floors."""
-    if fit.plan.method == "cells":  # groups that have each been judged already
+    """The rule becomes a `FlooredRule`, which serves the largest of the head's threshold and each floor's."""
+    if fit.plan.method == "cells":  # each group has a conformal threshold of its own
         return fit
-    kinds = () if fit.rule.is_infinite else FLOORS
-    floors: list[Floor] = [each for kind in kinds if (each := kind.fit(fit, options)) is not None]
+    suitable = [each for each in FLOORS if not fit.rule.is_infinite and (fit.cross_check or not each.needs_cross_check)]
+    floors: list[Floor] = [found for each in suitable if (found := each.fit(fit, options)) is not None]
     design, raised = fit.table.features.double(), fit.fitted
     for floor in floors:  # each row needs only its own class's threshold, of what may be thousands
         raised = raised.maximum(fit.table.for_each_row(floor(design, fit.fitted[:, None])))

@@ -40,14 +40,15 @@ MIN_WIDEST_MISSES, MAX_WIDEST_SHARE = 5, 0.5
 class FittedFloor(Floor):
     """`__call__` takes the head's columns (B x d) and thresholds (B x C), and returns each row's least threshold."""
 
+    needs_cross_check = True  # so that static thresholds and the published methods are left as they are
+
     @classmethod
     @abstractmethod
     def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
         """None where the floor has nothing to do. `fit.fitted` has the head's threshold for each row of `fit.table`.
 
-        Without a `fit.cross_check` the head is static or a published method, and only `RareGroups` may change it.
-        Under "holdout" its residuals are those of new rows. Under "loo" they are the fit's own less the shift, and
-        so too small for a few rows, unless `linear.py` has been told to leave those rows out exactly.
+        Under "holdout", `fit.checked` has the residuals of new rows. Under "loo" it has the fit's own less the shift,
+        which are too small for a few rows. To get exact ones, add the rows to `exact_for` in `_fit_leaving_out`.
         """
 
 
@@ -60,9 +61,7 @@ class SmallGroups(FittedFloor):
 
     @classmethod
     def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
-        if fit.cross_check is None:
-            return None
-        table, residual, _ = fit.cross_check
+        table, residual, _ = fit.checked
         shifts = torch.zeros(table.features.shape[1], dtype=torch.float64)
         for column, rows in table.groups(at_most=SMALL_GROUP).items():
             shifts[column] = _shift_for(rows, table, residual, fit.plan.alpha) if len(rows) else 0
@@ -86,9 +85,9 @@ class Widest(FittedFloor):
 
     @classmethod
     def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
-        if fit.cross_check is None or fit.table.classes or not fit.shows_hardness:
+        if fit.table.classes or not fit.shows_hardness:
             return None
-        table, residual, _ = fit.cross_check
+        table, residual, _ = fit.checked
         share = max(WIDEST_SHARE, MIN_WIDEST_MISSES / fit.plan.alpha / max(1, table.origin.effective_size()))
         if share > MAX_WIDEST_SHARE:
             return None
@@ -116,9 +115,9 @@ class Constants(FittedFloor):
 
     @classmethod
     def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
-        if fit.cross_check is None or not needs_constants(fit.table, options):
+        if not needs_constants(fit.table, options):
             return None
-        table, residual, _ = fit.cross_check
+        table, residual, _ = fit.checked
         uncovered = table.missed_scores(residual)
         return cls(order_statistics(uncovered, table, options, is_half=fit.plan.method == "holdout", keep_ties=True))
 
@@ -131,17 +130,15 @@ class Constants(FittedFloor):
 
 
 class LeastUseful(Constants):
-    """A low quantile of the fitted thresholds, among those that cover anything. For a width, it is above 0.
+    """A low quantile of the fitted thresholds, among those that cover anything, so that no set shrinks to nothing.
 
-    Only its fit is its own: it is stored and served as a constant.
+    It proves nothing. Only its fit is its own: it is stored and served as `Constants`.
     """
 
     @classmethod
     def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
         useful = fit.fitted[fit.fitted > fit.table.scores.min()]
-        if fit.cross_check is None or len(useful) == 0:
-            return None
-        return cls(_quantile(useful, LEAST_QUANTILE))
+        return cls(_quantile(useful, LEAST_QUANTILE)) if len(useful) else None
 
 
 @dataclass(eq=False)
@@ -153,16 +150,15 @@ class Unfamiliar(FittedFloor):
     transform: Tensor  # p x d, to uncorrelated columns of variance 1
     limit: float  # of a row's leverage, which is its squared distance from the centre
     static: Tensor
-    least: Tensor | None = None  # of the thresholds that are multiplied; None if the static one always applies
+    least: Tensor | None = None  # for a regression: the head's threshold is raised to this before it is scaled up
 
     @classmethod
     def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
         table = fit.table
-        if fit.cross_check is None or table.roles is None:
-            return None
-        # Members of a small group are rare, but they are no strangers.
+        assert table.roles is not None
+        # The indicators of groups are left out, or all members of a small one would count as unfamiliar.
         is_group = nn.functional.pad(table.roles.is_group, (0, table.features.shape[1] - len(table.roles.is_group)))
-        whitening = fit.cross_check.whitening
+        whitening = fit.checked.whitening
         if is_group.any():
             whitening = whiten(table._replace(features=table.features * ~is_group))
         static = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta)
@@ -195,6 +191,7 @@ class RareGroups(FittedFloor):
     """Infinity, for groups that are too small for this head: through missing targets, weights, or a small alpha."""
 
     kind = "rare"
+    needs_cross_check = False
     columns: Tensor  # their indicators
 
     @classmethod
@@ -222,11 +219,11 @@ class RareGroups(FittedFloor):
 FLOORS: tuple[type[FittedFloor], ...] = (SmallGroups, Widest, Constants, LeastUseful, Unfamiliar, RareGroups)
 
 
-def _shift_for(rows: Tensor, table: Table, residual: Tensor, alpha: float) -> float:
+def _shift_for(members: Tensor, table: Table, residual: Tensor, alpha: float) -> float:
     """What brings those rows to their coverage, or 0 if they have it."""
-    shift = order_statistic(residual[rows], select(table.origin, rows), alpha)
+    shift = order_statistic(residual[members], select(table.origin, members), alpha)
     # They may be too few for an order statistic, as the held-out half of a small group is.
-    return max(0.0, min(shift, float(residual[rows].max())))
+    return max(0.0, min(shift, float(residual[members].max())))
 
 
 def _quantile(values: Tensor, share: float) -> Tensor:

@@ -53,10 +53,10 @@ def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, white
     difficulty, table = _with_difficulty(table, plan, options)  # which is learned by default for regressors alone
     whitening = whitening if difficulty is None else whiten(table)
     if plan.method == "holdout":
-        line, rows, residual = _fit_holding_out(table, options)
+        line, checked, residual = _fit_holding_out(table, options)
     else:
-        (line, residual), rows = _fit_leaving_out(table, whitening, options), table
-    fitted, cross_check = line.rule(table.features), CrossCheck(rows, residual, whitening)
+        (line, residual), checked = _fit_leaving_out(table, whitening, options), table
+    fitted, cross_check = line.rule(table.features), CrossCheck(checked, residual, whitening)
     return Fit(line.rule, plan, table, fitted, line.rank, line.shift, line.slack, difficulty, cross_check)
 
 
@@ -78,6 +78,62 @@ def fit_plain(table: Table, alpha: float, options: ThresholdOptions, whitening: 
         else:
             theta = solve_minibatch(problem.design, problem.targets, 1 - alpha, options.seed)
     return _line(problem, theta)
+
+
+def _fit_leaving_out(table: Table, whitening: Whitening, options: ThresholdOptions) -> tuple[Line, Tensor]:
+    is_in_small_group = torch.zeros(table.size, dtype=torch.bool)
+    for members in table.groups(at_most=SMALL_GROUP).values():
+        is_in_small_group[members] = True
+    exact_for = is_in_small_group if is_in_small_group.any() or needs_constants(table, options) else None
+    discount = _class_discount(table, options)  # zero, unless each class is to be covered
+    line, residual = _fit_and_shift(_discounted(table, discount), options, whitening, exact_for)
+    return line, residual + discount
+
+
+def _fit_and_shift(
+    table: Table, options: ThresholdOptions, whitening: Whitening, exact_for: Tensor | None = None
+) -> tuple[Line, Tensor]:
+    """A head that is shifted to cover `1 - alpha` of the rows when each is left out, and the rows' residuals.
+
+    Leaving out single rows is dear, so those are mostly the residuals of the shifted fit itself. Given the mask
+    `exact_for`, its rows get their exact leave-one-out residuals, and all others at least the right sign.
+    """
+    alpha = options.head_alpha
+    if not table.origin.is_plain or table.origin.copies():
+        residual = _out_of_fold_residual(table, alpha, options)
+        shift = max(0.0, order_statistic(residual, table.origin, alpha))
+        return fit_plain(table, alpha, options, whitening).shifted(shift), residual - shift
+
+    problem = _pose(table, whitening, options.seed)
+    with solving():
+        solution = problem.solve(alpha)
+        shift = leave_one_out_shift(problem, solution, alpha)
+    line = _line(problem, solution.theta).shifted(shift)
+    residual = line.residual(table)
+    if exact_for is None:
+        return line, residual
+    with solving():
+        growth = leave_one_out_growth(problem, solution, alpha, exact_for | (residual <= 0))
+    return line, residual + growth
+
+
+def _fit_holding_out(table: Table, options: ThresholdOptions) -> tuple[Line, Table, Tensor]:
+    """One half fits the head. The other sets either its shift or its constants: the proof allows it only one use."""
+    fitting, held = table.subset(~table.is_held_out), table.subset(table.is_held_out)
+    fitting = _discounted(fitting, _class_discount(fitting, options))
+    whitening, size = whiten(fitting), fitting.origin.effective_size()
+    is_enough = not is_too_small(fitting.origin, options.head_alpha, None)
+    if needs_constants(table, options) and is_enough and suits_leave_one_out(options, size, whitening.rank):
+        line, _ = _fit_and_shift(fitting, options, whitening)
+    else:
+        line = fit_plain(fitting, options.head_alpha, options, whitening)
+    if not needs_constants(table, options):
+        # Taking the residuals from below the slack keeps it in the final threshold.
+        shift = float(order_statistics(line.residual(held) + line.slack, held, options, is_half=True))
+        if table.origin.copies():  # the held-out half has copies in the other, so the fit has seen it after all
+            shift = max(shift, _fit_and_shift(fitting, options, whitening)[0].shift)
+        line = line.shifted(shift)
+    return line, held, line.residual(held).nan_to_num(-math.inf, math.inf, -math.inf)
 
 
 def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tuple[Difficulty | None, Table]:
@@ -109,35 +165,6 @@ def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tup
     return difficulty, for_head
 
 
-def _fit_leaving_out(table: Table, whitening: Whitening, options: ThresholdOptions) -> tuple[Line, Tensor]:
-    is_in_small_group = torch.zeros(table.size, dtype=torch.bool)
-    for members in table.groups(at_most=SMALL_GROUP).values():
-        is_in_small_group[members] = True
-    exact_for = is_in_small_group if is_in_small_group.any() or needs_constants(table, options) else None
-    discount = _class_discount(table, options)
-    line, residual = _fit_and_shift(_discounted(table, discount), options, whitening, exact_for)
-    return line, residual + discount
-
-
-def _fit_holding_out(table: Table, options: ThresholdOptions) -> tuple[Line, Table, Tensor]:
-    """One half fits the head. The other sets either its shift or its constants: the proof allows it only one use."""
-    fitting, held = table.subset(~table.is_held_out), table.subset(table.is_held_out)
-    fitting = _discounted(fitting, _class_discount(fitting, options))
-    whitening, size = whiten(fitting), fitting.origin.effective_size()
-    is_enough = not is_too_small(fitting.origin, options.head_alpha, None)
-    if needs_constants(table, options) and is_enough and suits_leave_one_out(options, size, whitening.rank):
-        line, _ = _fit_and_shift(fitting, options, whitening)
-    else:
-        line = fit_plain(fitting, options.head_alpha, options, whitening)
-    if not needs_constants(table, options):
-        # Taking the residuals from below the slack keeps it in the final threshold.
-        shift = float(order_statistics(line.residual(held) + line.slack, held, options, is_half=True))
-        if table.origin.copies():  # the held-out half has copies in the other, so the fit has seen it after all
-            shift = max(shift, _fit_and_shift(fitting, options, whitening)[0].shift)
-        line = line.shifted(shift)
-    return line, held, line.residual(held).nan_to_num(-math.inf, math.inf, -math.inf)
-
-
 def _class_discount(table: Table, options: ThresholdOptions) -> Tensor:
     """For each row, by how much its class's static threshold exceeds that of the usual classes."""
     scores = table.scores.double()
@@ -152,33 +179,6 @@ def _class_discount(table: Table, options: ThresholdOptions) -> Tensor:
 
 def _discounted(table: Table, discount: Tensor) -> Table:
     return table if table.label is None else table._replace(scores=table.scores - discount)
-
-
-def _fit_and_shift(
-    table: Table, options: ThresholdOptions, whitening: Whitening, exact_for: Tensor | None = None
-) -> tuple[Line, Tensor]:
-    """A head that covers `1 - alpha` of the rows when each is left out, and their residuals when they are.
-
-    Leaving out single rows is dear. So a residual is exact only where `exact_for` is true, and elsewhere has only
-    the right sign. Without `exact_for`, the residuals are just those of the fit.
-    """
-    alpha = options.head_alpha
-    if not table.origin.is_plain or table.origin.copies():
-        residual = _out_of_fold_residual(table, alpha, options)
-        shift = max(0.0, order_statistic(residual, table.origin, alpha))
-        return fit_plain(table, alpha, options, whitening).shifted(shift), residual - shift
-
-    problem = _pose(table, whitening, options.seed)
-    with solving():
-        solution = problem.solve(alpha)
-        shift = leave_one_out_shift(problem, solution, alpha)
-    line = _line(problem, solution.theta).shifted(shift)
-    residual = line.residual(table)
-    if exact_for is None:
-        return line, residual
-    with solving():
-        growth = leave_one_out_growth(problem, solution, alpha, exact_for | (residual <= 0))
-    return line, residual + growth
 
 
 def _out_of_fold_residual(table: Table, alpha: float, options: ThresholdOptions) -> Tensor:

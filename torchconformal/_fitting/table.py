@@ -28,7 +28,7 @@ class ColumnRoles(NamedTuple):
 
 class Table(NamedTuple):
     features: Tensor  # n x p
-    scores: Tensor  # n, in their own type, whose rounding error is the least slack
+    scores: Tensor  # n, in their own type, since the slack for ties must exceed its rounding error
     is_held_out: Tensor  # n, should the correction be "holdout"
     origin: Origin
     label: Tensor | None = None  # n, if each class is to be covered
@@ -90,7 +90,7 @@ class Table(NamedTuple):
 
 
 class CrossCheck(NamedTuple):
-    rows: Table  # all of them under "loo", and otherwise the held-out half
+    table: Table  # all rows under "loo", and otherwise the held-out half
     residual: Tensor  # their scores less their thresholds; see `FittedFloor.fit`
     whitening: Whitening  # of all rows
 
@@ -111,6 +111,11 @@ class Fit(NamedTuple):
     tails: Tails | None = None  # for p-values
 
     @property
+    def checked(self) -> CrossCheck:
+        assert self.cross_check is not None
+        return self.cross_check
+
+    @property
     def is_covered(self) -> Tensor:
         return self.table.or_kept(self.table.scores.double() <= (self.fitted if self.raised is None else self.raised))
 
@@ -120,6 +125,6 @@ class Fit(NamedTuple):
 
     @property
     def shows_hardness(self) -> bool:
-        """A classifier's learner sees too little of its logits to make up for the confidence."""
+        """Whether the head follows how hard inputs are. For a classifier, `Learned()` alone does not make it."""
         has_confidence = self.table.roles is not None and self.table.roles.shows_hardness
         return has_confidence or (self.difficulty is not None and not self.table.classes)

@@ -22,8 +22,8 @@ from .._storage.format import callback_key
 from .._tasks import TASKS
 from .._tasks.sides import Side
 from ..scores import ClassificationScore, RegressionScore
+from . import EitherCallback
 from .checkpoints import CheckpointWriter, Handoff
-from .either import EitherCallback
 from .loaders import can_repeat, flatten
 from .placement import devices_of, placed
 from .processes import ranks_of, reader_for

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .base import Score, SetOptions, Task
+from .base import SetOptions, Task
 from .classification import Classification
 from .multilabel import Multilabel
 from .regression import Regression

@@ -101,7 +101,7 @@ class Classification(LabelSetTask):
         return (~is_known(target) & ~target.isnan()).flatten(1).all(1)
 
     def read(self, output: Tensor, draw: Draw) -> Reading:
-        if self.quick_confidence is not None:
+        if self.quick_confidence is not None:  # the default
             return self._read_quickly(self.shaped(output))
         logits = self._logits(widen(self.shaped(output)))
         logits = logits.masked_fill(logits <= MASKED_LOGIT, -math.inf)
