@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from ._checks import check_count, check_probability
-from ._evaluation.drawing import draw_coverage, finish, new_axes, split_off_lower_panel
 from ._evaluation.outcomes import judge, sizes_of
 from ._evaluation.report import CoverageReport
 from ._inputs.targets import IGNORE_INDEX
@@ -23,6 +22,14 @@ if TYPE_CHECKING:
 __all__ = ["coverage_by_group", "coverage_over_time", "interval_bands", "set_sizes"]
 
 _MAX_BINS = 50
+_MARKERS = "osD^vPX"
+_MAX_TICKS = 40
+_AXIS_LABELS = {
+    "confidence": "confidence, least sure first",
+    "prediction": "prediction, lowest first",
+    "class": "true class",
+    "slice": "random slice",
+}
 
 _Reports = CoverageReport | Sequence[CoverageReport]
 _Sized = CoverageReport | LabelSets | Intervals
@@ -37,8 +44,26 @@ def coverage_by_group(
     the mean and the bar the range. By default `kind` is "group" if there are any, and else the deciles.
     """
     methods = {name: [r] if isinstance(r, CoverageReport) else list(r) for name, r in _named(reports).items()}
-    alphas = {report.alpha for trials in methods.values() for report in trials}
-    return draw_coverage({name: [r.rows for r in trials] for name, trials in methods.items()}, alphas, kind, ax)
+    every = [report for trials in methods.values() for report in trials]
+    kinds = set.intersection(*({row.kind for row in report.rows} for report in every))
+    kind = kind or next(kind for kind in ("group", "confidence", "prediction") if kind in kinds)
+    names = list(dict.fromkeys(row.name for report in every for row in report.of_kind(kind)))
+
+    ax = ax or _new_axes(width=min(12, max(6.4, 0.14 * len(names) * (len(methods) + 1))))
+    handles: list[Any] = []
+    for index, trials in enumerate(methods.values()):
+        middle, low, high = _coverage_bars(trials, kind, names)
+        position = np.arange(len(names)) + 0.7 * ((index + 0.5) / len(methods) - 0.5)
+        bars = np.maximum([middle - low, high - middle], 0)
+        handles.append(ax.errorbar(position, middle, bars, fmt=_MARKERS[index % len(_MARKERS)], ms=4, lw=1))
+    targets = [ax.axhline(1 - alpha, color="0.3", ls="--", lw=1) for alpha in {report.alpha for report in every}]
+
+    step = -(-len(names) // _MAX_TICKS)
+    is_crowded = sum(map(len, names[::step])) > 50
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    ax.set_xticks(range(0, len(names), step), names[::step], parse_math=False, **slant)
+    ax.set(xlabel=_AXIS_LABELS.get(kind, kind), ylabel="coverage")
+    return _finish(ax, [*handles, targets[0]], [*(name or "measured" for name in methods), "target"])
 
 
 def coverage_over_time(
@@ -57,8 +82,8 @@ def coverage_over_time(
     `ignore_index` and `side` are as in the metrics.
     """
     window = check_count("window", window)
-    ax = ax or new_axes()
-    below = split_off_lower_panel(ax)
+    ax = ax or _new_axes()
+    below = _split_off_lower_panel(ax)
     handles: list[Any] = []
     for item in _named(sets).values():
         outcomes, samples = judge(item, y, ignore_index, side), len(item[0])
@@ -74,7 +99,7 @@ def coverage_over_time(
         labels.append("target")
     ax.set(ylabel="coverage")
     below.set(xlabel="sample", ylabel="mean width" if isinstance(item, Intervals) else "mean size", ylim=(0, None))
-    return finish(ax, handles, labels)
+    return _finish(ax, handles, labels)
 
 
 def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) -> Figure:
@@ -92,7 +117,7 @@ def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) ->
     else:
         edges = np.histogram_bin_edges(pooled, _MAX_BINS, range=(0, 1.02 * pooled.max(initial=0) or 1))
 
-    ax = ax or new_axes()
+    ax = ax or _new_axes()
     handles, labels = [], []
     for (name, size), values in zip(sizes.items(), finite, strict=True):
         handles.append(ax.stairs(np.histogram(values, edges)[0] / len(size), edges, linewidth=1.5))
@@ -104,7 +129,7 @@ def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) ->
     reports = [item for item in _named(sets).values() if isinstance(item, CoverageReport)]
     has_classes = any(row.kind == "class" for report in reports for row in report.rows)  # a mask's size is a mean
     ax.set(xlabel="labels in the set" if counts_labels or has_classes else "interval width", ylabel="share of inputs")
-    return finish(ax, handles, labels)
+    return _finish(ax, handles, labels)
 
 
 def interval_bands(
@@ -127,7 +152,7 @@ def interval_bands(
     low, high = np.percentile(shown[np.isfinite(shown)], [0, 100])
     limits = low - 0.05 * (high - low or 1), high + 0.05 * (high - low or 1)
 
-    ax = ax or new_axes()
+    ax = ax or _new_axes()
     handles: list[Any] = []
     for index, (lower, upper, prediction) in enumerate(band.clip(*limits) for band in bands.values()):
         handles.append(ax.fill_between(position[order], lower, upper, color=f"C{index}", alpha=0.3, lw=0))
@@ -137,7 +162,50 @@ def interval_bands(
         handles.append(ax.scatter(position, points, s=3, color="0.2", linewidths=0))
         labels.append("true values")
     ax.set(xlabel="x", ylabel="target", ylim=limits)
-    return finish(ax, handles, labels)
+    return _finish(ax, handles, labels)
+
+
+def _new_axes(width: float = 6.4) -> Axes:
+    try:
+        import matplotlib.pyplot as plt
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            'Plots need matplotlib, from the "plot" extra. In a clone of torchconformal: pip install ".[plot]"'
+        ) from error
+    return plt.subplots(figsize=(width, 4), layout="constrained")[1]
+
+
+def _split_off_lower_panel(ax: Axes) -> Axes:
+    """New axes in the lower part of the room of `ax`, with the same horizontal axis."""
+    if (room := ax.get_subplotspec()) is None:
+        raise ValueError("These axes cannot be split in two. Pass a subplot, as from plt.subplots().")
+    grid = room.subgridspec(2, 1, height_ratios=(3, 2))
+    ax.set_subplotspec(grid[0])
+    ax.tick_params(labelbottom=False)
+    below = ax.figure.add_subplot(grid[1], sharex=ax)
+    below.spines[["top", "right"]].set_visible(False)
+    return below
+
+
+def _finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:
+    legend = ax.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)  # users' names stay text
+    ax.spines[["top", "right"]].set_visible(False)
+    return cast("Figure", ax.figure)
+
+
+def _coverage_bars(trials: Sequence[CoverageReport], kind: str, names: list[str]) -> Any:
+    """The middle, low and high ends, each with NaN where a method lacks a row."""
+    by_name = [{row.name: row for row in report.of_kind(kind)} for report in trials]
+    bars = np.full((len(names), 3), np.nan)
+    for index, name in enumerate(names):
+        rows = [rows[name] for rows in by_name if name in rows]
+        values = [row.coverage for row in rows]
+        if rows:
+            ends = (rows[0].lower, rows[0].upper) if len(trials) == 1 else (min(values), max(values))
+            bars[index] = np.mean(values), *ends
+    return bars.T
 
 
 def _rolling(values: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:

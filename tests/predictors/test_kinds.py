@@ -57,3 +57,10 @@ def test_another_device_and_an_empty_batch(case):
     shapes = [field.shape for field in predictor(x)]
     assert [field.shape for field in pickle.loads(pickle.dumps(predictor)).to("meta")(x.to("meta"))] == shapes
     assert [field.shape[1:] for field in predictor(x[:0])] == [shape[1:] for shape in shapes]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_results_are_ordinary_tensors(kind):
+    """Thresholds are computed in inference mode, whose tensors could not be edited in place or used in a loss."""
+    predictor, x = calibrated(kind), build(kind)[1][0][:3]
+    assert not any(field.is_inference() for field in (*predictor(x), *predictor.online()(x)))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -144,15 +145,15 @@ class Conformalizer:
             )
         return replace(self, levels=tuple(sorted(self.levels, key=lambda level: level.alpha != meant)))
 
-    def with_caveat(self, caveat: str) -> Self:
-        levels = [level._replace(summary=level.summary.with_caveat(caveat)) for level in self.levels]
+    def with_caveats(self, *caveats: str) -> Self:
+        levels = [each._replace(summary=reduce(Calibration.with_caveat, caveats, each.summary)) for each in self.levels]
         return replace(self, levels=tuple(levels))
 
     def accepting(self, fingerprint: str) -> Self:
         if fingerprint in self.fingerprints:
             return self
         caveat = "The weights were cast or changed afterwards, so this holds only as far as the outputs agree."
-        return replace(self, fingerprints=(*self.fingerprints, fingerprint)).with_caveat(caveat)
+        return replace(self, fingerprints=(*self.fingerprints, fingerprint)).with_caveats(caveat)
 
     def to_state(self) -> StoredCalibration:
         return {

@@ -118,9 +118,8 @@ class Pass:
         model, conformalizer = self.reader.model, result.conformalizer
         if (inner := inside_fabric(model)) is not None:  # so that it also loads on the plain model
             conformalizer = replace(conformalizer, fingerprints=(self.fingerprint, fingerprint(inner)))
-        for caveat in (*self.reader.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])):
-            conformalizer = conformalizer.with_caveat(caveat)
-        return result._replace(conformalizer=conformalizer)
+        caveats = *self.reader.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])
+        return result._replace(conformalizer=conformalizer.with_caveats(*caveats))
 
 
 class Intake:

@@ -79,7 +79,7 @@ class SharedPass(Pass):
             result = self._fit([block for own in by_rank for block in own], readouts.pop(), coarsest(list(precisions)))
             is_learned = any(each.is_learned for each in result.conformalizer.encoder.extractors)
             if is_learned and order.turns != self._early_order.turns:
-                result = result._replace(conformalizer=result.conformalizer.with_caveat(REGROUPED))
+                result = result._replace(conformalizer=result.conformalizer.with_caveats(REGROUPED))
             # As stored, since the options' functions may not pickle.
             return result.conformalizer.to_state(), result.in_sample_coverage, result.doubt
 

@@ -50,12 +50,5 @@ def _decile_in_words(number: int, first: str, last: str, order: str) -> str:
     return first if number == 1 else last if number == 10 else f"{ORDINALS[number - 2]} tenth by {order}"
 
 
-def rows_of_kind(rows: Sequence[CoverageRow], kind: str) -> tuple[CoverageRow, ...]:
-    chosen = tuple(row for row in rows if row.kind == kind)
-    if not chosen:
-        raise ValueError(f"The report has no rows of kind {kind!r}, only {kinds_of(rows)}.")
-    return chosen
-
-
 def kinds_of(rows: Sequence[CoverageRow]) -> list[str]:
     return list(dict.fromkeys(row.kind for row in rows))

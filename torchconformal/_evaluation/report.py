@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from .drawing import draw_coverage
-from .lines import CoverageRow, kinds_of, rows_of_kind
+from .lines import CoverageRow, kinds_of
 from .verdict import decide, verdict_lines
 
 if TYPE_CHECKING:
@@ -66,7 +65,10 @@ class CoverageReport:
         return "\n".join(map(_printable, verdict_lines(self)))
 
     def of_kind(self, kind: str) -> tuple[CoverageRow, ...]:
-        return rows_of_kind(self.rows, kind)
+        chosen = tuple(row for row in self.rows if row.kind == kind)
+        if not chosen:
+            raise ValueError(f"The report has no rows of kind {kind!r}, only {kinds_of(self.rows)}.")
+        return chosen
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, without `sizes`."""
@@ -75,7 +77,9 @@ class CoverageReport:
 
     def plot(self, kind: str | None = None) -> "Figure":
         """`torchconformal.plot.coverage_by_group` of this report."""
-        return draw_coverage({"": [self.rows]}, [self.alpha], kind, ax=None)
+        from ..plot import coverage_by_group  # which imports this module
+
+        return coverage_by_group(self, kind)
 
     def __repr__(self) -> str:
         table = [HEADER, *([_printable(cell) for cell in line] for line in self._table())]

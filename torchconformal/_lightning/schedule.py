@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import compress
 from typing import Any, Self
 
 import torch
@@ -162,9 +163,7 @@ class PassSchedule:
             UNSEEN_STEP: self._is_step_unseen(trainer),
             self._hooks_caveat(): bool(self.hooks),
         }
-        for caveat, applies in caveats.items():
-            conformalizer = conformalizer.with_caveat(caveat) if applies else conformalizer
-        self.state.keep(conformalizer)
+        self.state.keep(conformalizer.with_caveats(*compress(caveats, caveats.values())))
         if trainer.state.fn != "fit":
             self.warn_of_doubt()
         record = conformalizer.summary

@@ -91,7 +91,7 @@ def load(
             f"allow_changed_weights=True.{advice}"
         )
     if has_unreadable_weights(copied):
-        conformalizer = conformalizer.with_caveat(UNREADABLE)
+        conformalizer = conformalizer.with_caveats(UNREADABLE)
         if not allow_changed_weights:
             warn(f"{UNREADABLE} If you are sure of that, pass allow_changed_weights=True; if not, calibrate again.")
     if (readout := conformalizer.readout).layer is not None:
