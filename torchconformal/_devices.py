@@ -84,10 +84,10 @@ def solving() -> Iterator[None]:
         yield
 
 
-def quickly(like: Tensor) -> AbstractContextManager[object]:
-    """The same for a served row's thresholds, on the CPU alone. Users must get tensors that are made afterwards."""
-    is_plain = type(like) is Tensor and like.is_cpu and not is_building_graph()
-    return torch.inference_mode() if is_plain else nullcontext()
+def quickly(like: Tensor, is_our_code: bool) -> AbstractContextManager[object]:
+    """The same for a served row's thresholds, on the CPU alone. Users' code must see none of its tensors."""
+    is_safe = is_our_code and type(like) is Tensor and like.is_cpu and not is_building_graph()
+    return torch.inference_mode() if is_safe else nullcontext()
 
 
 @contextmanager

@@ -105,3 +105,12 @@ def test_fsspec_paths(tmp_path, monkeypatch):
     assert [path.name for path in tmp_path.iterdir()] == ["new"]
     with pytest.raises(FileNotFoundError):
         tc.load(f"{folder}/missing.pt", module)
+
+
+def test_a_failure_to_log_does_not_end_the_training():
+    class LogsInItsOwnWay(Module):
+        def log(self, name, value):
+            pass
+
+    with pytest.warns(tc.CalibrationWarning, match="training goes on.*sync_dist"):
+        assert fit(LogsInItsOwnWay(), tc.ConformalCallback()).current_epoch == 3

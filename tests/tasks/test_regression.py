@@ -179,3 +179,26 @@ def test_stretched_intervals_export_and_compile():
     exported = torch.export.export(predictor, (x[:7].clone(),), dynamic_shapes=[({0: torch.export.Dim.DYNAMIC},)])
     for served in (exported.module(), torch.compile(predictor, fullgraph=True, backend="eager")):
         torch.testing.assert_close(tuple(served(x)), tuple(predictor(x)))
+
+
+def test_a_score_of_the_users_own_may_use_autograd_and_edit_its_threshold():
+    class Habits(tc.scores.Absolute):
+        def interval(self, output, threshold):
+            return super().interval(output, threshold.clamp_(min=0))
+
+        def spread(self, output):
+            with torch.enable_grad():
+                value = output[..., 0].clone().requires_grad_()
+                return torch.autograd.grad(value.sin().sum(), value)[0]
+
+    class Plain(tc.scores.Absolute):
+        def spread(self, output):
+            return output[..., 0].cos()
+
+    x, features = torch.randn(500, 1), tc.features.Confidence()
+    batch = x, x + x.cos().abs() * torch.randn(500, 1)
+    first, second = (
+        tc.ConformalRegressor(nn.Identity(), score=score, features=features).calibrate([batch])(x)
+        for score in (Habits(), Plain())
+    )
+    torch.testing.assert_close(first, second)

@@ -119,7 +119,7 @@ class Conformalizer:
         rounding = max(ROUNDING[precision], ROUNDING[served.summary.precision or precision])
         with without_autocast(seen.output.device):
             reading = encoder.task.read(seen.output, draw)
-            with quickly(seen.output):
+            with quickly(seen.output, encoder.task.has_built_in_score):
                 reduced = encoder.extract(seen, reading)
                 features = encoder.features(reduced, reading.output)
                 # A set also holds those of the levels that allow more misses, so that the levels nest.

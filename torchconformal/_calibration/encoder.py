@@ -111,7 +111,7 @@ class RowEncoder:
         return replace(self, task=self.task.on(device), extractors=extractors)
 
     def reduce(self, observation: Observation) -> Block:
-        """To a score and a few numbers a row. The model's outputs are not kept."""
+        """To a score, a few numbers, and for a classifier the label and whether `min_size` covers it, for each row."""
         origin, seed = observation.origin, self.options.threshold.seed
         is_ignored = self.task.is_ignored(observation.target)
         is_skipped = is_ignored if origin.importance is None else is_ignored | (origin.importance == 0)

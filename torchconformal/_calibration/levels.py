@@ -107,7 +107,7 @@ def _fit_rules(
 
     def table_of(target_index: int, scores: Tensor) -> Table:
         features = features_of(expanded, target_index, scores)
-        return Table(features, scores, is_held_out, origin, label, rows.is_kept, task.classes, roles)
+        return Table(features, scores, is_held_out, origin, label, rows.is_kept, task.classes, roles=roles)
 
     if task.options.joint:
         return [fit_jointly(table_of(0, scores[:, 0]), scores, options)]

@@ -1,6 +1,7 @@
 """One pass over the calibration data: reduce observations to rows as they arrive, and fit once all are in.
 
-Only the pilot, the first few thousand rows, is ever held whole. The encoder is prepared on it.
+Observations wait until the pilot, the first few thousand rows, is full, since the encoder is prepared on it. After
+that they wait only until they fill a block.
 """
 
 from collections.abc import Iterable, Iterator

@@ -36,7 +36,7 @@ def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
     else:
         fit = fit_published(table, plan, options, whitening)
 
-    if table.is_from_predictor:
+    if table.is_from_predictor:  # which gives it `roles`, as `fit_threshold` does not
         fit = _with_floors(fit, options)._replace(tails=fit_tails(fit, options))  # the tails are for p-values
     # The features are let go, since each of many targets may have its own.
     return fit._replace(table=table._replace(features=table.features[:, :0].clone()), cross_check=None)

@@ -38,7 +38,7 @@ MIN_WIDEST_MISSES, MAX_WIDEST_SHARE = 5, 0.5
 
 
 class FittedFloor(Floor):
-    """`__call__` takes the head's columns (B x d) and thresholds (B x C), and returns each row's least threshold."""
+    """`__call__` maps the head's columns (B x d) and thresholds (B x C) to least thresholds that broadcast to those."""
 
     needs_cross_check = True  # so that static thresholds and the published methods are left as they are
 
@@ -47,8 +47,9 @@ class FittedFloor(Floor):
     def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
         """None where the floor has nothing to do. `fit.fitted` has the head's threshold for each row of `fit.table`.
 
+        The head was fitted at `fit.plan.alpha`, which under `floor=` is larger than the promised `options.alpha`.
         Under "holdout", `fit.checked` has the residuals of new rows. Under "loo" it has the fit's own less the shift,
-        which are too small for a few rows. To get exact ones, add the rows to `exact_for` in `_fit_leaving_out`.
+        which are too small for a few rows. `_fit_leaving_out` has exact ones made for the rows in its `exact_for`.
         """
 
 
@@ -75,7 +76,8 @@ class SmallGroups(FittedFloor):
 class Widest(FittedFloor):
     """The head plus what brings its widest intervals to their coverage.
 
-    Where noise grows faster than the head's columns do, a straight line falls short at the top.
+    Where noise grows faster than the head's columns do, a straight line falls short at the top. That is a wrong
+    shape and not overfitting, so the fit's own residuals show it.
     """
 
     kind = "widest"

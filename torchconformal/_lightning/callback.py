@@ -1,6 +1,7 @@
 """The one line that a Trainer needs."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, Literal, get_args
 
 import torch
@@ -224,9 +225,8 @@ class ConformalCallback(EitherCallback):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finished, self._loop = self._loop, None
-        for name, value in (finished.finish() if finished else {}).items():
-            # Lightning puts a plain number on the module's device. NCCL could not reduce a CPU tensor.
-            pl_module.log(f"{self._state.name}/{name}", float(value), sync_dist=True, add_dataloader_idx=False)
+        if finished is not None:
+            finished.finish(partial(self._log, pl_module))
         self._was_sanity_checked |= trainer.sanity_checking
 
     on_test_batch_start, on_test_batch_end = on_validation_batch_start, on_validation_batch_end
@@ -236,6 +236,11 @@ class ConformalCallback(EitherCallback):
         self._attach(pl_module)
         if self._schedule.has_data(trainer):
             self._schedule.renew(trainer, self._state.model)
+
+    def _log(self, module: LightningModule, figures: Mapping[str, float]) -> None:
+        for name, value in figures.items():
+            # Lightning puts a plain number on the module's device. NCCL could not reduce a CPU tensor.
+            module.log(f"{self._state.name}/{name}", float(value), sync_dist=True, add_dataloader_idx=False)
 
     def _attach(self, module: LightningModule) -> None:
         self._state.attach(module, served_path(module, self._submodule))

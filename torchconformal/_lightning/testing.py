@@ -1,5 +1,6 @@
 """Measure a calibration on the steps of a test loop, with every sample counted once."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import nn
@@ -43,8 +44,7 @@ class TestLoop:
         for recorder in self.recorders:
             recorder.stop()
 
-    def finish(self) -> dict[str, float]:
-        """Returns the figures to log."""
+    def finish(self, log: Callable[[dict[str, float]], None]) -> None:
         if not self.follows_step and any(recorder.alters_inputs for recorder in self.recorders):
             warn(
                 "The test step calls the model on something other than the batch's inputs, but the calibration is "
@@ -64,4 +64,4 @@ class TestLoop:
                     judged = concatenate(parts)
                     figures[f"test_coverage{suffix}"] = judged.mean(judged.outcomes.covered)
                     figures[f"test_set_size{suffix}"] = judged.mean(judged.outcomes.sizes.size)
-        return figures
+        log(figures)

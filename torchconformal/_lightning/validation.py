@@ -1,5 +1,6 @@
 """Follow one run of Lightning's validation loop, and calibrate at its end if that is due."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from typing import Any
 
@@ -53,8 +54,7 @@ class ValidationLoop:
     def abort(self) -> None:
         self._recorder.stop()
 
-    def finish(self) -> dict[str, float]:
-        """Returns the figures to log."""
+    def finish(self, log: Callable[[dict[str, float]], None]) -> None:
         trainer, schedule, state = self.trainer, self.schedule, self.schedule.state
         with self._pass.intake.deferring_errors():
             schedule.note_step(trainer, self._recorder)
@@ -62,9 +62,9 @@ class ValidationLoop:
             self._pass.intake.close([])  # raises any rank's error
         elif self._calibrates:
             with schedule.forgiving(trainer):
-                return schedule.finish(trainer, self._pass)
-            _fill_monitored(trainer, state.name)
-        return {}
+                log(schedule.finish(trainer, self._pass))
+            if state.failure is not None:
+                _fill_monitored(trainer, state.name)
 
     def _holding_errors(self) -> AbstractContextManager[None]:
         """With data of our own, a validation batch that cannot be read has no bearing on the result."""
@@ -72,7 +72,7 @@ class ValidationLoop:
 
 
 def _fill_monitored(trainer: Trainer, prefix: str) -> None:
-    """Give each monitored figure that a failure left out the worst value that does not end training, as NaN would.
+    """Give each monitored figure that a failure left out the worst finite value. NaN would end the training.
 
     No logger sees it. A figure that has been logged before keeps its last value, which is no improvement either.
     """

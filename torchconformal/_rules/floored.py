@@ -20,7 +20,7 @@ from .difficulty import Difficulty
 class Floor(Storable, ABC):
     @abstractmethod
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
-        """The least threshold of each row, from the head's columns (B x d) and its thresholds (B x C)."""
+        """Least thresholds that broadcast to the head's (B x C), from those and its columns (B x d)."""
 
     @property
     def is_infinite(self) -> bool:

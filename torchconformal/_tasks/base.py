@@ -96,6 +96,7 @@ class Task(ABC):
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         self.options, self.alpha, self.form = options, alpha, form
+        self.has_built_in_score = type(options.score).__module__.startswith("torchconformal.")
         self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
 
     @property
