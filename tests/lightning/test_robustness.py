@@ -109,7 +109,7 @@ def test_fsspec_paths(tmp_path, monkeypatch):
 
 def test_a_failure_to_log_does_not_end_the_training():
     class LogsInItsOwnWay(Module):
-        def log(self, name, value):
+        def log(self, name, value, batch_size=None):
             pass
 
     with pytest.warns(tc.CalibrationWarning, match="training goes on.*sync_dist"):
