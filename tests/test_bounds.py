@@ -35,12 +35,14 @@ def test_beta_bound_is_tight(static_coverage, two_sided):
 
 @pytest.mark.parametrize("bound", [bounds.hoeffding, bounds.bernstein])
 @pytest.mark.parametrize("two_sided", [False, True])
+@pytest.mark.slow
 def test_concentration_bounds_hold(static_coverage, bound, two_sided):
     found = bound(200, 0.1, DELTA, two_sided=two_sided)
     assert failure_rate(static_coverage, found) <= DELTA
     assert 0.8 < found.lower < bounds.beta(200, 0.1, DELTA, two_sided=two_sided).lower
 
 
+@pytest.mark.slow
 def test_weighted_and_group_bounds_hold():
     n, draws = 30_000, np.random.default_rng(0)
     coverage = []

@@ -123,6 +123,7 @@ def test_export_with_groups_as_an_input():
 
 
 @pytest.mark.parametrize("convert", [lambda *call: torch.export.export(*call).module(), torch.jit.trace])
+@pytest.mark.slow
 def test_an_exported_randomized_score_still_covers(convert):
     x, y = labelled(10_000)
     served = convert(build("randomized"), (x,))
@@ -139,6 +140,7 @@ def test_stale_weights_are_not_exported(x, strict):
         torch.export.export(predictor, (x,), strict=strict)
 
 
+@pytest.mark.slow
 def test_the_full_method_says_that_it_cannot_be_exported(x):
     predictor = build("full")
     with pytest.raises(Exception, match="cannot be exported or compiled"):

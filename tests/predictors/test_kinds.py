@@ -59,8 +59,7 @@ def test_another_device_and_an_empty_batch(case):
     assert [field.shape[1:] for field in predictor(x[:0])] == [shape[1:] for shape in shapes]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_results_are_ordinary_tensors(kind):
+def test_results_are_ordinary_tensors(case):
     """Thresholds are computed in inference mode, whose tensors could not be edited in place or used in a loss."""
-    predictor, x = calibrated(kind), build(kind)[1][0][:3]
+    predictor, x, _ = case
     assert not any(field.is_inference() for field in (*predictor(x), *predictor.online()(x)))

@@ -16,6 +16,7 @@ from ..oracles import binomial_margin
 
 
 @pytest.mark.parametrize("options", [{"score": "aps"}, {"features": PCA(10), "correction": "full-randomized"}])
+@pytest.mark.slow
 def test_a_predictor_that_is_loaded_for_each_input_still_covers(options, monkeypatch):
     """Its every draw is then the first of the stream. Here that is the worst one."""
     monkeypatch.setattr(np.random, "default_rng", lambda seed, real=np.random.default_rng: Stuck(real(seed)))

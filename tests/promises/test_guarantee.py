@@ -24,6 +24,7 @@ CORRECTIONS = ["auto", "none", "naive", "scaling", "loo", "holdout", "full", "fu
     ("kind", "correction", "delta", "by_class"),
     list(itertools.product(FEATURES, CORRECTIONS, [None, 0.05], [False, True])),
 )
+@pytest.mark.slow
 def test_every_combination_claims_what_holds_and_no_more(kind, correction, delta, by_class):
     options = {"features": FEATURES[kind], "correction": correction, "delta": delta, "by_class": by_class}
     if delta and correction not in ("auto", "holdout"):

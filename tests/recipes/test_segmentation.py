@@ -19,6 +19,7 @@ def write(folder, mask, name="a", ending="png"):
     mask.save(folder / "masks" / f"{name}.{ending}")
 
 
+@pytest.mark.slow
 def test_it_runs_on_drawn_shapes(tmp_path):
     segmentation.main(["--quick", "--width", "16", "--out", str(tmp_path)])
     table = json.loads((tmp_path / "segmentation.json").read_text())["table"]

@@ -172,6 +172,7 @@ def test_a_saturated_sigmoid_masks_nothing():
     assert share(covered[output[3000:] == 1]) > 0.9 - binomial_margin(0.9, 800, 800)
 
 
+@pytest.mark.slow
 def test_temperatures_lift_the_worst_decile_of_an_overconfident_model(monkeypatch):
     logits = 3 * torch.randn(130_000, 10)
     y = torch.distributions.Categorical(logits=logits).sample()

@@ -63,6 +63,7 @@ def test_a_new_image_is_covered_on_average_as_proved(options):
     assert predictor.calibration.guarantee.startswith("Proved")
 
 
+@pytest.mark.slow
 def test_a_hundred_images_are_enough_for_hard_pixels():
     predictor, (x, y) = tc.ConformalClassifier(segmenter()).calibrate([pixels(100)]), pixels(1000)
     sets = predictor(x)

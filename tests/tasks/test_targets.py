@@ -108,6 +108,7 @@ def test_joint_intervals_cover_all_targets_as_proved(options):
     assert predictor.calibration.guarantee.startswith("Proved: at least 90% of samples have all their targets")
 
 
+@pytest.mark.slow
 def test_joint_is_narrower_than_dividing_alpha():
     held_out, (x, y) = correlated(4000), correlated(4000)
     predictor = calibrated(*held_out, joint=True)
