@@ -13,6 +13,7 @@ from .. import scores
 from .._checks import check_choice, check_count, check_label
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES
 from .._tasks.base import Score, SetOptions
+from .._tasks.building import TargetRange
 from .._tasks.sides import SIGNS
 from ..features import FeatureMap, _auto
 from ..scores import ClassificationScore
@@ -52,7 +53,7 @@ def parse_sets(given: Mapping[str, Any]) -> SetOptions:
     )
 
 
-def _parse_range(bounds: Any) -> tuple[float | None, float | None] | None:
+def _parse_range(bounds: Any) -> TargetRange:
     if bounds is None:
         return None
     if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(isinstance(end, Real | None) for end in bounds):

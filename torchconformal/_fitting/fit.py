@@ -67,12 +67,14 @@ def _with_floors(fit: Fit, options: ThresholdOptions) -> Fit:
         return fit
     suitable = [each for each in FLOORS if not fit.rule.is_infinite and (fit.cross_check or not each.needs_cross_check)]
     floors: list[Floor] = [found for each in suitable if (found := each.fit(fit, options)) is not None]
+    # A cross-checked head is wrapped even without floors, since the wrapper takes off the learner's columns.
+    if not floors and fit.cross_check is None:
+        return fit
     design, raised = fit.table.features.double(), fit.fitted
     for floor in floors:  # each row needs only its own class's threshold, of what may be thousands
         raised = raised.maximum(fit.table.for_each_row(floor(design, fit.fitted[:, None])))
     rule = FlooredRule(fit.rule, fit.rule.width - (COLUMNS if fit.difficulty else 0), fit.difficulty, floors)
-    # A cross-checked head is wrapped even without floors, since the wrapper takes off the learner's columns.
-    return fit._replace(rule=rule, raised=raised) if floors or fit.cross_check else fit
+    return fit._replace(rule=rule, raised=raised)
 
 
 def plan_for(table: Table, options: ThresholdOptions) -> Plan:

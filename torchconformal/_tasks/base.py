@@ -18,7 +18,7 @@ from .._fitting.origin import Origin
 from .._inputs.positions import Layout
 from .._inputs.targets import IGNORE_INDEX
 from ..scores import ClassificationScore, RegressionScore
-from .building import Reading, SetBuilder
+from .building import Reading, SetBuilder, TargetRange
 from .confidence import QuickConfidence
 from .sides import Side
 
@@ -39,7 +39,7 @@ class SetOptions:
     by_class: bool = False
     min_size: int | None = None  # None if left out. A task is given the value that applies.
     joint: bool = False
-    target_range: tuple[float | None, float | None] | None = None
+    target_range: TargetRange = None
     ignore_index: int = IGNORE_INDEX
     positions: bool | None = None  # None if left out. `Task.layout` is given what the model's layers suggest.
     side: Side = "both"

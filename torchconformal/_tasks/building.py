@@ -70,7 +70,8 @@ class LabelSetBuilder(SetBuilder):
         if self.min_size == 1 and lowest is not None:  # which saves a pass over the labels
             mask = within(scores, threshold.type_as(scores).maximum(lowest))
         else:
-            mask = within(scores, threshold) | self.likeliest(reading) if self.min_size else within(scores, threshold)
+            mask = within(scores, threshold)
+            mask = mask | self.likeliest(reading) if self.min_size else mask
         return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), reading.output.to(dtype=dtype))
 
     def _is_broken(self, reading: Reading) -> Tensor:
