@@ -3,8 +3,12 @@
 import hashlib
 import inspect
 import os
+import shutil
 import urllib.error
 import urllib.request
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +24,10 @@ with recipes_extra():
     import timm
     from huggingface_hub import constants as hub
 
-EMBEDDING_BATCH = 64
+ACCELERATOR_BATCH = 64
+# On a CPU, the activations of larger batches are mapped afresh for each layer, and the page faults slow it down.
+CPU_BATCH = 4
+IMAGES_PER_PART = 512
 PROBE_SECONDS = 5
 # Raise this when the preparation of images changes, so that old caches are not read.
 CACHE_VERSION = 1
@@ -67,30 +74,47 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 def embed(backbone: Backbone, images: Tensor, use_bfloat16: bool) -> Tensor:
     device = best_device()
     backbone.to(device).eval()
+    batch_size = CPU_BATCH if device.type == "cpu" else ACCELERATOR_BATCH
     with torch.no_grad(), torch.autocast(device.type, torch.bfloat16, enabled=use_bfloat16):
-        progress = tqdm(images.split(EMBEDDING_BATCH), "Embedding", delay=2, disable=None, leave=False)
-        return torch.cat([backbone.embed(batch.to(device)).float().cpu() for batch in progress])
+        return torch.cat([backbone.embed(batch.to(device)).float().cpu() for batch in images.split(batch_size)])
 
 
 def cached_embeddings(backbone: Backbone, images: Tensor, cache: Path) -> Tensor:
+    """Embedding can take hours, so each part is saved as it is done, and an interrupted run goes on from there."""
     use_bfloat16 = has_fast_bfloat16(best_device())
     settings = (CACHE_VERSION, backbone.name, backbone.image_size, use_bfloat16, timm.__version__, images.shape)
     key = hashlib.sha256(repr(settings).encode())
     for tensor in (images, *backbone.state_dict().values()):
         key.update(tensor.cpu().contiguous().numpy().tobytes())
     path = cache / f"embeddings-{key.hexdigest()[:24]}.safetensors"
-    try:
-        return safetensors.torch.load_file(path)["embeddings"]
-    except (FileNotFoundError, safetensors.SafetensorError):  # a damaged file is simply made again
-        cache.mkdir(parents=True, exist_ok=True)
+    parts_folder = path.with_suffix(".parts")
 
-    embeddings = embed(backbone, images, use_bfloat16)
-    partial = path.with_suffix(f".{os.getpid()}.partial")
+    def embed_in_parts() -> Tensor:
+        parts = []
+        with tqdm(desc="Embedding", total=len(images), unit="image", delay=2, disable=None, leave=False) as progress:
+            for start in range(0, len(images), IMAGES_PER_PART):
+                part = images[start : start + IMAGES_PER_PART]
+                part_path = parts_folder / f"{start}-{start + len(part)}.safetensors"
+                parts.append(_load_or_compute(part_path, partial(embed, backbone, part, use_bfloat16)))
+                progress.update(len(part))
+        return torch.cat(parts)
+
+    embeddings = _load_or_compute(path, embed_in_parts)
+    shutil.rmtree(parts_folder, ignore_errors=True)
+    return embeddings
+
+
+def _load_or_compute(path: Path, compute: Callable[[], Tensor]) -> Tensor:
+    with suppress(FileNotFoundError, safetensors.SafetensorError):  # a damaged file is simply made again
+        return safetensors.torch.load_file(path)["embeddings"]
+    embeddings = compute()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = path.with_suffix(f".{os.getpid()}.partial")
     try:
-        safetensors.torch.save_file({"embeddings": embeddings}, partial)
-        partial.replace(path)
+        safetensors.torch.save_file({"embeddings": embeddings}, unfinished)
+        unfinished.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
     return embeddings
 
 

@@ -152,3 +152,27 @@ def test_a_vision_transformer_on_small_images(run, folder, tmp_path):
     safetensors.torch.save_file(timm.create_model("vit_tiny_patch16_224").state_dict(), tmp_path / "vit.safetensors")
     results = run("--backbone", "vit_tiny_patch16_224", "--weights", tmp_path / "vit.safetensors", "--data", folder)
     assert results["reports"]["default"][0]["n"] == 120
+
+
+def test_an_interrupted_embedding_goes_on_from_where_it_stopped(tmp_path, monkeypatch):
+    backbone = _backbone.Backbone("test_resnet", "none", 32)
+    images, embedded, embed = torch.randint(256, (19, 3, 16, 16), dtype=torch.uint8), [], _backbone.embed
+    expected = _backbone.cached_embeddings(backbone, images, tmp_path / "whole")
+
+    def interrupted_once(backbone, part, use_bfloat16):
+        embedded.append(len(part))
+        if len(embedded) == 4:
+            raise KeyboardInterrupt
+        return embed(backbone, part, use_bfloat16)
+
+    monkeypatch.setattr(_backbone, "IMAGES_PER_PART", 4)
+    monkeypatch.setattr(_backbone, "embed", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        _backbone.cached_embeddings(backbone, images, tmp_path / "cache")
+    first, *others = sorted((tmp_path / "cache").glob("*/*"))
+    assert len(others) == 2
+    first.write_bytes(first.read_bytes()[:50])  # as a power cut may leave it
+
+    assert torch.equal(_backbone.cached_embeddings(backbone, images, tmp_path / "cache"), expected)
+    assert embedded[4:] == [4, 4, 3]
+    assert [path.suffix for path in (tmp_path / "cache").iterdir()] == [".safetensors"]
