@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from . import full_conformal, overhead, serving, solvers
+from . import full_conformal, overhead, real_sizes, serving, solvers
 from .timing import Row
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -28,6 +28,10 @@ BENCHMARKS = {
     "by-class": serving.by_class,
     "forecast": serving.forecast,
     "segmentation-memory": serving.segmentation_memory,
+    "large-images": real_sizes.large_images,
+    "resnet-memory": real_sizes.resnet_memory,
+    "many-groups": real_sizes.many_groups,
+    "token-p-values": real_sizes.token_p_values,
 }
 parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
 arguments = parser.parse_args()

@@ -1,7 +1,8 @@
 """Random draws that leave the global generators alone."""
 
+import pickle
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 
@@ -14,6 +15,8 @@ from torch import Tensor
 SHIFT_PER_UNIT = 31.4
 # SplitMix64 scrambles the multiples of this number, which is 2^64 over the golden ratio.
 GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
+# Devices without a generator of their own.
+HOSTS = ("cpu", "meta")
 
 
 class Stream(IntEnum):
@@ -36,6 +39,11 @@ class Stream(IntEnum):
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:
     return np.random.default_rng([seed, stream])
+
+
+def permutation(draws: np.random.Generator, count: int) -> Tensor:
+    """As int64, which `one_hot` and `gather` need. NumPy 1 gives int32 on Windows."""
+    return torch.from_numpy(draws.permutation(count)).long()
 
 
 def gaussian(rows: int, columns: int, seed: int, stream: Stream) -> Tensor:
@@ -76,11 +84,18 @@ def scrambled(bits: np.ndarray) -> np.ndarray:
     return bits
 
 
+def state_of_generators(devices: Iterable[torch.device]) -> object:
+    """Of the global generators on the host and on these devices. It changes with any draw, and waits for no device."""
+    states = [torch.get_rng_state()]
+    states += [torch.get_device_module(each).get_rng_state(each) for each in devices if each.type not in HOSTS]
+    return random.getstate(), pickle.dumps(np.random.get_state()), [state.numpy().tobytes() for state in states]
+
+
 @contextmanager
 def preserved_random_state(device: torch.device) -> Iterator[None]:
     """Iterating a DataLoader draws from the global generators, which would change later training."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
-    is_host = device.type in ("cpu", "meta")
+    is_host = device.type in HOSTS
     try:
         with torch.random.fork_rng([] if is_host else [device], device_type="cpu" if is_host else device.type):
             yield

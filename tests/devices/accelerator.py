@@ -14,11 +14,16 @@ aten = torch.ops.aten
 
 
 class Backend(_DummyBackendModule):
+    generator = torch.Generator()
+
+    def get_amp_supported_dtype(self):
+        return [torch.float16]
+
     def get_rng_state(self, device):
-        return torch.empty(0)
+        return self.generator.get_state()
 
     def set_rng_state(self, state, device):
-        pass
+        self.generator.set_state(state)
 
 
 _setup_privateuseone_for_python_backend("sim", Backend())

@@ -7,6 +7,7 @@ from unittest import mock
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from sklearn.preprocessing import StandardScaler
 from torch import nn
 from torch.utils._pytree import tree_map_only
 
@@ -103,6 +104,51 @@ def the_model_is_moved_after_calibrating(device, options, tmp_path):
             model.to(place)
             assert predictor(x).mask.device == place
             assert_like(predictor(x), expected)
+
+
+def every_use_follows_a_move_of_the_model(device, options, tmp_path):
+    x, y = FRESH
+    uses = [
+        lambda predictor, online: predictor.at(0.1)(x.numpy()),
+        lambda predictor, online: predictor.online()(x.numpy()),
+        lambda predictor, online: online(x.numpy()),
+        lambda predictor, online: online.replay([FRESH], delay=len(y)),
+    ]
+    for build in (classifier, lambda: torch.jit.script(classifier())):
+        for use in [*uses, lambda predictor, online: tc.audit(predictor, [FRESH]).coverage]:
+            predictor = tc.ConformalClassifier(model := build()).calibrate([HELD_OUT])
+            online, expected = predictor.online(), use(predictor, predictor.online())
+            model.to(device)
+            if use in uses:
+                assert_like(use(predictor, online), expected)
+            else:
+                assert use(predictor, online) == pytest.approx(expected, abs=0.02)
+        predictor.cpu()
+        assert {tensor.device for tensor in model.state_dict().values()} == {CPU}
+
+
+def conversions_that_need_numpy_or_the_models_type(device, options, tmp_path):
+    model, x = nn.Linear(6, 1).requires_grad_(False), torch.randn(400, 6)
+    y = 100 + 7 * (model(x) + 0.1 * torch.randn(400, 1))
+    scaler = StandardScaler().fit([[93.0], [107.0]])
+    expected = tc.ConformalRegressor(model, output=lambda out: 100 + 7 * out).calibrate([(x, y)])(x)
+    predictor = tc.ConformalRegressor(model.to(device), output=scaler.inverse_transform).calibrate([(x, y)])
+    assert predictor(x.to(device)).lower.device == device
+    assert_like(predictor(x.to(device)), expected)
+
+    x, y = HELD_OUT[0].double().numpy(), HELD_OUT[1]
+    with mock.patch("torchconformal._devices.WITHOUT_FLOAT64", {device.type} - {"cpu"}):
+        predictor = tc.ConformalClassifier(classifier()[:1].to(device).half(), features=None).calibrate([(x, y)])
+        assert torch.equal(predictor(x).mask.cpu(), predictor(HELD_OUT[0].half().to(device)).mask.cpu())
+
+
+def many_groups_and_several_chunks(device, options, tmp_path):
+    (x, y), group = labelled(6000), 7 * (torch.arange(6000) % 150)
+    for features in (tc.features.Groups(), ["auto", tc.features.Groups()]):
+        predictor = tc.ConformalClassifier(classifier(), features=features).calibrate([(x, y, group)])
+        expected = predictor(x, groups=group)
+        with mock.patch("torchconformal._predictors.chunks.ACCELERATOR_NUMBERS", 2**19):
+            assert_like(predictor.to(device)(x.to(device), groups=group), expected)
 
 
 class Spread(nn.Module):
@@ -214,6 +260,9 @@ ON_ANY_DEVICE = [
     changed_weights_are_an_error_and_leave_the_device_usable,
     online_and_p_values,
     the_model_is_moved_after_calibrating,
+    every_use_follows_a_move_of_the_model,
+    conversions_that_need_numpy_or_the_models_type,
+    many_groups_and_several_chunks,
     a_model_on_two_devices,
     stored_forms_that_were_opened_on_the_device,
     the_callback_and_its_checkpoints,

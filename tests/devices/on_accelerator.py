@@ -14,7 +14,7 @@ from torchconformal._checks import ImplausibleModelWarning
 
 from ..lightning.modules import FRESH, HELD_OUT, TRAIN, Module, assert_calibrated_for, loader, trainer
 from ..models import classifier
-from .accelerator import DEVICE, WithoutCpuBackend
+from .accelerator import DEVICE, Backend, WithoutCpuBackend
 from .checks import ON_ANY_DEVICE
 from .test_operators import ALLOWED, Operators
 
@@ -86,6 +86,25 @@ def stale_weights_are_not_served():
             predictor.at(0.1)
 
 
+class ForcedByACoinOnTheDevice(Module):
+    """Teacher forcing: the step passes the labels, and the model leans on them in all batches but the first."""
+
+    def forward(self, x, y=None):
+        coin = torch.rand(1, generator=Backend.generator)
+        is_forced = y is not None and coin < 1 - torch.equal(x.cpu(), HELD_OUT[0][: len(x)])
+        return self.network(x) + (20 * nn.functional.one_hot(y.cpu(), 5).to(x) if is_forced else 0)
+
+    def loss(self, batch):
+        return self(*batch).sum()
+
+
+def a_coin_on_the_device_is_noticed():
+    module, callback = ForcedByACoinOnTheDevice(classifier()), tc.ConformalCallback()
+    validating = trainer(callback, strategy=WithoutCpuBackend(), use_distributed_sampler=False)
+    validating.validate(module, loader(HELD_OUT), verbose=False)
+    assert_calibrated_for(callback.predictor, module)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     warnings.simplefilter("error", tc.CalibrationWarning)
@@ -96,3 +115,4 @@ if __name__ == "__main__":
         torch.manual_seed(0)
         check(DEVICE, lambda: {"strategy": WithoutCpuBackend(), "use_distributed_sampler": False}, Path(sys.argv[1]))
     stale_weights_are_not_served()
+    a_coin_on_the_device_is_noticed()

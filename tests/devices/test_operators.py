@@ -97,6 +97,7 @@ def rare_and_common(x):
         {"min_size": 2},
         {"alpha": [0.1, 0.2]},
         {"features": Groups(sign)},
+        {"score": "lac", "min_size": 2},
         {"features": ["auto", Groups(rare_and_common), Learned()]},
         {"features": [PCA(3), Confidence(), Custom(torch.abs)], "correction": "scaling"},
         *({"score": score} for score in ("logit", "lac", "margin", "topk", "aps", "raps", "saps")),
@@ -107,6 +108,20 @@ def test_classifiers(options):
     x, y = labelled(1000)
     predictor = tc.ConformalClassifier(classifier(), **options).calibrate([(x, y)])
     assert_ordinary(predictor, x[:3], copies=options.get("score") in ("aps", "raps", "saps"))  # the draws
+
+
+@pytest.mark.parametrize("others", [[], ["auto"]])
+def test_many_groups(others):
+    x, y = labelled(6000)
+    x[:, 0] += (torch.arange(6000) % 150) / 1024 - x[:, 0]
+    groups = Groups(lambda x: (1024 * x[:, 0] + 0.5).long())
+    assert_ordinary(tc.ConformalClassifier(classifier(), features=[*others, groups]).calibrate([(x, y)]), x[:3])
+
+
+def test_a_vocabulary_in_several_chunks():
+    logits = 5 * torch.randn(300, 1000)
+    predictor = tc.ConformalClassifier(nn.Identity()).calibrate([(logits, logits.softmax(1).multinomial(1))])
+    assert_ordinary(predictor, torch.empty(100_000, 1000, device="meta"))
 
 
 class LastToken(nn.Sequential):

@@ -75,7 +75,7 @@ class Shared(nn.Module):
 def test_the_error_lists_the_candidates_and_layer_settles_it():
     model, batch = Shared(), labelled(300)
     with pytest.raises(ValueError, match=r"layer=.*\['cell'\]"):
-        tc.ConformalClassifier(model).calibrate([batch])
+        tc.ConformalClassifier(model, features=tc.features.PCA(2)).calibrate([batch])
     by_name, by_module = (tc.ConformalClassifier(model, layer=layer).calibrate([batch]) for layer in ("out", model.out))
     assert_same_sets(by_name(batch[0]), by_module(batch[0]))
 
@@ -140,3 +140,35 @@ def test_every_route_to_a_layer_leads_to_the_eval_mode_copy(how):
     next(model.parameters()).data += 1
     with pytest.raises(tc.StaleCalibrationError):
         predictor(x)
+
+
+class Reranker(nn.Module):
+    """It scores all pairs as one batch, and pads the scores into a list for each query."""
+
+    def __init__(self):
+        super().__init__()
+        self.score = nn.Linear(6, 1)
+
+    def forward(self, pairs):
+        return nn.functional.pad(10 * self.score(pairs.flatten(0, 1)).view(len(pairs), -1), (0, 2), value=-torch.inf)
+
+
+class Spans(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.ends = nn.Linear(6, 2)
+
+    def forward(self, tokens):
+        return dict(zip(("start_logits", "end_logits"), (10 * self.ends(tokens)).unbind(2), strict=True))
+
+
+@pytest.mark.parametrize(("kind", "output"), [(Reranker, None), (Spans, "start_logits")])
+def test_auto_goes_on_from_the_output_where_no_layer_fits_and_says_so(kind, output):
+    model, x = kind(), torch.randn(600, 7, 6)
+    logits = (model(x) if output is None else model(x)[output]).detach()
+    y = torch.distributions.Categorical(logits=logits).sample()
+    predictor = tc.ConformalClassifier(model, output=output).calibrate([(x, y)])
+    bare = tc.ConformalClassifier(nn.Identity()).calibrate([(logits, y)])
+    assert_same_sets(predictor(x), bare(logits))
+    assert "follows the output alone" in predictor.calibration.guarantee
+    assert "follows the output alone" not in bare.calibration.guarantee

@@ -8,6 +8,9 @@ from torch import nn
 
 import torchconformal as tc
 
+from ..inputs.advice import complaint
+from ..oracles import binomial_margin, mean_margin
+
 N = 2000
 
 
@@ -75,3 +78,34 @@ def test_sound_models_that_lose_to_a_constant_in_one_way():
     )
     chance = torch.rand(N) / 2  # the median, 0, has the smaller absolute error
     assert warnings_of(tc.ConformalRegressor, chance, torch.bernoulli(chance)) == []
+
+
+class Wrapped(nn.Module):
+    def forward(self, scores):
+        return {"logits": scores}
+
+
+@pytest.mark.parametrize("model", [nn.Identity(), Wrapped()], ids=["bare", "in a dict"])
+@pytest.mark.parametrize("squash", [lambda logits: (logits / 20).clamp(-1, 1), lambda logits: (logits - 4).sigmoid()])
+def test_cosines_and_sigmoid_scores_get_a_line_that_shrinks_the_sets(model, squash):
+    # As in retrieval, a query's scores share an offset, and some queries are far clearer than others.
+    logits = torch.randn(2 * N, 50) * (1 + 4 * torch.rand(2 * N, 1)) + torch.randn(2 * N, 1)
+    y, scores = torch.distributions.Categorical(logits=logits).sample(), squash(logits)
+
+    def sets(**options):
+        return tc.ConformalClassifier(model, features=None, **options).calibrate([(scores[:N], y[:N])])(scores[N:])
+
+    message = complaint(sets)
+    assert "cosines or sigmoid scores" in message
+    with warnings.catch_warnings(action="ignore"):
+        before = sets().sizes().double()
+    with warnings.catch_warnings(action="error", category=tc.CalibrationWarning):
+        after = sets(output=eval(message.partition("output=")[2].removesuffix(".")))
+    saved = before - after.sizes()
+    assert saved.mean() > mean_margin(saved)
+    assert after.covers(y[N:]).double().mean() > 0.9 - binomial_margin(0.9, N, N)
+
+
+def test_logits_that_are_rightly_small_get_no_advice_on_their_scale():
+    logits = 2 * torch.rand(N, 5) - 1
+    assert warnings_of(tc.ConformalClassifier, logits, torch.distributions.Categorical(logits=logits).sample()) == []

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from .._checks import warn
 from .._inputs.batches import Batch
 from .._inputs.outputs import Part, accessor, output_parts, unclear_output_error
 from .._inputs.positions import Layout
-from .._inputs.selectors import apply_selector
+from .._inputs.selectors import select_output
 from .._inputs.signatures import Signature
 from .._inputs.targets import IGNORE_INDEX, with_usual_void
 from .._inputs.tensors import is_array
@@ -30,12 +30,23 @@ MAX_MAP_CHANNELS = 4
 MAX_SEPARATE_TARGETS = 2**14
 
 
+class Discovery(NamedTuple):
+    readout: Readout  # without the layer
+    task: str  # as it seems from this batch
+    path: str  # the code that leads from what the model returns to its predictions, such as ".logits"
+
+
+def with_path(advice: str, path: str) -> str:
+    """Advice is written for a model that returns a bare tensor, but a function for `output=` gets all it returns."""
+    return re.sub(r"lambda out: [\w.(]*?\bout\b", lambda found: found[0] + path, advice)
+
+
 def discover_output(
     options: Options, signature: Signature, batch: Batch, returned: Any, calls: LayerCalls
-) -> tuple[Readout, str]:
-    """All but the layer, which comes second so that wrong shapes get the first error; and the task, as it seems."""
+) -> Discovery:
+    """The layer is looked for afterwards, so that wrong shapes get the first error."""
     selector, first_input = options.output, signature.first_input(batch.call)
-    selected = returned if selector is None else apply_selector("output", selector, returned)
+    selected = select_output(selector, returned)
     parts = {key: one_row_each(part, len(batch.target)) for key, part in output_parts(selected).items()}
     if not parts:
         raise unclear_output_error(selected)
@@ -47,13 +58,11 @@ def discover_output(
     if signature.family.resizes_logits and output.ndim == target.ndim + 1 == 4 and output.shape[2:] != target.shape[1:]:
         resized_to = () if getattr(first_input, "shape", ())[-2:] == target.shape[1:] else tuple(target.shape[1:])
         output = output[..., :1, :1].expand(-1, -1, *target.shape[1:])
+    path = "" if callable(selector) else _path(returned, selector) + accessor(selected, part)
     try:
         layout, task = _layout(options, output, target, calls, warns=True)
     except ValueError as error:
-        # Advice is written for a model that returns a bare tensor, but a function for `output=` gets all it returns.
-        path = "" if callable(selector) else _path(returned, selector) + accessor(selected, part)
-        message = re.sub(r"lambda out: [\w.(]*?\bout\b", lambda found: found[0] + path, str(error))
-        raise ValueError(message) from None
+        raise ValueError(with_path(str(error), path)) from None
     options.threshold.check_sampling(has_clusters=layout is not None, has_weights=False)
 
     call = batch.call
@@ -64,8 +73,9 @@ def discover_output(
         converts_arrays=not any(map(is_array, tree_leaves(call))),  # as a step may pass them
         resized_to=resized_to,
         needs_labels=signature.family.decodes_labels and bool({"labels", "decoder_input_ids"} & call.kwargs.keys()),
+        avoids_float16=callable(selector) and TASKS[task].has_targets_units,
     )
-    return readout, task
+    return Discovery(readout, task, path)
 
 
 def void_label(options: Options, signature: Signature) -> int:
@@ -91,7 +101,7 @@ def discover_layer(
 
     layer = layers.choose_layer(calls, output) if named is None else named
     if layer is None:
-        if options.uses_penultimate and (is_required or (output.ndim == 2 and layers.candidate_layers(model))):
+        if is_required and options.uses_penultimate:
             raise layers.no_layer_error(model)
         return readout
     pooling = layers.choose_pooling(call_of(layer, calls), output)
@@ -150,7 +160,6 @@ def _choose_part(options: Options, parts: dict[Part, Tensor], target: Tensor, ca
 
     If none suits them, it is the first, whose error says why.
     """
-    inputs = [call.value for call in calls.values() if call.value is not None]
 
     def suits(part: Tensor) -> bool:
         try:
@@ -160,11 +169,7 @@ def _choose_part(options: Options, parts: dict[Part, Tensor], target: Tensor, ca
         return True
 
     suitable = [key for key, part in parts.items() if suits(part)]
-    candidates = [
-        key
-        for key in suitable
-        if not any(x.shape == parts[key].shape and torch.equal(x.to(parts[key]), parts[key]) for x in inputs)
-    ]
+    candidates = [key for key in suitable if not any(call.took(parts[key]) for call in calls.values())]
     if suitable and len(candidates) != 1:
         raise unclear_output_error(returned, (candidates or suitable)[0])
     return candidates[0] if suitable else next(iter(parts))

@@ -174,6 +174,9 @@ class RowEncoder:
             is_noisy=torch.tensor([owner.reads == "penultimate" for owner in for_head], dtype=torch.bool),
             is_group=torch.tensor([owner.is_group for owner in for_head], dtype=torch.bool),
             is_rare=torch.tensor(is_rare[: len(for_head)], dtype=torch.bool),
+            numbered={
+                column: rare for column, owner in enumerate(for_head) if (rare := owner.rare_numbers) is not None
+            },
             for_learner=len(owners) - len(for_head),
             learns=any(each.feeds_learner for each in compress(self.extractors, usable)),
             shows_hardness=any(each.shows_hardness for each in compress(self.extractors, usable)),

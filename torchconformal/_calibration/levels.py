@@ -43,7 +43,8 @@ def fit_calibration(
     options, task, origin = encoder.options, encoder.task, rows.origin
     alphas = tuple(alpha / _sides_sharing_alpha(task) for alpha in options.alphas)
     is_held_out, cluster = origin.is_held_out(options.threshold.seed), origin.units()[0]
-    census = Census(is_held_out, origin.effective_size(), alphas, cluster if origin.has_dependent_rows else None)
+    dependent = cluster if origin.has_dependent_rows else None
+    census = Census(is_held_out, origin.effective_size(), alphas, dependent, options.threshold.is_published)
     encoder, usable = encoder.finish(rows, census)
 
     asked = zip(options.alphas, usable, strict=True)
@@ -59,6 +60,7 @@ def fit_calibration(
         levels = [level._replace(baseline=_baseline(conformalizer.at(level.alpha), rows, probe)) for level in levels]
 
     doubt = task.doubt(rows, fits[0].fitted) if origin.size >= MIN_ROWS_TO_DOUBT else None
+    doubt = doubt or task.doubt_of_scale(probe.seen.output, probe.target)
     miscoverage = _sides_sharing_alpha(task) * sum(1 - fit.in_sample_coverage for fit in fits) / len(fits)
     return FitResult(replace(conformalizer, levels=tuple(levels)), 1 - miscoverage, doubt)
 

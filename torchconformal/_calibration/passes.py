@@ -21,6 +21,7 @@ from .._model.copies import inside_fabric
 from .._model.readout import Readout
 from .._model.weights import UNREADABLE, fingerprint, has_unreadable_weights
 from .._tasks.base import Rows, Task
+from .discovery import with_path
 from .encoder import Block, Observation, RowEncoder, broken_rows_error
 from .levels import FitResult, fit_calibration
 from .options import Options
@@ -120,7 +121,15 @@ class Pass:
         if (inner := inside_fabric(model)) is not None:  # so that it also loads on the plain model
             conformalizer = replace(conformalizer, fingerprints=(self.fingerprint, fingerprint(inner)))
         caveats = *self.reader.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])
-        return result._replace(conformalizer=conformalizer.with_caveats(*caveats))
+        return FitResult(conformalizer.with_caveats(*caveats), result.in_sample_coverage, self._worded(result.doubt))
+
+    def _worded(self, doubt: str | None) -> str | None:
+        """Any line of code in it must fit what this model returns."""
+        if doubt is None or "lambda out" not in doubt:
+            return doubt
+        if callable(self.reader.options.output):
+            return f"{doubt} Here, out is the result of your own output= function."
+        return with_path(doubt, self.reader.output_path)
 
 
 class Intake:

@@ -12,6 +12,7 @@ from .._checks import check_rows, warn
 from .._columns import map_columns, select
 from .._devices import CPU, Precision, coarsest, precision_of, to_device
 from .._fitting.origin import Origin
+from .._inputs.arguments import snapshot
 from .._inputs.batches import Batch, Purpose, split_batch
 from .._inputs.calls import Call
 from .._inputs.families import NEXT_TOKEN, UNKNOWN_SHIFT, are_unshifted, has_moved, shifted
@@ -21,7 +22,8 @@ from .._inputs.outputs import output_parts
 from .._inputs.refusals import checked_loader
 from .._inputs.signatures import Signature
 from .._inputs.targets import with_usual_void
-from .._model.layers import LayerCalls, LayerWatch, call_of
+from .._model.copies import isolated_copy
+from .._model.layers import LayerCalls, LayerWatch, call_of, candidate_layers
 from .._model.moves import device_of, weight_types
 from .._model.readout import Readout
 from .._randomness import preserved_random_state
@@ -38,6 +40,7 @@ PROGRESS_DELAY_SECONDS = 2
 GRAPH_NODES = (
     "It is for nodes like those of the graph's val_mask, on which it was calibrated. The audit and tests use test_mask."
 )
+NO_LAYER = "No layer was found to give features, so the threshold follows the output alone. To name one, pass layer=."
 
 Observations = Generator[tuple[Observation, Batch], None, None]
 
@@ -67,6 +70,7 @@ class BatchReader:
         self._takes_frames = None if self.readout is None else not self.readout.converts_arrays
         self._task, self._columns = options.task, self.readout and self.readout.columns
         self._purpose: Purpose = "val" if self.readout is None else "test"  # to calibrate, or to judge
+        self.output_path = ""  # see `Discovery`
         self.notes: dict[str, None] = {}  # on how the data was read, for the guarantee
 
     def read_all(self, loader: Iterable[Any], description: str) -> Observations:
@@ -77,7 +81,7 @@ class BatchReader:
                 batch = self.split(raw)
                 if len(batch.target):
                     batch = batch._replace(call=self._placed(model, batch.call, device))
-                    yield self.observe(batch, *self.run(model, batch.call), index), batch
+                    yield self.read(model, batch, index), batch
 
     def _placed(self, model: nn.Module, call: Call, device: torch.device) -> Call:
         """A data frame becomes a tensor, unless the model itself takes frames."""
@@ -109,6 +113,13 @@ class BatchReader:
             error.add_note("torchconformal ran the model on a batch. If it got the wrong inputs, pass unpack=.")
             raise
 
+    def read(self, model: nn.Module, batch: Batch, index: int) -> Observation:
+        return self.observe(batch, *self.run(model, self.spare(batch.call)), index)
+
+    def spare(self, call: Call) -> Call:
+        """A copy, if `observe` may have to run the model again. The model could overwrite its inputs."""
+        return snapshot(call) if self._seeks_layer and self._named is None else call
+
     def keeping_step(self, meanwhile: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
         """Call `run` within this. It matters only to a model that several ranks must run together."""
         return nullcontext()
@@ -120,10 +131,17 @@ class BatchReader:
         target = one_row_each(self._target_for(batch, returned, output), count)
         # A model may turn on autocast itself, and cast its result back.
         dtypes = [output.dtype, *(call.value.dtype for call in calls.values() if call.value is not None)]
+        dtypes += [part.dtype for part in output_parts(returned).values()] if readout.avoids_float16 else []
         self.precision = coarsest([self.precision or "float64", precision_of(output.device, dtypes)])
         if self._seeks_layer:
             readout = discover_layer(self.model, self.options, readout, self._named, output, calls)
-        self.readout, self._seeks_layer = readout, False
+            if readout.layer is None and readout.layout is None and self._lacks_layer(output):
+                self.notes[NO_LAYER] = None
+        was_seeking, self.readout, self._seeks_layer = self._seeks_layer, readout, False
+        if was_seeking and not self.has_features_in(calls):
+            # Other layers ran after it, so the search let its large input go. Now it alone is recorded.
+            with preserved_random_state(device_of(self.model)):
+                return self.observe(batch, *self.run(isolated_copy(self.model), snapshot(batch.call)), index)
 
         layer_call = None if readout.layer is None else call_of(readout.layer, calls).to(output.device)
         penultimate = layer_call.pooled(readout.pooling, output) if layer_call and readout.layout is None else None
@@ -140,11 +158,21 @@ class BatchReader:
         self.notes[GRAPH_NODES] = None
         return select(observation, batch.counts[observation.origin.sample])
 
+    def has_features_in(self, calls: LayerCalls) -> bool:
+        """Whether the layer's input is whole. It may not be in calls that were recorded before the layer was known."""
+        return self.readout is None or self.readout.layer is None or call_of(self.readout.layer, calls).is_whole
+
+    def _lacks_layer(self, output: Tensor) -> bool:
+        """Whether `"auto"` goes without penultimate features, although the model looks as if it had some."""
+        return self.options.uses_penultimate and output.ndim == 2 and bool(candidate_layers(self.model))
+
     def _readout_for(self, batch: Batch, returned: Any, calls: LayerCalls) -> Readout:
         """Which part of the output to read, as the first batch shows; and the columns of any data frames so far."""
         readout, columns = self.readout, self._columns or {}
         if readout is None:
-            readout, self._task = discover_output(self.options, self.signature, batch, returned, calls)
+            readout, self._task, self.output_path = discover_output(
+                self.options, self.signature, batch, returned, calls
+            )
         if not readout.converts_arrays:  # the model reads its frames itself
             columns = {path: columns[path] for path in ("target", "groups") if path in columns}
         return readout._replace(columns=columns or None) if self._purpose == "val" else readout

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from .._devices import exact_float32
-from .._randomness import Stream, generator
+from .._randomness import Stream, generator, permutation
 from .._rules.difficulty import (
     COLUMNS,
     FOLDS,
@@ -47,7 +47,7 @@ def learn_difficulty(
 ) -> tuple[Difficulty, Tensor] | None:
     """The learner and the sample's own three columns, or None if it `must_help` and finds nothing."""
     draws = generator(seed, Stream.DIFFICULTY)
-    order = torch.from_numpy(draws.permutation(table.size))
+    order = permutation(draws, table.size)
     table = table.subset(order)  # so that the first rows are a fair choice
     weight, fold = table.origin.weights(), table.origin.folds(FOLDS, seed)
     first, trained = slice(MAX_SUMMARISED_ROWS), slice(MAX_TRAINED_ROWS)

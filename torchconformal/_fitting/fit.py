@@ -7,7 +7,7 @@ from torch import Tensor
 from .._checks import warn
 from .._rules.difficulty import COLUMNS
 from .._rules.floored import Floor, FlooredRule
-from .._rules.linear import CellRule, LinearRule, cell_of
+from .._rules.linear import CellRule, LinearRule
 from .._solvers.whitening import Whitening
 from .floors import FLOORS
 from .linear import fit_cross_checked, whiten
@@ -52,13 +52,15 @@ def _fit_static(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
 
 def _fit_cells(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
     """On disjoint groups the quantile regression falls apart into one order statistic a group."""
-    cell, cells = cell_of(table.features.double())[0], table.features.shape[1] + 1
+    cell, cells = table.cells()
     thresholds, is_rare, needed = order_statistic_by_cell(
         table.scores.double(), table.origin, cell, cells, options.alpha, options.delta, table.is_from_predictor
     )
     is_present = cell.bincount(minlength=cells) > 0
+    if table.numbered:  # which has warned of these, by their names
+        is_rare &= ~table.numbered[0]
     warn_of_rare("groups (by column)", (is_rare & is_present).nonzero()[:, 0], needed)
-    return Fit(CellRule(thresholds), plan, table, thresholds[cell], int(is_present.sum()))
+    return Fit(CellRule(thresholds, bool(table.numbered)), plan, table, thresholds[cell], int(is_present.sum()))
 
 
 def _with_floors(fit: Fit, options: ThresholdOptions) -> Fit:
@@ -86,7 +88,8 @@ def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening 
     own = table.without_learners_columns()
     is_finite = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta) < math.inf
     whitening = whiten(own) if is_finite else None
-    varies = whitening is not None and whitening.rank > 1
+    offsets = sum(len(rare) - 1 for rare in table.numbered.values())
+    varies = whitening is not None and whitening.rank + offsets > 1
     if is_finite and options.is_published and table.label is not None and (varies or options.correction in FULL):
         whitening = whiten(with_class_columns(own))
     shape = Shape(
@@ -94,8 +97,8 @@ def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening 
         has_finite_threshold=is_finite,
         columns=own.features.shape[1],
         varies=varies,
-        rank=(whitening.rank if whitening else 1) + (COLUMNS if table.learns else 0),
-        is_partition=is_finite and all(cell_of(rows.double())[1].all() for rows in own.features.split(4096)),
+        rank=(whitening.rank if whitening else 1) + offsets + (COLUMNS if table.learns else 0),
+        is_partition=is_finite and own.is_partition(),
         has_two_halves=bool(table.is_held_out.any() and not table.is_held_out.all()),
         by_class=table.label is not None,
         learns=table.learns,

@@ -16,6 +16,7 @@ from .._checks import warn
 from .._columns import select
 from .._rules.base import round_up
 from .._rules.floored import Floor
+from .._rules.linear import ByGroup
 from .linear import SMALL_GROUP, needs_constants, whiten
 from .order_statistics import is_too_small, order_statistic, order_statistics
 from .table import Fit, Table
@@ -70,6 +71,34 @@ class SmallGroups(FittedFloor):
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
         return fitted + (design[:, : len(self.shifts)] * self.shifts).nan_to_num(0).amax(1, keepdim=True)
+
+
+@dataclass(eq=False)
+class NumberedGroups(FittedFloor):
+    """What `SmallGroups` and `RareGroups` do, for groups that come as a column of their numbers."""
+
+    kind = "numbered-groups"
+    needs_cross_check = False
+    shifts: list[ByGroup]
+
+    @classmethod
+    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+        shifts = []
+        for column, is_known_rare in fit.table.numbered.items():
+            values = torch.zeros(len(is_known_rare), dtype=torch.float64)
+            if fit.cross_check is not None:
+                table, residual, _ = fit.cross_check
+                for number, (rows, origin) in enumerate(table.rows_by_number(column)):
+                    if 0 < origin.effective_size() <= SMALL_GROUP:
+                        values[number] = _shift_for(rows, table, residual, fit.plan.alpha)
+            parts = fit.table.rows_by_number(column)
+            is_rare = torch.tensor([is_too_small(origin, options.head_alpha, None) for _, origin in parts])
+            _warn_of_rare_groups(int((is_rare & ~is_known_rare).sum()), options.head_alpha)
+            shifts.append(ByGroup(column, values.masked_fill(is_rare, torch.inf)))
+        return cls(shifts) if shifts else None
+
+    def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
+        return fitted + torch.stack([shift(design) for shift in self.shifts], dim=1).amax(1, keepdim=True)
 
 
 @dataclass(eq=False)
@@ -205,20 +234,31 @@ class RareGroups(FittedFloor):
             for column, rows in table.groups().items()
             if not table.roles.is_rare[column] and is_too_small(select(table.origin, rows), alpha, None)
         ]
-        if not rare:
-            return None
-        warn(
-            f"Too few calibration samples in {len(rare)} of the groups for alpha={alpha:g}, once missing targets and "
-            "weights are counted. Their thresholds are infinite there. Calibrate on more data, merge them, or raise "
-            "alpha."
-        )
-        return cls(torch.tensor(rare))
+        _warn_of_rare_groups(len(rare), alpha)
+        return cls(torch.tensor(rare)) if rare else None
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
         return fitted.masked_fill((design[:, self.columns] > 0).any(1, keepdim=True), torch.inf)
 
 
-FLOORS: tuple[type[FittedFloor], ...] = (SmallGroups, Widest, Constants, LeastUseful, Unfamiliar, RareGroups)
+FLOORS: tuple[type[FittedFloor], ...] = (
+    SmallGroups,
+    NumberedGroups,
+    Widest,
+    Constants,
+    LeastUseful,
+    Unfamiliar,
+    RareGroups,
+)
+
+
+def _warn_of_rare_groups(count: int, alpha: float) -> None:
+    if count:
+        warn(
+            f"Too few calibration samples in {count} of the groups for alpha={alpha:g}, once missing targets and "
+            "weights are counted. Their thresholds are infinite there. Calibrate on more data, merge them, or raise "
+            "alpha."
+        )
 
 
 def _shift_for(members: Tensor, table: Table, residual: Tensor, alpha: float) -> float:

@@ -1,6 +1,7 @@
 """Fit the linear head, and shift it by how far it falls short on rows that are left out or held out."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import torch
@@ -9,13 +10,13 @@ from torch import Tensor
 from .._devices import CPU, solving
 from .._rules.difficulty import COLUMNS, GROWING_COLUMNS, Difficulty
 from .._rules.floored import head_columns
-from .._rules.linear import LinearRule
+from .._rules.linear import ByGroup, LinearRule
 from .._solvers.minibatch import solve_minibatch
-from .._solvers.problem import Problem
+from .._solvers.problem import Problem, made_finite
 from .._solvers.whitening import Whitening, fit_whitening
 from .difficulty import learn_difficulty
 from .leave_one_out import leave_one_out_growth, leave_one_out_shift
-from .order_statistics import is_too_small, order_statistic, order_statistic_by_cell, order_statistics
+from .order_statistics import is_too_small, order_statistic, order_statistic_by_cell, order_statistics, quantile_by_cell
 from .plan import Plan, suits_leave_one_out
 from .table import CrossCheck, Fit, Table
 from .threshold_options import ThresholdOptions
@@ -23,13 +24,14 @@ from .threshold_options import ThresholdOptions
 # An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
 # difference would go wild in another precision.
 BFLOAT16_NOISE = 2**-8
-# Rows with clusters, weights or copies are left out a fold at a time, not a row at a time.
+# Rows with clusters, weights, copies or numbered groups are left out a fold at a time, not a row at a time.
 FOLDS = 5
 # A fit falls short in a group of m rows by about 1 / m. Above this size that is lost in the noise.
 SMALL_GROUP = 200
 # By class, the head is fitted as if no class were harder than this share of the classes. Otherwise one class that
 # the model neglects would enlarge every set, where a constant of its own covers it for less.
 USUAL_CLASSES = 0.9
+BACKFITTING_ROUNDS = 3
 # The learner needs several kilobytes for each row that it reads.
 HELD_ROWS_AT_ONCE = 4096
 
@@ -41,11 +43,11 @@ class Line(NamedTuple):
     shift: float = 0.0  # the part that makes up for the fit's undercoverage
 
     def shifted(self, shift: float) -> Self:
-        return self._replace(rule=LinearRule(self.rule.weight, self.rule.bias + shift, self.rule.ceiling), shift=shift)
+        return self._replace(rule=replace(self.rule, bias=self.rule.bias + shift), shift=shift)
 
     def residual(self, table: Table) -> Tensor:
         """Positive where the head misses."""
-        return table.scores.double() - table.features.double() @ self.rule.weight - self.rule.bias
+        return table.scores.double() - self.rule.linear_part(table.features.double()) - self.rule.bias
 
 
 def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Fit:
@@ -66,12 +68,36 @@ def needs_constants(table: Table, options: ThresholdOptions) -> bool:
 
 
 def whiten(table: Table) -> Whitening:
-    return fit_whitening(table.features, table.noise(BFLOAT16_NOISE))
+    return fit_whitening(table.without_group_numbers().features, table.noise(BFLOAT16_NOISE))
 
 
 def fit_plain(table: Table, alpha: float, options: ThresholdOptions, whitening: Whitening | None = None) -> Line:
     """The quantile regression as it is. It covers its own rows, and new ones a little less."""
-    problem = _pose(table, whitening or whiten(table), options.seed)
+    whitening = whitening or whiten(table)
+    return (_fit_with_offsets if table.numbered else _solve)(table, alpha, options, whitening)
+
+
+def _fit_with_offsets(table: Table, alpha: float, options: ThresholdOptions, whitening: Whitening) -> Line:
+    """An intercept for each numbered group, by backfitting: the line and the offsets are fitted in turn.
+
+    That comes near the optimum, in time that grows with the rows and not with the groups.
+    """
+    offsets = [ByGroup(column, torch.zeros(len(rare), dtype=torch.float64)) for column, rare in table.numbered.items()]
+    features, weight = table.features.double(), table.origin.weights()
+    for _ in range(BACKFITTING_ROUNDS):
+        remainder = table._replace(scores=table.scores - sum(offset(features) for offset in offsets))
+        line = _solve(remainder, alpha, options, whitening)
+        residual = made_finite(line.residual(remainder)) + line.slack
+        for offset in offsets:
+            number = features[:, offset.column].long()
+            step = quantile_by_cell(residual, weight, number, len(offset.values), 1 - alpha)
+            offset.values, residual = offset.values + step, residual - step[number]
+    rank = line.rank + sum(len(offset.values) - 1 for offset in offsets)
+    return line._replace(rule=replace(line.rule, offsets=offsets), rank=rank)
+
+
+def _solve(table: Table, alpha: float, options: ThresholdOptions, whitening: Whitening) -> Line:
+    problem = _pose(table, whitening, options.seed)
     with solving():
         if options.solver == "lp":
             theta = problem.solve(alpha).theta
@@ -99,7 +125,7 @@ def _fit_and_shift(
     `exact_for`, its rows get their exact leave-one-out residuals, and all others at least the right sign.
     """
     alpha = options.head_alpha
-    if not table.origin.is_plain or table.origin.copies():
+    if not table.origin.is_plain or table.origin.copies() or table.numbered:
         residual = _out_of_fold_residual(table, alpha, options)
         shift = max(0.0, order_statistic(residual, table.origin, alpha))
         return fit_plain(table, alpha, options, whitening).shifted(shift), residual - shift
@@ -143,7 +169,9 @@ def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tup
         return None, for_head
     columns = for_head.features.shape[1]
     is_held = table.is_held_out if plan.method == "holdout" else torch.zeros_like(table.is_held_out)
-    learned = learn_difficulty(table.subset(~is_held), columns, options.head_alpha, options.seed)
+    learned = learn_difficulty(
+        table.without_group_numbers().subset(~is_held), columns, options.head_alpha, options.seed
+    )
     if learned is None:
         return None, for_head
     difficulty, out_of_fold = learned

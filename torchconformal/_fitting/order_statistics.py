@@ -106,6 +106,15 @@ def order_statistic_by_cell(
     return scores.new_tensor(thresholds), torch.tensor(is_rare), rows_needed(alpha, delta)
 
 
+def quantile_by_cell(values: Tensor, weight: Tensor, cell: Tensor, cells: int, level: float) -> Tensor:
+    """The plain weighted quantile of each cell's values, or 0 for an empty cell."""
+    by_value = values.argsort()
+    order = by_value[cell[by_value].argsort(stable=True)]
+    counts, totals = cell.bincount(minlength=cells), cell.bincount(weight, minlength=cells)
+    reached = torch.searchsorted(weight[order].cumsum(0), totals.cumsum(0) - (1 - level) * totals)
+    return values[order[reached.minimum(counts.cumsum(0) - 1)]].where(counts > 0, 0)
+
+
 def is_too_small(origin: Origin, alpha: float, delta: float | None) -> bool:
     """Whether even finite scores would give an infinite threshold."""
     return order_statistic(torch.zeros(origin.size, dtype=torch.float64), origin, alpha, delta) == math.inf

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._randomness import Stream, generator, is_held_out
+from .._randomness import Stream, generator, is_held_out, permutation
 
 # Fewer copies than this share of the samples cost too little coverage to act on.
 MIN_COPIES = 0.1
@@ -86,7 +86,7 @@ class Origin(NamedTuple):
     def folds(self, count: int, seed: int) -> Tensor:
         """Each row's fold, at random, with each unit kept whole, and with its copies."""
         number, units = self.copies() or self.units()
-        return torch.from_numpy(generator(seed, Stream.FOLDS).permutation(units))[number] % count
+        return permutation(generator(seed, Stream.FOLDS), units)[number] % count
 
     def copies(self) -> tuple[Tensor, int] | None:
         """As `units`, but equal samples share a number. None unless many look like copies, as after oversampling."""

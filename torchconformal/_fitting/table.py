@@ -8,6 +8,7 @@ from torch import Tensor
 from .._columns import select
 from .._rules.base import Rule
 from .._rules.difficulty import Difficulty
+from .._rules.linear import cell_of
 from .._rules.tails import Tails
 from .._solvers.pinball import robust_scale
 from .._solvers.whitening import Whitening
@@ -19,8 +20,9 @@ class ColumnRoles(NamedTuple):
     """What a predictor knows of its features, and `fit_threshold` does not."""
 
     is_noisy: Tensor  # p: from the penultimate layer, whose numbers move with the batch size and precision
-    is_group: Tensor  # p: the indicator of a group that the user named
+    is_group: Tensor  # p: the indicator of a group that the user named, or a column of group numbers
     is_rare: Tensor  # p: of a group that has been found too small for any head
+    numbered: dict[int, Tensor]  # for each column that holds group numbers, `is_rare` for each number
     for_learner: int  # this many more columns follow the p, and only the learner of difficulty reads them
     learns: bool
     shows_hardness: bool  # some columns say how sure the model is
@@ -53,6 +55,31 @@ class Table(NamedTuple):
     def has_groups(self) -> bool:
         return self.roles is not None and bool(self.roles.is_group.any())
 
+    @property
+    def numbered(self) -> dict[int, Tensor]:
+        return {} if self.roles is None else self.roles.numbered
+
+    def without_group_numbers(self) -> Self:
+        """With those columns constant. A fit to this table then gives them no weight, whatever they hold later."""
+        if not self.numbered:
+            return self
+        return self._replace(features=self.features.index_fill(1, torch.tensor(list(self.numbered)), 0))
+
+    def is_partition(self) -> bool:
+        """Whether the features say only which of some disjoint groups a row is in."""
+        if self.numbered:
+            return self.features.shape[1] == 1
+        return all(cell_of(rows.double())[1].all() for rows in self.features.split(4096))
+
+    def cells(self) -> tuple[Tensor, int]:
+        """For a partition: the number of each row's group, and how many numbers there are."""
+        if self.numbered:
+            return self.features[:, 0].long(), len(self.numbered[0])
+        return cell_of(self.features.double())[0], self.features.shape[1] + 1
+
+    def rows_by_number(self, column: int) -> list[tuple[Tensor, Origin]]:
+        return self.origin.by_cell(self.features[:, column].long(), len(self.numbered[column]))
+
     def without_learners_columns(self) -> Self:
         columns = self.features.shape[1] - (self.roles.for_learner if self.roles else 0)
         return self._replace(features=self.features[:, :columns])
@@ -83,9 +110,11 @@ class Table(NamedTuple):
         return self.scores.double().masked_fill(self.or_kept(residual <= 0), -torch.inf)
 
     def groups(self, at_most: float = torch.inf) -> dict[int, Tensor]:
-        """The column and the rows of each of the user's groups that is worth no more than that many samples."""
+        """The rows of each group that has an indicator and is worth at most that many samples, by its column."""
         columns = [] if self.roles is None else self.roles.is_group.nonzero()[:, 0].tolist()
-        members = {column: self.features[:, column].nonzero()[:, 0] for column in columns}
+        members = {
+            column: self.features[:, column].nonzero()[:, 0] for column in columns if column not in self.numbered
+        }
         return {key: rows for key, rows in members.items() if select(self.origin, rows).effective_size() <= at_most}
 
 

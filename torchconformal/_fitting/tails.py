@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from .._rules.linear import cell_of
 from .._rules.tails import Statistic, Tails
 from .linear import needs_constants
 from .order_statistics import SUM_ROUNDING, order_statistic, tie_slack
@@ -33,7 +32,7 @@ def fit_tails(fit: Fit, options: ThresholdOptions) -> Tails | None:
     part = torch.zeros(table.size, dtype=torch.long) if table.label is None else table.label
     count = 1 if table.label is None else table.classes
     if plan.method == "cells":
-        part, count = cell_of(table.features.double())[0], table.features.shape[1] + 1
+        part, count = table.cells()
     parts = table.origin.by_cell(part, count)
     tails = [_tail(values[rows], origin, alpha, keep_ties=statistic != "residual") for rows, origin in parts]
     kept, p_above = (torch.cat(each) for each in zip(*tails, strict=True))

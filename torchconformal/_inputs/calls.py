@@ -18,7 +18,8 @@ ColumnOrders = dict[str, tuple[str, ...]]
 class Call(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    from_frames: tuple[int, ...] = ()  # the ids of the tensors that were data frames
+    # The paths of the tensors whose type is our doing: data frames, and float64 that a device could not take.
+    converted: tuple[str, ...] = ()
 
     def to(self, device: torch.device, keeps_frames: bool = False) -> "Call":
         """Arrays and data frames become tensors on the way."""
@@ -54,32 +55,32 @@ class Call(NamedTuple):
             return model(*self.args, **self.kwargs)
         except (RuntimeError, ValueError):
             dtype = next((weight.dtype for weight in model.parameters() if weight.is_floating_point()), torch.float64)
-            tensors = [value for value in self._values() if isinstance(value, Tensor) and value.dtype != dtype]
-            wide = [id(value) for value in tensors if value.dtype == torch.float64]
-            cast = wide or [id(value) for value in tensors if id(value) in self.from_frames]
+            types = {path: each.dtype for path, each in self._values().items() if isinstance(each, Tensor)}
+            ours = [path for path in self.converted if types.get(path, dtype) != dtype]
+            wide = [path for path in types if types[path] == torch.float64 != dtype]
+            cast = wide or [path for path in ours if types[path].is_floating_point] or ours
             if not cast:
                 raise
         if before_retry is not None:
             before_retry()
-        narrowed = self._map(lambda _, value: value.to(dtype) if id(value) in cast else value)
-        return narrowed._replace(from_frames=tuple(set(self.from_frames) - set(cast))).run(model, before_retry)
+        return self._map(lambda path, value: value.to(dtype) if path in cast else value).run(model, before_retry)
 
-    def _values(self) -> list[Any]:
-        values: list[Any] = []
-        self._map(lambda _, value: values.append(value))
+    def _values(self) -> dict[str, Any]:
+        values: dict[str, Any] = {}
+        self._map(values.__setitem__)
         return values
 
     def _moved(self, device: torch.device, is_meant: Callable[[Any], bool]) -> "Call":
-        from_frames = []
+        converted = list(self.converted)
 
         def move(path: str, value: Any) -> Any:
             moved = _move(value, device) if is_meant(value) else value
-            if is_frame(value):
-                from_frames.append(id(moved))
+            if is_frame(value) or (_is_float64(value) and not _is_float64(moved)):
+                converted.append(path)
             return moved
 
         mapped = self._map(move)
-        return Call(mapped.args, mapped.kwargs, tuple(from_frames))
+        return Call(mapped.args, mapped.kwargs, tuple(converted))
 
     def _map(self, function: Callable[[str, Any], Any], names: tuple[str, ...] = ()) -> "Call":
         """`function` also gets each value's path, which starts with the argument's place among `names`."""
@@ -97,7 +98,11 @@ class Call(NamedTuple):
 
         args = tuple([apply(str(place), value) for place, value in enumerate(self.args)])
         paths = {name: str(names.index(name)) if name in names else f"{name}=" for name in self.kwargs}
-        return Call(args, {name: apply(paths[name], value) for name, value in self.kwargs.items()})
+        return Call(args, {name: apply(paths[name], value) for name, value in self.kwargs.items()}, self.converted)
+
+
+def _is_float64(value: Any) -> bool:
+    return value.dtype == torch.float64 if isinstance(value, Tensor) else getattr(value, "dtype", None) == "float64"
 
 
 def _move(value: Any, device: torch.device) -> Any:

@@ -1,11 +1,12 @@
 """Outputs with a prediction at each position, such as tokens or pixels, as one row a position."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+
+Index = TypeVar("Index", int, Tensor)
 
 
 class Layout(NamedTuple):
@@ -37,11 +38,17 @@ def from_rows(rows: Tensor, grid: Sequence[int], has_channels_first: bool) -> Te
     return spread.movedim(-1, 1) if has_channels_first else spread
 
 
-def nearest_cells(coarse: Sequence[int], fine: Sequence[int], device: torch.device) -> Tensor:
-    """For each position of the fine grid, the flat index of the cell of the coarse one that holds its centre."""
-    if not coarse:
-        return torch.zeros(math.prod(fine), dtype=torch.long, device=device)
+def nearest_cell(position: Index, cells: int, size: int) -> Index:
+    """Of `cells` equal parts of an axis of `size` positions, the one that holds that position's centre."""
+    return (2 * position + 1) * cells // (2 * size)
+
+
+def nearest_cells(
+    coarse: Sequence[int], fine: Sequence[int], device: torch.device, start: int = 0, stop: int | None = None
+) -> Tensor:
+    """The flat index in the coarse grid for each position of the fine one, from `start` to `stop` of its first axis."""
+    spans = [(start, fine[0] if stop is None else stop), *[(0, size) for size in fine[1:]]]
     index = torch.zeros((), dtype=torch.long, device=device)
-    for cells, size in zip(coarse, fine, strict=True):
-        index = index[..., None] * cells + (2 * torch.arange(size, device=device) + 1) * cells // (2 * size)
+    for cells, size, span in zip(coarse or [1] * len(fine), fine, spans, strict=True):
+        index = index[..., None] * cells + nearest_cell(torch.arange(*span, device=device), cells, size)
     return index.flatten()

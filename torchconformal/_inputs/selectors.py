@@ -6,6 +6,8 @@ from typing import Any, cast
 
 from torch import Tensor
 
+from .conversions import converted
+
 Selector = int | str | Callable[[Any], Any]
 
 
@@ -18,6 +20,15 @@ def check_selector(name: str, selector: Any) -> Selector | None:
         f"{name} must be an index, a key, an attribute name or a function, got a {type(selector).__name__}. "
         f"To give a value for each sample, put it in the batches, as in {name}=2 for (x, y, {name})."
     )
+
+
+def select_output(selector: Selector | None, returned: Any, avoids_float16: bool = False) -> Any:
+    """What `output=` makes of all that the model returned."""
+    if selector is None:
+        return returned
+    if callable(selector):
+        return converted(selector, returned, avoids_float16)
+    return apply_selector("output", selector, returned)
 
 
 def apply_selector(name: str, selector: Selector, value: Any) -> Any:

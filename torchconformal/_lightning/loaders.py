@@ -56,7 +56,7 @@ def read_all(trainer: Trainer, reader: BatchReader, loader: Any, index: int, lim
     is_quiet = not trainer.is_global_zero or trainer.progress_bar_callback is None
     with _own_batches(trainer, loader, index, limit) as batches:
         for number, batch in enumerate(map(reader.split, with_progress(batches, "Calibrating", is_quiet))):
-            yield reader.observe(batch, *reader.run(model, batch.call), number), batch
+            yield reader.read(model, batch, number), batch
 
 
 def try_one_batch(trainer: Trainer, reader: BatchReader, loader: Any, index: int, is_own_pass: bool) -> None:
@@ -70,7 +70,7 @@ def try_one_batch(trainer: Trainer, reader: BatchReader, loader: Any, index: int
             raise empty_loader_error()
         for batch in first:
             try:
-                output, layer_calls = reader.run(model, batch.call)
+                output, layer_calls = reader.run(model, reader.spare(batch.call))
             except Exception:
                 if is_own_pass:
                     raise

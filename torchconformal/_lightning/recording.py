@@ -4,20 +4,20 @@ Several callbacks may record at once, and Lightning ends them in the order in wh
 So whatever they share is removed only when its last user has finished.
 """
 
-import pickle
-import random
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._inputs.arguments import snapshot
 from .._inputs.calls import Call
 from .._model.copies import TemporaryHook
 from .._model.layers import LayerCalls, LayerWatch
+from .._model.moves import device_of
+from .._randomness import state_of_generators
+from .._torch import tree_leaves
 
 
 class RecordedCall(NamedTuple):
@@ -60,7 +60,8 @@ class _Forward(TemporaryHook):
         if not recordings:
             return self.__wrapped__(*args, **kwargs)
         module, call = self.module, Call(args, kwargs)
-        inputs, random_state = snapshot(call), _random_state()
+        devices = {device_of(module), *(leaf.device for leaf in tree_leaves(call) if isinstance(leaf, Tensor))}
+        inputs, random_state = snapshot(call), state_of_generators(devices)
         is_training = any(part.training for part in module.modules())
         with ExitStack() as stack:
             for recording in recordings:
@@ -69,7 +70,7 @@ class _Forward(TemporaryHook):
                 if recording.layers:
                     recording.layers.restart(module)
             output = self.__wrapped__(*args, **kwargs)
-        is_repeatable = not (is_training or module._forward_hooks) and _random_state() == random_state
+        is_repeatable = not (is_training or module._forward_hooks) and state_of_generators(devices) == random_state
         for recording in recordings:
             layers = recording.layers.take() if recording.layers else {}
             recording.calls.append(
@@ -108,8 +109,3 @@ class Eager:
         Eager._users -= 1
         if Eager._users == 0:
             Eager._stance.close()
-
-
-def _random_state() -> object:
-    """Of the generators on the CPU, where the coin for teacher forcing is usually tossed."""
-    return random.getstate(), pickle.dumps(np.random.get_state()), torch.get_rng_state().numpy().tobytes()

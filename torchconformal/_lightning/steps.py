@@ -124,7 +124,10 @@ class StepRecorder:
             step = self.reader.observe(batch, recorded.output, recorded.layer_calls, 0)
         except Exception:  # the step asked for another kind of output
             return False
-        ours, theirs = columns_of(served.seen), columns_of(step.seen)
+        seen = step.seen
+        if not self.reader.has_features_in(recorded.layer_calls):
+            seen = seen._replace(penultimate=served.seen.penultimate)
+        ours, theirs = columns_of(served.seen), columns_of(seen)
         return len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
 
     def _find_child(self, batch: Batch, step: Recording, index: int) -> Observation | None:

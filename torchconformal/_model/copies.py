@@ -18,6 +18,7 @@ from torch.utils.hooks import RemovableHandle
 from .._inputs.refusals import check_model
 from .._torch import COMPILED, is_compiled_function, plain_name, uncompiled
 from .modes import SHARED, in_eval_mode
+from .scripted import copy_scripted
 from .sharding import is_sharded, link_to_original
 from .snapshots import is_dense, parts_of
 
@@ -164,13 +165,7 @@ def _redirect_handles(original: dict[str, Any], copied: dict[str, Any]) -> None:
 
 
 def _blank(module: nn.Module) -> nn.Module:
-    if not isinstance(module, torch.jit.ScriptModule):
-        return object.__new__(type(module))
-    copied = copy.deepcopy(module).eval()  # the only way to a TorchScript module with a mode of its own
-    for part, original in zip(copied.modules(), module.modules(), strict=True):
-        for name, tensor in (*original.named_parameters(recurse=False), *original.named_buffers(recurse=False)):
-            setattr(part, name, tensor)
-    return copied
+    return copy_scripted(module) if isinstance(module, torch.jit.ScriptModule) else object.__new__(type(module))
 
 
 def _log_nothing(*args: Any, **kwargs: Any) -> None:

@@ -20,6 +20,8 @@ ADAPTED = "base_layer"
 MAX_HEADS = 4
 # While the layer is unknown, the inputs of only this many of the latest calls are kept.
 KEPT_INPUTS = 16
+# An input with more numbers than this is kept whole only until the next layer runs. Its shape is enough to choose by.
+MAX_KEPT_NUMBERS = 2**20
 # This many of a layer's outputs at a position are enough to tell whether the model returned that position.
 MATCHED_OUTPUTS = 8
 
@@ -32,6 +34,7 @@ class LayerCall(NamedTuple):
     value: Tensor | None  # a copy of the input, which the model may go on to overwrite
     first_outputs: Tensor | None = None  # B x T x MATCHED_OUTPUTS, of a layer that ran on a sequence
     runs: int = 1
+    is_whole: bool = True  # if not, `value` only repeats the input's first line, in the input's shape
 
     @property
     def width(self) -> int:
@@ -42,7 +45,19 @@ class LayerCall(NamedTuple):
         if self.first_outputs is None and (self.value is None or self.value.device == device):
             return self
         value, outputs = (None if each is None else each.to(device) for each in (self.value, self.first_outputs))
-        return LayerCall(self.layer, value, outputs, self.runs)
+        return LayerCall(self.layer, value, outputs, self.runs, self.is_whole)
+
+    def shrunk(self) -> "LayerCall":
+        if self.value is None or self.value.numel() <= MAX_KEPT_NUMBERS or self.value.layout != torch.strided:
+            return self
+        return self._replace(value=_first_line(self.value).clone().expand_as(self.value), is_whole=False)
+
+    def took(self, tensor: Tensor) -> bool:
+        """Whether the input was equal to this tensor, as far as it was kept."""
+        if self.value is None or self.value.shape != tensor.shape:
+            return False
+        ours, theirs = (each if self.is_whole else _first_line(each) for each in (self.value, tensor))
+        return torch.equal(ours.to(theirs), theirs)
 
     def is_sequence(self) -> bool:
         return self.value is not None and self.value.ndim == 3 and not isinstance(self.layer, CONVOLUTIONS)
@@ -99,6 +114,8 @@ class LayerWatch(ExitStack):
         value = first_argument(args, kwargs)
         if isinstance(value, Tensor) and not value.is_nested:
             runs = self.calls.pop(name).runs + 1 if name in self.calls else 1
+            for previous in list(self.calls)[-1:]:
+                self.calls[previous] = self.calls[previous].shrunk()
             self.calls[name] = LayerCall(module, plain(value).detach().clone(), runs=runs)
             for older in list(self.calls)[-KEPT_INPUTS - 1 : -KEPT_INPUTS]:
                 self.calls[older] = self.calls[older]._replace(value=None)
@@ -116,7 +133,8 @@ def call_of(layer: str, calls: LayerCalls) -> LayerCall:
 
 def with_output(call: LayerCall, output: Any) -> LayerCall:
     if call.is_sequence() and isinstance(output, Tensor) and output.ndim == 3:
-        return LayerCall(call.layer, call.value, plain(output).detach()[..., :MATCHED_OUTPUTS].clone(), call.runs)
+        first_outputs = plain(output).detach()[..., :MATCHED_OUTPUTS].clone()
+        return LayerCall(call.layer, call.value, first_outputs, call.runs, call.is_whole)
     return call
 
 
@@ -229,6 +247,10 @@ def layer_name(model: nn.Module, layer: str | nn.Module) -> str:
 def first_argument(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     values = [*args, *kwargs.values()]
     return values[0] if values else None
+
+
+def _first_line(tensor: Tensor) -> Tensor:
+    return tensor[(0,) * (tensor.ndim - 1)]
 
 
 def _is_pointwise(module: nn.Module) -> bool:

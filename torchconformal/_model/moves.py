@@ -9,11 +9,13 @@ from torch import Tensor, nn
 
 from .._devices import CPU
 from .modes import convert_set_by_eval
+from .scripted import return_scripted_weights, scripted_copies, share_scripted_weights
 from .sharding import working_device
 
 
 def follow_conversion(model: nn.Module, convert: Callable[[Tensor], Tensor]) -> None:
     """Convert what a parent's `.to()` misses: tensors set by `eval()`, and a LightningModule's `device` and `dtype`."""
+    return_scripted_weights(scripted_copies(model))
     for module in model.modules():
         convert_set_by_eval(module, convert)
         device, dtype = vars(module).get("_device"), vars(module).get("_dtype")
@@ -24,6 +26,7 @@ def follow_conversion(model: nn.Module, convert: Callable[[Tensor], Tensor]) -> 
 
 def follow_move(model: nn.Module) -> None:
     """The same for a copy whose weights have moved with the original's. Each part follows its own."""
+    share_scripted_weights(scripted_copies(model))
     for module in model.modules():
         has_weights = next(chain(module.parameters(), module.buffers()), None) is not None
         move = partial(torch.Tensor.to, device=device_of(module if has_weights else model))

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from .._inputs.calls import ColumnOrders
 from .._inputs.outputs import Part, output_tensor
 from .._inputs.positions import Layout
-from .._inputs.selectors import Selector, apply_selector
+from .._inputs.selectors import Selector, select_output
 from .._storable import State
 from .layers import Pooling
 
@@ -23,10 +23,10 @@ class Readout(NamedTuple):
     resized_to: tuple[int, ...] | None = None  # the grid of the labels, if the logits' is coarser; () for the input's
     needs_labels: bool = False  # or the decoder's inputs, which an encoder-decoder makes of them
     shifts_labels: bool = False  # a language model's labels were its own inputs, and were shifted by one
+    avoids_float16: bool = False  # a function in `output=` is given float32 in its place
 
     def output(self, returned: Any, selector: Selector | None, first_input: Any) -> Tensor:
-        selected = returned if selector is None else apply_selector("output", selector, returned)
-        output = output_tensor(selected, self.part)
+        output = output_tensor(select_output(selector, returned, self.avoids_float16), self.part)
         if self.resized_to is None:
             return output
         return nn.functional.interpolate(output, self.resized_to or first_input.shape[-2:], mode="bilinear")

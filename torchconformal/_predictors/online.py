@@ -113,6 +113,7 @@ class OnlinePredictor(nn.Module):
             every: Truth is handed in only once in this many rows.
             series: Picks each row's series from a batch: an index, a key, an attribute, or a function.
         """
+        self._server.check_weights()
         selector, server = check_selector("series", series), copy.copy(self._server)
         with self._lock:
             backtest, server.draws = Backtest(self._state, delay, every), copy.deepcopy(server.draws)
@@ -163,7 +164,8 @@ class OnlinePredictor(nn.Module):
 
     def _draft(self, server: Server, call: Call, groups: Any) -> Draft:
         with torch.no_grad():
-            return self._state.adapter.draft(server.propose(call, groups), server.tokens_of(call))
+            _, propose = server.run(call, groups)
+            return self._state.adapter.draft(propose(None), server.tokens_of(call))
 
     def _to_state(self) -> StoredOnline:
         server = self._server

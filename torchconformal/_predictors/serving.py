@@ -1,9 +1,7 @@
 """Serve one calibration: check the weights, run the model, and build the sets."""
 
 import copy
-import math
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,22 +12,23 @@ from .._calibration.conformalizer import Conformalizer, Proposal
 from .._calibration.discovery import void_label
 from .._calibration.encoder import Seen
 from .._calibration.reader import BatchReader, read_supplied
-from .._checks import check_rows
 from .._devices import is_building_graph, precision_of
 from .._inputs.batches import without_target
 from .._inputs.calls import Call
 from .._inputs.frames import in_order
-from .._inputs.positions import Layout, nearest_cells
 from .._inputs.refusals import check_target
 from .._inputs.signatures import Signature
 from .._inputs.targets import with_usual_void
 from .._inputs.tensors import as_tensor
 from .._model.capture import start_capture, stop_capture, take_captured, without_capture
-from .._model.layers import LayerCall, find_layer
+from .._model.layers import find_layer
 from .._model.moves import device_of, follow_move, weight_types
+from .._model.scripted import scripted_copies, share_scripted_weights
 from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
-from .._randomness import fresh_uniform
+from .._tasks.base import Draw
 from .._tasks.results import Sets
+from .chunks import BatchOutput, Chunk
+from .draws import CallDraws, draw_in_graph
 
 DECODER_INPUTS = ("labels", "decoder_input_ids", "decoder_inputs_embeds")
 
@@ -42,7 +41,8 @@ class Server:
         self.signature = Signature.of(model)
         self._has_allowance = any(level.allowance is not None for level in conformalizer.levels)
         self._guard: WeightGuard | None = None
-        self._unpaired: tuple[bool, Tensor, Tensor] | None = None  # the last draw: for what, for which inputs, and it
+        self._scripted = scripted_copies(model)
+        self._last_draws: CallDraws | None = None
         self.move_to(device_of(model))
 
     def move_to(self, device: torch.device) -> None:
@@ -67,29 +67,40 @@ class Server:
         return self._guard is not None and self._guard.is_fresh(thorough)
 
     def check_weights(self, thorough: bool = False) -> Tensor | None:
-        """See `WeightGuard.check`."""
+        """The first step of every use of the model. It also follows a model that was moved without its predictor.
+
+        `WeightGuard.check` says what is returned.
+        """
         if self._guard is None:
             raise StaleCalibrationError(STALE)
-        return self._guard.check(thorough)
+        if self._scripted and not is_building_graph():
+            share_scripted_weights(self._scripted)
+        is_stale = self._guard.check(thorough)
+        if self._guard.device != self.device:
+            follow_move(self.model)
+            self.move_to(self._guard.device)
+        return is_stale
 
     def serve(self, call: Call, groups: Any) -> Sets:
         with torch.no_grad():
-            proposal = self.propose(call, groups)
-            return proposal.arranged(proposal.sets())
+            batch, propose = self.run(call, groups)
+            if (chunks := batch.chunks()) is None:
+                proposal = propose(None)
+                return proposal.arranged(proposal.sets())
+            fields = batch.joined((chunk, _sets_of_chunk(propose(chunk))) for chunk in chunks)
+            return self.conformalizer.encoder.task.builder.result(*fields)
 
-    def propose(self, call: Call, groups: Any, for_p_values: bool = False) -> Proposal:
+    def run(
+        self, call: Call, groups: Any, for_p_values: bool = False
+    ) -> tuple[BatchOutput, Callable[[Chunk | None], Proposal]]:
+        """The model's output, and a function that gives the thresholds of each chunk in turn, or of all rows."""
         is_stale = self.check_weights()
-        if self._guard is not None and self._guard.device != self.device:  # the model was moved, not the predictor
-            follow_move(self.model)
-            self.move_to(self._guard.device)
-        return self.propose_for(self._run(*self._as_calibrated(call, groups)), for_p_values, is_stale)
+        batch, draw = self._output_for(*self._as_calibrated(call, groups)), self._begin_draws(for_p_values)
+        return batch, lambda chunk: self._propose(batch.rows(chunk), draw, is_stale)
 
-    def propose_for(self, seen: Seen, for_p_values: bool = False, is_stale: Tensor | None = None) -> Proposal:
+    def propose_for(self, seen: Seen) -> Proposal:
         """For rows of output that are at hand, on any device."""
-        dtypes = [*self._weight_types, seen.output.dtype]
-        precision = precision_of(self.device, dtypes) if self._has_allowance else "float64"  # nothing else reads it
-        draw = partial(self._draw, for_p_values=for_p_values)
-        return self.placed_on(seen.output.device).propose(seen, draw, precision, is_stale)
+        return self._propose(seen, self._begin_draws(for_p_values=False), None)
 
     def reader(self) -> BatchReader:
         """For one pass over a loader. It looks for a layer if none is in use."""
@@ -120,8 +131,12 @@ class Server:
             self._placed[device] = placed
         return placed
 
-    def _run(self, call: Call, groups: Any) -> Seen:
-        """With a row for each sample, or for each of its positions."""
+    def _propose(self, seen: Seen, draw: Draw, is_stale: Tensor | None) -> Proposal:
+        dtypes = [*self._weight_types, seen.output.dtype]
+        precision = precision_of(self.device, dtypes) if self._has_allowance else "float64"  # nothing else reads it
+        return self.placed_on(seen.output.device).propose(seen, draw, precision, is_stale)
+
+    def _output_for(self, call: Call, groups: Any) -> BatchOutput:
         encoder, readout = self.conformalizer.encoder, self.conformalizer.readout
         self._check_arguments(call, groups)
         first_input = self.signature.first_input(call)
@@ -131,12 +146,13 @@ class Server:
             raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
         layer_call = layer_call and layer_call.to(output.device)
         supplied = read_supplied(encoder.options, first_input, groups, output.device)
-        if readout.layout is not None:
-            return _by_position(Seen(output, None, supplied), readout.layout, layer_call)
-        penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
-        seen = Seen(encoder.task.shaped(output), penultimate, supplied)
-        seen.check_rows(seen.output.shape[0])
-        return seen
+        if readout.layout is None:
+            penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
+            output = encoder.task.shaped(output)
+        else:
+            penultimate = None if layer_call is None else layer_call.on_grid()
+        Seen(output, penultimate, supplied).check_rows(output.shape[0])
+        return BatchOutput(output, penultimate, supplied, readout.layout)
 
     def _as_calibrated(self, call: Call, groups: Any) -> tuple[Call, Any]:
         """Spread a dict or a graph into arguments, and turn frames into tensors, where calibration did."""
@@ -170,29 +186,19 @@ class Server:
                 "decoder_input_ids= or labels=, as in calibration."
             )
 
-    def _draw(self, logits: Tensor, for_p_values: bool) -> Tensor:
-        """Sets and p-values of the same inputs, one right after the other, share their draws so that they agree."""
-        if is_building_graph():  # a graph can only draw from its runtime's generator
-            return torch.rand_like(logits[:, :1], dtype=torch.float32).to(logits.dtype)
-        signal, last, self._unpaired = logits.topk(2).values.diff()[:, 0], self._unpaired, None
-        if last is not None and last[0] != for_p_values and torch.equal(last[1].cpu(), signal.cpu()):
-            return last[2].to(signal.device)
+    def _begin_draws(self, for_p_values: bool) -> Draw:
+        if not self.conformalizer.encoder.task.is_randomized:
+            return None
+        if is_building_graph():
+            return draw_in_graph
         # Several levels nest only under the same draws, so then each call starts the stream anew.
-        draws = self.draws if len(self.conformalizer.levels) == 1 else copy.deepcopy(self.draws)
-        uniform = fresh_uniform(draws, signal)[:, None]
-        self._unpaired = for_p_values, signal, uniform
-        return uniform
+        stream = self.draws if len(self.conformalizer.levels) == 1 else copy.deepcopy(self.draws)
+        self._last_draws = draws = CallDraws(stream, for_p_values, self._last_draws)
+        return draws
 
 
-def _by_position(whole: Seen, layout: Layout, layer_call: LayerCall | None) -> Seen:
-    output, penultimate, grid_index = whole.output, None, None
-    whole.check_rows(output.shape[0])
-    grid, rows = layout.grid(output), layout.by_position(output, layout.has_channels_first)
-    if layer_call is not None:
-        features = layer_call.on_grid()
-        check_rows("penultimate features", features, output.shape[0])  # or an index would be out of range
-        penultimate, coarse = features.flatten(0, -2), features.shape[1:-1]
-        first_cell = math.prod(coarse) * torch.arange(output.shape[0], device=output.device)[:, None]
-        grid_index = (first_cell + nearest_cells(coarse, grid, output.device)).flatten()
-    supplied = tuple([None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in whole.supplied])
-    return Seen(rows.flatten(0, 1), penultimate, supplied, grid, grid_index)
+def _sets_of_chunk(proposal: Proposal) -> list[Tensor | None]:
+    """Logits that are the model's own output are left out, so that the result need not hold a copy of them."""
+    sets = proposal.sets()
+    pairs = zip(sets, proposal.arranged(sets), strict=True)
+    return [None if by_row is proposal.seen.output else arranged for by_row, arranged in pairs]

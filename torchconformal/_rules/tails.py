@@ -1,6 +1,7 @@
 """The calibration scores behind an order statistic, from which p-values are read."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Literal
 
 import torch
@@ -23,10 +24,11 @@ class Tails(Storable):
     sizes: Tensor  # how many values each part has
 
     def p_values(self, statistic: Tensor, part: Tensor | None) -> Tensor:
-        """`statistic` is B x K. `part` has each row's cell; without it, several parts are the K classes."""
-        result = torch.ones_like(statistic)
-        parts = zip(self.values.split(self.sizes.tolist()), self.p_above.split(self.sizes.tolist()), strict=True)
-        for number, (values, p_above) in enumerate(parts):
+        """`statistic` is B x K. `part` has each row's cell or class; without it, several parts are the K classes."""
+        result, sizes = torch.ones_like(statistic), self.sizes.tolist()
+        starts = [0, *accumulate(sizes)]
+        for number in range(len(sizes)) if part is None else part.unique().tolist():
+            values, p_above = (each[starts[number] : starts[number + 1]] for each in (self.values, self.p_above))
             column = number if len(self.sizes) > 1 else slice(None)
             where = (slice(None), column) if part is None else part == number
             below = torch.searchsorted(values, statistic[where].contiguous())

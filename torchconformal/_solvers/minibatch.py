@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._randomness import permutation
 from .pinball import approximate_quantile, dual_from_sign, robust_scale, smoothed_dual, total_loss
 
 EPOCHS = 40
@@ -33,7 +34,7 @@ def solve_minibatch(design: Tensor, targets: Tensor, quantile: float, seed: int)
     for epoch in range(epochs):
         # The residuals may become far smaller than the targets, and the step must follow them.
         spread = robust_scale((targets - design @ theta).div_(weight)).spread
-        for index, batch in enumerate(torch.from_numpy(generator.permutation(rows)).tensor_split(batches)):
+        for index, batch in enumerate(permutation(generator, rows).tensor_split(batches)):
             remaining = 1 - (epoch + index / batches) / epochs
             batch_design = design[batch]
             dual = dual_from_sign(targets[batch] - batch_design @ theta, quantile)

@@ -12,7 +12,7 @@ from .migrations import ADDED_OPTIONS, MIGRATIONS
 FORMAT = "torchconformal"
 CALLBACK_FORMAT = "torchconformal-callback"
 ONLINE_FORMAT = "torchconformal-online"
-VERSION = 3
+VERSION = 4
 
 # The stored name of each class. Users pass the same names as `score=`.
 SCORE_CLASSES = {

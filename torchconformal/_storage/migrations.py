@@ -89,4 +89,9 @@ def _width(rule: State) -> int:
     return int(rule["features"].shape[1]) - (len(rule["bias"]) if rule["bias"].ndim else 0)
 
 
-MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {1: from_version_1, 2: from_version_2}
+def from_version_3(state: Mapping[str, Any]) -> State:
+    """Thresholds hold only for scores that are computed as in their calibration, so the older ways are kept."""
+    return {**state, "output": {**state["output"], "ranks_ties_by_index": False}}
+
+
+MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {1: from_version_1, 2: from_version_2, 3: from_version_3}

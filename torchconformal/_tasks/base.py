@@ -61,6 +61,7 @@ class OutputForm(NamedTuple):
     # For each target of a regression: the values that many rows share, and how far an interval stretches to hold one.
     common_values: list[list[float]] | None = None
     reach: list[float] | None = None
+    ranks_ties_by_index: bool = True  # for `min_size`; format versions up to 3 left ties to `topk`
 
 
 class Rows(NamedTuple):
@@ -82,6 +83,7 @@ class Task(ABC):
     default_score: ClassVar[Score]
     has_several_scores_a_row: ClassVar[bool] = False
     asks_for_positions: ClassVar[bool] = False  # the shapes do not tell whether there are any
+    has_targets_units: ClassVar[bool] = False  # its outputs are on the scale of the targets, which may be any
 
     builder: SetBuilder
     statement: str  # what the guarantee says, where `{share}` becomes words like "at least 90%"
@@ -177,6 +179,10 @@ class Task(ABC):
     @abstractmethod
     def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
         """Why the model looks wrong for these targets, if it does. `fitted` is about each row's threshold."""
+
+    def doubt_of_scale(self, output: Tensor, target: Tensor) -> str | None:
+        """A better `output=`, if these rows show that the output is on the wrong scale."""
+        return None
 
     @abstractmethod
     def confidence(self, reading: Reading) -> Tensor:

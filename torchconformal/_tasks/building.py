@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,6 +32,8 @@ class Reading(NamedTuple):
 
 
 class SetBuilder(Storable, ABC):
+    result: ClassVar[type[Sets]]
+
     @abstractmethod
     def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Sets:
         """The least sets that hold those of all `thresholds`, each B x H or B x K. `dtype` is the model's."""
@@ -43,9 +45,11 @@ class SetBuilder(Storable, ABC):
 
 @dataclass(eq=False)
 class LabelSetBuilder(SetBuilder):
+    result = LabelSets
     min_size: int
     by_class: bool
     is_multilabel: bool
+    ranks_ties_by_index: bool
 
     def arrange(self, sets: LabelSets, layout: Layout, grid: Sequence[int]) -> LabelSets:
         is_first = layout.has_channels_first
@@ -60,7 +64,13 @@ class LabelSetBuilder(SetBuilder):
         if self.min_size == 1 and reading.lowest_scores is not None:
             return reading.label_scores <= reading.lowest_scores[:, :1]
         values, labels = reading.output.topk(self.min_size, dim=1)
-        return torch.zeros_like(reading.output, dtype=torch.bool).scatter(1, labels, values > MASKED_LOGIT)
+        if not self.ranks_ties_by_index:
+            return torch.zeros_like(reading.output, dtype=torch.bool).scatter(1, labels, values > MASKED_LOGIT)
+        # Which of several equal logits `topk` takes depends on the device.
+        last = values[:, -1:]
+        is_tied, places_left = reading.output == last, (values == last).sum(1, keepdim=True)
+        is_kept = (reading.output > last) | (is_tied & (is_tied.long().cumsum(1) <= places_left))
+        return is_kept & (reading.output > MASKED_LOGIT)
 
     def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
         scores, lowest = reading.label_scores, None if reading.lowest_scores is None else reading.lowest_scores[:, :1]
@@ -105,6 +115,7 @@ class Stretch(Storable):
 
 @dataclass(eq=False)
 class IntervalBuilder(SetBuilder):
+    result = Intervals
     score: RegressionScore
     target_shape: list[int]
     target_range: TargetRange

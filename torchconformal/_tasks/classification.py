@@ -12,11 +12,12 @@ from .._fitting.origin import Origin
 from .._inputs.positions import Layout
 from .._inputs.targets import as_labels, is_binary, is_known, is_whole
 from ..scores import NLL, ClassificationScore
-from .base import Draw, OutputForm, Rows, SetOptions
+from .base import MIN_ROWS_TO_DOUBT, Draw, OutputForm, Rows, SetOptions
 from .building import MASKED_LOGIT, Reading
-from .confidence import TOP_LABELS, QuickConfidence, classifier_confidence
+from .confidence import QuickConfidence, classifier_confidence, lowest
 from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
 from .results import usual_class_axis
+from .scales import advice_on_scale
 
 # How far from 1 a row of probabilities may sum: bfloat16 has 8 bits.
 PROBABILITY_TOLERANCE = 0.01
@@ -35,7 +36,8 @@ class Classification(LabelSetTask):
         super().__init__(options, alpha, form, max(2, form.shape[0]), options.min_size or 0)
         assert isinstance(options.score, ClassificationScore)
         self.score, self.is_randomized = options.score, options.score.randomized
-        self.quick_confidence = QuickConfidence.at(alpha) if form.is_default and options.score == NLL() else None
+        if form.is_default and options.score == NLL():
+            self.quick_confidence = QuickConfidence.at(alpha, self.classes)
         self.ignored_rows = f"the label {options.ignore_index} (ignore_index)"
 
     @classmethod
@@ -140,6 +142,13 @@ class Classification(LabelSetTask):
             )
         return self.doubt_of_full_sets(largest_score, fitted)
 
+    def doubt_of_scale(self, output: Tensor, target: Tensor) -> str | None:
+        is_labelled = ~self.is_ignored(target)
+        output = output[is_labelled].double()
+        if self.form.is_probability or self.form.shape == [1] or len(output) < MIN_ROWS_TO_DOUBT:
+            return None
+        return advice_on_scale(output, as_labels(target[is_labelled], output.shape), self.score, self.alpha)
+
     def confidence(self, reading: Reading) -> Tensor:
         # A threshold that saw the row's draw could undo it, and with it the exact coverage.
         label_scores = self.score(reading.output) if self.score.randomized else reading.label_scores
@@ -149,7 +158,7 @@ class Classification(LabelSetTask):
         """In float32, and in few passes over the labels, of which there may be a vocabulary."""
         logits = self._logits(output if output.dtype in (torch.float32, torch.float64) else output.float())
         scores = logits.log_softmax(1).neg_()
-        return Reading(logits, scores, scores.topk(min(TOP_LABELS, self.classes), dim=1, largest=False).values)
+        return Reading(logits, scores, lowest(scores))
 
     def _logits(self, output: Tensor) -> Tensor:
         is_single = self.form.shape == [1]

@@ -18,6 +18,8 @@ TEMPERATURES = (2.0, 4.0, 8.0)
 # The quick measures look at this many labels one by one, and at the rest through a histogram.
 TOP_LABELS = 5
 BINS = 64
+# From this many labels on, the top ones are found in two steps.
+MANY_LABELS = 400
 # Rounding may keep the probabilities from summing to any more than this.
 HIGHEST_LEVEL = 1 - 1e-6
 MAX_LOG_ODDS = 500.0
@@ -47,23 +49,26 @@ def classifier_confidence(logits: Tensor, label_scores: Tensor, alpha: float) ->
 class QuickConfidence(Storable):
     """Like measures from "nll" scores, without sorting all labels. Its constants live on the serving device."""
 
-    minus_inverse_temperature: Tensor  # 6 x 1
-    level: Tensor  # 6 x 1
+    minus_inverse_temperature: Tensor  # 6 x 1 x 1
+    # 6 x (t - 1) x t, for t top labels. Row j sums the mass of the first j + 1, less the level's share of all t.
+    mass_beyond_level: Tensor
     alpha: float
 
     @classmethod
-    def at(cls, alpha: float) -> Self:
+    def at(cls, alpha: float, classes: int) -> Self:
         pairs = [(-1.0, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES]
         pairs += [(-1 / temperature, 1 - alpha) for temperature in TEMPERATURES]
-        factor, level = torch.tensor(pairs, dtype=torch.float64, device="cpu").split(1, dim=1)
-        return cls(factor, level.clamp(max=HIGHEST_LEVEL), alpha)
+        factor, level = torch.tensor(pairs, dtype=torch.float64, device="cpu")[..., None].split(1, dim=1)
+        top = min(TOP_LABELS, classes)
+        return cls(factor, level.new_ones(top - 1, top).tril() - level.clamp(max=HIGHEST_LEVEL), alpha)
 
     def __call__(self, reading: Reading) -> Tensor:
         """Column 0 is the log-odds against the top label."""
         assert reading.lowest_scores is not None
         scores, top = reading.label_scores, widen(reading.lowest_scores)
-        mass = (top.unsqueeze(1) * self.minus_inverse_temperature).softmax(2).cumsum(2)  # among the top labels alone
-        reached = top.gather(1, (mass < self.level).sum(2))
+        # The rows go last, since kernels are slow along an axis as short as that of the top labels.
+        mass = (top.T.contiguous() * self.minus_inverse_temperature).exp_()
+        reached = top.gather(1, (self.mass_beyond_level @ mass < 0).sum(1).T)
         first, second = top[:, :1], top[:, 1:2]
         log_odds = (first - top[:, 1:]).exp().sum(1, keepdim=True).log().clamp(min=-MAX_LOG_ODDS)
         # A masked runner-up has a score that is infinite, or large enough to drown the other rows.
@@ -80,15 +85,31 @@ class QuickConfidence(Storable):
         return _bins_to_reach(widen(_histogram(capped.neg_().exp_(), bins, BINS)), 1 - self.alpha)
 
 
+def lowest(scores: Tensor) -> Tensor:
+    """The `TOP_LABELS` lowest scores of each row, in order.
+
+    `topk` is slow on a CPU. Many labels are therefore dealt into blocks, and only the blocks with the lowest minima
+    are searched, since no other can hold one of the lowest scores.
+    """
+    classes = scores.shape[1]
+    if classes >= MANY_LABELS:
+        size = math.isqrt(classes // TOP_LABELS)
+        dealt = classes // size * size
+        blocks = scores[:, :dealt].unflatten(1, (size, classes // size))
+        best = blocks.amin(1).topk(TOP_LABELS, dim=1, largest=False).indices
+        scores = torch.cat([blocks.gather(2, best[:, None].expand(-1, size, -1)).flatten(1), scores[:, dealt:]], dim=1)
+    return scores.topk(min(TOP_LABELS, classes), dim=1, largest=False).values
+
+
 def multilabel_confidence(logits: Tensor, alpha: float) -> Tensor:
     """The top probability, the expected number of labels, and the scores at which the model expects enough recall."""
-    lowest, highest = MULTILABEL_SCORES
-    width = (highest - lowest) / (MULTILABEL_BINS - 1)
-    scores = (-logits).nan_to_num(0).clamp(lowest, highest)
+    least, highest = MULTILABEL_SCORES
+    width = (highest - least) / (MULTILABEL_BINS - 1)
+    scores = (-logits).nan_to_num(0).clamp(least, highest)
     probability = (-scores).sigmoid()
-    mass = _histogram(probability, ((scores - lowest) / width).long(), MULTILABEL_BINS)
+    mass = _histogram(probability, ((scores - least) / width).long(), MULTILABEL_BINS)
     total = mass.sum(1, keepdim=True)
-    reached = [lowest + width * _bins_to_reach(mass / total, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES]
+    reached = [least + width * _bins_to_reach(mass / total, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES]
     return torch.cat([probability.amax(1, keepdim=True), total.log(), *reached], dim=1)
 
 
@@ -100,5 +121,7 @@ def _histogram(probability: Tensor, bins: Tensor, count: int) -> Tensor:
 
 def _bins_to_reach(mass: Tensor, level: float) -> Tensor:
     """How many bins it takes for their mass to sum to `level`, with a fraction of the last."""
-    excess = (mass.cumsum(1) - level) / (mass + 1e-12)  # the share of each bin that is not needed
-    return torch.rsub(excess.clamp(0, 1).sum(1, keepdim=True), float(mass.shape[1]))
+    total = mass.cumsum(1)
+    last = (total < level).sum(1, keepdim=True).clamp(max=mass.shape[1] - 1)
+    unneeded = (total.gather(1, last) - level) / (mass.gather(1, last) + 1e-12)
+    return (last + 1) - unneeded.clamp(0, 1)

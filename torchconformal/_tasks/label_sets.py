@@ -19,7 +19,9 @@ class LabelSetTask(Task):
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm, classes: int, min_size: int) -> None:
         super().__init__(options, alpha, form)
         self.classes = classes
-        self.builder = LabelSetBuilder(min_size, options.by_class, self.has_several_scores_a_row)
+        self.builder = LabelSetBuilder(
+            min_size, options.by_class, self.has_several_scores_a_row, form.ranks_ties_by_index
+        )
         if min_size > classes:
             raise ValueError(f"min_size={options.min_size} exceeds the model's {classes} classes.")
 

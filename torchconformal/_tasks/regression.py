@@ -32,7 +32,7 @@ REACH_SHARE, REACH_LEVEL = 0.25, 0.9
 class Regression(Task):
     name = "regression"
     score_type, default_score = RegressionScore, Absolute()
-    asks_for_positions = True
+    asks_for_positions = has_targets_units = True
     builder: IntervalBuilder
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:

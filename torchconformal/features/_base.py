@@ -31,6 +31,7 @@ class Census(NamedTuple):
     size: int  # the number of independent units that the rows are worth
     alphas: tuple[float, ...]  # of each head, for each level that was asked for
     cluster: Tensor | None = None  # n: the number of each row's cluster, from 0
+    needs_indicators: bool = False  # the method is a published one, which takes a column for each group
 
     def size_for(self, columns: Tensor) -> float:
         """Rows are worth more than their clusters for columns that vary within those, as over an image's pixels."""
@@ -49,7 +50,7 @@ class Extractor(Storable):
     """Turns rows into features. Calibration calls `reduce` as rows arrive, then `finish`, then `expand`."""
 
     reads: ClassVar[Source]
-    is_group: ClassVar[bool] = False  # its columns are the indicators of groups
+    is_group: ClassVar[bool] = False  # its columns are the indicators of groups, or their numbers
     shows_hardness: ClassVar[bool] = False  # coverage along its columns is coverage on hard inputs
     feeds_learner: ClassVar[bool] = False  # its columns go to a learner of difficulty, and not to the head
 
@@ -77,6 +78,11 @@ class Extractor(Storable):
     def rare_columns(self, width: int) -> list[bool]:
         """Which columns stand for groups that `is_unknown` turns away."""
         return [False] * width
+
+    @property
+    def rare_numbers(self) -> Tensor | None:
+        """If its one column holds the numbers of groups: which of those `is_unknown` turns away."""
+        return None
 
     @property
     def group_sizes(self) -> list[int]:

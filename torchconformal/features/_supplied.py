@@ -13,6 +13,9 @@ from .._inputs.identifiers import as_membership
 from .._inputs.tensors import as_tensor
 from ._base import Census, Extractor, FeatureMap, Pilot
 
+# More disjoint groups than this share one column. With a column each, the fit's time would grow with their cube.
+MAX_INDICATORS = 128
+
 
 @dataclass(frozen=True)
 class Custom(FeatureMap):
@@ -94,7 +97,8 @@ class _UncountedGroups(SuppliedColumns):
         counts = ((unit * len(ids) + group).unique() % len(ids)).bincount(minlength=len(ids))
         needed = rows_needed(max(census.alphas))
         warn_of_rare("groups", ids[counts < needed], needed)
-        return GroupIndicators(self.shape, ids, counts, is_rare=counts < needed)
+        are_many = reduced.ndim == 1 and len(ids) > MAX_INDICATORS and not census.needs_indicators
+        return (GroupNumbers if are_many else GroupIndicators)(self.shape, ids, counts, is_rare=counts < needed)
 
 
 @dataclass(eq=False)
@@ -120,6 +124,34 @@ class GroupIndicators(SuppliedColumns):
     @property
     def group_sizes(self) -> list[int]:
         return self.counts.tolist()
+
+
+class GroupNumbers(GroupIndicators):
+    """One column, with each row's place among the `ids`, which are sorted."""
+
+    kind = "group-numbers"
+
+    def expand(self, reduced: Tensor) -> Tensor:
+        return self._number(reduced)[:, None].to(working_dtype(reduced.device))
+
+    def is_unknown(self, reduced: Tensor) -> Tensor:
+        number = self._number(reduced)
+        return (self.ids[number] != reduced) | self.is_rare[number]
+
+    def rare_columns(self, width: int) -> list[bool]:
+        return [False]
+
+    @property
+    def rare_numbers(self) -> Tensor:
+        return self.is_rare
+
+    def _number(self, group: Tensor) -> Tensor:
+        """A binary search, since ONNX has no `searchsorted`. An unknown id gets the number of a neighbour."""
+        number, last = torch.zeros_like(group), len(self.ids) - 1
+        for bit in reversed(range(last.bit_length())):
+            further = (number + 2**bit).clamp(max=last)
+            number = torch.where(self.ids[further] <= group, further, number)
+        return number
 
 
 def _row_shape(pilot: Pilot) -> list[int]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
+from .._devices import is_building_graph
 
 
 class ClassificationScore(ABC):
@@ -117,9 +118,19 @@ class SAPS(ClassificationScore):
 
 def _score_in_order(logits: Tensor, score: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """Apply `score(probability, rank)` to the labels from most to least likely, and undo the sort."""
-    ordered, order = logits.sort(dim=1, descending=True)
+    ordered, order = _ranked(logits)
     rank = torch.ones_like(ordered).cumsum(1)
     return torch.zeros_like(logits).scatter(1, order, score(ordered.softmax(1), rank))
+
+
+def _ranked(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """The logits in falling order, and their classes. Ties go to the lower class, as they did in calibration."""
+    if not is_building_graph():
+        return logits.sort(dim=1, descending=True, stable=True)
+    # ONNX export rejects a stable sort. So each run of equal logits is numbered, and the classes are sorted within it.
+    ordered, order = logits.sort(dim=1, descending=True)
+    run = (ordered != torch.cat([ordered[:, :1], ordered[:, :-1]], dim=1)).long().cumsum(1)
+    return ordered, order.gather(1, (run * logits.shape[1] + order).sort(dim=1).indices)
 
 
 def _mass_up_to(mass: Tensor, uniform: Tensor | float) -> Tensor:
