@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := torch==2.8.0 torchvision==0.23.0 lightning==2.5.3 pytorch-lightning==2.5.3
 
-.PHONY: demo test test-quick test-oldest test-integrations lint wheel benchmark
+.PHONY: demo test test-quick test-oldest test-integrations test-pretrained lint wheel benchmark
 
 demo: .venv/installed
 	$(BIN)/python -m torchconformal.recipes.quickstart
@@ -23,6 +23,10 @@ test-oldest:
 # Against real third-party libraries, in an environment of their own.
 test-integrations: .venv-integrations/installed
 	.venv-integrations/bin/python -m pytest -n 2 tests/integrations
+
+# On small real models, which it downloads by name from Hugging Face.
+test-pretrained: .venv/installed
+	$(BIN)/python -m pytest tests/pretrained
 
 lint: .venv/installed
 	$(BIN)/ruff check .

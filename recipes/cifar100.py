@@ -1,7 +1,7 @@
 """Section 5.2 of Duchi's paper: label sets on CIFAR-100, on random slices and by confidence.
 
 Each trial trains on four fifths of the training images, calibrates on the rest through the callback, and
-audits on the test images. It trains a logistic head on a frozen backbone, or with --finetune the whole network.
+audits on the test images. It fits a logistic regression on a frozen backbone, or with --finetune trains it all.
 """
 
 import argparse
@@ -21,6 +21,7 @@ import torchconformal as tc
 from ._backbone import Backbone, best_device, cached_embeddings, embed, has_fast_bfloat16
 from ._common import Table, batches, mean_and_error, positive, publish, quiet_trainer, recipe_parser, recipes_extra
 from ._images import Dataset, load_dataset
+from ._logistic import fit_logistic
 from ._training import Supervised, crop_and_flip
 
 with recipes_extra():
@@ -35,7 +36,6 @@ METHODS: dict[str, dict[str, Any]] = {
     "static, logit": {"score": "logit", "features": None},
 }
 SLICE_SHARE = 0.2
-HEAD_EPOCHS = 12
 
 
 class Outcome(NamedTuple):
@@ -127,6 +127,8 @@ def run_trial(
         )
         for name, options in METHODS.items()
     }
+    labels = dataset.train.labels
+    validation = batches(train[held_out], labels[held_out], size=250)
     if arguments.finetune:
         backbone = copy.deepcopy(backbone)
         backbone.network.reset_classifier(dataset.classes)
@@ -136,15 +138,11 @@ def run_trial(
         trainer = quiet_trainer(
             arguments.finetune, [*callbacks.values()], precision=precision, enable_progress_bar=True
         )
+        trainer.fit(module, batches(train[fitted], labels[fitted], size=128, shuffle=True), validation)
     else:
-        module = Supervised(nn.Linear(train.shape[1], dataset.classes), nn.functional.cross_entropy, 3e-3, 0.5)
-        trainer = quiet_trainer(HEAD_EPOCHS, [*callbacks.values()], check_val_every_n_epoch=HEAD_EPOCHS)
-    labels = dataset.train.labels
-    trainer.fit(
-        module,
-        batches(train[fitted], labels[fitted], size=128 if arguments.finetune else 256, shuffle=True),
-        batches(train[held_out], labels[held_out], size=250),
-    )
+        head = fit_logistic(train[fitted].to(best_device()), labels[fitted].to(best_device()), dataset.classes)
+        module = Supervised(head, nn.functional.cross_entropy, learning_rate=0)
+        quiet_trainer(1, [*callbacks.values()]).validate(module, validation, verbose=False)
 
     module.to(best_device())
     slices = paper_slices(embed(backbone, test, use_bfloat16=False) if arguments.finetune else test, seed)

@@ -6,6 +6,8 @@ from hypothesis import settings
 
 from .models import labelled
 
+USERS_OFFLINE_MODE = os.environ.get("HF_HUB_OFFLINE", "0")
+
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["HF_HUB_OFFLINE"] = os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ["CUBLAS_WORKSPACE_CONFIG"] = ":4096:8"  # without which cuBLAS refuses deterministic mode

@@ -138,7 +138,7 @@ def conversions_that_need_numpy_or_the_models_type(device, options, tmp_path):
 
     x, y = HELD_OUT[0].double().numpy(), HELD_OUT[1]
     with mock.patch("torchconformal._devices.WITHOUT_FLOAT64", {device.type} - {"cpu"}):
-        predictor = tc.ConformalClassifier(classifier()[:1].to(device).half(), features=None).calibrate([(x, y)])
+        predictor = tc.ConformalClassifier(classifier()[:1].half().to(device), features=None).calibrate([(x, y)])
         assert torch.equal(predictor(x).mask.cpu(), predictor(HELD_OUT[0].half().to(device)).mask.cpu())
 
 

@@ -12,7 +12,8 @@ import timm
 import torch
 import torchvision
 from PIL import Image
-from torchconformal.recipes import _backbone, _images, _training, cifar100
+from sklearn.linear_model import LogisticRegression
+from torchconformal.recipes import _backbone, _images, _logistic, _training, cifar100
 
 SMALL = ["--backbone", "test_resnet"]
 
@@ -176,3 +177,13 @@ def test_an_interrupted_embedding_goes_on_from_where_it_stopped(tmp_path, monkey
     assert torch.equal(_backbone.cached_embeddings(backbone, images, tmp_path / "cache"), expected)
     assert embedded[4:] == [4, 4, 3]
     assert [path.suffix for path in (tmp_path / "cache").iterdir()] == [".safetensors"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_head_is_scikit_learns_logistic_regression():
+    features = torch.randn(2000, 30) @ torch.randn(30, 30) / 3 + 5
+    labels = torch.distributions.Categorical(logits=features[:, :7]).sample()
+    ours = _logistic.fit_logistic(features, labels, 7)(features).softmax(1).detach()
+    theirs = LogisticRegression(C=1 / (2000 * _logistic.PENALTY), tol=1e-9, max_iter=9999)
+    expected = theirs.fit(features.double(), labels).predict_proba(features.double())
+    np.testing.assert_allclose(ours, expected, atol=1e-3)
