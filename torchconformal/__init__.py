@@ -8,6 +8,7 @@ from ._checks import CalibrationWarning
 from ._evaluation.audit import audit
 from ._evaluation.lines import CoverageRow
 from ._evaluation.report import CoverageReport
+from ._inputs.families import next_tokens
 from ._model.weights import StaleCalibrationError
 from ._online.status import OnlineStatus
 from ._predictors.head import ThresholdHead, fit_threshold
@@ -43,6 +44,7 @@ __all__ = [
     "fit_threshold",
     "load",
     "metrics",
+    "next_tokens",
     "plot",
     "quantile_regression",
     "scores",

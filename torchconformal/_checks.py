@@ -1,11 +1,15 @@
 """Checks of arguments, shared by every layer."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 
 import torch
 from torch import Tensor
+
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 class CalibrationWarning(UserWarning):
@@ -21,7 +25,18 @@ class NonFiniteError(ValueError):
 
 
 def warn(message: str, category: type[CalibrationWarning] = CalibrationWarning) -> None:
-    warnings.warn(message, category, stacklevel=2)
+    if not _is_quiet.get():
+        warnings.warn(message, category, stacklevel=2)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without our own warnings. Unlike `warnings.catch_warnings`, it leaves other threads alone."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 def check_probability(name: str, value: float) -> float:

@@ -11,9 +11,12 @@ from ._torch import tree_leaves, tree_map
 Columns = TypeVar("Columns", bound=tuple[Any, ...])
 """A named tuple whose fields are tensors with one entry a row, tuples of those, or None."""
 
+VARYING_CLASSES = (
+    "A varying number of classes, as in extractive question answering with dynamic padding, is not supported."
+)
 VARYING_SHAPE = (
-    "For a regression over sequences of varying length, pass positions=True. A varying number of classes, as in "
-    "extractive question answering with dynamic padding, is not supported."
+    "To cover each step of a regression, pad its targets with NaN. To cover a share of all steps, of which the late "
+    f"ones may get less, pass positions=True. {VARYING_CLASSES}"
 )
 
 

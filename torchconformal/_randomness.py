@@ -35,6 +35,7 @@ class Stream(IntEnum):
     POSITIONS = 11
     TARGETS = 12
     ROUNDING = 13
+    PROBE = 14
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:
@@ -75,6 +76,16 @@ def is_held_out(identity: Tensor, seed: int) -> Tensor:
     """
     start = generator(seed, Stream.HOLDOUT).integers(2**63, dtype=np.uint64)
     return torch.from_numpy(scrambled(identity.numpy().astype(np.uint64) * GOLDEN_STEP + start) >= 2**63)
+
+
+def random_keys(sample: Tensor, position: Tensor | None, seed: int, stream: Stream) -> Tensor:
+    """A random int64 for each sample, or for each of its positions, whichever batch or process it turns up in."""
+    bits = scrambled(
+        sample.numpy().astype(np.uint64) * GOLDEN_STEP + generator(seed, stream).integers(2**63, dtype=np.uint64)
+    )
+    if position is not None:
+        bits = scrambled(position.numpy().astype(np.uint64) * GOLDEN_STEP + bits)
+    return torch.from_numpy(bits.view(np.int64))
 
 
 def scrambled(bits: np.ndarray) -> np.ndarray:

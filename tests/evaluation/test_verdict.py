@@ -172,3 +172,74 @@ def test_delta_leaves_less_to_the_calibrations_chance(delta, is_kept):
     x = torch.zeros(8000)
     reach = predictor.calibrate([(x[:300], torch.rand(300))])(x).upper
     assert tc.audit(predictor, [(x, reach * torch.rand(8000) / 0.875)]).is_kept is is_kept
+
+
+def defects(n):
+    y = (torch.rand(n) < 0.05).long()
+    return 4.4 * y - 3.3 + torch.randn(n), y
+
+
+def test_a_class_that_is_too_low_is_said_to_be_though_the_promise_is_kept():
+    predictor = tc.ConformalClassifier(nn.Identity(), 0.02).calibrate([defects(1000)])
+    _, y = defects(5000)
+    is_missed = (y == 1) & (torch.rand(5000) < 0.1)
+    report = tc.audit(predictor, [(torch.where(is_missed, -6, 8.0 * y - 4) + 0.1 * torch.randn(5000), y)])
+    assert report.is_kept
+    assert report.verdict.startswith("The promise is kept overall, but not everywhere")
+    assert re.search("Weakest: class 1.*too low, though it was not promised", report.verdict)
+    assert "by_class=True" in report.verdict
+    assert "chance" not in report.verdict
+
+
+def test_an_unlucky_calibration_keeps_its_promise_and_is_still_too_low():
+    predictor = tc.ConformalRegressor(nn.Identity(), features=None).calibrate([(torch.zeros(100), torch.rand(100))])
+    x = torch.zeros(20_000)
+    report = tc.audit(predictor, [(x, predictor(x).upper * torch.rand(20_000) / 0.87)])
+    assert report.is_kept is None
+    assert report.undercovered == ()
+    assert report.of_kind("overall")[0] in report.too_low
+    assert "That is too low" in report.verdict
+
+
+@pytest.mark.slow
+def test_a_predictor_that_covers_everywhere_is_seldom_called_too_low():
+    assert_seldom([bool(tc.audit(exact_predictor(), [uniform(500)]).too_low) for _ in range(150)])
+
+
+def test_rows_sorted_by_class_name_the_class_and_are_not_drift():
+    def draw(n):
+        y = torch.arange(n) >= n // 2
+        return torch.where(y, 1 + 1.5 * torch.randn(n), -2 + torch.randn(n)), y.long()
+
+    predictor = tc.ConformalClassifier(nn.Identity(), features=None).calibrate([draw(3000)])
+    logit, y = draw(4000)
+    report = tc.audit(predictor, [(logit, y)])
+    assert report.drift is None
+    assert "Weakest: class 1" in report.verdict or "class 1" in [row.description for row in report.too_low]
+    assert "by_class=True" in report.verdict
+    assert tc.audit(predictor, [(logit - 2 * (torch.arange(4000) > 3000), y)]).drift is not None
+
+
+def test_an_undecided_audit_by_class_names_the_classes():
+    predictor = tc.ConformalClassifier(tagger(), by_class=True, features=None).calibrate([tokens(600, 7)])
+    report = tc.audit(predictor, [tokens(100, 7)], class_names=list("vwxyz"))
+    assert report.is_kept is None
+    assert "anywhere from" not in report.verdict
+    widest = min(report.of_kind("class"), key=lambda row: row.lower)
+    assert f"Undecided: class {widest.name} ({widest.lower:.2f} to {widest.upper:.2f})" in report.verdict
+
+
+def test_it_says_how_many_samples_it_left_out():
+    predictor, (x, y) = tc.ConformalClassifier(classifier()).calibrate([labelled(500)]), labelled(1000)
+    report = tc.audit(predictor, in_batches(x, y.masked_fill(torch.arange(1000) % 10 == 0, -100)))
+    assert (report.n, report.left_out) == (900, 100)
+    assert "Another 100 samples" in report.verdict
+    assert "left out" not in tc.audit(predictor, [(x, y)]).verdict
+
+
+def test_few_unfamiliar_inputs_reassure_nobody():
+    predictor, (x, y) = tc.ConformalClassifier(classifier()).calibrate([labelled(500)]), labelled(500)
+    (online := predictor.online())(x)
+    assert not re.search("unfamiliar|unlike|normal", f"{tc.audit(predictor, [(x, y)])} {online.status}")
+    online(20 * x)
+    assert "unlike the calibration's" in str(online.status)

@@ -20,7 +20,8 @@ from ..oracles import binomial_margin
 @pytest.mark.parametrize(
     ("features", "n", "rank"),
     [
-        ("auto", 199, 1),
+        ("auto", 80, 1),
+        ("auto", 199, 1 + 11),
         ("auto", 1000, 1 + 5 + 11),
         (PCA(3), 500, 4),
         (RandomProjection(4), 500, 5),

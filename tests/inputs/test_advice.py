@@ -14,8 +14,6 @@ from torch.utils.data import TensorDataset
 import torchconformal as tc
 import torchconformal.plot
 from torchconformal import features
-from torchconformal._evaluation.remedies import remedies
-from torchconformal._predictors.predictor import server_of
 
 from ..lightning.modules import FRESH, HELD_OUT, Module, NoForward, loader, trainer
 from ..models import classifier
@@ -148,11 +146,11 @@ def test_one_of_several_targets_in_a_plot():
     assert tc.plot.interval_bands(X[:, 0], one).axes
 
 
-@pytest.mark.parametrize(("alpha", "start"), [(0.9, "alpha="), (0.3, "floor=")])
-def test_the_guarantees_advice(alpha, start):
-    advice = keywords(" ".join(C(classifier(), alpha=alpha).calibrate([HELD_OUT]).calibration.guarantee.split()), start)
-    with warnings.catch_warnings(action="ignore"):  # of rare classes
-        assert start not in C(classifier(), **{"alpha": alpha} | advice).calibrate([HELD_OUT]).calibration.guarantee
+def test_the_guarantees_advice():
+    advice = keywords(
+        " ".join(C(classifier(), alpha=0.9).calibrate([HELD_OUT]).calibration.guarantee.split()), "alpha="
+    )
+    assert "alpha=" not in C(classifier(), **advice).calibrate([HELD_OUT]).calibration.guarantee
 
 
 @pytest.mark.parametrize(
@@ -167,7 +165,7 @@ def test_the_guarantees_advice(alpha, start):
 )
 def test_the_audits_advice(given, kind, start):
     before = C(classifier(), features=given).calibrate([HELD_OUT])
-    advice = keywords(remedies(server_of(before).conformalizer)[kind].replace("...", "fn"), start)
+    advice = keywords(tc.audit(before, [FRESH]).remedies[kind].replace("...", "fn"), start)
     with warnings.catch_warnings(action="ignore"):  # of rare classes
         mended = C(classifier(), **advice).calibrate([HELD_OUT])
     assert not torch.equal(mended(X).threshold, before(X).threshold)

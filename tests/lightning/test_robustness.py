@@ -14,7 +14,7 @@ import torchconformal as tc
 from torchconformal._lightning.processes import Alone
 
 from ..models import assert_same_sets, classifier
-from .modules import FRESH, HELD_OUT, Module, NoForward, assert_calibrated_for, fit
+from .modules import FRESH, HELD_OUT, Module, NoForward, assert_calibrated_for, fit, loader
 
 pytestmark = pytest.mark.slow
 
@@ -114,3 +114,32 @@ def test_a_failure_to_log_does_not_end_the_training():
 
     with pytest.warns(tc.CalibrationWarning, match="training goes on.*sync_dist"):
         assert fit(LogsInItsOwnWay(), tc.ConformalCallback()).current_epoch == 3
+
+
+class KeepsItsPredictor(Module):
+    def on_test_start(self):
+        self.sets = self.trainer.callbacks[0].predictor
+
+    def test_step(self, batch):
+        self.log("size", self.sets(batch[0]).sizes().float().mean())
+
+
+def test_a_module_may_keep_the_predictor_as_an_attribute(tmp_path):
+    module, callback = KeepsItsPredictor(), tc.ConformalCallback()
+    running = fit(module, callback)
+    for _ in range(2):
+        (results,) = running.test(module, loader(FRESH), verbose=False)
+    assert results["size"] == pytest.approx(results["conformal/test_set_size"])
+    assert module.sets is callback.predictor
+    module.sets = callback.predictor  # registered again, until the checkpoint
+    running.save_checkpoint(tmp_path / "last.ckpt")
+    restored = KeepsItsPredictor.load_from_checkpoint(tmp_path / "last.ckpt")
+    assert_calibrated_for(tc.load(tmp_path / "last.ckpt", restored), restored)
+
+
+def test_a_predictor_deeper_in_the_module_is_named_in_the_error():
+    module, callback = Module(), tc.ConformalCallback()
+    fit(module, callback)
+    module.extras = torch.nn.ModuleDict({"sets": callback.predictor})
+    with pytest.raises(tc.StaleCalibrationError, match=r"self\.extras\.sets holds a predictor"):
+        _ = callback.predictor

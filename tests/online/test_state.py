@@ -164,8 +164,10 @@ def test_a_target_counts_once():
     online.update(y.index_fill(1, torch.tensor(1), math.nan))
     assert (online.status.labelled, online.status.waiting) == (3, 3)
     online.update(y[[0, 0, 1, 2]], [1, 1, 2, 3])
-    online.update(y + 100, [1, 2, 3])
-    online.update(y + 100)
+    online.update(y.float(), [1, 2, 3])
+    for ids in ([1, 2, 3], None):
+        with pytest.warns(tc.CalibrationWarning, match="3 of these rows have had another truth"):
+            online.update(y + 100, ids)
     assert (online.status.labelled, online.status.waiting) == (6, 0)
 
 
@@ -193,7 +195,7 @@ def test_the_ignored_label_means_not_yet():
         (lambda online: online(noisy(2)[0], sample_ids=["d", "d"]), "'d' is given twice"),
         (lambda online: online(noisy(2)[0], sample_ids=["d"]), "one value for each of the 2 rows"),
         (lambda online: online(noisy(2)[0], sample_ids=[1, math.nan]), "NaN"),
-        (lambda online: online(noisy(2)[0], series=[(1, 2), (1, 3)]), "Join several"),
+        (lambda online: online(noisy(2)[0], series=torch.ones(2, 2)), "list of tuples"),
         (lambda online: online.replay([noisy(2)], delay=0), "at least 1"),
         (lambda online: online.replay([noisy(2)], delay=[1, 2]), "does not broadcast"),
         (lambda online: online.replay([]), "nothing to replay"),
@@ -268,7 +270,7 @@ def test_workers_may_take_turns():
         worker.shutdown()
 
 
-@pytest.mark.parametrize(("limit", "value"), [("MAX_ROWS", 10), ("MAX_BYTES", 1000)])
+@pytest.mark.parametrize(("limit", "value"), [("MAX_ROWS", 10), ("MAX_BYTES", 8000)])
 def test_past_the_limit_the_oldest_rows_are_dropped(monkeypatch, limit, value):
     monkeypatch.setattr(waiting, limit, value)
     online, (x, y) = regressor().online(), noisy(12)
@@ -303,7 +305,6 @@ def test_changed_weights_are_refused(tmp_path):
     for action in (
         lambda: online(x),
         lambda: online.replay([noisy(1)]),
-        lambda: online.save(tmp_path / "online.pt"),
         lambda: tc.load(tmp_path / "online.pt", model),
     ):
         with pytest.raises(tc.StaleCalibrationError):

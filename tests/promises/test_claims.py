@@ -19,7 +19,10 @@ COMBINATIONS = list(claims.combinations(40, seed=0))
 
 
 def name_of(combination):
-    return " ".join(str(value if isinstance(value, str) else name) for name, value in combination.items() if value)
+    words = (
+        value if isinstance(value, str) or name == "alpha" else name for name, value in combination.items() if value
+    )
+    return " ".join(map(str, words))
 
 
 @pytest.mark.slow
@@ -28,6 +31,24 @@ def test_each_claim_that_is_printed_holds(combination):
     findings = list(claims.measure(combination, trials=12))
     assert findings
     assert [finding for finding in findings if not finding.holds] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("combination", claims.REGRESSIONS + claims.MASKS, ids=name_of)
+def test_every_score_side_and_level_and_masks_that_repeat(combination):
+    findings = list(claims.measure(combination, trials=20 if combination["task"] == "masks" else 8))
+    assert findings
+    assert [finding for finding in findings if not finding.holds] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"score": "signed"}, {"side": "lower", "noise": "skewed"}, {"alpha": 0.5}], ids=name_of
+)
+def test_the_widest_intervals_that_are_served_get_the_target_itself(options):
+    findings = claims.measure(claims.PLAIN | {"task": "numbers", "noise": "steep"} | options, trials=80)
+    (hard,) = (finding for finding in findings if finding.where == "hard inputs")
+    assert hard.measured > hard.claimed - (hard.tolerance - claims.ABOUT)
 
 
 @pytest.mark.slow
@@ -74,9 +95,9 @@ def test_the_expected_coverage_counts_both_sides_and_the_least_covered_target():
 def test_the_audit_judges_the_claims_that_are_printed(combination):
     predictor = claims.predictor_for(combination, seed=0)
     with warnings.catch_warnings(action="ignore"):
-        predictor.calibrate([claims.calibration_data(combination, predictor.model)])
+        predictor.calibrate([claims.calibration_data(combination)])
     printed = claims.printed_claims(predictor.calibration.guarantee, names_groups=True)
-    printed.pop("expected", None)
+    printed = {where: claim for where, claim in printed.items() if where not in ("expected", "size")}
     stored = {claim.where: claim for claim in server_of(predictor).conformalizer.levels[0].claims}
     assert printed.keys() == stored.keys()
     for where, (coverage, is_proved) in printed.items():
@@ -107,13 +128,13 @@ def test_under_a_floor_groups_are_promised_the_floor():
 
 @pytest.mark.parametrize(
     ("options", "reason"),
-    [({"delta": 0.001}, "delta"), ({"weights": 2}, "heaviest"), ({"correction": "holdout"}, None)],
+    [({"delta": 1e-6}, "delta"), ({"weights": 2}, "heaviest"), ({"correction": "holdout"}, None)],
 )
 def test_continuous_scores_are_not_called_tied(options, reason):
     for _ in range(10):
-        x, weight = torch.randn(300, 2), torch.ones(300).index_fill(0, torch.tensor(0), 12)
+        x, weight = torch.randn(1000, 2), torch.ones(1000).index_fill(0, torch.tensor(0), 60)
         predictor = tc.ConformalRegressor(nn.Linear(2, 1), features=PCA(1) if reason is None else None, **options)
-        guarantee = predictor.calibrate([(x, torch.randn(300), weight)]).calibration.guarantee
+        guarantee = predictor.calibrate([(x, torch.randn(1000), weight)]).calibration.guarantee
         assert "tied" not in guarantee
     assert reason is None or reason in guarantee.partition("expect nearer")[2].splitlines()[0]
 

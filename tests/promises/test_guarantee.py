@@ -63,7 +63,7 @@ def test_an_estimate_owns_up_to_ties():
     batch = logit, torch.bernoulli(logit.sigmoid())
     guarantee = tc.ConformalClassifier(nn.Identity()).calibrate([batch]).calibration.guarantee
     assert "nearer 100%" in guarantee
-    assert "floor=0.85" in guarantee
+    assert "floor=" not in guarantee
     assert "nearer" not in tc.ConformalClassifier(nn.Identity(), score="aps").calibrate([batch]).calibration.guarantee
 
 

@@ -10,7 +10,7 @@ import torchvision
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._tasks.thinning import KEPT_POSITIONS, thin
+from torchconformal._tasks.thinning import KEPT_POSITIONS, SeedsByContent, thin
 from torchconformal.features import Groups
 
 from ..models import in_batches, pixels, segmenter, share, tagger, tokens
@@ -174,7 +174,7 @@ def test_a_map_with_a_scale(stack):
 
 def test_thinning_gives_every_position_the_same_chance():
     is_candidate = (torch.arange(1000) % 5 > 0).expand(2000, -1)
-    kept = thin(is_candidate, torch.randn(2000, 1000), None, seed=0)
+    kept = thin(is_candidate, None, SeedsByContent(0).for_batch(torch.zeros(2000, 1000), is_candidate))
     chance = KEPT_POSITIONS / 800
     assert (kept.stands_for == 1 / chance).all()
     deviation = kept.position.bincount(minlength=1000) / 2000 - chance * is_candidate[0]

@@ -18,6 +18,8 @@ BANDS = 5
 KNOTS = 25
 # The highest quantile that is kept has about this many scores above it.
 TAIL_ROWS = 5
+# An error is usual up to this many times the largest in calibration, leaving out a few that may be wild.
+USUAL_ERROR, WILD_ROWS = 3.0, 2
 
 
 @dataclass(eq=False)
@@ -29,10 +31,17 @@ class Baseline(Storable):
     band_edges: Tensor  # T x 4: the fifths of the half-widths, or of `hardness`
     unit: Tensor  # T: the error that a share alpha exceeds, which for label sets is on the scale of rarity
     mean: Tensor  # T: the mean error, in that unit
-    centre: Tensor  # T: for a one-sided bound, the median error, from which errors are measured; otherwise 0
+    centre: Tensor  # T: for a one-sided bound, where its errors are measured from, beside the prediction; otherwise 0
     # For label sets, points of the map from a true label's score to its rarity, -log P(a score is that high).
     scores: Tensor | None = None
     rarities: Tensor | None = None
+    # For intervals, each T and in the unit. Format version 3 has neither.
+    usual_error: Tensor | None = None  # a prediction's error is no outlier up to this size
+    offset: Tensor | None = None  # the mean error, where following it would put a floor under a bound
+
+    @property
+    def for_shifts(self) -> tuple[Tensor | None, Tensor | None]:
+        return self.usual_error, self.offset
 
     @classmethod
     def of(cls, task: Task, alpha: float, sets: Sets, target: Tensor, scores: Tensor) -> Self:
@@ -44,7 +53,9 @@ class Baseline(Storable):
             )
         side, sign, values = task.options.side, SIGNS[task.options.side], as_targets(target, sets.lower.shape)
         residual = _finite((values - sets.prediction).reshape(len(values), -1).double())
-        centre = abs(sign) * residual.nanmedian(0).values.nan_to_num(0)
+        # An online bound never passes its centre. From alpha = 0.5 on, the median would be too high for that.
+        needs_room = bool(sign) and alpha >= 0.5
+        centre = sign * (sign * residual).nanquantile((1 - alpha) / 4 if needs_room else 0.5, dim=0).nan_to_num(0)
         middle, half_width = map(torch.from_numpy, halves(sets, side, centre.numpy()))
         signed = _finite(values.reshape(middle.shape) - middle)
         error = (sign * signed).clamp(min=0) if sign else signed.abs()
@@ -52,7 +63,9 @@ class Baseline(Storable):
         for fallback in (signed.abs().nanmean(0), _finite(half_width).nanmean(0), torch.ones_like(unit)):
             unit = unit.where(unit > 0, fallback)  # most errors may be zero, or a target missing
         mean = error.nanmean(0) / unit
-        return cls(_band_edges(half_width), unit, mean.where(mean > 0, 1.0), centre)
+        largest = residual.abs().nan_to_num(0).topk(min(WILD_ROWS + 1, len(residual)), dim=0).values[-1]
+        usual_error, offset = USUAL_ERROR * largest / unit, needs_room * signed.nanmean(0).nan_to_num(0) / unit
+        return cls(_band_edges(half_width), unit, mean.where(mean > 0, 1.0), centre, None, None, usual_error, offset)
 
 
 def halves(sets: Intervals, side: str, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,8 @@ from .checksums import Sketch
 from .encoder import RowEncoder, Seen
 from .options import Options
 
+OTHER_WEIGHTS = "The weights were cast or changed afterwards, so this holds only as far as the outputs agree."
+
 
 class Level(NamedTuple):
     """What was fitted for one alpha."""
@@ -152,8 +154,7 @@ class Conformalizer:
     def accepting(self, fingerprint: str) -> Self:
         if fingerprint in self.fingerprints:
             return self
-        caveat = "The weights were cast or changed afterwards, so this holds only as far as the outputs agree."
-        return replace(self, fingerprints=(*self.fingerprints, fingerprint)).with_caveats(caveat)
+        return replace(self, fingerprints=(*self.fingerprints, fingerprint)).with_caveats(OTHER_WEIGHTS)
 
     def to_state(self) -> StoredCalibration:
         return {

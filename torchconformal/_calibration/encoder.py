@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .._checks import NonFiniteError, check_rows, has_non_finite
-from .._columns import columns_of, select
+from .._columns import VARYING_SHAPE, columns_of, select
 from .._devices import widen
 from .._fitting.origin import Origin
 from .._fitting.table import ColumnRoles
 from .._randomness import Stream, uniform_at
 from .._tasks import TASKS, task_of_data
-from .._tasks.base import Rows, Task
+from .._tasks.base import Draw, Rows, Task
 from .._tasks.building import Reading
 from ..features._auto import NoColumns
 from ..features._base import Census, Extractor, Pilot
@@ -113,8 +113,7 @@ class RowEncoder:
     def reduce(self, observation: Observation) -> Block:
         """To a score, a few numbers, and for a classifier the label and whether `min_size` covers it, for each row."""
         origin, seed = observation.origin, self.options.threshold.seed
-        is_ignored = self.task.is_ignored(observation.target)
-        is_skipped = is_ignored if origin.importance is None else is_ignored | (origin.importance == 0)
+        is_ignored, is_skipped = self.task.is_ignored(observation.target), self.is_skipped(observation)
         is_broken = _is_broken(observation, self.options) & ~is_skipped
         broken_batches = _batches(origin)[is_broken]
         if (is_skipped | is_broken).any():
@@ -122,12 +121,21 @@ class RowEncoder:
             origin = observation.origin
 
         # The task scores every label, and then keeps the true one's score.
-        reading = self.task.read(observation.seen.output, (lambda _: _draws(origin, seed)) if origin.size else None)
+        reading = self.task.read(self.task.shaped(observation.seen.output, VARYING_SHAPE), self.draw_for(origin))
         rows = self.task.score_rows(reading, observation.target, origin, self.extract(observation.seen, reading), seed)
         is_broken = rows.scores.isnan().all(1)
         for columns in rows.reduced:
             is_broken |= has_non_finite(columns)
         return Block(rows, torch.cat([broken_batches, _batches(rows.origin)[is_broken]]), int(is_ignored.sum()))
+
+    def is_skipped(self, observation: Observation) -> Tensor:
+        """Which rows have no target, or no weight."""
+        is_ignored, importance = self.task.is_ignored(observation.target), observation.origin.importance
+        return is_ignored if importance is None else is_ignored | (importance == 0)
+
+    def draw_for(self, origin: Origin) -> Draw:
+        """A randomised score's draws for calibration rows, which depend only on their places in the data."""
+        return (lambda _: _draws(origin, self.options.threshold.seed)) if origin.size else None
 
     def extract(self, seen: Seen, reading: Reading) -> tuple[Tensor, ...]:
         """For each extractor, the few numbers a row from which it makes its features."""
@@ -148,21 +156,30 @@ class RowEncoder:
         expanded = [self.extractors[index].expand(reduced[index]) for index in self._order()]
         return [features_of(expanded, index, like) for index in range(self.task.feature_sets)]
 
-    def finish(self, rows: Rows, census: Census) -> tuple[Self, list[list[bool]]]:
-        """The final encoder, now that all rows are in. Also, for each alpha, which extractors its heads may use.
+    def finish(self, rows: Rows, census: Census) -> tuple[Self, list[list[float]]]:
+        """The final encoder, now that all rows are in. Also, for each alpha, how far each extractor is trusted.
 
-        The default keeps a principal component for each 200 samples, and uses no features with fewer than that.
+        A head has one trust for all its columns, so extractors that deserve less than another get none.
         """
         parts = list(zip(self.options.maps, self.extractors, rows.reduced, strict=True))
-        usable = [[each.suits(reduced, census, alpha) for each, _, reduced in parts] for alpha in census.alphas]
+        deserved = [[each.trust(reduced, census, alpha) for each, _, reduced in parts] for alpha in census.alphas]
+        trusts = [[trust * (trust == max(level)) for trust in level] for level in deserved]
         extractors = [
-            extractor.finish(reduced, census) if any(flags) else NoColumns()
-            for (_, extractor, reduced), flags in zip(parts, zip(*usable, strict=True), strict=True)
+            extractor.finish(reduced, census) if any(by_alpha) else NoColumns()
+            for (_, extractor, reduced), by_alpha in zip(parts, zip(*trusts, strict=True), strict=True)
         ]
-        return replace(self, extractors=tuple(extractors)), usable
+        task = self.options.build_task(self.task.final_form(rows))
+        return replace(self, task=task, extractors=tuple(extractors)), trusts
 
-    def for_fitting(self, reduced: tuple[Tensor, ...], usable: list[bool]) -> tuple[list[Tensor], ColumnRoles]:
-        """Each extractor's features, and their roles. Those not `usable` become constant, and so get no weight."""
+    def as_static(self) -> Self:
+        """What `features=None` would have given."""
+        threshold = replace(self.options.threshold, correction="auto", floor=None)
+        options = replace(self.options, maps=(), threshold=threshold)
+        form = self.task.form._replace(is_default=False, shares_head=self.options.sets.joint)
+        return replace(self, options=options, task=options.build_task(form), extractors=())
+
+    def for_fitting(self, reduced: tuple[Tensor, ...], usable: list[float]) -> tuple[list[Tensor], ColumnRoles]:
+        """Each extractor's features, and their roles. Those with no trust become constant, and so get no weight."""
         expanded, owners, is_rare = [], [], []
         for index in self._order():
             columns = self.extractors[index].expand(reduced[index])
@@ -179,6 +196,8 @@ class RowEncoder:
             },
             for_learner=len(owners) - len(for_head),
             learns=any(each.feeds_learner for each in compress(self.extractors, usable)),
+            trust=max(usable, default=0.0) or 1.0,
+            has_signed_scores=self.task.has_signed_scores,
             shows_hardness=any(each.shows_hardness for each in compress(self.extractors, usable)),
         )
 

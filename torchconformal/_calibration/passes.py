@@ -25,8 +25,8 @@ from .discovery import with_path
 from .encoder import Block, Observation, RowEncoder, broken_rows_error
 from .levels import FitResult, fit_calibration
 from .options import Options
+from .probe import Probe
 from .reader import BatchReader, Observations
-from .rounding import probe_of
 
 # The pilot has this many rows. Of very wide ones it has as many as hold that many numbers, but at least the minimum.
 PILOT_ROWS = 4096
@@ -51,7 +51,7 @@ class Pass:
         """`fingerprint` is that of the model's weights, if the caller has it."""
         self.reader, self.intake, self.fingerprint = reader, intake, fingerprint
         self._encoder: RowEncoder | None = None
-        self._probe: Observation | None = None  # a part of the pilot, on which the fitted rules are tried
+        self._probe = Probe(reader.options.threshold.seed)
         self._waiting: list[Observation] = []
         self._waiting_cost = self._waiting_elements = 0
         self._blocks: list[Block] = []
@@ -98,7 +98,7 @@ class Pass:
         self._prepare_on(concatenate(first_rows(self._waiting, count, self._waiting[0].output_shape)))
 
     def _prepare_on(self, pilot: Observation) -> RowEncoder:
-        self._encoder, self._probe = RowEncoder.prepare(self.reader.options, pilot), probe_of(pilot)
+        self._encoder = RowEncoder.prepare(self.reader.options, pilot)
         return self._encoder
 
     def _reduce_waiting(self) -> None:
@@ -107,16 +107,19 @@ class Pass:
         waiting, self._waiting, self._waiting_cost, self._waiting_elements = self._waiting, [], 0, 0
         for _, run in groupby(waiting, lambda each: each.output_shape):  # masks may change their size
             joined = concatenate(list(run))
+            self._probe.add(joined, ~encoder.is_skipped(joined))
             size = max(1, BLOCK_ELEMENTS // joined.row_width)
             self._blocks += [encoder.reduce(select(joined, slice(at, at + size))) for at in range(0, joined.size, size)]
 
     def _fit(self, blocks: list[Block], readout: Readout | None, precision: Precision | None) -> FitResult:
-        if not (self._encoder and self._probe and readout and precision and self.fingerprint):
+        if not (self._encoder and readout and precision and self.fingerprint):
             raise empty_loader_error()
         readout = readout._replace(shifts_labels=NEXT_TOKEN in self.reader.notes)
         with cpu_by_default():
             rows, ignored = _merge(blocks, self._encoder.task)
-            result = fit_calibration(self._encoder, rows, ignored, self._probe, readout, self.fingerprint, precision)
+            result = fit_calibration(
+                self._encoder, rows, ignored, self._probe.by_shape(), readout, self.fingerprint, precision
+            )
         model, conformalizer = self.reader.model, result.conformalizer
         if (inner := inside_fabric(model)) is not None:  # so that it also loads on the plain model
             conformalizer = replace(conformalizer, fingerprints=(self.fingerprint, fingerprint(inner)))

@@ -8,14 +8,19 @@ from .._columns import concatenate, select
 from .._inputs.positions import Layout, nearest_cells
 from .._model.layers import LayerCall
 from .._tasks.base import Task
-from .._tasks.thinning import Thinned, thin
+from .._tasks.thinning import SeedsByContent, Thinned, thin
 from .discovery import one_row_each
 from .encoder import Observation, Seen
 from .options import Options
 
 
 def by_position(
-    whole: Observation, layout: Layout, call: LayerCall | None, task: type[Task], options: Options
+    whole: Observation,
+    layout: Layout,
+    call: LayerCall | None,
+    task: type[Task],
+    options: Options,
+    seeds: SeedsByContent,
 ) -> Observation:
     """A row for each of a few positions. Only those leave the model's device."""
     output, grid = whole.seen.output, layout.grid(whole.seen.output)
@@ -28,7 +33,7 @@ def by_position(
     target = layout.by_position(whole.target.cpu(), has_channels_first)
     target = target[..., None] if target.ndim == 2 else target
     with torch.device("cpu"):
-        sample, position, stands_for = _kept_positions(target, task, options)
+        sample, position, stands_for = _kept_positions(target, task, options, seeds)
 
     rows, device = layout.by_position(output, layout.has_channels_first), output.device
     output = rows[sample.to(device), position.to(device)]
@@ -44,11 +49,11 @@ def by_position(
     return Observation(Seen(one_row_each(output, len(sample)), penultimate, supplied), target[sample, position], origin)
 
 
-def _kept_positions(target: Tensor, task: type[Task], options: Options) -> Thinned:
+def _kept_positions(target: Tensor, task: type[Task], options: Options, seeds: SeedsByContent) -> Thinned:
     """`target` is B x P x channels. A sample with no target at all keeps one position, to hold its place."""
     is_labelled = ~task.is_ignored(target.flatten(0, 1)).view(target.shape[:2])
     strata = (target[..., 0] if target.shape[2] == 1 else target.byte().argmax(2)) if options.sets.by_class else None
-    kept = thin(is_labelled, target, strata, options.threshold.seed)
+    kept = thin(is_labelled, strata, seeds.for_batch(target, is_labelled))
     empty = (~is_labelled.any(1)).nonzero()[:, 0]
     kept = concatenate([kept, Thinned(empty, torch.zeros_like(empty), torch.ones(len(empty), dtype=torch.float64))])
     return select(kept, kept.sample.argsort(stable=True))

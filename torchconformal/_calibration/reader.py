@@ -15,11 +15,12 @@ from .._fitting.origin import Origin
 from .._inputs.arguments import snapshot
 from .._inputs.batches import Batch, Purpose, split_batch
 from .._inputs.calls import Call
-from .._inputs.families import NEXT_TOKEN, UNKNOWN_SHIFT, are_unshifted, has_moved, shifted
+from .._inputs.families import NEXT_TOKEN, UNKNOWN_SHIFT, are_unshifted, has_moved, next_tokens
 from .._inputs.frames import is_frame
-from .._inputs.identifiers import as_clusters, as_weights
+from .._inputs.identifiers import as_clusters
 from .._inputs.outputs import output_parts
 from .._inputs.refusals import checked_loader
+from .._inputs.sample_weights import as_weights
 from .._inputs.signatures import Signature
 from .._inputs.targets import with_usual_void
 from .._model.copies import isolated_copy
@@ -28,6 +29,7 @@ from .._model.moves import device_of, weight_types
 from .._model.readout import Readout
 from .._randomness import preserved_random_state
 from .._tasks import TASKS
+from .._tasks.thinning import SeedsByContent
 from .._torch import tree_leaves
 from .checksums import checksums_of
 from .discovery import discover_layer, discover_output, one_row_each, void_label
@@ -70,6 +72,7 @@ class BatchReader:
         self._takes_frames = None if self.readout is None else not self.readout.converts_arrays
         self._task, self._columns = options.task, self.readout and self.readout.columns
         self._purpose: Purpose = "val" if self.readout is None else "test"  # to calibrate, or to judge
+        self._seeds = SeedsByContent(options.threshold.seed)
         self.output_path = ""  # see `Discovery`
         self.notes: dict[str, None] = {}  # on how the data was read, for the guarantee
 
@@ -93,6 +96,8 @@ class BatchReader:
         return call.to(device, self._takes_frames)
 
     def split(self, raw: Any) -> Batch:
+        """The first step for each new batch."""
+        self._seeds.next_batch()
         batch, names = split_batch(raw, self.options.batches, self.signature, self._purpose), self.signature.names
         if self._columns is None or self._purpose == "val":  # the first frame may come in any batch
             self._columns = batch.columns(names, self.options.takes_groups) | (self._columns or {})
@@ -145,12 +150,14 @@ class BatchReader:
 
         layer_call = None if readout.layer is None else call_of(readout.layer, calls).to(output.device)
         penultimate = layer_call.pooled(readout.pooling, output) if layer_call and readout.layout is None else None
-        seen = Seen(output, penultimate, read_supplied(self.options, first_input, batch.groups, CPU))
+        seen = Seen(output, penultimate, read_supplied(self.options, readout, first_input, batch.groups, CPU))
         observation = Observation(seen, target, _origin_of(batch, index))
         seen.check_rows(count)
         if readout.layout is not None:
             assert self._task is not None
-            observation = by_position(observation, readout.layout, layer_call, TASKS[self._task], self.options)
+            observation = by_position(
+                observation, readout.layout, layer_call, TASKS[self._task], self.options, self._seeds
+            )
         observation = map_columns(lambda column: column.detach().to("cpu", copy=True), observation)
         if batch.counts is None:
             return observation
@@ -188,7 +195,7 @@ class BatchReader:
             is_own = are_unshifted(target, tokens, may_be_shifted=options.batches.unpack is not None)
             if is_own and not (callable(options.output) and has_moved(output, output_parts(returned).values())):
                 self.notes[NEXT_TOKEN] = None
-                return shifted(target)
+                return next_tokens(target)
         return target
 
 
@@ -200,8 +207,10 @@ def _origin_of(batch: Batch, index: int) -> Origin:
     return Origin(sample, torch.full_like(sample, index), cluster, importance, checksum=checksums_of(batch))
 
 
-def read_supplied(options: Options, first_input: Any, groups: Any, device: torch.device) -> tuple[Tensor | None, ...]:
-    columns = [feature_map.read(first_input, groups) for feature_map in options.maps]
+def read_supplied(
+    options: Options, readout: Readout, first_input: Any, groups: Any, device: torch.device
+) -> tuple[Tensor | None, ...]:
+    columns = [feature_map.read(first_input, groups, readout.numbers_as_text) for feature_map in options.maps]
     return tuple([None if column is None else to_device(column, device) for column in columns])
 
 

@@ -5,7 +5,6 @@ rows sit on their threshold, as when inputs repeat, or where a threshold leans o
 rounding. Both show when some calibration rows are served again with noise of that size.
 """
 
-import math
 from collections.abc import Iterator
 from itertools import chain
 
@@ -13,26 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._columns import map_columns
 from .._devices import CPU
 from .._randomness import Stream, generator
 from .conformalizer import Level
 from .encoder import Observation, RowEncoder, Seen
 
-# At most this many rows, and this many numbers, are served again.
-PROBE_ROWS = 1024
-PROBE_ELEMENTS = 2**21
 PAIRS = 2
 # The relative error of a network's results in bfloat16: that of one rounding, 2^-8, grown over its layers.
 BFLOAT16_ERROR = 2**-6
 # Rounding may cost this share of alpha. A larger loss counts if it is larger by this many standard errors.
 NEGLIGIBLE_LOSS = 0.05
 MIN_EVIDENCE = 2.0
-
-
-def probe_of(pilot: Observation) -> Observation:
-    rows = max(1, min(PROBE_ROWS, PROBE_ELEMENTS // pilot.row_width))
-    return map_columns(lambda column: column[:: math.ceil(pilot.size / rows)].clone(), pilot)
 
 
 def with_allowances(levels: list[Level], encoder: RowEncoder, probe: Observation, size: int) -> list[Level]:

@@ -18,6 +18,7 @@ from .._model.moves import device_of
 from .._model.readout import Readout
 from .._model.sharding import is_sharded, recover
 from .._randomness import preserved_random_state
+from .._tasks.thinning import SeedsByContent
 from .ranks import Ranks
 
 
@@ -36,6 +37,7 @@ class LockstepReader(BatchReader):
     ) -> None:
         super().__init__(model, options, known, context)
         self.ranks, self._must_meet = ranks, is_sharded(model)
+        self._seeds = SeedsByContent(options.threshold.seed, ranks.rank)
 
     def run(self, model: nn.Module, call: Call) -> tuple[Any, LayerCalls]:
         """Call this inside `keeping_step`."""

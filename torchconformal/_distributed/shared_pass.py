@@ -4,13 +4,13 @@ import sys
 import time
 from collections.abc import Generator, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer
-from .._calibration.encoder import Block, RowEncoder
+from .._calibration.encoder import Block, Observation, RowEncoder
 from .._calibration.levels import FitResult
 from .._calibration.options import Options
 from .._calibration.passes import PILOT_ELEMENTS, Pass
@@ -18,7 +18,6 @@ from .._calibration.reader import Observations
 from .._devices import as_current_device, coarsest, cpu_by_default
 from .._model.moves import device_of
 from .._storage.format import StoredCalibration
-from .._tasks.base import Rows
 from .agreement import agree
 from .lockstep import LockstepReader
 from .ranks import Ranks, RanksDisagreeError
@@ -32,6 +31,13 @@ REGROUPED = (
     "Only the end of the pass showed which ranks read the same samples, so held-out ones may have had a say in the "
     "features. A DistributedSampler avoids that."
 )
+
+
+class Reduced(NamedTuple):
+    """What a rank sends for the fit."""
+
+    blocks: list[Block]
+    probe: list[tuple[Tensor, Observation]]
 
 
 def calibrate_together(
@@ -75,15 +81,17 @@ class SharedPass(Pass):
             )
         self.fingerprint = prints.pop()
 
-        def fit(by_rank: list[list[Block]]) -> tuple[StoredCalibration, float, str | None]:
-            result = self._fit([block for own in by_rank for block in own], readouts.pop(), coarsest(list(precisions)))
+        def fit(by_rank: list[Reduced]) -> tuple[StoredCalibration, float, str | None]:
+            self._probe.parts = [part for own in by_rank for part in own.probe]
+            blocks = [block for own in by_rank for block in own.blocks]
+            result = self._fit(blocks, readouts.pop(), coarsest(list(precisions)))
             is_learned = any(each.is_learned for each in result.conformalizer.encoder.extractors)
             if is_learned and order.turns != self._early_order.turns:
                 result = result._replace(conformalizer=result.conformalizer.with_caveats(REGROUPED))
             # As stored, since the options' functions may not pickle.
             return result.conformalizer.to_state(), result.in_sample_coverage, result.doubt
 
-        state, coverage, doubt = self._ranks.combine(self._final_blocks(order), fit)
+        state, coverage, doubt = self._ranks.combine(self._final_rows(order), fit)
         return FitResult(Conformalizer.from_state(state, self.reader.options), coverage, doubt)
 
     def _prepare_encoder(self) -> None:
@@ -120,16 +128,19 @@ class SharedPass(Pass):
             self._waiting = [each.at(place(each.origin.sample)) for each in self._waiting]
         super()._reduce_waiting()
 
-    def _final_blocks(self, order: Order) -> list[Block]:
+    def _final_rows(self, order: Order) -> Reduced:
         """The rows that count. They were placed before it was known where each shard ends."""
         rank, blocks, self._blocks = self._ranks.rank, self._blocks, []
         early = self._early_order.place(rank, torch.arange(self._shard.samples, device="cpu"))
 
-        def placed(rows: Rows) -> Rows:
+        def placed(rows: Any) -> Any:
             sample = order.place(rank, torch.searchsorted(early, rows.origin.sample))
             return rows._replace(origin=rows.origin._replace(sample=sample))
 
-        return [block._replace(rows=placed(block.rows)) for block in blocks] if order.counts(rank) else []
+        if not order.counts(rank):
+            return Reduced([], [])
+        probe = [(keys, placed(rows)) for keys, rows in self._probe.parts]
+        return Reduced([block._replace(rows=placed(block.rows)) for block in blocks], probe)
 
 
 def _distinct(values: list[Any]) -> list[Any]:

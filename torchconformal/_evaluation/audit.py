@@ -61,12 +61,12 @@ def audit(
     task, options = conformalizer.encoder.task, conformalizer.encoder.options
     check_names("class_names", class_names, task.classes)
     sources = GroupSources(groups, options.maps, loader)
-    audited = collect(predictor, loader, sources, seed)
+    audited, left_out = collect(predictor, loader, sources, seed)
     judged, sizes = audited.judged, audited.judged.outcomes.sizes
 
     with cpu_by_default():
         level, subsets = conformalizer.levels[0], _all_subsets(audited, task, sources, class_names, seed)
-        rows, is_promised = judge_subsets(subsets, level, options.threshold, false_alarm)
+        rows, is_promised, is_too_low = judge_subsets(subsets, level, options.threshold, false_alarm)
         is_reused = conformalizer.sketch is not None and conformalizer.sketch.recognizes(judged.origin)
         if is_reused:
             warn(REUSED)
@@ -85,11 +85,13 @@ def audit(
             unfamiliar_share=None if unfamiliar is None else judged.mean(unfamiliar[:, None]),
             unit="samples" if judged.origin.cluster is None else "clusters",
             floor=options.threshold.floor,
-            remedies=remedies(conformalizer),
+            remedies=remedies(conformalizer, judged),
             is_promised=tuple(is_promised),
             calibrated_on=level.summary.n,
-            drift=find_drift(_pooled(judged), false_alarm),
+            drift=find_drift(_pooled(judged), audited.groups, false_alarm),
             is_calibration_data=is_reused,
+            is_too_low=tuple(is_too_low),
+            left_out=left_out,
         )
 
 

@@ -75,11 +75,12 @@ def judge_observation(server: Server, observation: Observation) -> tuple[Judged,
     return select(Judged(outcomes, origin), counts), sets, proposal
 
 
-def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, seed: int) -> Audited:
+def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, seed: int) -> tuple[Audited, int]:
+    """Also returns how many samples were left out, for having no target or no weight."""
     server = server_of(predictor)
     server.check_weights(thorough=True)
     reader = server.reader()
-    conformalizer, parts, directions, samples = server.conformalizer, [], None, 0
+    conformalizer, parts, directions, samples, left_out = server.conformalizer, [], None, 0, 0
     for observation, batch in reader.read_all(loader, "Auditing"):
         sources.read(reader.signature.first_input(batch.call), batch.groups, len(batch.target))
         with cpu_by_default():
@@ -90,6 +91,7 @@ def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, 
             ranking = ranking_of(conformalizer.encoder.task, sets).nan_to_num(0)
             by_row = (ranking, features.double().nan_to_num(0, 0, 0) @ directions, proposal.is_unfamiliar())
             parts.append(Audited(judged, *select(by_row, judged.outcomes.source)))
+            left_out += len(observation.origin.sample.unique()) - len(judged.origin.sample.unique())
         samples += len(batch.target)
     if not any(len(part.ranking) for part in parts):
         raise ValueError(
@@ -97,7 +99,7 @@ def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, 
             "every weight zero."
         )
     audited = concatenate(parts)
-    return audited._replace(groups=select(sources.memberships(samples), audited.judged.origin.sample))
+    return audited._replace(groups=select(sources.memberships(samples), audited.judged.origin.sample)), left_out
 
 
 def _features(seen: Seen) -> Tensor:

@@ -26,6 +26,9 @@ CLAIMED_BY: dict[str, Where] = {
     "group": "groups",
     OWN_GROUP: "groups",
 }
+NAMED_KINDS = ("class", "group", OWN_GROUP)
+# Data counts as sorted by an id only if each value has about twice this many rows, or more.
+MIN_SORTED_ROWS = 5
 
 
 class Subset(NamedTuple):
@@ -37,21 +40,26 @@ class Subset(NamedTuple):
     is_own: bool = True  # a group may be one that the calibration does not know
 
 
-def judge_subsets(
-    subsets: Iterable[Subset], level: Level, options: ThresholdOptions, false_alarm: float
-) -> tuple[list[CoverageRow], list[bool]]:
-    """The rows of the report, and for each whether its coverage was promised."""
+class Findings(NamedTuple):
+    rows: list[CoverageRow]
+    is_promised: list[bool]
+    is_too_low: list[bool]
+
+
+def judge_subsets(subsets: Iterable[Subset], level: Level, options: ThresholdOptions, false_alarm: float) -> Findings:
+    """Each row is asked two things. Is this predictor too low there? And is it lower than luck could explain?"""
     claims = {claim.where: claim for claim in level.claims}
-    rows, p_values, is_promised, overall = [], [], [], None
+    rows, p_of_method, p_of_predictor, is_promised, overall = [], [], [], [], None
     for subset in subsets:
         if len(entries := subset.judged.rows_of(subset.target, subset.member)) == 0:
             continue
         origin, outcomes = subset.judged.origin_of(subset.target, entries), subset.judged.outcomes
         claim = claims.get(CLAIMED_BY[subset.kind]) if subset.kind in CLAIMED_BY and subset.is_own else None
-        target = claim.coverage if claim else options.floor or 1 - level.alpha
+        asked = target = claim.coverage if claim else options.floor or 1 - level.alpha
         samples = float(level.claims[0].samples)
         if subset.member is not None and overall is not None:
-            if level.summary.rank == 1 and claim is None:  # one threshold for all, whose chance shows in the whole
+            if claim is None and (level.summary.rank == 1 or subset.kind in NAMED_KINDS):
+                # It has no threshold of its own, so the calibration's luck is what shows in the whole.
                 target, samples = min(target, overall.coverage), math.inf
             else:  # a part's threshold rests on that part of the calibration
                 samples = max(rows_needed(level.alpha), samples * origin.units()[1] / overall.n)
@@ -61,16 +69,21 @@ def judge_subsets(
         size = origin.mean(outcomes.sizes.size[entries, subset.target])
         rows.append(CoverageRow(subset.kind, subset.name, *found[:4], size, False))
         # Where only parts are promised, the whole has no target.
-        p_values.append(1.0 if subset.kind == "overall" and claim is None else found.p_value)
+        p_of_method.append(1.0 if subset.kind == "overall" and claim is None else found.p_value)
+        p_of_predictor.append(found.p_value_at(asked))
         is_promised.append(claim is not None)
 
+    is_undercovered, is_low = (_flags(rows, p_values, false_alarm) for p_values in (p_of_method, p_of_predictor))
+    rows = [row._replace(is_undercovered=flag) for row, flag in zip(rows, is_undercovered, strict=True)]
+    return Findings(rows, is_promised, [row.is_undercovered or flag for row, flag in zip(rows, is_low, strict=True)])
+
+
+def _flags(rows: list[CoverageRow], p_values: list[float], false_alarm: float) -> list[bool]:
+    flags: dict[int, bool] = {}
     for is_overall, share in ((True, OVERALL_SHARE), (False, 1 - OVERALL_SHARE - DRIFT_SHARE)):
         family = [index for index, row in enumerate(rows) if (row.kind == "overall") == is_overall]
-        for index, is_flagged in zip(
-            family, holm([p_values[index] for index in family], share * false_alarm), strict=True
-        ):
-            rows[index] = rows[index]._replace(is_undercovered=is_flagged)
-    return rows, is_promised
+        flags |= dict(zip(family, holm([p_values[index] for index in family], share * false_alarm), strict=True))
+    return [flags[index] for index in range(len(rows))]
 
 
 def _aim(target: float, samples: float, delta: float | None) -> float:
@@ -81,8 +94,18 @@ def _aim(target: float, samples: float, delta: float | None) -> float:
     return max(target, min(n, conformal_rank(n, 1 - target, delta)) / (n + 1))
 
 
-def find_drift(judged: Judged, false_alarm: float) -> tuple[float, float] | None:
-    """The coverage before and after a fall along the order of the data, if there is one. `judged` has one column."""
-    entries = judged.rows_of(0)
-    before, after, chance = fall(judged.outcomes.covered[entries, 0], judged.origin_of(0, entries))
+def find_drift(judged: Judged, groups: Iterable[Tensor], false_alarm: float) -> tuple[float, float] | None:
+    """The coverage before and after a fall along the order of the data, if there is one. `judged` has one column.
+
+    Where the data is sorted by class or by group, only a fall within those counts. The report has their own rows.
+    """
+    entries, label = judged.rows_of(0), judged.outcomes.label
+    covered, origin = judged.outcomes.covered[entries, 0].double(), judged.origin_of(0, entries)
+    expected = None
+    for ids in (each[entries] for each in (label, *groups) if each is not None and each.ndim == 1):
+        values, number = ids.unique(return_inverse=True)
+        if 0 < int((number.diff() != 0).sum()) < 2 * len(values) <= len(entries) / MIN_SORTED_ROWS:
+            expected = (number.bincount(origin.weights() * covered) / number.bincount(origin.weights()))[number]
+            break
+    before, after, chance = fall(covered, origin, expected)
     return (before, after) if chance < DRIFT_SHARE * false_alarm else None

@@ -31,7 +31,7 @@ class CoverageRow(NamedTuple):
     upper: float
     mean_size: float
     is_undercovered: bool
-    """Significantly below the target, after correcting for the number of rows."""
+    """Significantly below the target, after allowing for the number of rows and for the calibration's own luck."""
 
     @property
     def description(self) -> str:

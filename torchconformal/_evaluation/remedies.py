@@ -1,29 +1,35 @@
-"""The audit's advice: which option mends a shortfall of each kind."""
+"""The audit's advice. An option is named only if it promises what fell short, and this calibration could carry it."""
 
 from .._calibration.conformalizer import Conformalizer
+from .._promises.evidence import advice_on_classes, samples_by_class
+from .._promises.guarantee import samples_for_a_class
+from ..features._auto import samples_for_full_trust
+from .collection import Judged
 from .lines import OWN_GROUP
 
 MORE_DATA = "Calibrate on more data, or on data more like this."
 
 
-def remedies(conformalizer: Conformalizer) -> dict[str, str]:
+def remedies(conformalizer: Conformalizer, judged: Judged) -> dict[str, str]:
     """By the kind of row. The entry "" is for all other kinds, which stand for hard inputs."""
-    options, task = conformalizer.encoder.options, conformalizer.encoder.task
+    options, level = conformalizer.encoder.options, conformalizer.levels[0]
     overall = "Check that the calibration data is like this data, and that the model was not trained on it."
     if options.batches.clusters is None:
         overall += " If samples come in bunches, such as a patient's visits, pass clusters=."
     overall += " If the data has changed since, and labels keep coming, use predictor.online()."
-    if not options.maps:
-        hard_inputs = "A static threshold does not adapt to hard inputs. Calibrate with features='auto'."
-    elif task.suits_learning or any(extractor.feeds_learner for extractor in conformalizer.encoder.extractors):
-        hard_inputs = "If you know what makes these inputs hard, add it with features=['auto', Custom(fn)]."
+
+    needed = samples_for_full_trust(level.alpha / conformalizer.encoder.task.sides, options.threshold.delta)
+    if any(claim.where == "hard inputs" for claim in level.claims):
+        hard_inputs = "If you know what marks these inputs, name them as a group: features=['auto', Groups(fn)]."
+    elif level.summary.n >= needed and not any(each.grows_with_sample for each in options.maps):
+        hard_inputs = "This threshold does not follow how hard an input is. Calibrate with features='auto'."
     else:
-        hard_inputs = "Try features=['auto', Learned()], or add what makes these inputs hard with Custom(fn)."
+        hard_inputs = f"To cover hard inputs, calibrate on at least {needed:,} samples, with features='auto'."
     has_groups = any(feature_map.gives_groups for feature_map in options.maps)
     return {
         "overall": overall,
         "target": overall,
-        "class": MORE_DATA if options.sets.by_class else "To cover each class, calibrate with by_class=True.",
+        "class": MORE_DATA if options.sets.by_class else _for_classes(conformalizer, judged),
         "group": (
             "Check that this group is among the calibration's Groups, with enough samples."
             if has_groups
@@ -32,3 +38,15 @@ def remedies(conformalizer: Conformalizer) -> dict[str, str]:
         OWN_GROUP: MORE_DATA,
         "": hard_inputs,
     }
+
+
+def _for_classes(conformalizer: Conformalizer, judged: Judged) -> str:
+    """The classes' shares of the audited data stand in for those of the calibration data."""
+    if judged.outcomes.label is None:
+        return MORE_DATA
+    summary, encoder = conformalizer.summary, conformalizer.encoder
+    samples = samples_by_class(judged.outcomes.label, judged.origin) * summary.n / judged.origin.units()[1]
+    needed = samples_for_a_class(conformalizer.levels[0].alpha, encoder.options.threshold.delta, summary.correction)
+    return advice_on_classes(samples, encoder.task.classes, needed) or (
+        f"Covering each class would take {needed} calibration samples of every one, which many classes lack."
+    )

@@ -2,6 +2,7 @@
 
 import html
 from dataclasses import dataclass, field, fields
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -37,7 +38,7 @@ class CoverageReport:
     sizes: Tensor = field(compare=False)
     """The size of every set; with positions, of a sample of them."""
     unfamiliar_share: float | None = None
-    """The share of inputs that are unlike the calibration's, where the threshold can tell. About 0.01 is normal."""
+    """The share of inputs that are unlike the calibration's, where the threshold can tell. A low one shows nothing."""
     unit: str = "samples"
     """What `n` counts."""
     floor: float | None = None
@@ -49,6 +50,10 @@ class CoverageReport:
     drift: tuple[float, float] | None = None
     """If coverage falls along the order of the data, what it is before and after."""
     is_calibration_data: bool = False
+    is_too_low: tuple[bool, ...] = ()
+    """For each row, whether this predictor is significantly below the target there, by bad luck or not."""
+    left_out: int = 0
+    """How many samples had no target, or no weight."""
 
     @property
     def is_kept(self) -> bool | None:
@@ -58,6 +63,11 @@ class CoverageReport:
     @property
     def undercovered(self) -> tuple[CoverageRow, ...]:
         return tuple(row for row in self.rows if row.is_undercovered)
+
+    @property
+    def too_low(self) -> tuple[CoverageRow, ...]:
+        """The `undercovered` rows, and those that are too low in a way that an unlucky calibration could explain."""
+        return tuple(compress(self.rows, self.is_too_low)) or self.undercovered
 
     @property
     def verdict(self) -> str:
@@ -102,8 +112,6 @@ class CoverageReport:
 
     def _footnotes(self) -> list[str]:
         shares = f"Of the sets, {self.empty_share:.1%} are empty, and {self.full_share:.1%} full or infinite."
-        if self.unfamiliar_share is not None:
-            shares += f" Of the inputs, {self.unfamiliar_share:.1%} are unfamiliar, where about 1% is normal."
         flags = (
             f"The chance that any of the {len(self.rows)} rows is flagged by mistake is at most {self.false_alarm:g}."
         )
@@ -111,21 +119,25 @@ class CoverageReport:
 
     def _table(self) -> list[tuple[str, ...]]:
         lines: list[tuple[str, ...]] = []
+        too_low = set(self.too_low)
         for kind in kinds_of(self.rows):
             rows = shown = self.of_kind(kind)
             if len(rows) > MAX_PRINTED:
-                flagged = sum(row.is_undercovered for row in rows)
-                worst = sorted(rows, key=lambda row: (not row.is_undercovered, row.coverage))
+                flagged = len(too_low.intersection(rows))
+                worst = sorted(rows, key=lambda row: (not row.is_undercovered, row not in too_low, row.coverage))
                 shown = tuple(worst[: 1 if kind == "slice" else min(MAX_PRINTED, max(WORST_PRINTED, flagged))])
-            lines += map(_cells, shown)
+            lines += [_cells(row, row in too_low) for row in shown]
             if len(shown) < len(rows):
                 others = PLURALS.get(kind, "rows" if kind in ("overall", "learned") else f"{kind}s")
                 lines.append((f"  (the worst of {len(rows)} {others})", "", "", "", "", ""))
         return lines
 
 
-def _cells(row: CoverageRow) -> tuple[str, ...]:
-    interval, flag = f"{row.lower:.3f}-{row.upper:.3f}", "UNDERCOVERED" if row.is_undercovered else ""
+def _cells(row: CoverageRow, is_too_low: bool) -> tuple[str, ...]:
+    interval, flag = (
+        f"{row.lower:.3f}-{row.upper:.3f}",
+        "UNDERCOVERED" if row.is_undercovered else "too low" * is_too_low,
+    )
     return row.description, str(row.n), f"{row.coverage:.3f}", interval, f"{row.mean_size:.3g}", flag
 
 

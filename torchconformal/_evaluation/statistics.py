@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ class Estimate(NamedTuple):
     coverage: float
     lower: float
     upper: float
-    p_value: float  # of a true coverage of at least the target
+    p_value: float  # of a method that covers the target, and whose calibration may have been unlucky
+    p_value_at: Callable[[float], float]  # of this very predictor covering at least so much
 
 
 def estimate(
@@ -44,8 +46,9 @@ def estimate(
         n, hits = len(covered), int(covered.count_nonzero())
         lower = betaincinv(hits, n - hits + 1, false_alarm / 2) if hits else 0.0
         upper = betaincinv(hits + 1, n - hits, 1 - false_alarm / 2) if hits < n else 1.0
-        p_value = _allowing_for_chance(lambda mean: bdtr(hits, n, mean), hits / n, target, aim, calibrated_on)
-        return Estimate(n, hits / n, float(lower), float(upper), p_value)
+        exact = partial(bdtr, hits, n)
+        p_value = _allowing_for_chance(exact, hits / n, target, aim, calibrated_on)
+        return Estimate(n, hits / n, float(lower), float(upper), p_value, exact)
 
     share, relative = _by_unit(covered, origin)
     coverage = float(share @ relative / relative.sum())
@@ -57,24 +60,26 @@ def estimate(
         return math.exp(-max(0.0, _log_wealth(share, relative, mean)))
 
     p_value = _allowing_for_chance(p_value_at, coverage, target, aim, calibrated_on / spread)
-    return Estimate(len(share), coverage, 1 - lower, upper, p_value)
+    return Estimate(len(share), coverage, 1 - lower, upper, p_value, p_value_at)
 
 
-def fall(covered: Tensor, origin: Origin) -> tuple[float, float, float]:
+def fall(covered: Tensor, origin: Origin, expected: Tensor | None = None) -> tuple[float, float, float]:
     """The coverage before and after its likeliest fall along the order of the data, and the chance of such a fall.
 
-    In a random order, the running sum of deviations from the mean is about a Brownian bridge.
+    In a random order, the running sum of deviations from the mean, or from what is `expected` of each row, is about a
+    Brownian bridge.
     """
     share, weight = _by_unit(covered, origin)
     number, units = origin.units()
     order = (number.bincount(origin.sample) / number.bincount()).argsort().numpy()  # by the mean place of each unit
-    share, weight = share[order], weight[order]
-    deviation = weight * (share - np.average(share, weights=weight))
+    unexplained = share if expected is None else share - _by_unit(expected, origin)[0]
+    share, weight, unexplained = share[order], weight[order], unexplained[order]
+    deviation = weight * (unexplained - np.average(unexplained, weights=weight))
     cut = int(deviation.cumsum().argmax()) + 1
     if cut == units or not deviation.any():
         return 1.0, 1.0, 1.0
     before, after = (float(np.average(share[part], weights=weight[part])) for part in (slice(cut), slice(cut, None)))
-    return before, after, math.exp(-2 * deviation[:cut].sum() ** 2 / (deviation @ deviation))
+    return before, after, math.exp(-2 * deviation[:cut].sum() ** 2 / (deviation @ deviation)) if after < before else 1.0
 
 
 def holm(p_values: Sequence[float], false_alarm: float) -> list[bool]:

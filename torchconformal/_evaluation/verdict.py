@@ -1,9 +1,13 @@
-"""The first lines of an audit: is the promise kept, where is it weakest, and what mends that."""
+"""The first lines of an audit. They answer two questions, and then say what mends a shortfall.
 
-import math
+Did the method keep its promise? That allows for the luck of one calibration sample. And is this predictor too low
+somewhere? That does not, since its user has this calibration and no other.
+"""
+
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from .._fitting.floors import is_notably_unfamiliar
 from .lines import CoverageRow, kinds_of
 
 if TYPE_CHECKING:
@@ -12,8 +16,8 @@ if TYPE_CHECKING:
 # No amount of data can show that a coverage is exactly at its target. The promise counts as kept once the data rules
 # out a shortfall of this share of alpha.
 TOLERANCE = 0.4
-# About 1% of data like the calibration's is unfamiliar. Significantly more than this share is far too much.
-UNFAMILIAR_LIMIT = 0.05
+# Rows that the data cannot decide are named, up to this many.
+MAX_NAMED = 3
 REUSED = (
     "This is data that the predictor was calibrated on, so its coverage says nothing about new data. Audit it on data "
     "that neither training nor calibration saw."
@@ -25,8 +29,9 @@ def decide(report: "CoverageReport") -> bool | None:
         return None
     if any(row.is_undercovered for row in _promised(report)):
         return False
-    lower, upper = _interval(report)
-    return True if lower >= 1 - (1 + TOLERANCE) * report.alpha and upper >= 1 - report.alpha else None
+    rows = _main_rows(report)
+    lower, upper = sum(row.lower for row in rows) / len(rows), sum(row.upper for row in rows) / len(rows)
+    return True if lower >= _least_kept(report) and upper >= 1 - report.alpha else None
 
 
 def verdict_lines(report: "CoverageReport") -> list[str]:
@@ -36,14 +41,18 @@ def verdict_lines(report: "CoverageReport") -> list[str]:
         f"Coverage {report.coverage:.3f} on {report.n} {report.unit}, for a target of {1 - report.alpha:g}{floor}. "
         f"Mean {size} {report.mean_size:.3g}."
     )
+    if report.left_out:
+        figures += f" Another {report.left_out} samples have no target or no weight, and are left out."
     if report.is_calibration_data:
         return [f"No verdict. {figures}", REUSED]
     is_kept = decide(report)
     if is_kept is None:
-        lines = [f"Too little data to tell. {figures}", _what_would_tell(report)]
+        opening = "Too little data to tell whether the promise is kept" if report.too_low else "Too little data to tell"
+        lines = [f"{opening}. {figures}", *_what_would_tell(report)]
     elif is_kept:
-        is_uneven = report.undercovered or (report.drift is not None and report.drift[1] < 1 - report.alpha)
+        is_uneven = report.too_low or (report.drift is not None and report.drift[1] < 1 - report.alpha)
         lines = [f"The promise is kept{' overall, but not everywhere' if is_uneven else ''}. {figures}"]
+        lines += _undecided(report, [row for row in _promised(report) if row.kind not in ("confidence", "width")])
     else:
         lines = [f"The promise is not kept. {figures}"]
     return [*lines, *_weakest(report), *_changes(report)]
@@ -54,42 +63,68 @@ def _promised(report: "CoverageReport") -> list[CoverageRow]:
     return [row for row, is_promised in zip(report.rows, flags, strict=True) if is_promised]
 
 
-def _interval(report: "CoverageReport") -> tuple[float, float]:
-    """The mean over the targets, or over the classes or groups if only those are promised."""
-    promised = _promised(report) or report.of_kind("overall")
-    rows = [row for row in promised if row.kind == "overall"] or promised
-    return sum(row.lower for row in rows) / len(rows), sum(row.upper for row in rows) / len(rows)
+def _least_kept(report: "CoverageReport") -> float:
+    return 1 - (1 + TOLERANCE) * report.alpha
 
 
-def _what_would_tell(report: "CoverageReport") -> str:
-    lower, upper = _interval(report)
+def _main_rows(report: "CoverageReport") -> list[CoverageRow]:
+    """The verdict rests on their mean: the targets, or the classes or groups if only those are promised."""
+    promised = _promised(report) or list(report.of_kind("overall"))
+    return [row for row in promised if row.kind == "overall"] or promised
+
+
+def _undecided(report: "CoverageReport", rows: list[CoverageRow]) -> list[str]:
+    """A line on those whose error bars hold both the target and a real shortfall, if there are any."""
+    target = report.floor or 1 - report.alpha
+    unclear = [row for row in rows if row.lower < target - TOLERANCE * report.alpha and row.upper >= target]
+    unclear.sort(key=lambda row: row.lower)
+    named = [f"{row.description} ({row.lower:.2f} to {row.upper:.2f})" for row in unclear[:MAX_NAMED]]
+    others = f", and {len(unclear) - MAX_NAMED} more" if len(unclear) > MAX_NAMED else ""
+    return [f"Undecided: {', '.join(named)}{others}."] if named else []
+
+
+def _what_would_tell(report: "CoverageReport") -> Iterator[str]:
+    rows = _main_rows(report)
+    lower, upper = sum(row.lower for row in rows) / len(rows), sum(row.upper for row in rows) / len(rows)
     # With an interval as wide as the tolerance, any coverage is clearly on one side or the other.
     needed = report.n * max(2, ((upper - lower) / (TOLERANCE * report.alpha)) ** 2)
     more = f"About {float(f'{needed:.2g}'):,.0f} {report.unit} in all would tell."
-    if upper >= 1 - report.alpha:
-        return f"The true coverage may be anywhere from {lower:.2f} to {upper:.2f}. {more}"
-    chance = (
-        f"That is below the target, but a correct calibration on {report.calibrated_on} {report.unit} can be that far "
-        "off by chance. Calibrate on more data, or with a small delta=."
-    )
-    return f"{chance} {more}" if report.n < report.calibrated_on else chance
+    if upper < 1 - report.alpha:
+        chance = (
+            f"That is below the target, but a correct calibration on {report.calibrated_on} {report.unit} can be that "
+            "far off by chance. Calibrate on more data, or with a small delta=."
+        )
+        yield f"{chance} {more}" if report.n < report.calibrated_on else chance
+    elif len(rows) == 1 and rows[0].kind == "overall":
+        yield f"The true coverage may be anywhere from {lower:.2f} to {upper:.2f}. {more}"
+    else:
+        yield " ".join([*_undecided(report, rows), more])
 
 
 def _weakest(report: "CoverageReport") -> Iterator[str]:
-    flagged = report.undercovered
+    too_low, promised = report.too_low, _promised(report)
     # The lowest upper end, and not the lowest coverage, which a tiny row has by chance.
-    weakest = min(flagged or report.rows, key=lambda row: row.upper)
-    if flagged:
-        judgement = f"That is too low{'' if weakest in _promised(report) else ', though it was not promised'}."
-    elif weakest.coverage >= (report.floor or 1 - report.alpha):
-        judgement = "That is enough."
+    weakest = min(too_low or report.rows, key=lambda row: row.upper)
+    if not too_low and weakest.coverage >= (report.floor or 1 - report.alpha):
+        judgement = "That is not below the target."
+    elif not too_low:
+        judgement = f"Among {len(report.rows)} rows, one so low could be chance."
+    elif weakest not in promised:
+        judgement = "That is too low, though it was not promised."
     else:
-        judgement = "That could be chance."
+        judgement = (
+            f"That is too low{'' if weakest.is_undercovered else ', though an unlucky calibration explains it'}."
+        )
     yield f"Weakest: {weakest.description}, at {weakest.coverage:.3f} on {weakest.n} {report.unit}. {judgement}"
+
+    def remedy(row: CoverageRow) -> str:
+        is_bad_luck = row in promised and not row.is_undercovered
+        return "Calibrate on more data." if is_bad_luck else report.remedies.get(row.kind, report.remedies[""])
+
     # A shortfall of the whole shows in every part, and only its own remedy helps.
-    worst_first = [row for row in flagged if row.kind == "overall"] or sorted(flagged, key=lambda row: row.upper)
+    worst_first = [row for row in too_low if row.kind == "overall"] or sorted(too_low, key=lambda row: row.upper)
     if report.remedies:
-        yield from dict.fromkeys(report.remedies.get(row.kind, report.remedies[""]) for row in worst_first)
+        yield from dict.fromkeys(map(remedy, worst_first))
 
 
 def _changes(report: "CoverageReport") -> Iterator[str]:
@@ -99,8 +134,7 @@ def _changes(report: "CoverageReport") -> Iterator[str]:
             "is the order of time, this is drift, and the guarantee does not apply. predictor.online() keeps "
             "coverage under drift, from labels as they come. Without those, calibrate on recent data."
         )
-    margin = 3 * math.sqrt(UNFAMILIAR_LIMIT * (1 - UNFAMILIAR_LIMIT) / report.n)
-    if (report.unfamiliar_share or 0) > UNFAMILIAR_LIMIT + margin:
+    if is_notably_unfamiliar(report.unfamiliar_share or 0, report.n):
         yield (
             f"{report.unfamiliar_share:.0%} of these inputs are unfamiliar, where about 1% is normal. This data, or "
             "its preparation, differs from the calibration's, so the guarantee does not apply to it."

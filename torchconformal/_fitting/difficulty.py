@@ -53,7 +53,7 @@ def learn_difficulty(
     first, trained = slice(MAX_SUMMARISED_ROWS), slice(MAX_TRAINED_ROWS)
 
     with exact_float32():
-        encoding, target = _encoding(table.features[first].double(), columns), _target(table.scores, alpha)
+        encoding, target = _encoding(table.features[first].double(), columns), _target(table, alpha)
         weight = (weight / weight.mean()).float()
         # Centred before it is narrowed, since a prediction may be large beside its spread.
         summarised = encoding.standardized(table.features[first]).float()
@@ -89,10 +89,13 @@ def _own(by_fold: Tensor, fold: Tensor) -> Tensor:
     return by_fold[fold, torch.arange(len(fold))]
 
 
-def _target(scores: Tensor, alpha: float) -> Tensor:
+def _target(table: Table, alpha: float) -> Tensor:
     """The scores on a scale that is the same for any sign and unit."""
+    scores = table.scores
     finite = scores[scores.isfinite()].double().sort().values
     low, static = (finite[int(level * (len(finite) - 1))] for level in (LOW_QUANTILE, 1 - alpha))
+    if table.has_signed_scores:  # whose far side would otherwise take up most of the scale
+        low = finite[int((1 - alpha) / 2 * (len(finite) - 1))]
     unit = (static - low) or (finite - low).abs().mean() or 1.0
     return ((scores - low) / unit).clamp(min=0).float()
 

@@ -14,7 +14,7 @@ from .linear import fit_cross_checked, whiten
 from .order_statistics import order_statistic, order_statistic_by_cell, order_statistics, warn_of_rare
 from .plan import Plan, Shape, choose_plan
 from .published import fit_published, with_class_columns
-from .table import Fit, Table
+from .table import Fit, LeftOut, Table
 from .tails import fit_tails
 from .threshold_options import FULL, ThresholdOptions
 
@@ -38,6 +38,7 @@ def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
 
     if table.is_from_predictor:  # which gives it `roles`, as `fit_threshold` does not
         fit = _with_floors(fit, options)._replace(tails=fit_tails(fit, options))  # the tails are for p-values
+        fit = fit._replace(left_out=_left_out(fit))
     # The features are let go, since each of many targets may have its own.
     return fit._replace(table=table._replace(features=table.features[:, :0].clone()), cross_check=None)
 
@@ -72,11 +73,29 @@ def _with_floors(fit: Fit, options: ThresholdOptions) -> Fit:
     # A cross-checked head is wrapped even without floors, since the wrapper takes off the learner's columns.
     if not floors and fit.cross_check is None:
         return fit
-    design, raised = fit.table.features.double(), fit.fitted
-    for floor in floors:  # each row needs only its own class's threshold, of what may be thousands
-        raised = raised.maximum(fit.table.for_each_row(floor(design, fit.fitted[:, None])))
     rule = FlooredRule(fit.rule, fit.rule.width - (COLUMNS if fit.difficulty else 0), fit.difficulty, floors)
-    return fit._replace(rule=rule, raised=raised)
+    return fit._replace(rule=rule, raised=_raised(fit.table, fit.fitted, floors))
+
+
+def _raised(table: Table, thresholds: Tensor, floors: list[Floor]) -> Tensor:
+    design, raised = table.features.double(), thresholds
+    for floor in floors:  # each row needs only its own class's threshold, of what may be thousands
+        raised = raised.maximum(table.for_each_row(floor(design, thresholds[:, None])))
+    return raised
+
+
+def _left_out(fit: Fit) -> LeftOut | None:
+    """An order statistic stays where it is if any row but the one that sets it is left out."""
+    table, thresholds = fit.table, fit.fitted
+    if fit.cross_check is not None:
+        table, residual = fit.cross_check.table, fit.cross_check.left_out_residual
+        own = fit.fitted[fit.table.is_held_out] if fit.plan.method == "holdout" else fit.fitted
+        thresholds = own.where(~(residual.isfinite() & own.isfinite()), table.scores - residual)
+    elif fit.plan.correction != "order-statistic":
+        return None
+    assert table.number is not None
+    floors = fit.rule.floors if isinstance(fit.rule, FlooredRule) else []
+    return LeftOut(table.number, _raised(table, thresholds, floors)[:, None])
 
 
 def plan_for(table: Table, options: ThresholdOptions) -> Plan:

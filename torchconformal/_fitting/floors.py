@@ -24,6 +24,8 @@ from .threshold_options import ThresholdOptions
 
 # A row is unfamiliar if it lies further out than this share of the calibration rows.
 FAMILIAR_SHARE = 0.99
+# Significantly more than this share of unfamiliar rows shows that the data has changed.
+NOTABLE_UNFAMILIAR = 0.05
 # A regression's unfamiliar row gets the static threshold, but at most this many times its own for each radius of the
 # ellipsoid that it lies from the centre. Otherwise a small series would get the width of the large ones.
 GROWTH_PER_RADIUS = 4.0
@@ -36,6 +38,9 @@ LEAST_QUANTILE = 0.02
 WIDEST_SHARE = 0.1
 # More are taken, up to half, until this many should be missed. Otherwise one wild target would set their shift.
 MIN_WIDEST_MISSES, MAX_WIDEST_SHARE = 5, 0.5
+# The widest intervals that are served are harder than the widest out-of-fold ones, whose choice is noisier. That was
+# measured to matter for signed scores and above this alpha, which get this many standard errors more coverage.
+MAX_ALPHA_WITHOUT_MARGIN, WIDEST_MARGIN = 0.1, 0.75
 
 
 class FittedFloor(Floor):
@@ -63,7 +68,7 @@ class SmallGroups(FittedFloor):
 
     @classmethod
     def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
-        table, residual, _ = fit.checked
+        table, residual, *_ = fit.checked
         shifts = torch.zeros(table.features.shape[1], dtype=torch.float64)
         for column, rows in table.groups(at_most=SMALL_GROUP).items():
             shifts[column] = _shift_for(rows, table, residual, fit.plan.alpha) if len(rows) else 0
@@ -87,7 +92,7 @@ class NumberedGroups(FittedFloor):
         for column, is_known_rare in fit.table.numbered.items():
             values = torch.zeros(len(is_known_rare), dtype=torch.float64)
             if fit.cross_check is not None:
-                table, residual, _ = fit.cross_check
+                table, residual, *_ = fit.cross_check
                 for number, (rows, origin) in enumerate(table.rows_by_number(column)):
                     if 0 < origin.effective_size() <= SMALL_GROUP:
                         values[number] = _shift_for(rows, table, residual, fit.plan.alpha)
@@ -118,7 +123,7 @@ class Widest(FittedFloor):
     def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
         if fit.table.classes or not fit.shows_hardness:
             return None
-        table, residual, _ = fit.checked
+        table, residual, *_ = fit.checked
         share = max(WIDEST_SHARE, MIN_WIDEST_MISSES / fit.plan.alpha / max(1, table.origin.effective_size()))
         if share > MAX_WIDEST_SHARE:
             return None
@@ -126,7 +131,11 @@ class Widest(FittedFloor):
         start, end = (float(_quantile(fitted, 1 - top)) for top in (share + WIDEST_SHARE, share))
         if not start < end < math.inf:
             return None
-        shift = _shift_for(fitted >= end, table, residual, fit.plan.alpha)
+        is_widest, alpha = fitted >= end, fit.plan.alpha
+        if table.has_signed_scores or alpha > MAX_ALPHA_WITHOUT_MARGIN:
+            error = math.sqrt(alpha * (1 - alpha) / max(1, select(table.origin, is_widest).effective_size()))
+            alpha = max(alpha - WIDEST_MARGIN * error, alpha / 2)
+        shift = _shift_for(is_widest, table, residual, alpha)
         return cls(start, end, shift) if shift > 0 else None
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
@@ -148,7 +157,7 @@ class Constants(FittedFloor):
     def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
         if not needs_constants(fit.table, options):
             return None
-        table, residual, _ = fit.checked
+        table, residual, *_ = fit.checked
         uncovered = table.missed_scores(residual)
         return cls(order_statistics(uncovered, table, options, is_half=fit.plan.method == "holdout", keep_ties=True))
 
@@ -250,6 +259,12 @@ FLOORS: tuple[type[FittedFloor], ...] = (
     Unfamiliar,
     RareGroups,
 )
+
+
+def is_notably_unfamiliar(share: float, samples: int) -> bool:
+    """Whether far more of so many inputs are unfamiliar than of the calibration's. If not, nothing follows."""
+    margin = 3 * math.sqrt(NOTABLE_UNFAMILIAR * (1 - NOTABLE_UNFAMILIAR) / max(1, samples))
+    return share > NOTABLE_UNFAMILIAR + margin
 
 
 def _warn_of_rare_groups(count: int, alpha: float) -> None:

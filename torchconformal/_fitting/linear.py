@@ -56,9 +56,10 @@ def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, white
     whitening = whitening if difficulty is None else whiten(table)
     if plan.method == "holdout":
         line, checked, residual = _fit_holding_out(table, options)
+        left_out = residual
     else:
-        (line, residual), checked = _fit_leaving_out(table, whitening, options), table
-    fitted, cross_check = line.rule(table.features), CrossCheck(checked, residual, whitening)
+        (line, residual, left_out), checked = _fit_leaving_out(table, whitening, options), table
+    fitted, cross_check = line.rule(table.features), CrossCheck(checked, residual, whitening, left_out)
     return Fit(line.rule, plan, table, fitted, line.rank, line.shift, line.slack, difficulty, cross_check)
 
 
@@ -72,9 +73,15 @@ def whiten(table: Table) -> Whitening:
 
 
 def fit_plain(table: Table, alpha: float, options: ThresholdOptions, whitening: Whitening | None = None) -> Line:
-    """The quantile regression as it is. It covers its own rows, and new ones a little less."""
+    """The quantile regression, as far as it is trusted. It covers its own rows, and new ones a little less."""
     whitening = whitening or whiten(table)
-    return (_fit_with_offsets if table.numbered else _solve)(table, alpha, options, whitening)
+    line = (_fit_with_offsets if table.numbered else _solve)(table, alpha, options, whitening)
+    if table.trust == 1:
+        return line
+    scores, one_cell = made_finite(table.scores.double()), torch.zeros(table.size, dtype=torch.long)
+    constant = quantile_by_cell(scores, table.origin.weights(), one_cell, 1, 1 - alpha)[0] + line.slack
+    weight, bias = table.trust * line.rule.weight, constant.lerp(line.rule.bias, table.trust)
+    return line._replace(rule=replace(line.rule, weight=weight, bias=bias))
 
 
 def _fit_with_offsets(table: Table, alpha: float, options: ThresholdOptions, whitening: Whitening) -> Line:
@@ -106,29 +113,31 @@ def _solve(table: Table, alpha: float, options: ThresholdOptions, whitening: Whi
     return _line(problem, theta)
 
 
-def _fit_leaving_out(table: Table, whitening: Whitening, options: ThresholdOptions) -> tuple[Line, Tensor]:
+def _fit_leaving_out(table: Table, whitening: Whitening, options: ThresholdOptions) -> tuple[Line, Tensor, Tensor]:
     is_in_small_group = torch.zeros(table.size, dtype=torch.bool)
     for members in table.groups(at_most=SMALL_GROUP).values():
         is_in_small_group[members] = True
-    exact_for = is_in_small_group if is_in_small_group.any() or needs_constants(table, options) else None
     discount = _class_discount(table, options)  # zero, unless each class is to be covered
-    line, residual = _fit_and_shift(_discounted(table, discount), options, whitening, exact_for)
-    return line, residual + discount
+    line, own, left_out = _fit_and_shift(_discounted(table, discount), options, whitening, is_in_small_group)
+    # Floors that correct for overfitting need the left-out residuals. `Widest`, which corrects a wrong shape, does not.
+    for_floors = left_out if is_in_small_group.any() or needs_constants(table, options) else own
+    return line, for_floors + discount, left_out + discount
 
 
 def _fit_and_shift(
     table: Table, options: ThresholdOptions, whitening: Whitening, exact_for: Tensor | None = None
-) -> tuple[Line, Tensor]:
-    """A head that is shifted to cover `1 - alpha` of the rows when each is left out, and the rows' residuals.
+) -> tuple[Line, Tensor, Tensor]:
+    """A head that is shifted to cover `1 - alpha` of the rows when each is left out, and two kinds of residuals.
 
-    Leaving out single rows is dear, so those are mostly the residuals of the shifted fit itself. Given the mask
-    `exact_for`, its rows get their exact leave-one-out residuals, and all others at least the right sign.
+    Leaving out single rows is dear, so the first are those of the shifted fit itself. Given the mask `exact_for`, the
+    second has the exact leave-one-out residuals of its rows, and at least the right sign for all others. Where whole
+    folds are left out, both are out-of-fold.
     """
     alpha = options.head_alpha
-    if not table.origin.is_plain or table.origin.copies() or table.numbered:
+    if not table.origin.is_plain or table.origin.copies() or table.numbered or table.trust < 1:
         residual = _out_of_fold_residual(table, alpha, options)
         shift = max(0.0, order_statistic(residual, table.origin, alpha))
-        return fit_plain(table, alpha, options, whitening).shifted(shift), residual - shift
+        return fit_plain(table, alpha, options, whitening).shifted(shift), residual - shift, residual - shift
 
     problem = _pose(table, whitening, options.seed)
     with solving():
@@ -137,10 +146,10 @@ def _fit_and_shift(
     line = _line(problem, solution.theta).shifted(shift)
     residual = line.residual(table)
     if exact_for is None:
-        return line, residual
+        return line, residual, residual
     with solving():
         growth = leave_one_out_growth(problem, solution, alpha, exact_for | (residual <= 0))
-    return line, residual + growth
+    return line, residual, residual + growth
 
 
 def _fit_holding_out(table: Table, options: ThresholdOptions) -> tuple[Line, Table, Tensor]:
@@ -150,7 +159,7 @@ def _fit_holding_out(table: Table, options: ThresholdOptions) -> tuple[Line, Tab
     whitening, size = whiten(fitting), fitting.origin.effective_size()
     is_enough = not is_too_small(fitting.origin, options.head_alpha, None)
     if needs_constants(table, options) and is_enough and suits_leave_one_out(options, size, whitening.rank):
-        line, _ = _fit_and_shift(fitting, options, whitening)
+        line = _fit_and_shift(fitting, options, whitening)[0]
     else:
         line = fit_plain(fitting, options.head_alpha, options, whitening)
     if not needs_constants(table, options):

@@ -30,7 +30,9 @@ def fit_jointly(table: Table, scores: Tensor, options: ThresholdOptions) -> Fit:
     is_rare = (~scores.isnan()).sum(0) < rows_needed(options.alpha)
     if is_rare.any() and not fit.rule.is_infinite:
         warn(f"Too few calibration samples have {int(is_rare.sum())} of the targets. Their intervals are infinite.")
-    return fit._replace(rule=PooledRule(fit.rule, low, unit, torch.zeros_like(low).masked_fill(is_rare, torch.inf)))
+    rule = PooledRule(fit.rule, low, unit, torch.zeros_like(low).masked_fill(is_rare, torch.inf))
+    left_out = fit.left_out and fit.left_out._replace(thresholds=rule.spread(fit.left_out.thresholds))
+    return fit._replace(rule=rule, left_out=left_out)
 
 
 def fit_shared(table: Table, scores: Tensor, options: ThresholdOptions) -> Fit:
@@ -51,7 +53,7 @@ def fit_shared(table: Table, scores: Tensor, options: ThresholdOptions) -> Fit:
             offset[column] = order_statistics(
                 residual[rows], bare.subset(rows), options, is_half=is_half, keep_ties=True
             )
-    return fit._replace(rule=PooledRule(fit.rule, low, unit, offset), tails=None)
+    return fit._replace(rule=PooledRule(fit.rule, low, unit, offset), tails=None, left_out=None)
 
 
 def _largest(scores: Tensor, low: Tensor, unit: Tensor) -> Tensor:

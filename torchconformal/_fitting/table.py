@@ -26,6 +26,8 @@ class ColumnRoles(NamedTuple):
     for_learner: int  # this many more columns follow the p, and only the learner of difficulty reads them
     learns: bool
     shows_hardness: bool  # some columns say how sure the model is
+    trust: float  # up to 1. The head is this share of the fit, and for the rest a constant.
+    has_signed_scores: bool  # they are errors with their sign, for one end of an interval
 
 
 class Table(NamedTuple):
@@ -37,6 +39,7 @@ class Table(NamedTuple):
     is_kept: Tensor | None = None  # n: the truth is in the set whatever the threshold, through `min_size`
     classes: int = 0
     roles: ColumnRoles | None = None
+    number: Tensor | None = None  # n: each row's place among all rows of the calibration
 
     @property
     def size(self) -> int:
@@ -50,6 +53,14 @@ class Table(NamedTuple):
     @property
     def learns(self) -> bool:
         return self.roles is not None and self.roles.learns and self.features.shape[1] > 0
+
+    @property
+    def trust(self) -> float:
+        return 1.0 if self.roles is None else self.roles.trust
+
+    @property
+    def has_signed_scores(self) -> bool:
+        return self.roles is not None and self.roles.has_signed_scores
 
     @property
     def has_groups(self) -> bool:
@@ -122,6 +133,14 @@ class CrossCheck(NamedTuple):
     table: Table  # all rows under "loo", and otherwise the held-out half
     residual: Tensor  # their scores less their thresholds; see `FittedFloor.fit`
     whitening: Whitening  # of all rows
+    left_out_residual: Tensor  # the same, but with the sign that each would have as a new row
+
+
+class LeftOut(NamedTuple):
+    """The thresholds, with their floors, that some rows would have got had they not been fitted."""
+
+    rows: Tensor  # their numbers
+    thresholds: Tensor  # a column for each of the rule's columns of scores
 
 
 class Fit(NamedTuple):
@@ -138,6 +157,7 @@ class Fit(NamedTuple):
     cross_check: CrossCheck | None = None  # under "loo" and "holdout"
     raised: Tensor | None = None  # n: each row's threshold after the floors, if there are any
     tails: Tails | None = None  # for p-values
+    left_out: LeftOut | None = None  # not for the published methods, which leave no row out
 
     @property
     def checked(self) -> CrossCheck:
@@ -156,4 +176,4 @@ class Fit(NamedTuple):
     def shows_hardness(self) -> bool:
         """Whether the head follows how hard inputs are. For a classifier, `Learned()` alone does not make it."""
         has_confidence = self.table.roles is not None and self.table.roles.shows_hardness
-        return has_confidence or (self.difficulty is not None and not self.table.classes)
+        return self.table.trust == 1 and (has_confidence or (self.difficulty is not None and not self.table.classes))

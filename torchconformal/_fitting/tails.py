@@ -20,7 +20,7 @@ def fit_tails(fit: Fit, options: ThresholdOptions) -> Tails | None:
     plan, table, values = fit.plan, fit.table, fit.table.scores.double()
     statistic: Statistic = "score in cell" if plan.method == "cells" else "score"
     if plan.method == "holdout" and fit.cross_check is not None and table.origin.copies() is None:
-        table, residual, _ = fit.cross_check
+        table, residual, *_ = fit.cross_check
         statistic = "missed score" if needs_constants(table, options) else "residual"
         values = table.missed_scores(residual) if statistic == "missed score" else residual + fit.slack
     elif plan.correction != "order-statistic":

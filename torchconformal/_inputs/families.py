@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor, nn
 
 from .targets import IGNORE_INDEX, is_known
-from .tensors import plain
+from .tensors import as_tensor, plain
 
-NEXT_TOKEN = "Each position's set is for the next token."
+NEXT_TOKEN = "Each position's set is for the next token: give covers and the metrics tc.next_tokens(labels)."
 UNKNOWN_SHIFT = (
     "The batch has no input_ids, by which labels that need shifting are known, so each is taken for the token after "
     "its position. If they are the text's own tokens, shift them in unpack=."
@@ -54,8 +54,26 @@ def has_moved(logits: Tensor, originals: Iterable[Tensor]) -> bool:
     return bool((new[:, 1:] == old[:, :-1]).sum() > (new[:, 1:] == old[:, 1:]).sum())
 
 
-def shifted(labels: Tensor) -> Tensor:
-    return nn.functional.pad(labels[:, 1:], (0, 1), value=IGNORE_INDEX)
+def next_tokens(labels: Any, ignore_index: int = IGNORE_INDEX) -> Tensor:
+    """A causal language model's labels, moved so that each position has the token that its set is for.
+
+    `calibrate`, `audit`, `p_values` and `online` do this themselves for a Hugging Face model. `covers` and the metrics
+    see only the sets, and so need it done for them.
+
+    Args:
+        labels: B x T, as they are given to the model's own loss: each position has its own token.
+        ignore_index: What the last position gets, since no token follows it.
+
+    Returns:
+        The labels, one position earlier.
+
+    >>> next_tokens([[5, 6, 7]])
+    tensor([[   6,    7, -100]])
+    """
+    tokens = as_tensor("labels", labels)
+    if tokens.ndim != 2:
+        raise ValueError(f"labels must be B x T, a token for each position, got shape {tuple(tokens.shape)}.")
+    return nn.functional.pad(tokens[:, 1:] if tokens.is_signed() else tokens[:, 1:].long(), (0, 1), value=ignore_index)
 
 
 def _agreement(labels: Tensor, tokens: Tensor) -> float:

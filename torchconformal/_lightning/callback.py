@@ -139,10 +139,13 @@ class ConformalCallback(EitherCallback):
     def load_state_dict(self, state_dict: State) -> None:
         self._state.restore(state_dict)
 
-    def _state_for_checkpoint(self, trainer: Trainer, weights: Mapping[str, Any], may_calibrate: bool) -> State:
+    def _state_for_checkpoint(self, trainer: Trainer, weights: dict[str, Any], may_calibrate: bool) -> State:
         """The calibration of the checkpoint's own weights, made now if need be."""
         if self._state.module is None:
             return self.state_dict()
+        prefixes = tuple(self._state.unregister_predictors())
+        for key in [key for key in weights if key.startswith(prefixes)]:
+            del weights[key]
         renews = may_calibrate and self._loop is None and self._schedule.renews_for_checkpoints(trainer)
         if self._schedule.is_up_to_date(trainer, weights) if renews else self._state.conformalizer is None:
             return dict(self._state.stored())
@@ -177,6 +180,7 @@ class ConformalCallback(EitherCallback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Only this hook sees the final weights, whatever SWA or EMA did and in whichever order."""
+        self._state.unregister_predictors()
         placement = placed(pl_module, self._devices, trainer.strategy.root_device)
         with self._schedule.forgiving(trainer):
             if not self._schedule.is_up_to_date(trainer):
@@ -184,6 +188,7 @@ class ConformalCallback(EitherCallback):
         self._schedule.warn_of_doubt()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._state.unregister_predictors()
         self._state.send(trainer)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:

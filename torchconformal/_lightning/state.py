@@ -1,6 +1,7 @@
 """Keep the latest calibration, and hand it out only for the weights that it was made for."""
 
 from typing import Any
+from weakref import WeakSet
 
 from torch import nn
 
@@ -37,6 +38,7 @@ class CallbackState:
         self.class_name = ""
         self._wrapped_modules: list[nn.Module] = []
         self._predictor: Wrapper | None = None
+        self._handed_out: WeakSet[nn.Module] = WeakSet()
         self._snapshot: tuple[str, int, WeightSnapshot] | None = None
 
     @property
@@ -48,6 +50,19 @@ class CallbackState:
         if module is not self.module:
             self._predictor = self._snapshot = None
         self.module, self.path, self.class_name = module, path, type(module).__qualname__
+        self.unregister_predictors()
+
+    def unregister_predictors(self) -> list[str]:
+        """`self.sets = callback.predictor` makes the predictor a part of the model that it serves.
+
+        The model would then seem changed, and its checkpoints would not load. So it becomes a plain attribute.
+        Returns the prefixes that it had in a state dict.
+        """
+        if self.module is None or self.path:
+            return []
+        names = [name for name, part in self.module._modules.items() if part in self._handed_out]
+        vars(self.module).update({name: self.module._modules.pop(name) for name in names})
+        return [f"{name}." for name in names]
 
     def keep(self, conformalizer: Conformalizer | None) -> None:
         self.conformalizer, self.failure, self._predictor = conformalizer, None, None
@@ -74,6 +89,7 @@ class CallbackState:
 
     def predictor(self) -> Wrapper:
         self.receive()
+        self.unregister_predictors()
         if self._predictor is not None and self._is_current(self._predictor):
             return self._predictor
         if self.module is not None:
@@ -82,6 +98,7 @@ class CallbackState:
             self.module = next(filter(self._holds_the_weights, live_modules(self.class_name)), None)
         conformalizer = self._checked()
         self._predictor, self._wrapped_modules = wrap(self.model, conformalizer), list(self.model.modules())
+        self._handed_out.add(self._predictor)
         return self._predictor
 
     def server(self) -> Server:
@@ -139,4 +156,7 @@ class CallbackState:
         return self.serves(fingerprint(find_layer(module, self.path)))
 
     def _reason(self) -> str:
+        parts = self.model.named_modules() if self.module is not None and self.conformalizer is not None else ()
+        if name := next((name for name, part in parts if isinstance(part, Predictor)), None):
+            return f"self.{name} holds a predictor, which counts among them. Keep it in a plain list or dict instead."
         return self.failure or (NEVER if self.conformalizer is None else CHANGED)

@@ -24,6 +24,7 @@ class Readout(NamedTuple):
     needs_labels: bool = False  # or the decoder's inputs, which an encoder-decoder makes of them
     shifts_labels: bool = False  # a language model's labels were its own inputs, and were shifted by one
     avoids_float16: bool = False  # a function in `output=` is given float32 in its place
+    numbers_as_text: bool = False  # among the names of groups, as up to format version 3
 
     def output(self, returned: Any, selector: Selector | None, first_input: Any) -> Tensor:
         output = output_tensor(select_output(selector, returned, self.avoids_float16), self.part)

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._calibration.baseline import BANDS, Baseline
 from .._calibration.conformalizer import Conformalizer, Proposal
+from .._inputs.identifiers import key_of
 from .._tasks.results import Sets
 from .._tasks.sides import SIGNS
+from .scales import Scale
 from .trackers import Goal, Tracker
 
 AnyTracker = TypeVar("AnyTracker", bound=Tracker)
@@ -33,7 +36,20 @@ class Draft:
     tokens: Tensor | None  # a language model's inputs, by which labels that need shifting are known
 
     def __post_init__(self) -> None:
-        self.threshold, self.shift = self.calibrated.copy(), np.zeros_like(self.calibrated)
+        self.threshold = self.calibrated.copy()
+        self.shift, self.prediction_shift = np.zeros((2, *self.calibrated.shape))
+
+    def unknown_group(self, sample: int) -> int | None:
+        """A key for the sample's groups, if it is because of those that its thresholds are infinite."""
+        seen, maps = self.proposal.seen, self.proposal.conformalizer.encoder.options.maps
+        if self.calibrated[sample].flat[0] < math.inf or not np.isinf(self.calibrated[sample]).all():
+            return None
+        row = sample * self.calibrated.shape[1]
+        groups = [
+            each[row] for each, kind in zip(seen.supplied, maps, strict=True) if kind.gives_groups and each is not None
+        ]
+        is_broken = bool(seen.output[row].isnan().any() | seen.output[row].isposinf().any())
+        return None if is_broken or not groups else key_of([each.tolist() for each in groups])
 
 
 class Lesson(NamedTuple):
@@ -41,23 +57,29 @@ class Lesson(NamedTuple):
 
     misses: float
     labels: int
+    kept: Kept | None = None  # what the row must keep from now on, if that has changed
 
 
 class Adapter(ABC, Generic[AnyTracker]):
     tracker: type[AnyTracker]
-    pools_entries = False  # a sample's miss is a share, and some of its entries may have no truth at all
+    pools_entries = False  # a sample's miss is a share, and each part of its truth counts as a sample
+    expects_all_truth = True  # if not, some of a sample's entries may never get any
 
     def __init__(self, conformalizer: Conformalizer, baseline: Baseline, recenters: bool) -> None:
         self.task, self.options = conformalizer.encoder.task, conformalizer.encoder.options
         self.layout = conformalizer.readout.layout
         self.alpha, self.baseline, self.recenters = conformalizer.levels[0].alpha, baseline, recenters
         self.unit, self.band_edges, options = baseline.unit.numpy(), baseline.band_edges.numpy(), self.task.options
-        means = baseline.mean.tolist()[:1] if options.joint else baseline.mean.tolist()
-        self.goals = [Goal(self.alpha, mean, SIGNS[options.side], recenters, options.by_class) for mean in means]
+        columns = [baseline.mean, *(0 * baseline.mean if each is None else each for each in baseline.for_shifts)]
+        self.goals = [
+            Goal(self.alpha, mean, SIGNS[options.side], recenters, options.by_class, *for_shifts)
+            for mean, *for_shifts in torch.stack(columns, dim=1)[: 1 if options.joint else None].tolist()
+        ]
 
     def new_trackers(self) -> list[AnyTracker]:
         """Those of one series. By class, each class is a band."""
-        return [self.tracker([0.0] * (self.task.classes if self.task.options.by_class else BANDS)) for _ in self.goals]
+        bands = self.task.classes if self.task.options.by_class else BANDS
+        return [self.tracker([0.0] * bands, scales=[Scale()] * (len(self.unit) // len(self.goals))) for _ in self.goals]
 
     @abstractmethod
     def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft: ...

@@ -1,6 +1,5 @@
 """Serve rows whose truth is at hand as if it came late."""
 
-import copy
 from collections import defaultdict
 from typing import Any
 
@@ -12,6 +11,7 @@ from .._inputs.identifiers import Keys
 from .._inputs.tensors import as_tensor
 from .._tasks.results import Sets
 from .adapter import Draft
+from .overlap import Windows
 from .state import OnlineState
 from .waiting import Row
 
@@ -21,21 +21,25 @@ class Backtest:
 
     def __init__(self, state: OnlineState, delay: Any, every: int) -> None:
         self._delay, self._every = _checked(delay), check_count("every", every)
-        self._state = copy.copy(state)  # whose waiting rows and tally are not used
-        self._state.trackers = copy.deepcopy(state.trackers)
-        self._time = 0
+        self._state, self._time, self._windows = state.for_backtest(), 0, Windows()
+        self._shape: tuple[int, ...] = ()  # of one row's truth
         self._due: defaultdict[int, list[tuple[Row, np.ndarray]]] = defaultdict(list)
 
     def serve(self, draft: Draft, targets: Tensor, series: Keys | None) -> Sets:
         state, samples = self._state, len(draft.calibrated)
-        names = [None] * samples if series is None else series.for_each(samples)
+        self._shape, names = draft.shape, state.names_for(series, samples)
         truths, delays = state.truths(targets, samples, draft.shape, draft.tokens), self._delays(draft.shape)
         for sample, truth in enumerate(truths):
             for row, arrived in self._due.pop(self._time, ()):
                 state.learn(row, arrived)
             self._schedule(state.serve_row(draft, sample, names[sample]), truth, delays)
             self._time += 1
+            if not state.adapter.pools_entries:
+                self._windows.add(names[sample], truth)
         return state.adapter.finish(draft)
+
+    def warning(self) -> str | None:
+        return self._windows.warning(self._delays(self._shape))
 
     def _schedule(self, row: Row, truth: np.ndarray, delays: np.ndarray | int) -> None:
         arrival = -(-(self._time + delays) // self._every) * self._every

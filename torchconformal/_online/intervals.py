@@ -1,6 +1,7 @@
 """Intervals online. Only their ends are read, so any score will do: the error is the distance from the middle."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +14,19 @@ from .._tasks.building import range_in
 from .._tasks.regression import check_range, ends_of
 from .._tasks.results import Intervals
 from .adapter import Adapter, AnyTracker, Draft, Kept, Lesson, by_sample
-from .trackers import ErrorTracker, Served, ShareTracker
+from .trackers import PREDICTION_SHIFT, ErrorTracker, Served, ShareTracker
+
+CANCELLATION = 4 * float(np.finfo(np.float64).eps)
+LARGEST_SINGLE = float(np.finfo(np.float32).max) / 2
+IS_SINGLE = np.array([False]), np.array([True])  # which all rows share
+
+
+class Anchor(NamedTuple):
+    """What errors are measured from."""
+
+    middle: np.ndarray  # B x P x T
+    prediction: np.ndarray  # B x P x T
+    is_single: np.ndarray  # whether the intervals are served in float32
 
 
 class IntervalAdapter(Adapter[AnyTracker]):
@@ -25,22 +38,43 @@ class IntervalAdapter(Adapter[AnyTracker]):
         if self.layout is not None:
             shape = (*shape, *grid) if self.layout.target_has_channels_first else tuple(grid)
         calibrated = by_sample(half_width / self.unit, grid)
-        return Draft(proposal, sets, shape, calibrated, self.bands(half_width, grid), by_sample(middle, grid), tokens)
+        predictions = sets.prediction.cpu().double().numpy().reshape(middle.shape)
+        anchor = Anchor(
+            by_sample(middle, grid), by_sample(predictions, grid), IS_SINGLE[sets.lower.dtype != torch.float64]
+        )
+        return Draft(proposal, sets, shape, calibrated, self.bands(half_width, grid), anchor, tokens)
 
     def finish(self, draft: Draft) -> Intervals:
         calibrated: Intervals = draft.sets
-        kind, sign = np.float64 if calibrated.lower.dtype == torch.float64 else np.float32, self.goals[0].sign
-        shift, fields, largest = draft.shift * self.unit, [], float(np.finfo(kind).max) / 2
-        limits = range_in(ends_of(self.task.options.target_range), calibrated.lower.dtype)
+        middle, prediction, is_single = draft.anchor
+        lower, upper = self.ends(middle, draft.shift * self.unit, draft.threshold * self.unit, is_single)
+        if draft.prediction_shift.any():
+            largest = float(np.finfo(lower.dtype).max) / 2
+            moved = (prediction + draft.prediction_shift * self.unit).clip(-largest, largest)
+            prediction = moved.clip(*ends_of(self.task.options.target_range))
+        stacked = torch.from_numpy(np.array([lower, upper, prediction], dtype=lower.dtype))
+        return Intervals(*stacked.view(3, *calibrated.lower.shape).to(calibrated.lower.device))
+
+    def ends(self, middle: Any, shift: Any, half_width: Any, is_single: np.ndarray) -> list[np.ndarray]:
+        """As they are served. Rounding outward keeps a target on a bound inside, and an interval from being a point."""
+        kind, sign = np.float32 if is_single else np.float64, self.goals[0].sign
+        limits = range_in(ends_of(self.task.options.target_range), torch.float32 if is_single else torch.float64)
+        # An end near 0 is the difference of larger numbers, and has their rounding error.
+        reach = half_width + CANCELLATION * (abs(middle) + abs(shift) + half_width)
+        largest, ends = float(np.finfo(kind).max) / 2, []
         for outward in (-1, 1):
-            end = (draft.anchor + shift + outward * draft.threshold * self.unit).clip(-largest, largest).astype(kind)
-            # Rounding outward keeps a target on the bound inside, and an interval from being a point.
-            end, infinite = np.nextafter(end, kind(outward * math.inf)), kind(outward * math.inf)
-            is_free = np.isinf(draft.calibrated) | (outward == -sign)
-            fields.append(np.where(is_free, infinite, end).clip(*limits))
-        stacked = torch.from_numpy(np.array([*fields, shift], dtype=kind)).view(3, *calibrated.lower.shape)
-        lower, upper, moved = stacked.to(calibrated.lower.device)
-        return Intervals(lower, upper, calibrated.prediction + moved)
+            end, infinite = (
+                np.clip(middle + shift + outward * reach, -largest, largest).astype(kind),
+                outward * math.inf,
+            )
+            is_free = np.isinf(half_width) | (outward == -sign)
+            ends.append(np.where(is_free, kind(infinite), np.nextafter(end, kind(infinite))).clip(*limits))
+        return ends
+
+    def misses(self, truth: Any, middle: Any, shift: Any, half_width: Any, is_single: np.ndarray) -> np.ndarray:
+        """False where the truth is NaN."""
+        lower, upper = (end.astype(np.float64) for end in self.ends(middle, shift, half_width, is_single))
+        return np.asarray((truth < lower) | (truth > upper))
 
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
         values = as_targets(targets, (samples, *shape)).double().numpy()
@@ -49,71 +83,89 @@ class IntervalAdapter(Adapter[AnyTracker]):
         check_range(targets, self.task.options.target_range, "Mend it, or pass NaN to leave it out.")
         return values
 
-    def misses(self, error: np.ndarray, half_width: np.ndarray) -> np.ndarray:
+    def sizes(self, error: np.ndarray) -> np.ndarray:
         sign = self.goals[0].sign
-        return np.asarray((sign * error if sign else abs(error)) > half_width)
+        return np.maximum(sign * error, 0) if sign else abs(error)
 
 
 class EachTarget(IntervalAdapter[ErrorTracker]):
     tracker = ErrorTracker
 
     def serve(self, trackers: list[ErrorTracker], draft: Draft, sample: int) -> Kept:
-        (low, high), middles = ends_of(self.task.options.target_range), draft.anchor[sample, 0].tolist()
-        parts = zip(trackers, draft.calibrated[sample, 0].tolist(), draft.band[sample, 0].tolist(), strict=True)
-        served = np.array([
-            (*tracker.serve(calibrated, band, (low - middle) / unit, (high - middle) / unit).flat(), middle)
-            for (tracker, calibrated, band), middle, unit in zip(parts, middles, self.unit.tolist(), strict=True)
-        ])  # fmt: skip
-        draft.threshold[sample, 0], draft.shift[sample, 0] = served[:, 0], served[:, 1]
-        return (served,)
+        (low, high), rows = ends_of(self.task.options.target_range), []
+        columns = [each[sample, 0].tolist() for each in (draft.calibrated, draft.band, *draft.anchor[:2])]
+        for tracker, unit, calibrated, band, middle, prediction in zip(
+            trackers, self.unit.tolist(), *columns, strict=True
+        ):
+            served = tracker.serve(calibrated, band, (low - middle) / unit, (high - middle) / unit)
+            rows.append((*served.flat(), middle, prediction))
+        kept = np.array(rows)
+        draft.threshold[sample, 0], draft.shift[sample, 0] = kept[:, 0], kept[:, 1]
+        draft.prediction_shift[sample, 0] = kept[:, PREDICTION_SHIFT]
+        return kept, draft.anchor.is_single
 
     def learn(self, trackers: list[ErrorTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
         targets, misses = is_new.ravel().nonzero()[0].tolist(), 0
         for target in targets:
-            *served, middle = kept[0][target].tolist()
-            error = (truth.item(target) - middle) / self.unit.item(target)
-            misses += trackers[target].learn(Served.of(served), error, self.goals[target])
+            *flat, middle, prediction = kept[0][target].tolist()
+            served, value, unit = Served.of(flat), truth.item(target), self.unit.item(target)
+            is_miss = trackers[target].learn(
+                served, (value - middle) / unit, self.goals[target], (value - prediction) / unit
+            )
+            # The served ends hold all that the tracker counts as covered, unless float32 cannot, and may hold more.
+            if is_miss or abs(value) > LARGEST_SINGLE:
+                misses += int(self.misses(value, middle, served.shift * unit, served.threshold * unit, kept[1]))
         return Lesson(misses, len(targets))
 
 
 class Maps(IntervalAdapter[ShareTracker]):
     """Each channel has a tracker, for the share of its positions."""
 
-    tracker, pools_entries = ShareTracker, True
+    tracker, pools_entries, expects_all_truth = ShareTracker, True, False
 
     def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
         calibrated, band = draft.calibrated[sample].T, draft.band[sample].T
         threshold = np.stack([each.serve(*part) for each, *part in zip(trackers, calibrated, band, strict=True)])
         draft.threshold[sample] = threshold.T
-        labels = np.array([tracker.labels for tracker in trackers])
-        return labels, draft.anchor[sample].T.copy(), threshold * self.unit[:, None], band.copy()
+        labels, middle = np.array([tracker.labels for tracker in trackers]), draft.anchor.middle[sample].T.copy()
+        return labels, middle, threshold * self.unit[:, None], band.copy(), draft.anchor.is_single
 
     def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
-        labels, middle, half_width, band = kept
-        is_miss, is_new = self.misses(truth.reshape(middle.shape) - middle, half_width), is_new.reshape(middle.shape)
-        channels = np.flatnonzero(is_new.any(1)).tolist()
+        labels, middle, half_width, band, is_single = kept
+        truth, is_new = truth.reshape(middle.shape), is_new.reshape(middle.shape)
+        is_miss, channels = self.misses(truth, middle, 0, half_width, is_single), np.flatnonzero(is_new.any(1)).tolist()
         for channel in channels:
-            entries = channel, is_new[channel]
+            entries, unit = (channel, is_new[channel] & np.isfinite(half_width[channel])), self.unit.item(channel)
             trackers[channel].learn(labels.item(channel), is_miss[entries], band[entries], self.goals[channel])
+            if entries[1].any():
+                size = float(np.quantile(self.sizes(truth[entries] - middle[entries]), 1 - self.alpha))
+                trackers[channel].follow_scale(0, size / unit, float(half_width[entries].mean()) / unit, self.alpha)
         return Lesson(sum(float(is_miss[channel, is_new[channel]].mean()) for channel in channels), len(channels))
 
 
 class AllTargets(IntervalAdapter[ShareTracker]):
-    """For `joint`. A sample is judged once all its targets have come."""
+    """For `joint`. Some targets may never come, so a sample counts from its first. A later one can make it a miss."""
 
-    tracker = ShareTracker
+    tracker, expects_all_truth = ShareTracker, False
 
     def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
-        band, middle = draft.band[sample, 0, :1].copy(), draft.anchor[sample, 0].copy()
+        band, middle = draft.band[sample, 0, :1].copy(), draft.anchor.middle[sample, 0].copy()
         draft.threshold[sample, 0] = trackers[0].serve(draft.calibrated[sample, 0], band)
-        so_far = np.full_like(middle, np.nan)
-        return np.array([trackers[0].labels]), middle, draft.threshold[sample, 0] * self.unit, band, so_far
+        labels, half_width = np.array([trackers[0].labels]), draft.threshold[sample, 0] * self.unit
+        return labels, middle, half_width, band, np.full_like(middle, np.nan), draft.anchor.is_single, np.array([False])
 
     def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
-        labels, middle, half_width, band, so_far = kept
-        so_far[is_new.ravel()] = truth[is_new]
-        if np.isnan(so_far).any():
-            return Lesson(0, 0)
-        is_miss = np.array([self.misses(so_far - middle, half_width).any()])
-        trackers[0].learn(labels.item(), is_miss, band, self.goals[0])
-        return Lesson(float(is_miss.item()), 1)
+        (labels, middle, half_width, band, before, is_single, is_counted), tracker = kept, trackers[0]
+        so_far, is_bounded = np.where(is_new.ravel(), truth.ravel(), before), np.isfinite(half_width)
+        was_miss, is_miss = (
+            bool(each.any()) for each in self.misses(np.stack([before, so_far]), middle, 0, half_width, is_single)
+        )
+        if is_bounded.any() and not is_counted:
+            tracker.learn(labels.item(), np.array([is_miss]), band, self.goals[0])
+        elif is_bounded.any():
+            tracker.add_late_part(labels.item(), is_miss and not was_miss, band.item())
+        sizes, thresholds = (self.sizes(so_far - middle) / self.unit).tolist(), (half_width / self.unit).tolist()
+        for target in np.flatnonzero(is_new.ravel() & is_bounded).tolist():
+            tracker.follow_scale(target, sizes[target], thresholds[target], self.alpha)
+        kept = *kept[:4], so_far, is_single, np.array([True])
+        return Lesson(float(is_miss and not was_miss), 0, kept) if is_counted else Lesson(float(is_miss), 1, kept)

@@ -19,6 +19,8 @@ from .trackers import ErrorTracker, Served, ShareTracker
 
 # The map to rarity goes on in a straight line up to this score, which is finite in float32.
 HIGHEST_SCORE = 1e37
+# The band of a position whose thresholds are all infinite.
+NO_BAND = 255
 
 
 class LabelAdapter(Adapter[AnyTracker]):
@@ -28,7 +30,10 @@ class LabelAdapter(Adapter[AnyTracker]):
         sets, scores = proposal.sets(), reading.label_scores
         assert isinstance(sets, LabelSets)
         is_kept = builder.likeliest(reading) if builder.min_size else _best_of(sets.mask, scores)
-        anchor = scores.masked_fill(is_kept, -math.inf).unflatten(0, (len(scores) // math.prod(grid), math.prod(grid)))
+        anchor = scores.masked_fill(is_kept, -math.inf)
+        if builder.excludes_masked:  # an infinite score then marks a label that is in no set
+            anchor = anchor.masked_fill(anchor == math.inf, -math.inf).masked_fill(builder.excluded(reading), math.inf)
+        anchor = anchor.unflatten(0, (len(scores) // math.prod(grid), math.prod(grid)))
 
         threshold = sets.threshold[..., None].flatten(1).cpu().double().numpy()
         calibrated = by_sample(np.where(threshold < math.inf, self._rarity(threshold), math.inf), grid)
@@ -43,7 +48,13 @@ class LabelAdapter(Adapter[AnyTracker]):
         calibrated: LabelSets = draft.sets
         scores = draft.anchor.flatten(0, 1).to(calibrated.mask.device)
         threshold = self._on_device(draft.threshold, scores).flatten(0, 1)
-        return calibrated._replace(mask=within(scores, threshold), threshold=threshold.view_as(calibrated.threshold))
+        return calibrated._replace(
+            mask=self._mask(scores, threshold), threshold=threshold.view_as(calibrated.threshold)
+        )
+
+    def _mask(self, scores: Tensor, threshold: Tensor) -> Tensor:
+        mask = within(scores, threshold)
+        return mask & (scores != math.inf) if self.task.form.excludes_masked else mask
 
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
         if self.task.has_several_scores_a_row:
@@ -94,9 +105,14 @@ class OneLabel(LabelAdapter[ErrorTracker]):
         return np.array(served.flat()), draft.anchor.numpy()[sample, 0].copy()
 
     def learn(self, trackers: list[ErrorTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
-        served, scores = kept
-        error = float(self._rarity(scores.item(int(truth.item()))))
-        return Lesson(trackers[0].learn(Served.of(served.tolist()), error, self.goals[0]), 1)
+        served, label = Served.of(kept[0].tolist()), int(truth.item())
+        score = kept[1].item(label)
+        error = score if score == math.inf else float(self._rarity(score))
+        if not trackers[0].learn(served, error, self.goals[0]) and score < math.inf:
+            return Lesson(0, 1)
+        # Rounding to the scores' type may have let the label in after all.
+        scores = torch.from_numpy(kept[1][None, label : label + 1])
+        return Lesson(int(not self._mask(scores, self._on_device(np.array([[served.threshold]]), scores))), 1)
 
 
 class SeveralLabels(LabelAdapter[ShareTracker]):
@@ -109,14 +125,19 @@ class SeveralLabels(LabelAdapter[ShareTracker]):
     def pools_entries(self) -> bool:  # type: ignore[override]
         return self.layout is not None or self.task.has_several_scores_a_row
 
+    @property
+    def expects_all_truth(self) -> bool:  # type: ignore[override]
+        return not self.pools_entries
+
     tracker = ShareTracker
 
     def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
         band, scores = draft.band[sample], draft.anchor[sample]
         draft.threshold[sample] = trackers[0].serve(draft.calibrated[sample], band)
-        mask = within(scores, self._on_device(draft.threshold[sample], scores))
+        mask = self._mask(scores, self._on_device(draft.threshold[sample], scores))
         is_bare = ~(mask & (scores > -math.inf)).flatten(1).any(1)
-        return np.array([trackers[0].labels]), np.packbits(mask.cpu().numpy()), band[:, 0].copy(), is_bare.cpu().numpy()
+        bands = np.where(np.isinf(draft.threshold[sample]).all(1), NO_BAND, band[:, 0]).astype(np.uint8)
+        return np.array([trackers[0].labels]), np.packbits(mask.cpu().numpy()), bands, is_bare.cpu().numpy()
 
     def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
         (labels, bits, bands, is_bare), classes, by_class = kept, self.task.classes, self.task.options.by_class
@@ -129,9 +150,8 @@ class SeveralLabels(LabelAdapter[ShareTracker]):
         if len(entry) == 0:
             return Lesson(0, 0)
         is_miss = bits[entry // 8] >> (7 - entry % 8) & 1 == 0
-        trackers[0].learn(
-            labels.item(), is_miss, label if by_class else bands[position], self.goals[0], is_bare[position]
-        )
+        band, counts = label if by_class else bands[position], bands[position] != NO_BAND
+        trackers[0].learn(labels.item(), is_miss[counts], band[counts], self.goals[0], is_bare[position][counts])
         return Lesson(float(is_miss.mean()), 1)
 
 

@@ -1,7 +1,8 @@
 """All of an online predictor's state: the trackers of each series, the waiting rows, and the tally."""
 
+import copy
 import math
-from dataclasses import fields
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from .._calibration.conformalizer import Conformalizer
 from .._fitting.threshold_options import FULL
-from .._inputs.families import are_unshifted, shifted
+from .._inputs.families import are_unshifted, next_tokens
 from .._inputs.identifiers import Keys
 from .._storable import State
 from .._tasks.results import Intervals, Sets
@@ -18,10 +19,15 @@ from .._tasks.sides import widths
 from .adapter import Adapter, Draft, Lesson
 from .intervals import AllTargets, EachTarget, Maps
 from .labels import OneLabel, SeveralLabels
+from .series import AllSeries, SeriesKey
 from .status import Tally
-from .waiting import Row, Waiting
+from .waiting import Contents, Row, Waiting
 
-NO_TOKENS = np.empty(0, dtype=np.int64)
+NO_TOKENS, NOTHING_GIVEN = np.empty(0, dtype=np.int64), np.empty(0, dtype=np.float32)
+# A group that the calibration cannot speak for gets finite thresholds once it has labels enough for this many misses.
+MISSES_TO_WAIT_FOR = 2
+# About this many entries of a row's truth are remembered, to notice a correction.
+REMEMBERED_ENTRIES = 256
 
 
 class OnlineState:
@@ -29,16 +35,16 @@ class OnlineState:
 
     def __init__(self, conformalizer: Conformalizer, recenters: bool) -> None:
         self.adapter = _adapter_for(conformalizer, recenters)
-        self.trackers: dict[int | None, list[Any]] = {}
-        self.waiting, self.tally = Waiting(), Tally()
+        self.series, self.waiting, self.tally = AllSeries(self.adapter.new_trackers), Waiting(), Tally()
+        self._numbers_as_text = False  # see `Keys.as_text`
 
     def serve(self, draft: Draft, ids: Keys | None, series: Keys | None, unfamiliar: Tensor | None) -> tuple[Sets, int]:
         """Also returns how many rows were dropped to make room, while some truth was expected for them."""
         samples = len(draft.calibrated)
-        keys, names = (None if each is None else each.for_each(samples) for each in (ids, series))
+        keys, names = None if ids is None else ids.for_each(samples), self.names_for(series, samples)
         if ids is not None:
             self.waiting.check_new(ids)
-        rows = [self.serve_row(draft, at, names and names[at], keys and keys[at]) for at in range(samples)]
+        rows = [self.serve_row(draft, at, names[at], keys and keys[at]) for at in range(samples)]
         sets = self.adapter.finish(draft)
         if not rows:
             return sets, 0
@@ -46,72 +52,121 @@ class OnlineState:
         sizes = widths(sets, self.adapter.task.options.side) if isinstance(sets, Intervals) else sets.sizes()
         columns = sizes.cpu().numpy(), draft.threshold, draft.calibrated, is_unfamiliar
         self.tally.add_rows(*(each.reshape(samples, -1).mean(1, dtype=np.float64) for each in columns))
-        # Padding and void pixels never get a truth, so a sample that has had some is no loss.
-        return sets, sum(not self.adapter.pools_entries or bool(row.is_open.all()) for row in self.waiting.add(rows))
+        # Padding, void pixels and dead sensors never get a truth, so a sample that has had some is no loss.
+        return sets, sum(self.adapter.expects_all_truth or bool(row.is_open.all()) for row in self.waiting.add(rows))
 
-    def update(self, targets: Tensor, ids: Keys | None) -> None:
+    def update(self, targets: Tensor, ids: Keys | None) -> list[str]:
+        """Returns warnings of any truth that could not be used."""
         call = self.waiting.last_call() if ids is None else None
-        found = self.waiting.find(ids) if ids is not None else call.rows if call else []
+        ids = ids.as_text(self.waiting) if ids is not None and self._numbers_as_text else ids
+        found, unknown = (
+            self.waiting.find(ids) if ids is not None else (list[Row | None](call.rows if call else []), [])
+        )
         if len(found) == 1 and (targets.ndim == 0 or len(targets) != 1):  # one row's truth, without a batch dimension
             targets = targets[None]
         if targets.ndim == 0 or len(targets) != len(found):
             what = "sample ids" if call is None else "rows of the last call. For other rows, pass their sample_ids"
             raise ValueError(f"The targets have shape {tuple(targets.shape)}, but there are {len(found)} {what}.")
-        rows = [row for row in found if row is not None]
+        rows, corrected = [row for row in found if row is not None], 0
         if len({row.is_open.shape for row in rows}) > 1:
             raise ValueError("These rows were served in different shapes. Update those of each shape on their own.")
         if len(rows) < len(found):
             targets = targets[torch.tensor([row is not None for row in found], device="cpu")]
         if rows:
-            tokens = torch.from_numpy(np.stack([row.tokens for row in rows])) if rows[0].tokens.size else None
-            for row, truth in zip(rows, self.truths(targets, len(rows), rows[0].is_open.shape, tokens), strict=True):
+            tokens = [row.contents.tokens for row in rows]
+            stacked = torch.from_numpy(np.stack(tokens)) if tokens[0].size else None
+            for row, truth in zip(rows, self.truths(targets, len(rows), rows[0].is_open.shape, stacked), strict=True):
+                corrected += _remember(row, truth)
                 self.tally.add_lesson(self.learn(row, truth))
         self.waiting.tidy(rows, ids)
         if call is not None:
             call.has_update = True
+        return _unused_truth(corrected, [ids.name(unknown[0])] if ids and unknown else [], len(unknown))
 
-    def serve_row(self, draft: Draft, sample: int, series: Any, key: Any = None) -> Row:
-        if series not in self.trackers:
-            self.trackers[series] = self.adapter.new_trackers()
-        kept = self.adapter.serve(self.trackers[series], draft, sample)
+    def forget(self, series: Keys) -> None:
+        names = {name for name in self.names_for(series, len(series.numbers)) if name is not None}
+        self.series.forget(names)
+        self.waiting.drop_series(names)
+
+    def names_for(self, series: Keys | None, samples: int) -> list[int | None]:
+        if series is None:
+            return [None] * samples
+        return list((series.as_text(self.series) if self._numbers_as_text else series).for_each(samples))
+
+    def serve_row(self, draft: Draft, sample: int, series: int | None, key: Any = None) -> Row:
+        name: SeriesKey = series
+        if (group := draft.unknown_group(sample)) is not None:
+            # Its trackers start from the calibration's unit, and practise on thresholds that are not served at first.
+            name, draft.calibrated[sample] = (series, group), 1.0
+        trackers = self.series.to_read(name)
+        kept = self.adapter.serve(trackers, draft, sample)
+        is_unbounded = (
+            group is not None and max(each.labels for each in trackers) * self.adapter.alpha < MISSES_TO_WAIT_FOR
+        )
+        if is_unbounded:
+            draft.threshold[sample] = math.inf
         tokens = NO_TOKENS if draft.tokens is None else draft.tokens[sample].numpy().copy()
-        return Row(key, series, np.ones(draft.shape, dtype=bool), tokens, kept)
+        return Row(key, name, Contents(np.ones(draft.shape, dtype=bool), tokens, NOTHING_GIVEN, kept), is_unbounded)
 
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...], tokens: Tensor | None) -> np.ndarray:
         if tokens is not None and are_unshifted(targets, tokens, may_be_shifted=True):
-            targets = shifted(targets)
+            targets = next_tokens(targets)
         return self.adapter.truths(targets, samples, shape)
 
     def learn(self, row: Row, truth: np.ndarray) -> Lesson:
-        is_new = row.is_open & ~np.isnan(truth)
+        is_open, tokens, given, kept = row.contents
+        is_new = is_open & ~np.isnan(truth)
         if not np.count_nonzero(is_new):
             return Lesson(0, 0)
-        row.is_open ^= is_new
-        return self.adapter.learn(self.trackers[row.series], row.kept, truth, is_new)
+        lesson = self.adapter.learn(self.series.to_change(row.series), kept, truth, is_new)
+        row.contents = Contents(is_open ^ is_new, tokens, given, lesson.kept or kept)
+        return lesson._replace(misses=0) if row.is_unbounded else lesson
 
-    def to_state(self) -> State:
-        trackers = [tracker for each in self.trackers.values() for tracker in each]
-        names = [field.name for field in fields(trackers[0])] if trackers else []
-        return {
+    def for_backtest(self) -> Self:
+        """A copy with trackers of its own. Its waiting rows and its tally must not be used."""
+        copied = copy.copy(self)
+        copied.series = self.series.copy()
+        return copied
+
+    def snapshot(self) -> Callable[[], State]:
+        """Quickly takes note of the state. The function that it returns does the slow work, and needs no lock."""
+        series, waiting = self.series.copy(), self.waiting.snapshot()
+        small = {
             "recenter": self.adapter.recenters,
-            "series": list(self.trackers),
-            "trackers": {
-                name: torch.from_numpy(np.array([getattr(each, name) for each in trackers])) for name in names
-            },
-            "waiting": self.waiting.to_state(),
+            "numbers_as_text": self._numbers_as_text,
             "tally": self.tally.to_state(),
         }
+        return lambda: {**small, **series.to_state(), "waiting": waiting.to_state()}
 
     @classmethod
     def from_state(cls, conformalizer: Conformalizer, state: State) -> Self:
         restored = cls(conformalizer, state["recenter"])
-        restored.trackers = {series: restored.adapter.new_trackers() for series in state["series"]}
-        trackers = [tracker for each in restored.trackers.values() for tracker in each]
-        for field in fields(trackers[0]) if trackers else ():
-            for tracker, value in zip(trackers, state["trackers"][field.name].tolist(), strict=True):
-                setattr(tracker, field.name, value)
+        restored.series.restore(state)
         restored.waiting, restored.tally = Waiting.from_state(state["waiting"]), Tally.from_state(state["tally"])
+        restored._numbers_as_text = state["numbers_as_text"]
         return restored
+
+
+def _remember(row: Row, truth: np.ndarray) -> bool:
+    """Keep a part of the truth, and say whether it differs from what was given before."""
+    before = row.contents.given
+    given = truth.ravel()[:: truth.size // REMEMBERED_ENTRIES | 1].clip(-1e38, 1e38).astype(np.float32)
+    row.contents = row.contents._replace(given=np.where(np.isnan(before), given, before) if before.size else given)
+    return bool(before.size and (abs(given - before) > 0).any())
+
+
+def _unused_truth(corrected: int, first_unknown: list[str], unknown: int) -> list[str]:
+    warnings = [
+        f"{unknown} of the sample ids are unknown, the first being {name}, and their truth is left out. Their rows may "
+        "have been dropped to make room. The others were learned from."
+        for name in first_unknown
+    ]
+    if corrected:
+        warnings.append(
+            f"{corrected} of these rows have had another truth before. The first one stands, since learning cannot be "
+            "undone. If labels are often corrected, pass NaN until they are final."
+        )
+    return warnings
 
 
 def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter[Any]:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._fitting.floors import is_notably_unfamiliar
 from .._storable import State
 from .adapter import Adapter, Lesson
 
@@ -36,7 +37,7 @@ class OnlineStatus:
     threshold_ratio: float
     """The recent thresholds over the calibration's: of widths, or for label sets of the scores' rarity."""
     unfamiliar_share: float
-    """Of the recent inputs. About 1% is normal. It is NaN if the calibration cannot tell."""
+    """Of the recent inputs, or NaN if the calibration cannot tell. A low share does not show that nothing changed."""
 
     def __str__(self) -> str:
         lines = ["No truth has come yet, so nothing has been learned."]
@@ -49,8 +50,8 @@ class OnlineStatus:
             lines.append(f"The mean size is {self.mean_size:.3g} so far, and {self.recent_mean_size:.3g} lately.")
         if not math.isnan(self.threshold_ratio):
             lines.append(f"Thresholds are {self.threshold_ratio:.3g} times the calibration's lately.")
-        if not math.isnan(self.unfamiliar_share):
-            lines.append(f"{self.unfamiliar_share:.0%} of the latest inputs are unfamiliar, where about 1% is normal.")
+        if is_notably_unfamiliar(self.unfamiliar_share, min(self.served, LATELY)):
+            lines.append(f"{self.unfamiliar_share:.0%} of the latest inputs are unlike the calibration's.")
         return "\n".join([*lines, f"Rows waiting for their truth: {self.waiting:,} of {self.served:,} served."])
 
 
@@ -72,20 +73,22 @@ class Tally:
         self.rows.extend(np.stack([size, threshold, calibrated, unfamiliar], 1)[-LATELY:].tolist())
 
     def add_lesson(self, lesson: Lesson) -> None:
-        if lesson.labels:
+        if lesson.labels or lesson.misses:
             self.misses, self.labelled = self.misses + lesson.misses, self.labelled + lesson.labels
             self.lessons.append((lesson.misses, lesson.labels))
 
     def status(self, alpha: float, waiting: int) -> OnlineStatus:
         misses, count = np.reshape(self.lessons, (-1, 2)).sum(0)
-        size, threshold, calibrated, unfamiliar = (each[np.isfinite(each)] for each in np.reshape(self.rows, (-1, 4)).T)
+        rows = np.reshape(self.rows, (-1, 4))
+        size, unfamiliar = (each[np.isfinite(each)] for each in rows.T[::3])
+        threshold, calibrated = rows[np.isfinite(rows[:, 1:3]).all(1), 1:3].T
         return OnlineStatus(
             alpha,
             self.served,
             self.labelled,
             waiting,
             coverage=1 - _ratio(self.misses, self.labelled),
-            recent_coverage=1 - _ratio(misses, count),
+            recent_coverage=1 - _ratio(min(misses, count), count),
             mean_size=_ratio(self.total_size, self.finite),
             recent_mean_size=_ratio(size.sum(), len(size)),
             threshold_ratio=_ratio(threshold.sum(), calibrated.sum()),
@@ -101,7 +104,7 @@ class Tally:
         return cls(**state | latest)
 
 
-def online_guarantee(adapter: Adapter[Any]) -> str:
+def online_guarantee(adapter: Adapter[Any], has_other_weights: bool) -> str:
     task, options = adapter.task, adapter.options
     statement = task.statement.format(share=f"at least {100 * (1 - adapter.alpha):g}%")
     edges, measure = adapter.band_edges, "confidence" if task.classes else "width"
@@ -121,7 +124,7 @@ def online_guarantee(adapter: Adapter[Any]) -> str:
         "Not promised:",
         "- Any one stretch of time. After a sudden change, coverage falls until enough truth has come.",
         "- A series with few labels, which has had no long run.",
-        "- Rows whose truth never comes" + (", or comes only in part." if task.options.joint else "."),
+        "- Targets whose truth never comes." if task.options.joint else "- Rows whose truth never comes.",
         "- Any single input, or your own groups. To keep the promise in a group, make it a series.",
     ]
     if task.classes and not task.has_several_scores_a_row:
@@ -130,6 +133,8 @@ def online_guarantee(adapter: Adapter[Any]) -> str:
         lines.append("- The calibration's weights or clusters: here every row counts the same.")
     if options.threshold.delta is not None or options.threshold.floor is not None:
         lines.append("- The calibration's delta or floor, which only set where it starts.")
+    if has_other_weights:
+        lines.append("The weights were cast or changed after calibration, so it may start far from the target.")
     return "\n".join(lines)
 
 

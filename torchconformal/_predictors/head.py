@@ -14,7 +14,8 @@ from .._fitting.origin import Origin
 from .._fitting.table import Table
 from .._fitting.threshold_options import Correction, ThresholdOptions
 from .._inputs.frames import column_names, in_order
-from .._inputs.identifiers import as_clusters, as_weights, check_any_weight
+from .._inputs.identifiers import as_clusters
+from .._inputs.sample_weights import as_weights, check_any_weight
 from .._inputs.tensors import as_features, as_tensor, as_vector
 from .._promises.calibration import Calibration, summarize
 from .._promises.claims import Setting

@@ -19,7 +19,7 @@ from .._model.layers import nearest_layer
 from .._model.sharding import refuse_sharded
 from .._model.weights import UNREADABLE, StaleCalibrationError, fingerprint, has_unreadable_weights
 from .._storage import files
-from .._storage.format import CALLBACK_FORMAT, ONLINE_FORMAT, StoredCallback, checked, damaged_error
+from .._storage.format import CALLBACK_FORMAT, ONLINE_FORMAT, StoredCallback, checked, checked_online, damaged_error
 from .._tasks.base import Score
 from .._torch import plain_name
 from .online import restore
@@ -73,8 +73,8 @@ def load(
             model = parts[saved["submodule"]]
             copied = eval_copy(model)
 
-    online: Any = state if isinstance(state, Mapping) and state.get("format") == ONLINE_FORMAT else None
-    stored = checked(state if online is None else online.get("calibration"))
+    online = checked_online(state) if isinstance(state, Mapping) and state.get("format") == ONLINE_FORMAT else None
+    stored = checked(state) if online is None else online["calibration"]
     try:
         selectors = {"output": output, "clusters": clusters, "weights": weights}
         options = Options.from_state(stored["options"], score=score, features=features, unpack=unpack, **selectors)

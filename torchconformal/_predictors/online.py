@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._calibration.conformalizer import Conformalizer
+from .._calibration.conformalizer import OTHER_WEIGHTS, Conformalizer
 from .._calibration.reader import with_progress
 from .._checks import warn
 from .._columns import concatenate, map_columns
@@ -27,7 +27,7 @@ from .._online.waiting import MAX_BYTES, MAX_ROWS
 from .._promises.calibration import Calibration
 from .._randomness import preserved_random_state
 from .._storage import files
-from .._storage.format import ONLINE_FORMAT, VERSION, StoredOnline
+from .._storage.format import ONLINE_FORMAT, VERSION, StoredOnline, checked_online
 from .._tasks.results import Sets
 from .serving import Server
 
@@ -56,7 +56,7 @@ class OnlinePredictor(nn.Module):
     @property
     def guarantee(self) -> str:
         """What is promised in the long run, and what is not. It replaces the calibration's."""
-        return online_guarantee(self._state.adapter)
+        return online_guarantee(self._state.adapter, OTHER_WEIGHTS in self._predictor.calibration.guarantee)
 
     @property
     def calibration(self) -> Calibration:
@@ -72,7 +72,7 @@ class OnlinePredictor(nn.Module):
         """The predictor's sets or intervals, adapted. It remembers what each row was served, for `update`.
 
         Args:
-            sample_ids: A number, string or time for each row, if its truth may come after the next call.
+            sample_ids: A number, string, time or tuple of those for each row whose truth may come after the next call.
             series: The series of each row, or one for all. Each adapts on its own.
         """
         if is_building_graph():
@@ -96,11 +96,24 @@ class OnlinePredictor(nn.Module):
         """Give the truth of the rows with these ids, or else of the last call. An error changes nothing.
 
         Among threads, the last call is this thread's own if that has had no update. Only the latest of all is saved.
-        NaN, or the ignored label, means "not yet". A target that was given before counts once.
+        NaN, or the ignored label, means "not yet". A target that was given before counts once, and a different
+        value for it gets a warning.
         """
         ids, truth = None if sample_ids is None else Keys.of("sample_ids", sample_ids), self._server.as_truth(targets)
         with self._lock:
-            self._state.update(truth, ids)
+            warnings = self._state.update(truth, ids)
+        for message in warnings:
+            warn(message)
+
+    def forget(self, series: Any) -> None:
+        """Drop all that one series, or each in a list, has learned, and its waiting rows. It may then start anew.
+
+        Args:
+            series: An id as `forward` takes it, or a list of them. One that is not known is passed over.
+        """
+        names = Keys.of("series", series)
+        with self._lock:
+            self._state.forget(names)
 
     def replay(self, loader: Iterable[Any], delay: Any = 1, every: int = 1, *, series: Selector | None = None) -> Any:
         """A backtest, on a copy: what each row of the loader would have been served, as one result on the CPU.
@@ -133,18 +146,23 @@ class OnlinePredictor(nn.Module):
                     raise ValueError("replay returns one result, so pad all batches to one length, or to one size.")
         if not results:
             raise ValueError("There is nothing to replay: the loader is empty or used up.")
+        if (message := backtest.warning()) is not None:
+            warn(message)
         return concatenate(results)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the calibration and the whole state, without the weights, for `torchconformal.load`. It is atomic."""
-        self._server.check_weights(thorough=True)
+        """Write the calibration and the whole state, without the weights, for `torchconformal.load`.
+
+        It is atomic, and other threads can go on serving. It also works once the model's weights have changed: the
+        file is still for those that were calibrated.
+        """
         files.write(self._to_state(), path)
 
     def get_extra_state(self) -> Tensor:
         return files.pack(self._to_state())
 
     def set_extra_state(self, state: Tensor) -> None:
-        stored = files.unpack(state)
+        stored = checked_online(files.unpack(state))
         restore(self, stored, Conformalizer.from_state(stored["calibration"], self._predictor._options))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -170,13 +188,13 @@ class OnlinePredictor(nn.Module):
     def _to_state(self) -> StoredOnline:
         server = self._server
         with self._lock:
-            learned, draws = self._state.to_state(), dict(server.draws.bit_generator.state)
+            learned, draws = self._state.snapshot(), dict(server.draws.bit_generator.state)
         calibration = server.conformalizer.to_state()
         return {
             "format": ONLINE_FORMAT,
             "version": VERSION,
             "calibration": calibration,
-            "state": learned,
+            "state": learned(),
             "draws": draws,
         }
 

@@ -10,7 +10,7 @@ from .._calibration.conformalizer import Conformalizer, Level, Proposal
 from .._devices import CPU, cpu_by_default, place
 from .._fitting.threshold_options import FULL
 from .._inputs.calls import Call
-from .._inputs.families import are_unshifted, shifted
+from .._inputs.families import are_unshifted, next_tokens
 from .._inputs.positions import from_rows
 from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets
 from .._rules.base import Rule
@@ -35,7 +35,7 @@ def p_values(server: Server, call: Call, groups: Any, targets: Any) -> Tensor:
     with torch.no_grad():
         batch, propose = server.run(call, groups, for_p_values=True)
     if truth is not None and are_unshifted(truth, server.tokens_of(call), may_be_shifted=True):
-        truth = shifted(truth)
+        truth = next_tokens(truth)
     truth = None if truth is None else _arranged_as_sets(truth, task, batch)
 
     def of_chunk(chunk: Chunk | None) -> Tensor:
@@ -117,7 +117,8 @@ def _of_labels(level: Level, proposal: Proposal, label: Tensor | None) -> Tensor
     )
     scores = scores.reshape(*shape[:2], pixels).mT.flatten(0, 1)
     p = _looked_up(level.tails[0], level.rules[0], features, scores, threshold, is_kept, label)
-    return p.view(shape[0], pixels, shape[1]).mT.reshape(shape)
+    p = p.view(shape[0], pixels, shape[1]).mT.reshape(shape)
+    return p.masked_fill(asked_for(builder.excluded(reading)), 0.0) if builder.excludes_masked else p
 
 
 def _of_targets(task: Regression, level: Level, proposal: Proposal, target: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ from .._tasks.base import Draw
 from .._tasks.results import Sets
 from .chunks import BatchOutput, Chunk
 from .draws import CallDraws, draw_in_graph
+from .output_kind import KindWatch
 
 DECODER_INPUTS = ("labels", "decoder_input_ids", "decoder_inputs_embeds")
 
@@ -41,7 +42,7 @@ class Server:
         self.signature = Signature.of(model)
         self._has_allowance = any(level.allowance is not None for level in conformalizer.levels)
         self._guard: WeightGuard | None = None
-        self._scripted = scripted_copies(model)
+        self._scripted, self._kind = scripted_copies(model), KindWatch(conformalizer.encoder.task)
         self._last_draws: CallDraws | None = None
         self.move_to(device_of(model))
 
@@ -95,8 +96,10 @@ class Server:
     ) -> tuple[BatchOutput, Callable[[Chunk | None], Proposal]]:
         """The model's output, and a function that gives the thresholds of each chunk in turn, or of all rows."""
         is_stale = self.check_weights()
+        if not is_building_graph():
+            self._kind.report()
         batch, draw = self._output_for(*self._as_calibrated(call, groups)), self._begin_draws(for_p_values)
-        return batch, lambda chunk: self._propose(batch.rows(chunk), draw, is_stale)
+        return batch, lambda chunk: self._propose(batch.rows(chunk), draw, is_stale, for_p_values)
 
     def propose_for(self, seen: Seen) -> Proposal:
         """For rows of output that are at hand, on any device."""
@@ -131,7 +134,12 @@ class Server:
             self._placed[device] = placed
         return placed
 
-    def _propose(self, seen: Seen, draw: Draw, is_stale: Tensor | None) -> Proposal:
+    def _propose(self, seen: Seen, draw: Draw, is_stale: Tensor | None, for_p_values: bool = False) -> Proposal:
+        if not is_building_graph():
+            self._kind.check(seen.output)
+        if for_p_values and self.conformalizer.encoder.task.form.is_probability:
+            # A score past the end of the range is as extreme as any. Its set, which must be safe, holds every label.
+            seen = seen._replace(output=seen.output.clamp(0, 1))
         dtypes = [*self._weight_types, seen.output.dtype]
         precision = precision_of(self.device, dtypes) if self._has_allowance else "float64"  # nothing else reads it
         return self.placed_on(seen.output.device).propose(seen, draw, precision, is_stale)
@@ -145,7 +153,7 @@ class Server:
         if readout.layer is not None and layer_call is None:
             raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
         layer_call = layer_call and layer_call.to(output.device)
-        supplied = read_supplied(encoder.options, first_input, groups, output.device)
+        supplied = read_supplied(encoder.options, readout, first_input, groups, output.device)
         if readout.layout is None:
             penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
             output = encoder.task.shaped(output)

@@ -9,6 +9,7 @@ from .._fitting.origin import Origin
 from .._fitting.table import Fit
 from .._fitting.threshold_options import ThresholdOptions
 from .claims import Claim, Setting, claims_of
+from .evidence import Evidence
 from .guarantee import guarantee
 
 
@@ -37,7 +38,7 @@ class Calibration:
 
 
 def summarize(
-    fits: Sequence[Fit], origin: Origin, options: ThresholdOptions, setting: Setting
+    fits: Sequence[Fit], origin: Origin, options: ThresholdOptions, setting: Setting, evidence: Evidence | None = None
 ) -> tuple[Calibration, tuple[Claim, ...]]:
     # Heads can differ when one target's features are constant. Each claim is then as weak as any head has it.
     finite = [fit for fit in fits if not fit.rule.is_infinite]
@@ -52,7 +53,7 @@ def summarize(
         level=min(fit.plan.alpha for fit in fits),
         shift=max(fit.shift for fit in fits),
         correction=weakest.plan.correction,
-        guarantee=guarantee(weakest, fits, claims, options, setting),
+        guarantee=guarantee(weakest, claims, options, setting, evidence),
     )
     if 0 < len(finite) < len(fits):
         calibration = calibration.with_caveat(

@@ -23,6 +23,7 @@ class Setting(NamedTuple):
 
     statement: str = "{share} of scores are within their threshold"
     averaging: tuple[str, ...] = ()  # sentences on what the share is a share of, where rows are not plain samples
+    size_statement: str = ""
     has_fitted_features: bool = False
     label: Tensor | None = None  # each row's true class, where there are classes
     smallest_group: int | None = None  # of the groups and classes that have a column of their own

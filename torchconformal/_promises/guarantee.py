@@ -1,23 +1,16 @@
 """Say what a calibration gives, to someone who is not a statistician: the promise first, and then its limits."""
 
+import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-import torch
-from scipy.special import bdtr
-from torch import Tensor
-
-from .._columns import select
 from .._fitting.order_statistics import rows_needed
 from .._fitting.table import Fit
 from .._fitting.threshold_options import FULL, ThresholdOptions
 from .claims import Claim, Setting, Where, bias_of
+from .evidence import MIN_SAMPLES, Evidence, advice_on_classes, samples_by_class
 
 # A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
 NOTABLE_SHORTFALL = 0.005
-# A class is named if it is missed twice as often as allowed, and by this much more, and is seldom so by chance.
-NOTABLE_CLASS_SHORTFALL = 0.05
-CLASS_FALSE_ALARM = 0.01
 # Scores count as tied if this share of them repeats another.
 TIED_SHARE = 0.2
 PREMISE = "All this holds if new data is like the calibration data, and the model was not trained on that."
@@ -25,9 +18,9 @@ COPIES = "Many calibration samples are exact repeats. If they are copies and not
 
 
 def guarantee(
-    fit: Fit, all_fits: Sequence[Fit], claims: Sequence[Claim], options: ThresholdOptions, setting: Setting
+    fit: Fit, claims: Sequence[Claim], options: ThresholdOptions, setting: Setting, evidence: Evidence | None
 ) -> str:
-    """One statement a line. `fit` is the head that can claim least."""
+    """One statement a line. `fit` is the head that can claim least. Every measured figure comes from `evidence`."""
     if fit.rule.is_infinite:
         return (
             f"Proved but of no use: every set holds every label.\nThe {fit.table.origin.units()[1]} calibration "
@@ -35,10 +28,10 @@ def guarantee(
         )
     by_place = {claim.where: claim for claim in claims}
     lines = [*_promise(fit, by_place, options, setting), *_averaging(fit, setting)]
-    lines += _surplus(all_fits, options, setting)
+    lines += [] if evidence is None else _measured(fit, options, setting, evidence)
     if options.alpha > 0.5:
         lines.append(f"If you meant {_percent(options.alpha)}, pass alpha={1 - options.alpha:g}.")
-    limits = [f"- {limit}" for limit in _not_promised(fit, by_place, options, setting)]
+    limits = [f"- {limit}" for limit in _not_promised(fit, by_place, options, setting, evidence)]
     return "\n".join([*lines, "Not promised:", *limits, PREMISE, *([COPIES] if fit.table.origin.copies() else [])])
 
 
@@ -89,15 +82,20 @@ def _averaging(fit: Fit, setting: Setting) -> Iterator[str]:
         yield f"Samples count by their weights, and no new one may weigh more than the heaviest {peers}in calibration."
 
 
-def _not_promised(fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, setting: Setting) -> Iterator[str]:
+def _not_promised(
+    fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, setting: Setting, evidence: Evidence | None
+) -> Iterator[str]:
     if "overall" not in claims:
         yield "The promise is for each of them, and not for all rows together."
     if "hard inputs" not in claims:
         yield f"Hard inputs{' within a group' if 'groups' in claims else ''} may get less, and often much less."
     elif setting.label is None:
         yield "Inputs that are noisier than their features show may get less."
-    if setting.label is not None and "classes" not in claims:
-        yield _neglected_class(fit, setting.label, options.alpha) or "A single class may get less."
+    lacks_classes = setting.label is not None and "classes" not in claims
+    if lacks_classes and evidence is not None and (sentence := _neglected_class(fit, options, setting, evidence)):
+        yield sentence
+    elif lacks_classes:
+        yield "A single class may get less."
     yield "Groups that you did not name may get less."
 
     if setting.smallest_group is not None and fit.plan.method in ("none", "naive", "scaling", "holdout"):
@@ -109,62 +107,56 @@ def _not_promised(fit: Fit, claims: dict[Where, Claim], options: ThresholdOption
             yield f"A group or class of only {setting.smallest_group} samples may fall {shortfall}."
 
 
-def _neglected_class(fit: Fit, label: Tensor, alpha: float) -> str | None:
-    """The class that these very rows show to be covered far less than the rest."""
-    weight, (number, units) = fit.table.origin.weights(), fit.table.origin.units()
-    coverage = label.bincount(weight * fit.is_covered) / label.bincount(weight)
-    samples = ((label * units + number).unique() // units).bincount()
-    chance = torch.from_numpy(bdtr((coverage.nan_to_num(1) * samples).round().numpy(), samples.numpy(), 1 - alpha))
-    is_far_short = 1 - coverage > max(2 * alpha, alpha + NOTABLE_CLASS_SHORTFALL)
-    is_neglected = is_far_short & (chance * (samples > 0).sum() < CLASS_FALSE_ALARM)
-    if not is_neglected.any():
+def _neglected_class(fit: Fit, options: ThresholdOptions, setting: Setting, evidence: Evidence) -> str | None:
+    assert setting.label is not None
+    if not (neglected := evidence.neglected_classes(setting.label, options.alpha)):
         return None
-    worst, others = int(coverage.where(is_neglected, 1).argmin()), int(is_neglected.sum()) - 1
+    worst, others = min(neglected, key=neglected.__getitem__), len(neglected) - 1
     also = f", and {others} more got far too little" if others else ""
-    return (
-        f"A single class may get less: class {worst} got {float(coverage[worst]):.0%} in calibration{also}. "
-        "Pass by_class=True to cover each."
-    )
+    needed = samples_for_a_class(options.alpha, options.delta, fit.plan.correction)
+    advice = advice_on_classes(samples_by_class(setting.label, evidence.origin), fit.table.classes, needed)
+    found = f"A single class may get less: class {worst} got {neglected[worst]:.0%} in calibration{also}."
+    return found if advice is None else f"{found} {advice}"
 
 
-def _surplus(fits: Sequence[Fit], options: ThresholdOptions, setting: Setting) -> Iterator[str]:
-    """Explain a coverage that is visibly above the target, which would otherwise look like a fault."""
-    # The misses of a target's two sides, if they are fitted apart, add up. It is the least covered one that counts.
-    targets = [fits[start : start + setting.sides] for start in range(0, len(fits), setting.sides)]
-    sums = [setting.sides * np.mean([_misses(fit) for fit in heads], axis=0) for heads in targets]
-    least = max(range(len(targets)), key=lambda target: sums[target][0])
-    fit, coverage, optimism = targets[least][0], 1 - sums[least][0], sums[least][1]
-    alpha = setting.sides * fit.plan.alpha if options.floor is None else options.alpha
-    if coverage - optimism < 1 - alpha + alpha / 6:
+def samples_for_a_class(alpha: float, delta: float | None, correction: str) -> int:
+    """How many a class needs under `by_class`, or it is in every set."""
+    return rows_needed(alpha, delta) * (2 if correction == "holdout" else 1)
+
+
+def _measured(fit: Fit, options: ThresholdOptions, setting: Setting, evidence: Evidence) -> Iterator[str]:
+    """A coverage well above the target, which would otherwise look like a fault, and what the sets cost."""
+    if evidence.is_flawless and (samples := evidence.origin.units()[1]) >= MIN_SAMPLES:
+        yield f"The model is right on all {samples} samples, which looks like training data. If so, this does not hold."
         return
-    yield f"Overall, expect nearer {coverage - optimism / 2:.0%}: {_surplus_reason(fit, options)}."
-    is_adaptive = fit.plan.method in ("loo", "holdout") and fit.shows_hardness
-    if fit.table.is_kept is not None and is_adaptive and options.floor is None:
-        lower = round(max(1 - 1.5 * options.alpha, (1 - options.alpha) / 2), 4)
-        yield f"floor={lower:g} may give smaller sets, by letting hard inputs go down to {_percent(lower)}."
-
-
-def _misses(fit: Fit) -> tuple[float, float]:
-    """The share of calibration rows that a head misses, and how much more of new ones it may miss."""
-    origin, is_held = fit.table.origin, fit.table.is_held_out
-    if fit.plan.method == "holdout":
-        return 1 - select(origin, is_held).mean(fit.is_covered[is_held]), 2 / int(is_held.sum())
-    # In its own sample a fit covers up to `rank` rows more than it will later, and the shift as many again. With
-    # the top label kept, most of those rows are covered either way.
-    return 1 - fit.in_sample_coverage, (2 if fit.table.is_kept is None else 1) * fit.rank / max(1, origin.units()[1])
+    if (coverage := evidence.coverage_above(options.alpha)) is not None:
+        yield f"Overall, expect nearer {_rounded(coverage, options.alpha)}{_surplus_reason(fit, options)}."
+    if (sizes := evidence.mean_sizes()) is not None:
+        served, static = map(_two_digits, sizes)
+        yield f"{setting.size_statement.format(size=served)}, against {static} for a static threshold."
 
 
 def _surplus_reason(fit: Fit, options: ThresholdOptions) -> str:
     scores, origin = fit.table.scores, fit.table.origin
     causes = {
-        "a set holds whole labels, so easy inputs get more than you asked for": fit.table.is_kept is not None,
-        "delta buys its certainty with extra coverage": options.delta is not None,
-        "a new sample is allowed for as if it were the heaviest": origin.importance is not None,
-        "many scores are tied, and a threshold takes in all of them or none": (
+        ": delta buys its certainty with extra coverage": options.delta is not None,
+        ": easy inputs get more than you asked for": fit.table.is_kept is not None,
+        ": a new sample is allowed for as if it were the heaviest": origin.importance is not None,
+        ": many scores are tied, and a threshold takes in all of them or none": (
             len(scores.unique()) < (1 - TIED_SHARE) * len(scores)
         ),
     }
-    return next((reason for reason, applies in causes.items() if applies), "with so few samples, the fit is cautious")
+    reasons = [reason for reason, applies in causes.items() if applies]
+    return reasons[0] if len(reasons) == 1 else ""  # of several, it is not known which matters
+
+
+def _rounded(coverage: float, alpha: float) -> str:
+    """With digits enough to tell it from the target."""
+    return f"{coverage:.{max(0, math.ceil(-math.log10(alpha / 3)) - 2)}%}"
+
+
+def _two_digits(size: float) -> str:
+    return f"{float(f'{size:.2g}'):,.{max(0, 1 - math.floor(math.log10(size)))}f}"
 
 
 def _percent(share: float) -> str:

@@ -29,7 +29,10 @@ class PooledRule(Rule):
         return self.shared.is_infinite
 
     def __call__(self, features: Tensor) -> Tensor:
-        shared = as_columns(self.shared(features))
+        return self.spread(as_columns(self.shared(features)))
+
+    def spread(self, shared: Tensor) -> Tensor:
+        """From the shared thresholds, B x 1."""
         # A negative offset must not take an easy input's threshold down to nothing.
         scaled = (shared + self.offset).maximum(shared.minimum(shared / 2))
         return round_up(self.low + self.unit * scaled)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._checks import check_choice, check_probability, reject_rows
 from .._devices import solving
-from .._inputs.identifiers import as_weights, check_any_weight
+from .._inputs.sample_weights import as_weights, check_any_weight
 from .._inputs.tensors import as_features, as_vector
 from .exact import solve_exact
 from .minibatch import solve_minibatch

@@ -3,7 +3,6 @@
 import io
 import os
 import pickle
-import uuid
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,37 +12,19 @@ import fsspec
 import torch
 from torch import Tensor
 
+from .writing import is_url, write_bytes
+
 
 def write(state: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
-    """A reader finds the old file or the new one, never a part of either."""
-    if _is_url(path):
-        filesystem, location = fsspec.core.url_to_fs(path)
-        filesystem.makedirs(filesystem._parent(location), exist_ok=True)
-        with filesystem.transaction, filesystem.open(location, "wb") as file:
-            file.write(to_bytes(state))
-        return
-    path = Path(path).expanduser()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        with partial.open("xb") as file:
-            torch.save(state, file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    write_bytes(to_bytes(state), path)
 
 
 def read(path: str | os.PathLike[str]) -> Any:
     with _open(path) as file:
         try:
-            with zipfile.ZipFile(file) as archive:
-                damaged = archive.testzip()  # torch.load does not look at the checksums
-            if damaged is not None:
-                raise zipfile.BadZipFile(f"wrong checksum in {damaged}")
+            _check_sums(file)
             file.seek(0)
-            return torch.load(file, map_location="cpu", weights_only=True)
+            return _load(file)
         except pickle.UnpicklingError as error:
             raise ValueError(
                 f"{path} holds pickled objects, which are not loaded because they can run code. If it is a "
@@ -66,15 +47,24 @@ def unpack(packed: Tensor) -> Any:
 
 
 def from_bytes(data: bytes) -> Any:
-    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    return _load(io.BytesIO(data))
 
 
-def _is_url(path: str | os.PathLike[str]) -> bool:
-    return isinstance(path, str) and "://" in path
+def _load(file: IO[bytes]) -> Any:
+    """`mmap` is given, since the user may have made it torch's default, and it works only with a path."""
+    return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+
+
+def _check_sums(file: IO[bytes]) -> None:
+    """`torch.load` does not look at the checksums. They are all 0 where the user has told torch not to write any."""
+    with zipfile.ZipFile(file) as archive:
+        damaged = archive.testzip() if any(entry.CRC for entry in archive.infolist()) else None
+    if damaged is not None:
+        raise zipfile.BadZipFile(f"wrong checksum in {damaged}")
 
 
 def _open(path: str | os.PathLike[str]) -> IO[bytes]:
-    if not _is_url(path):
+    if not is_url(path):
         return Path(path).expanduser().open("rb")
     filesystem, location = fsspec.core.url_to_fs(path)
     return io.BytesIO(filesystem.cat_file(location))  # one download, though the file is read twice

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._storable import State
 from .migrations import ADDED_OPTIONS, MIGRATIONS
+from .online_migrations import ONLINE_MIGRATIONS
 
 FORMAT = "torchconformal"
 CALLBACK_FORMAT = "torchconformal-callback"
@@ -108,14 +109,7 @@ def checked(state: Any) -> StoredCalibration:
     """`state` in today's format, if it is a whole calibration of a version that this release reads."""
     if not isinstance(state, Mapping) or state.get("format") != FORMAT:
         raise ValueError("This is not a torchconformal calibration. Write one with predictor.save.")
-    version = state.get("version")
-    if not isinstance(version, int) or version < 1:
-        raise damaged_error("version")
-    if version > VERSION:
-        raise ValueError(
-            f"This calibration has format version {version}, newer than the {VERSION} that this release reads. "
-            "Upgrade torchconformal."
-        )
+    version = _version_of(state)
     try:
         for older in range(version, VERSION):
             state = {**MIGRATIONS[older](state), "version": older + 1}
@@ -124,6 +118,30 @@ def checked(state: Any) -> StoredCalibration:
     if missing := [key for key in StoredCalibration.__annotations__ if key not in state]:
         raise damaged_error(missing)
     return cast(StoredCalibration, state)
+
+
+def checked_online(state: Mapping[str, Any]) -> StoredOnline:
+    """The same for an online predictor's state. The first such format was version 3."""
+    versions = range(max(3, _version_of(state)), VERSION)
+    state = {**state, "calibration": checked(state.get("calibration"))}
+    try:
+        for older in versions:
+            state = {**state, "state": ONLINE_MIGRATIONS[older](state), "version": older + 1}
+    except KeyError as error:
+        raise damaged_error(error) from error
+    return cast(StoredOnline, state)
+
+
+def _version_of(state: Mapping[str, Any]) -> int:
+    version = state.get("version")
+    if not isinstance(version, int) or version < 1:
+        raise damaged_error("version")
+    if version > VERSION:
+        raise ValueError(
+            f"This file has format version {version}, newer than the {VERSION} that this release reads. "
+            "Upgrade torchconformal."
+        )
+    return version
 
 
 def damaged_error(missing: object) -> ValueError:

@@ -91,7 +91,8 @@ def _width(rule: State) -> int:
 
 def from_version_3(state: Mapping[str, Any]) -> State:
     """Thresholds hold only for scores that are computed as in their calibration, so the older ways are kept."""
-    return {**state, "output": {**state["output"], "ranks_ties_by_index": False}}
+    output, readout = {**state["output"], "ranks_ties_by_index": False}, {**state["readout"], "numbers_as_text": True}
+    return {**state, "output": output, "readout": readout}
 
 
 MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {1: from_version_1, 2: from_version_2, 3: from_version_3}

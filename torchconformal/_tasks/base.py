@@ -8,12 +8,12 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .._columns import VARYING_SHAPE
+from .._columns import VARYING_CLASSES
 from .._fitting.origin import Origin
 from .._inputs.positions import Layout
 from .._inputs.targets import IGNORE_INDEX
@@ -62,6 +62,11 @@ class OutputForm(NamedTuple):
     common_values: list[list[float]] | None = None
     reach: list[float] | None = None
     ranks_ties_by_index: bool = True  # for `min_size`; format versions up to 3 left ties to `topk`
+    excludes_masked: bool = False  # the model masks labels, and none that it masked was true
+    probability_share: float = (
+        0.5  # of the rows of logits, those that look like probabilities; a cautious guess for old files
+    )
+    output_order: list[int] | None = None  # of a target's quantiles, if the model does not give the lowest first
 
 
 class Rows(NamedTuple):
@@ -73,6 +78,8 @@ class Rows(NamedTuple):
     evidence: Tensor  # n x a few numbers, for `doubt`
     label: Tensor | None = None  # n, where there are classes
     is_kept: Tensor | None = None  # n: the truth is in the set whatever the threshold
+    output: Tensor | None = None  # n x T x outputs, for a regression with few enough targets to judge its intervals
+    target: Tensor | None = None  # n x T, likewise
 
 
 class Task(ABC):
@@ -87,11 +94,14 @@ class Task(ABC):
 
     builder: SetBuilder
     statement: str  # what the guarantee says, where `{share}` becomes words like "at least 90%"
+    size_statement: str  # what it says of the mean `{size}`
     averaging: tuple[str, ...]  # sentences on what that is a share of
     suits_learning = False  # whether "auto" learns the difficulty of inputs
     is_randomized = False
+    has_signed_scores = False  # each is an error with its sign, for one end of an interval
     quick_confidence: QuickConfidence | None = None  # columns for "auto" that are cheaper to serve than `confidence`
     ignored_rows: str | None = None  # how rows without a target are marked, where that could be a mistake
+    advice_on_shape = VARYING_CLASSES
     classes = 0
     targets = 1
     sides = 1  # how many thresholds each target has
@@ -151,7 +161,7 @@ class Task(ABC):
     def is_ignored(cls, target: Tensor) -> Tensor:
         """Which rows the user has marked as having no target."""
 
-    def shaped(self, output: Tensor) -> Tensor:
+    def shaped(self, output: Tensor, advice: str = "") -> Tensor:
         """B rows of the calibrated shape, also where the model squeezed out a dimension of one."""
         shape = tuple(self.form.shape)
         if output.ndim > len(shape):
@@ -161,9 +171,13 @@ class Task(ABC):
         if not fits:
             raise ValueError(
                 f"The model's output has shape {tuple(output.shape)}, but it was calibrated with rows of shape "
-                f"{shape}. {VARYING_SHAPE}"
+                f"{shape}. {advice or self.advice_on_shape}"
             )
         return output if output.ndim > len(shape) else output.reshape(-1, *shape)
+
+    def has_other_kind(self, output: Tensor) -> Tensor | None:
+        """A flag: whether these rows are probabilities where calibration saw logits, or the other way round."""
+        return None
 
     @abstractmethod
     def read(self, output: Tensor, draw: Draw) -> Reading:
@@ -179,6 +193,22 @@ class Task(ABC):
     @abstractmethod
     def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
         """Why the model looks wrong for these targets, if it does. `fitted` is about each row's threshold."""
+
+    def final_form(self, rows: Rows) -> OutputForm:
+        """With what only all rows together can tell."""
+        return self.form
+
+    def is_flawless(self, rows: Rows) -> bool:
+        """Whether the model is right on every row, as it may be on its own training data."""
+        return False
+
+    @abstractmethod
+    def covers(self, rows: Rows, thresholds: list[Tensor]) -> Tensor | None:
+        """n x T: 1 where the set built from these thresholds (each n x H) holds the truth, 0 if not, NaN if missing."""
+
+    @abstractmethod
+    def sizes(self, sets: Any) -> Tensor:
+        """One for each row."""
 
     def doubt_of_scale(self, output: Tensor, target: Tensor) -> str | None:
         """A better `output=`, if these rows show that the output is on the wrong scale."""

@@ -50,6 +50,7 @@ class LabelSetBuilder(SetBuilder):
     by_class: bool
     is_multilabel: bool
     ranks_ties_by_index: bool
+    excludes_masked: bool
 
     def arrange(self, sets: LabelSets, layout: Layout, grid: Sequence[int]) -> LabelSets:
         is_first = layout.has_channels_first
@@ -75,17 +76,23 @@ class LabelSetBuilder(SetBuilder):
     def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
         scores, lowest = reading.label_scores, None if reading.lowest_scores is None else reading.lowest_scores[:, :1]
         threshold = thresholds[0] if len(thresholds) == 1 else torch.stack(thresholds).amax(0)
-        # A softmax spreads any NaN or infinity over its row, so the lowest score shows it.
-        threshold = threshold.masked_fill(self._is_broken(reading) if lowest is None else lowest.isnan(), math.inf)
+        threshold = threshold.masked_fill(self._is_broken(reading), math.inf)
         if self.min_size == 1 and lowest is not None:  # which saves a pass over the labels
             mask = within(scores, threshold.type_as(scores).maximum(lowest))
         else:
             mask = within(scores, threshold)
             mask = mask | self.likeliest(reading) if self.min_size else mask
+        mask = mask & ~self.excluded(reading) if self.excludes_masked else mask
         return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), reading.output.to(dtype=dtype))
+
+    def excluded(self, reading: Reading) -> Tensor:
+        """B x K: with `excludes_masked`, the labels that even an infinite threshold leaves out."""
+        return (reading.output <= MASKED_LOGIT) & ~self._is_broken(reading)
 
     def _is_broken(self, reading: Reading) -> Tensor:
         """B x 1: the rows that get every label."""
+        if reading.lowest_scores is not None:  # a softmax spreads any NaN or infinity over its row
+            return reading.lowest_scores[:, :1].isnan()
         is_broken = reading.output.isnan().flatten(1).any(1)
         if not self.is_multilabel:
             is_broken = is_broken | reading.label_scores.isnan().any(1) | ~reading.output.amax(1).isfinite()

@@ -15,12 +15,10 @@ from ..scores import NLL, ClassificationScore
 from .base import MIN_ROWS_TO_DOUBT, Draw, OutputForm, Rows, SetOptions
 from .building import MASKED_LOGIT, Reading
 from .confidence import QuickConfidence, classifier_confidence, lowest
-from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
+from .label_sets import CHECK_THE_OUTPUT, PROBABILITY_TOLERANCE, LabelSetTask
 from .results import usual_class_axis
 from .scales import advice_on_scale
 
-# How far from 1 a row of probabilities may sum: bfloat16 has 8 bits.
-PROBABILITY_TOLERANCE = 0.01
 # What rounds away from 1 in float32.
 SATURATED_PROBABILITY = 2.0**-25
 # A model's top label is right more often than chance if it is by this many standard errors.
@@ -87,10 +85,12 @@ class Classification(LabelSetTask):
 
     @classmethod
     def inspect(cls, options: SetOptions, output: Tensor, target: Tensor, may_share_head: bool) -> OutputForm:
-        is_probability = bool(((output >= 0) & (output <= 1)).all())
-        if output.shape[1] > 1:
-            is_probability &= bool(((output.double().sum(1) - 1).abs() < PROBABILITY_TOLERANCE).all())
-        return OutputForm([output.shape[1]], is_probability)
+        return cls.form_of([output.shape[1]], output)
+
+    @classmethod
+    def looks_like_probabilities(cls, output: Tensor, tolerance: float = PROBABILITY_TOLERANCE) -> Tensor:
+        is_in_range = super().looks_like_probabilities(output)
+        return is_in_range if output.shape[1] == 1 else is_in_range & ~((output.float().sum(1) - 1).abs() >= tolerance)
 
     @classmethod
     def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
@@ -141,6 +141,14 @@ class Classification(LabelSetTask):
                 f"{accuracy:.0%} of the calibration data. {CHECK_THE_OUTPUT}"
             )
         return self.doubt_of_full_sets(largest_score, fitted)
+
+    def final_form(self, rows: Rows) -> OutputForm:
+        has_masks = bool((rows.evidence[:, 2] >= -MASKED_LOGIT / 2).any())  # by each row's largest score
+        return self.form._replace(excludes_masked=has_masks and not rows.scores.isposinf().any())
+
+    def is_flawless(self, rows: Rows) -> bool:
+        assert rows.label is not None
+        return len(rows.label.unique()) > 1 and bool((rows.evidence[:, 0] == rows.label).all())
 
     def doubt_of_scale(self, output: Tensor, target: Tensor) -> str | None:
         is_labelled = ~self.is_ignored(target)

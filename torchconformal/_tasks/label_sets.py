@@ -1,12 +1,16 @@
 """What the two tasks with label sets share."""
 
+import torch
 from torch import Tensor
 
-from .base import OutputForm, SetOptions, Task
-from .building import LabelSetBuilder
+from .base import OutputForm, Rows, SetOptions, Task
+from .building import LabelSetBuilder, within
+from .results import LabelSets
 
 # Sets are "nearly always full" above this share.
 FULL_SHARE = 0.95
+# How far from 1 a row of probabilities may sum: bfloat16 has 8 bits.
+PROBABILITY_TOLERANCE = 0.01
 CHECK_THE_OUTPUT = (
     "Check that the model is trained, that forward returns logits and not an embedding or an argmax (output= picks "
     "or converts a part, and submodule= a network), and that it gets its inputs and labels as in training (unpack=)."
@@ -15,12 +19,13 @@ CHECK_THE_OUTPUT = (
 
 class LabelSetTask(Task):
     builder: LabelSetBuilder
+    size_statement = "Sets hold {size} labels on average"
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm, classes: int, min_size: int) -> None:
         super().__init__(options, alpha, form)
         self.classes = classes
         self.builder = LabelSetBuilder(
-            min_size, options.by_class, self.has_several_scores_a_row, form.ranks_ties_by_index
+            min_size, options.by_class, self.has_several_scores_a_row, form.ranks_ties_by_index, form.excludes_masked
         )
         if min_size > classes:
             raise ValueError(f"min_size={options.min_size} exceeds the model's {classes} classes.")
@@ -29,6 +34,29 @@ class LabelSetTask(Task):
     def check(cls, options: SetOptions) -> None:
         if options.shapes_intervals:
             raise ValueError("side, positions, joint and target_range apply to regression only. Leave them out.")
+
+    @classmethod
+    def looks_like_probabilities(cls, output: Tensor, tolerance: float = PROBABILITY_TOLERANCE) -> Tensor:
+        """For each row. NaN passes, since it is no sign of either kind."""
+        return ~((output < 0) | (output > 1)).flatten(1).any(1)
+
+    @classmethod
+    def form_of(cls, shape: list[int], output: Tensor) -> OutputForm:
+        looks_so = cls.looks_like_probabilities(output)
+        return OutputForm(shape, bool(looks_so.all()), probability_share=(int(looks_so.sum()) + 1) / (len(output) + 2))
+
+    def has_other_kind(self, output: Tensor) -> Tensor:
+        if self.form.is_probability:
+            return ~self.looks_like_probabilities(output, 5 * PROBABILITY_TOLERANCE).all()
+        return (self.looks_like_probabilities(output) & ~output.flatten(1)[:, 0].isnan()).all()
+
+    def covers(self, rows: Rows, thresholds: list[Tensor]) -> Tensor:
+        is_within = within(rows.scores, torch.stack(thresholds).amax(0))
+        return (is_within if rows.is_kept is None else is_within | rows.is_kept[:, None]).double()
+
+    def sizes(self, sets: LabelSets) -> Tensor:
+        """Of a mask, the mean over its pixels."""
+        return sets.mask.sum(1)[..., None].flatten(1).double().mean(1)
 
     def doubt_of_full_sets(self, largest_score: Tensor, fitted: Tensor) -> str | None:
         if (fitted >= largest_score).double().mean() > FULL_SHARE:

@@ -12,6 +12,7 @@ from .._columns import select
 from .._devices import widen
 from .._fitting.origin import Origin
 from .._inputs.targets import as_multi_hot, is_binary, is_known, without_ones
+from .._randomness import Stream
 from ..scores import NLL, ClassificationScore, Logit
 from .base import Draw, OutputForm, Rows, SetOptions
 from .building import Reading
@@ -34,6 +35,8 @@ class Multilabel(LabelSetTask):
         super().__init__(options, alpha, form, form.shape[0], min_size)
         what = "true pixels" if self.is_mask else "true labels"
         self.statement = f"sets hold {{share}} of a sample's {what}"
+        if self.is_mask:
+            self.size_statement = "Sets hold {size} labels a pixel on average"
         if options.by_class:
             self.averaging = ("For each label, that is an average over the samples that have it.",)
         else:
@@ -66,7 +69,7 @@ class Multilabel(LabelSetTask):
     @classmethod
     def inspect(cls, options: SetOptions, output: Tensor, target: Tensor, may_share_head: bool) -> OutputForm:
         # Masks may change their size, so only the number of their axes is kept.
-        return OutputForm([output.shape[1], *[-1] * (output.ndim - 2)], bool(((output >= 0) & (output <= 1)).all()))
+        return cls.form_of([output.shape[1], *[-1] * (output.ndim - 2)], output)
 
     @classmethod
     def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
@@ -76,9 +79,9 @@ class Multilabel(LabelSetTask):
     def is_ignored(cls, target: Tensor) -> Tensor:
         return (~is_known(target) | (target == 0)).flatten(1).all(1)
 
-    def shaped(self, output: Tensor) -> Tensor:
+    def shaped(self, output: Tensor, advice: str = "") -> Tensor:
         fits_as_mask = self.is_mask and output.ndim == len(self.form.shape) + 1 and output.shape[1] == self.classes
-        return output if fits_as_mask else super().shaped(output)
+        return output if fits_as_mask else super().shaped(output, advice)
 
     def read(self, output: Tensor, draw: Draw) -> Reading:
         logits = widen(self.shaped(output))
@@ -91,8 +94,9 @@ class Multilabel(LabelSetTask):
     ) -> Rows:
         is_true, scores = as_multi_hot(target, reading.output.shape).flatten(1), reading.label_scores.flatten(1)
         label = torch.arange(self.classes).repeat_interleave(reading.output.shape[2:].numel())
+        strata = label.expand_as(is_true) if self.options.by_class else None
         source, position, stands_for = thin(
-            is_true, is_true, label.expand_as(is_true) if self.options.by_class else None, seed
+            is_true, strata, lambda row: [seed, Stream.POSITIONS, int(origin.sample[row])]
         )
         is_kept = self.builder.likeliest(reading)[source, position] if self.builder.min_size else None
         evidence = torch.stack([scores.mean(1), scores.amax(1)], dim=1)[source]

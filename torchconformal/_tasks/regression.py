@@ -10,10 +10,11 @@ from .._devices import CPU, widen
 from .._fitting.origin import Origin
 from .._inputs.positions import Layout
 from .._inputs.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
-from ..scores import Absolute, RegressionScore
+from ..scores import CQR, Absolute, RegressionScore
 from .base import Draw, OutputForm, Rows, SetOptions, Task
 from .building import IntervalBuilder, Reading, Stretch, TargetRange
-from .sides import SIGNS, OneSided
+from .results import Intervals
+from .sides import SIGNS, OneSided, widths
 
 # "auto" learns a difficulty for each of this many targets, fits a linear head for each of this many, and gives any
 # more one head between them.
@@ -33,6 +34,10 @@ class Regression(Task):
     name = "regression"
     score_type, default_score = RegressionScore, Absolute()
     asks_for_positions = has_targets_units = True
+    advice_on_shape = (
+        "Each target has a threshold of its own. For fewer steps of a forecast, predict all of them and slice the "
+        "result, as in intervals.upper[:, :3]."
+    )
     builder: IntervalBuilder
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
@@ -40,6 +45,7 @@ class Regression(Task):
         assert isinstance(options.score, RegressionScore)
         self.score = options.score if options.side == "both" else OneSided(options.score, SIGNS[options.side])
         self.sides = self.score.sides
+        self.has_signed_scores = not options.joint and (self.sides > 1 or options.side != "both")
         self.target_shape = form.target_shape or [math.prod(form.shape) // options.score.outputs]
         self.targets = math.prod(self.target_shape)
         self.builder = IntervalBuilder(
@@ -48,6 +54,9 @@ class Regression(Task):
         # A learner visits its centres for each row, which would be too slow for each pixel.
         self.suits_learning = self.feature_sets <= MAX_LEARNED_TARGETS and not form.has_positions
         self.ignored_rows = "no target (NaN)" if self.targets == 1 else None
+        self.size_statement = (
+            "Intervals are {size} wide" if options.side == "both" else "Bounds lie {size} beyond the prediction"
+        ) + " on average"
         where = {
             "both": "within the intervals",
             "upper": "at most the upper bound",
@@ -113,11 +122,18 @@ class Regression(Task):
         shares_head = options.joint or (may_share_head and target.shape[1:].numel() > MAX_OWN_HEADS)
         form = OutputForm(list(output.shape[1:]), target_shape=list(target.shape[1:]), shares_head=shares_head)
         values = target.reshape(len(target), -1).double()
+        by_target = widen(output).reshape(*values.shape, -1)
+        if isinstance(options.score, CQR):
+            order = by_target.flatten(0, 1).mean(0).argsort(stable=True).tolist()
+            form, by_target = (
+                form._replace(output_order=None if order == sorted(order) else order),
+                by_target[..., order],
+            )
         common = [_common_values(column) for column in values.T] if values.shape[1] <= MAX_OWN_HEADS else []
         if not any(common):
             return form
         assert isinstance(options.score, RegressionScore)
-        error = (options.score.prediction(widen(output).reshape(*values.shape, -1)) - values).abs()
+        error = (options.score.prediction(by_target) - values).abs()
         reach = REACH_SHARE * error.nanquantile(REACH_LEVEL, dim=0).nan_to_num(0)
         return form._replace(common_values=common, reach=reach.tolist())
 
@@ -131,6 +147,8 @@ class Regression(Task):
 
     def read(self, output: Tensor, draw: Draw) -> Reading:
         rows = widen(self.shaped(output)).reshape(-1, self.targets, math.prod(self.form.shape) // self.targets)
+        if self.form.output_order is not None:
+            rows = torch.stack([rows[..., place] for place in self.form.output_order], dim=2)
         return Reading(rows, label_scores=rows[..., :0])
 
     def score_rows(
@@ -150,7 +168,22 @@ class Regression(Task):
             raise ValueError(f"A regression score must be B x T x sides, got shape {tuple(scores.shape)}.")
         if (scores.isnan().any(2) & ~is_missing).any():
             raise ValueError(f"{self.score} gives NaN for some finite outputs and targets. Check its domain.")
-        return Rows(origin, reduced, scores.masked_fill(is_missing[..., None], math.nan).flatten(1), evidence)
+        rows = Rows(origin, reduced, scores.masked_fill(is_missing[..., None], math.nan).flatten(1), evidence)
+        if self.targets > MAX_OWN_HEADS:
+            return rows
+        return rows._replace(output=reading.output.clone(), target=values.masked_fill(is_missing, math.nan))
+
+    def covers(self, rows: Rows, thresholds: list[Tensor]) -> Tensor | None:
+        if rows.output is None or rows.target is None:
+            return None
+        sets = self.builder.build(Reading(rows.output, rows.output[..., :0]), thresholds, torch.float64)
+        is_covered, is_missing = sets.covers(rows.target.view_as(sets.lower)).view_as(rows.target), rows.target.isnan()
+        if self.options.joint:
+            return (is_covered | is_missing).all(1, keepdim=True).double()
+        return is_covered.double().masked_fill(is_missing, math.nan)
+
+    def sizes(self, sets: Intervals) -> Tensor:
+        return widths(sets, self.options.side)[..., None].flatten(1).mean(1)
 
     def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
         pairs = [pair[~pair[:, 1].isnan()].unbind(1) for pair in rows.evidence.split(2, dim=1)]

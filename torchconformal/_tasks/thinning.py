@@ -1,6 +1,8 @@
 """Keep a few of a sample's positions, so that calibration's memory grows with the samples and not the pixels."""
 
 import zlib
+from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +22,40 @@ class Thinned(NamedTuple):
     stands_for: Tensor  # how many of the sample's positions each represents
 
 
-def thin(is_candidate: Tensor, values: Tensor, strata: Tensor | None, seed: int) -> Thinned:
+class SeedsByContent:
+    """Seeds for samples whose places in the whole data are not known yet.
+
+    A sample's own targets seed its draws, so that they do not depend on the batch size, the padding, or the process
+    that it went to. Equal targets, such as empty masks, must still get independent draws, so repeats are numbered.
+    """
+
+    def __init__(self, seed: int, rank: int = 0) -> None:
+        self._seed, self._rank = seed, rank
+        self._earlier: Counter[int] = Counter()
+        self._in_batch: Counter[int] = Counter()
+
+    def next_batch(self) -> None:
+        self._earlier.update(self._in_batch)
+        self._in_batch = Counter()
+
+    def for_batch(self, targets: Tensor, is_labelled: Tensor) -> Callable[[int], list[int]]:
+        """Until `next_batch`, the same batch gets the same seeds. `targets` is B x P x channels."""
+        self._in_batch = Counter()
+
+        def seed_of(sample: int) -> list[int]:
+            labelled = is_labelled[sample].numpy().nonzero()[0]
+            content = zlib.crc32(targets[sample].float().numpy()[labelled].tobytes() + np.diff(labelled).tobytes())
+            repeats = self._earlier[content] + self._in_batch[content]
+            self._in_batch[content] += 1
+            return [self._seed, Stream.POSITIONS, content, *([repeats, self._rank] if repeats else [])]
+
+        return seed_of
+
+
+def thin(is_candidate: Tensor, strata: Tensor | None, seed_of: Callable[[int], list[int]]) -> Thinned:
     """A fair sample of each row of `is_candidate` (B x P), or of each of its `strata` (B x P), such as classes.
 
-    The draws are seeded by the sample's own `values` (B x P x ...). So they differ between samples, but not with
-    the batch size, the padding, or the process that a sample went to.
+    `seed_of` is asked once for each row that has too many, and must give each another seed.
     """
     samples, places, counts = [np.empty(0, dtype=np.int64)], [np.empty(0, dtype=np.int64)], [np.empty(0)]
     for sample, flags in enumerate(is_candidate.numpy()):
@@ -38,9 +69,7 @@ def thin(is_candidate: Tensor, values: Tensor, strata: Tensor | None, seed: int)
         for part in filter(len, parts):
             stride = max(1.0, len(part) / limit)
             if stride > 1:
-                if draws is None:
-                    content = values[sample].float().numpy()[candidates].tobytes() + np.diff(candidates).tobytes()
-                    draws = np.random.default_rng([seed, Stream.POSITIONS, zlib.crc32(content)])
+                draws = draws or np.random.default_rng(seed_of(sample))
                 part = part[((np.arange(limit) + draws.random(limit)) * stride).astype(np.int64)]  # one from each run
             samples.append(np.full(len(part), sample))
             places.append(part)

@@ -4,10 +4,12 @@ It is two maps, one on the penultimate features and one on the output. Their nam
 callback's key in checkpoints, so a new default changes only the extractors that they prepare.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
+from .._fitting.threshold_options import ThresholdOptions
 from ._base import Census, Extractor, FeatureMap, Pilot
 from ._confidence import Confidence, ConfidenceColumns, QuickConfidenceColumns
 from ._learned import HiddenProjection
@@ -19,14 +21,36 @@ ROWS_PER_COMPONENT = 200
 MIN_MISSES = 10
 # However many rows they have, fewer clusters than this cannot check a fit.
 MIN_CLUSTERS = 50
+# The shares of those sizes over which the features fade in. With delta they cost half of the sample, for the proof,
+# and that loss is small only on a larger one.
+RAMP, RAMP_WITH_DELTA, CLUSTER_RAMP, NO_RAMP = (0.4, 1.0), (2.0, 4.0), (0.8, 1.0), (1.0, 1.0)
 
 
 class _Auto(FeatureMap):
-    is_optional = True
+    is_optional = grows_with_sample = True
 
-    def suits(self, reduced: Tensor, census: Census, alpha: float) -> bool:
-        size = census.size_for(reduced)
-        return census.size >= MIN_CLUSTERS and size >= ROWS_PER_COMPONENT and size * min(alpha, 1 - alpha) >= MIN_MISSES
+    def trust(self, reduced: Tensor, census: Census, alpha: float) -> float:
+        size, ramp = census.size_for(reduced), census.trust_ramp
+        share = min(size / ROWS_PER_COMPONENT, size * min(alpha, 1 - alpha) / MIN_MISSES)
+        cluster_ramp = CLUSTER_RAMP if ramp != NO_RAMP else NO_RAMP
+        return min(_along(ramp, share), _along(cluster_ramp, census.size / MIN_CLUSTERS))
+
+
+def _along(ramp: tuple[float, float], share: float) -> float:
+    start, full = ramp
+    return 1.0 if share >= full else 0.0 if share <= start else (share - start) / (full - start)
+
+
+def samples_for_full_trust(alpha: float, delta: float | None) -> int:
+    usual = max(ROWS_PER_COMPONENT, MIN_MISSES / min(alpha, 1 - alpha))
+    return round(usual * (RAMP if delta is None else RAMP_WITH_DELTA)[1])
+
+
+def trust_ramp(maps: Sequence[FeatureMap], options: ThresholdOptions) -> tuple[float, float]:
+    """Features come in gradually, so that no one sample makes sets much larger. The user's own must not fade."""
+    if options.is_published or not all(each.grows_with_sample for each in maps):
+        return NO_RAMP
+    return RAMP if options.delta is None else RAMP_WITH_DELTA
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ class Census(NamedTuple):
     alphas: tuple[float, ...]  # of each head, for each level that was asked for
     cluster: Tensor | None = None  # n: the number of each row's cluster, from 0
     needs_indicators: bool = False  # the method is a published one, which takes a column for each group
+    # The shares of the usual sample from which `"auto"` begins to be trusted, and is so in full.
+    trust_ramp: tuple[float, float] = (1.0, 1.0)
 
     def size_for(self, columns: Tensor) -> float:
         """Rows are worth more than their clusters for columns that vary within those, as over an image's pixels."""
@@ -98,6 +100,7 @@ class FeatureMap(ABC):
 
     uses_penultimate: ClassVar[bool] = False
     is_optional: ClassVar[bool] = False  # it does without what the model cannot give
+    grows_with_sample: ClassVar[bool] = False  # on a small sample it is followed only in part
     gives_groups: ClassVar[bool] = False
     needs_cross_check: ClassVar[bool] = False  # it works only with the corrections "loo" and "holdout"
 
@@ -106,13 +109,13 @@ class FeatureMap(ABC):
         """Whether it reads the groups that come with a batch, or with a call."""
         return False
 
-    def read(self, first_input: Any, groups: Any) -> Tensor | None:
+    def read(self, first_input: Any, groups: Any, numbers_as_text: bool = False) -> Tensor | None:
         """Take what is needed from the batch, which is not kept."""
         return None
 
-    def suits(self, reduced: Tensor, census: Census, alpha: float) -> bool:
-        """Whether there are enough rows for a head at this alpha to use these features."""
-        return True
+    def trust(self, reduced: Tensor, census: Census, alpha: float) -> float:
+        """From 0 to 1: how far there are enough rows for a head at this alpha to follow these features."""
+        return 1.0
 
     @abstractmethod
     def prepare(self, pilot: Pilot, seed: int) -> Extractor:

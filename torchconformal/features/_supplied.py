@@ -27,7 +27,7 @@ class Custom(FeatureMap):
         if not callable(self.fn):
             raise TypeError(f"Custom takes a function of the model's input, got {type(self.fn).__name__}.")
 
-    def read(self, first_input: Any, groups: Any) -> Tensor:
+    def read(self, first_input: Any, groups: Any, numbers_as_text: bool = False) -> Tensor:
         features = as_tensor("The result of Custom's function", self.fn(first_input))
         return features.flatten(1) if features.ndim > 1 else features.reshape(-1, 1)
 
@@ -58,13 +58,13 @@ class Groups(FeatureMap):
     def takes_groups(self) -> bool:
         return self.fn is None
 
-    def read(self, first_input: Any, groups: Any) -> Tensor:
+    def read(self, first_input: Any, groups: Any, numbers_as_text: bool = False) -> Tensor:
         if self.fn is None and groups is None:
             raise ValueError(
                 "Groups() needs each row's group. Put it in the batch (as the third item, or under the key "
                 "'groups') and call predictor(x, groups=...), or use Groups(fn) to compute it from the input."
             )
-        return as_membership(groups if self.fn is None else self.fn(first_input))
+        return as_membership(groups if self.fn is None else self.fn(first_input), numbers_as_text)
 
     def prepare(self, pilot: Pilot, seed: int) -> Extractor:
         return _UncountedGroups(_row_shape(pilot))

@@ -1,0 +1,55 @@
+"""A random few rows of a pass, kept whole. The fitted rules are tried on them, since all other rows are reduced."""
+
+from itertools import groupby
+
+import torch
+from torch import Tensor
+
+from .._columns import concatenate, select
+from .._randomness import Stream, random_keys
+from .encoder import Observation
+
+# At most this many rows, and this many numbers.
+PROBE_ROWS = 1024
+PROBE_ELEMENTS = 2**21
+
+
+class Probe:
+    """Each row gets a random key from its place in the data, and those with the lowest keys are kept.
+
+    So the choice depends on neither the batches nor the ranks, and it is fair however the data is sorted.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self.parts: list[tuple[Tensor, Observation]] = []  # each with its rows' keys
+        self._seed, self._cost, self._highest_key = seed, 0, torch.iinfo(torch.int64).max
+
+    def add(self, observation: Observation, counts: Tensor) -> None:
+        """`counts` says which rows may be chosen."""
+        keys = random_keys(observation.origin.sample, observation.origin.position, self._seed, Stream.PROBE)
+        if (is_candidate := counts & (keys <= self._highest_key)).any():
+            self.parts.append(select((keys, observation), is_candidate))
+            self._cost += int(is_candidate.sum()) * _row_cost(observation)
+        if self._cost > 2 * PROBE_ELEMENTS:
+            self._prune()
+
+    def by_shape(self) -> list[Observation]:
+        """The rows, in the order of their keys. Masks may come in several sizes, of which the commonest is first."""
+        self._prune()
+        joined = [select(rows, keys.argsort()) for keys, rows in self.parts]
+        return sorted(joined, key=lambda rows: -rows.size)
+
+    def _prune(self) -> None:
+        keys, order = torch.cat([keys for keys, _ in self.parts]).sort()
+        cost = torch.cat([torch.full((rows.size,), _row_cost(rows)) for _, rows in self.parts])[order].cumsum(0)
+        count = max(1, int((cost <= PROBE_ELEMENTS).sum()))
+        self._cost = int(cost[count - 1])
+        if count < len(keys):
+            self._highest_key = int(keys[count - 1])
+        kept = [select(part, is_kept) for part in self.parts if (is_kept := part[0] <= self._highest_key).any()]
+        kept.sort(key=lambda part: part[1].output_shape)
+        self.parts = [concatenate(list(run)) for _, run in groupby(kept, lambda part: part[1].output_shape)]
+
+
+def _row_cost(rows: Observation) -> int:
+    return max(rows.row_width, PROBE_ELEMENTS // PROBE_ROWS)
