@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 # The weight of half the squared norm, beside the mean loss. scikit-learn's C is 1 / (rows * PENALTY).
-PENALTY = 1e-2
+PENALTY = 3e-3
 # The fit ends once no entry of the gradient is larger than this, along axes on which the features are whitened.
 TOLERANCE = 1e-5
 MAX_STEPS = 1000
