@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -243,3 +244,26 @@ def test_few_unfamiliar_inputs_reassure_nobody():
     assert not re.search("unfamiliar|unlike|normal", f"{tc.audit(predictor, [(x, y)])} {online.status}")
     online(20 * x)
     assert "unlike the calibration's" in str(online.status)
+
+
+def test_advice_on_hard_inputs_keeps_the_users_features_and_counts_clusters():
+    x, y = labelled(600)
+    grouped = tc.ConformalClassifier(classifier(), features=Groups(lambda x: x[:, 0] > 0)).calibrate([(x, y)])
+    assert "'auto' added to your features" in tc.audit(grouped, [labelled(100)]).remedies[""]
+    visit = torch.arange(600) % 60
+    clustered = tc.ConformalClassifier(classifier(), clusters=2).calibrate([(x[visit], y[visit], visit)])
+    remedies = tc.audit(clustered, [(*labelled(100), torch.arange(100) % 20)]).remedies
+    assert remedies[""] == "To cover hard inputs, calibrate on at least 200 clusters."
+    assert "Merge those with fewer than 9 calibration samples" in remedies["group"]
+
+
+def test_under_a_floor_a_promised_class_is_held_to_the_full_target():
+    rows = (
+        tc.CoverageRow("overall", "", 2000, 0.9, 0.885, 0.915, 1.0, False),
+        tc.CoverageRow("class", "2", 227, 0.84, 0.79, 0.905, 1.0, False),
+    )
+    report = tc.audit(tc.ConformalClassifier(classifier(), floor=0.8).calibrate([labelled(300)]), [labelled(100)])
+    for is_promised in (True, False):
+        verdict = replace(report, rows=rows, is_promised=(True, is_promised), is_too_low=(False, False)).verdict
+        assert ("That is not below the target" in verdict) != is_promised
+        assert ("Undecided: class 2" in verdict) == is_promised

@@ -1,5 +1,6 @@
 """Ids of every kind, many series and waiting rows, and weights that change."""
 
+import hashlib
 import threading
 import tracemalloc
 from datetime import date
@@ -14,8 +15,9 @@ from torch import nn
 import torchconformal as tc
 from torchconformal._inputs.identifiers import Keys, as_clusters, as_membership
 from torchconformal._online import trackers, waiting
+from torchconformal.features import Custom
 
-from .streams import assert_equal, noisy, regressor
+from .streams import assert_equal, noisy, regressor, scale_of
 
 VERSION_3 = Path(__file__).parents[1] / "fixtures" / "version3"
 IDS = [7, "7", "new", 2**62 + 1, 0.5, date(2024, 1, 1), ("north", 3), ("north", "3"), (3, "north"), b"\xff", None]
@@ -144,3 +146,64 @@ def test_a_save_lets_other_threads_serve_and_holds_one_moment(monkeypatch, tmp_p
     monkeypatch.setattr(waiting, "_packed", update_meanwhile)
     assert torch.equal(online.get_extra_state(), before)
     assert online.status.waiting == 0
+
+
+def test_a_duration_is_one_id_whichever_library_it_comes_from():
+    index = pd.to_timedelta([1, 36], unit="h")
+    forms = [index, list(index), np.array([1, 36], dtype="timedelta64[h]"), list(index.to_pytimedelta())]
+    (numbers,) = {tuple(Keys.of("ids", form).numbers) for form in forms}
+    assert len(set(numbers)) == 2
+
+
+@pytest.mark.parametrize("ids", [np.array([1, 2], dtype="timedelta64[h]"), [2**70, 2**71], [1, "b"]])
+def test_ids_that_version_3_stored_as_numpys_text_are_found(ids):
+    texts = np.array(ids).astype(str)
+    stored = [int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], signed=True) for text in texts]
+    assert Keys.of("ids", ids).as_text(stored).numbers == stored
+    assert as_membership(ids, numbers_as_text=True).tolist() == stored
+
+
+@pytest.mark.parametrize("ids", [[("a", 1), ("b", 2, 3)], [("a", 1), "b"], [("a", 1), ("b", 2)], [b"\xff", b"a"]])
+def test_ids_that_version_3_refused_work_in_a_state_that_it_saved(ids):
+    assert Keys.of("ids", ids).as_text([]).numbers == Keys.of("ids", ids).numbers
+
+
+@pytest.mark.parametrize("collection", [set, lambda names: dict.fromkeys(names).keys()])
+def test_after_forgetting_some_series_a_mistyped_id_is_still_an_error(collection):
+    online, (x, y) = regressor().online(), noisy(3)
+    online(x, sample_ids=[1, 2, 3], series=["a", "b", "c"])
+    online.forget(collection(["a", "b"]))
+    assert online.status.waiting == 1
+    with pytest.raises(ValueError, match="is unknown"):
+        online.update(y[1:], sample_ids=[3, 4])
+
+
+def test_an_empty_call_can_be_answered():
+    online, (x, y) = regressor().online(), noisy(3)
+    for rows in (slice(0), slice(3), slice(0)):
+        online(x[rows])
+        online.update(y[rows])
+    assert online.status.labelled == 3
+
+
+def test_recent_joint_coverage_is_that_of_the_latest_rows_when_their_truth_comes_in_parts(tmp_path):
+    online, (x, y) = regressor(4, joint=True).online(), noisy(900, 4, noise=1.5)
+    is_covered = online(x, sample_ids=range(900)).covers(y).all(1).double()
+    for step in range(4):
+        online.update(y.where(torch.arange(4) == step, torch.nan), sample_ids=range(900))
+        online.save(tmp_path / "state.pt")
+        online = tc.load(tmp_path / "state.pt", regressor().model, features=Custom(scale_of))
+    assert online.status.coverage == pytest.approx(is_covered.mean())
+    assert online.status.recent_coverage == pytest.approx(is_covered[-500:].mean())
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_a_range_does_not_let_broken_rows_earn_credit(joint):
+    x, y = noisy(400, 2, noise=2.0)
+    x[::2, :2] = torch.nan
+    served = []
+    for rows in (slice(None), slice(1, None, 2)):
+        online = regressor(2, joint=joint, target_range=(-50, 50)).online()
+        served.append(online.replay([(x[rows], y[rows])]))
+    assert (served[0].upper[::2] == 50).all()
+    assert torch.allclose(served[0].upper[1::2], served[1].upper)

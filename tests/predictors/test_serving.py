@@ -30,7 +30,7 @@ def test_a_predictor_that_is_loaded_for_each_input_still_covers(options, monkeyp
 class Stuck:
     def __init__(self, generator):
         self.uniform, self.standard_normal = generator.uniform, generator.standard_normal
-        self.integers = generator.integers
+        self.integers, self.permutation = generator.integers, generator.permutation
 
     def random(self, size):
         return np.full(size, 0.999)

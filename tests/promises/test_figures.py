@@ -148,3 +148,27 @@ def test_equal_masks_keep_different_pixels(wrapper):
         )
         assert torch.equal(batched(x[:1]).threshold, whole(x[:1]).threshold)
         assert share(whole(x[:1]).mask[:, 0]) == pytest.approx(0.9 * 501 / 500, abs=binomial_margin(0.9, 500 * 128))
+
+
+def test_targets_that_share_a_head_are_promised_hard_inputs_only_on_average():
+    x = torch.randn(600, 1) + torch.zeros(70)
+    predictor = tc.ConformalRegressor(nn.Identity()).calibrate([(x, x + torch.randn_like(x) * x.exp())])
+    lines = predictor.calibration.guarantee.splitlines()
+    assert lines[0].endswith("for each target separately, overall.")
+    assert lines[1] == "Hard inputs get about 90% on average over the targets, by estimate only."
+    assert any(line.startswith("- A single target's hard inputs") for line in lines)
+
+
+@pytest.mark.parametrize("options", [{"weights": 2}, {"delta": 0.05}, {"delta": 0.05, "features": None}])
+@pytest.mark.filterwarnings("ignore:Too few calibration samples in classes")
+def test_the_advice_on_classes_does_not_understate_its_cost(options):
+    advised = 0
+    for n in (300, 500, 700, 1000, 1500, 3000):
+        logits, y = drawn(3 * torch.randn(n, 10) - 0.2 * torch.arange(10))
+        batch = logits, y.masked_fill(torch.rand(n) < 0.1, 9), torch.randn(n).exp()
+        if advice := re.search(r"by_class=True\.(?: It may add (\d))?", guarantee_of(batch, **options)):
+            sets = tc.ConformalClassifier(nn.Identity(), by_class=True, **options).calibrate([batch])(logits)
+            # Under delta a random half sets the thresholds, so a class can still be unlucky.
+            assert sets.threshold.isinf().all(0).sum() <= int(advice[1] or 0) + ("delta" in options)
+            advised += 1
+    assert advised

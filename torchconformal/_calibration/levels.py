@@ -184,5 +184,6 @@ def _setting(encoder: RowEncoder, rows: Rows, usable: list[float], ignored: int,
         label=rows.label,
         smallest_group=min((size for size in sizes if size >= needed), default=None),
         sides=_sides_sharing_alpha(task),
+        is_pooled=is_pooled,
         present_share=1 - float(is_missing.double().mean(0).max()) if is_pooled else 1.0,
     )

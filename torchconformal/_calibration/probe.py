@@ -12,6 +12,8 @@ from .encoder import Observation
 # At most this many rows, and this many numbers.
 PROBE_ROWS = 1024
 PROBE_ELEMENTS = 2**21
+# Pruning copies the rows, so it waits until there is this share too many.
+SLACK = 1 / 16
 
 
 class Probe:
@@ -30,7 +32,7 @@ class Probe:
         if (is_candidate := counts & (keys <= self._highest_key)).any():
             self.parts.append(select((keys, observation), is_candidate))
             self._cost += int(is_candidate.sum()) * _row_cost(observation)
-        if self._cost > 2 * PROBE_ELEMENTS:
+        if self._cost > (1 + SLACK) * PROBE_ELEMENTS:
             self._prune()
 
     def by_shape(self) -> list[Observation]:

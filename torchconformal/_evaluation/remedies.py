@@ -1,7 +1,10 @@
 """The audit's advice. An option is named only if it promises what fell short, and this calibration could carry it."""
 
+from dataclasses import replace
+
 from .._calibration.conformalizer import Conformalizer
-from .._promises.evidence import advice_on_classes, samples_by_class
+from .._fitting.order_statistics import rows_needed
+from .._promises.evidence import advice_on_classes, worth_by_class
 from .._promises.guarantee import samples_for_a_class
 from ..features._auto import samples_for_full_trust
 from .collection import Judged
@@ -18,13 +21,6 @@ def remedies(conformalizer: Conformalizer, judged: Judged) -> dict[str, str]:
         overall += " If samples come in bunches, such as a patient's visits, pass clusters=."
     overall += " If the data has changed since, and labels keep coming, use predictor.online()."
 
-    needed = samples_for_full_trust(level.alpha / conformalizer.encoder.task.sides, options.threshold.delta)
-    if any(claim.where == "hard inputs" for claim in level.claims):
-        hard_inputs = "If you know what marks these inputs, name them as a group: features=['auto', Groups(fn)]."
-    elif level.summary.n >= needed and not any(each.grows_with_sample for each in options.maps):
-        hard_inputs = "This threshold does not follow how hard an input is. Calibrate with features='auto'."
-    else:
-        hard_inputs = f"To cover hard inputs, calibrate on at least {needed:,} samples, with features='auto'."
     has_groups = any(feature_map.gives_groups for feature_map in options.maps)
     return {
         "overall": overall,
@@ -33,11 +29,28 @@ def remedies(conformalizer: Conformalizer, judged: Judged) -> dict[str, str]:
         "group": (
             "Check that this group is among the calibration's Groups, with enough samples."
             if has_groups
-            else "To cover your groups, calibrate with features=['auto', Groups(...)]."
+            else "To cover your groups, calibrate with features=['auto', Groups(...)]. Merge those with fewer than "
+            f"{rows_needed(level.alpha / conformalizer.encoder.task.sides)} calibration samples, or their thresholds "
+            "will be infinite."
         ),
         OWN_GROUP: MORE_DATA,
-        "": hard_inputs,
+        "": _for_hard_inputs(conformalizer),
     }
+
+
+def _for_hard_inputs(conformalizer: Conformalizer) -> str:
+    options, level = conformalizer.encoder.options, conformalizer.levels[0]
+    if any(claim.where == "hard inputs" for claim in level.claims):
+        return "If you know what marks these inputs, name them as a group: features=['auto', Groups(fn)]."
+    has_auto = any(each.grows_with_sample for each in options.maps)
+    # Replacing the user's own features would lose what they promise.
+    features = " with 'auto' added to your features, as in ['auto', ...]" if options.maps else " with features='auto'"
+    needed = samples_for_full_trust(level.alpha / conformalizer.encoder.task.sides, options.threshold.delta)
+    if level.summary.n >= needed and not has_auto:
+        return f"This threshold does not follow how hard an input is. Calibrate{features}."
+    unit = "samples" if options.batches.clusters is None else "clusters"
+    evenly = _if_weighted(conformalizer)
+    return f"To cover hard inputs, calibrate on at least {needed:,} {unit}{evenly}{'' if has_auto else ',' + features}."
 
 
 def _for_classes(conformalizer: Conformalizer, judged: Judged) -> str:
@@ -45,8 +58,14 @@ def _for_classes(conformalizer: Conformalizer, judged: Judged) -> str:
     if judged.outcomes.label is None:
         return MORE_DATA
     summary, encoder = conformalizer.summary, conformalizer.encoder
-    samples = samples_by_class(judged.outcomes.label, judged.origin) * summary.n / judged.origin.units()[1]
-    needed = samples_for_a_class(conformalizer.levels[0].alpha, encoder.options.threshold.delta, summary.correction)
+    options = replace(encoder.options.threshold, alpha=conformalizer.levels[0].alpha)
+    samples = worth_by_class(judged.outcomes.label, judged.origin) * summary.n / judged.origin.units()[1]
+    needed = samples_for_a_class(options, summary.correction, summary.rank, encoder.task.classes)
     return advice_on_classes(samples, encoder.task.classes, needed) or (
-        f"Covering each class would take {needed} calibration samples of every one, which many classes lack."
+        f"Covering each class would take {needed} calibration samples of every one{_if_weighted(conformalizer)}, which "
+        "many classes lack."
     )
+
+
+def _if_weighted(conformalizer: Conformalizer) -> str:
+    return "" if conformalizer.encoder.options.batches.weights is None else " (more with uneven weights)"

@@ -63,6 +63,13 @@ def _promised(report: "CoverageReport") -> list[CoverageRow]:
     return [row for row, is_promised in zip(report.rows, flags, strict=True) if is_promised]
 
 
+def _target(report: "CoverageReport", row: CoverageRow) -> float:
+    """A floor lowers it for all rows but the whole, its targets, and the classes under `by_class`."""
+    if report.floor is None or row.kind in ("overall", "target") or (row.kind == "class" and row in _promised(report)):
+        return 1 - report.alpha
+    return report.floor
+
+
 def _least_kept(report: "CoverageReport") -> float:
     return 1 - (1 + TOLERANCE) * report.alpha
 
@@ -75,8 +82,7 @@ def _main_rows(report: "CoverageReport") -> list[CoverageRow]:
 
 def _undecided(report: "CoverageReport", rows: list[CoverageRow]) -> list[str]:
     """A line on those whose error bars hold both the target and a real shortfall, if there are any."""
-    target = report.floor or 1 - report.alpha
-    unclear = [row for row in rows if row.lower < target - TOLERANCE * report.alpha and row.upper >= target]
+    unclear = [row for row in rows if row.lower + TOLERANCE * report.alpha < _target(report, row) <= row.upper]
     unclear.sort(key=lambda row: row.lower)
     named = [f"{row.description} ({row.lower:.2f} to {row.upper:.2f})" for row in unclear[:MAX_NAMED]]
     others = f", and {len(unclear) - MAX_NAMED} more" if len(unclear) > MAX_NAMED else ""
@@ -105,7 +111,7 @@ def _weakest(report: "CoverageReport") -> Iterator[str]:
     too_low, promised = report.too_low, _promised(report)
     # The lowest upper end, and not the lowest coverage, which a tiny row has by chance.
     weakest = min(too_low or report.rows, key=lambda row: row.upper)
-    if not too_low and weakest.coverage >= (report.floor or 1 - report.alpha):
+    if not too_low and weakest.coverage >= _target(report, weakest):
         judgement = "That is not below the target."
     elif not too_low:
         judgement = f"Among {len(report.rows)} rows, one so low could be chance."

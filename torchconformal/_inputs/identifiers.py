@@ -7,8 +7,8 @@ whatever its type. Any other number stands for its bits, and anything else for a
 import hashlib
 import math
 import struct
-from collections.abc import Container
-from datetime import UTC, date
+from collections.abc import Container, KeysView, ValuesView
+from datetime import UTC, date, timedelta
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
@@ -108,7 +108,7 @@ def _as_ids(name: str, values: Any, may_be_matrix: bool = False, numbers_as_text
     if isinstance(values, Tensor) or (isinstance(values, np.ndarray) and values.dtype.kind in "biuf"):
         tensor: Tensor = torch.atleast_1d(as_tensor(name, values))
         return tensor
-    items = _items(values)
+    items = (numbers_as_text and _texts_of_version_3(values)) or _items(values)
     if all(isinstance(item, Real | np.bool_) for item in items):
         if not all(isinstance(item, Integral) or float(item).is_integer() for item in items):
             return torch.tensor(items, dtype=torch.float64, device="cpu").view(_shape_of(values))
@@ -116,16 +116,26 @@ def _as_ids(name: str, values: Any, may_be_matrix: bool = False, numbers_as_text
         return as_tensor(name, np.array(items))
     elif any(getattr(item, "ndim", 0) and len(item) > 1 for item in items):
         raise ValueError(f"{name} must have one id for each row, got a list of arrays. Pass a list of tuples instead.")
-    elif numbers_as_text and not all(isinstance(item, date | np.datetime64) for item in items):
-        items = np.array(items).astype(str).tolist()
     return torch.tensor(list(map(key_of, items)), dtype=torch.int64, device="cpu").view(_shape_of(values))
+
+
+def _texts_of_version_3(values: Any) -> list[str] | None:
+    """Up to that format, NumPy made text of all ids together. None if it refused them, or read them as they are now."""
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and all(isinstance(item, Real | np.bool_) for item in array.flat):
+            array = np.array(array.tolist())
+        is_unchanged = array.dtype.kind in "biuf" or all(isinstance(item, date | np.datetime64) for item in array.flat)
+        return None if is_unchanged or array.size != len(_items(values)) else array.astype(str).ravel().tolist()
+    except ValueError:
+        return None
 
 
 def _items(values: Any) -> list[Any]:
     """One for each row. A lone id counts as one row."""
     if isinstance(values, Tensor):
         return values.flatten().tolist()
-    if isinstance(values, list | tuple | range):
+    if isinstance(values, list | tuple | range | set | KeysView | ValuesView):
         return [item.item() if isinstance(item, Tensor) and item.numel() == 1 else item for item in values]
     array = frame_values(values) if is_frame(values) else np.asarray(values)
     return list(array.flat) if array.ndim or isinstance(values, np.ndarray) else [values]
@@ -142,8 +152,9 @@ def _is_row_of_numbers(item: Any) -> bool:
 
 def key_of(item: Any) -> int:
     """The number of one id. A tuple is an id of several parts."""
-    if isinstance(item, np.timedelta64):  # which NumPy counts among the integers
-        return _hashed(str(item))
+    if isinstance(item, timedelta | np.timedelta64):  # first, since NumPy counts its own among the integers
+        duration = item.to_timedelta64() if hasattr(item, "to_timedelta64") else np.timedelta64(item)
+        return _hashed(str(duration.astype("timedelta64[ns]")), name=str(item))
     if isinstance(item, Integral | np.bool_):
         return (int(item) + 2**63) % 2**64 - 2**63
     if isinstance(item, Real) and math.isfinite(value := float(item)):

@@ -34,6 +34,8 @@ class IntervalAdapter(Adapter[AnyTracker]):
         sets, grid = proposal.sets(), proposal.seen.grid
         assert isinstance(sets, Intervals)
         middle, half_width = halves(sets, self.task.options.side, self.baseline.centre.numpy())
+        if self.task.options.target_range is not None:
+            half_width = np.where(_is_unbounded(proposal), math.inf, half_width)
         shape = tuple(sets.lower.shape[1:]) or (1,)
         if self.layout is not None:
             shape = (*shape, *grid) if self.layout.target_has_channels_first else tuple(grid)
@@ -86,6 +88,13 @@ class IntervalAdapter(Adapter[AnyTracker]):
     def sizes(self, error: np.ndarray) -> np.ndarray:
         sign = self.goals[0].sign
         return np.maximum(sign * error, 0) if sign else abs(error)
+
+
+def _is_unbounded(proposal: Proposal) -> np.ndarray:
+    """B x T: the intervals that only `target_range` has made finite."""
+    output, threshold = proposal.reading.output, torch.stack(proposal.thresholds).amax(0)
+    is_infinite = ~(threshold < math.inf).unflatten(1, (output.shape[1], -1)).all(2)
+    return np.asarray((is_infinite | ~output.isfinite().all(2)).cpu())
 
 
 class EachTarget(IntervalAdapter[ErrorTracker]):

@@ -57,6 +57,8 @@ class OnlineState:
 
     def update(self, targets: Tensor, ids: Keys | None) -> list[str]:
         """Returns warnings of any truth that could not be used."""
+        if ids is None and targets.shape[:1] == (0,):  # the answer to an empty call, which is not remembered
+            return []
         call = self.waiting.last_call() if ids is None else None
         ids = ids.as_text(self.waiting) if ids is not None and self._numbers_as_text else ids
         found, unknown = (
@@ -77,7 +79,7 @@ class OnlineState:
             stacked = torch.from_numpy(np.stack(tokens)) if tokens[0].size else None
             for row, truth in zip(rows, self.truths(targets, len(rows), rows[0].is_open.shape, stacked), strict=True):
                 corrected += _remember(row, truth)
-                self.tally.add_lesson(self.learn(row, truth))
+                self.tally.add_lesson(self.learn(row, truth), row)
         self.waiting.tidy(rows, ids)
         if call is not None:
             call.has_update = True

@@ -10,6 +10,7 @@ import numpy as np
 from .._fitting.floors import is_notably_unfamiliar
 from .._storable import State
 from .adapter import Adapter, Lesson
+from .waiting import Row
 
 # "Lately" is this many of the latest rows.
 LATELY = 500
@@ -72,10 +73,14 @@ class Tally:
         self.total_size += float(finite.sum())
         self.rows.extend(np.stack([size, threshold, calibrated, unfamiliar], 1)[-LATELY:].tolist())
 
-    def add_lesson(self, lesson: Lesson) -> None:
-        if lesson.labels or lesson.misses:
-            self.misses, self.labelled = self.misses + lesson.misses, self.labelled + lesson.labels
+    def add_lesson(self, lesson: Lesson, row: Row) -> None:
+        """Under `joint`, a miss can come after its row was counted. It is then entered in that row's place."""
+        self.misses += lesson.misses
+        if lesson.labels:
+            row.label_number, self.labelled = self.labelled, self.labelled + lesson.labels
             self.lessons.append((lesson.misses, lesson.labels))
+        elif lesson.misses and row.label_number >= max(0, self.labelled - len(self.lessons)):
+            self.lessons[row.label_number - self.labelled] = (lesson.misses, 1)
 
     def status(self, alpha: float, waiting: int) -> OnlineStatus:
         misses, count = np.reshape(self.lessons, (-1, 2)).sum(0)

@@ -44,6 +44,7 @@ class Row:
     series: SeriesKey
     contents: Contents
     is_unbounded: bool = False  # it was served an infinite threshold, in place of the one that it kept
+    label_number: int = -1  # how many labels the tally had before this row's first, if that is known
     bytes: int = 0  # as counted when it began to wait
 
     @property
@@ -80,6 +81,7 @@ class Snapshot(NamedTuple):
             "ids": [row.id for row in self.rows],
             "series": [row.series for row in self.rows],
             "unbounded": [row.is_unbounded for row in self.rows],
+            "label_numbers": [row.label_number for row in self.rows],
             "arrays": _packed([each.arrays for each in self.contents]),
             "held": self.held,
             "latest": [place[row] for row in self.latest],
@@ -121,6 +123,7 @@ class Waiting:
         while len(self._rows) > own and (len(self._rows) > MAX_ROWS or self._bytes > MAX_BYTES):
             dropped.append(next(iter(self._rows.values())))
             self._release(dropped[-1], is_answered=False)
+            self._has_dropped = True
         self._forget(keep=len(dropped))
         return dropped
 
@@ -176,10 +179,11 @@ class Waiting:
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        parts = zip(state["ids"], state["series"], state["unbounded"], _unpacked(state["arrays"]), strict=True)
+        columns = (state[name] for name in ("ids", "series", "unbounded", "label_numbers"))
+        parts = zip(*columns, _unpacked(state["arrays"]), strict=True)
         rows = [
-            Row(key, series, Contents(is_open, tokens, given, tuple(kept)), is_unbounded)
-            for key, series, is_unbounded, (is_open, tokens, given, *kept) in parts
+            Row(key, series, Contents(is_open, tokens, given, tuple(kept)), is_unbounded, label_number)
+            for key, series, is_unbounded, label_number, (is_open, tokens, given, *kept) in parts
         ]
         waiting, gone = cls(), state["gone"]
         waiting._hold(rows[: state["held"]])
@@ -203,7 +207,7 @@ class Waiting:
         assert row.id is not None
         del self._rows[row.id]
         self._gone[row.id] = _answered(row.id, row.is_open.shape, *row.contents[1:3]) if is_answered else None
-        self._bytes, self._has_dropped = self._bytes - row.bytes, self._has_dropped or not is_answered
+        self._bytes -= row.bytes
 
     def _forget(self, keep: int) -> None:
         while len(self._gone) > max(keep, REMEMBERED_IDS):

@@ -28,6 +28,7 @@ class Setting(NamedTuple):
     label: Tensor | None = None  # each row's true class, where there are classes
     smallest_group: int | None = None  # of the groups and classes that have a column of their own
     sides: int = 1  # that share each target's alpha
+    is_pooled: bool = False  # the targets share one head, and only each one's offset is its own
     present_share: float = 1.0  # of the rows, for the target that is missing most often
 
 

@@ -89,12 +89,22 @@ def samples_by_class(label: Tensor, origin: Origin) -> Tensor:
     return (pairs // max(1, units)).bincount()
 
 
+def worth_by_class(label: Tensor, origin: Origin) -> Tensor:
+    """How many samples each class is worth to its order statistic, which allows for a new one of the largest weight."""
+    heaviest = origin.with_heaviest(within=label).heaviest
+    if origin.importance is None or heaviest is None:
+        return samples_by_class(label, origin)
+    return (
+        samples_by_class(label, origin) * label.bincount(origin.importance / heaviest) / label.bincount().clamp(min=1)
+    )
+
+
 def advice_on_classes(samples: Tensor, classes: int, needed: int) -> str | None:
     """To use `by_class`, if the calibration has enough `samples` of nearly every class. Each has `needed`."""
     rare = classes - int((samples >= needed).sum())
     if rare > min(RARE_CLASS_SHARE * classes, MAX_RARE_CLASSES):
         return None
-    cost = f" It adds {rare} rare class{'es' * (rare > 1)} to every set." if rare else ""
+    cost = f" It may add {rare} rare class{'es' * (rare > 1)} to every set." if rare else ""
     return f"To cover each class, calibrate with by_class=True.{cost}"
 
 

@@ -7,7 +7,7 @@ from .._fitting.order_statistics import rows_needed
 from .._fitting.table import Fit
 from .._fitting.threshold_options import FULL, ThresholdOptions
 from .claims import Claim, Setting, Where, bias_of
-from .evidence import MIN_SAMPLES, Evidence, advice_on_classes, samples_by_class
+from .evidence import MIN_SAMPLES, Evidence, advice_on_classes, worth_by_class
 
 # A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
 NOTABLE_SHORTFALL = 0.005
@@ -38,8 +38,9 @@ def guarantee(
 def _promise(fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, setting: Setting) -> Iterator[str]:
     """The claims that are as strong as the first share its sentence. Each of the others gets its own."""
     is_proved = any(claim.is_proved for claim in claims.values())
-    at_floor = [where for where in ("hard inputs", "groups") if where in claims and options.floor is not None]
-    main = [where for where, claim in claims.items() if claim.is_proved == is_proved and where not in at_floor]
+    at_floor, is_pooled = options.floor is not None, setting.is_pooled
+    weaker = [where for where in ("hard inputs", "groups") if where in claims and (at_floor or is_pooled)]
+    main = [where for where, claim in claims.items() if claim.is_proved == is_proved and where not in weaker]
     spanned = " that the features span" if fit.plan.method in FULL else ""
     places = {
         "hard inputs": "on hard inputs too",
@@ -49,7 +50,7 @@ def _promise(fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, se
     scope = "".join(f", {places[where]}" for where in main if where in places)
     share = f"{'at least' if is_proved else 'about'} {_percent(1 - options.alpha)}"
     opening = "Proved" if is_proved else "Estimated, not proved"
-    yield f"{opening}: {setting.statement.format(share=share)}{', overall' if at_floor else ''}{scope}."
+    yield f"{opening}: {setting.statement.format(share=share)}{', overall' if weaker else ''}{scope}."
 
     if is_proved and options.delta is None:
         yield "That is an average over calibration samples, so yours may fall a little to either side."
@@ -68,7 +69,8 @@ def _promise(fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, se
     for where, claim in claims.items():
         if where not in main:
             subject = "Your groups" if where == "groups" else where.capitalize()
-            yield f"{subject} get about {_percent(claim.coverage)}{' or more' if at_floor else ''}, by estimate only."
+            how = " or more" * (at_floor and bool(weaker)) + " on average over the targets" * is_pooled
+            yield f"{subject} get about {_percent(claim.coverage)}{how}, by estimate only."
     if "hard inputs" in claims and setting.label is None:
         yield "Hard inputs are those that get wide intervals."
 
@@ -91,6 +93,8 @@ def _not_promised(
         yield f"Hard inputs{' within a group' if 'groups' in claims else ''} may get less, and often much less."
     elif setting.label is None:
         yield "Inputs that are noisier than their features show may get less."
+    if setting.is_pooled and claims.keys() & {"hard inputs", "groups"}:
+        yield "A single target's hard inputs or groups may get much less, since so many targets share one fit."
     lacks_classes = setting.label is not None and "classes" not in claims
     if lacks_classes and evidence is not None and (sentence := _neglected_class(fit, options, setting, evidence)):
         yield sentence
@@ -113,15 +117,19 @@ def _neglected_class(fit: Fit, options: ThresholdOptions, setting: Setting, evid
         return None
     worst, others = min(neglected, key=neglected.__getitem__), len(neglected) - 1
     also = f", and {others} more got far too little" if others else ""
-    needed = samples_for_a_class(options.alpha, options.delta, fit.plan.correction)
-    advice = advice_on_classes(samples_by_class(setting.label, evidence.origin), fit.table.classes, needed)
+    needed = samples_for_a_class(options, fit.plan.correction, fit.rank, fit.table.classes)
+    advice = advice_on_classes(worth_by_class(setting.label, evidence.origin), fit.table.classes, needed)
     found = f"A single class may get less: class {worst} got {neglected[worst]:.0%} in calibration{also}."
     return found if advice is None else f"{found} {advice}"
 
 
-def samples_for_a_class(alpha: float, delta: float | None, correction: str) -> int:
-    """How many a class needs under `by_class`, or it is in every set."""
-    return rows_needed(alpha, delta) * (2 if correction == "holdout" else 1)
+def samples_for_a_class(options: ThresholdOptions, correction: str, rank: int, classes: int) -> int:
+    """How many a class needs under `by_class`, or it may be in every set. The rest describes a fit without it."""
+    needed = rows_needed(options.alpha, None if options.delta is None else options.delta / classes)
+    if correction != "holdout" and (options.delta is None or rank == 1):
+        return needed
+    # A random half of them must be enough, also if it falls a standard deviation short.
+    return math.ceil(2 * needed + math.sqrt(2 * needed))
 
 
 def _measured(fit: Fit, options: ThresholdOptions, setting: Setting, evidence: Evidence) -> Iterator[str]:

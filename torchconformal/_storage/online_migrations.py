@@ -34,7 +34,8 @@ def from_version_3(online: Mapping[str, Any]) -> State:
         # Whether the ends were rounded to float32, and for `joint` whether the row has been counted.
         arrays += [_same_for_each(rows, torch.tensor([False]))] * (is_regression + options["joint"])
     gone = {"ids": waiting["gone"], "answered": [], "shapes": [], "arrays": []}
-    waiting = {**waiting, "arrays": arrays, "unbounded": [False] * rows, "gone": gone, "has_dropped": False}
+    waiting = {**waiting, "arrays": arrays, "gone": gone, "has_dropped": False}
+    waiting |= {"unbounded": [False] * rows, "label_numbers": [-1] * rows}
     return {**state, "trackers": trackers, "waiting": waiting, "numbers_as_text": True}
 
 
