@@ -267,3 +267,15 @@ def test_under_a_floor_a_promised_class_is_held_to_the_full_target():
         verdict = replace(report, rows=rows, is_promised=(True, is_promised), is_too_low=(False, False)).verdict
         assert ("That is not below the target" in verdict) != is_promised
         assert ("Undecided: class 2" in verdict) == is_promised
+
+
+@pytest.mark.filterwarnings("ignore:Too few calibration samples")
+def test_groups_that_are_too_rare_to_have_been_seen_are_no_sign_of_a_change():
+    def draw(n):
+        x = torch.randn(n, 5)
+        return x, model(x).detach()[:, 0] + torch.randn(n) * (0.5 * x[:, 0]).exp()
+
+    model, groups = nn.Linear(5, 1), Groups(lambda x: (torch.special.ndtr(x[:, 4]) ** 2 * 130).long())
+    for _ in range(4):
+        predictor = tc.ConformalRegressor(model, features=["auto", groups]).calibrate([draw(400)])
+        assert "differs" not in tc.audit(predictor, [draw(2000)]).verdict

@@ -95,9 +95,13 @@ class Proposal(NamedTuple):
         return sets if layout is None else self.conformalizer.encoder.task.builder.arrange(sets, layout, self.seen.grid)
 
     def is_unfamiliar(self) -> Tensor | None:
-        """Which rows are unlike the calibration's, if the first head can tell."""
+        """Which rows are unlike the calibration's, if the first head can tell.
+
+        Those with infinite thresholds are not counted. With many small groups, unseen ones turn up in unchanged data.
+        """
         with without_autocast(self.seen.output.device):
-            return self.conformalizer.levels[0].rules[0].is_unfamiliar(self.features[0])
+            is_far = self.conformalizer.levels[0].rules[0].is_unfamiliar(self.features[0])
+        return None if is_far is None else is_far & (self.thresholds[0] < torch.inf).any(1)
 
 
 @dataclass(frozen=True)
