@@ -1,15 +1,13 @@
-"""Measure each claim that a guarantee prints, over combinations of options, on data that is made to break it.
+"""Measure each claim that a guarantee makes, over combinations of options, on data that is made to break it.
 
 The data has uneven noise, a noisier group and a rare class that the model neglects, and comes sorted or repeated.
 Regressors also get noise that is steep or skewed, and segmenters masks that look alike.
-The claims are read from the printed words, as a user would read them.
 """
 
 import argparse
 import itertools
 import math
 import random
-import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -171,27 +169,14 @@ def combinations(count: int, seed: int) -> Iterator[dict[str, Any]]:
         yield combination
 
 
-def printed_claims(guarantee: str, names_groups: bool) -> dict[str, tuple[float, bool]]:
-    """For each place, the coverage that is claimed, and whether that is said to be proved."""
-    opening, *others = re.split(r"\.\s", guarantee)
-    if not (found := re.search(r"(?:at least|about) ([\d.]+)%", opening)):
-        return {}
-    bias = re.search(r"takes off roughly ([\d.]+) points", guarantee)
-    main = (float(found[1]) - (float(bias[1]) if bias else 0)) / 100, opening.startswith("Proved")
-    claims = {} if "not for all rows together" in guarantee else {"overall": main}
-    phrases = {"hard inputs": "on hard inputs", "groups": "group", "classes": "true class"}
-    claims |= {where: main for where, phrase in phrases.items() if phrase in opening}
-    if "features span" in opening and not names_groups:
-        del claims["groups"]
-    for sentence in others:
-        if found := re.match(r"(.*) get about ([\d.]+)%", sentence):
-            places = [where for where in ("hard inputs", "groups") if where in found[1].lower()]
-            claims |= dict.fromkeys(places, (float(found[2]) / 100, False))
-        elif found := re.match(r"Overall, expect nearer ([\d.]+)%", sentence):
-            claims["expected"] = float(found[1]) / 100, False
-        elif found := re.match(r"(?:Sets hold|Intervals are|Bounds lie) ([\d.]+) .*on average, against", sentence):
-            claims["size"] = float(found[1]), False
-    return claims
+def claims_by_place(calibration: tc.Calibration, names_groups: bool) -> dict[str, tuple[float, bool]]:
+    """For each place, what is claimed, and whether as proved. The full method's groups may be none that we measure."""
+    places = {"expected coverage": "expected", "mean size": "size"}
+    return {
+        places.get(claim.quantity, claim.where): (claim.bound, claim.is_proved)
+        for claim in calibration.claims
+        if claim.quantity != "static mean size" and (names_groups or claim.where != "groups")
+    }
 
 
 def coverages(combination: dict[str, Any], sets: Any, x: Tensor, y: Tensor) -> dict[str, list[Tensor]]:
@@ -227,7 +212,7 @@ def measure(combination: dict[str, Any], trials: int) -> Iterator[Finding]:
         is_slow = combination["correction"] == "full" or combination["task"] == "masks"
         x, y = draw_for(combination, torch.randn(FRESH // 8 if is_slow else FRESH, WIDTH))
         found = coverages(combination, predictor(x), x, y)
-        claims = printed_claims(predictor.calibration.guarantee, "Groups" in combination["features"])
+        claims = claims_by_place(predictor.calibration, "Groups" in combination["features"])
         for where, (claimed, is_proved) in claims.items():
             for part, coverage in enumerate(found[where]):
                 # A size is measured as a share of the printed one.

@@ -6,16 +6,21 @@ from typing import TYPE_CHECKING
 from . import bounds, features, plot, scores
 from ._checks import CalibrationWarning
 from ._evaluation.audit import audit
+from ._evaluation.compare import compare
+from ._evaluation.comparison import Comparison, ComparisonRow
 from ._evaluation.lines import CoverageRow
 from ._evaluation.report import CoverageReport
 from ._inputs.families import next_tokens
 from ._model.weights import StaleCalibrationError
 from ._online.status import OnlineStatus
+from ._outputs.outputs import Outputs
 from ._predictors.head import ThresholdHead, fit_threshold
 from ._predictors.loading import load
 from ._predictors.online import OnlinePredictor
 from ._predictors.wrappers import ConformalClassifier, ConformalMultilabel, ConformalRegressor
 from ._promises.calibration import Calibration
+from ._promises.claims import Claim
+from ._reading.read import read
 from ._solvers.regression import QuantileFit, quantile_regression
 from ._storage.old_pickles import register_removed_modules as _register_removed_modules
 from ._tasks.results import Intervals, LabelSets
@@ -25,6 +30,9 @@ __version__ = "0.2.0"
 __all__ = [
     "Calibration",
     "CalibrationWarning",
+    "Claim",
+    "Comparison",
+    "ComparisonRow",
     "ConformalCallback",
     "ConformalClassifier",
     "ConformalMultilabel",
@@ -35,11 +43,13 @@ __all__ = [
     "LabelSets",
     "OnlinePredictor",
     "OnlineStatus",
+    "Outputs",
     "QuantileFit",
     "StaleCalibrationError",
     "ThresholdHead",
     "audit",
     "bounds",
+    "compare",
     "features",
     "fit_threshold",
     "load",
@@ -47,6 +57,7 @@ __all__ = [
     "next_tokens",
     "plot",
     "quantile_regression",
+    "read",
     "scores",
 ]
 

@@ -36,6 +36,7 @@ class Stream(IntEnum):
     TARGETS = 12
     ROUNDING = 13
     PROBE = 14
+    SPLIT = 15
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from ._checks import check_count, check_probability
+from ._evaluation.comparison import Comparison
 from ._evaluation.outcomes import judge, sizes_of
 from ._evaluation.report import CoverageReport
 from ._inputs.targets import IGNORE_INDEX
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["coverage_by_group", "coverage_over_time", "interval_bands", "set_sizes"]
+__all__ = ["coverage_against_size", "coverage_by_group", "coverage_over_time", "interval_bands", "set_sizes"]
 
 _MAX_BINS = 50
 _MARKERS = "osD^vPX"
@@ -33,6 +34,23 @@ _AXIS_LABELS = {
 
 _Reports = CoverageReport | Sequence[CoverageReport]
 _Sized = CoverageReport | LabelSets | Intervals
+
+
+def coverage_against_size(comparison: Comparison, *, ax: Axes | None = None) -> Figure:
+    """For each option of `torchconformal.compare`, its coverage overall and on the hard tenth, against its mean size.
+
+    The bars are standard errors. An option with infinite intervals has no mark.
+    """
+    ax, alphas = ax or _new_axes(), {row.alpha for row in comparison.rows}
+    handles: list[Any] = []
+    for index, row in enumerate(comparison.rows):
+        style: dict[str, Any] = {"fmt": _MARKERS[index % len(_MARKERS)], "color": f"C{index}", "lw": 1}
+        handles.append(ax.errorbar(row.mean_size, row.coverage, row.coverage_error, row.mean_size_error, **style))
+        ax.errorbar(row.mean_size, row.hard_coverage, row.hard_coverage_error, mfc="white", **style)
+    targets = [ax.axhline(1 - alpha, color="0.3", ls="--", lw=1) for alpha in alphas]
+    ax.set(xlabel="mean size", ylabel="coverage: overall (filled), hard tenth (hollow)")
+    names = [row.option + f", {1 - row.alpha:g}" * (len(alphas) > 1) for row in comparison.rows]
+    return _finish(ax, [*handles, targets[0]], [*names, "target"])
 
 
 def coverage_by_group(

@@ -1,5 +1,6 @@
 """What a guarantee says is so, on data that is made to break it."""
 
+import re
 import warnings
 
 import numpy as np
@@ -9,13 +10,33 @@ from torch import nn
 
 import torchconformal as tc
 from benchmarks import claims
-from torchconformal._predictors.predictor import server_of
 from torchconformal.features import PCA, Custom, Groups, RandomProjection
 
 from ..models import assert_same_sets, classifier, labelled, share
 from ..oracles import binomial_margin, mean_margin
 
 COMBINATIONS = list(claims.combinations(40, seed=0))
+
+
+def printed_claims(guarantee):
+    """For each place, the coverage that is claimed, and whether that is said to be proved."""
+    opening, *others = re.split(r"\.\s", guarantee)
+    if not (found := re.search(r"(?:at least|about) ([\d.]+)%", opening)):
+        return {}
+    bias = re.search(r"takes off roughly ([\d.]+) points", guarantee)
+    main = (float(found[1]) - (float(bias[1]) if bias else 0)) / 100, opening.startswith("Proved")
+    claims = {} if "not for all rows together" in guarantee else {"overall": main}
+    phrases = {"hard inputs": "on hard inputs", "groups": "group", "classes": "true class"}
+    claims |= {where: main for where, phrase in phrases.items() if phrase in opening}
+    for sentence in others:
+        if found := re.match(r"(.*) get about ([\d.]+)%", sentence):
+            places = [where for where in ("hard inputs", "groups") if where in found[1].lower()]
+            claims |= dict.fromkeys(places, (float(found[2]) / 100, False))
+        elif found := re.match(r"Overall, expect nearer ([\d.]+)%", sentence):
+            claims["expected"] = float(found[1]) / 100, False
+        elif found := re.match(r"(?:Sets hold|Intervals are|Bounds lie) ([\d.]+) .*on average, against", sentence):
+            claims["size"] = float(found[1]), False
+    return claims
 
 
 def name_of(combination):
@@ -85,23 +106,23 @@ def test_the_expected_coverage_counts_both_sides_and_the_least_covered_target():
     x, y = torch.zeros(1000, 2), torch.stack([torch.randint(2, (1000,)) * 1.0, torch.rand(1000)], 1)
     options = {"score": "signed", "features": None, "delta": 0.001}
     predictor = tc.ConformalRegressor(nn.Identity(), **options).calibrate([(x, y)])
-    printed = claims.printed_claims(predictor.calibration.guarantee, names_groups=False)["expected"][0]
+    printed = printed_claims(predictor.calibration.guarantee)["expected"][0]
     # The coverage of a uniform target is the width. The text is rounded to a point.
     assert printed == pytest.approx(float(predictor(x).sizes()[0, 1]), abs=0.005 + binomial_margin(0.95, 1000))
 
 
 @pytest.mark.parametrize("combination", COMBINATIONS, ids=name_of)
 @pytest.mark.slow
-def test_the_audit_judges_the_claims_that_are_printed(combination):
+def test_the_claims_are_those_that_are_printed(combination):
     predictor = claims.predictor_for(combination, seed=0)
     with warnings.catch_warnings(action="ignore"):
         predictor.calibrate([claims.calibration_data(combination)])
-    printed = claims.printed_claims(predictor.calibration.guarantee, names_groups=True)
-    printed = {where: claim for where, claim in printed.items() if where not in ("expected", "size")}
-    stored = {claim.where: claim for claim in server_of(predictor).conformalizer.levels[0].claims}
-    assert printed.keys() == stored.keys()
-    for where, (coverage, is_proved) in printed.items():
-        assert (coverage, is_proved) == (pytest.approx(stored[where].coverage, abs=1e-3), stored[where].is_proved)
+    printed = printed_claims(predictor.calibration.guarantee)
+    records = claims.claims_by_place(predictor.calibration, names_groups=True)
+    assert printed.keys() == records.keys()
+    for where, (bound, is_proved) in records.items():
+        rounding = {"expected": 0.005, "size": claims.TWO_DIGITS * bound}.get(where, 1e-3)
+        assert printed[where] == (pytest.approx(bound, abs=rounding), is_proved)
 
 
 def guarantee_of(**options):

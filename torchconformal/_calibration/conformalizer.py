@@ -11,7 +11,6 @@ from torch import Tensor
 from .._devices import ROUNDING, Precision, place, quickly, without_autocast
 from .._model.readout import Readout
 from .._promises.calibration import Calibration
-from .._promises.claims import Claim
 from .._rules.base import Rule, as_columns
 from .._rules.tails import Tails
 from .._storage.format import FORMAT, VERSION, StoredCalibration, StoredLevel, checked
@@ -20,9 +19,9 @@ from .._tasks.building import Reading
 from .._tasks.results import Sets
 from ..features._base import Extractor
 from .baseline import Baseline
-from .checksums import Sketch
 from .encoder import RowEncoder, Seen
 from .options import Options
+from .sketch import Sketch
 
 OTHER_WEIGHTS = "The weights were cast or changed afterwards, so this holds only as far as the outputs agree."
 
@@ -33,7 +32,6 @@ class Level(NamedTuple):
     alpha: float
     rules: tuple[Rule, ...]  # one for each side of each target, or one for them all
     summary: Calibration
-    claims: tuple[Claim, ...]
     tails: tuple[Tails, ...]  # for each rule, or none if any has no p-values
     allowance: Tensor | None = None  # what each threshold gains in bfloat16; see `rounding.py`
     baseline: Baseline | None = None  # for `online()`
@@ -57,7 +55,6 @@ class Level(NamedTuple):
             "alpha": self.alpha,
             "rules": [rule.to_state() for rule in self.rules],
             "calibration": asdict(self.summary),
-            "claims": [claim._asdict() for claim in self.claims],
             "tails": [tails.to_state() for tails in self.tails],
             "allowance": self.allowance,
             "baseline": None if self.baseline is None else self.baseline.to_state(),
@@ -65,11 +62,11 @@ class Level(NamedTuple):
 
     @classmethod
     def from_state(cls, state: StoredLevel) -> Self:
-        rules, claims = tuple(map(Rule.from_state, state["rules"])), tuple(Claim(**claim) for claim in state["claims"])
+        rules, summary = tuple(map(Rule.from_state, state["rules"])), Calibration.from_state(state["calibration"])
         allowance = None if state["allowance"] is None else state["allowance"].cpu()
         baseline = None if state["baseline"] is None else Baseline.from_state(state["baseline"])
         tails = tuple(map(Tails.from_state, state["tails"]))
-        return cls(state["alpha"], rules, Calibration(**state["calibration"]), claims, tails, allowance, baseline)
+        return cls(state["alpha"], rules, summary, tails, allowance, baseline)
 
     def on(self, device: torch.device) -> Self:
         allowance = None if self.allowance is None else place(self.allowance, device)

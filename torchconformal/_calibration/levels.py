@@ -24,11 +24,11 @@ from .._tasks.base import MIN_ROWS_TO_DOUBT, Rows, Task
 from ..features._auto import trust_ramp
 from ..features._base import Census
 from .baseline import Baseline
-from .checksums import Sketch
 from .conformalizer import Conformalizer, Level
 from .encoder import Observation, RowEncoder, features_of
 from .evidence import left_out_thresholds, mean_sizes
 from .rounding import with_allowances
+from .sketch import Sketch
 
 
 class FitResult(NamedTuple):
@@ -63,8 +63,8 @@ def fit_calibration(
         sized = probe if is_probed and is_adaptive and len(probes) == 1 else None
         evidence = _evidence(draft.at(alpha), rows, left_out, sized, is_held_out)
         setting = _setting(encoder, rows, trust, ignored, alpha)
-        summary, claims = summarize(own, origin, replace(options.threshold, alpha=alpha), setting, evidence)
-        levels[place] = levels[place]._replace(summary=summary, claims=claims)
+        summary = summarize(own, origin, replace(options.threshold, alpha=alpha), setting, evidence)
+        levels[place] = levels[place]._replace(summary=summary)
     if is_probed:
         levels = with_allowances(levels, encoder, probe, origin.size)
         levels = [level._replace(baseline=_baseline(draft.at(level.alpha), rows, probe)) for level in levels]
@@ -92,7 +92,7 @@ def _census(encoder: RowEncoder, origin: Origin, is_held_out: Tensor) -> Census:
 def _level(alpha: float, fits: list[Fit]) -> Level:
     """One that can serve, though nothing has been said of it yet."""
     rules, tails = tuple(fit.rule for fit in fits), tuple(fit.tails for fit in fits if fit.tails is not None)
-    return Level(alpha, rules, Calibration(0, 0, alpha, 0.0, "", ""), (), tails if len(tails) == len(rules) else ())
+    return Level(alpha, rules, Calibration(0, 0, alpha, 0.0, "", ""), tails if len(tails) == len(rules) else ())
 
 
 def _evidence(

@@ -33,12 +33,15 @@ class Options:
 
         `given` has them by name, as do the `locals()` of a public constructor.
         """
-        correction, unpack = given["correction"], given["unpack"]
+        correction = given["correction"]
         method = given["solver"], correction, given["delta"], given["seed"], given["floor"]
         levels = [ThresholdOptions.parse(alpha, *method) for alpha in listed(given["alpha"])]
         alphas = tuple(dict.fromkeys(level.alpha for level in levels))
-        clusters, weights, output = (check_selector(name, given[name]) for name in ("clusters", "weights", "output"))
-        levels[0].check_sampling(has_clusters=clusters is not None, has_weights=weights is not None)
+        batches, output = (
+            BatchForm.parse(given["unpack"], given["clusters"], given["weights"]),
+            check_selector("output", given["output"]),
+        )
+        levels[0].check_sampling(has_clusters=batches.clusters is not None, has_weights=batches.weights is not None)
         if len(alphas) > 1 and correction == "full-randomized":
             raise ValueError("correction='full-randomized' cannot nest several alphas. Use 'full', or one alpha.")
         maps = parse_features(given["features"])
@@ -47,9 +50,7 @@ class Options:
                 f"Learned() does not work with correction={correction!r}, which needs features that do not depend on "
                 "the scores. Use 'auto', 'loo' or 'holdout'."
             )
-        if unpack is not None and not callable(unpack):
-            raise TypeError(f"unpack must be a function of a batch, got {type(unpack).__name__}.")
-        options = cls(None, levels[0], alphas, parse_sets(given), maps, BatchForm(unpack, clusters, weights), output)
+        options = cls(None, levels[0], alphas, parse_sets(given), maps, batches, output)
         task = task or task_of_options(options.sets)
         return options if task is None else options.for_task(task)
 

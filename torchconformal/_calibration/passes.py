@@ -20,8 +20,9 @@ from .._inputs.families import NEXT_TOKEN
 from .._model.copies import inside_fabric
 from .._model.readout import Readout
 from .._model.weights import UNREADABLE, fingerprint, has_unreadable_weights
+from .._outputs.outputs import Outputs
 from .._tasks.base import Rows, Task
-from .discovery import with_path
+from .._tasks.layouts import with_path
 from .encoder import Block, Observation, RowEncoder, broken_rows_error
 from .levels import FitResult, fit_calibration
 from .options import Options
@@ -38,7 +39,7 @@ TRIAL_ROWS = 256
 BLOCK_ELEMENTS = 2**19
 
 
-def run_pass(reader: BatchReader, loader: Iterable[Any]) -> FitResult:
+def run_pass(reader: BatchReader, loader: Iterable[Any] | Outputs) -> FitResult:
     one_pass = Pass(reader, Intake())
     with closing(reader.read_all(loader, "Calibrating")) as observations:
         for observation, _ in observations:
@@ -82,7 +83,7 @@ class Pass:
     def note_weights(self) -> None:
         """Call this while the model holds the weights that made the rows."""
         with self.intake.deferring_errors():
-            self.fingerprint = self.fingerprint or fingerprint(self.reader.model)
+            self.fingerprint = self.fingerprint or self.reader.fingerprint or fingerprint(self.reader.model)
 
     def finish(self) -> FitResult:
         self.note_weights()
@@ -132,7 +133,7 @@ class Pass:
             return doubt
         if callable(self.reader.options.output):
             return f"{doubt} Here, out is the result of your own output= function."
-        return with_path(doubt, self.reader.output_path)
+        return with_path(doubt, self.reader.source.path if self.reader.source else "")
 
 
 class Intake:

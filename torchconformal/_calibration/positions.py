@@ -3,13 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_rows
 from .._columns import concatenate, select
 from .._inputs.positions import Layout, nearest_cells
-from .._model.layers import LayerCall
+from .._inputs.tensors import one_row_each
 from .._tasks.base import Task
 from .._tasks.thinning import SeedsByContent, Thinned, thin
-from .discovery import one_row_each
 from .encoder import Observation, Seen
 from .options import Options
 
@@ -17,7 +15,6 @@ from .options import Options
 def by_position(
     whole: Observation,
     layout: Layout,
-    call: LayerCall | None,
     task: type[Task],
     options: Options,
     seeds: SeedsByContent,
@@ -38,9 +35,7 @@ def by_position(
     rows, device = layout.by_position(output, layout.has_channels_first), output.device
     output = rows[sample.to(device), position.to(device)]
     penultimate = None
-    if call is not None:
-        features = call.on_grid()
-        check_rows("penultimate features", features, len(rows))  # or an index would be out of range
+    if (features := whole.seen.penultimate) is not None:
         cell = nearest_cells(features.shape[1:-1], grid, position.device)[position]
         coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
         penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]

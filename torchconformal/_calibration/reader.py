@@ -1,54 +1,49 @@
-"""From a batch to an observation: the model's output, its penultimate features, and the target."""
+"""From `Outputs` to the rows that a calibration works on, as its options read them."""
 
 from collections.abc import Callable, Generator, Iterable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
-from .._checks import check_rows, warn
+from .._checks import warn
 from .._columns import map_columns, select
-from .._devices import CPU, Precision, coarsest, precision_of, to_device
+from .._devices import CPU, to_device
 from .._fitting.origin import Origin
-from .._inputs.arguments import snapshot
-from .._inputs.batches import Batch, Purpose, split_batch
-from .._inputs.calls import Call
-from .._inputs.families import NEXT_TOKEN, UNKNOWN_SHIFT, are_unshifted, has_moved, next_tokens
-from .._inputs.frames import is_frame
-from .._inputs.identifiers import as_clusters
-from .._inputs.outputs import output_parts
-from .._inputs.refusals import checked_loader
-from .._inputs.sample_weights import as_weights
+from .._inputs.batches import Batch
+from .._inputs.families import NEXT_TOKEN, are_unshifted, next_tokens
+from .._inputs.positions import Layout
 from .._inputs.signatures import Signature
-from .._inputs.targets import with_usual_void
-from .._model.copies import isolated_copy
-from .._model.layers import LayerCalls, LayerWatch, call_of, candidate_layers
-from .._model.moves import device_of, weight_types
+from .._inputs.targets import IGNORE_INDEX, with_usual_void
+from .._inputs.tensors import one_row_each
+from .._model.layers import LayerCalls, candidate_layers, no_layer_error
 from .._model.readout import Readout
-from .._randomness import preserved_random_state
+from .._model.weights import fingerprint
+from .._outputs.columns import Columns, LayerChoice, Source, layout_key
+from .._outputs.outputs import Outputs
+from .._reading.reader import Inputs, ModelReader
 from .._tasks import TASKS
+from .._tasks.layouts import find_layout, with_path
 from .._tasks.thinning import SeedsByContent
-from .._torch import tree_leaves
-from .checksums import checksums_of
-from .discovery import discover_layer, discover_output, one_row_each, void_label
 from .encoder import Observation, Seen
 from .options import Options
 from .positions import by_position
+from .stored import check_stored
 
-# Quick work shows no progress bar.
-PROGRESS_DELAY_SECONDS = 2
 GRAPH_NODES = (
     "It is for nodes like those of the graph's val_mask, on which it was calibrated. The audit and tests use test_mask."
 )
 NO_LAYER = "No layer was found to give features, so the threshold follows the output alone. To name one, pass layer=."
 
-Observations = Generator[tuple[Observation, Batch], None, None]
+Observations = Generator[tuple[Observation, Batch | None], None, None]
+"""Each with its batch, unless it comes from stored outputs."""
 
 
-class BatchReader:
-    """What it is not told about the model, it finds out on the first batch."""
+class BatchReader(ModelReader):
+    """Reads a loader or stored `Outputs` for one set of options. The first batch decides the layout and the layer."""
+
+    needs_targets = True
 
     def __init__(
         self,
@@ -57,163 +52,168 @@ class BatchReader:
         known: Readout | str | None,
         context: Callable[[], AbstractContextManager[Any]] = nullcontext,
         wants_layer: bool = False,
+        fingerprint: str | None = None,
     ) -> None:
         """`known` is a calibration's readout, or the name of a layer. The model runs in `context`, such as autocast.
 
         With `wants_layer`, penultimate features are recorded if they can be found, even if no map uses them.
         """
-        self.model, self.options, self.signature, self._context = model, options, Signature.of(model), context
+        named = known.layer if isinstance(known, Readout) else known
+        super().__init__(model, options.batches, options.output, named, context)
+        self.options, self.takes_groups, self._task = options, options.takes_groups, options.task
         self.readout = known if isinstance(known, Readout) else None
-        self._named = known.layer if isinstance(known, Readout) else known
         self._seeks_layer = options.uses_penultimate or wants_layer
-        if self.readout is not None:
-            self._seeks_layer = wants_layer and self.readout.layer is None
-        self.precision: Precision | None = None  # in which the model has run
-        self._takes_frames = None if self.readout is None else not self.readout.converts_arrays
-        self._task, self._columns = options.task, self.readout and self.readout.columns
-        self._purpose: Purpose = "val" if self.readout is None else "test"  # to calibrate, or to judge
+        if (readout := self.readout) is not None:
+            layers = {} if named is None else {layout_key(readout.layout): LayerChoice(named, readout.pooling)}
+            self.source = Source(readout, layers, is_unpacked=options.batches.unpack is not None)
+            self._takes_frames, self._columns, self._purpose = not readout.converts_arrays, readout.columns, "test"
+            self._seeks_layer = wants_layer and named is None
+        self._chooses_layer = self._seeks_layer
         self._seeds = SeedsByContent(options.threshold.seed)
-        self.output_path = ""  # see `Discovery`
+        self.fingerprint = fingerprint  # of the model's weights, if the caller has it, or once it has been needed
         self.notes: dict[str, None] = {}  # on how the data was read, for the guarantee
 
-    def read_all(self, loader: Iterable[Any], description: str) -> Observations:
-        """Run the model over a loader, and yield each batch with its observation."""
-        model, device = self.model, device_of(self.model)
-        with checked_loader(loader), preserved_random_state(device):
-            for index, raw in enumerate(with_progress(loader, description)):
-                batch = self.split(raw)
-                if len(batch.target):
-                    batch = batch._replace(call=self._placed(model, batch.call, device))
-                    yield self.read(model, batch, index), batch
+    def outputs_from(
+        self, data: Iterable[Any] | Outputs, description: str
+    ) -> Generator[tuple[Outputs, Inputs | None], None, None]:
+        """A batch at a time. For stored outputs the model is not run."""
+        if not isinstance(data, Outputs):
+            yield from self.stream(data, description)
+            return
+        self.fingerprint = self.fingerprint or fingerprint(self.model)
+        check_stored(data, self.options, self.readout, self._named, self.fingerprint)
+        self.source, self.precision = data.source, data.source.precision
+        self._named = self._named or data.source.named_layer
+        for columns in data.batches:
+            self._seeds.next_batch()
+            yield Outputs(data.source, [self._with_groups(columns, None, columns.groups)]), None
 
-    def _placed(self, model: nn.Module, call: Call, device: torch.device) -> Call:
-        """A data frame becomes a tensor, unless the model itself takes frames."""
-        if self._takes_frames is None:
-            self._takes_frames = False
-            if any(map(is_frame, tree_leaves(call))):
-                with torch.no_grad(), suppress(Exception):
-                    self._takes_frames = bool(output_parts(call.to(device, keeps_frames=True).run(model)))
-        return call.to(device, self._takes_frames)
-
-    def split(self, raw: Any) -> Batch:
-        """The first step for each new batch."""
-        self._seeds.next_batch()
-        batch, names = split_batch(raw, self.options.batches, self.signature, self._purpose), self.signature.names
-        if self._columns is None or self._purpose == "val":  # the first frame may come in any batch
-            self._columns = batch.columns(names, self.options.takes_groups) | (self._columns or {})
-        return batch.with_columns(names, self._columns)
-
-    def watch(self, model: nn.Module) -> LayerWatch | None:
-        if self.readout is None or self._seeks_layer:
-            return LayerWatch(model, self._named)
-        return None if self.readout.layer is None else LayerWatch(model, self.readout.layer)
-
-    def run(self, model: nn.Module, call: Call) -> tuple[Any, LayerCalls]:
-        watch = self.watch(model)
-        try:
-            with watch or nullcontext(), torch.no_grad(), self._context():
-                self.precision = self.precision or precision_of(device_of(model), weight_types(model))
-                return call.run(model, before_retry=watch.take if watch else None), watch.take() if watch else {}
-        except Exception as error:
-            error.add_note("torchconformal ran the model on a batch. If it got the wrong inputs, pass unpack=.")
-            raise
+    def read_all(self, data: Iterable[Any] | Outputs, description: str) -> Observations:
+        with closing(self.outputs_from(data, description)) as stream:
+            for index, (outputs, inputs) in enumerate(stream):
+                yield self.observation_of(outputs, index), None if inputs is None else inputs.batch
 
     def read(self, model: nn.Module, batch: Batch, index: int) -> Observation:
         return self.observe(batch, *self.run(model, self.spare(batch.call)), index)
 
-    def spare(self, call: Call) -> Call:
-        """A copy, if `observe` may have to run the model again. The model could overwrite its inputs."""
-        return snapshot(call) if self._seeks_layer and self._named is None else call
-
-    def keeping_step(self, meanwhile: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
-        """Call `run` within this. It matters only to a model that several ranks must run together."""
-        return nullcontext()
-
     def observe(self, batch: Batch, returned: Any, calls: LayerCalls, index: int) -> Observation:
-        count, first_input = len(batch.target), self.signature.first_input(batch.call)
-        readout = self._readout_for(batch, returned, calls)
-        output = one_row_each(readout.output(returned, self.options.output, first_input), count).detach()
-        target = one_row_each(self._target_for(batch, returned, output), count)
-        # A model may turn on autocast itself, and cast its result back.
-        dtypes = [output.dtype, *(call.value.dtype for call in calls.values() if call.value is not None)]
-        dtypes += [part.dtype for part in output_parts(returned).values()] if readout.avoids_float16 else []
-        self.precision = coarsest([self.precision or "float64", precision_of(output.device, dtypes)])
-        if self._seeks_layer:
-            readout = discover_layer(self.model, self.options, readout, self._named, output, calls)
-            if readout.layer is None and readout.layout is None and self._lacks_layer(output):
-                self.notes[NO_LAYER] = None
-        was_seeking, self.readout, self._seeks_layer = self._seeks_layer, readout, False
-        if was_seeking and not self.has_features_in(calls):
-            # Other layers ran after it, so the search let its large input go. Now it alone is recorded.
-            with preserved_random_state(device_of(self.model)):
-                return self.observe(batch, *self.run(isolated_copy(self.model), snapshot(batch.call)), index)
+        return self.observation_of(self.outputs_of(batch, returned, calls), index)
 
-        layer_call = None if readout.layer is None else call_of(readout.layer, calls).to(output.device)
-        penultimate = layer_call.pooled(readout.pooling, output) if layer_call and readout.layout is None else None
-        seen = Seen(output, penultimate, read_supplied(self.options, readout, first_input, batch.groups, CPU))
-        observation = Observation(seen, target, _origin_of(batch, index))
-        seen.check_rows(count)
+    def split(self, raw: Any) -> Batch:
+        self._seeds.next_batch()
+        return super().split(raw)
+
+    def observation_of(self, outputs: Outputs, index: int) -> Observation:
+        """The rows of the batch with that `index`, on the CPU. Of a sample's positions, only a few are kept."""
+        source, (columns,) = outputs.source, outputs.batches
+        target = self._target(source, columns)
+        readout = self._readout_for(source, columns.output, target)
+        seen = self.seen_in(columns)
+        seen.check_rows(len(target))
+        sample = torch.arange(len(target), device="cpu")  # whoever joins the batches renumbers them
+        origin = Origin(
+            sample, torch.full_like(sample, index), columns.cluster, columns.weight, checksum=columns.checksum
+        )
+        observation = Observation(seen, target, origin)
         if readout.layout is not None:
             assert self._task is not None
-            observation = by_position(
-                observation, readout.layout, layer_call, TASKS[self._task], self.options, self._seeds
-            )
+            observation = by_position(observation, readout.layout, TASKS[self._task], self.options, self._seeds)
         observation = map_columns(lambda column: column.detach().to("cpu", copy=True), observation)
-        if batch.counts is None:
+        if columns.counts is None:
             return observation
-        check_rows("a mask of nodes", batch.counts, count)
         self.notes[GRAPH_NODES] = None
-        return select(observation, batch.counts[observation.origin.sample])
+        return select(observation, columns.counts[observation.origin.sample])
 
-    def has_features_in(self, calls: LayerCalls) -> bool:
-        """Whether the layer's input is whole. It may not be in calls that were recorded before the layer was known."""
-        return self.readout is None or self.readout.layer is None or call_of(self.readout.layer, calls).is_whole
+    def seen_in(self, columns: Columns) -> Seen:
+        """With an entry for each sample. The readout must be known."""
+        assert self.readout is not None
+        layer = None if self.readout.layer is None else LayerChoice(self.readout.layer, self.readout.pooling)
+        return Seen(columns.output, None if layer is None else columns.features[layer.key], columns.supplied)
 
-    def _lacks_layer(self, output: Tensor) -> bool:
-        """Whether `"auto"` goes without penultimate features, although the model looks as if it had some."""
-        return self.options.uses_penultimate and output.ndim == 2 and bool(candidate_layers(self.model))
-
-    def _readout_for(self, batch: Batch, returned: Any, calls: LayerCalls) -> Readout:
-        """Which part of the output to read, as the first batch shows; and the columns of any data frames so far."""
-        readout, columns = self.readout, self._columns or {}
-        if readout is None:
-            readout, self._task, self.output_path = discover_output(
-                self.options, self.signature, batch, returned, calls
+    def _readout_for(self, source: Source, output: Tensor, target: Tensor) -> Readout:
+        readout = self.readout or self._first_readout(source, output, target)
+        if self._chooses_layer:
+            choice = self._usable(source.layers.get(layout_key(readout.layout)), readout.layout, output)
+            readout = (
+                readout if choice is None else readout._replace(layer=choice.layer, pooling=choice.pooling or "mean")
             )
-        if not readout.converts_arrays:  # the model reads its frames itself
-            columns = {path: columns[path] for path in ("target", "groups") if path in columns}
-        return readout._replace(columns=columns or None) if self._purpose == "val" else readout
+            self.source = source._replace(layers={} if choice is None else {layout_key(readout.layout): choice})
+        if self._purpose == "val":  # a data frame may first come in a later batch
+            columns = {
+                path: order
+                for path, order in (source.readout.columns or {}).items()
+                if path != "groups" or self.takes_groups
+            }
+            readout = readout._replace(columns=columns or None)
+        self.readout, self._chooses_layer = readout, False
+        return readout
 
-    def _target_for(self, batch: Batch, returned: Any, output: Tensor) -> Tensor:
+    def _first_readout(self, source: Source, output: Tensor, target: Tensor) -> Readout:
+        try:
+            layout, self._task = self._layout_for(output, target, source.is_convolved)
+        except ValueError as error:
+            raise ValueError(with_path(str(error), source.path)) from None
+        self.options.threshold.check_sampling(has_clusters=layout is not None, has_weights=False)
+        return source.readout._replace(layout=layout)
+
+    def _usable(self, choice: LayerChoice | None, layout: Layout | None, output: Tensor) -> LayerChoice | None:
+        """`"auto"` does without penultimate features where a model has none that are safe to use."""
+        maps, uses_them = self.options.maps, self.options.uses_penultimate
+        is_required = self._named is not None or any(each.uses_penultimate and not each.is_optional for each in maps)
+        if choice is None and is_required and uses_them:
+            raise no_layer_error(self.model)
+        if choice is not None and (choice.pooling is not None or is_required):
+            if choice.pooling is None and uses_them:
+                warn(
+                    f"The input of the layer {choice.layer!r} is averaged over its positions, padding included. Pad in "
+                    "the same way when you predict, or use features='auto' without layer=, which does not depend on "
+                    "the padding."
+                )
+            return choice
+        if uses_them and layout is None and output.ndim == 2 and candidate_layers(self.model):
+            self.notes[NO_LAYER] = None
+        return None
+
+    def _target(self, source: Source, columns: Columns) -> Tensor:
         """As the model's own loss would read it."""
-        family, options = self.signature.family, self.options
-        target = with_usual_void(batch.target, void_label(options, self.signature), output.numel())
-        if family.predicts_next_token and output.ndim == 3:
-            tokens = self.signature.tokens(batch.call)
-            if "inputs_embeds" in batch.call.kwargs and options.batches.unpack is None and options.output is None:
-                warn(UNKNOWN_SHIFT)
-            is_own = are_unshifted(target, tokens, may_be_shifted=options.batches.unpack is not None)
-            if is_own and not (callable(options.output) and has_moved(output, output_parts(returned).values())):
-                self.notes[NEXT_TOKEN] = None
-                return next_tokens(target)
-        return target
+        assert columns.target is not None
+        target = with_usual_void(columns.target, void_label(self.options, self.signature), columns.output.numel())
+        if not are_unshifted(target, columns.tokens, may_be_shifted=source.is_unpacked):
+            return target
+        self.notes[NEXT_TOKEN] = None
+        return next_tokens(target)
+
+    def _layout_for(self, output: Tensor, target: Tensor, is_convolved: bool | None) -> tuple[Layout | None, str]:
+        return find_layout(
+            output, target, is_convolved, self.options.task, lambda task: self.options.for_task(task).sets
+        )
+
+    # What is asked for
+
+    def _find_layout(self, output: Tensor, batch: Batch, is_convolved: bool | None) -> tuple[Layout | None, str]:
+        target = with_usual_void(batch.target, void_label(self.options, self.signature), output.numel())
+        return self._layout_for(output, one_row_each(target, batch.size), is_convolved)
+
+    def _layouts(self, source: Source, output: Tensor, batch: Batch) -> list[Layout | None]:
+        if self.readout is not None:
+            return [self.readout.layout]
+        target = with_usual_void(batch.target, void_label(self.options, self.signature), output.numel())
+        self.readout = self._first_readout(source, output, one_row_each(target, batch.size))
+        return [self.readout.layout]
+
+    def _with_groups(self, columns: Columns, first_input: Any, groups: Any) -> Columns:
+        as_text = self.readout is not None and self.readout.numbers_as_text
+        return columns._replace(supplied=read_supplied(self.options, as_text, first_input, groups, CPU))
 
 
-def _origin_of(batch: Batch, index: int) -> Origin:
-    """Samples count from 0 here. Whoever joins the batches gives them their places in the whole data."""
-    sample = torch.arange(count := len(batch.target), device="cpu")
-    cluster = None if batch.clusters is None else as_clusters(batch.clusters, count)
-    importance = None if batch.weights is None else as_weights(batch.weights, count)
-    return Origin(sample, torch.full_like(sample, index), cluster, importance, checksum=checksums_of(batch))
+def void_label(options: Options, signature: Signature) -> int:
+    """The user's `ignore_index`, or else that of the model's own loss."""
+    own = signature.family.void_label
+    return own if own is not None and options.sets.ignore_index == IGNORE_INDEX else options.sets.ignore_index
 
 
 def read_supplied(
-    options: Options, readout: Readout, first_input: Any, groups: Any, device: torch.device
+    options: Options, numbers_as_text: bool, first_input: Any, groups: Any, device: torch.device
 ) -> tuple[Tensor | None, ...]:
-    columns = [feature_map.read(first_input, groups, readout.numbers_as_text) for feature_map in options.maps]
+    columns = [feature_map.read(first_input, groups, numbers_as_text) for feature_map in options.maps]
     return tuple([None if column is None else to_device(column, device) for column in columns])
-
-
-def with_progress(batches: Iterable[Any], description: str, is_quiet: bool = False) -> Iterable[Any]:
-    """With `disable=None`, tqdm draws on a terminal or in a notebook, and keeps out of log files."""
-    return tqdm(batches, description, delay=PROGRESS_DELAY_SECONDS, leave=False, disable=is_quiet or None)

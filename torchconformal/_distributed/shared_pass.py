@@ -17,6 +17,7 @@ from .._calibration.passes import PILOT_ELEMENTS, Pass
 from .._calibration.reader import Observations
 from .._devices import as_current_device, coarsest, cpu_by_default
 from .._model.moves import device_of
+from .._outputs.outputs import Outputs
 from .._storage.format import StoredCalibration
 from .agreement import agree
 from .lockstep import LockstepReader
@@ -41,7 +42,7 @@ class Reduced(NamedTuple):
 
 
 def calibrate_together(
-    ranks: Ranks, model: nn.Module, options: Options, layer: str | None, loader: Iterable[Any]
+    ranks: Ranks, model: nn.Module, options: Options, layer: str | None, loader: Iterable[Any] | Outputs
 ) -> FitResult:
     with as_current_device(device_of(model)):
         reader = LockstepReader(ranks, model, options, layer)

@@ -9,14 +9,14 @@ from torch import Tensor
 from .._checks import check_count, check_probability, warn
 from .._devices import cpu_by_default
 from .._fitting.origin import Origin
+from .._outputs.outputs import Outputs
 from .._predictors.online import OnlinePredictor
 from .._predictors.predictor import Predictor, server_of
 from .._tasks.base import Task
 from .._tasks.results import Names, check_names
-from .collection import Audited, Judged, collect
+from .collection import Audited, collect, pooled
 from .groups import GroupSources, named_groups, rows_by_id
 from .judging import Subset, find_drift, judge_subsets
-from .outcomes import Sizes
 from .remedies import remedies
 from .report import CoverageReport
 from .searches import expected_misses, random_slices, worst_slab
@@ -31,7 +31,7 @@ MAX_LEARNED_TARGETS = 8
 
 def audit(
     predictor: Predictor,
-    loader: Iterable[Any],
+    loader: Iterable[Any] | Outputs,
     *,
     groups: Any = None,
     class_names: Names | None = None,
@@ -44,6 +44,8 @@ def audit(
     on groups, on 20 random slices of the penultimate features, on the worst slab, and where a learner expects misses.
 
     Args:
+        predictor: A calibrated one.
+        loader: Batches as `calibrate` takes them, or the `Outputs` of `torchconformal.read`.
         groups: Ids, names or a boolean matrix with a row for each sample in the loader's order; a function of
             the model's first input that returns them; `Groups()` to take them from the batch; or a dict of any
             of these by name. The predictor's own groups are always audited.
@@ -88,7 +90,7 @@ def audit(
             remedies=remedies(conformalizer, judged),
             is_promised=tuple(is_promised),
             calibrated_on=level.summary.n,
-            drift=find_drift(_pooled(judged), audited.groups, false_alarm),
+            drift=find_drift(pooled(judged), audited.groups, false_alarm),
             is_calibration_data=is_reused,
             is_too_low=tuple(is_too_low),
             left_out=left_out,
@@ -101,7 +103,7 @@ def _all_subsets(
     """Each target's overall line comes before its parts."""
     if task.form.shares_head:  # there may be hundreds of targets, which get one line each
         each_target = audited.judged
-        audited = audited._replace(judged=_pooled(each_target), ranking=audited.ranking.mean(1, keepdim=True))
+        audited = audited._replace(judged=pooled(each_target), ranking=audited.ranking.mean(1, keepdim=True))
         for target in range(0 if task.options.joint else task.targets):
             yield Subset("target", str(target), each_target, target, None)
     targets = audited.ranking.shape[1]
@@ -110,20 +112,6 @@ def _all_subsets(
             yield Subset(
                 kind, f"target {target}: {name}" if targets > 1 else name, audited.judged, target, member, *is_own
             )
-
-
-def _pooled(judged: Judged) -> Judged:
-    """One column, with the mean over each sample's targets."""
-    outcomes, origin = judged
-    if outcomes.covered.shape[1] == 1:
-        return judged
-    counts = outcomes.counts.sum(1, keepdim=True)
-    covered, *sizes = (
-        values.double().where(outcomes.counts > 0, 0).sum(1, keepdim=True) / counts
-        for values in (outcomes.covered, *outcomes.sizes)
-    )
-    pooled = outcomes._replace(covered=covered, counts=counts, sizes=Sizes(*sizes))
-    return Judged(pooled, origin._replace(stands_for=torch.ones(len(counts), dtype=torch.float64)))
 
 
 def _subsets(

@@ -11,12 +11,13 @@ from .._calibration.encoder import Observation, Seen
 from .._columns import concatenate, select
 from .._devices import cpu_by_default
 from .._fitting.origin import Origin
+from .._outputs.outputs import Outputs
 from .._predictors.predictor import Predictor, server_of
 from .._predictors.serving import Server
 from .._randomness import Stream, gaussian
 from .._tasks.results import Sets
 from .groups import GroupSources
-from .outcomes import Outcomes, judge_as_calibrated, ranking_of
+from .outcomes import Outcomes, Sizes, judge_as_calibrated, ranking_of
 
 # Features are kept as this many random projections, so that memory does not grow with the model.
 PROJECTIONS = 64
@@ -62,6 +63,20 @@ class Audited(NamedTuple):
     groups: tuple[Tensor, ...] = ()
 
 
+def pooled(judged: Judged) -> Judged:
+    """One column, with the mean over each sample's targets."""
+    outcomes, origin = judged
+    if outcomes.covered.shape[1] == 1:
+        return judged
+    counts = outcomes.counts.sum(1, keepdim=True)
+    covered, *sizes = (
+        values.double().where(outcomes.counts > 0, 0).sum(1, keepdim=True) / counts
+        for values in (outcomes.covered, *outcomes.sizes)
+    )
+    pooled = outcomes._replace(covered=covered, counts=counts, sizes=Sizes(*sizes))
+    return Judged(pooled, origin._replace(stands_for=torch.ones(len(counts), dtype=torch.float64)))
+
+
 def judge_observation(server: Server, observation: Observation) -> tuple[Judged, Sets, Proposal]:
     """The entries that count, and the sets and thresholds of all rows."""
     task, proposal = server.conformalizer.encoder.task, server.propose_for(observation.seen)
@@ -75,14 +90,20 @@ def judge_observation(server: Server, observation: Observation) -> tuple[Judged,
     return select(Judged(outcomes, origin), counts), sets, proposal
 
 
-def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, seed: int) -> tuple[Audited, int]:
+def collect(
+    predictor: Predictor, loader: Iterable[Any] | Outputs, sources: GroupSources, seed: int
+) -> tuple[Audited, int]:
     """Also returns how many samples were left out, for having no target or no weight."""
     server = server_of(predictor)
     server.check_weights(thorough=True)
-    reader = server.reader()
+    reader = server.reader(wants_layer=True)
     conformalizer, parts, directions, samples, left_out = server.conformalizer, [], None, 0, 0
-    for observation, batch in reader.read_all(loader, "Auditing"):
-        sources.read(reader.signature.first_input(batch.call), batch.groups, len(batch.target))
+    for index, (outputs, inputs) in enumerate(reader.outputs_from(loader, "Auditing")):
+        observation = reader.observation_of(outputs, index)
+        if inputs is None:
+            sources.read(None, outputs.batches[0].groups, len(outputs))
+        else:
+            sources.read(reader.signature.first_input(inputs.batch.call), inputs.batch.groups, len(outputs))
         with cpu_by_default():
             judged, sets, proposal = judge_observation(server, observation.at(observation.origin.sample + samples))
             features = _features(observation.seen)
@@ -92,7 +113,7 @@ def collect(predictor: Predictor, loader: Iterable[Any], sources: GroupSources, 
             by_row = (ranking, features.double().nan_to_num(0, 0, 0) @ directions, proposal.is_unfamiliar())
             parts.append(Audited(judged, *select(by_row, judged.outcomes.source)))
             left_out += len(observation.origin.sample.unique()) - len(judged.origin.sample.unique())
-        samples += len(batch.target)
+        samples += len(outputs)
     if not any(len(part.ranking) for part in parts):
         raise ValueError(
             "There is nothing to audit: the loader is empty or used up, or every label is -100, every target NaN or "

@@ -10,6 +10,7 @@ from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomS
 
 from .._checks import check_rows
 from .._inputs.identifiers import as_membership, name_of
+from .._outputs.outputs import Outputs
 from ..features import FeatureMap, Groups
 from .lines import OWN_GROUP
 
@@ -66,6 +67,11 @@ def rows_by_id(ids: Tensor) -> Iterator[tuple[int, Tensor]]:
 
 
 def _as_source(source: Any, loader: Any) -> Any:
+    if isinstance(loader, Outputs) and (callable(source) or getattr(source, "reads_inputs", False)):
+        raise ValueError(
+            "A function for groups needs the model's inputs, which Outputs do not keep. Pass the loader in place of "
+            "the Outputs, or pass the groups themselves, with a row for each sample."
+        )
     if isinstance(source, FeatureMap) and source.gives_groups:
         return source
     if callable(source):

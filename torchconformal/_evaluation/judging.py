@@ -9,7 +9,7 @@ from torch import Tensor
 from .._calibration.conformalizer import Level
 from .._fitting.order_statistics import conformal_rank, rows_needed
 from .._fitting.threshold_options import ThresholdOptions
-from .._promises.claims import Where
+from .._promises.claims import Where, promised
 from .collection import Judged
 from .lines import OWN_GROUP, CoverageRow
 from .statistics import estimate, fall, holm
@@ -48,15 +48,15 @@ class Findings(NamedTuple):
 
 def judge_subsets(subsets: Iterable[Subset], level: Level, options: ThresholdOptions, false_alarm: float) -> Findings:
     """Each row is asked two things. Is this predictor too low there? And is it lower than luck could explain?"""
-    claims = {claim.where: claim for claim in level.claims}
+    claims = promised(level.summary.claims)
     rows, p_of_method, p_of_predictor, is_promised, overall = [], [], [], [], None
     for subset in subsets:
         if len(entries := subset.judged.rows_of(subset.target, subset.member)) == 0:
             continue
         origin, outcomes = subset.judged.origin_of(subset.target, entries), subset.judged.outcomes
         claim = claims.get(CLAIMED_BY[subset.kind]) if subset.kind in CLAIMED_BY and subset.is_own else None
-        asked = target = claim.coverage if claim else options.floor or 1 - level.alpha
-        samples = float(level.claims[0].samples)
+        asked = target = claim.bound if claim else options.floor or 1 - level.alpha
+        samples = float(level.summary.claims[0].samples)
         if subset.member is not None and overall is not None:
             if claim is None and (level.summary.rank == 1 or subset.kind in NAMED_KINDS):
                 # It has no threshold of its own, so the calibration's luck is what shows in the whole.

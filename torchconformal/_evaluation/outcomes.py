@@ -74,6 +74,11 @@ def ranking_of(task: Task, sets: Sets) -> Tensor:
     return (logits if task.has_several_scores_a_row else logits.softmax(1)).amax(1, keepdim=True)
 
 
+def hardness_of(task: Task, sets: Sets) -> Tensor:
+    """B x T, for sets without positions: the width, or the lack of confidence."""
+    return sizes_of(sets, task.options.side).size.double() if isinstance(sets, Intervals) else -ranking_of(task, sets)
+
+
 def _checked(sets: Any) -> LabelSets:
     if not isinstance(sets, LabelSets):
         raise TypeError(f"Expected the LabelSets or Intervals that a predictor returns, got {type(sets).__name__}.")

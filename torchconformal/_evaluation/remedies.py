@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from .._calibration.conformalizer import Conformalizer
 from .._fitting.order_statistics import rows_needed
+from .._promises.claims import promised
 from .._promises.evidence import advice_on_classes, worth_by_class
 from .._promises.guarantee import samples_for_a_class
 from ..features._auto import samples_for_full_trust
@@ -40,7 +41,7 @@ def remedies(conformalizer: Conformalizer, judged: Judged) -> dict[str, str]:
 
 def _for_hard_inputs(conformalizer: Conformalizer) -> str:
     options, level = conformalizer.encoder.options, conformalizer.levels[0]
-    if any(claim.where == "hard inputs" for claim in level.claims):
+    if "hard inputs" in promised(level.summary.claims):
         return "If you know what marks these inputs, name them as a group: features=['auto', Groups(fn)]."
     has_auto = any(each.grows_with_sample for each in options.maps)
     # Replacing the user's own features would lose what they promise.

@@ -1,6 +1,5 @@
 """The result of an audit, as text, HTML, a dict or a figure."""
 
-import html
 from dataclasses import dataclass, field, fields
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .lines import CoverageRow, kinds_of
+from .tables import as_html, as_text, printable
 from .verdict import decide, verdict_lines
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class CoverageReport:
     @property
     def verdict(self) -> str:
         """A few lines: is the promise kept, where is it weakest, and what mends that."""
-        return "\n".join(map(_printable, verdict_lines(self)))
+        return "\n".join(map(printable, verdict_lines(self)))
 
     def of_kind(self, kind: str) -> tuple[CoverageRow, ...]:
         chosen = tuple(row for row in self.rows if row.kind == kind)
@@ -92,23 +92,10 @@ class CoverageReport:
         return coverage_by_group(self, kind)
 
     def __repr__(self) -> str:
-        table = [HEADER, *([_printable(cell) for cell in line] for line in self._table())]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join(f"{cell:{align}{width}}" for cell, align, width in zip(line, "<>>>><", widths, strict=True))
-            for line in table
-        ]
-        return "\n".join([self.verdict, "", *map(str.rstrip, lines), "", *self._footnotes()])
+        return "\n".join([self.verdict, "", *as_text(self._table(), "<>>>><"), "", *self._footnotes()])
 
     def _repr_html_(self) -> str:
-        def wrap(tag: str, *cells: str) -> str:
-            return "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
-
-        body = "".join(f"<tr>{wrap('td', *line)}</tr>" for line in self._table())
-        table = f"<table><tr>{wrap('th', *HEADER)}</tr>{body}</table>"
-        content = wrap("p", *verdict_lines(self)) + table + wrap("p", *self._footnotes())
-        # The class keeps MathJax from reading dollar signs in names as formulas.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+        return as_html(verdict_lines(self), self._table(), self._footnotes())
 
     def _footnotes(self) -> list[str]:
         shares = f"Of the sets, {self.empty_share:.1%} are empty, and {self.full_share:.1%} full or infinite."
@@ -118,7 +105,7 @@ class CoverageReport:
         return [shares, SEARCHES, flags, *self.guarantee.splitlines()]
 
     def _table(self) -> list[tuple[str, ...]]:
-        lines: list[tuple[str, ...]] = []
+        lines: list[tuple[str, ...]] = [HEADER]
         too_low = set(self.too_low)
         for kind in kinds_of(self.rows):
             rows = shown = self.of_kind(kind)
@@ -139,8 +126,3 @@ def _cells(row: CoverageRow, is_too_low: bool) -> tuple[str, ...]:
         "UNDERCOVERED" if row.is_undercovered else "too low" * is_too_low,
     )
     return row.description, str(row.n), f"{row.coverage:.3f}", interval, f"{row.mean_size:.3g}", flag
-
-
-def _printable(text: str) -> str:
-    """A line break or a terminal code in a name must not reshape the table."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

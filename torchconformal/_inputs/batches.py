@@ -10,10 +10,10 @@ from torch import Tensor
 from .calls import Call, ColumnOrders
 from .frames import column_names, in_order
 from .refusals import check_target, no_target_key_error
-from .selectors import Selector, apply_selector
+from .selectors import Selector, apply_selector, check_selector
 from .signatures import TARGET_KEYS, USE_UNPACK, Signature
 from .targets import is_known
-from .tensors import as_tensor
+from .tensors import as_tensor, is_array
 
 Unpack = Callable[[Any], tuple[Any, ...]]
 
@@ -30,37 +30,62 @@ class BatchForm(NamedTuple):
     clusters: Selector | None = None
     weights: Selector | None = None
 
+    @classmethod
+    def parse(cls, unpack: Any, clusters: Any, weights: Any) -> Self:
+        if unpack is not None and not callable(unpack):
+            raise TypeError(f"unpack must be a function of a batch, got {type(unpack).__name__}.")
+        return cls(unpack, check_selector("clusters", clusters), check_selector("weights", weights))
+
 
 class Batch(NamedTuple):
     call: Call
-    target: Any  # a tensor, after `with_columns`
+    target: Any  # a tensor after `with_columns`, or None if the batch has none
     groups: Any
     clusters: Any = None
     weights: Any = None
     counts: Tensor | None = None  # which samples do, if not all
+
+    @property
+    def size(self) -> int | None:
+        """The number of samples. Without a target it is the length of the first input, if that has one."""
+        first = next(iter((*self.call.args, *self.call.kwargs.values())), None) if self.target is None else self.target
+        return int(shape[0]) if len(shape := getattr(first, "shape", ())) else None
 
     def columns(self, names: tuple[str, ...], takes_groups: bool) -> ColumnOrders:
         others = {"target": column_names(self.target), "groups": column_names(self.groups) if takes_groups else None}
         return self.call.columns(names) | {name: order for name, order in others.items() if order}
 
     def with_columns(self, names: tuple[str, ...], columns: ColumnOrders) -> Self:
-        target = torch.atleast_1d(as_tensor("The batch's target", in_order(self.target, columns.get("target"))))
+        target = in_order(self.target, columns.get("target"))
+        target = None if target is None else torch.atleast_1d(as_tensor("The batch's target", target))
         call = self.call.with_columns(names, columns) if columns else self.call
         return self._replace(call=call, target=target, groups=in_order(self.groups, columns.get("groups")))
 
 
-def split_batch(batch: Any, form: BatchForm, signature: Signature, purpose: Purpose) -> Batch:
+def split_batch(
+    batch: Any, form: BatchForm, signature: Signature, purpose: Purpose, needs_target: bool = True
+) -> Batch:
     clusters = None if form.clusters is None else apply_selector("clusters", form.clusters, batch)
     weights = None if form.weights is None else apply_selector("weights", form.weights, batch)
-    parts = _usual_parts(batch, form, signature) if form.unpack is None else form.unpack(batch)
+    if form.unpack is not None:
+        parts = form.unpack(batch)
+    elif needs_target or _has_target(batch, signature):
+        parts = _usual_parts(batch, form, signature)
+    else:
+        parts = _parts_without_target(batch, form, signature)
     if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
         raise ValueError("unpack must return (inputs, target) or (inputs, target, groups).")
     inputs, target, *groups = parts
     # A one-tuple is the way to hand a dict or list over whole.
     is_wrapped = type(inputs) is tuple and len(inputs) == 1
-    check_target(target, batch if form.unpack is None else None)
+    if target is None and needs_target:
+        raise TypeError("The batch's target is None. Give each batch one, with -100 or NaN where it is missing.")
+    if target is not None:
+        check_target(target, batch if form.unpack is None else None)
     call = Call(inputs, {}) if is_wrapped else signature.call_with(inputs)
-    counts = _nodes_that_count(_graph_in(batch, target), purpose) if form.unpack is None else None
+    counts = (
+        _nodes_that_count(_graph_in(batch, target), purpose) if form.unpack is None and target is not None else None
+    )
     return Batch(call, target, groups[0] if groups else None, clusters, weights, counts)
 
 
@@ -71,6 +96,20 @@ def without_target(inputs: Mapping[str, Any], form: BatchForm, signature: Signat
     if signature.family.decodes_labels and is_text and "decoder_input_ids" not in inputs:
         left_out.remove("labels")
     return {key: value for key, value in inputs.items() if key not in left_out}
+
+
+def _has_target(batch: Any, signature: Signature) -> bool:
+    if isinstance(batch, Mapping):
+        return any(key in TARGET_KEYS or (key in MASK_KEYS and key not in signature.names) for key in batch)
+    if isinstance(batch, tuple | list):
+        return len(batch) >= 2
+    return not is_array(batch) and any(getattr(batch, key, None) is not None for key in TARGET_KEYS)
+
+
+def _parts_without_target(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any, ...]:
+    if isinstance(batch, Mapping):
+        return without_target(batch, form, signature), None, batch.get("groups")
+    return batch[0] if isinstance(batch, tuple | list) and batch else batch, None
 
 
 def _usual_parts(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any, ...]:

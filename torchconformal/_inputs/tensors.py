@@ -49,6 +49,13 @@ def is_array(value: Any) -> bool:
     return value.dtype.kind in "biuf" if isinstance(value, np.ndarray) else is_frame(value)
 
 
+def one_row_each(column: Tensor, count: int | None) -> Tensor:
+    """At least two dimensions, also where `squeeze()` took the batch dimension of a last, single row."""
+    if count == 1 and (column.ndim == 0 or len(column) != 1):
+        column = column[None]
+    return column[:, None] if column.ndim == 1 else column
+
+
 def as_vector(name: str, values: Any) -> Tensor:
     """One value a row, on the CPU."""
     vector = as_tensor(name, values).detach().cpu()

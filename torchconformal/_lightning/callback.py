@@ -15,6 +15,7 @@ from .._fitting.threshold_options import Correction
 from .._inputs.selectors import Selector
 from .._model.copies import isolated_copy
 from .._model.weights import fingerprint
+from .._outputs.outputs import Outputs
 from .._predictors.wrappers import Wrapper
 from .._solvers.regression import Solver
 from .._storable import State
@@ -86,6 +87,10 @@ class ConformalCallback(EitherCallback):
     ) -> None:
         check_choice("task", task, ("auto", *TASKS))
         check_choice("when", when, get_args(When))
+        if isinstance(dataloader, Outputs):
+            raise TypeError(
+                "dataloader must be a loader: stored Outputs are out of date as soon as the weights change."
+            )
         if dataloader is not None and not can_repeat(dataloader):
             raise TypeError(
                 "dataloader is used more than once, so it cannot be an iterator. Pass a DataLoader or a list."

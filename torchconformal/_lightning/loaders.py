@@ -13,10 +13,11 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from .._calibration.passes import check_setup, empty_loader_error
-from .._calibration.reader import BatchReader, Observations, with_progress
+from .._calibration.reader import BatchReader, Observations
 from .._inputs.arguments import inputs_of, same_values, snapshot
 from .._model.copies import isolated_copy
 from .._randomness import preserved_random_state
+from .._reading.reader import with_progress
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 

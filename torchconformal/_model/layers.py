@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._inputs.tensors import plain
 from .._torch import plain_name, uncompiled
-from .copies import TemporaryHook
+from .copies import TemporaryHook, unwrapped
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 LISTED_CANDIDATES = 8
@@ -91,12 +91,17 @@ LayerCalls = dict[str, LayerCall]
 
 
 class LayerWatch(ExitStack):
-    """Records the calls of one layer, or of all candidates, until it is closed."""
+    """Records the calls of some layers, or of all candidates, until it is closed."""
 
-    def __init__(self, model: nn.Module, layer: str | None) -> None:
+    def __init__(self, model: nn.Module, layers: Sequence[str] | None) -> None:
         super().__init__()
-        self._watched = candidate_layers(model, any_kernel=True) if layer is None else {layer: find_layer(model, layer)}
+        self._watched = (
+            candidate_layers(model, any_kernel=True)
+            if layers is None
+            else {name: find_layer(model, name) for name in layers}
+        )
         self.calls: LayerCalls = {}
+        self._is_searching = layers is None
         for name, module in self._watched.items():
             before, after = TemporaryHook(partial(self._begin, name)), TemporaryHook(partial(self._end, name))
             self.enter_context(module.register_forward_pre_hook(before, with_kwargs=True))
@@ -114,7 +119,7 @@ class LayerWatch(ExitStack):
         value = first_argument(args, kwargs)
         if isinstance(value, Tensor) and not value.is_nested:
             runs = self.calls.pop(name).runs + 1 if name in self.calls else 1
-            for previous in list(self.calls)[-1:]:
+            for previous in list(self.calls)[-1:] if self._is_searching else ():
                 self.calls[previous] = self.calls[previous].shrunk()
             self.calls[name] = LayerCall(module, plain(value).detach().clone(), runs=runs)
             for older in list(self.calls)[-KEPT_INPUTS - 1 : -KEPT_INPUTS]:
@@ -235,6 +240,8 @@ def made_by_convolution(calls: LayerCalls, output: Tensor) -> bool | None:
 
 
 def layer_name(model: nn.Module, layer: str | nn.Module) -> str:
+    if unwrapped(model) is not model:
+        return layer_name(unwrapped(model), layer.removeprefix("module.") if isinstance(layer, str) else layer)
     if isinstance(layer, str):
         find_layer(model, plain_name(layer))
         return plain_name(layer)

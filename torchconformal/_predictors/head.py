@@ -63,7 +63,7 @@ class ThresholdHead(nn.Module):
         return {"rule": self._rule.to_state(), "calibration": asdict(self.calibration), "columns": self._columns}
 
     def set_extra_state(self, state: State) -> None:
-        self._rule, self.calibration = Rule.from_state(state["rule"]), Calibration(**state["calibration"])
+        self._rule, self.calibration = Rule.from_state(state["rule"]), Calibration.from_state(state["calibration"])
         self._served, self._columns = self._rule.on(self._device), state.get("columns")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -127,4 +127,4 @@ def fit_threshold(
             check_any_weight(origin.importance)
             table = table.subset(origin.importance > 0)
         fit = fit_rule(table, options)
-        return ThresholdHead(fit.rule, summarize([fit], table.origin, options, Setting())[0], columns)
+        return ThresholdHead(fit.rule, summarize([fit], table.origin, options, Setting()), columns)

@@ -4,6 +4,7 @@ import copy
 import os
 import threading
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,21 +12,20 @@ import torch
 from torch import Tensor, nn
 
 from .._calibration.conformalizer import OTHER_WEIGHTS, Conformalizer
-from .._calibration.reader import with_progress
 from .._checks import warn
 from .._columns import concatenate, map_columns
 from .._devices import is_building_graph
+from .._fitting.threshold_options import complement
 from .._inputs.calls import Call
 from .._inputs.identifiers import Keys
-from .._inputs.refusals import checked_loader
 from .._inputs.selectors import Selector, apply_selector, check_selector
-from .._online.adapter import Draft
 from .._online.backtest import Backtest
 from .._online.state import OnlineState
 from .._online.status import OnlineStatus, online_guarantee
 from .._online.waiting import MAX_BYTES, MAX_ROWS
+from .._outputs.outputs import Outputs
 from .._promises.calibration import Calibration
-from .._randomness import preserved_random_state
+from .._promises.claims import Claim
 from .._storage import files
 from .._storage.format import ONLINE_FORMAT, VERSION, StoredOnline, checked_online
 from .._tasks.results import Sets
@@ -61,7 +61,8 @@ class OnlinePredictor(nn.Module):
     @property
     def calibration(self) -> Calibration:
         """The calibration that it started from, with the online guarantee."""
-        return replace(self._predictor.calibration, guarantee=self.guarantee)
+        claim = Claim("long-run coverage", "overall", complement(self._predictor.alpha), is_proved=True)
+        return replace(self._predictor.calibration, guarantee=self.guarantee, claims=(claim,))
 
     @property
     def status(self) -> OnlineStatus:
@@ -81,7 +82,10 @@ class OnlinePredictor(nn.Module):
             )
         ids = None if sample_ids is None else Keys.of("sample_ids", sample_ids)
         names = None if series is None else Keys.of("series", series, may_be_shared=True)
-        draft = self._draft(self._server, Call(args, kwargs), groups)
+        server, call = self._server, Call(args, kwargs)
+        with torch.no_grad():
+            _, propose = server.run(call, groups)
+            draft = self._state.adapter.draft(propose(None), server.tokens_of(call))
         unfamiliar = draft.proposal.is_unfamiliar()
         with self._lock:
             sets, dropped = self._state.serve(draft, ids, names, unfamiliar)
@@ -115,33 +119,40 @@ class OnlinePredictor(nn.Module):
         with self._lock:
             self._state.forget(names)
 
-    def replay(self, loader: Iterable[Any], delay: Any = 1, every: int = 1, *, series: Selector | None = None) -> Any:
+    def replay(
+        self, loader: Iterable[Any] | Outputs, delay: Any = 1, every: int = 1, *, series: Selector | None = None
+    ) -> Any:
         """A backtest, on a copy: what each row of the loader would have been served, as one result on the CPU.
 
         Row `t`, from 0, is served knowing the truth of the rows up to `t - t % every - delay`.
 
         Args:
+            loader: Batches as `calibrate` takes them, in the order of time, or their `Outputs`.
             delay: How many rows later a truth is known. It may broadcast to one row of targets, as
                 `1 + torch.arange(horizon)` does for a forecast.
             every: Truth is handed in only once in this many rows.
             series: Picks each row's series from a batch: an index, a key, an attribute, or a function.
         """
+        if series is not None and isinstance(loader, Outputs):
+            raise ValueError(
+                "series= picks from the batches, which Outputs do not keep. Pass the loader in their place."
+            )
         self._server.check_weights()
         selector, server = check_selector("series", series), copy.copy(self._server)
         with self._lock:
             backtest, server.draws = Backtest(self._state, delay, every), copy.deepcopy(server.draws)
-        reader, results = server.reader(), list[Sets]()
-        with checked_loader(loader), preserved_random_state(server.device):
-            for raw in with_progress(loader, "Replaying"):
-                batch = reader.split(raw)
-                if len(batch.target) == 0:
-                    continue
-                picked = None if selector is None else apply_selector("series", selector, raw)
-                names = None if picked is None else Keys.of("series", picked, may_be_shared=True)
-                groups = batch.groups if server.conformalizer.encoder.options.takes_groups else None
-                draft = self._draft(server, batch.call.to(server.device, keeps_frames=True), groups)
-                sets = backtest.serve(draft, self._server.as_truth(batch.target), names)
-                results.append(map_columns(Tensor.cpu, draft.proposal.arranged(sets)))
+        reader, results = server.reader(wants_layer=False), list[Sets]()
+        with closing(reader.outputs_from(loader, "Replaying")) as stream:
+            for outputs, inputs in stream:
+                (columns,), picked = outputs.batches, None
+                if selector is not None and inputs is not None:
+                    picked = Keys.of("series", apply_selector("series", selector, inputs.raw), may_be_shared=True)
+                tokens = columns.tokens if server.conformalizer.readout.shifts_labels else None
+                with torch.no_grad():
+                    proposal = server.propose_for_all(reader.seen_in(columns))
+                    draft = self._state.adapter.draft(proposal, None if tokens is None else tokens.cpu().long())
+                sets = backtest.serve(draft, server.as_truth(columns.target), picked)
+                results.append(map_columns(Tensor.cpu, proposal.arranged(sets)))
                 if results[-1][0].shape[1:] != results[0][0].shape[1:]:
                     raise ValueError("replay returns one result, so pad all batches to one length, or to one size.")
         if not results:
@@ -179,11 +190,6 @@ class OnlinePredictor(nn.Module):
     def _server(self) -> Server:
         assert self._predictor._server is not None
         return self._predictor._server
-
-    def _draft(self, server: Server, call: Call, groups: Any) -> Draft:
-        with torch.no_grad():
-            _, propose = server.run(call, groups)
-            return self._state.adapter.draft(propose(None), server.tokens_of(call))
 
     def _to_state(self) -> StoredOnline:
         server = self._server

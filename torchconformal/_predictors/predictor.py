@@ -19,12 +19,13 @@ from .._distributed.ranks import Ranks
 from .._distributed.shared_pass import calibrate_together
 from .._inputs.calls import Call
 from .._model.capture import remove_pre_hook, stop_capture, without_capture
-from .._model.copies import eval_copy, picklable_copy, renewed_copy, unwrapped
+from .._model.copies import eval_copy, picklable_copy, renewed_copy
 from .._model.layers import layer_name
 from .._model.modes import overrides_mode
 from .._model.moves import device_of, follow_conversion, follow_move
 from .._model.sharding import refuse_sharded
 from .._model.weights import fingerprint
+from .._outputs.outputs import Outputs
 from .._promises.calibration import Calibration
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
@@ -41,9 +42,7 @@ class Predictor(nn.Module):
         self.model = eval_copy(model)
         self.training = False
         self._remember_source(model)
-        if isinstance(layer, str) and unwrapped(model) is not model:
-            layer = layer.removeprefix("module.")
-        self._set_up(options, None if layer is None else layer_name(unwrapped(model), layer))
+        self._set_up(options, None if layer is None else layer_name(model, layer))
 
     @property
     def alpha(self) -> float:
@@ -55,8 +54,10 @@ class Predictor(nn.Module):
         """What was fitted, and what it guarantees."""
         return server_of(self).conformalizer.summary
 
-    def calibrate(self, loader: Iterable[Any], *, distributed: bool = False) -> Self:
+    def calibrate(self, loader: Iterable[Any] | Outputs, *, distributed: bool = False) -> Self:
         """Fit the threshold on batches that the model was not trained on. A failure keeps the old calibration.
+
+        `loader` may be the `Outputs` of `torchconformal.read`, with the same result and without running the model.
 
         With `distributed`, every rank of `torch.distributed` makes this call with its own loader. They first take
         rank 0's buffers, as DDP does before each step, and all end with the same calibration.

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer, Proposal
-from .._calibration.discovery import void_label
 from .._calibration.encoder import Seen
-from .._calibration.reader import BatchReader, read_supplied
-from .._devices import is_building_graph, precision_of
+from .._calibration.reader import BatchReader, read_supplied, void_label
+from .._columns import map_columns
+from .._devices import is_building_graph, precision_of, to_device
 from .._inputs.batches import without_target
 from .._inputs.calls import Call
 from .._inputs.frames import in_order
@@ -105,10 +105,18 @@ class Server:
         """For rows of output that are at hand, on any device."""
         return self._propose(seen, self._begin_draws(for_p_values=False), None)
 
-    def reader(self) -> BatchReader:
-        """For one pass over a loader. It looks for a layer if none is in use."""
+    def propose_for_all(self, by_sample: Seen) -> Proposal:
+        """The same for every position of some samples. Stored outputs are moved to where the model's would be."""
+        device = self.device if by_sample.output.is_cpu else by_sample.output.device
+        output, penultimate, supplied, *_ = map_columns(lambda column: to_device(column, device), by_sample)
+        return self.propose_for(
+            BatchOutput(output, penultimate, supplied, self.conformalizer.readout.layout).rows(None)
+        )
+
+    def reader(self, wants_layer: bool) -> BatchReader:
+        """For one pass over a loader. With `wants_layer`, it looks for a layer if none is in use."""
         options, readout = self.conformalizer.encoder.options, self.conformalizer.readout
-        return BatchReader(without_capture(self.model), options, readout, wants_layer=True)
+        return BatchReader(without_capture(self.model), options, readout, wants_layer=wants_layer)
 
     def as_truth(self, targets: Any) -> Tensor:
         """Targets that the user passes, on the CPU, with their columns in order and the usual void label."""
@@ -153,7 +161,7 @@ class Server:
         if readout.layer is not None and layer_call is None:
             raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
         layer_call = layer_call and layer_call.to(output.device)
-        supplied = read_supplied(encoder.options, readout, first_input, groups, output.device)
+        supplied = read_supplied(encoder.options, readout.numbers_as_text, first_input, groups, output.device)
         if readout.layout is None:
             penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
             output = encoder.task.shaped(output)

@@ -1,14 +1,15 @@
 """The record of a calibration, which users read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from .._devices import Precision
 from .._fitting.origin import Origin
 from .._fitting.table import Fit
 from .._fitting.threshold_options import ThresholdOptions
-from .claims import Claim, Setting, claims_of
+from .._storable import State
+from .claims import Claim, Setting, claims_of, estimates_of
 from .evidence import Evidence
 from .guarantee import guarantee
 
@@ -31,6 +32,13 @@ class Calibration:
     """What you get and whether that is proved, then what is not promised, and any caveats; a line for each."""
     precision: Precision | None = None
     """The coarsest in which the model computed, if that is known. On CUDA, float32 counts as "tf32"."""
+    claims: tuple[Claim, ...] = field(default=(), repr=False, compare=False)
+    """The figures of the guarantee, as records."""
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """The inverse of `asdict`. A `ThresholdHead` that was stored before format version 4 has no claims."""
+        return replace(cls(**state), claims=tuple(Claim(**claim) for claim in state.get("claims", ())))
 
     def with_caveat(self, caveat: str) -> Self:
         sentence = caveat[0].upper() + caveat[1:].removesuffix(".") + "."
@@ -39,7 +47,7 @@ class Calibration:
 
 def summarize(
     fits: Sequence[Fit], origin: Origin, options: ThresholdOptions, setting: Setting, evidence: Evidence | None = None
-) -> tuple[Calibration, tuple[Claim, ...]]:
+) -> Calibration:
     # Heads can differ when one target's features are constant. Each claim is then as weak as any head has it.
     finite = [fit for fit in fits if not fit.rule.is_infinite]
     weakest = max(finite or fits, key=lambda fit: (fit.plan.correction not in ("order-statistic", "holdout"), fit.rank))
@@ -47,6 +55,7 @@ def summarize(
         *({claim.where for claim in claims_of(fit, options, setting)} for fit in finite or fits)
     )
     claims = tuple(claim for claim in claims_of(weakest, options, setting) if claim.where in everywhere)
+    claims += () if evidence is None or not finite else estimates_of(evidence, options.alpha)
     calibration = Calibration(
         n=origin.units()[1],
         rank=max(fit.rank for fit in fits),
@@ -54,9 +63,10 @@ def summarize(
         shift=max(fit.shift for fit in fits),
         correction=weakest.plan.correction,
         guarantee=guarantee(weakest, claims, options, setting, evidence),
+        claims=claims,
     )
     if 0 < len(finite) < len(fits):
         calibration = calibration.with_caveat(
             "Some targets have too few calibration samples, and get infinite intervals."
         )
-    return calibration, claims
+    return calibration

@@ -1,21 +1,32 @@
 """What a fitted rule may claim. The guarantee puts these claims into words, and the audit judges the same ones."""
 
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from torch import Tensor
 
 from .._fitting.table import Fit
 from .._fitting.threshold_options import FULL, ThresholdOptions, complement
+from .evidence import Evidence
 
+Quantity = Literal["coverage", "expected coverage", "mean size", "static mean size", "long-run coverage"]
 Where = Literal["overall", "hard inputs", "groups", "classes"]
 """With several targets, a claim is for each of them, or under `joint` for all at once."""
 
 
-class Claim(NamedTuple):
+@dataclass(frozen=True)
+class Claim:
+    """One statement of a guarantee, for a program to read. It holds on the terms that the guarantee gives."""
+
+    __module__ = "torchconformal"
+
+    quantity: Quantity
     where: Where
-    coverage: float
+    bound: float
+    """The least coverage that is promised. For an expected coverage or a mean size, the estimate."""
     is_proved: bool
-    samples: int  # as many independent ones set the threshold, which decides how far it is off by chance
+    samples: int = 0
+    """How many independent ones set the threshold, which decides how far its coverage is off by chance."""
 
 
 class Setting(NamedTuple):
@@ -52,7 +63,25 @@ def claims_of(fit: Fit, options: ThresholdOptions, setting: Setting) -> tuple[Cl
         claims["groups"] = along_features, False
     if by_class:
         claims["classes"] = target, is_proved
-    return tuple(Claim(where, *claim, samples) for where, claim in claims.items())
+    return tuple(Claim("coverage", where, *claim, samples) for where, claim in claims.items())
+
+
+def estimates_of(evidence: Evidence, alpha: float) -> tuple[Claim, ...]:
+    """A coverage well above the target, which would otherwise look like a fault, and what the sets cost."""
+    if evidence.looks_like_training_data:
+        return ()
+    served, static = evidence.mean_sizes() or (None, None)
+    figures: dict[Quantity, float | None] = {
+        "expected coverage": evidence.coverage_above(alpha),
+        "mean size": served,
+        "static mean size": static,
+    }
+    return tuple(Claim(name, "overall", figure, False) for name, figure in figures.items() if figure is not None)
+
+
+def promised(claims: tuple[Claim, ...]) -> dict[Where, Claim]:
+    """The claims of coverage, by their place."""
+    return {claim.where: claim for claim in claims if claim.quantity == "coverage"}
 
 
 def bias_of(fit: Fit) -> float:

@@ -41,6 +41,10 @@ class Evidence(NamedTuple):
     sizes: MeanSizes | None = None
     is_flawless: bool = False  # the model is right on every row
 
+    @property
+    def looks_like_training_data(self) -> bool:
+        return self.is_flawless and self.origin.units()[1] >= MIN_SAMPLES
+
     def coverage_above(self, alpha: float) -> float | None:
         """That of the least covered target, if it is clearly above `1 - alpha`."""
         estimates = []

@@ -1,13 +1,13 @@
 """Say what a calibration gives, to someone who is not a statistician: the promise first, and then its limits."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from .._fitting.order_statistics import rows_needed
 from .._fitting.table import Fit
 from .._fitting.threshold_options import FULL, ThresholdOptions
-from .claims import Claim, Setting, Where, bias_of
-from .evidence import MIN_SAMPLES, Evidence, advice_on_classes, worth_by_class
+from .claims import Claim, Setting, Where, bias_of, promised
+from .evidence import Evidence, advice_on_classes, worth_by_class
 
 # A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
 NOTABLE_SHORTFALL = 0.005
@@ -18,7 +18,7 @@ COPIES = "Many calibration samples are exact repeats. If they are copies and not
 
 
 def guarantee(
-    fit: Fit, claims: Sequence[Claim], options: ThresholdOptions, setting: Setting, evidence: Evidence | None
+    fit: Fit, claims: tuple[Claim, ...], options: ThresholdOptions, setting: Setting, evidence: Evidence | None
 ) -> str:
     """One statement a line. `fit` is the head that can claim least. Every measured figure comes from `evidence`."""
     if fit.rule.is_infinite:
@@ -26,9 +26,14 @@ def guarantee(
             f"Proved but of no use: every set holds every label.\nThe {fit.table.origin.units()[1]} calibration "
             "samples give no finite threshold at this coverage."
         )
-    by_place = {claim.where: claim for claim in claims}
+    by_place = promised(claims)
     lines = [*_promise(fit, by_place, options, setting), *_averaging(fit, setting)]
-    lines += [] if evidence is None else _measured(fit, options, setting, evidence)
+    if evidence is not None and evidence.looks_like_training_data:
+        lines.append(
+            f"The model is right on all {evidence.origin.units()[1]} samples, which looks like training data. If so, "
+            "this does not hold."
+        )
+    lines += _estimates(fit, claims, options, setting)
     if options.alpha > 0.5:
         lines.append(f"If you meant {_percent(options.alpha)}, pass alpha={1 - options.alpha:g}.")
     limits = [f"- {limit}" for limit in _not_promised(fit, by_place, options, setting, evidence)]
@@ -70,7 +75,7 @@ def _promise(fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, se
         if where not in main:
             subject = "Your groups" if where == "groups" else where.capitalize()
             how = " or more" * (at_floor and bool(weaker)) + " on average over the targets" * is_pooled
-            yield f"{subject} get about {_percent(claim.coverage)}{how}, by estimate only."
+            yield f"{subject} get about {_percent(claim.bound)}{how}, by estimate only."
     if "hard inputs" in claims and setting.label is None:
         yield "Hard inputs are those that get wide intervals."
 
@@ -132,15 +137,12 @@ def samples_for_a_class(options: ThresholdOptions, correction: str, rank: int, c
     return math.ceil(2 * needed + math.sqrt(2 * needed))
 
 
-def _measured(fit: Fit, options: ThresholdOptions, setting: Setting, evidence: Evidence) -> Iterator[str]:
-    """A coverage well above the target, which would otherwise look like a fault, and what the sets cost."""
-    if evidence.is_flawless and (samples := evidence.origin.units()[1]) >= MIN_SAMPLES:
-        yield f"The model is right on all {samples} samples, which looks like training data. If so, this does not hold."
-        return
-    if (coverage := evidence.coverage_above(options.alpha)) is not None:
+def _estimates(fit: Fit, claims: tuple[Claim, ...], options: ThresholdOptions, setting: Setting) -> Iterator[str]:
+    figures = {claim.quantity: claim.bound for claim in claims}
+    if (coverage := figures.get("expected coverage")) is not None:
         yield f"Overall, expect nearer {_rounded(coverage, options.alpha)}{_surplus_reason(fit, options)}."
-    if (sizes := evidence.mean_sizes()) is not None:
-        served, static = map(_two_digits, sizes)
+    if "mean size" in figures:
+        served, static = _two_digits(figures["mean size"]), _two_digits(figures["static mean size"])
         yield f"{setting.size_statement.format(size=served)}, against {static} for a static threshold."
 
 

@@ -32,8 +32,8 @@ def read(path: str | os.PathLike[str]) -> Any:
             ) from error
         except Exception as error:  # a damaged archive fails in many ways
             raise ValueError(
-                f"{path} is truncated, damaged, or not a calibration or checkpoint ({error}). Copy it again, "
-                "or write a new one with predictor.save."
+                f"{path} is truncated, damaged, or not a calibration, a checkpoint or outputs ({error}). Copy it "
+                "again, or save a new one."
             ) from error
 
 

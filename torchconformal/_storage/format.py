@@ -13,6 +13,7 @@ from .online_migrations import ONLINE_MIGRATIONS
 FORMAT = "torchconformal"
 CALLBACK_FORMAT = "torchconformal-callback"
 ONLINE_FORMAT = "torchconformal-online"
+OUTPUTS_FORMAT = "torchconformal-outputs"
 VERSION = 4
 
 # The stored name of each class. Users pass the same names as `score=`.
@@ -47,7 +48,6 @@ class StoredLevel(TypedDict):
     alpha: float
     rules: list[State]
     calibration: State
-    claims: list[State]
     tails: list[State]
     allowance: Tensor | None
     baseline: State | None
@@ -107,9 +107,11 @@ class PickledCallback(TypedDict):
 
 def checked(state: Any) -> StoredCalibration:
     """`state` in today's format, if it is a whole calibration of a version that this release reads."""
+    if isinstance(state, Mapping) and state.get("format") == OUTPUTS_FORMAT:
+        raise ValueError("This file holds a model's outputs, and not a calibration. Open it with Outputs.load.")
     if not isinstance(state, Mapping) or state.get("format") != FORMAT:
         raise ValueError("This is not a torchconformal calibration. Write one with predictor.save.")
-    version = _version_of(state)
+    version = version_of(state)
     try:
         for older in range(version, VERSION):
             state = {**MIGRATIONS[older](state), "version": older + 1}
@@ -122,7 +124,7 @@ def checked(state: Any) -> StoredCalibration:
 
 def checked_online(state: Mapping[str, Any]) -> StoredOnline:
     """The same for an online predictor's state. The first such format was version 3."""
-    versions = range(max(3, _version_of(state)), VERSION)
+    versions = range(max(3, version_of(state)), VERSION)
     state = {**state, "calibration": checked(state.get("calibration"))}
     try:
         for older in versions:
@@ -132,7 +134,7 @@ def checked_online(state: Mapping[str, Any]) -> StoredOnline:
     return cast(StoredOnline, state)
 
 
-def _version_of(state: Mapping[str, Any]) -> int:
+def version_of(state: Mapping[str, Any]) -> int:
     version = state.get("version")
     if not isinstance(version, int) or version < 1:
         raise damaged_error("version")

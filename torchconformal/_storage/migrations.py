@@ -92,7 +92,21 @@ def _width(rule: State) -> int:
 def from_version_3(state: Mapping[str, Any]) -> State:
     """Thresholds hold only for scores that are computed as in their calibration, so the older ways are kept."""
     output, readout = {**state["output"], "ranks_ties_by_index": False}, {**state["readout"], "numbers_as_text": True}
-    return {**state, "output": output, "readout": readout}
+    return {**state, "output": output, "readout": readout, "levels": list(map(_with_public_claims, state["levels"]))}
+
+
+def _with_public_claims(level: State) -> State:
+    """Version 3 kept claims beside the calibration's record, and only those of coverage."""
+    claims = [
+        {
+            "quantity": "coverage",
+            "bound": claim["coverage"],
+            **{key: claim[key] for key in ("where", "is_proved", "samples")},
+        }
+        for claim in level["claims"]
+    ]
+    others = {key: value for key, value in level.items() if key != "claims"}
+    return {**others, "calibration": {**level["calibration"], "claims": claims}}
 
 
 MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {1: from_version_1, 2: from_version_2, 3: from_version_3}

@@ -109,6 +109,11 @@ class FeatureMap(ABC):
         """Whether it reads the groups that come with a batch, or with a call."""
         return False
 
+    @property
+    def reads_inputs(self) -> bool:
+        """Whether it needs the model's inputs themselves."""
+        return False
+
     def read(self, first_input: Any, groups: Any, numbers_as_text: bool = False) -> Tensor | None:
         """Take what is needed from the batch, which is not kept."""
         return None

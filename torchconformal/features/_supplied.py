@@ -21,6 +21,7 @@ MAX_INDICATORS = 128
 class Custom(FeatureMap):
     """Your own features: `fn` maps the model's first input to B x p numbers."""
 
+    reads_inputs = True
     fn: Callable[[Any], Any]
 
     def __post_init__(self) -> None:
@@ -57,6 +58,10 @@ class Groups(FeatureMap):
     @property
     def takes_groups(self) -> bool:
         return self.fn is None
+
+    @property
+    def reads_inputs(self) -> bool:
+        return self.fn is not None
 
     def read(self, first_input: Any, groups: Any, numbers_as_text: bool = False) -> Tensor:
         if self.fn is None and groups is None:

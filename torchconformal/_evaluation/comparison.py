@@ -1,0 +1,95 @@
+"""The result of `compare`, as text, HTML, a dict or a figure."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .tables import Table, as_html, as_text
+
+FIGURES = {
+    "coverage": "coverage",
+    "hard_coverage": "hard tenth",
+    "worst_class_coverage": "worst class",
+    "mean_size": "mean size",
+    "single_share": "single labels",
+}
+NOTES = {
+    "hard_coverage": (
+        "The hard tenth is the same for all options: the inputs of which a classifier is least sure, or whose "
+        "intervals are widest."
+    ),
+    "worst_class_coverage": "Of many small classes, the worst is low by chance alone.",
+}
+WINNER = (
+    "The option that wins on this data will look a little too good. If you must state a guarantee, calibrate it on "
+    "other data."
+)
+
+
+class ComparisonRow(NamedTuple):
+    """One option at one alpha. Each figure is a mean over the splits, or NaN where it does not apply.
+
+    Each `_error` is the standard error of the figure before it.
+    """
+
+    option: str
+    alpha: float
+    coverage: float
+    coverage_error: float
+    hard_coverage: float
+    hard_coverage_error: float
+    worst_class_coverage: float
+    worst_class_coverage_error: float
+    mean_size: float
+    mean_size_error: float
+    single_share: float
+    single_share_error: float
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `torchconformal.compare` measured. It prints as a table, in a notebook too."""
+
+    rows: tuple[ComparisonRow, ...]
+    n: int
+    """The number of samples. Each split calibrates on about half of them."""
+    trials: int
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values."""
+        return {"n": self.n, "trials": self.trials, "rows": [row._asdict() for row in self.rows]}
+
+    def plot(self) -> Any:
+        """`torchconformal.plot.coverage_against_size` of this comparison, as a matplotlib figure."""
+        from ..plot import coverage_against_size  # which imports this module
+
+        return coverage_against_size(self)
+
+    def __repr__(self) -> str:
+        table = self._table()
+        return "\n".join([*as_text(table, "<" + ">" * (len(table[0]) - 1)), "", *self._footnotes()])
+
+    def _repr_html_(self) -> str:
+        return as_html((), self._table(), self._footnotes())
+
+    def _shown(self) -> list[str]:
+        return [name for name in FIGURES if not all(math.isnan(getattr(row, name)) for row in self.rows)]
+
+    def _table(self) -> Table:
+        shown = self._shown()
+        body = [(row.option, f"{1 - row.alpha:g}", *(_cell(row, name) for name in shown)) for row in self.rows]
+        return [("", "target", *(FIGURES[name] for name in shown)), *body]
+
+    def _footnotes(self) -> list[str]:
+        method = (
+            f"Means and standard errors over {self.trials} random splits of {self.n:,} samples, each calibrated on one "
+            "half and measured on the other."
+        )
+        return [method, *(NOTES[name] for name in self._shown() if name in NOTES), WINNER]
+
+
+def _cell(row: ComparisonRow, name: str) -> str:
+    mean, error = getattr(row, name), getattr(row, f"{name}_error")
+    if not math.isfinite(mean):
+        return "" if math.isnan(mean) else "infinite"
+    return f"{mean:.3g} ± {error:.2g}" if name == "mean_size" else f"{mean:.3f} ± {error:.3f}"

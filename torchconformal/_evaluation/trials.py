@@ -1,0 +1,83 @@
+"""The figures of a comparison: those of one split, and their means over all."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._columns import columns_of
+from .collection import Judged
+from .comparison import ComparisonRow
+from .groups import rows_by_id
+
+HARD_SHARE = 0.1
+# The widths of static thresholds differ by rounding alone, which is less than this share.
+ROUNDING = 1e-3
+
+
+class Trial(NamedTuple):
+    """What one option's sets did on the fresh half of one split."""
+
+    judged: Judged  # with one column
+    hardness: Tensor  # for each of its entries
+
+
+class Figures(NamedTuple):
+    coverage: float
+    hard_coverage: float
+    by_class: dict[int, float]
+    mean_size: float
+    single_share: float
+
+
+def figures_of(trials: Sequence[Trial]) -> list[Figures]:
+    """For the options of one split. They share their hard inputs, since a static interval cannot tell its own."""
+    figures = []
+    for trial in trials:
+        alike = torch.stack([each.hardness for each in trials if _have_same_entries(each.judged, trial.judged)])
+        figures.append(_figures(trial.judged, alike.nanmean(0)))
+    return figures
+
+
+def row_of(option: str, alpha: float, splits: Sequence[Figures]) -> ComparisonRow:
+    coverage, hard_coverage, by_class, mean_size, single_share = zip(*splits, strict=True)
+    # The worst class is chosen by its mean, which is less noisy than any one split.
+    classes = [[each[label] for each in by_class] for label in sorted(set.intersection(*map(set, by_class)))]
+    worst_class = min(classes, key=sum, default=[math.nan] * len(splits))
+    columns = coverage, hard_coverage, worst_class, mean_size, single_share
+    return ComparisonRow._make([option, alpha, *(figure for column in columns for figure in _mean_and_error(column))])
+
+
+def _figures(judged: Judged, hardness: Tensor) -> Figures:
+    covered, size, label = judged.outcomes.covered[:, 0], judged.outcomes.sizes.size.double(), judged.outcomes.label
+
+    def coverage_of(rows: Tensor) -> float:
+        return judged.origin_of(0, rows).mean(covered[rows])
+
+    hardest = hardness.nan_to_num(-math.inf).argsort(descending=True, stable=True)[
+        : math.ceil(HARD_SHARE * len(hardness))
+    ]
+    varies = hardness[hardest[0]] - hardness.nanmedian() > ROUNDING
+    return Figures(
+        coverage=judged.mean(judged.outcomes.covered),
+        hard_coverage=coverage_of(hardest) if varies else math.nan,
+        by_class={} if label is None else {each: coverage_of(rows) for each, rows in rows_by_id(label)},
+        mean_size=judged.mean(size),
+        single_share=math.nan if label is None else judged.mean(size == 1),
+    )
+
+
+def _have_same_entries(first: Judged, second: Judged) -> bool:
+    """Of a sample's many positions, `by_class` keeps others than the default does."""
+    ours, theirs = (columns_of((each.origin.sample, each.origin.position)) for each in (first, second))
+    return all(map(torch.equal, ours, theirs))
+
+
+def _mean_and_error(values: Sequence[float]) -> tuple[float, float]:
+    """The splits share their data, so more of them do not remove its own noise (Nadeau and Bengio, 2003)."""
+    if not math.isfinite(mean := float(np.mean(values))):
+        return mean, math.nan
+    return mean, float(np.std(values, ddof=1)) * math.sqrt(1 + 1 / len(values))

@@ -1,0 +1,73 @@
+"""The tensors of one batch of `Outputs`, and what is known of the model that gave them."""
+
+from typing import NamedTuple, Self
+
+from torch import Tensor
+
+from .._devices import Precision
+from .._inputs.positions import Layout
+from .._inputs.selectors import Selector
+from .._model.layers import Pooling
+from .._model.readout import Readout
+from .._storable import State
+
+NO_POSITIONS = "none"
+
+
+class Columns(NamedTuple):
+    """Each has one entry a sample. In a pass they are on the model's device, and `read` moves them to the CPU."""
+
+    output: Tensor
+    target: Tensor | None  # as it was given, with at least two dimensions
+    features: dict[str, Tensor]  # by `LayerChoice.key`: B x F, or with positions B x a grid x F
+    tokens: Tensor | None = None  # a causal language model's inputs, by which labels that need shifting are known
+    groups: Tensor | None = None  # those that came with the batch
+    supplied: tuple[Tensor | None, ...] = ()  # what each feature map read from the batch; only in a pass
+    cluster: Tensor | None = None
+    weight: Tensor | None = None
+    checksum: Tensor | None = None  # of the inputs and the target, if the inputs are tensors
+    counts: Tensor | None = None  # which of a graph's nodes are held out
+
+
+class LayerChoice(NamedTuple):
+    """Whose input is the penultimate features."""
+
+    layer: str
+    pooling: Pooling | None  # None for a sequence that can only be averaged, padding included
+
+    @property
+    def key(self) -> str:
+        return f"{self.pooling or 'mean'} {self.layer}"
+
+
+class Source(NamedTuple):
+    """How the model was read. Which axes are positions depends on the task, and so is not decided here."""
+
+    readout: Readout  # without a layout or a layer
+    layers: dict[str, LayerChoice]  # for each way of reading positions that has a layer, by `layout_key`
+    usual_layout: str = NO_POSITIONS  # the key that the data suggests
+    named_layer: str | None = None  # by the user
+    output: Selector | None = None  # the user's. In a file, True stands for a function.
+    path: str = ""  # the code that leads from what the model returns to its predictions, such as ".logits"
+    is_convolved: bool | None = None  # whether a convolution over a map made the output, if the layers tell
+    is_unpacked: bool = False  # by the user's function, which may have shifted a language model's labels
+    precision: Precision | None = None
+    fingerprint: str = ""  # of the model's weights; only from `read`
+
+    def to_state(self) -> State:
+        layers = {key: tuple(choice) for key, choice in self.layers.items()}
+        output = True if callable(self.output) else self.output
+        return {**self._asdict(), "readout": self.readout.to_state(), "layers": layers, "output": output}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        layers = {key: LayerChoice(*choice) for key, choice in state["layers"].items()}
+        return cls(**{**state, "readout": Readout.from_state(state["readout"]), "layers": layers})
+
+
+def layout_key(layout: Layout | None) -> str:
+    return (
+        NO_POSITIONS
+        if layout is None
+        else f"{layout.axes} axes, channels {'first' if layout.has_channels_first else 'last'}"
+    )

@@ -1,0 +1,41 @@
+"""A number for each sample that does not depend on its batch. They show copies, and data that was calibrated on."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs.batches import Batch
+from .._inputs.targets import is_known
+from .._inputs.tensors import plain
+from .._randomness import GOLDEN_STEP, scrambled
+from .._torch import tree_leaves
+
+# Of a larger sample, such as an image, about this many values are read.
+MAX_VALUES = 4096
+
+
+def checksums_of(batch: Batch) -> Tensor | None:
+    """The target alone would make all samples of a class look equal."""
+    if batch.target is None:
+        return None
+    count, target = len(batch.target), batch.target.cpu()
+    of_inputs = _checksums(tree_leaves(batch.call), count)
+    of_target = _checksums([target.masked_fill(~is_known(target), 0)], count)
+    return None if of_inputs is None or of_target is None else of_inputs + 3 * of_target
+
+
+def _checksums(tensors: list[Any], samples: int) -> Tensor | None:
+    """Over those of `tensors` that have a row for each sample, in any order. Padding with 0 changes nothing."""
+    dense = [
+        each for each in tensors if isinstance(each, Tensor) and not each.is_nested and each.layout == torch.strided
+    ]
+    parts = [each for each in dense if each.ndim and len(each) == samples and not each.is_complex()]
+    total = np.zeros(samples, dtype=np.uint64)
+    for part in parts:
+        rows = plain(part).detach()[..., None].flatten(1)
+        values = rows[:, :: rows.shape[1] // MAX_VALUES | 1].cpu().float().nan_to_num(0)
+        factors = scrambled(np.arange(1, values.shape[1] + 1, dtype=np.uint64) * GOLDEN_STEP)
+        total += scrambled(np.einsum("ij,j->i", values.contiguous().numpy().view(np.uint32), factors))
+    return torch.from_numpy(total.view(np.int64)) if parts else None

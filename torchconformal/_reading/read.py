@@ -1,0 +1,86 @@
+"""`read`: run a model once, and keep all that it gave."""
+
+from collections.abc import Iterable, Sized
+from contextlib import closing, suppress
+from typing import Any
+
+from torch import nn
+
+from .._columns import columns_of, map_columns
+from .._inputs.batches import BatchForm, Unpack
+from .._inputs.selectors import Selector, check_selector
+from .._model.capture import without_capture
+from .._model.layers import layer_name
+from .._model.sharding import refuse_sharded
+from .._model.weights import fingerprint
+from .._outputs.columns import Columns
+from .._outputs.outputs import Outputs
+from .reader import ModelReader
+
+MAX_BYTES = 4 * 2**30
+
+
+def read(
+    model: nn.Module,
+    loader: Iterable[Any],
+    *,
+    layer: str | nn.Module | None = None,
+    unpack: Unpack | None = None,
+    output: Selector | None = None,
+    clusters: Selector | None = None,
+    weights: Selector | None = None,
+) -> Outputs:
+    """Run a model once over a loader, so that its outputs can be calibrated on, audited and compared many times.
+
+    The model runs in eval mode and is left as it was. The result is on the CPU.
+
+    Args:
+        model: As a predictor takes it.
+        loader: Batches as `calibrate` takes them. They may also lack targets, if all do.
+        layer: The layer (or its name) whose input is the penultimate features, if it is not found.
+        unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`. The target may
+            be None.
+        output: Picks the predictions from what the model returns. Give the predictor the same.
+        clusters: Picks from a batch the id that dependent samples share: an index, a key, an attribute, or a function.
+        weights: Picks from a batch, in the same way, how much each sample counts.
+
+    Returns:
+        The `Outputs` of all samples, in the loader's order.
+
+    Raises:
+        ValueError: They would take more than 4 GiB, as the pixels of a large data set do. Pass the loader itself then.
+
+    >>> import torch, torchconformal as tc
+    >>> model, x = nn.Linear(4, 1), torch.randn(500, 4)
+    >>> outputs = read(model, [(x, model(x).detach() + 0.1 * torch.randn(500, 1))])
+    >>> tc.ConformalRegressor(model).calibrate(outputs).calibration.n
+    500
+    """
+    refuse_sharded(model)
+    form, selector = BatchForm.parse(unpack, clusters, weights), check_selector("output", output)
+    copied = without_capture(model)
+    reader = ModelReader(copied, form, selector, None if layer is None else layer_name(model, layer))
+    batches, size, expected = list[Columns](), 0, 0
+    with suppress(TypeError):  # a loader of an iterable data set has no length
+        expected = len(loader) if isinstance(loader, Sized) else 0
+    with closing(reader.stream(loader, "Reading")) as stream:
+        for outputs, _ in stream:
+            size += sum(column.nbytes for column in columns_of(outputs.batches[0]))
+            _check_size(size * max(1, expected / (len(batches) + 1)))
+            batches.append(map_columns(lambda column: column.detach().to("cpu", copy=True), outputs.batches[0]))
+    if reader.source is None:
+        raise ValueError("There is nothing to read: the loader is empty or used up.")
+    if len({batch.target is None for batch in batches}) > 1:
+        raise ValueError("Some batches have targets and others have none. Mark a missing one with -100 or NaN.")
+    if len({None if batch.groups is None else batch.groups.shape[1:] for batch in batches}) > 1:
+        batches = [batch._replace(groups=None) for batch in batches]  # the third items were something else
+    return Outputs(reader.source._replace(fingerprint=fingerprint(copied)), batches)
+
+
+def _check_size(size: float) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"These outputs would take about {size / 2**30:.2g} GiB, and read keeps at most {MAX_BYTES / 2**30:.2g}. "
+            "Pass the loader itself to calibrate and audit, which keep a few numbers a sample. To compare options, use "
+            "a part of the data."
+        )
