@@ -249,7 +249,7 @@ def test_few_unfamiliar_inputs_reassure_nobody():
 def test_advice_on_hard_inputs_keeps_the_users_features_and_counts_clusters():
     x, y = labelled(600)
     grouped = tc.ConformalClassifier(classifier(), features=Groups(lambda x: x[:, 0] > 0)).calibrate([(x, y)])
-    assert "'auto' added to your features" in tc.audit(grouped, [labelled(100)]).remedies[""]
+    assert "features=['auto', Groups(...)]" in tc.audit(grouped, [labelled(100)]).remedies[""]
     visit = torch.arange(600) % 60
     clustered = tc.ConformalClassifier(classifier(), clusters=2).calibrate([(x[visit], y[visit], visit)])
     remedies = tc.audit(clustered, [(*labelled(100), torch.arange(100) % 20)]).remedies

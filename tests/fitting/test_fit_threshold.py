@@ -9,7 +9,7 @@ import torch
 from scipy.stats import binom
 
 import torchconformal as tc
-from torchconformal._fitting import plan
+from torchconformal._fitting import linear
 
 from ..models import share
 from ..oracles import binomial_margin, highs, mean_margin, with_intercept
@@ -95,7 +95,7 @@ def test_auto_chooses_as_documented(monkeypatch):
     assert tc.fit_threshold(features, scores).calibration.correction == "loo"
     for options in ({"delta": 0.1}, {"solver": "minibatch"}):
         assert tc.fit_threshold(features, scores, **options).calibration.correction == "holdout"
-    monkeypatch.setattr(plan, "MAX_LOO_RANK", 3)
+    monkeypatch.setattr(linear, "MAX_LOO_RANK", 3)
     assert tc.fit_threshold(features, scores).calibration.correction == "holdout"
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._fitting.method import Fit
 from .._fitting.origin import Origin
-from .._fitting.table import Fit
 from .._promises.evidence import MeanSizes
 from .._tasks.base import Rows
 from .conformalizer import Conformalizer

@@ -11,11 +11,11 @@ from torch import Tensor
 from .._checks import quietly
 from .._devices import CPU, Precision
 from .._fitting.fit import fit_rule
+from .._fitting.method import Fit
 from .._fitting.order_statistics import rows_needed
 from .._fitting.origin import Origin
 from .._fitting.pooled import fit_jointly, fit_shared
-from .._fitting.table import Fit, Table
-from .._fitting.threshold_options import FULL
+from .._fitting.table import Table
 from .._model.readout import Readout
 from .._promises.calibration import Calibration, summarize
 from .._promises.claims import Setting
@@ -56,10 +56,10 @@ def fit_calibration(
 
     # The rules are now final. Trying them on the probe shows their sizes, and what to add when the model runs in half
     # precision, and gives `online()` its start. The full method is too slow for that.
-    is_probed = options.threshold.correction not in FULL
+    is_probed = not options.method.solves_for_each_input
     left_out = {alpha: left_out_thresholds(encoder, rows, own) for alpha, own in zip(options.alphas, fits, strict=True)}
     for place, (alpha, own, trust) in enumerate(zip(options.alphas, fits, trusts, strict=True)):
-        is_adaptive = any(fit.plan.method != "static" for fit in own)
+        is_adaptive = any(not fit.plan.method.is_static for fit in own)
         sized = probe if is_probed and is_adaptive and len(probes) == 1 else None
         evidence = _evidence(draft.at(alpha), rows, left_out, sized, is_held_out)
         setting = _setting(encoder, rows, trust, ignored, alpha)
@@ -84,7 +84,7 @@ def _census(encoder: RowEncoder, origin: Origin, is_held_out: Tensor) -> Census:
         origin.effective_size(),
         alphas=tuple(alpha / _sides_sharing_alpha(encoder.task) for alpha in options.alphas),
         cluster=origin.units()[0] if origin.has_dependent_rows else None,
-        needs_indicators=options.threshold.is_published,
+        needs_indicators=options.method.is_published,
         trust_ramp=trust_ramp(options.maps, options.threshold),
     )
 

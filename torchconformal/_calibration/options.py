@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
+from .._fitting.method import Method
+from .._fitting.methods import check_sampling, method_of, parse_threshold_options
 from .._fitting.threshold_options import ThresholdOptions
 from .._inputs.batches import BatchForm
 from .._inputs.selectors import Selector, check_selector
@@ -35,17 +37,17 @@ class Options:
         """
         correction = given["correction"]
         method = given["solver"], correction, given["delta"], given["seed"], given["floor"]
-        levels = [ThresholdOptions.parse(alpha, *method) for alpha in listed(given["alpha"])]
+        levels = [parse_threshold_options(alpha, *method) for alpha in listed(given["alpha"])]
         alphas = tuple(dict.fromkeys(level.alpha for level in levels))
         batches, output = (
             BatchForm.parse(given["unpack"], given["clusters"], given["weights"]),
             check_selector("output", given["output"]),
         )
-        levels[0].check_sampling(has_clusters=batches.clusters is not None, has_weights=batches.weights is not None)
-        if len(alphas) > 1 and correction == "full-randomized":
-            raise ValueError("correction='full-randomized' cannot nest several alphas. Use 'full', or one alpha.")
+        check_sampling(levels[0], has_clusters=batches.clusters is not None, has_weights=batches.weights is not None)
+        if len(alphas) > 1 and method_of(levels[0]).covers_exactly:
+            raise ValueError(f"correction={correction!r} cannot nest several alphas. Use 'full', or one alpha.")
         maps = parse_features(given["features"])
-        if levels[0].is_published and any(feature_map.needs_cross_check for feature_map in maps):
+        if method_of(levels[0]).is_published and any(feature_map.needs_cross_check for feature_map in maps):
             raise ValueError(
                 f"Learned() does not work with correction={correction!r}, which needs features that do not depend on "
                 "the scores. Use 'auto', 'loo' or 'holdout'."
@@ -55,9 +57,13 @@ class Options:
         return options if task is None else options.for_task(task)
 
     @property
+    def method(self) -> Method:
+        return method_of(self.threshold)
+
+    @property
     def is_default(self) -> bool:
         """Whether the features are ours to choose. The published methods get fixed ones, which their proofs need."""
-        return any(feature_map.is_optional for feature_map in self.maps) and not self.threshold.is_published
+        return any(feature_map.is_optional for feature_map in self.maps) and not self.method.is_published
 
     @property
     def may_share_head(self) -> bool:
@@ -75,7 +81,7 @@ class Options:
     def for_task(self, name: str) -> Self:
         task = TASKS[name]
         task.check(self.sets)
-        self.threshold.check_sampling(has_clusters=task.has_several_scores_a_row, has_weights=False)
+        check_sampling(self.threshold, has_clusters=task.has_several_scores_a_row, has_weights=False)
         score = self.sets.score or task.default_score
         if not isinstance(score, task.score_type):
             names = [name for name, kind in SCORES.items() if issubclass(kind, task.score_type)]
@@ -88,7 +94,7 @@ class Options:
         sets = self.sets
         if sets.min_size is None:
             # A fit meets its target on easy inputs by emptying their sets. Only the exact method needs those.
-            sets = replace(sets, min_size=int(bool(self.maps) and self.threshold.correction != "full-randomized"))
+            sets = replace(sets, min_size=int(bool(self.maps) and not self.method.covers_exactly))
         return TASKS[self.task](sets, self.threshold.alpha, form)
 
     def describe(self) -> State:

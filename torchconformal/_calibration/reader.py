@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._checks import warn
 from .._columns import map_columns, select
 from .._devices import CPU, to_device
+from .._fitting.methods import check_sampling
 from .._fitting.origin import Origin
 from .._inputs.batches import Batch
 from .._inputs.families import NEXT_TOKEN, are_unshifted, next_tokens
@@ -153,7 +154,7 @@ class BatchReader(ModelReader):
             layout, self._task = self._layout_for(output, target, source.is_convolved)
         except ValueError as error:
             raise ValueError(with_path(str(error), source.path)) from None
-        self.options.threshold.check_sampling(has_clusters=layout is not None, has_weights=False)
+        check_sampling(self.options.threshold, has_clusters=layout is not None, has_weights=False)
         return source.readout._replace(layout=layout)
 
     def _usable(self, choice: LayerChoice | None, layout: Layout | None, output: Tensor) -> LayerChoice | None:

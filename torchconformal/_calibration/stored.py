@@ -1,5 +1,6 @@
 """Refuse stored `Outputs` that would not give what a pass over their loader gives."""
 
+from .._fitting.methods import check_sampling
 from .._model.readout import Readout
 from .._model.weights import StaleCalibrationError
 from .._outputs.columns import LayerChoice
@@ -37,7 +38,7 @@ def check_stored(
     ):
         if selector is not None and column is None:
             raise ValueError(f"The predictor has {name}=, but these outputs were read without it. Give both the same.")
-    options.threshold.check_sampling(has_clusters=first.cluster is not None, has_weights=first.weight is not None)
+    check_sampling(options.threshold, has_clusters=first.cluster is not None, has_weights=first.weight is not None)
 
     if readout is not None and readout.part != source.readout.part:
         raise ValueError(

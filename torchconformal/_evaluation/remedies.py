@@ -45,7 +45,8 @@ def _for_hard_inputs(conformalizer: Conformalizer) -> str:
         return "If you know what marks these inputs, name them as a group: features=['auto', Groups(fn)]."
     has_auto = any(each.grows_with_sample for each in options.maps)
     # Replacing the user's own features would lose what they promise.
-    features = " with 'auto' added to your features, as in ['auto', ...]" if options.maps else " with features='auto'"
+    own = ", ".join(f"{type(each).__name__}(...)" if each.reads_inputs else repr(each) for each in options.maps)
+    features = f" with features=['auto', {own}]" if own else " with features='auto'"
     needed = samples_for_full_trust(level.alpha / conformalizer.encoder.task.sides, options.threshold.delta)
     if level.summary.n >= needed and not has_auto:
         return f"This threshold does not follow how hard an input is. Calibrate{features}."

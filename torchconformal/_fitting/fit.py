@@ -7,35 +7,27 @@ from torch import Tensor
 from .._checks import warn
 from .._rules.difficulty import COLUMNS
 from .._rules.floored import Floor, FlooredRule
-from .._rules.linear import CellRule, LinearRule
 from .._solvers.whitening import Whitening
+from .class_columns import with_class_columns
 from .floors import FLOORS
-from .linear import fit_cross_checked, whiten
-from .order_statistics import order_statistic, order_statistic_by_cell, order_statistics, warn_of_rare
-from .plan import Plan, Shape, choose_plan
-from .published import fit_published, with_class_columns
-from .table import Fit, LeftOut, Table
+from .linear import whiten
+from .method import Fit, LeftOut, Plan, Shape
+from .methods import method_of
+from .methods.order_statistics import Static
+from .order_statistics import order_statistic
+from .table import Table
 from .tails import fit_tails
-from .threshold_options import FULL, ThresholdOptions
+from .threshold_options import ThresholdOptions
 
 
 def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
-    """With the default options the plan is "loo", or "static" for under 200 rows, whose features are left constant."""
+    """By default the method is "loo". Under 200 rows the features are left constant, and it is `Static`."""
     _warn_of_infinite_scores(table.scores)
     shape, whitening = _measure(table, options)
-    plan = choose_plan(options, shape)
+    plan = _choose_plan(options, shape)
     if plan.warning is not None:
         warn(plan.warning)
-
-    if plan.method == "static" or whitening is None:
-        fit = _fit_static(table, plan, options)
-    elif plan.method == "cells":
-        fit = _fit_cells(table, plan, options)
-    elif plan.method in ("loo", "holdout"):
-        fit = fit_cross_checked(table, plan, options, whitening)
-    else:
-        fit = fit_published(table, plan, options, whitening)
-
+    fit = plan.method.fit(table, plan, options, whitening)
     if table.is_from_predictor:  # which gives it `roles`, as `fit_threshold` does not
         fit = _with_floors(fit, options)._replace(tails=fit_tails(fit, options))  # the tails are for p-values
         fit = fit._replace(left_out=_left_out(fit))
@@ -43,30 +35,17 @@ def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
     return fit._replace(table=table._replace(features=table.features[:, :0].clone()), cross_check=None)
 
 
-def _fit_static(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
-    scores = table.scores.double()
-    bias = order_statistics(scores, table, options, keep_ties=table.is_from_predictor)
-    rule = LinearRule(scores.new_zeros(table.features.shape[1]), bias, ceiling=math.inf)
-    rank = 1 if table.label is None else len(table.label.unique())
-    return Fit(rule, plan, table, table.for_each_row(bias), rank)
-
-
-def _fit_cells(table: Table, plan: Plan, options: ThresholdOptions) -> Fit:
-    """On disjoint groups the quantile regression falls apart into one order statistic a group."""
-    cell, cells = table.cells()
-    thresholds, is_rare, needed = order_statistic_by_cell(
-        table.scores.double(), table.origin, cell, cells, options.alpha, options.delta, table.is_from_predictor
+def _choose_plan(options: ThresholdOptions, shape: Shape) -> Plan:
+    method = method_of(options)
+    is_constant = not (shape.varies or shape.learns) and method.needs_features_to_vary(shape)
+    return (
+        Plan(Static(), options.alpha) if is_constant or not shape.has_finite_threshold else method.plan(options, shape)
     )
-    is_present = cell.bincount(minlength=cells) > 0
-    if table.numbered:  # which has warned of these, by their names
-        is_rare &= ~table.numbered[0]
-    warn_of_rare("groups (by column)", (is_rare & is_present).nonzero()[:, 0], needed)
-    return Fit(CellRule(thresholds, bool(table.numbered)), plan, table, thresholds[cell], int(is_present.sum()))
 
 
 def _with_floors(fit: Fit, options: ThresholdOptions) -> Fit:
     """The rule becomes a `FlooredRule`, which serves the largest of the head's threshold and each floor's."""
-    if fit.plan.method == "cells":  # each group has a conformal threshold of its own
+    if not fit.plan.method.takes_floors:
         return fit
     suitable = [each for each in FLOORS if not fit.rule.is_infinite and (fit.cross_check or not each.needs_cross_check)]
     floors: list[Floor] = [found for each in suitable if (found := each.fit(fit, options)) is not None]
@@ -85,21 +64,16 @@ def _raised(table: Table, thresholds: Tensor, floors: list[Floor]) -> Tensor:
 
 
 def _left_out(fit: Fit) -> LeftOut | None:
-    """An order statistic stays where it is if any row but the one that sets it is left out."""
-    table, thresholds = fit.table, fit.fitted
-    if fit.cross_check is not None:
-        table, residual = fit.cross_check.table, fit.cross_check.left_out_residual
-        own = fit.fitted[fit.table.is_held_out] if fit.plan.method == "holdout" else fit.fitted
-        thresholds = own.where(~(residual.isfinite() & own.isfinite()), table.scores - residual)
-    elif fit.plan.correction != "order-statistic":
+    if (left_out := fit.plan.method.left_out(fit)) is None:
         return None
+    table, thresholds = left_out
     assert table.number is not None
     floors = fit.rule.floors if isinstance(fit.rule, FlooredRule) else []
     return LeftOut(table.number, _raised(table, thresholds, floors)[:, None])
 
 
 def plan_for(table: Table, options: ThresholdOptions) -> Plan:
-    return choose_plan(options, _measure(table, options)[0])
+    return _choose_plan(options, _measure(table, options)[0])
 
 
 def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening | None]:
@@ -109,7 +83,8 @@ def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening 
     whitening = whiten(own) if is_finite else None
     offsets = sum(len(rare) - 1 for rare in table.numbered.values())
     varies = whitening is not None and whitening.rank + offsets > 1
-    if is_finite and options.is_published and table.label is not None and (varies or options.correction in FULL):
+    method = method_of(options)
+    if is_finite and method.is_published and table.label is not None and (varies or method.covers_span):
         whitening = whiten(with_class_columns(own))
     shape = Shape(
         size=table.origin.effective_size(),

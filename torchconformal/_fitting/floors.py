@@ -18,8 +18,9 @@ from .._rules.base import round_up
 from .._rules.floored import Floor
 from .._rules.linear import ByGroup
 from .linear import SMALL_GROUP, needs_constants, whiten
+from .method import Fit
 from .order_statistics import is_too_small, order_statistic, order_statistics
-from .table import Fit, Table
+from .table import Table
 from .threshold_options import ThresholdOptions
 
 # A row is unfamiliar if it lies further out than this share of the calibration rows.
@@ -159,7 +160,7 @@ class Constants(FittedFloor):
             return None
         table, residual, *_ = fit.checked
         uncovered = table.missed_scores(residual)
-        return cls(order_statistics(uncovered, table, options, is_half=fit.plan.method == "holdout", keep_ties=True))
+        return cls(order_statistics(uncovered, table, options, is_half=fit.plan.method.holds_out, keep_ties=True))
 
     def __call__(self, design: Tensor, fitted: Tensor) -> Tensor:
         return round_up(self.least)

@@ -16,11 +16,15 @@ from .._solvers.problem import Problem, made_finite
 from .._solvers.whitening import Whitening, fit_whitening
 from .difficulty import learn_difficulty
 from .leave_one_out import leave_one_out_growth, leave_one_out_shift
+from .method import CrossCheck, Fit, Plan
 from .order_statistics import is_too_small, order_statistic, order_statistic_by_cell, order_statistics, quantile_by_cell
-from .plan import Plan, suits_leave_one_out
-from .table import CrossCheck, Fit, Table
+from .table import Table
 from .threshold_options import ThresholdOptions
 
+# Leave-one-out costs about the fourth power of the rank. Above this one, "auto" holds out instead.
+MAX_LOO_RANK = 160
+# Leave-one-out has been measured to keep its coverage down to this many rows a column.
+MIN_ROWS_PER_COLUMN = 3
 # An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
 # difference would go wild in another precision.
 BFLOAT16_NOISE = 2**-8
@@ -54,13 +58,17 @@ def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, white
     """For the plans "loo" and "holdout". `whitening` is that of the table without the learner's columns."""
     difficulty, table = _with_difficulty(table, plan, options)  # which is learned by default for regressors alone
     whitening = whitening if difficulty is None else whiten(table)
-    if plan.method == "holdout":
+    if plan.method.holds_out:
         line, checked, residual = _fit_holding_out(table, options)
         left_out = residual
     else:
         (line, residual, left_out), checked = _fit_leaving_out(table, whitening, options), table
     fitted, cross_check = line.rule(table.features), CrossCheck(checked, residual, whitening, left_out)
     return Fit(line.rule, plan, table, fitted, line.rank, line.shift, line.slack, difficulty, cross_check)
+
+
+def suits_leave_one_out(options: ThresholdOptions, n: int, rank: int) -> bool:
+    return options.solver == "lp" and rank <= MAX_LOO_RANK and rank * MIN_ROWS_PER_COLUMN <= n
 
 
 def needs_constants(table: Table, options: ThresholdOptions) -> bool:
@@ -177,7 +185,7 @@ def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tup
     if not table.learns:
         return None, for_head
     columns = for_head.features.shape[1]
-    is_held = table.is_held_out if plan.method == "holdout" else torch.zeros_like(table.is_held_out)
+    is_held = table.is_held_out if plan.method.holds_out else torch.zeros_like(table.is_held_out)
     learned = learn_difficulty(
         table.without_group_numbers().subset(~is_held), columns, options.head_alpha, options.seed
     )

@@ -7,9 +7,10 @@ from .._checks import warn
 from .._randomness import Stream, generator
 from .._rules.pooled import PooledRule
 from .fit import fit_rule, plan_for
+from .method import Fit
 from .order_statistics import order_statistics, rows_needed
-from .table import Fit, Table
-from .threshold_options import FULL, ThresholdOptions
+from .table import Table
+from .threshold_options import ThresholdOptions
 
 # Each column is put on a scale on which this quantile is 0, and the one that is asked for is 1.
 LOW_QUANTILE = 0.01
@@ -20,10 +21,10 @@ def fit_jointly(table: Table, scores: Tensor, options: ThresholdOptions) -> Fit:
     low, unit = _scales(scores, table.is_held_out, options.alpha)
     table = table._replace(scores=_largest(scores, low, unit))
     # The scales suit the rows that they came from too well, so those must not set the threshold as they are.
-    plan = plan_for(table, options)
-    if plan.correction in ("order-statistic", *FULL):  # which come with a proof
+    method = plan_for(table, options).method
+    if method.has_proof and not method.holds_out:
         table = table.subset(table.is_held_out) if table.is_held_out.any() else table
-    elif plan.method != "holdout":
+    elif not method.holds_out:
         by_other_half = _largest(scores, *_scales(scores, ~table.is_held_out, options.alpha))
         table = table._replace(scores=table.scores.where(table.is_held_out, by_other_half))
     fit = fit_rule(table, options)
@@ -46,7 +47,7 @@ def fit_shared(table: Table, scores: Tensor, options: ThresholdOptions) -> Fit:
 
     offset = torch.zeros_like(low)
     if not fit.rule.is_infinite:
-        is_half = fit.plan.correction == "holdout"
+        is_half = fit.plan.method.holds_out
         bare = table._replace(features=table.features[:, :0])
         for column, residual in enumerate((scaled - fit.fitted[:, None]).T):
             rows = ~residual.isnan() & (table.is_held_out if is_half else True)

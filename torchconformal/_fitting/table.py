@@ -1,4 +1,4 @@
-"""The table of features and scores to which one rule is fitted, and the fit that results."""
+"""The table of features and scores to which one rule is fitted."""
 
 from typing import NamedTuple, Self
 
@@ -6,14 +6,9 @@ import torch
 from torch import Tensor
 
 from .._columns import select
-from .._rules.base import Rule
-from .._rules.difficulty import Difficulty
 from .._rules.linear import cell_of
-from .._rules.tails import Tails
 from .._solvers.pinball import robust_scale
-from .._solvers.whitening import Whitening
 from .origin import Origin
-from .plan import Plan
 
 
 class ColumnRoles(NamedTuple):
@@ -127,53 +122,3 @@ class Table(NamedTuple):
             column: self.features[:, column].nonzero()[:, 0] for column in columns if column not in self.numbered
         }
         return {key: rows for key, rows in members.items() if select(self.origin, rows).effective_size() <= at_most}
-
-
-class CrossCheck(NamedTuple):
-    table: Table  # all rows under "loo", and otherwise the held-out half
-    residual: Tensor  # their scores less their thresholds; see `FittedFloor.fit`
-    whitening: Whitening  # of all rows
-    left_out_residual: Tensor  # the same, but with the sign that each would have as a new row
-
-
-class LeftOut(NamedTuple):
-    """The thresholds, with their floors, that some rows would have got had they not been fitted."""
-
-    rows: Tensor  # their numbers
-    thresholds: Tensor  # a column for each of the rule's columns of scores
-
-
-class Fit(NamedTuple):
-    """A fitted rule, with all that its floors and its claims are made from."""
-
-    rule: Rule
-    plan: Plan
-    table: Table  # with the head's own columns
-    fitted: Tensor  # n: each row's threshold before the floors
-    rank: int
-    shift: float = 0.0  # the part of the threshold that makes up for the fit's undercoverage
-    slack: float = 0.0  # the part that keeps tied scores in the set
-    difficulty: Difficulty | None = None  # which makes the head's last columns
-    cross_check: CrossCheck | None = None  # under "loo" and "holdout"
-    raised: Tensor | None = None  # n: each row's threshold after the floors, if there are any
-    tails: Tails | None = None  # for p-values
-    left_out: LeftOut | None = None  # not for the published methods, which leave no row out
-
-    @property
-    def checked(self) -> CrossCheck:
-        assert self.cross_check is not None
-        return self.cross_check
-
-    @property
-    def is_covered(self) -> Tensor:
-        return self.table.or_kept(self.table.scores.double() <= (self.fitted if self.raised is None else self.raised))
-
-    @property
-    def in_sample_coverage(self) -> float:
-        return self.table.origin.mean(self.is_covered)
-
-    @property
-    def shows_hardness(self) -> bool:
-        """Whether the head follows how hard inputs are. For a classifier, `Learned()` alone does not make it."""
-        has_confidence = self.table.roles is not None and self.table.roles.shows_hardness
-        return self.table.trust == 1 and (has_confidence or (self.difficulty is not None and not self.table.classes))

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._rules.tails import Statistic, Tails
-from .linear import needs_constants
+from .._rules.tails import Tails
+from .method import Fit
 from .order_statistics import SUM_ROUNDING, order_statistic, tie_slack
 from .origin import Origin
-from .table import Fit
 from .threshold_options import ThresholdOptions
 
 # This many of the highest scores are all kept. Beyond them, a p-value is rounded up by about one part in as many.
@@ -17,23 +16,16 @@ EXACT_RANKS = 1000
 
 
 def fit_tails(fit: Fit, options: ThresholdOptions) -> Tails | None:
-    plan, table, values = fit.plan, fit.table, fit.table.scores.double()
-    statistic: Statistic = "score in cell" if plan.method == "cells" else "score"
-    if plan.method == "holdout" and fit.cross_check is not None and table.origin.copies() is None:
-        table, residual, *_ = fit.cross_check
-        statistic = "missed score" if needs_constants(table, options) else "residual"
-        values = table.missed_scores(residual) if statistic == "missed score" else residual + fit.slack
-    elif plan.correction != "order-statistic":
+    if (ranked := fit.plan.method.ranked(fit, options)) is None:
         return None
+    statistic, values, table, cells = ranked
     alpha, delta = options.alpha, options.delta
     if delta and order_statistic(values, table.origin, alpha, delta) < order_statistic(values, table.origin, alpha):
         return None  # such a large delta gives smaller sets than p-values would
 
     part = torch.zeros(table.size, dtype=torch.long) if table.label is None else table.label
     count = 1 if table.label is None else table.classes
-    if plan.method == "cells":
-        part, count = table.cells()
-    parts = table.origin.by_cell(part, count)
+    parts = table.origin.by_cell(*cells or (part, count))
     tails = [_tail(values[rows], origin, alpha, keep_ties=statistic != "residual") for rows, origin in parts]
     kept, p_above = (torch.cat(each) for each in zip(*tails, strict=True))
     return Tails(statistic, kept, p_above, torch.tensor([len(each) for each, _ in tails]))

@@ -49,7 +49,7 @@ class Batch(NamedTuple):
     def size(self) -> int | None:
         """The number of samples. Without a target it is the length of the first input, if that has one."""
         first = next(iter((*self.call.args, *self.call.kwargs.values())), None) if self.target is None else self.target
-        return int(shape[0]) if len(shape := getattr(first, "shape", ())) else None
+        return next(map(int, getattr(first, "shape", ())), None)
 
     def columns(self, names: tuple[str, ...], takes_groups: bool) -> ColumnOrders:
         others = {"target": column_names(self.target), "groups": column_names(self.groups) if takes_groups else None}

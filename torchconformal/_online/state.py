@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .._calibration.conformalizer import Conformalizer
-from .._fitting.threshold_options import FULL
 from .._inputs.families import are_unshifted, next_tokens
 from .._inputs.identifiers import Keys
 from .._storable import State
@@ -173,7 +172,7 @@ def _unused_truth(corrected: int, first_unknown: list[str], unknown: int) -> lis
 
 def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter[Any]:
     task, baseline = conformalizer.encoder.task, conformalizer.levels[0].baseline
-    if conformalizer.encoder.options.threshold.correction in FULL:
+    if conformalizer.encoder.options.method.solves_for_each_input:
         raise ValueError(
             "online() does not take the full corrections: they solve a linear program for each input, for a proof "
             "that drift undoes. Calibrate with correction='auto'."

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from .._checks import reject_rows
 from .._devices import CPU, cpu_by_default, destination, without_autocast
 from .._fitting.fit import fit_rule
+from .._fitting.methods import check_sampling, parse_threshold_options
 from .._fitting.origin import Origin
 from .._fitting.table import Table
-from .._fitting.threshold_options import Correction, ThresholdOptions
+from .._fitting.threshold_options import Correction
 from .._inputs.frames import column_names, in_order
 from .._inputs.identifiers import as_clusters
 from .._inputs.sample_weights import as_weights, check_any_weight
@@ -111,7 +112,7 @@ def fit_threshold(
     >>> fit_threshold(None, range(1, 20), alpha=0.1)().item()
     18.0
     """
-    options = ThresholdOptions.parse(alpha, solver, correction, delta, seed)
+    options = parse_threshold_options(alpha, solver, correction, delta, seed)
     scores = as_vector("scores", scores)
     reject_rows("scores", scores.isnan())
     features, columns = as_features(features, len(scores)), column_names(features)
@@ -121,7 +122,7 @@ def fit_threshold(
             cluster=None if clusters is None else as_clusters(clusters, len(scores)),
             importance=None if weights is None else as_weights(weights, len(scores)),
         ).with_heaviest()
-        options.check_sampling(has_clusters=clusters is not None, has_weights=weights is not None)
+        check_sampling(options, has_clusters=clusters is not None, has_weights=weights is not None)
         table = Table(features, scores, origin.is_held_out(options.seed), origin)
         if origin.importance is not None:
             check_any_weight(origin.importance)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._calibration.conformalizer import Conformalizer, Level, Proposal
 from .._devices import CPU, cpu_by_default, place
-from .._fitting.threshold_options import FULL
+from .._fitting.methods import CORRECTIONS, method_of
 from .._inputs.calls import Call
 from .._inputs.families import are_unshifted, next_tokens
 from .._inputs.positions import from_rows
@@ -83,12 +83,12 @@ def _check_has_p_values(conformalizer: Conformalizer) -> None:
     level, options = conformalizer.levels[0], conformalizer.encoder.options.threshold
     if level.tails:
         return
-    if level.summary.correction not in ("order-statistic", "holdout"):
+    if (used := CORRECTIONS.get(level.summary.correction)) is not None and not used.has_p_values:
         raise ValueError(
             f"A threshold fitted with {level.summary.correction!r} gives no p-values. Calibrate with features=None, or "
             "with correction='holdout' for p-values that adapt to the input."
         )
-    if level.baseline is None and options.correction not in FULL:
+    if level.baseline is None and not method_of(options).solves_for_each_input:
         raise ValueError(
             "This calibration has no p-values, since earlier releases did not store them. Calibrate again."
         )

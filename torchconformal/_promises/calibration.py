@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from .._devices import Precision
+from .._fitting.method import Fit
 from .._fitting.origin import Origin
-from .._fitting.table import Fit
 from .._fitting.threshold_options import ThresholdOptions
 from .._storable import State
 from .claims import Claim, Setting, claims_of, estimates_of
@@ -50,7 +50,9 @@ def summarize(
 ) -> Calibration:
     # Heads can differ when one target's features are constant. Each claim is then as weak as any head has it.
     finite = [fit for fit in fits if not fit.rule.is_infinite]
-    weakest = max(finite or fits, key=lambda fit: (fit.plan.correction not in ("order-statistic", "holdout"), fit.rank))
+    weakest = max(
+        finite or fits, key=lambda fit: (fit.plan.method.covers_span or not fit.plan.method.has_proof, fit.rank)
+    )
     everywhere = set.intersection(
         *({claim.where for claim in claims_of(fit, options, setting)} for fit in finite or fits)
     )
@@ -61,7 +63,7 @@ def summarize(
         rank=max(fit.rank for fit in fits),
         level=min(fit.plan.alpha for fit in fits),
         shift=max(fit.shift for fit in fits),
-        correction=weakest.plan.correction,
+        correction=weakest.plan.method.name,
         guarantee=guarantee(weakest, claims, options, setting, evidence),
         claims=claims,
     )

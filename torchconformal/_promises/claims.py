@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from .._fitting.table import Fit
-from .._fitting.threshold_options import FULL, ThresholdOptions, complement
+from .._fitting.method import Fit
+from .._fitting.threshold_options import ThresholdOptions, complement
 from .evidence import Evidence
 
 Quantity = Literal["coverage", "expected coverage", "mean size", "static mean size", "long-run coverage"]
@@ -45,21 +45,21 @@ class Setting(NamedTuple):
 
 def claims_of(fit: Fit, options: ThresholdOptions, setting: Setting) -> tuple[Claim, ...]:
     method, origin, by_class = fit.plan.method, fit.table.origin, fit.table.label is not None
-    is_exact_full = method in FULL and not setting.has_fitted_features
-    is_proved = method in ("static", "cells", "holdout") or is_exact_full
-    samples = round(origin.effective_size() * setting.present_share / (2 if method == "holdout" else 1))
-    target = complement(options.alpha) - bias_of(fit)
+    is_proved = method.has_proof and not (method.covers_span and setting.has_fitted_features)
+    proves_groups = is_proved and method.proves_groups(fit)
+    samples = round(origin.effective_size() * setting.present_share / (2 if method.holds_out else 1))
+    target = complement(options.alpha) - method.bias(fit)
     along_features = target if options.floor is None else options.floor
 
     claims: dict[Where, tuple[float, bool]] = {}
     # Each class or group weighs its clusters in its own way, so their proofs do not add up to one for the whole.
-    if not (is_proved and origin.has_dependent_rows and (by_class or method == "cells")):
+    if not (is_proved and origin.has_dependent_rows and (by_class or proves_groups)):
         claims["overall"] = target, is_proved
-    if method not in ("static", "cells") and fit.shows_hardness:
+    if method.is_regression and fit.shows_hardness:
         claims["hard inputs"] = along_features, False
-    if method == "cells" or (is_exact_full and fit.rule.width):
+    if proves_groups:
         claims["groups"] = target, True
-    elif fit.table.has_groups and method != "static":
+    elif fit.table.has_groups and not method.is_static:
         claims["groups"] = along_features, False
     if by_class:
         claims["classes"] = target, is_proved
@@ -82,9 +82,3 @@ def estimates_of(evidence: Evidence, alpha: float) -> tuple[Claim, ...]:
 def promised(claims: tuple[Claim, ...]) -> dict[Where, Claim]:
     """The claims of coverage, by their place."""
     return {claim.where: claim for claim in claims if claim.quantity == "coverage"}
-
-
-def bias_of(fit: Fit) -> float:
-    """The coverage that an uncorrected quantile regression loses."""
-    size = max(1, fit.table.origin.effective_size())
-    return max(0.0, fit.rank / size * (0.5 - fit.plan.alpha)) if fit.plan.method == "none" else 0.0

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 
+from .._fitting.method import Fit
+from .._fitting.methods import CORRECTIONS
 from .._fitting.order_statistics import rows_needed
-from .._fitting.table import Fit
-from .._fitting.threshold_options import FULL, ThresholdOptions
-from .claims import Claim, Setting, Where, bias_of, promised
+from .._fitting.threshold_options import ThresholdOptions
+from .claims import Claim, Setting, Where, promised
 from .evidence import Evidence, advice_on_classes, worth_by_class
 
 # A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
@@ -46,7 +47,7 @@ def _promise(fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, se
     at_floor, is_pooled = options.floor is not None, setting.is_pooled
     weaker = [where for where in ("hard inputs", "groups") if where in claims and (at_floor or is_pooled)]
     main = [where for where, claim in claims.items() if claim.is_proved == is_proved and where not in weaker]
-    spanned = " that the features span" if fit.plan.method in FULL else ""
+    spanned = " that the features span" if fit.plan.method.covers_span else ""
     places = {
         "hard inputs": "on hard inputs too",
         "groups": f"in every group{spanned}" if is_proved else "in your groups",
@@ -62,14 +63,7 @@ def _promise(fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, se
     elif is_proved and options.delta is not None:
         at_once = ", for all of them at once" if scope else ""
         yield f"That is true of your calibration sample with probability {_percent(1 - options.delta)}{at_once}."
-    if is_proved and fit.plan.method == "full-randomized":
-        yield "It is no more than that, unless scores tie or sets are enlarged."
-    elif not is_proved and fit.plan.method in FULL:
-        yield "The proof needs fixed features, and these were fitted on the calibration inputs."
-    elif bias := bias_of(fit):
-        yield f"An uncorrected bias takes off roughly {100 * bias:.2g} points."
-    elif fit.plan.method in ("naive", "scaling"):
-        yield "The fit's bias is corrected only by a rule of thumb."
+    yield from fit.plan.method.remarks(fit, is_proved)
 
     for where, claim in claims.items():
         if where not in main:
@@ -107,13 +101,10 @@ def _not_promised(
         yield "A single class may get less."
     yield "Groups that you did not name may get less."
 
-    if setting.smallest_group is not None and fit.plan.method in ("none", "naive", "scaling", "holdout"):
-        # The held-out half of a group corrects it fully, if it is enough for an order statistic.
-        size = setting.smallest_group // 2 if fit.plan.method == "holdout" else setting.smallest_group
-        is_enough = size >= 2 * rows_needed(options.alpha) or not fit.table.has_groups
-        if not (fit.plan.method == "holdout" and is_enough) and 1 / (size + 1) > NOTABLE_SHORTFALL:
-            shortfall = f"{100 / (size + 1):.2g} points short or more"
-            yield f"A group or class of only {setting.smallest_group} samples may fall {shortfall}."
+    group = setting.smallest_group
+    size = None if group is None else fit.plan.method.samples_that_correct(group, fit, options.alpha)
+    if size is not None and 1 / (size + 1) > NOTABLE_SHORTFALL:
+        yield f"A group or class of only {group} samples may fall {100 / (size + 1):.2g} points short or more."
 
 
 def _neglected_class(fit: Fit, options: ThresholdOptions, setting: Setting, evidence: Evidence) -> str | None:
@@ -122,7 +113,7 @@ def _neglected_class(fit: Fit, options: ThresholdOptions, setting: Setting, evid
         return None
     worst, others = min(neglected, key=neglected.__getitem__), len(neglected) - 1
     also = f", and {others} more got far too little" if others else ""
-    needed = samples_for_a_class(options, fit.plan.correction, fit.rank, fit.table.classes)
+    needed = samples_for_a_class(options, fit.plan.method.name, fit.rank, fit.table.classes)
     advice = advice_on_classes(worth_by_class(setting.label, evidence.origin), fit.table.classes, needed)
     found = f"A single class may get less: class {worst} got {neglected[worst]:.0%} in calibration{also}."
     return found if advice is None else f"{found} {advice}"
@@ -131,7 +122,8 @@ def _neglected_class(fit: Fit, options: ThresholdOptions, setting: Setting, evid
 def samples_for_a_class(options: ThresholdOptions, correction: str, rank: int, classes: int) -> int:
     """How many a class needs under `by_class`, or it may be in every set. The rest describes a fit without it."""
     needed = rows_needed(options.alpha, None if options.delta is None else options.delta / classes)
-    if correction != "holdout" and (options.delta is None or rank == 1):
+    holds_out = correction in CORRECTIONS and CORRECTIONS[correction].holds_out
+    if not holds_out and (options.delta is None or rank == 1):
         return needed
     # A random half of them must be enough, also if it falls a standard deviation short.
     return math.ceil(2 * needed + math.sqrt(2 * needed))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .._fitting.methods import method_of
 from .._fitting.threshold_options import ThresholdOptions
 from ._base import Census, Extractor, FeatureMap, Pilot
 from ._confidence import Confidence, ConfidenceColumns, QuickConfidenceColumns
@@ -48,7 +49,7 @@ def samples_for_full_trust(alpha: float, delta: float | None) -> int:
 
 def trust_ramp(maps: Sequence[FeatureMap], options: ThresholdOptions) -> tuple[float, float]:
     """Features come in gradually, so that no one sample makes sets much larger. The user's own must not fade."""
-    if options.is_published or not all(each.grows_with_sample for each in maps):
+    if method_of(options).is_published or not all(each.grows_with_sample for each in maps):
         return NO_RAMP
     return RAMP if options.delta is None else RAMP_WITH_DELTA
 

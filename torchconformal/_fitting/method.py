@@ -1,0 +1,173 @@
+"""The interface of a method, and the records that it works with: the `Plan` for a table, and the `Fit` that results.
+
+The methods themselves are in `methods/`. Other code asks a method for what it needs, and never which one it is.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from .._rules.base import Rule
+from .._rules.difficulty import Difficulty
+from .._rules.tails import Statistic, Tails
+from .._solvers.whitening import Whitening
+from .table import Table
+from .threshold_options import ThresholdOptions
+
+
+class Shape(NamedTuple):
+    """All that a plan may depend on. It must not depend on the scores' values, or no proof would hold."""
+
+    size: int  # the effective number of independent samples
+    has_finite_threshold: bool  # even a static threshold needs enough rows
+    columns: int
+    varies: bool  # some column is not constant
+    rank: int  # of the head, with its intercept and any columns that it will learn or add for classes
+    is_partition: bool  # the columns are the indicators of disjoint groups
+    has_two_halves: bool  # the random split can put a few clusters all in one half
+    by_class: bool
+    learns: bool
+
+
+class Plan(NamedTuple):
+    method: "Method"
+    alpha: float  # that the head is fitted at
+    warning: str | None = None
+
+
+class CrossCheck(NamedTuple):
+    """How the head does on rows that it was not fitted to. The floors are fitted to this."""
+
+    table: Table  # all rows under "loo", and otherwise the held-out half
+    residual: Tensor  # their scores less their thresholds; see `FittedFloor.fit`
+    whitening: Whitening  # of all rows
+    left_out_residual: Tensor  # the same, but with the sign that each would have as a new row
+
+
+class LeftOut(NamedTuple):
+    """The thresholds, with their floors, that some rows would have got had they not been fitted."""
+
+    rows: Tensor  # their numbers
+    thresholds: Tensor  # a column for each of the rule's columns of scores
+
+
+class Ranked(NamedTuple):
+    """The values of which a threshold is an order statistic. A p-value is a new value's rank among them."""
+
+    statistic: Statistic
+    values: Tensor
+    table: Table  # the rows that they belong to
+    cells: tuple[Tensor, int] | None = None  # each row's group and the number of groups, if each is ranked by itself
+
+
+class Fit(NamedTuple):
+    """A fitted rule, with all that its floors and its claims are made from."""
+
+    rule: Rule
+    plan: Plan
+    table: Table  # with the head's own columns
+    fitted: Tensor  # n: each row's threshold before the floors
+    rank: int
+    shift: float = 0.0  # the part of the threshold that makes up for the fit's undercoverage
+    slack: float = 0.0  # the part that keeps tied scores in the set
+    difficulty: Difficulty | None = None  # which makes the head's last columns
+    cross_check: CrossCheck | None = None  # under "loo" and "holdout"
+    raised: Tensor | None = None  # n: each row's threshold after the floors, if there are any
+    tails: Tails | None = None  # for p-values
+    left_out: LeftOut | None = None  # not for the published methods, which leave no row out
+
+    @property
+    def checked(self) -> CrossCheck:
+        assert self.cross_check is not None
+        return self.cross_check
+
+    @property
+    def is_covered(self) -> Tensor:
+        return self.table.or_kept(self.table.scores.double() <= (self.fitted if self.raised is None else self.raised))
+
+    @property
+    def in_sample_coverage(self) -> float:
+        return self.table.origin.mean(self.is_covered)
+
+    @property
+    def shows_hardness(self) -> bool:
+        """Whether the head follows how hard inputs are. For a classifier, `Learned()` alone does not make it."""
+        has_confidence = self.table.roles is not None and self.table.roles.shows_hardness
+        return self.table.trust == 1 and (has_confidence or (self.difficulty is not None and not self.table.classes))
+
+
+class Method(ABC):
+    """One way of fitting a threshold. The defaults are those of a quantile regression that proves nothing."""
+
+    name: ClassVar[str]  # as `correction=` takes it, and as `Calibration.correction` reports it
+
+    # Which options it works with
+    needs_exact_solver = False
+    takes_delta = False
+    takes_clusters = False  # and weights
+    is_published = False  # it is kept as in its paper, with fixed features and without floors
+    covers_exactly = False  # and no more than was asked, so its sets may be empty and its levels do not nest
+
+    # What its rule is like
+    is_static = False  # one threshold for all inputs
+    is_regression = True  # if not, it is a plain order statistic, overall or for each group
+    holds_out = False  # the threshold is set by the held-out half alone
+    solves_for_each_input = False  # which is too slow to try on calibration rows, or to run online
+    takes_floors = True
+    has_p_values = False  # see `ranked`
+
+    # What it promises
+    has_proof = False  # of coverage overall, and by class
+    covers_span = False  # the proof is for every group whose indicator the features span, so they must be fixed
+
+    def check(self, options: ThresholdOptions) -> None:
+        """Refuse options that it cannot work with."""
+        asked = f"correction={self.name!r}"
+        if options.solver != "lp" and self.needs_exact_solver:
+            raise ValueError(f"{asked} needs the exact solver. Use solver='lp', or correction='holdout'.")
+        if options.delta is not None and not self.takes_delta:
+            raise ValueError(
+                f"{asked} cannot promise coverage with probability 1 - delta. Use correction='auto' or 'holdout', "
+                "which can with any features (and for every group at once with disjoint Groups alone), or leave "
+                "delta out."
+            )
+        if options.floor is not None and self.is_published:
+            raise ValueError(f"floor= does not work with {asked}. Use 'auto', 'loo' or 'holdout'.")
+
+    def needs_features_to_vary(self, shape: Shape) -> bool:
+        """If so, constant features get the static threshold, and `plan` is not asked."""
+        return True
+
+    def plan(self, options: ThresholdOptions, shape: Shape) -> Plan:
+        """The method and level for a table of this shape. It may hand over to another method."""
+        return Plan(self, options.head_alpha)
+
+    @abstractmethod
+    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> Fit:
+        """The head, without floors. `whitening` is that of the table's features, and is given for any regression."""
+
+    def left_out(self, fit: Fit) -> tuple[Table, Tensor] | None:
+        """Some rows, with the head's threshold for each had it not been fitted. The guarantee's figures need these."""
+        return None
+
+    def ranked(self, fit: Fit, options: ThresholdOptions) -> Ranked | None:
+        """None if the method gives no p-values."""
+        return None
+
+    def proves_groups(self, fit: Fit) -> bool:
+        """Whether its proof, where that holds, is also for each of the user's groups."""
+        return False
+
+    def bias(self, fit: Fit) -> float:
+        """The coverage that it is known to lose."""
+        return 0.0
+
+    def remarks(self, fit: Fit, is_proved: bool) -> Iterator[str]:
+        """Sentences for the guarantee, on what is particular to this method."""
+        return iter(())
+
+    def samples_that_correct(self, group_size: int, fit: Fit, alpha: float) -> int | None:
+        """If a group of this size may fall short, by about one sample's share: the number of samples in that share."""
+        return None
