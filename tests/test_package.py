@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib.util
 import re
 import subprocess
@@ -10,6 +11,8 @@ from pathlib import Path
 import pytest
 
 import torchconformal as tc
+from torchconformal._fitting.method import Method
+from torchconformal._fitting.methods import CORRECTIONS
 
 ROOT = Path(__file__).parents[1]
 
@@ -54,6 +57,44 @@ def test_imports_point_down_the_layers():
             assert "lightning" not in name[0] or parts[1] == "_lightning", f"{path} imports {name}"
 
 
+def test_there_is_no_circle_of_imports():
+    """Imports within functions, and those for type checking, count too."""
+    parts = {path: path.relative_to(ROOT).with_suffix("").parts for path in SOURCES}
+    modules = {".".join(each).removesuffix(".__init__"): path for path, each in parts.items()}
+    graph = {}
+    for module, path in modules.items():
+        names = list(imports(path, ".".join(parts[path][:-1])))
+        candidates = ([".".join(name), ".".join(name[:-1])] for name in names)
+        graph[module] = {next((each for each in pair if each in modules), "") for pair in candidates} - {module}
+    assert "torchconformal._evaluation.verdict" in graph["torchconformal._evaluation.report"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def comparisons_in(code):
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Compare) or (isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"):
+            yield ast.unparse(node)
+
+
+def asks_for_a_method(test):
+    classes = [kind.__name__ for kind in subclasses(Method)]
+    names = [*map(repr, [*CORRECTIONS, "order-statistic"])]
+    by_name = re.search(r"correction|method", test) and any(name in test for name in names)
+    return bool(by_name or re.search(rf"isinstance.*\b({'|'.join(classes)})\b", test))
+
+
+def subclasses(kind):
+    return [each for child in kind.__subclasses__() for each in (child, *subclasses(child))]
+
+
+def test_nothing_asks_which_method_it_has():
+    for code in ("plan.method.name == 'loo'", "correction in ('full', 'x')", "isinstance(method, Holdout)"):
+        assert any(map(asks_for_a_method, comparisons_in(code)))
+    # Migrations read the names that old files hold.
+    sources = [path for path in SOURCES if path.parent.name != "_storage"]
+    assert [test for path in sources for test in comparisons_in(path.read_text()) if asks_for_a_method(test)] == []
+
+
 def nodes_by_package():
     for path in SOURCES:
         package = path.relative_to(ROOT).with_suffix("").parts[1]
@@ -74,9 +115,11 @@ def test_no_package_reaches_for_anothers_underscored_attributes():
     assert [(package, name) for package, name in uses if owners[name] and package not in owners[name]] == []
 
 
-def test_only_their_own_packages_tell_tasks_and_maps_apart():
+def test_only_their_own_packages_tell_tasks_rules_and_maps_apart():
     homes = dict.fromkeys(set(tc.features.__all__) - {"FeatureMap"}, "features")
     homes |= dict.fromkeys(["ClassificationScore", "RegressionScore", "classification", "regression"], "_tasks")
+    homes |= dict.fromkeys(["Classification", "Multilabel", "multilabel", "Regression", "LabelSetTask"], "_tasks")
+    homes |= dict.fromkeys(["CellRule", "FlooredRule", "FullRule", "PooledRule"], "_rules")
     for package, node in nodes_by_package():
         is_test = isinstance(node, ast.Compare) or (
             isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"

@@ -7,8 +7,8 @@ from . import bounds, features, plot, scores
 from ._checks import CalibrationWarning
 from ._evaluation.audit import audit
 from ._evaluation.compare import compare
-from ._evaluation.comparison import Comparison, ComparisonRow
-from ._evaluation.lines import CoverageRow
+from ._evaluation.comparison import Comparison
+from ._evaluation.lines import ComparisonRow, CoverageRow
 from ._evaluation.report import CoverageReport
 from ._inputs.families import next_tokens
 from ._model.weights import StaleCalibrationError

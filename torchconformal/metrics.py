@@ -24,9 +24,9 @@ from torchmetrics import Metric, MetricCollection
 from ._checks import check_choice, check_count, check_label, check_probability, check_rows
 from ._columns import select
 from ._devices import summing_device, to_device, widen
-from ._evaluation.outcomes import Outcomes, judge
 from ._inputs.identifiers import as_membership
 from ._inputs.targets import IGNORE_INDEX, as_targets
+from ._tasks.outcomes import Outcomes, judge
 from ._tasks.results import Intervals, LabelSets, class_axis
 from ._tasks.sides import SIGNS, Side
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from ._checks import check_count, check_probability
-from ._evaluation.comparison import Comparison
-from ._evaluation.outcomes import judge, sizes_of
-from ._evaluation.report import CoverageReport
+from ._evaluation.lines import ComparisonRow
+from ._evaluation.measurements import Measurements
 from ._inputs.targets import IGNORE_INDEX
 from ._inputs.tensors import as_vector
+from ._tasks.outcomes import judge, sizes_of
 from ._tasks.results import Intervals, LabelSets
 from ._tasks.sides import Side
 
@@ -32,24 +32,24 @@ _AXIS_LABELS = {
     "slice": "random slice",
 }
 
-_Reports = CoverageReport | Sequence[CoverageReport]
-_Sized = CoverageReport | LabelSets | Intervals
+_Reports = Measurements | Sequence[Measurements]
+_Sized = Measurements | LabelSets | Intervals
 
 
-def coverage_against_size(comparison: Comparison, *, ax: Axes | None = None) -> Figure:
-    """For each option of `torchconformal.compare`, its coverage overall and on the hard tenth, against its mean size.
+def coverage_against_size(rows: Sequence[ComparisonRow], *, ax: Axes | None = None) -> Figure:
+    """For the `rows` of `compare`: each option's coverage overall and on the hard tenth, against its mean size.
 
     The bars are standard errors. An option with infinite intervals has no mark.
     """
-    ax, alphas = ax or _new_axes(), {row.alpha for row in comparison.rows}
+    ax, alphas = ax or _new_axes(), {row.alpha for row in rows}
     handles: list[Any] = []
-    for index, row in enumerate(comparison.rows):
+    for index, row in enumerate(rows):
         style: dict[str, Any] = {"fmt": _MARKERS[index % len(_MARKERS)], "color": f"C{index}", "lw": 1}
         handles.append(ax.errorbar(row.mean_size, row.coverage, row.coverage_error, row.mean_size_error, **style))
         ax.errorbar(row.mean_size, row.hard_coverage, row.hard_coverage_error, mfc="white", **style)
     targets = [ax.axhline(1 - alpha, color="0.3", ls="--", lw=1) for alpha in alphas]
     ax.set(xlabel="mean size", ylabel="coverage: overall (filled), hard tenth (hollow)")
-    names = [row.option + f", {1 - row.alpha:g}" * (len(alphas) > 1) for row in comparison.rows]
+    names = [row.option + f", {1 - row.alpha:g}" * (len(alphas) > 1) for row in rows]
     return _finish(ax, [*handles, targets[0]], [*names, "target"])
 
 
@@ -61,7 +61,7 @@ def coverage_by_group(
     The bars are a report's confidence intervals. For a list of reports, from repeated trials, the point is
     the mean and the bar the range. By default `kind` is "group" if there are any, and else the deciles.
     """
-    methods = {name: [r] if isinstance(r, CoverageReport) else list(r) for name, r in _named(reports).items()}
+    methods = {name: [r] if isinstance(r, Measurements) else list(r) for name, r in _named(reports).items()}
     every = [report for trials in methods.values() for report in trials]
     kinds = set.intersection(*({row.kind for row in report.rows} for report in every))
     kind = kind or next(kind for kind in ("group", "confidence", "prediction") if kind in kinds)
@@ -123,7 +123,7 @@ def coverage_over_time(
 def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) -> Figure:
     """The distribution of set sizes or widths, from sets or reports. The legend counts infinite ones."""
     sizes = {
-        name: (item.sizes if isinstance(item, CoverageReport) else sizes_of(item).size).flatten().cpu()
+        name: (item.sizes if isinstance(item, Measurements) else sizes_of(item).size).flatten().cpu()
         for name, item in _named(sets).items()
     }
     finite = [size[size.isfinite()].double().numpy() for size in sizes.values()]
@@ -144,7 +144,7 @@ def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) ->
         labels.append(f"{name} ({note})" if name else note)
     if counts_labels:
         ax.locator_params(axis="x", integer=True)
-    reports = [item for item in _named(sets).values() if isinstance(item, CoverageReport)]
+    reports = [item for item in _named(sets).values() if isinstance(item, Measurements)]
     has_classes = any(row.kind == "class" for report in reports for row in report.rows)  # a mask's size is a mean
     ax.set(xlabel="labels in the set" if counts_labels or has_classes else "interval width", ylabel="share of inputs")
     return _finish(ax, handles, labels)
@@ -213,7 +213,7 @@ def _finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:
     return cast("Figure", ax.figure)
 
 
-def _coverage_bars(trials: Sequence[CoverageReport], kind: str, names: list[str]) -> Any:
+def _coverage_bars(trials: Sequence[Measurements], kind: str, names: list[str]) -> Any:
     """The middle, low and high ends, each with NaN where a method lacks a row."""
     by_name = [{row.name: row for row in report.of_kind(kind)} for report in trials]
     bars = np.full((len(names), 3), np.nan)

@@ -126,8 +126,10 @@ def _subsets(
 
     size = judged.outcomes.sizes.size[rows, target].double()
     for decile, member in rows_by_id(torch.bucketize(ranking, _decile_edges(ranking[rows], origin), right=True)):
-        yield "confidence" if task.classes else "prediction", f"decile {decile + 1}", member
-    if not task.classes and not (edge := _decile_edges(size, origin)[-1]).isclose(size.min(), rtol=WIDTH_ROUNDING):
+        yield task.ranked_by, f"decile {decile + 1}", member
+    if task.hard_by == "width" and not (edge := _decile_edges(size, origin)[-1]).isclose(
+        size.min(), rtol=WIDTH_ROUNDING
+    ):
         yield "width", "widest", rows[size >= edge]
     for label, member in () if judged.outcomes.label is None else rows_by_id(judged.outcomes.label):
         yield "class", str(label if class_names is None else class_names[label]), member

@@ -15,9 +15,9 @@ from .._outputs.outputs import Outputs
 from .._predictors.predictor import Predictor, server_of
 from .._predictors.serving import Server
 from .._randomness import Stream, gaussian
+from .._tasks.outcomes import Outcomes, Sizes
 from .._tasks.results import Sets
 from .groups import GroupSources
-from .outcomes import Outcomes, Sizes, judge_as_calibrated, ranking_of
 
 # Features are kept as this many random projections, so that memory does not grow with the model.
 PROJECTIONS = 64
@@ -81,7 +81,7 @@ def judge_observation(server: Server, observation: Observation) -> tuple[Judged,
     """The entries that count, and the sets and thresholds of all rows."""
     task, proposal = server.conformalizer.encoder.task, server.propose_for(observation.seen)
     sets = proposal.sets()
-    outcomes = judge_as_calibrated(task, sets, observation.target)
+    outcomes = task.judge(sets, observation.target)
     origin = select(observation.origin, outcomes.source)
     if task.has_several_scores_a_row and origin.stands_for is None:
         origin = origin._replace(stands_for=torch.ones(len(outcomes.source), dtype=torch.float64))
@@ -109,7 +109,7 @@ def collect(
             features = _features(observation.seen)
             if directions is None:
                 directions = gaussian(features.shape[1], PROJECTIONS, seed, Stream.AUDIT)
-            ranking = ranking_of(conformalizer.encoder.task, sets).nan_to_num(0)
+            ranking = conformalizer.encoder.task.ranking(sets).nan_to_num(0)
             by_row = (ranking, features.double().nan_to_num(0, 0, 0) @ directions, proposal.is_unfamiliar())
             parts.append(Audited(judged, *select(by_row, judged.outcomes.source)))
             left_out += len(observation.origin.sample.unique()) - len(judged.origin.sample.unique())

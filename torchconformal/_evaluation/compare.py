@@ -31,7 +31,6 @@ from .._reading.reader import with_progress
 from .._tasks import TASKS
 from .collection import judge_observation, pooled
 from .comparison import Comparison
-from .outcomes import hardness_of
 from .trials import Trial, figures_of, row_of
 
 # The default options include the floors that allow this many times alpha.
@@ -132,7 +131,7 @@ class _Judge:
         for (observation, _), batch in zip(reader.read_all(outputs, "Comparing"), outputs.batches, strict=True):
             with cpu_by_default():
                 judged, sets, _ = judge_observation(server, observation.at(observation.origin.sample + samples))
-                parts.append(Trial(judged, hardness_of(task, sets)[judged.outcomes.source.cpu()]))
+                parts.append(Trial(judged, task.hardness(sets)[judged.outcomes.source.cpu()]))
             samples += len(batch.output)
         judged, hardness = concatenate(parts)
         if len(hardness) == 0:

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+from ..plot import coverage_against_size
+from .lines import ComparisonRow
 from .tables import Table, as_html, as_text
 
 FIGURES = {
@@ -26,26 +28,6 @@ WINNER = (
 )
 
 
-class ComparisonRow(NamedTuple):
-    """One option at one alpha. Each figure is a mean over the splits, or NaN where it does not apply.
-
-    Each `_error` is the standard error of the figure before it.
-    """
-
-    option: str
-    alpha: float
-    coverage: float
-    coverage_error: float
-    hard_coverage: float
-    hard_coverage_error: float
-    worst_class_coverage: float
-    worst_class_coverage_error: float
-    mean_size: float
-    mean_size_error: float
-    single_share: float
-    single_share_error: float
-
-
 @dataclass(frozen=True, repr=False)
 class Comparison:
     """What `torchconformal.compare` measured. It prints as a table, in a notebook too."""
@@ -61,9 +43,7 @@ class Comparison:
 
     def plot(self) -> Any:
         """`torchconformal.plot.coverage_against_size` of this comparison, as a matplotlib figure."""
-        from ..plot import coverage_against_size  # which imports this module
-
-        return coverage_against_size(self)
+        return coverage_against_size(self.rows)
 
     def __repr__(self) -> str:
         table = self._table()

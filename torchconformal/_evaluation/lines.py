@@ -52,3 +52,23 @@ def _decile_in_words(number: int, first: str, last: str, order: str) -> str:
 
 def kinds_of(rows: Sequence[CoverageRow]) -> list[str]:
     return list(dict.fromkeys(row.kind for row in rows))
+
+
+class ComparisonRow(NamedTuple):
+    """One option at one alpha. Each figure is a mean over the splits, or NaN where it does not apply.
+
+    Each `_error` is the standard error of the figure before it.
+    """
+
+    option: str
+    alpha: float
+    coverage: float
+    coverage_error: float
+    hard_coverage: float
+    hard_coverage_error: float
+    worst_class_coverage: float
+    worst_class_coverage_error: float
+    mean_size: float
+    mean_size_error: float
+    single_share: float
+    single_share_error: float

@@ -1,12 +1,11 @@
 """The result of an audit, as text, HTML, a dict or a figure."""
 
-from dataclasses import dataclass, field, fields
-from itertools import compress
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
-from torch import Tensor
-
+from ..plot import coverage_by_group
 from .lines import CoverageRow, kinds_of
+from .measurements import Measurements
 from .tables import as_html, as_text, printable
 from .verdict import decide, verdict_lines
 
@@ -22,38 +21,8 @@ SEARCHES = "The last rows look for weak spots that nobody named. Searches are me
 
 
 @dataclass(frozen=True, repr=False)
-class CoverageReport:
+class CoverageReport(Measurements):
     """Print it, show it in a notebook, or read its fields."""
-
-    alpha: float
-    false_alarm: float
-    n: int
-    coverage: float
-    mean_size: float
-    empty_share: float
-    full_share: float
-    """The share of sets with every label, or of infinite intervals."""
-    guarantee: str
-    rows: tuple[CoverageRow, ...]
-    sizes: Tensor = field(compare=False)
-    """The size of every set; with positions, of a sample of them."""
-    unfamiliar_share: float | None = None
-    """The share of inputs that are unlike the calibration's, where the threshold can tell. A low one shows nothing."""
-    unit: str = "samples"
-    """What `n` counts."""
-    floor: float | None = None
-    remedies: dict[str, str] = field(default_factory=dict, compare=False)
-    """For each kind of row, what mends a shortfall."""
-    is_promised: tuple[bool, ...] = ()
-    """For each row, whether the guarantee claims its coverage."""
-    calibrated_on: int = 0
-    drift: tuple[float, float] | None = None
-    """If coverage falls along the order of the data, what it is before and after."""
-    is_calibration_data: bool = False
-    is_too_low: tuple[bool, ...] = ()
-    """For each row, whether this predictor is significantly below the target there, by bad luck or not."""
-    left_out: int = 0
-    """How many samples had no target, or no weight."""
 
     @property
     def is_kept(self) -> bool | None:
@@ -61,24 +30,9 @@ class CoverageReport:
         return decide(self)
 
     @property
-    def undercovered(self) -> tuple[CoverageRow, ...]:
-        return tuple(row for row in self.rows if row.is_undercovered)
-
-    @property
-    def too_low(self) -> tuple[CoverageRow, ...]:
-        """The `undercovered` rows, and those that are too low in a way that an unlucky calibration could explain."""
-        return tuple(compress(self.rows, self.is_too_low)) or self.undercovered
-
-    @property
     def verdict(self) -> str:
         """A few lines: is the promise kept, where is it weakest, and what mends that."""
         return "\n".join(map(printable, verdict_lines(self)))
-
-    def of_kind(self, kind: str) -> tuple[CoverageRow, ...]:
-        chosen = tuple(row for row in self.rows if row.kind == kind)
-        if not chosen:
-            raise ValueError(f"The report has no rows of kind {kind!r}, only {kinds_of(self.rows)}.")
-        return chosen
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, without `sizes`."""
@@ -87,8 +41,6 @@ class CoverageReport:
 
     def plot(self, kind: str | None = None) -> "Figure":
         """`torchconformal.plot.coverage_by_group` of this report."""
-        from ..plot import coverage_by_group  # which imports this module
-
         return coverage_by_group(self, kind)
 
     def __repr__(self) -> str:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._columns import columns_of
 from .collection import Judged
-from .comparison import ComparisonRow
 from .groups import rows_by_id
+from .lines import ComparisonRow
 
 HARD_SHARE = 0.1
 # The widths of static thresholds differ by rounding alone, which is less than this share.

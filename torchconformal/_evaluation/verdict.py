@@ -5,13 +5,10 @@ somewhere? That does not, since its user has this calibration and no other.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from .._fitting.floors import is_notably_unfamiliar
 from .lines import CoverageRow, kinds_of
-
-if TYPE_CHECKING:
-    from .report import CoverageReport
+from .measurements import Measurements
 
 # No amount of data can show that a coverage is exactly at its target. The promise counts as kept once the data rules
 # out a shortfall of this share of alpha.
@@ -24,7 +21,7 @@ REUSED = (
 )
 
 
-def decide(report: "CoverageReport") -> bool | None:
+def decide(report: Measurements) -> bool | None:
     if report.is_calibration_data:
         return None
     if any(row.is_undercovered for row in _promised(report)):
@@ -34,7 +31,7 @@ def decide(report: "CoverageReport") -> bool | None:
     return True if lower >= _least_kept(report) and upper >= 1 - report.alpha else None
 
 
-def verdict_lines(report: "CoverageReport") -> list[str]:
+def verdict_lines(report: Measurements) -> list[str]:
     floor = "" if report.floor is None else f" (floor {report.floor:g})"
     size = "width" if "prediction" in kinds_of(report.rows) else "size"
     figures = (
@@ -58,29 +55,29 @@ def verdict_lines(report: "CoverageReport") -> list[str]:
     return [*lines, *_weakest(report), *_changes(report)]
 
 
-def _promised(report: "CoverageReport") -> list[CoverageRow]:
+def _promised(report: Measurements) -> list[CoverageRow]:
     flags = report.is_promised or [row.kind == "overall" for row in report.rows]
     return [row for row, is_promised in zip(report.rows, flags, strict=True) if is_promised]
 
 
-def _target(report: "CoverageReport", row: CoverageRow) -> float:
+def _target(report: Measurements, row: CoverageRow) -> float:
     """A floor lowers it for all rows but the whole, its targets, and the classes under `by_class`."""
     if report.floor is None or row.kind in ("overall", "target") or (row.kind == "class" and row in _promised(report)):
         return 1 - report.alpha
     return report.floor
 
 
-def _least_kept(report: "CoverageReport") -> float:
+def _least_kept(report: Measurements) -> float:
     return 1 - (1 + TOLERANCE) * report.alpha
 
 
-def _main_rows(report: "CoverageReport") -> list[CoverageRow]:
+def _main_rows(report: Measurements) -> list[CoverageRow]:
     """The verdict rests on their mean: the targets, or the classes or groups if only those are promised."""
     promised = _promised(report) or list(report.of_kind("overall"))
     return [row for row in promised if row.kind == "overall"] or promised
 
 
-def _undecided(report: "CoverageReport", rows: list[CoverageRow]) -> list[str]:
+def _undecided(report: Measurements, rows: list[CoverageRow]) -> list[str]:
     """A line on those whose error bars hold both the target and a real shortfall, if there are any."""
     unclear = [row for row in rows if row.lower + TOLERANCE * report.alpha < _target(report, row) <= row.upper]
     unclear.sort(key=lambda row: row.lower)
@@ -89,7 +86,7 @@ def _undecided(report: "CoverageReport", rows: list[CoverageRow]) -> list[str]:
     return [f"Undecided: {', '.join(named)}{others}."] if named else []
 
 
-def _what_would_tell(report: "CoverageReport") -> Iterator[str]:
+def _what_would_tell(report: Measurements) -> Iterator[str]:
     rows = _main_rows(report)
     lower, upper = sum(row.lower for row in rows) / len(rows), sum(row.upper for row in rows) / len(rows)
     # With an interval as wide as the tolerance, any coverage is clearly on one side or the other.
@@ -107,7 +104,7 @@ def _what_would_tell(report: "CoverageReport") -> Iterator[str]:
         yield " ".join([*_undecided(report, rows), more])
 
 
-def _weakest(report: "CoverageReport") -> Iterator[str]:
+def _weakest(report: Measurements) -> Iterator[str]:
     too_low, promised = report.too_low, _promised(report)
     # The lowest upper end, and not the lowest coverage, which a tiny row has by chance.
     weakest = min(too_low or report.rows, key=lambda row: row.upper)
@@ -133,7 +130,7 @@ def _weakest(report: "CoverageReport") -> Iterator[str]:
         yield from dict.fromkeys(map(remedy, worst_first))
 
 
-def _changes(report: "CoverageReport") -> Iterator[str]:
+def _changes(report: Measurements) -> Iterator[str]:
     if report.drift is not None:
         yield (
             f"Coverage falls along the order of the data, from {report.drift[0]:.3f} to {report.drift[1]:.3f}. If that "

@@ -28,9 +28,9 @@ def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
     if plan.warning is not None:
         warn(plan.warning)
     fit = plan.method.fit(table, plan, options, whitening)
-    if table.is_from_predictor:  # which gives it `roles`, as `fit_threshold` does not
-        fit = _with_floors(fit, options)._replace(tails=fit_tails(fit, options))  # the tails are for p-values
-        fit = fit._replace(left_out=_left_out(fit))
+    if table.is_from_predictor:  # `fit_threshold` promises a bare head
+        floors = _fit_floors(fit, options)
+        fit = _with_floors(fit, floors)._replace(tails=fit_tails(fit, options), left_out=_left_out(fit, floors))
     # The features are let go, since each of many targets may have its own.
     return fit._replace(table=table._replace(features=table.features[:, :0].clone()), cross_check=None)
 
@@ -43,12 +43,15 @@ def _choose_plan(options: ThresholdOptions, shape: Shape) -> Plan:
     )
 
 
-def _with_floors(fit: Fit, options: ThresholdOptions) -> Fit:
+def _fit_floors(fit: Fit, options: ThresholdOptions) -> list[Floor]:
+    if not fit.plan.method.takes_floors or fit.rule.is_infinite:
+        return []
+    suitable = [each for each in FLOORS if fit.cross_check or not each.needs_cross_check]
+    return [found for each in suitable if (found := each.fit(fit, options)) is not None]
+
+
+def _with_floors(fit: Fit, floors: list[Floor]) -> Fit:
     """The rule becomes a `FlooredRule`, which serves the largest of the head's threshold and each floor's."""
-    if not fit.plan.method.takes_floors:
-        return fit
-    suitable = [each for each in FLOORS if not fit.rule.is_infinite and (fit.cross_check or not each.needs_cross_check)]
-    floors: list[Floor] = [found for each in suitable if (found := each.fit(fit, options)) is not None]
     # A cross-checked head is wrapped even without floors, since the wrapper takes off the learner's columns.
     if not floors and fit.cross_check is None:
         return fit
@@ -63,12 +66,11 @@ def _raised(table: Table, thresholds: Tensor, floors: list[Floor]) -> Tensor:
     return raised
 
 
-def _left_out(fit: Fit) -> LeftOut | None:
+def _left_out(fit: Fit, floors: list[Floor]) -> LeftOut | None:
     if (left_out := fit.plan.method.left_out(fit)) is None:
         return None
     table, thresholds = left_out
     assert table.number is not None
-    floors = fit.rule.floors if isinstance(fit.rule, FlooredRule) else []
     return LeftOut(table.number, _raised(table, thresholds, floors)[:, None])
 
 

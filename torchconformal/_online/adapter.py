@@ -93,10 +93,6 @@ class Adapter(ABC, Generic[AnyTracker]):
         """With a row for each position. They hold all that `learn` counts as covered."""
 
     @abstractmethod
-    def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
-        """Check the targets, and return them as samples x `shape`, with NaN for "not yet"."""
-
-    @abstractmethod
     def learn(self, trackers: list[AnyTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
         """Take the entries of a sample's `truth` that are new."""
 

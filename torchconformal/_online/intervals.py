@@ -9,9 +9,8 @@ from torch import Tensor
 
 from .._calibration.baseline import halves
 from .._calibration.conformalizer import Proposal
-from .._inputs.targets import as_targets
 from .._tasks.building import range_in
-from .._tasks.regression import check_range, ends_of
+from .._tasks.regression import ends_of
 from .._tasks.results import Intervals
 from .adapter import Adapter, AnyTracker, Draft, Kept, Lesson, by_sample
 from .trackers import PREDICTION_SHIFT, ErrorTracker, Served, ShareTracker
@@ -77,13 +76,6 @@ class IntervalAdapter(Adapter[AnyTracker]):
         """False where the truth is NaN."""
         lower, upper = (end.astype(np.float64) for end in self.ends(middle, shift, half_width, is_single))
         return np.asarray((truth < lower) | (truth > upper))
-
-    def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
-        values = as_targets(targets, (samples, *shape)).double().numpy()
-        if np.isinf(values).any():
-            raise ValueError('A target is infinite. Mend it, or pass NaN in its place, which means "not yet".')
-        check_range(targets, self.task.options.target_range, "Mend it, or pass NaN to leave it out.")
-        return values
 
     def sizes(self, error: np.ndarray) -> np.ndarray:
         sign = self.goals[0].sign

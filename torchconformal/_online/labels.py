@@ -11,7 +11,6 @@ from torch import Tensor
 from .._calibration.baseline import hardness
 from .._calibration.conformalizer import Proposal
 from .._devices import place
-from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, is_known
 from .._tasks.building import LabelSetBuilder, within
 from .._tasks.results import LabelSets
 from .adapter import Adapter, AnyTracker, Draft, Kept, Lesson, by_sample
@@ -55,21 +54,6 @@ class LabelAdapter(Adapter[AnyTracker]):
     def _mask(self, scores: Tensor, threshold: Tensor) -> Tensor:
         mask = within(scores, threshold)
         return mask & (scores != math.inf) if self.task.form.excludes_masked else mask
-
-    def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...]) -> np.ndarray:
-        if self.task.has_several_scores_a_row:
-            values = as_targets(targets, (samples, *shape))
-            return np.where(is_known(values).numpy(), as_multi_hot(values, values.shape).numpy(), np.nan)
-        grid, labels = () if self.layout is None else shape, targets.nan_to_num(IGNORE_INDEX, math.inf, -math.inf)
-        axis = 1 if self.layout is None or self.layout.has_channels_first else 1 + len(grid)
-        logits = [samples, *grid]
-        logits.insert(axis, self.task.classes)
-        if list(labels.shape) == logits:  # one-hot, where a whole row may be unknown
-            is_given = is_known(labels).any(axis, keepdim=True)
-            first = (torch.arange(self.task.classes, device="cpu") == 0).view(-1, *[1] * (len(logits) - axis - 1))
-            labels = as_labels(labels.where(is_given, first), logits, axis).where(is_given.squeeze(axis), IGNORE_INDEX)
-        label = as_labels(labels, logits, axis).numpy().reshape(samples, *shape)
-        return np.where(label == IGNORE_INDEX, np.nan, label)
 
     @cached_property
     def _knots(self) -> tuple[np.ndarray, np.ndarray]:

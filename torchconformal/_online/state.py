@@ -112,7 +112,7 @@ class OnlineState:
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...], tokens: Tensor | None) -> np.ndarray:
         if tokens is not None and are_unshifted(targets, tokens, may_be_shifted=True):
             targets = next_tokens(targets)
-        return self.adapter.truths(targets, samples, shape)
+        return self.adapter.task.read_truth(targets, (samples, *shape), self.adapter.layout).numpy()
 
     def learn(self, row: Row, truth: np.ndarray) -> Lesson:
         is_open, tokens, given, kept = row.contents

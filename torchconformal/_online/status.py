@@ -112,11 +112,11 @@ class Tally:
 def online_guarantee(adapter: Adapter[Any], has_other_weights: bool) -> str:
     task, options = adapter.task, adapter.options
     statement = task.statement.format(share=f"at least {100 * (1 - adapter.alpha):g}%")
-    edges, measure = adapter.band_edges, "confidence" if task.classes else "width"
+    edges = adapter.band_edges
     where = (
         "overall"
         if np.allclose(edges, edges[:, :1], 1e-4, 0)
-        else f"overall and in each of five bands of difficulty, by the calibrated {measure}"
+        else f"overall and in each of five bands of difficulty, by the calibrated {task.hard_by}"
     )
     where = "for each true class" if task.options.by_class else where
     lines = [
@@ -132,8 +132,7 @@ def online_guarantee(adapter: Adapter[Any], has_other_weights: bool) -> str:
         "- Targets whose truth never comes." if task.options.joint else "- Rows whose truth never comes.",
         "- Any single input, or your own groups. To keep the promise in a group, make it a series.",
     ]
-    if task.classes and not task.has_several_scores_a_row:
-        lines.append("- True labels that the model masks or gives a probability of 0: their error has no bound.")
+    lines += [f"- {limit}" for limit in task.unbounded_errors]
     if options.batches.weights is not None or options.batches.clusters is not None:
         lines.append("- The calibration's weights or clusters: here every row counts the same.")
     if options.threshold.delta is not None or options.threshold.floor is not None:

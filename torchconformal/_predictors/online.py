@@ -6,12 +6,14 @@ import threading
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._calibration.conformalizer import OTHER_WEIGHTS, Conformalizer
+from .._calibration.options import Options
 from .._checks import warn
 from .._columns import concatenate, map_columns
 from .._devices import is_building_graph
@@ -31,8 +33,21 @@ from .._storage.format import ONLINE_FORMAT, VERSION, StoredOnline, checked_onli
 from .._tasks.results import Sets
 from .serving import Server
 
-if TYPE_CHECKING:
-    from .predictor import Predictor
+
+class Calibrated(Protocol):
+    """What an online predictor uses of the predictor that it starts from."""
+
+    _options: Options
+    _draws: np.random.Generator
+    _server: Server | None
+
+    @property
+    def alpha(self) -> float: ...
+
+    @property
+    def calibration(self) -> Calibration: ...
+
+    def at(self, alpha: float) -> Self: ...
 
 
 class OnlinePredictor(nn.Module):
@@ -43,7 +58,7 @@ class OnlinePredictor(nn.Module):
 
     __module__ = "torchconformal"  # the name that a pickle holds
 
-    def __init__(self, predictor: "Predictor", recenter: bool = True) -> None:
+    def __init__(self, predictor: Calibrated, recenter: bool = True) -> None:
         super().__init__()
         self.training, self._lock = False, threading.Lock()
         self._predictor = predictor.at(predictor.alpha)  # a copy, which a later `calibrate` does not reach

@@ -38,6 +38,20 @@ class Rule(Storable, ABC):
         """Which rows are unlike those of the calibration, if this rule can tell."""
         return None
 
+    # For p-values. The features are float64, and on the CPU.
+
+    def group_of(self, features: Tensor) -> Tensor | None:
+        """Each row's group, if each group has an order statistic of its own."""
+        return None
+
+    def fitted_line(self, features: Tensor) -> Tensor:
+        """B: the linear head alone, from which the calibration's residuals were taken."""
+        raise NotImplementedError(f"A rule of the kind {self.kind!r} has no linear head.")
+
+    def pooled(self, scores: Tensor) -> "tuple[Rule, Tensor] | None":
+        """If one rule covers all columns of scores (B x H) at once: that rule, and the score that it sees (B x 1)."""
+        return None
+
 
 def round_up(threshold: Tensor) -> Tensor:
     """Allow for the rounding of a device that works in float32."""

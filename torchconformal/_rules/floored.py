@@ -61,6 +61,9 @@ class FlooredRule(Rule):
         design = head_columns(features, self.columns, self.difficulty)
         return next((flags for floor in self.floors if (flags := floor.is_unfamiliar(design)) is not None), None)
 
+    def fitted_line(self, features: Tensor) -> Tensor:
+        return self.head.fitted_line(head_columns(features, self.columns, self.difficulty))
+
 
 def head_columns(features: Tensor, columns: int, difficulty: Difficulty | None) -> Tensor:
     own = widen(features if features.shape[1] == columns else features[:, :columns])

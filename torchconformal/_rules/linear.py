@@ -59,6 +59,9 @@ class LinearRule(Rule):
         """Without the bias and the ceiling, for float64 features."""
         return sum((offset(features) for offset in self.offsets), features @ self.weight)
 
+    def fitted_line(self, features: Tensor) -> Tensor:
+        return self.linear_part(features) + self.bias
+
 
 @dataclass(eq=False)
 class CellRule(Rule):
@@ -79,6 +82,9 @@ class CellRule(Rule):
     def __call__(self, features: Tensor) -> Tensor:
         cell, is_in_one_cell = self.cell_of(widen(features))
         return torch.where(is_in_one_cell, round_up(self.thresholds[cell]), torch.inf)
+
+    def group_of(self, features: Tensor) -> Tensor:
+        return self.cell_of(features)[0]
 
     def cell_of(self, features: Tensor) -> tuple[Tensor, Tensor]:
         return (features[:, 0].long(), features[:, 0] >= 0) if self.is_numbered else cell_of(features)

@@ -39,3 +39,6 @@ class PooledRule(Rule):
 
     def is_unfamiliar(self, features: Tensor) -> Tensor | None:
         return self.shared.is_unfamiliar(features)
+
+    def pooled(self, scores: Tensor) -> tuple[Rule, Tensor]:
+        return self.shared, ((scores - self.low) / self.unit).amax(1, keepdim=True)

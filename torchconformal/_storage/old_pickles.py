@@ -28,7 +28,8 @@ REMOVED_MODULES = {
 }
 # The kind that version 2 stored for each class of its rules, where that is not the class's name in lower case.
 KINDS = {"CellRule": "cells", "RareGroupsRule": "rare-groups"}
-FULL_RULE_FIELDS = ("features", "scores", "noise", "bias", "alpha", "seed", "randomized")
+# The fields that it stored, where those are not all of a rule's attributes.
+STORED_FIELDS = {"FullRule": ("features", "scores", "noise", "bias", "alpha", "seed", "randomized")}
 
 
 class Removed:
@@ -168,5 +169,5 @@ def _rule_2(part: Any) -> Any:
     if not isinstance(part, Removed):
         return part
     name, values = type(part).__name__, vars(part)
-    stored = FULL_RULE_FIELDS if name == "FullRule" else values.keys() - {"draws"}
+    stored = STORED_FIELDS.get(name, values.keys() - {"draws"})
     return {"kind": KINDS.get(name, name.removesuffix("Rule").lower()), **{key: _rule_2(values[key]) for key in stored}}

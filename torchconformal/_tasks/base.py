@@ -1,14 +1,14 @@
 """The interface of a task: recognise outputs and targets, read and score them, and measure confidence.
 
 A task works on rows. Where a model predicts at each token or pixel, each of those is a row: `layout` says how.
-`building.py` turns what a task has read into sets, and `_evaluation/outcomes.py` judges those.
+`building.py` has the builders that turn what a task has read into sets, and `outcomes.py` helps to judge those.
 """
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from .._inputs.targets import IGNORE_INDEX
 from ..scores import ClassificationScore, RegressionScore
 from .building import Reading, SetBuilder, TargetRange
 from .confidence import QuickConfidence
+from .outcomes import Outcomes
 from .sides import Side
 
 Score = ClassificationScore | RegressionScore
@@ -82,6 +83,16 @@ class Rows(NamedTuple):
     target: Tensor | None = None  # n x T, likewise
 
 
+class PValueLookup(Protocol):
+    """A calibration's p-values for some rows."""
+
+    def of_labels(self, label: Tensor | None) -> Tensor:
+        """In the shape of the labels' scores. Given a `label` for each row (B x 1), only those are looked up."""
+
+    def of_scores(self, scores: Tensor) -> Tensor:
+        """B x T, for the scores of each target (B x T x sides)."""
+
+
 class Task(ABC):
     """An instance serves one calibration. The class methods work before there is one."""
 
@@ -91,6 +102,9 @@ class Task(ABC):
     has_several_scores_a_row: ClassVar[bool] = False
     asks_for_positions: ClassVar[bool] = False  # the shapes do not tell whether there are any
     has_targets_units: ClassVar[bool] = False  # its outputs are on the scale of the targets, which may be any
+    ranked_by: ClassVar[Literal["confidence", "prediction"]]  # what `ranking` gives, in the audit's words
+    hard_by: ClassVar[Literal["confidence", "width"]]  # what `hardness` follows
+    unbounded_errors: ClassVar[tuple[str, ...]] = ()  # the cases that the online guarantee must leave out
 
     builder: SetBuilder
     statement: str  # what the guarantee says, where `{share}` becomes words like "at least 90%"
@@ -217,3 +231,35 @@ class Task(ABC):
     @abstractmethod
     def confidence(self, reading: Reading) -> Tensor:
         """The columns behind `features.Confidence`."""
+
+    # Judging sets
+
+    @abstractmethod
+    def judge(self, sets: Any, target: Tensor) -> Outcomes:
+        """Which targets the sets of some rows hold."""
+
+    @abstractmethod
+    def ranking(self, sets: Any) -> Tensor:
+        """B x T: the number by whose tenths the audit splits the rows."""
+
+    def hardness(self, sets: Any) -> Tensor:
+        """B x T: higher for harder rows."""
+        return -self.ranking(sets)
+
+    @abstractmethod
+    def read_truth(self, targets: Tensor, shape: tuple[int, ...], layout: Layout | None) -> Tensor:
+        """Check the targets given to an online predictor, and return them in that shape, with NaN for "not yet"."""
+
+    # P-values
+
+    @abstractmethod
+    def asked_targets(
+        self, targets: Tensor | None, output: torch.Size, layout: Layout | None, grid: Sequence[int]
+    ) -> Tensor | None:
+        """Check the targets against a whole batch of that `output` shape, and give them the shape of their p-values."""
+
+    @abstractmethod
+    def p_values(
+        self, lookup: PValueLookup, reading: Reading, targets: Tensor | None, layout: Layout | None, grid: Sequence[int]
+    ) -> Tensor:
+        """For some rows, with their part of `asked_targets`. The result is on the CPU, and shaped as a batch."""

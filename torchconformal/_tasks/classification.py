@@ -1,6 +1,7 @@
 """One true label for each sample, or for each of its tokens or pixels."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,13 +11,14 @@ from .._checks import has_non_finite
 from .._devices import widen
 from .._fitting.origin import Origin
 from .._inputs.positions import Layout
-from .._inputs.targets import as_labels, is_binary, is_known, is_whole
+from .._inputs.targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
 from ..scores import NLL, ClassificationScore
-from .base import MIN_ROWS_TO_DOUBT, Draw, OutputForm, Rows, SetOptions
+from .base import MIN_ROWS_TO_DOUBT, Draw, OutputForm, PValueLookup, Rows, SetOptions
 from .building import MASKED_LOGIT, Reading
 from .confidence import QuickConfidence, classifier_confidence, lowest
 from .label_sets import CHECK_THE_OUTPUT, PROBABILITY_TOLERANCE, LabelSetTask
-from .results import usual_class_axis
+from .outcomes import Outcomes, judge_one_label
+from .results import LabelSets, usual_class_axis
 from .scales import advice_on_scale
 
 # What rounds away from 1 in float32.
@@ -29,6 +31,7 @@ class Classification(LabelSetTask):
     name = "classification"
     score_type, default_score = ClassificationScore, NLL()
     statement = "{share} of sets hold the true label"
+    unbounded_errors = ("True labels that the model masks or gives a probability of 0: their error has no bound.",)
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form, max(2, form.shape[0]), options.min_size or 0)
@@ -161,6 +164,41 @@ class Classification(LabelSetTask):
         # A threshold that saw the row's draw could undo it, and with it the exact coverage.
         label_scores = self.score(reading.output) if self.score.randomized else reading.label_scores
         return classifier_confidence(reading.output, label_scores, self.alpha)
+
+    def judge(self, sets: LabelSets, target: Tensor) -> Outcomes:
+        return judge_one_label(sets, target)
+
+    def ranking(self, sets: LabelSets) -> Tensor:
+        return sets.logits.flatten(1).double().softmax(1).amax(1, keepdim=True)
+
+    def read_truth(self, targets: Tensor, shape: tuple[int, ...], layout: Layout | None) -> Tensor:
+        grid, labels = () if layout is None else shape[1:], targets.nan_to_num(IGNORE_INDEX, math.inf, -math.inf)
+        logits, axis = self._shape_of_logits(shape[0], layout, grid)
+        if labels.shape == logits:  # one-hot, where a whole row may be unknown
+            is_given = is_known(labels).any(axis, keepdim=True)
+            first = (torch.arange(self.classes, device="cpu") == 0).view(-1, *[1] * (len(logits) - axis - 1))
+            labels = as_labels(labels.where(is_given, first), logits, axis).where(is_given.squeeze(axis), IGNORE_INDEX)
+        label = as_labels(labels, logits, axis).reshape(shape)
+        return label.double().masked_fill(label == IGNORE_INDEX, math.nan)
+
+    def asked_targets(
+        self, targets: Tensor | None, output: torch.Size, layout: Layout | None, grid: Sequence[int]
+    ) -> Tensor | None:
+        return None if targets is None else as_labels(targets, *self._shape_of_logits(output[0], layout, grid))
+
+    def p_values(
+        self, lookup: PValueLookup, reading: Reading, targets: Tensor | None, layout: Layout | None, grid: Sequence[int]
+    ) -> Tensor:
+        if targets is None:
+            return self.p_values_of_all_labels(lookup, layout, grid)
+        p = lookup.of_labels(targets.reshape(-1, 1).clamp(min=0)).view(targets.shape)
+        return p.masked_fill(targets == IGNORE_INDEX, math.nan)
+
+    def _shape_of_logits(self, samples: int, layout: Layout | None, grid: Sequence[int]) -> tuple[tuple[int, ...], int]:
+        """With the axis that holds the classes."""
+        if layout is None or layout.has_channels_first:
+            return (samples, self.classes, *grid), 1
+        return (samples, *grid, self.classes), 1 + len(grid)
 
     def _read_quickly(self, output: Tensor) -> Reading:
         """In float32, and in few passes over the labels, of which there may be a vocabulary."""

@@ -1,9 +1,12 @@
 """What the two tasks with label sets share."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from .base import OutputForm, Rows, SetOptions, Task
+from .._inputs.positions import Layout, from_rows
+from .base import OutputForm, PValueLookup, Rows, SetOptions, Task
 from .building import LabelSetBuilder, within
 from .results import LabelSets
 
@@ -19,6 +22,7 @@ CHECK_THE_OUTPUT = (
 
 class LabelSetTask(Task):
     builder: LabelSetBuilder
+    ranked_by, hard_by = "confidence", "confidence"
     size_statement = "Sets hold {size} labels on average"
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm, classes: int, min_size: int) -> None:
@@ -57,6 +61,10 @@ class LabelSetTask(Task):
     def sizes(self, sets: LabelSets) -> Tensor:
         """Of a mask, the mean over its pixels."""
         return sets.mask.sum(1)[..., None].flatten(1).double().mean(1)
+
+    def p_values_of_all_labels(self, lookup: PValueLookup, layout: Layout | None, grid: Sequence[int]) -> Tensor:
+        p = lookup.of_labels(None)
+        return p if layout is None else from_rows(p, grid, layout.has_channels_first)
 
     def doubt_of_full_sets(self, largest_score: Tensor, fitted: Tensor) -> str | None:
         if (fitted >= largest_score).double().mean() > FULL_SHARE:

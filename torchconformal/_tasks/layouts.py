@@ -10,7 +10,7 @@ from .._checks import warn
 from .._inputs.positions import Layout
 from . import TASKS, task_of_data
 from .base import SetOptions
-from .regression import looks_like_map
+from .outcomes import looks_like_map
 
 # Without a layer that tells, targets of B x C x H x W are a map if they have up to this many channels.
 MAX_MAP_CHANNELS = 4

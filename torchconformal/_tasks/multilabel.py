@@ -5,19 +5,25 @@ as in the adaptive risk control of Blot et al. (2024). It depends on the whole s
 threshold that saw only a label's own probability would follow it, and let every label in.
 """
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .._columns import select
 from .._devices import widen
 from .._fitting.origin import Origin
-from .._inputs.targets import as_multi_hot, is_binary, is_known, without_ones
+from .._inputs.positions import Layout
+from .._inputs.targets import as_multi_hot, as_targets, is_binary, is_known, without_ones
 from .._randomness import Stream
 from ..scores import NLL, ClassificationScore, Logit
-from .base import Draw, OutputForm, Rows, SetOptions
+from .base import Draw, OutputForm, PValueLookup, Rows, SetOptions
 from .building import Reading
 from .confidence import multilabel_confidence
 from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
+from .outcomes import Outcomes, judge_several_labels
+from .results import LabelSets
 from .thinning import thin
 
 # A probability of exactly 0 or 1 has only saturated. It stands for this much from the end, as float32 rounds it.
@@ -116,6 +122,27 @@ class Multilabel(LabelSetTask):
         if self.options.score == Logit():
             return columns
         return torch.cat([columns[:, :2], torch.nn.functional.softplus(columns[:, 2:])], dim=1)
+
+    def judge(self, sets: LabelSets, target: Tensor) -> Outcomes:
+        return judge_several_labels(sets, target)
+
+    def ranking(self, sets: LabelSets) -> Tensor:
+        return sets.logits.flatten(1).double().amax(1, keepdim=True)
+
+    def read_truth(self, targets: Tensor, shape: tuple[int, ...], layout: Layout | None) -> Tensor:
+        values = as_targets(targets, shape)
+        return as_multi_hot(values, shape).double().masked_fill(~is_known(values), math.nan)
+
+    def asked_targets(
+        self, targets: Tensor | None, output: torch.Size, layout: Layout | None, grid: Sequence[int]
+    ) -> Tensor | None:
+        return None if targets is None else as_multi_hot(targets, output)
+
+    def p_values(
+        self, lookup: PValueLookup, reading: Reading, targets: Tensor | None, layout: Layout | None, grid: Sequence[int]
+    ) -> Tensor:
+        p = self.p_values_of_all_labels(lookup, layout, grid)
+        return p if targets is None else p.masked_fill(~targets, math.nan)
 
 
 def _log(probability: Tensor, least: float) -> Tensor:

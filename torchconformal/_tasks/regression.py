@@ -1,6 +1,7 @@
 """Real-valued targets of any shape: one, a few, a forecast, or a map."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,11 +9,12 @@ from torch import Tensor
 from .._checks import has_non_finite
 from .._devices import CPU, widen
 from .._fitting.origin import Origin
-from .._inputs.positions import Layout
+from .._inputs.positions import Layout, from_rows
 from .._inputs.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
 from ..scores import CQR, Absolute, RegressionScore
-from .base import Draw, OutputForm, Rows, SetOptions, Task
+from .base import Draw, OutputForm, PValueLookup, Rows, SetOptions, Task
 from .building import IntervalBuilder, Reading, Stretch, TargetRange
+from .outcomes import Outcomes, Sizes, by_target, judge_intervals
 from .results import Intervals
 from .sides import SIGNS, OneSided, widths
 
@@ -20,8 +22,6 @@ from .sides import SIGNS, OneSided, widths
 # more one head between them.
 MAX_LEARNED_TARGETS = 8
 MAX_OWN_HEADS = 64
-# Targets of B x H x W look like a map if both sides are at least this long.
-MIN_MAP_SIDE = 32
 # A model is compared with a constant on its first few targets.
 CHECKED_TARGETS = 4
 # A value is common if more than this share of a target's rows have it, and more than this many.
@@ -33,6 +33,7 @@ REACH_SHARE, REACH_LEVEL = 0.25, 0.9
 class Regression(Task):
     name = "regression"
     score_type, default_score = RegressionScore, Absolute()
+    ranked_by, hard_by = "prediction", "width"
     asks_for_positions = has_targets_units = True
     advice_on_shape = (
         "Each target has a threshold of its own. For fewer steps of a forecast, predict all of them and slice the "
@@ -122,18 +123,15 @@ class Regression(Task):
         shares_head = options.joint or (may_share_head and target.shape[1:].numel() > MAX_OWN_HEADS)
         form = OutputForm(list(output.shape[1:]), target_shape=list(target.shape[1:]), shares_head=shares_head)
         values = target.reshape(len(target), -1).double()
-        by_target = widen(output).reshape(*values.shape, -1)
+        outputs = widen(output).reshape(*values.shape, -1)
         if isinstance(options.score, CQR):
-            order = by_target.flatten(0, 1).mean(0).argsort(stable=True).tolist()
-            form, by_target = (
-                form._replace(output_order=None if order == sorted(order) else order),
-                by_target[..., order],
-            )
+            order = outputs.flatten(0, 1).mean(0).argsort(stable=True).tolist()
+            form, outputs = form._replace(output_order=None if order == sorted(order) else order), outputs[..., order]
         common = [_common_values(column) for column in values.T] if values.shape[1] <= MAX_OWN_HEADS else []
         if not any(common):
             return form
         assert isinstance(options.score, RegressionScore)
-        error = (options.score.prediction(by_target) - values).abs()
+        error = (options.score.prediction(outputs) - values).abs()
         reach = REACH_SHARE * error.nanquantile(REACH_LEVEL, dim=0).nan_to_num(0)
         return form._replace(common_values=common, reach=reach.tolist())
 
@@ -208,6 +206,50 @@ class Regression(Task):
         mean = columns.mean(1, keepdim=True)
         return torch.cat([mean, (columns - mean)[..., :1].abs().mean(1, keepdim=True)], dim=2)
 
+    def judge(self, sets: Intervals, target: Tensor) -> Outcomes:
+        each = judge_intervals(sets, target, self.options.side)
+        if not self.options.joint:
+            return each
+        is_missing, (size, is_empty, is_full) = each.counts == 0, each.sizes
+        covered, counts = ((each.covered > 0) | is_missing).all(1, True), ~is_missing.all(1, True)
+        sizes = Sizes(size.mean(1, True), is_empty.any(1, True), is_full.any(1, True))
+        return Outcomes(covered.float(), counts.float(), sizes, each.source)
+
+    def ranking(self, sets: Intervals) -> Tensor:
+        return by_target(sets.prediction).double()
+
+    def hardness(self, sets: Intervals) -> Tensor:
+        return by_target(widths(sets, self.options.side)).double()
+
+    def read_truth(self, targets: Tensor, shape: tuple[int, ...], layout: Layout | None) -> Tensor:
+        values = as_targets(targets, shape).double()
+        if values.isinf().any():
+            raise ValueError('A target is infinite. Mend it, or pass NaN in its place, which means "not yet".')
+        check_range(targets, self.options.target_range, "Mend it, or pass NaN to leave it out.")
+        return values
+
+    def asked_targets(
+        self, targets: Tensor | None, output: torch.Size, layout: Layout | None, grid: Sequence[int]
+    ) -> Tensor:
+        if targets is None:
+            raise ValueError("A regressor has a p-value for each possible value. Say which: p_values(x, targets=y).")
+        shape = [] if self.target_shape == [1] else self.target_shape
+        is_first = layout is not None and layout.target_has_channels_first
+        return as_targets(targets, (output[0], *(shape or [1]), *grid) if is_first else (output[0], *grid, *shape))
+
+    def p_values(
+        self, lookup: PValueLookup, reading: Reading, targets: Tensor | None, layout: Layout | None, grid: Sequence[int]
+    ) -> Tensor:
+        """A missing target gets NaN."""
+        assert targets is not None
+        rows = targets if layout is None else layout.by_position(targets, layout.target_has_channels_first)
+        rows, output = rows.reshape(-1, self.targets).double(), reading.output.cpu().double()
+        is_missing = rows.isnan()
+        scores = self.score(output, torch.where(is_missing, self.score.prediction(output), rows))
+        p = lookup.of_scores(scores.masked_fill(is_missing[..., None], -math.inf)).masked_fill(is_missing, math.nan)
+        p = p if layout is None else from_rows(p, grid, layout.target_has_channels_first)
+        return p.reshape(targets.shape).masked_fill(is_outside(targets, self.options.target_range), 0.0)
+
 
 def check_range(target: Tensor, target_range: TargetRange, remedy: str) -> None:
     if target_range and (outside := is_outside(target, target_range)).any():
@@ -226,10 +268,6 @@ def is_outside(target: Tensor, target_range: TargetRange) -> Tensor:
 def ends_of(target_range: TargetRange) -> tuple[float, float]:
     low, high = target_range or (None, None)
     return -math.inf if low is None else low, math.inf if high is None else high
-
-
-def looks_like_map(target: Tensor) -> bool:
-    return target.ndim > 3 or (target.ndim == 3 and min(target.shape[1:]) >= MIN_MAP_SIDE)
 
 
 def _common_values(target: Tensor) -> list[float]:

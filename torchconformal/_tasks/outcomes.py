@@ -7,10 +7,11 @@ from torch import Tensor
 
 from .._checks import reject_rows
 from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, with_usual_void
-from .._tasks.base import Task
-from .._tasks.regression import looks_like_map
-from .._tasks.results import Intervals, LabelSets, Sets, class_axis
-from .._tasks.sides import widths
+from .results import Intervals, LabelSets, class_axis
+from .sides import widths
+
+# Targets of B x H x W look like a map if both sides are at least this long.
+MIN_MAP_SIDE = 32
 
 
 class Sizes(NamedTuple):
@@ -33,8 +34,8 @@ class Outcomes(NamedTuple):
 
 def sizes_of(sets: Any, side: str = "both") -> Sizes:
     if isinstance(sets, Intervals):
-        size = _by_target(widths(sets, side))
-        return Sizes(size, is_empty=_by_target(sets.sizes()) == 0, is_full=size.isinf())
+        size = by_target(widths(sets, side))
+        return Sizes(size, is_empty=by_target(sets.sizes()) == 0, is_full=size.isinf())
     size = _checked(sets).sizes().reshape(-1, 1)
     return Sizes(size, is_empty=size == 0, is_full=size == sets.mask.shape[class_axis(sets)])
 
@@ -42,7 +43,7 @@ def sizes_of(sets: Any, side: str = "both") -> Sizes:
 def judge(sets: Any, target: Any, ignore_index: int, side: str = "both") -> Outcomes:
     """For the metrics, which have only the shapes to tell them the task."""
     if isinstance(sets, Intervals):
-        each = _of_intervals(sets, target, side)
+        each = judge_intervals(sets, target, side)
         if not looks_like_map(sets.lower):
             return each
         # The pixels of a map are its sample's entries, and not targets of their own.
@@ -51,32 +52,11 @@ def judge(sets: Any, target: Any, ignore_index: int, side: str = "both") -> Outc
     mask = _checked(sets).mask
     target = with_usual_void(target, ignore_index, mask.numel())
     is_multi_hot = target.numel() == mask.numel() and (target.ndim > 1 or mask.shape[1:] == (1,))
-    return _of_several_labels(sets, target) if is_multi_hot else _of_one_label(sets, target)
+    return judge_several_labels(sets, target) if is_multi_hot else judge_one_label(sets, target)
 
 
-def judge_as_calibrated(task: Task, sets: Sets, target: Tensor) -> Outcomes:
-    if isinstance(sets, LabelSets):
-        return _of_several_labels(sets, target) if task.has_several_scores_a_row else _of_one_label(sets, target)
-    each = _of_intervals(sets, target, task.options.side)
-    if not task.options.joint:
-        return each
-    is_missing, (size, is_empty, is_full) = each.counts == 0, each.sizes
-    covered, counts = ((each.covered > 0) | is_missing).all(1, True), ~is_missing.all(1, True)
-    sizes = Sizes(size.mean(1, True), is_empty.any(1, True), is_full.any(1, True))
-    return Outcomes(covered.float(), counts.float(), sizes, each.source)
-
-
-def ranking_of(task: Task, sets: Sets) -> Tensor:
-    """B x T, for sets without positions: the prediction or the confidence, by whose tenths the audit splits rows."""
-    if isinstance(sets, Intervals):
-        return _by_target(sets.prediction).double()
-    logits = sets.logits.flatten(1).double()
-    return (logits if task.has_several_scores_a_row else logits.softmax(1)).amax(1, keepdim=True)
-
-
-def hardness_of(task: Task, sets: Sets) -> Tensor:
-    """B x T, for sets without positions: the width, or the lack of confidence."""
-    return sizes_of(sets, task.options.side).size.double() if isinstance(sets, Intervals) else -ranking_of(task, sets)
+def looks_like_map(target: Tensor) -> bool:
+    return target.ndim > 3 or (target.ndim == 3 and min(target.shape[1:]) >= MIN_MAP_SIDE)
 
 
 def _checked(sets: Any) -> LabelSets:
@@ -85,14 +65,14 @@ def _checked(sets: Any) -> LabelSets:
     return sets
 
 
-def _of_one_label(sets: LabelSets, target: Any) -> Outcomes:
+def judge_one_label(sets: LabelSets, target: Any) -> Outcomes:
     label = as_labels(target, sets.mask.shape, class_axis(sets)).to(sets.mask.device)
     source = torch.arange(len(label), device=label.device).repeat_interleave(label.shape[1:].numel())
     covered, is_labelled = sets.covers(label).reshape(-1, 1), label.reshape(-1, 1) != IGNORE_INDEX
     return Outcomes(covered.float(), is_labelled.float(), sizes_of(sets), source, label.flatten())
 
 
-def _of_several_labels(sets: LabelSets, target: Any) -> Outcomes:
+def judge_several_labels(sets: LabelSets, target: Any) -> Outcomes:
     """An entry for each label that a sample has. A mask's size is its mean number of labels a pixel."""
     is_true = as_multi_hot(target, sets.mask.shape).to(sets.mask.device)
     true, found, chosen = (flags[..., None].flatten(2).sum(2) for flags in (is_true, is_true & sets.mask, sets.mask))
@@ -104,12 +84,12 @@ def _of_several_labels(sets: LabelSets, target: Any) -> Outcomes:
     return Outcomes(found[source, label][:, None] / counts, counts, sizes, source, label)
 
 
-def _of_intervals(sets: Intervals, target: Any, side: str) -> Outcomes:
-    covered, values = _by_target(sets.covers(target)), _by_target(as_targets(target, sets.lower.shape))
+def judge_intervals(sets: Intervals, target: Any, side: str) -> Outcomes:
+    covered, values = by_target(sets.covers(target)), by_target(as_targets(target, sets.lower.shape))
     reject_rows("The targets", values.isinf().any(1))
     counts = (~values.isnan()).to(covered.device).float()
     return Outcomes(covered.float(), counts, sizes_of(sets, side), torch.arange(len(covered), device=covered.device))
 
 
-def _by_target(values: Tensor) -> Tensor:
+def by_target(values: Tensor) -> Tensor:
     return values[:, None] if values.ndim == 1 else values.flatten(1)
