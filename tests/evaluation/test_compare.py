@@ -92,3 +92,10 @@ def test_names_stay_text_in_the_table_the_notebook_and_the_plot():
 def test_a_mistake_is_raised_before_the_model_runs(keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tc.compare(classifier(), (pytest.fail("It read a batch.") for _ in range(1)), **keywords)
+
+
+def test_a_class_that_some_splits_lack_can_be_the_worst_and_keywords_reach_all_options():
+    logits, y = torch.randn(400, 3) - torch.tensor([0, 0, 20.0]), torch.randint(2, (400,))
+    y[:2], y[2:9] = 2, 255
+    comparison = tc.compare(nn.Identity(), [(logits, y)], trials=8, ignore_index=255)
+    assert [row.worst_class_coverage for row in comparison.rows if row.option in ("static", "default")] == [0, 0]

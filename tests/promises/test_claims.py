@@ -63,6 +63,14 @@ def test_every_score_side_and_level_and_masks_that_repeat(combination):
 
 
 @pytest.mark.slow
+def test_nearly_all_calibrations_on_equal_masks_reach_the_target_under_delta():
+    """It takes many calibrations to tell one in a hundred from one in ten."""
+    findings = claims.measure(claims.MASKS[0] | {"delta": 0.01}, trials=120)
+    (reached,) = (finding for finding in findings if finding.where == "calibrations")
+    assert reached.holds
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"score": "signed"}, {"side": "lower", "noise": "skewed"}, {"alpha": 0.5}], ids=name_of
 )

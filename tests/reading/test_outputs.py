@@ -145,7 +145,7 @@ def test_outputs_of_other_weights_are_refused():
     ("options", "message"),
     [
         ({"features": Groups(lambda x: x[:, 0] > 0)}, "need the model's inputs"),
-        ({"clusters": 2}, "read without it"),
+        ({"clusters": 2}, "Give both the same"),
         ({"output": lambda logits: 2 * logits}, "Give both the same"),
         ({"layer": "0"}, "Read them with layer='0'"),
     ],
@@ -153,6 +153,23 @@ def test_outputs_of_other_weights_are_refused():
 def test_options_that_the_outputs_cannot_serve_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         tc.ConformalClassifier(classifier(), **options).calibrate(tc.read(classifier(), [labelled(100)]))
+
+
+@pytest.mark.parametrize("reading", [{"weights": 2}, {"clusters": 2}, {"layer": "0"}, {"output": torch.clone}])
+def test_a_keyword_that_only_read_was_given_is_refused(reading):
+    outputs = tc.read(classifier(), [(*labelled(100), torch.arange(100))], **reading)
+    with pytest.raises(ValueError, match="the same"):
+        tc.ConformalClassifier(classifier()).calibrate(outputs)
+    assert tc.ConformalClassifier(classifier(), **reading).calibrate(outputs).calibration.n >= 99
+
+
+def test_another_function_is_refused_and_one_that_cannot_be_checked_gets_a_warning():
+    outputs = tc.read(classifier(), [labelled(100)], output=lambda logits: logits / 3)
+    predictor = tc.ConformalClassifier(classifier(), output=lambda logits: logits)
+    with pytest.raises(ValueError, match="the same object"):
+        predictor.calibrate(outputs)
+    with pytest.warns(tc.CalibrationWarning, match="was not stored"):
+        predictor.calibrate(pickle.loads(pickle.dumps(outputs)))
 
 
 def test_a_damaged_file_or_one_of_another_kind_is_refused(tmp_path):

@@ -1,6 +1,6 @@
 """Refuse stored `Outputs` that would not give what a pass over their loader gives."""
 
-from .._fitting.methods import check_sampling
+from .._checks import warn
 from .._model.readout import Readout
 from .._model.weights import StaleCalibrationError
 from .._outputs.columns import LayerChoice
@@ -19,11 +19,8 @@ def check_stored(
         raise StaleCalibrationError(
             "These outputs were read from other weights than the model holds. Read it again with torchconformal.read."
         )
-    ours, theirs = (True if callable(each) else each for each in (options.output, source.output))
-    if ours != theirs or (ours is True) != (theirs is True):
-        raise ValueError(
-            f"These outputs were read with {_shown(theirs)}, and the predictor has {_shown(ours)}. Give both the same."
-        )
+    for name, ours in {**options.batches._asdict(), "output": options.output}.items():
+        _check_same(name, ours, source.selectors[name])
     if any(each.reads_inputs for each in options.maps):
         raise ValueError(
             f"Groups(fn) and Custom(fn) need the model's inputs, which Outputs do not keep. {PASS_THE_LOADER}, or put "
@@ -33,12 +30,8 @@ def check_stored(
         return
     if first.target is None:
         raise ValueError("These outputs have no targets. Read batches of (inputs, target).")
-    for name, selector, column in zip(
-        ("clusters", "weights"), options.batches[1:], (first.cluster, first.weight), strict=True
-    ):
-        if selector is not None and column is None:
-            raise ValueError(f"The predictor has {name}=, but these outputs were read without it. Give both the same.")
-    check_sampling(options.threshold, has_clusters=first.cluster is not None, has_weights=first.weight is not None)
+    if layer is None and source.named_layer is not None and readout is None and options.uses_penultimate:
+        raise ValueError(f"These outputs were read with layer={source.named_layer!r}. Give the predictor the same.")
 
     if readout is not None and readout.part != source.readout.part:
         raise ValueError(
@@ -56,7 +49,16 @@ def check_stored(
         )
 
 
-def _shown(selector: object) -> str:
-    return (
-        "no output=" if selector is None else "a function for output=" if selector is True else f"output={selector!r}"
-    )
+def _check_same(name: str, ours: object, theirs: object) -> None:
+    """Another `output=` would calibrate one thing and serve another. A function counts as the same only if it is."""
+    if callable(ours) and theirs is True:
+        warn(
+            f"These outputs were read with a function for {name}=, which was not stored. The results hold only if the "
+            "predictor's function does the same."
+        )
+    elif ours != theirs or theirs is True:
+        shown = ["a function" if each is True or callable(each) else repr(each) for each in (theirs, ours)]
+        raise ValueError(
+            f"These outputs were read with {shown[0]} for {name}=, which differs from the predictor's ({shown[1]}). "
+            "Give both the same; for a function, the same object."
+        )

@@ -54,12 +54,13 @@ def compare(
     output: Selector | None = None,
     clusters: Selector | None = None,
     weights: Selector | None = None,
+    **shared: Any,
 ) -> Comparison:
     """Run the model once, and try several options on random halves of what it gave.
 
     Args:
         model: As a predictor takes it.
-        loader: Batches that the model was not trained on, or their `Outputs`.
+        loader: Batches that the model was not trained on, or their `Outputs` with the keywords that `read` was given.
         alpha: The share of misses allowed, or a list of them.
         options: For each name, a predictor's keywords. By default a static threshold, two floors, the default, and
             `by_class` where there are classes.
@@ -68,9 +69,10 @@ def compare(
         seed: For the splits.
         layer: As `read` takes it.
         unpack: As `read` takes it.
-        output: As `read` takes it. With `Outputs`, give the one that they were read with.
+        output: As `read` takes it.
         clusters: As `read` takes it. Each cluster stays whole in one half.
         weights: As `read` takes it.
+        **shared: A predictor's keywords for all options, such as `ignore_index` or `score`.
 
     Returns:
         A row for each option and alpha. It prints as a table.
@@ -90,11 +92,13 @@ def compare(
     if not alphas or (options is not None and not options):
         raise ValueError("There is nothing to compare. Give at least one alpha and one option, or leave them out.")
     # A mistake in the options is raised before the model runs.
-    candidates = _parsed(options or {"static": {"features": None}}, alphas, named, reading)
+    candidates = _parsed(options or {"static": {"features": None}}, alphas, named, reading, shared)
     outputs = loader if isinstance(loader, Outputs) else read(model, loader, **reading)
     judge = _Judge(model, layer)
     if options is None:
-        candidates = _default_candidates(judge.calibrate(candidates["static", alphas[0]], outputs), alphas, reading)
+        candidates = _default_candidates(
+            judge.calibrate(candidates["static", alphas[0]], outputs), alphas, reading, shared
+        )
 
     figures = defaultdict(list)
     for trial, level in with_progress(list(product(range(trials), alphas)), "Comparing"):
@@ -143,7 +147,7 @@ class _Judge:
 
 
 def _parsed(
-    options: Mapping[str, Keywords], alphas: Sequence[float], task: str | None, reading: Keywords
+    options: Mapping[str, Keywords], alphas: Sequence[float], task: str | None, reading: Keywords, shared: Keywords
 ) -> dict[tuple[str, float], Options]:
     defaults = {
         name: parameter.default
@@ -155,13 +159,13 @@ def _parsed(
     for (name, keywords), alpha in product(options.items(), alphas):
         if not isinstance(keywords, Mapping):
             raise TypeError("options maps names to a predictor's keywords, as in {'static': {'features': None}}.")
-        if unknown := sorted(keywords.keys() - defaults.keys()):
+        if unknown := sorted({*shared, *keywords} - defaults.keys()):
             raise TypeError(
                 f"The option {name!r} has {unknown[0]}=, but an option takes only {', '.join(defaults)}. Give alpha, "
                 f"{', '.join(READING)} to compare itself."
             )
         parsed[str(name), alpha] = Options.parse(
-            task, {**defaults, "score": None, **keywords, **reading, "alpha": alpha}
+            task, {**defaults, "score": None, **shared, **keywords, **reading, "alpha": alpha}
         )
         if any(each.reads_inputs for each in parsed[str(name), alpha].maps):
             raise ValueError(
@@ -172,7 +176,7 @@ def _parsed(
 
 
 def _default_candidates(
-    static: Conformalizer, alphas: Sequence[float], reading: Keywords
+    static: Conformalizer, alphas: Sequence[float], reading: Keywords, shared: Keywords
 ) -> dict[tuple[str, float], Options]:
     """From the cheapest to the dearest. A `static` calibration has shown the task."""
     candidates: dict[tuple[str, float], Options] = {}
@@ -181,5 +185,5 @@ def _default_candidates(
         options: dict[str, Keywords] = {"static": {"features": None}}
         options |= {f"floor={floor:g}": {"floor": floor} for floor in floors} | {"default": {}}
         options |= {"by_class": {"by_class": True}} if static.encoder.task.classes else {}
-        candidates |= _parsed(options, [alpha], static.encoder.options.task, reading)
+        candidates |= _parsed(options, [alpha], static.encoder.options.task, reading, shared)
     return candidates

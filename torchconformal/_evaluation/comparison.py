@@ -18,7 +18,7 @@ FIGURES = {
 NOTES = {
     "hard_coverage": (
         "The hard tenth is the same for all options: the inputs of which a classifier is least sure, or whose "
-        "intervals are widest."
+        "intervals are widest on average over these options."
     ),
     "worst_class_coverage": "Of many small classes, the worst is low by chance alone.",
 }
@@ -72,4 +72,5 @@ def _cell(row: ComparisonRow, name: str) -> str:
     mean, error = getattr(row, name), getattr(row, f"{name}_error")
     if not math.isfinite(mean):
         return "" if math.isnan(mean) else "infinite"
-    return f"{mean:.3g} ± {error:.2g}" if name == "mean_size" else f"{mean:.3f} ± {error:.3f}"
+    figures = (f"{mean:.3g}", f"{error:.2g}") if name == "mean_size" else (f"{mean:.3f}", f"{error:.3f}")
+    return figures[0] if math.isnan(error) else " ± ".join(figures)

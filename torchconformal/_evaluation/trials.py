@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -45,8 +46,8 @@ def figures_of(trials: Sequence[Trial]) -> list[Figures]:
 def row_of(option: str, alpha: float, splits: Sequence[Figures]) -> ComparisonRow:
     coverage, hard_coverage, by_class, mean_size, single_share = zip(*splits, strict=True)
     # The worst class is chosen by its mean, which is less noisy than any one split.
-    classes = [[each[label] for each in by_class] for label in sorted(set.intersection(*map(set, by_class)))]
-    worst_class = min(classes, key=sum, default=[math.nan] * len(splits))
+    classes = [[each[label] for each in by_class if label in each] for label in sorted(set().union(*by_class))]
+    worst_class = min(classes, key=fmean, default=[math.nan])
     columns = coverage, hard_coverage, worst_class, mean_size, single_share
     return ComparisonRow._make([option, alpha, *(figure for column in columns for figure in _mean_and_error(column))])
 
@@ -78,6 +79,6 @@ def _have_same_entries(first: Judged, second: Judged) -> bool:
 
 def _mean_and_error(values: Sequence[float]) -> tuple[float, float]:
     """The splits share their data, so more of them do not remove its own noise (Nadeau and Bengio, 2003)."""
-    if not math.isfinite(mean := float(np.mean(values))):
+    if not math.isfinite(mean := float(np.mean(values))) or len(values) < 2:
         return mean, math.nan
     return mean, float(np.std(values, ddof=1)) * math.sqrt(1 + 1 / len(values))

@@ -1,6 +1,7 @@
 """The interface of a method, and the records that it works with: the `Plan` for a table, and the `Fit` that results.
 
-The methods themselves are in `methods/`. Other code asks a method for what it needs, and never which one it is.
+The methods themselves are in `methods/`. Other code asks a method for what it needs, and never which one it is. The
+*head* is the threshold as a method fits it, mostly linear in the features, before any floors are added.
 """
 
 from abc import ABC, abstractmethod
@@ -26,9 +27,9 @@ class Shape(NamedTuple):
     varies: bool  # some column is not constant
     rank: int  # of the head, with its intercept and any columns that it will learn or add for classes
     is_partition: bool  # the columns are the indicators of disjoint groups
-    has_two_halves: bool  # the random split can put a few clusters all in one half
+    has_two_halves: bool  # neither half of the random split is empty, as it may be with few clusters
     by_class: bool
-    learns: bool
+    learns: bool  # a learner of difficulty will add columns
 
 
 class Plan(NamedTuple):
@@ -43,7 +44,7 @@ class CrossCheck(NamedTuple):
     table: Table  # all rows under "loo", and otherwise the held-out half
     residual: Tensor  # their scores less their thresholds; see `FittedFloor.fit`
     whitening: Whitening  # of all rows
-    left_out_residual: Tensor  # the same, but with the sign that each would have as a new row
+    left_out_residual: Tensor  # positive exactly where the row would be missed by a fit that left it out
 
 
 class LeftOut(NamedTuple):
@@ -93,7 +94,7 @@ class Fit(NamedTuple):
 
     @property
     def shows_hardness(self) -> bool:
-        """Whether the head follows how hard inputs are. For a classifier, `Learned()` alone does not make it."""
+        """Whether the head follows how hard inputs are. A classifier needs its confidence as a feature for that."""
         has_confidence = self.table.roles is not None and self.table.roles.shows_hardness
         return self.table.trust == 1 and (has_confidence or (self.difficulty is not None and not self.table.classes))
 
@@ -169,5 +170,8 @@ class Method(ABC):
         return iter(())
 
     def samples_that_correct(self, group_size: int, fit: Fit, alpha: float) -> int | None:
-        """If a group of this size may fall short, by about one sample's share: the number of samples in that share."""
+        """How many of a small group's samples set its threshold. With m, it may fall about 1 / (m + 1) short.
+
+        None if the method makes up for that.
+        """
         return None

@@ -1,12 +1,12 @@
 """The tensors of one batch of `Outputs`, and what is known of the model that gave them."""
 
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
 from .._devices import Precision
 from .._inputs.positions import Layout
-from .._inputs.selectors import Selector
 from .._model.layers import Pooling
 from .._model.readout import Readout
 from .._storable import State
@@ -47,17 +47,17 @@ class Source(NamedTuple):
     layers: dict[str, LayerChoice]  # for each way of reading positions that has a layer, by `layout_key`
     usual_layout: str = NO_POSITIONS  # the key that the data suggests
     named_layer: str | None = None  # by the user
-    output: Selector | None = None  # the user's. In a file, True stands for a function.
     path: str = ""  # the code that leads from what the model returns to its predictions, such as ".logits"
     is_convolved: bool | None = None  # whether a convolution over a map made the output, if the layers tell
     is_unpacked: bool = False  # by the user's function, which may have shifted a language model's labels
     precision: Precision | None = None
     fingerprint: str = ""  # of the model's weights; only from `read`
+    selectors: Mapping[str, Any] = {}  # the keywords that `read` was given. In a file, True stands for a function.
 
     def to_state(self) -> State:
         layers = {key: tuple(choice) for key, choice in self.layers.items()}
-        output = True if callable(self.output) else self.output
-        return {**self._asdict(), "readout": self.readout.to_state(), "layers": layers, "output": output}
+        selectors = {name: True if callable(each) else each for name, each in self.selectors.items()}
+        return {**self._asdict(), "readout": self.readout.to_state(), "layers": layers, "selectors": selectors}
 
     @classmethod
     def from_state(cls, state: State) -> Self:

@@ -47,7 +47,7 @@ def discover_output(
         needs_labels=signature.family.decodes_labels and bool({"labels", "decoder_input_ids"} & call.kwargs.keys()),
     )
     path = "" if callable(selector) else _path(returned, selector) + accessor(selected, part)
-    return Source(readout, {}, output=selector, path=path, is_convolved=layers.made_by_convolution(calls, output))
+    return Source(readout, {}, path=path, is_convolved=layers.made_by_convolution(calls, output))
 
 
 def discover_layer(layout: Layout | None, named: str | None, output: Tensor, calls: LayerCalls) -> LayerChoice | None:

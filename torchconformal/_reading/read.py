@@ -32,7 +32,8 @@ def read(
 ) -> Outputs:
     """Run a model once over a loader, so that its outputs can be calibrated on, audited and compared many times.
 
-    The model runs in eval mode and is left as it was. The result is on the CPU.
+    The model runs in eval mode and is left as it was. The result is on the CPU. A predictor that takes it must have
+    been given the same keywords.
 
     Args:
         model: As a predictor takes it.
@@ -40,7 +41,7 @@ def read(
         layer: The layer (or its name) whose input is the penultimate features, if it is not found.
         unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`. The target may
             be None.
-        output: Picks the predictions from what the model returns. Give the predictor the same.
+        output: Picks the predictions from what the model returns.
         clusters: Picks from a batch the id that dependent samples share: an index, a key, an attribute, or a function.
         weights: Picks from a batch, in the same way, how much each sample counts.
 
@@ -74,7 +75,8 @@ def read(
         raise ValueError("Some batches have targets and others have none. Mark a missing one with -100 or NaN.")
     if len({None if batch.groups is None else batch.groups.shape[1:] for batch in batches}) > 1:
         batches = [batch._replace(groups=None) for batch in batches]  # the third items were something else
-    return Outputs(reader.source._replace(fingerprint=fingerprint(copied)), batches)
+    selectors = {**form._asdict(), "output": selector}
+    return Outputs(reader.source._replace(fingerprint=fingerprint(copied), selectors=selectors), batches)
 
 
 def _check_size(size: float) -> None:
