@@ -48,7 +48,7 @@ def coverage_against_size(rows: Sequence[ComparisonRow], *, ax: Axes | None = No
         handles.append(ax.errorbar(row.mean_size, row.coverage, row.coverage_error, row.mean_size_error, **style))
         ax.errorbar(row.mean_size, row.hard_coverage, row.hard_coverage_error, mfc="white", **style)
     targets = [ax.axhline(1 - alpha, color="0.3", ls="--", lw=1) for alpha in alphas]
-    ax.set(xlabel="mean size", ylabel="coverage: overall (filled), hard tenth (hollow)")
+    ax.set(xlabel="mean size", ylabel="coverage (hollow: the hard tenth)")
     names = [row.option + f", {1 - row.alpha:g}" * (len(alphas) > 1) for row in rows]
     return _finish(ax, [*handles, targets[0]], [*names, "target"])
 

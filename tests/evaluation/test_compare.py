@@ -39,11 +39,11 @@ def test_the_model_runs_once_and_the_defaults_go_from_cheap_to_dear():
     comparison = tc.compare(model, in_batches(*labelled(600)), alpha=[0.1, 0.2], trials=2)
     assert sum(rows) == 600
     assert [(row.option, row.alpha) for row in comparison.rows] == [
-        *((name, 0.1) for name in ("static", "floor=0.7", "floor=0.8", "default", "by_class")),
-        *((name, 0.2) for name in ("static", "floor=0.6", "default", "by_class")),
+        *((name, 0.1) for name in ("static", "floor=0.8", "floor=0.85", "default", "by_class")),
+        *((name, 0.2) for name in ("static", "floor=0.6", "floor=0.7", "default", "by_class")),
     ]
     assert "will look a little too good" in str(comparison)
-    assert len(json.loads(json.dumps(comparison.to_dict()))["rows"]) == 9
+    assert len(json.loads(json.dumps(comparison.to_dict()))["rows"]) == 10
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ from .comparison import Comparison
 from .trials import Trial, figures_of, row_of
 
 # The default options include the floors that allow this many times alpha.
-FLOOR_MULTIPLES = (3, 2)
+FLOOR_MULTIPLES = (2, 1.5)
 READING = ("layer", "unpack", "output", "clusters", "weights")
 
 Keywords = Mapping[str, Any]
