@@ -16,15 +16,13 @@ from .._solvers.problem import Problem, made_finite
 from .._solvers.whitening import Whitening, fit_whitening
 from .difficulty import learn_difficulty
 from .leave_one_out import leave_one_out_growth, leave_one_out_shift
-from .method import CrossCheck, Fit, Plan
+from .method import MIN_ROWS_PER_COLUMN, CrossCheck, Fit, Plan
 from .order_statistics import is_too_small, order_statistic, order_statistic_by_cell, order_statistics, quantile_by_cell
 from .table import Table
 from .threshold_options import ThresholdOptions
 
 # Leave-one-out costs about the fourth power of the rank. Above this one, "auto" holds out instead.
 MAX_LOO_RANK = 160
-# Leave-one-out has been measured to keep its coverage down to this many rows a column.
-MIN_ROWS_PER_COLUMN = 3
 # An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
 # difference would go wild in another precision.
 BFLOAT16_NOISE = 2**-8

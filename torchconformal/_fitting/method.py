@@ -17,6 +17,10 @@ from .._solvers.whitening import Whitening
 from .table import Table
 from .threshold_options import ThresholdOptions
 
+# Leave-one-out has been measured to keep its coverage down to this many rows a column.
+MIN_ROWS_PER_COLUMN = 3
+FEWER_FEATURES = "Calibrate on more data, use fewer features (such as PCA(8)), or use correction='holdout'."
+
 
 class Shape(NamedTuple):
     """All that a plan may depend on. It must not depend on the scores' values, or no proof would hold."""
@@ -143,7 +147,18 @@ class Method(ABC):
 
     def plan(self, options: ThresholdOptions, shape: Shape) -> Plan:
         """The method and level for a table of this shape. It may hand over to another method."""
-        return Plan(self, options.head_alpha)
+        return Plan(self, options.head_alpha, self._crowding_warning(shape))
+
+    def _crowding_warning(self, shape: Shape) -> str | None:
+        """Too many features cost a method with a proof only size. Any other loses coverage, and may be refused."""
+        cause = f"The features have rank {shape.rank}, too high for {shape.size} calibration samples"
+        if shape.rank * MIN_ROWS_PER_COLUMN <= shape.size:
+            return None
+        if self.has_proof:
+            return f"{cause}: sets will be large. Use more data or fewer features."
+        if shape.rank >= shape.size:
+            raise ValueError(f"{cause}: the fit would pass through every score. {FEWER_FEATURES}")
+        return f"{cause}: coverage may fall well short. {FEWER_FEATURES}"
 
     @abstractmethod
     def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> Fit:

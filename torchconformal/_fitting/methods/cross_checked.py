@@ -8,7 +8,6 @@ from ..method import Fit, Method, Plan, Ranked, Shape
 from ..order_statistics import rows_needed
 from ..table import Table
 from ..threshold_options import ThresholdOptions
-from .crowding import crowding_warning
 from .order_statistics import ByGroup, Static
 
 
@@ -29,9 +28,6 @@ class LeaveOneOut(CrossChecked):
     name = "loo"
     needs_exact_solver = True
 
-    def plan(self, options: ThresholdOptions, shape: Shape) -> Plan:
-        return Plan(self, options.head_alpha, crowding_warning(self, shape))
-
 
 class Holdout(CrossChecked):
     """One half of the rows fits the head. On the other, it is split conformal prediction with the residual as score."""
@@ -42,10 +38,8 @@ class Holdout(CrossChecked):
     def plan(self, options: ThresholdOptions, shape: Shape) -> Plan:
         if options.delta is not None and _has_only_disjoint_groups(options, shape):
             return Plan(ByGroup(), options.alpha)
-        warning = crowding_warning(self, shape)
-        return (
-            Plan(self, options.head_alpha, warning) if shape.has_two_halves else Plan(Static(), options.alpha, warning)
-        )
+        plan = super().plan(options, shape)
+        return plan if shape.has_two_halves else Plan(Static(), options.alpha, plan.warning)
 
     def ranked(self, fit: Fit, options: ThresholdOptions) -> Ranked | None:
         if fit.table.origin.copies() is not None:  # the shift is then larger than the order statistic

@@ -8,7 +8,6 @@ from ..class_columns import bias_of_rare_classes, with_class_columns
 from ..method import Fit, Method, Plan, Shape
 from ..table import Table
 from ..threshold_options import ThresholdOptions
-from .crowding import crowding_warning
 
 # The proof needs the whole span of the features. So the method drops only what float32 rounding explains, and answers
 # a coarser precision with infinite thresholds.
@@ -22,9 +21,6 @@ class Full(Method):
     def needs_features_to_vary(self, shape: Shape) -> bool:
         """Even constant features have a span, and the method must answer for queries outside it."""
         return shape.columns == 0
-
-    def plan(self, options: ThresholdOptions, shape: Shape) -> Plan:
-        return Plan(self, options.head_alpha, crowding_warning(self, shape))
 
     def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> Fit:
         rare_bias, table = bias_of_rare_classes(table, options), with_class_columns(table)

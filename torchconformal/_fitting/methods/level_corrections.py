@@ -10,14 +10,10 @@ from ..linear import fit_plain
 from ..method import Fit, Method, Plan, Shape
 from ..table import Table
 from ..threshold_options import ThresholdOptions
-from .crowding import crowding_warning
 
 
 class PlainRegression(Method):
     is_published = True
-
-    def plan(self, options: ThresholdOptions, shape: Shape) -> Plan:
-        return Plan(self, options.head_alpha, crowding_warning(self, shape))
 
     def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> Fit:
         assert whitening is not None
