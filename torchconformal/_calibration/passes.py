@@ -48,9 +48,8 @@ def run_pass(reader: BatchReader, loader: Iterable[Any] | Outputs) -> FitResult:
 
 
 class Pass:
-    def __init__(self, reader: BatchReader, intake: "Intake", fingerprint: str | None = None) -> None:
-        """`fingerprint` is that of the model's weights, if the caller has it."""
-        self.reader, self.intake, self.fingerprint = reader, intake, fingerprint
+    def __init__(self, reader: BatchReader, intake: "Intake") -> None:
+        self.reader, self.intake = reader, intake
         self._encoder: RowEncoder | None = None
         self._probe = Probe(reader.options.threshold.seed)
         self._waiting: list[Observation] = []
@@ -83,7 +82,7 @@ class Pass:
     def note_weights(self) -> None:
         """Call this while the model holds the weights that made the rows."""
         with self.intake.deferring_errors():
-            self.fingerprint = self.fingerprint or self.reader.fingerprint or fingerprint(self.reader.model)
+            self.reader.fingerprint = self.reader.fingerprint or fingerprint(self.reader.model)
 
     def finish(self) -> FitResult:
         self.note_weights()
@@ -113,17 +112,16 @@ class Pass:
             self._blocks += [encoder.reduce(select(joined, slice(at, at + size))) for at in range(0, joined.size, size)]
 
     def _fit(self, blocks: list[Block], readout: Readout | None, precision: Precision | None) -> FitResult:
-        if not (self._encoder and readout and precision and self.fingerprint):
+        weights = self.reader.fingerprint
+        if not (self._encoder and readout and precision and weights):
             raise empty_loader_error()
         readout = readout._replace(shifts_labels=NEXT_TOKEN in self.reader.notes)
         with cpu_by_default():
             rows, ignored = _merge(blocks, self._encoder.task)
-            result = fit_calibration(
-                self._encoder, rows, ignored, self._probe.by_shape(), readout, self.fingerprint, precision
-            )
+            result = fit_calibration(self._encoder, rows, ignored, self._probe.by_shape(), readout, weights, precision)
         model, conformalizer = self.reader.model, result.conformalizer
         if (inner := inside_fabric(model)) is not None:  # so that it also loads on the plain model
-            conformalizer = replace(conformalizer, fingerprints=(self.fingerprint, fingerprint(inner)))
+            conformalizer = replace(conformalizer, fingerprints=(weights, fingerprint(inner)))
         caveats = *self.reader.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])
         return FitResult(conformalizer.with_caveats(*caveats), result.in_sample_coverage, self._worded(result.doubt))
 

@@ -55,8 +55,8 @@ def calibrate_together(
 class SharedPass(Pass):
     """`finish` is a collective, and for a sharded model so are `add_all` and `note_weights`."""
 
-    def __init__(self, reader: LockstepReader, shard: Shard, fingerprint: str | None = None) -> None:
-        super().__init__(reader, shard, fingerprint)
+    def __init__(self, reader: LockstepReader, shard: Shard) -> None:
+        super().__init__(reader, shard)
         self._shard, self._ranks = shard, shard.ranks
         self._agreeing: Generator[None, None, tuple[RowEncoder, Order]] | None = None
         self._early_order = Order([], [])  # as far as it was known when the ranks agreed
@@ -72,7 +72,8 @@ class SharedPass(Pass):
         if self._encoder is None and not self._shard.has_failed():
             self._shard.fail(TimeoutError("Another rank sent no rows in time. Raise the process group's timeout."))
         order = self._shard.final_order()
-        reports = self._ranks.share((self.reader.readout, self.fingerprint, self.reader.precision, self.reader.notes))
+        reader = self.reader
+        reports = self._ranks.share((reader.readout, reader.fingerprint, reader.precision, reader.notes))
         readouts, prints, precisions, notes = (_distinct(list(field)) for field in zip(*reports, strict=True))
         self.reader.notes = dict.fromkeys(note for each in notes for note in each)
         if len(readouts) > 1 or len(prints) > 1:
@@ -80,7 +81,7 @@ class SharedPass(Pass):
                 "The ranks hold different weights, or their models' outputs differ in form. Load the same weights on "
                 "every rank, or calibrate on one device."
             )
-        self.fingerprint = prints.pop()
+        reader.fingerprint = prints.pop()
 
         def fit(by_rank: list[Reduced]) -> tuple[StoredCalibration, float, str | None]:
             self._probe.parts = [part for own in by_rank for part in own.probe]

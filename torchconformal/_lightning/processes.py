@@ -49,7 +49,7 @@ def intake_for(reader: BatchReader, loader: Any) -> Intake:
     return Shard(reader.ranks, loader) if isinstance(reader, LockstepReader) else Intake()
 
 
-def pass_for(reader: BatchReader, loader: Any, fingerprint: str | None) -> Pass:
+def pass_for(reader: BatchReader, loader: Any) -> Pass:
     if isinstance(reader, LockstepReader):
-        return SharedPass(reader, Shard(reader.ranks, loader), fingerprint)
-    return Pass(reader, Intake(), fingerprint)
+        return SharedPass(reader, Shard(reader.ranks, loader))
+    return Pass(reader, Intake())

@@ -126,7 +126,9 @@ class PassSchedule:
 
     def begin(self, trainer: Trainer, model: nn.Module, fingerprint: str | None = None) -> Pass:
         loader = self.loader(trainer)
-        return pass_for(self._reader(trainer, model, loader), loader, fingerprint)
+        reader = self._reader(trainer, model, loader)
+        reader.fingerprint = fingerprint
+        return pass_for(reader, loader)
 
     def try_one_batch(self, trainer: Trainer) -> None:
         if can_repeat(loader := self.loader(trainer)):

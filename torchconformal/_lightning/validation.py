@@ -47,8 +47,8 @@ class ValidationLoop:
             if has_own_data:
                 self.schedule.run(self.trainer, self._pass)
             self._pass.note_weights()
-            if self._pass.fingerprint is not None:
-                self.schedule.state.note_fingerprint(self._pass.fingerprint, self.trainer.global_step)
+            if (weights := self._pass.reader.fingerprint) is not None:
+                self.schedule.state.note_fingerprint(weights, self.trainer.global_step)
         self._is_first_batch = False
 
     def abort(self) -> None:
