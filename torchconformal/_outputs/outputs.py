@@ -26,6 +26,7 @@ class Outputs:
 
     `torchconformal.read` makes one. `calibrate`, `audit`, `replay` and `compare` take it in place of a loader, and do
     not run the model then. It also keeps the batches' groups, clusters and weights, and a fingerprint of the model's.
+    Its constructor, `source` and `batches` are internal, and may change.
 
     >>> import torch, torchconformal as tc
     >>> outputs = tc.read(torch.nn.Linear(4, 3), [(torch.randn(10, 4), torch.randint(3, (10,)))])
