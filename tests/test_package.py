@@ -7,33 +7,47 @@ import sys
 import sysconfig
 from collections import defaultdict
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
 import torchconformal as tc
 from torchconformal._fitting.method import Method
 from torchconformal._fitting.methods import CORRECTIONS
+from torchconformal._tasks import TASKS
+from torchconformal._tasks.base import Task
+from torchconformal._tasks.building import SetBuilder
+from torchconformal._tasks.results import Sets
 
 ROOT = Path(__file__).parents[1]
 
 # A module may import from its own line and from those below.
-LAYERS = [
+RUNS_MODELS = [
     {"_lightning"},
-    {"_evaluation", "metrics", "plot"},
+    {"_measuring"},
     {"_predictors"},
-    {"_distributed", "_online"},
-    {"_calibration"},
+    {"_distributed"},
+    {"_passes"},
     {"_reading"},
+    {"_model"},
+    {"_inputs"},
+]
+DOES_STATISTICS = [
+    {"_calibration", "_online"},
+    {"_conformalizer"},
+    {"_evaluation", "metrics", "plot"},
+    {"_options"},
     {"_tasks"},
     {"scores", "features", "bounds"},
     {"_promises"},
     {"_fitting"},
     {"_rules"},
     {"_outputs"},
-    {"_model", "_solvers", "_storage"},
-    {"_inputs"},
+    {"_solvers", "_storage"},
+    {"_values"},
     {"_checks", "_columns", "_devices", "_randomness", "_storable", "_torch"},
 ]
+LAYERS = RUNS_MODELS + DOES_STATISTICS
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 SOURCES = [path for path in (ROOT / "torchconformal").rglob("*.py") if path != ROOT / "torchconformal/__init__.py"]
 
@@ -55,6 +69,24 @@ def test_imports_point_down_the_layers():
             if name[0] == "torchconformal":
                 assert DEPTH[name[1]] >= DEPTH[parts[1]], f"{path} imports {name}"
             assert "lightning" not in name[0] or parts[1] == "_lightning", f"{path} imports {name}"
+
+
+def knowledge_of_models(code):
+    """Uses of torch's modules and loaders, and of the packages that run them."""
+    pattern = rf"\b(nn\.Module|nn import .*Module|utils\.data|tqdm|distributed|{'|'.join(set().union(*RUNS_MODELS))})\b"
+    nodes = [
+        node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Import | ast.ImportFrom | ast.Attribute)
+    ]
+    return [line for line in map(ast.unparse, nodes) if re.search(pattern, line)]
+
+
+def test_the_half_that_does_statistics_knows_no_model_batch_or_loader():
+    for code in ("def f(model: nn.Module): ...", "from torch.utils.data import Dataset", "from .._inputs.a import b"):
+        assert knowledge_of_models(code)
+    packages = set().union(*DOES_STATISTICS) - {"_torch"}  # which wraps torch's private names for both halves
+    sources = [path for path in SOURCES if path.relative_to(ROOT).with_suffix("").parts[1] in packages]
+    assert len(sources) > len(SOURCES) / 2
+    assert [(path.name, line) for path in sources for line in knowledge_of_models(path.read_text())] == []
 
 
 def test_there_is_no_circle_of_imports():
@@ -93,6 +125,40 @@ def test_nothing_asks_which_method_it_has():
     # Migrations read the names that old files hold.
     sources = [path for path in SOURCES if path.parent.name != "_storage"]
     assert [test for path in sources for test in comparisons_in(path.read_text()) if asks_for_a_method(test)] == []
+
+
+def conditions_in(code):
+    """Each expression that is tested for truth, compared, or given to `isinstance`."""
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.If | ast.IfExp | ast.While | ast.Assert):
+            yield node.test
+        elif isinstance(node, ast.comprehension):
+            yield from node.ifs
+        elif isinstance(node, ast.BoolOp):
+            yield from node.values
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+            yield node.operand
+        elif isinstance(node, ast.Compare):
+            yield from (node.left, *node.comparators)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass"):
+            yield node
+
+
+def asks_for_a_task(condition):
+    types = "|".join(kind.__name__ for kind in [*subclasses(Task), *subclasses(SetBuilder), *get_args(Sets)])
+    marks = "classes|joint|hard_by|ranked_by|online_form|has_several_true_labels|task.name"
+    pattern = rf".*\.({marks})|'({'|'.join(TASKS)})'|is(instance|subclass)\(.*\b({types})\b.*"
+    return re.fullmatch(pattern, ast.unparse(condition))
+
+
+def test_nothing_asks_which_task_it_has():
+    examples = "1 if task.classes else 2", "a and not options.joint", "isinstance(s, Intervals)", "name == 'regression'"
+    assert all(any(map(asks_for_a_task, conditions_in(code))) for code in examples)
+    # Migrations read old files, and the metrics and plots are handed sets without a task.
+    exempt = "_tasks", "_storage", "metrics", "plot"
+    sources = [path for path in SOURCES if path.relative_to(ROOT).with_suffix("").parts[1] not in exempt]
+    found = [(path.name, each) for path in sources for each in conditions_in(path.read_text()) if asks_for_a_task(each)]
+    assert [(name, ast.unparse(each)) for name, each in found] == []
 
 
 def nodes_by_package():

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING
 
 from . import bounds, features, plot, scores
 from ._checks import CalibrationWarning
-from ._evaluation.audit import audit
-from ._evaluation.compare import compare
 from ._evaluation.comparison import Comparison
 from ._evaluation.lines import ComparisonRow, CoverageRow
 from ._evaluation.report import CoverageReport
-from ._inputs.families import next_tokens
+from ._measuring.audit import audit
+from ._measuring.compare import compare
 from ._model.weights import StaleCalibrationError
 from ._online.status import OnlineStatus
 from ._outputs.outputs import Outputs
@@ -24,6 +23,7 @@ from ._reading.read import read
 from ._solvers.regression import QuantileFit, quantile_regression
 from ._storage.old_pickles import register_removed_modules as _register_removed_modules
 from ._tasks.results import Intervals, LabelSets
+from ._values.tokens import next_tokens
 
 __version__ = "0.2.0"
 

@@ -5,10 +5,9 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
-from ._torch import tree_leaves, tree_map
-
-Columns = TypeVar("Columns", bound=tuple[Any, ...])
+Record = TypeVar("Record", bound=tuple[Any, ...])
 """A named tuple whose fields are tensors with one entry a row, tuples of those, or None."""
 
 VARYING_CLASSES = (
@@ -20,20 +19,20 @@ VARYING_SHAPE = (
 )
 
 
-def map_columns(function: Callable[..., Tensor], *records: Columns) -> Columns:
+def map_columns(function: Callable[..., Tensor], *records: Record) -> Record:
     """A record of the same type, with `function` applied to each column of the records."""
-    return cast(Columns, tree_map(lambda *columns: None if columns[0] is None else function(*columns), *records))
+    return cast(Record, tree_map(lambda *columns: None if columns[0] is None else function(*columns), *records))
 
 
 def columns_of(record: tuple[Any, ...]) -> list[Tensor]:
     return [column for column in tree_leaves(record) if column is not None]
 
 
-def select(record: Columns, rows: Tensor | slice) -> Columns:
+def select(record: Record, rows: Tensor | slice) -> Record:
     return map_columns(lambda column: column[rows], record)
 
 
-def concatenate(parts: Sequence[Columns]) -> Columns:
+def concatenate(parts: Sequence[Record]) -> Record:
     try:
         return map_columns(lambda *columns: torch.cat(columns), *parts)
     except RuntimeError as error:

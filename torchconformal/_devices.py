@@ -85,7 +85,7 @@ def solving() -> Iterator[None]:
 
 
 def quickly(like: Tensor, is_our_code: bool) -> AbstractContextManager[object]:
-    """The same for a served row's thresholds, on the CPU alone. Users' code must see none of its tensors."""
+    """Inference mode for computing thresholds, which is faster. Only on a CPU, and never around users' code."""
     is_safe = is_our_code and type(like) is Tensor and like.is_cpu and not is_building_graph()
     return torch.inference_mode() if is_safe else nullcontext()
 

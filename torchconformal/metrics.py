@@ -24,11 +24,11 @@ from torchmetrics import Metric, MetricCollection
 from ._checks import check_choice, check_count, check_label, check_probability, check_rows
 from ._columns import select
 from ._devices import summing_device, to_device, widen
-from ._inputs.identifiers import as_membership
-from ._inputs.targets import IGNORE_INDEX, as_targets
 from ._tasks.outcomes import Outcomes, judge
 from ._tasks.results import Intervals, LabelSets, class_axis
 from ._tasks.sides import SIGNS, Side
+from ._values.identifiers import as_membership
+from ._values.targets import IGNORE_INDEX, as_targets
 
 __all__ = [
     "ClassCoverage",

@@ -10,11 +10,11 @@ import numpy as np
 from ._checks import check_count, check_probability
 from ._evaluation.lines import ComparisonRow
 from ._evaluation.measurements import Measurements
-from ._inputs.targets import IGNORE_INDEX
-from ._inputs.tensors import as_vector
 from ._tasks.outcomes import judge, sizes_of
 from ._tasks.results import Intervals, LabelSets
 from ._tasks.sides import Side
+from ._values.targets import IGNORE_INDEX
+from ._values.tensors import as_vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,1 +1,1 @@
-"""One pass in one process: read batches, reduce them to rows, and fit."""
+"""From `Outputs` to a conformalizer: make rows of them, fit the rules, and work out the guarantee."""

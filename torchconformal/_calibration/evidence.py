@@ -6,18 +6,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._fitting.method import Fit
+from .._conformalizer.conformalizer import Conformalizer
+from .._conformalizer.observation import Observation
+from .._conformalizer.scorer import Scorer
+from .._fitting.fit import Fit
 from .._fitting.origin import Origin
 from .._promises.evidence import MeanSizes
 from .._tasks.base import Rows
-from .conformalizer import Conformalizer
-from .encoder import Observation, RowEncoder
 
 # A score that differs from its threshold by no more than this share is equal to it. The slack for ties is far larger.
 ROUNDING = 1e-12
 
 
-def left_out_thresholds(encoder: RowEncoder, rows: Rows, fits: Sequence[Fit]) -> Tensor:
+def left_out_thresholds(scorer: Scorer, rows: Rows, fits: Sequence[Fit]) -> Tensor:
     """n x H: what each row would have been served had it not been calibrated on, or NaN where that is not known."""
     thresholds, column = torch.full_like(rows.scores, math.nan, dtype=torch.float64), 0
     for fit in fits:
@@ -25,11 +26,11 @@ def left_out_thresholds(encoder: RowEncoder, rows: Rows, fits: Sequence[Fit]) ->
         if fit.left_out is not None:
             thresholds[fit.left_out.rows, column : column + width] = fit.left_out.thresholds
         column += width
-    # The row that sets an order statistic lies exactly on it, and is covered only because it took part.
+    # The row whose score is the order statistic would be missed if it were left out, unless another score ties.
     is_on_it = ((rows.scores - thresholds).abs() <= ROUNDING * rows.scores.abs()) & thresholds.isfinite()
     _, value, counts = rows.scores[is_on_it].unique(return_inverse=True, return_counts=True)
     thresholds[is_on_it] = thresholds[is_on_it].masked_fill(counts[value] == 1, -math.inf)
-    for extractor, columns in zip(encoder.extractors, rows.reduced, strict=True):
+    for extractor, columns in zip(scorer.extractors, rows.reduced, strict=True):
         if (is_unknown := extractor.is_unknown(columns)) is not None:
             thresholds[is_unknown[:, None] & ~thresholds.isnan()] = math.inf
     return thresholds
@@ -39,9 +40,9 @@ def mean_sizes(served: Conformalizer, static: Conformalizer, probe: Observation,
     """The size of each of the probe's sets under both. `origin` is that of all rows, which says what each weighs."""
     sizes = []
     for each in (served, static):
-        seen = probe.seen if each.encoder.extractors else probe.seen._replace(supplied=())
-        sets = each.propose(seen, each.encoder.draw_for(probe.origin), "float64").sets()
-        sizes.append(each.encoder.task.sizes(sets).double())
+        outputs = probe.outputs if each.scorer.extractors else probe.outputs._replace(supplied=())
+        sets = each.with_thresholds(outputs, each.scorer.draw_for(probe.origin), "float64").sets()
+        sizes.append(each.scorer.task.sizes(sets).double())
     weight = origin.sample.bincount(origin.weights())
     if probe.origin.stands_for is None:
         return MeanSizes(sizes[0], sizes[1], weight[probe.origin.sample], probe.origin)

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from .._columns import concatenate, select
-from .._inputs.positions import Layout, nearest_cells
-from .._inputs.tensors import one_row_each
+from .._conformalizer.observation import Observation, RowOutputs
+from .._options.options import Options
 from .._tasks.base import Task
 from .._tasks.thinning import SeedsByContent, Thinned, thin
-from .encoder import Observation, Seen
-from .options import Options
+from .._values.positions import Layout, nearest_cells
+from .._values.tensors import one_row_each
 
 
 def by_position(
@@ -20,7 +20,7 @@ def by_position(
     seeds: SeedsByContent,
 ) -> Observation:
     """A row for each of a few positions. Only those leave the model's device."""
-    output, grid = whole.seen.output, layout.grid(whole.seen.output)
+    output, grid = whole.outputs.output, layout.grid(whole.outputs.output)
     has_channels_first = layout.target_has_channels_first and whole.target.ndim > layout.axes + 1
     if whole.target.shape[1 + has_channels_first :][: layout.axes] != grid:
         raise ValueError(
@@ -35,13 +35,14 @@ def by_position(
     rows, device = layout.by_position(output, layout.has_channels_first), output.device
     output = rows[sample.to(device), position.to(device)]
     penultimate = None
-    if (features := whole.seen.penultimate) is not None:
+    if (features := whole.outputs.penultimate) is not None:
         cell = nearest_cells(features.shape[1:-1], grid, position.device)[position]
         coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
         penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]
-    supplied = select(whole.seen.supplied, sample)
+    supplied = select(whole.outputs.supplied, sample)
     origin = select(whole.origin, sample)._replace(position=position, stands_for=stands_for)
-    return Observation(Seen(one_row_each(output, len(sample)), penultimate, supplied), target[sample, position], origin)
+    outputs = RowOutputs(one_row_each(output, len(sample)), penultimate, supplied)
+    return Observation(outputs, target[sample, position], origin, whole.batch[sample])
 
 
 def _kept_positions(target: Tensor, task: type[Task], options: Options, seeds: SeedsByContent) -> Thinned:

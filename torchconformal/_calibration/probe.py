@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._columns import concatenate, select
+from .._conformalizer.observation import Observation
 from .._randomness import Stream, random_keys
-from .encoder import Observation
 
 # At most this many rows, and this many numbers.
 PROBE_ROWS = 1024
@@ -48,7 +48,7 @@ class Probe:
         self._cost = int(cost[count - 1])
         if count < len(keys):
             self._highest_key = int(keys[count - 1])
-        kept = [select(part, is_kept) for part in self.parts if (is_kept := part[0] <= self._highest_key).any()]
+        kept = [select(part, is_low) for part in self.parts if (is_low := part[0] <= self._highest_key).any()]
         kept.sort(key=lambda part: part[1].output_shape)
         self.parts = [concatenate(list(run)) for _, run in groupby(kept, lambda part: part[1].output_shape)]
 

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._conformalizer.conformalizer import Level
+from .._conformalizer.observation import Observation, RowOutputs
+from .._conformalizer.scorer import Scorer
 from .._devices import CPU
 from .._randomness import Stream, generator
-from .conformalizer import Level
-from .encoder import Observation, RowEncoder, Seen
 
 PAIRS = 2
 # The relative error of a network's results in bfloat16: that of one rounding, 2^-8, grown over its layers.
@@ -25,14 +26,15 @@ NEGLIGIBLE_LOSS = 0.05
 MIN_EVIDENCE = 2.0
 
 
-def with_allowances(levels: list[Level], encoder: RowEncoder, probe: Observation, size: int) -> list[Level]:
+def with_allowances(levels: list[Level], scorer: Scorer, probe: Observation, size: int) -> list[Level]:
     """Give each level what keeps its coverage in bfloat16, if it needs anything. `size` rows were calibrated on."""
-    versions = [encoder.reduce(each).rows for each in chain([probe], _rounded(probe, encoder))]
+    versions = [scorer.reduce(each).rows for each in chain([probe], _rounded(probe, scorer))]
     allowed = []
     for level in levels:
         placed = level.on(CPU)
-        exact, *noisy = (placed.excess(encoder, version) for version in versions)
-        # A fit passes through as many rows as its rank. Noise takes out half of those, but new rows are not so placed.
+        exact, *noisy = (placed.excess(scorer, version) for version in versions)
+        # A fit passes exactly through as many rows as its rank, and noise uncovers half of those. New rows do not lie
+        # on the fit, so that loss is not real.
         tolerated = NEGLIGIBLE_LOSS * level.alpha + level.summary.rank / size / 2
         allowance = torch.stack([_allowance(exact, each, tolerated) for each in noisy]).amax(0)
         allowed.append(level._replace(allowance=allowance if allowance.any() else None))
@@ -48,23 +50,25 @@ def _allowance(exact: Tensor, noisy: Tensor, tolerated: float) -> Tensor:
     return noisy.where(is_needed, 0).sort(0).values.gather(0, must_cover[None] - 1)[0].clamp(min=0)
 
 
-def _rounded(probe: Observation, encoder: RowEncoder) -> Iterator[Observation]:
+def _rounded(probe: Observation, scorer: Scorer) -> Iterator[Observation]:
     """Pairs of versions with opposite errors, so that one of each pair errs to the side that costs coverage."""
-    draws, task = generator(encoder.options.threshold.seed, Stream.ROUNDING), encoder.task
-    output, penultimate, supplied, *_ = probe.seen
+    draws, task = generator(scorer.options.threshold.seed, Stream.ROUNDING), scorer.task
+    output, penultimate, supplied, *_ = probe.outputs
     logits = output.float().log() if task.form.is_probability else output
     for _ in range(PAIRS):
         # A regressor's offset is usually added last, in full precision.
-        output_error = _relative_error(logits, draws, is_offset_exact=not task.classes)
+        output_error = _relative_error(logits, draws, is_offset_exact=task.has_targets_units)
         feature_error = 0 if penultimate is None else _relative_error(penultimate, draws, is_offset_exact=False)
         for sign in (1, -1):
             moved = logits * (1 + sign * output_error)
             features = None if penultimate is None else penultimate * (1 + sign * feature_error)
-            yield probe._replace(seen=Seen(moved.exp() if task.form.is_probability else moved, features, supplied))
+            yield probe._replace(
+                outputs=RowOutputs(moved.exp() if task.form.is_probability else moved, features, supplied)
+            )
 
 
 def _relative_error(values: Tensor, draws: np.random.Generator, is_offset_exact: bool) -> Tensor:
-    """What all rows have in common is rounded alike in all, and so does not average out."""
+    """Random noise. The part of a value that all rows share gets the same noise in each, as real rounding would."""
     common_share = (values.nanmedian(0).values / values).nan_to_num(0).clamp(0, 1)
     own, common = (draws.standard_normal(shape, dtype=np.float32) for shape in (values.shape, values.shape[1:]))
     return BFLOAT16_ERROR * torch.from_numpy(own).lerp(

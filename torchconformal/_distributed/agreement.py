@@ -1,4 +1,4 @@
-"""Prepare one encoder for all ranks on the pilot: the first rows of the whole data, whichever ranks hold them."""
+"""Prepare one scorer for all ranks on the pilot: the first rows of the whole data, whichever ranks hold them."""
 
 from collections.abc import Callable, Generator
 from typing import NamedTuple
@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._calibration.encoder import Observation, RowEncoder
-from .._calibration.options import Options
-from .._calibration.passes import PILOT_ELEMENTS, PILOT_ROWS, empty_loader_error, first_rows, row_costs
 from .._columns import concatenate, select
+from .._conformalizer.observation import Observation
+from .._conformalizer.scorer import Scorer
+from .._options.options import Options
+from .._passes.passes import PILOT_ELEMENTS, PILOT_ROWS, empty_loader_error, first_rows, row_costs
 from .mailbox import Mailbox
 from .shards import Holding, Order
 
@@ -34,8 +35,8 @@ def agree(
     holding: Holding,
     first: list[Observation],
     options: Options,
-    prepare: Callable[[Observation], RowEncoder],
-) -> Generator[None, None, tuple[RowEncoder, Order]]:
+    prepare: Callable[[Observation], Scorer],
+) -> Generator[None, None, tuple[Scorer, Order]]:
     """Yields whenever it needs another rank. `first` fills a pilot, or else is all that this rank has."""
     offers = yield from mailbox.to_first("offer", _offer(holding, first))
     order, rows, shape = yield from mailbox.from_first("quota", _quota(offers) if offers else None)
@@ -48,9 +49,9 @@ def agree(
         pilot = concatenate([part for part in parts if part is not None])
         prepared = prepare(select(pilot, pilot.origin.sample.argsort(stable=True)))
         learned = prepared.task.name, prepared.task.form, prepared.extractors  # the options may not pickle
-    task, form, extractors = yield from mailbox.from_first("encoder", learned)
+    task, form, extractors = yield from mailbox.from_first("scorer", learned)
     options = options.for_task(task)
-    return RowEncoder(options, options.build_task(form), extractors), order
+    return Scorer(options, options.build_task(form), extractors), order
 
 
 def _offer(holding: Holding, first: list[Observation]) -> Offer:

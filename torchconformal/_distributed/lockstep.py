@@ -7,16 +7,16 @@ from typing import Any
 
 from torch import nn
 
-from .._calibration.options import Options
-from .._calibration.reader import BatchReader
 from .._devices import CPU
 from .._inputs.arguments import snapshot
 from .._inputs.calls import Call
 from .._model.copies import isolated_copy
 from .._model.layers import LayerCalls
 from .._model.moves import device_of
-from .._model.readout import Readout
 from .._model.sharding import is_sharded, recover
+from .._options.options import Options
+from .._outputs.readout import Readout
+from .._passes.reader import BatchReader
 from .._randomness import preserved_random_state
 from .._tasks.thinning import SeedsByContent
 from .ranks import Ranks
@@ -37,15 +37,15 @@ class LockstepReader(BatchReader):
     ) -> None:
         super().__init__(model, options, known, context)
         self.ranks, self._must_meet = ranks, is_sharded(model)
-        self._seeds = SeedsByContent(options.threshold.seed, ranks.rank)
+        self.observer.seeds = SeedsByContent(options.threshold.seed, ranks.rank)
 
     def run(self, model: nn.Module, call: Call) -> tuple[Any, LayerCalls]:
-        """Call this inside `keeping_step`."""
+        """Call this inside `in_lockstep`."""
         self._meet(call)
         return self._run(model, call)
 
     @contextmanager
-    def keeping_step(self, meanwhile: Callable[[], None] = lambda: None) -> Iterator[None]:
+    def in_lockstep(self, meanwhile: Callable[[], None] = lambda: None) -> Iterator[None]:
         """All ranks enter this, and none leaves while another still runs the model."""
         try:
             yield

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from .._calibration.encoder import Observation
-from .._calibration.passes import Intake
 from .._columns import concatenate, select
+from .._conformalizer.observation import Observation
+from .._passes.passes import Intake
 from .mailbox import Mailbox
 from .ranks import Ranks
 

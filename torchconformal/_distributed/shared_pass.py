@@ -1,4 +1,4 @@
-"""The plain pass, shared by several ranks: they agree on one encoder, each reduces its rows, and rank 0 fits."""
+"""The plain pass, shared by several ranks: they agree on one scorer, each reduces its rows, and rank 0 fits."""
 
 import sys
 import time
@@ -9,22 +9,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._calibration.conformalizer import Conformalizer
-from .._calibration.encoder import Block, Observation, RowEncoder
 from .._calibration.levels import FitResult
-from .._calibration.options import Options
-from .._calibration.passes import PILOT_ELEMENTS, Pass
-from .._calibration.reader import Observations
+from .._conformalizer.conformalizer import Conformalizer
+from .._conformalizer.observation import Observation
+from .._conformalizer.scorer import Block, Scorer
 from .._devices import as_current_device, coarsest, cpu_by_default
 from .._model.moves import device_of
+from .._options.options import Options
 from .._outputs.outputs import Outputs
+from .._passes.passes import PILOT_ELEMENTS, Pass
+from .._passes.reader import Observations
 from .._storage.format import StoredCalibration
 from .agreement import agree
 from .lockstep import LockstepReader
 from .ranks import Ranks, RanksDisagreeError
 from .shards import Order, Shard
 
-# A rank that holds two pilots' worth of rows pauses for the encoder. It does so only once and for this long, because
+# A rank that holds two pilots' worth of rows pauses for the scorer. It does so only once and for this long, because
 # the others may be unable to go on until it joins a collective of the next step.
 PATIENCE_SECONDS = 10.0
 POLL_SECONDS = 0.005
@@ -47,7 +48,7 @@ def calibrate_together(
     with as_current_device(device_of(model)):
         reader = LockstepReader(ranks, model, options, layer)
         shared = SharedPass(reader, Shard(ranks, loader))
-        shared.add_all(reader.read_all(loader, "Calibrating"))
+        shared.add_all(reader.observations(reader.outputs_from(loader, "Calibrating")))
         shared.note_weights()
         return shared.finish()
 
@@ -58,24 +59,26 @@ class SharedPass(Pass):
     def __init__(self, reader: LockstepReader, shard: Shard) -> None:
         super().__init__(reader, shard)
         self._shard, self._ranks = shard, shard.ranks
-        self._agreeing: Generator[None, None, tuple[RowEncoder, Order]] | None = None
+        self._agreeing: Generator[None, None, tuple[Scorer, Order]] | None = None
         self._early_order = Order([], [])  # as far as it was known when the ranks agreed
         self._patience = PATIENCE_SECONDS
 
     def add_all(self, observations: Observations) -> None:
-        with self.reader.keeping_step(self._while_idle):
+        with self.reader.in_lockstep(self._while_idle):
             super().add_all(observations)
 
     def finish(self) -> FitResult:
         """Rank 0 fits, and every rank gets its result."""
         self._while_idle(self._shard.mailbox.timeout)
-        if self._encoder is None and not self._shard.has_failed():
+        if self._scorer is None and not self._shard.has_failed():
             self._shard.fail(TimeoutError("Another rank sent no rows in time. Raise the process group's timeout."))
         order = self._shard.final_order()
         reader = self.reader
-        reports = self._ranks.share((reader.readout, reader.fingerprint, reader.precision, reader.notes))
+        reports = self._ranks.share(
+            (reader.observer.readout, reader.fingerprint, reader.precision, reader.observer.notes)
+        )
         readouts, prints, precisions, notes = (_distinct(list(field)) for field in zip(*reports, strict=True))
-        self.reader.notes = dict.fromkeys(note for each in notes for note in each)
+        reader.observer.notes = dict.fromkeys(note for each in notes for note in each)
         if len(readouts) > 1 or len(prints) > 1:
             raise RanksDisagreeError(
                 "The ranks hold different weights, or their models' outputs differ in form. Load the same weights on "
@@ -87,16 +90,16 @@ class SharedPass(Pass):
             self._probe.parts = [part for own in by_rank for part in own.probe]
             blocks = [block for own in by_rank for block in own.blocks]
             result = self._fit(blocks, readouts.pop(), coarsest(list(precisions)))
-            is_learned = any(each.is_learned for each in result.conformalizer.encoder.extractors)
+            is_learned = any(each.is_learned for each in result.conformalizer.scorer.extractors)
             if is_learned and order.turns != self._early_order.turns:
                 result = result._replace(conformalizer=result.conformalizer.with_caveats(REGROUPED))
             # As stored, since the options' functions may not pickle.
-            return result.conformalizer.to_state(), result.in_sample_coverage, result.doubt
+            return result.conformalizer.to_state(), result.in_sample_coverage, result.sanity_warning
 
-        state, coverage, doubt = self._ranks.combine(self._final_rows(order), fit)
-        return FitResult(Conformalizer.from_state(state, self.reader.options), coverage, doubt)
+        state, coverage, sanity_warning = self._ranks.combine(self._final_rows(order), fit)
+        return FitResult(Conformalizer.from_state(state, self.reader.options), coverage, sanity_warning)
 
-    def _prepare_encoder(self) -> None:
+    def _prepare_scorer(self) -> None:
         seconds = self._patience if self._waiting_cost >= 2 * PILOT_ELEMENTS else 0.0
         self._patience -= seconds
         self._agree(seconds, is_last=False)
@@ -113,11 +116,11 @@ class SharedPass(Pass):
             holding = holding if is_last else holding._replace(samples=sys.maxsize)
             self._agreeing = agree(mailbox, holding, list(self._waiting), self.reader.options, self._prepare_on)
         deadline = time.monotonic() + seconds
-        while self._encoder is None and not self._shard.has_failed():
+        while self._scorer is None and not self._shard.has_failed():
             try:
                 next(self._agreeing)
             except StopIteration as done:
-                self._encoder, self._early_order = done.value
+                self._scorer, self._early_order = done.value
                 return
             if time.monotonic() >= deadline:
                 return
@@ -125,13 +128,13 @@ class SharedPass(Pass):
 
     def _reduce_waiting(self) -> None:
         """A row's random draws depend on its place in the whole data, which the agreement has shown."""
-        if self._encoder is not None:
+        if self._scorer is not None:
             place = partial(self._early_order.place, self._ranks.rank)
             self._waiting = [each.at(place(each.origin.sample)) for each in self._waiting]
         super()._reduce_waiting()
 
     def _final_rows(self, order: Order) -> Reduced:
-        """The rows that count. They were placed before it was known where each shard ends."""
+        """This rank's rows, renumbered now that each shard's length is known. Empty if another rank has the same."""
         rank, blocks, self._blocks = self._ranks.rank, self._blocks, []
         early = self._early_order.place(rank, torch.arange(self._shard.samples, device="cpu"))
 

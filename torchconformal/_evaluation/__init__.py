@@ -1,1 +1,1 @@
-"""Measure a predictor on fresh data."""
+"""The statistics and the reports behind `audit` and `compare`."""

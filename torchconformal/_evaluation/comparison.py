@@ -6,7 +6,7 @@ from typing import Any
 
 from ..plot import coverage_against_size
 from .lines import ComparisonRow
-from .tables import Table, as_html, as_text
+from .tables import TextTable, as_html, as_text
 
 FIGURES = {
     "coverage": "coverage",
@@ -55,7 +55,7 @@ class Comparison:
     def _shown(self) -> list[str]:
         return [name for name in FIGURES if not all(math.isnan(getattr(row, name)) for row in self.rows)]
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         shown = self._shown()
         body = [(row.option, f"{1 - row.alpha:g}", *(_cell(row, name) for name in shown)) for row in self.rows]
         return [("", "target", *(FIGURES[name] for name in shown)), *body]

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._calibration.conformalizer import Level
 from .._fitting.order_statistics import conformal_rank, rows_needed
 from .._fitting.threshold_options import ThresholdOptions
+from .._promises.calibration import Calibration
 from .._promises.claims import Where, promised
-from .collection import Judged
+from .judged import Judged
 from .lines import OWN_GROUP, CoverageRow
 from .statistics import estimate, fall, holm
 
@@ -46,23 +46,25 @@ class Findings(NamedTuple):
     is_too_low: list[bool]
 
 
-def judge_subsets(subsets: Iterable[Subset], level: Level, options: ThresholdOptions, false_alarm: float) -> Findings:
+def judge_subsets(
+    subsets: Iterable[Subset], summary: Calibration, options: ThresholdOptions, false_alarm: float
+) -> Findings:
     """Each row is asked two things. Is this predictor too low there? And is it lower than luck could explain?"""
-    claims = promised(level.summary.claims)
+    claims = promised(summary.claims)
     rows, p_of_method, p_of_predictor, is_promised, overall = [], [], [], [], None
     for subset in subsets:
         if len(entries := subset.judged.rows_of(subset.target, subset.member)) == 0:
             continue
         origin, outcomes = subset.judged.origin_of(subset.target, entries), subset.judged.outcomes
         claim = claims.get(CLAIMED_BY[subset.kind]) if subset.kind in CLAIMED_BY and subset.is_own else None
-        asked = target = claim.bound if claim else options.floor or 1 - level.alpha
-        samples = float(level.summary.claims[0].samples)
+        asked = target = claim.bound if claim else options.floor or 1 - options.alpha
+        samples = float(summary.claims[0].samples)
         if subset.member is not None and overall is not None:
-            if claim is None and (level.summary.rank == 1 or subset.kind in NAMED_KINDS):
-                # It has no threshold of its own, so the calibration's luck is what shows in the whole.
+            if claim is None and (summary.rank == 1 or subset.kind in NAMED_KINDS):
+                # This subset shares the overall threshold, so it is compared with the overall coverage that was seen.
                 target, samples = min(target, overall.coverage), math.inf
             else:  # a part's threshold rests on that part of the calibration
-                samples = max(rows_needed(level.alpha), samples * origin.units()[1] / overall.n)
+                samples = max(rows_needed(options.alpha), samples * origin.units()[1] / overall.n)
         aim = _aim(target, samples, options.delta if claim and claim.is_proved else None)
         found = estimate(outcomes.covered[entries, subset.target], origin, target, false_alarm, samples, aim)
         overall = found if subset.kind == "overall" else overall

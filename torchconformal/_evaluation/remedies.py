@@ -1,24 +1,23 @@
 """The audit's advice. An option is named only if it promises what fell short, and this calibration could carry it."""
 
-from dataclasses import replace
-
-from .._calibration.conformalizer import Conformalizer
 from .._fitting.order_statistics import rows_needed
+from .._options.auto import is_auto, samples_for_full_trust
+from .._options.options import Options
+from .._promises.calibration import Calibration
 from .._promises.claims import promised
 from .._promises.evidence import advice_on_classes, worth_by_class
 from .._promises.guarantee import samples_for_a_class
-from ..features._auto import samples_for_full_trust
-from .collection import Judged
+from .._tasks.base import Task
+from .judged import Judged
 from .lines import OWN_GROUP
 
 MORE_DATA = "Calibrate on more data, or on data more like this."
 
 
-def remedies(conformalizer: Conformalizer, judged: Judged) -> dict[str, str]:
+def remedies(options: Options, task: Task, summary: Calibration, judged: Judged) -> dict[str, str]:
     """By the kind of row. The entry "" is for all other kinds, which stand for hard inputs."""
-    options, level = conformalizer.encoder.options, conformalizer.levels[0]
     overall = "Check that the calibration data is like this data, and that the model was not trained on it."
-    if options.batches.clusters is None:
+    if options.selectors.clusters is None:
         overall += " If samples come in bunches, such as a patient's visits, pass clusters=."
     overall += " If the data has changed since, and labels keep coming, use predictor.online()."
 
@@ -26,48 +25,45 @@ def remedies(conformalizer: Conformalizer, judged: Judged) -> dict[str, str]:
     return {
         "overall": overall,
         "target": overall,
-        "class": MORE_DATA if options.sets.by_class else _for_classes(conformalizer, judged),
+        "class": MORE_DATA if options.sets.by_class else _for_classes(options, task, summary, judged),
         "group": (
             "Check that this group is among the calibration's Groups, with enough samples."
             if has_groups
             else "To cover your groups, calibrate with features=['auto', Groups(...)]. Merge those with fewer than "
-            f"{rows_needed(level.alpha / conformalizer.encoder.task.sides)} calibration samples, or their thresholds "
+            f"{rows_needed(options.threshold.alpha / task.sides)} calibration samples, or their thresholds "
             "will be infinite."
         ),
         OWN_GROUP: MORE_DATA,
-        "": _for_hard_inputs(conformalizer),
+        "": _for_hard_inputs(options, task, summary),
     }
 
 
-def _for_hard_inputs(conformalizer: Conformalizer) -> str:
-    options, level = conformalizer.encoder.options, conformalizer.levels[0]
-    if "hard inputs" in promised(level.summary.claims):
+def _for_hard_inputs(options: Options, task: Task, summary: Calibration) -> str:
+    if "hard inputs" in promised(summary.claims):
         return "If you know what marks these inputs, name them as a group: features=['auto', Groups(fn)]."
-    has_auto = any(each.grows_with_sample for each in options.maps)
+    has_auto = any(map(is_auto, options.maps))
     # Replacing the user's own features would lose what they promise.
     own = ", ".join(f"{type(each).__name__}(...)" if each.reads_inputs else repr(each) for each in options.maps)
     features = f" with features=['auto', {own}]" if own else " with features='auto'"
-    needed = samples_for_full_trust(level.alpha / conformalizer.encoder.task.sides, options.threshold.delta)
-    if level.summary.n >= needed and not has_auto:
+    needed = samples_for_full_trust(options.threshold.alpha / task.sides, options.threshold.delta)
+    if summary.n >= needed and not has_auto:
         return f"This threshold does not follow how hard an input is. Calibrate{features}."
-    unit = "samples" if options.batches.clusters is None else "clusters"
-    evenly = _if_weighted(conformalizer)
+    unit = "samples" if options.selectors.clusters is None else "clusters"
+    evenly = _if_weighted(options)
     return f"To cover hard inputs, calibrate on at least {needed:,} {unit}{evenly}{'' if has_auto else ',' + features}."
 
 
-def _for_classes(conformalizer: Conformalizer, judged: Judged) -> str:
+def _for_classes(options: Options, task: Task, summary: Calibration, judged: Judged) -> str:
     """The classes' shares of the audited data stand in for those of the calibration data."""
     if judged.outcomes.label is None:
         return MORE_DATA
-    summary, encoder = conformalizer.summary, conformalizer.encoder
-    options = replace(encoder.options.threshold, alpha=conformalizer.levels[0].alpha)
     samples = worth_by_class(judged.outcomes.label, judged.origin) * summary.n / judged.origin.units()[1]
-    needed = samples_for_a_class(options, summary.correction, summary.rank, encoder.task.classes)
-    return advice_on_classes(samples, encoder.task.classes, needed) or (
-        f"Covering each class would take {needed} calibration samples of every one{_if_weighted(conformalizer)}, which "
+    needed = samples_for_a_class(options.threshold, summary.correction, summary.rank, task.classes)
+    return advice_on_classes(samples, task.classes, needed) or (
+        f"Covering each class would take {needed} calibration samples of every one{_if_weighted(options)}, which "
         "many classes lack."
     )
 
 
-def _if_weighted(conformalizer: Conformalizer) -> str:
-    return "" if conformalizer.encoder.options.batches.weights is None else " (more with uneven weights)"
+def _if_weighted(options: Options) -> str:
+    return "" if options.selectors.weights is None else " (more with uneven weights)"

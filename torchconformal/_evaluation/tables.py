@@ -3,11 +3,11 @@
 import html
 from collections.abc import Iterable, Sequence
 
-Table = Sequence[Sequence[str]]
+TextTable = Sequence[Sequence[str]]
 """The first row is the header."""
 
 
-def as_text(table: Table, alignments: str) -> list[str]:
+def as_text(table: TextTable, alignments: str) -> list[str]:
     """A line for each row. `alignments` has "<" or ">" for each column."""
     cells = [list(map(printable, row)) for row in table]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -17,7 +17,7 @@ def as_text(table: Table, alignments: str) -> list[str]:
     ]
 
 
-def as_html(before: Iterable[str], table: Table, after: Iterable[str]) -> str:
+def as_html(before: Iterable[str], table: TextTable, after: Iterable[str]) -> str:
     """With paragraphs `before` and `after` it."""
     rows = "".join(f"<tr>{_tagged('td' if place else 'th', row)}</tr>" for place, row in enumerate(table))
     content = f"{_tagged('p', before)}<table>{rows}</table>{_tagged('p', after)}"

@@ -10,13 +10,11 @@ import torch
 from torch import Tensor
 
 from .._columns import columns_of
-from .collection import Judged
-from .groups import rows_by_id
+from .judged import Judged
 from .lines import ComparisonRow
+from .subsets import WIDTH_ROUNDING, rows_by_id
 
 HARD_SHARE = 0.1
-# The widths of static thresholds differ by rounding alone, which is less than this share.
-ROUNDING = 1e-3
 
 
 class Trial(NamedTuple):
@@ -61,7 +59,7 @@ def _figures(judged: Judged, hardness: Tensor) -> Figures:
     hardest = hardness.nan_to_num(-math.inf).argsort(descending=True, stable=True)[
         : math.ceil(HARD_SHARE * len(hardness))
     ]
-    varies = hardness[hardest[0]] - hardness.nanmedian() > ROUNDING
+    varies = hardness[hardest[0]] - hardness.nanmedian() > WIDTH_ROUNDING
     return Figures(
         coverage=judged.mean(judged.outcomes.covered),
         hard_coverage=coverage_of(hardest) if varies else math.nan,

@@ -13,7 +13,7 @@ def with_class_columns(table: Table) -> Table:
     """The table as it is, unless each class is to be covered."""
     if table.label is None:
         return table
-    return table._replace(features=with_indicators(table.features, table.label, table.classes))
+    return table._replace(features=with_indicators(table.features, table.label, table.kind.classes))
 
 
 def bias_of_rare_classes(table: Table, options: ThresholdOptions) -> Tensor:

@@ -27,7 +27,7 @@ from .training import MAX_TRAINED_ROWS, train_networks
 MAX_SUMMARISED_ROWS = 8192
 # Serving takes time in proportion to the centres. More steps of k-means make them no better.
 MAX_CENTRES, ROWS_PER_CENTRE, KMEANS_STEPS = 512, 8, 2
-# Each centre and each knot is a mean of at least this many rows, so that none belongs to a single one.
+# Each centre and each knot is a mean of at least this many rows, so that no single row can be read from a file.
 MIN_ROWS_IN_MEAN = 8
 # The target is 0 at this quantile of the scores and 1 at the static threshold. Centres count it up to the cap.
 LOW_QUANTILE = 0.01
@@ -45,7 +45,7 @@ MIN_LOG_SPREAD = 0.05
 def learn_difficulty(
     table: Table, columns: int, alpha: float, seed: int, must_help: bool = True
 ) -> tuple[Difficulty, Tensor] | None:
-    """The learner and the sample's own three columns, or None if it `must_help` and finds nothing."""
+    """The learner, and its three out-of-fold columns for the table's rows. None if it `must_help` and does not."""
     draws = generator(seed, Stream.DIFFICULTY)
     order = permutation(draws, table.size)
     table = table.subset(order)  # so that the first rows are a fair choice
@@ -57,11 +57,11 @@ def learn_difficulty(
         weight = (weight / weight.mean()).float()
         # Centred before it is narrowed, since a prediction may be large beside its spread.
         summarised = encoding.standardized(table.features[first]).float()
-        centres, unseeing = _summarise(summarised, target[first], weight[first], fold[first])
+        centres, without_fold = _summarise(summarised, target[first], weight[first], fold[first])
 
         def read(rows: slice) -> tuple[Tensor, Tensor, Tensor]:
             standardized = encoding.standardized(table.features[rows]).float()
-            local = _local_out_of_fold(unseeing, standardized, fold[rows])
+            local = _local_out_of_fold(without_fold, standardized, fold[rows])
             return standardized, encoding.ramps(table.features[rows]).float(), local
 
         parts = read(trained)
@@ -94,7 +94,7 @@ def _target(table: Table, alpha: float) -> Tensor:
     scores = table.scores
     finite = scores[scores.isfinite()].double().sort().values
     low, static = (finite[int(level * (len(finite) - 1))] for level in (LOW_QUANTILE, 1 - alpha))
-    if table.has_signed_scores:  # whose far side would otherwise take up most of the scale
+    if table.kind.are_signed:  # whose far side would otherwise take up most of the scale
         low = finite[int((1 - alpha) / 2 * (len(finite) - 1))]
     unit = (static - low) or (finite - low).abs().mean() or 1.0
     return ((scores - low) / unit).clamp(min=0).float()
@@ -129,12 +129,12 @@ def _summarise(standardized: Tensor, target: Tensor, weight: Tensor, fold: Tenso
     membership = _membership(standardized, weight)
     moments = target.clamp(max=TARGET_CAP)[:, None] ** torch.arange(3)
     by_fold = (one_hot(fold, FOLDS)[:, :, None] * moments[:, None]).flatten(1)
-    unseeing = []
+    without_fold = []
     for number in range(FOLDS):
         others = membership * (fold != number)
-        unseeing.append(Centres(_places(others, standardized), others @ by_fold))
+        without_fold.append(Centres(_places(others, standardized), others @ by_fold))
     # The networks are checked on the weight of all folds but one.
-    return Centres(_places(membership, standardized), membership @ moments * (1 - 1 / FOLDS)), unseeing
+    return Centres(_places(membership, standardized), membership @ moments * (1 - 1 / FOLDS)), without_fold
 
 
 def _membership(standardized: Tensor, weight: Tensor) -> Tensor:
@@ -161,9 +161,9 @@ def _places(membership: Tensor, standardized: Tensor) -> Tensor:
     return torch.cat([-2 * place, place.square().sum(0, keepdim=True) + SOFTENING, torch.ones_like(place[:1])])
 
 
-def _local_out_of_fold(unseeing: list[Centres], standardized: Tensor, fold: Tensor) -> Tensor:
-    """Without the row's whole fold. Left out alone, a row could be told from the mean of its equals."""
+def _local_out_of_fold(without_fold: list[Centres], standardized: Tensor, fold: Tensor) -> Tensor:
+    """Leave out the row's whole fold. If only the row were left out, its score would leak through its duplicates."""
     sums = standardized.new_empty(len(fold), 3 * FOLDS)
-    for number, centres in enumerate(unseeing):
+    for number, centres in enumerate(without_fold):
         sums[fold == number] = centres.sums(standardized[fold == number])
     return without_each_fold(sums)

@@ -1,17 +1,20 @@
 """Fit one rule: choose a plan, fit the head as it says, and add the floors."""
 
 import math
+from typing import NamedTuple
 
 from torch import Tensor
 
 from .._checks import warn
+from .._rules.base import Rule
 from .._rules.difficulty import COLUMNS
 from .._rules.floored import Floor, FlooredRule
+from .._rules.tails import Tails
 from .._solvers.whitening import Whitening
 from .class_columns import with_class_columns
 from .floors import FLOORS
 from .linear import whiten
-from .method import Fit, LeftOut, Plan, Shape
+from .method import HeadFit, Plan, Shape
 from .methods import method_of
 from .methods.order_statistics import Static
 from .order_statistics import order_statistic
@@ -20,19 +23,49 @@ from .tails import fit_tails
 from .threshold_options import ThresholdOptions
 
 
+class LeftOut(NamedTuple):
+    """The thresholds, with their floors, that some rows would have got had they not been fitted."""
+
+    rows: Tensor  # their numbers
+    thresholds: Tensor  # a column for each of the rule's columns of scores
+
+
+class Fit(NamedTuple):
+    """A finished rule."""
+
+    rule: Rule  # the head with its floors
+    head: HeadFit
+    in_sample_coverage: float
+    tails: Tails | None = None  # for p-values
+    left_out: LeftOut | None = None  # None for the published methods, which leave no row out
+
+
 def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
-    """By default the method is "loo". Under 200 rows the features are left constant, and it is `Static`."""
+    """The rule that a predictor serves."""
+    head = fit_head(table, options)
+    floors = _fit_floors(head, options)
+    coverage = _coverage(head.table, _raised(head.table, head.fitted, floors))
+    # The features are dropped, since each of many targets may have its own.
+    summary = head._replace(table=table.without_features(), cross_check=None)
+    return Fit(_with_floors(head, floors), summary, coverage, fit_tails(head, options), _left_out(head, floors))
+
+
+def fit_head(table: Table, options: ThresholdOptions) -> HeadFit:
+    """By default the method is "loo". If the features are constant, as they are on a small sample, it is `Static`."""
     _warn_of_infinite_scores(table.scores)
     shape, whitening = _measure(table, options)
     plan = _choose_plan(options, shape)
     if plan.warning is not None:
         warn(plan.warning)
-    fit = plan.method.fit(table, plan, options, whitening)
-    if table.is_from_predictor:  # `fit_threshold` promises a bare head
-        floors = _fit_floors(fit, options)
-        fit = _with_floors(fit, floors)._replace(tails=fit_tails(fit, options), left_out=_left_out(fit, floors))
-    # The features are let go, since each of many targets may have its own.
-    return fit._replace(table=table._replace(features=table.features[:, :0].clone()), cross_check=None)
+    return plan.method.fit(table, plan, options, whitening)
+
+
+def without_floors(head: HeadFit) -> Fit:
+    return Fit(head.rule, head, _coverage(head.table, head.fitted))
+
+
+def _coverage(table: Table, thresholds: Tensor) -> float:
+    return table.origin.mean(table.or_always_covered(table.scores.double() <= thresholds))
 
 
 def _choose_plan(options: ThresholdOptions, shape: Shape) -> Plan:
@@ -43,20 +76,18 @@ def _choose_plan(options: ThresholdOptions, shape: Shape) -> Plan:
     )
 
 
-def _fit_floors(fit: Fit, options: ThresholdOptions) -> list[Floor]:
+def _fit_floors(fit: HeadFit, options: ThresholdOptions) -> list[Floor]:
     if not fit.plan.method.takes_floors or fit.rule.is_infinite:
         return []
     suitable = [each for each in FLOORS if fit.cross_check or not each.needs_cross_check]
     return [found for each in suitable if (found := each.fit(fit, options)) is not None]
 
 
-def _with_floors(fit: Fit, floors: list[Floor]) -> Fit:
-    """The rule becomes a `FlooredRule`, which serves the largest of the head's threshold and each floor's."""
+def _with_floors(fit: HeadFit, floors: list[Floor]) -> Rule:
     # A cross-checked head is wrapped even without floors, since the wrapper takes off the learner's columns.
     if not floors and fit.cross_check is None:
-        return fit
-    rule = FlooredRule(fit.rule, fit.rule.width - (COLUMNS if fit.difficulty else 0), fit.difficulty, floors)
-    return fit._replace(rule=rule, raised=_raised(fit.table, fit.fitted, floors))
+        return fit.rule
+    return FlooredRule(fit.rule, fit.rule.width - (COLUMNS if fit.difficulty else 0), fit.difficulty, floors)
 
 
 def _raised(table: Table, thresholds: Tensor, floors: list[Floor]) -> Tensor:
@@ -66,7 +97,7 @@ def _raised(table: Table, thresholds: Tensor, floors: list[Floor]) -> Tensor:
     return raised
 
 
-def _left_out(fit: Fit, floors: list[Floor]) -> LeftOut | None:
+def _left_out(fit: HeadFit, floors: list[Floor]) -> LeftOut | None:
     if (left_out := fit.plan.method.left_out(fit)) is None:
         return None
     table, thresholds = left_out
@@ -80,21 +111,20 @@ def plan_for(table: Table, options: ThresholdOptions) -> Plan:
 
 def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening | None]:
     """Whitening the features tells their rank. It is handed on, since the fit needs it too."""
-    own = table.without_learners_columns()
     is_finite = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta) < math.inf
-    whitening = whiten(own) if is_finite else None
-    offsets = sum(len(rare) - 1 for rare in table.numbered.values())
+    whitening = whiten(table) if is_finite else None
+    offsets = sum(len(rare) - 1 for rare in table.roles.numbered.values())
     varies = whitening is not None and whitening.rank + offsets > 1
     method = method_of(options)
     if is_finite and method.is_published and table.label is not None and (varies or method.covers_span):
-        whitening = whiten(with_class_columns(own))
+        whitening = whiten(with_class_columns(table))
     shape = Shape(
         size=table.origin.effective_size(),
         has_finite_threshold=is_finite,
-        columns=own.features.shape[1],
+        columns=table.features.shape[1],
         varies=varies,
         rank=(whitening.rank if whitening else 1) + offsets + (COLUMNS if table.learns else 0),
-        is_partition=is_finite and own.is_partition(),
+        is_partition=is_finite and table.is_partition(),
         has_two_halves=bool(table.is_held_out.any() and not table.is_held_out.all()),
         by_class=table.label is not None,
         learns=table.learns,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._checks import warn
 from .._columns import select
@@ -18,7 +18,7 @@ from .._rules.base import round_up
 from .._rules.floored import Floor
 from .._rules.linear import ByGroup
 from .linear import SMALL_GROUP, needs_constants, whiten
-from .method import Fit
+from .method import HeadFit
 from .order_statistics import is_too_small, order_statistic, order_statistics
 from .table import Table
 from .threshold_options import ThresholdOptions
@@ -27,17 +27,18 @@ from .threshold_options import ThresholdOptions
 FAMILIAR_SHARE = 0.99
 # Significantly more than this share of unfamiliar rows shows that the data has changed.
 NOTABLE_UNFAMILIAR = 0.05
-# A regression's unfamiliar row gets the static threshold, but at most this many times its own for each radius of the
-# ellipsoid that it lies from the centre. Otherwise a small series would get the width of the large ones.
+# In regression, an unfamiliar row's threshold is raised towards the static one, but only by this factor for each
+# radius of the ellipsoid that it lies from the centre. Otherwise a series of small values would get huge intervals.
 GROWTH_PER_RADIUS = 4.0
-# Beyond this many radii its own threshold says nothing, and it gets the static one in full.
+# Beyond this many radii the head cannot be trusted at all, and the row gets the static threshold.
 FAR_RADII = 3.0
 # No row gets less than this quantile of the fitted thresholds. A higher one costs width, and a lower one lets
 # intervals shrink to nearly nothing.
 LEAST_QUANTILE = 0.02
 # The hard inputs of a regression are this share of the rows, those with the highest thresholds.
 WIDEST_SHARE = 0.1
-# More are taken, up to half, until this many should be missed. Otherwise one wild target would set their shift.
+# On a small sample that share grows, up to half, until it should hold this many misses. Otherwise a single outlier
+# would set the shift.
 MIN_WIDEST_MISSES, MAX_WIDEST_SHARE = 5, 0.5
 # The widest intervals that are served are harder than the widest out-of-fold ones, whose choice is noisier. That was
 # measured to matter for signed scores and above this alpha, which get this many standard errors more coverage.
@@ -51,7 +52,7 @@ class FittedFloor(Floor):
 
     @classmethod
     @abstractmethod
-    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+    def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
         """None where the floor has nothing to do. `fit.fitted` has the head's threshold for each row of `fit.table`.
 
         The head was fitted at `fit.plan.alpha`, which under `floor=` is larger than the promised `options.alpha`.
@@ -68,7 +69,7 @@ class SmallGroups(FittedFloor):
     shifts: Tensor  # for each of the head's first columns
 
     @classmethod
-    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+    def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
         table, residual, *_ = fit.checked
         shifts = torch.zeros(table.features.shape[1], dtype=torch.float64)
         for column, rows in table.groups(at_most=SMALL_GROUP).items():
@@ -88,9 +89,9 @@ class NumberedGroups(FittedFloor):
     shifts: list[ByGroup]
 
     @classmethod
-    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+    def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
         shifts = []
-        for column, is_known_rare in fit.table.numbered.items():
+        for column, is_known_rare in fit.table.roles.numbered.items():
             values = torch.zeros(len(is_known_rare), dtype=torch.float64)
             if fit.cross_check is not None:
                 table, residual, *_ = fit.cross_check
@@ -121,8 +122,8 @@ class Widest(FittedFloor):
     shift: float
 
     @classmethod
-    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
-        if fit.table.classes or not fit.shows_hardness:
+    def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
+        if not (fit.table.kind.are_widths and fit.shows_hardness):
             return None
         table, residual, *_ = fit.checked
         share = max(WIDEST_SHARE, MIN_WIDEST_MISSES / fit.plan.alpha / max(1, table.origin.effective_size()))
@@ -133,7 +134,7 @@ class Widest(FittedFloor):
         if not start < end < math.inf:
             return None
         is_widest, alpha = fitted >= end, fit.plan.alpha
-        if table.has_signed_scores or alpha > MAX_ALPHA_WITHOUT_MARGIN:
+        if table.kind.are_signed or alpha > MAX_ALPHA_WITHOUT_MARGIN:
             error = math.sqrt(alpha * (1 - alpha) / max(1, select(table.origin, is_widest).effective_size()))
             alpha = max(alpha - WIDEST_MARGIN * error, alpha / 2)
         shift = _shift_for(is_widest, table, residual, alpha)
@@ -155,7 +156,7 @@ class Constants(FittedFloor):
     least: Tensor  # one, or K by class
 
     @classmethod
-    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+    def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
         if not needs_constants(fit.table, options):
             return None
         table, residual, *_ = fit.checked
@@ -173,11 +174,11 @@ class Constants(FittedFloor):
 class LeastUseful(Constants):
     """A low quantile of the fitted thresholds, among those that cover anything, so that no set shrinks to nothing.
 
-    It proves nothing. Only its fit is its own: it is stored and served as `Constants`.
+    It proves nothing. It differs from `Constants` only in how it is fitted, and is stored as one.
     """
 
     @classmethod
-    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+    def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
         useful = fit.fitted[fit.fitted > fit.table.scores.min()]
         return cls(_quantile(useful, LEAST_QUANTILE)) if len(useful) else None
 
@@ -194,21 +195,19 @@ class Unfamiliar(FittedFloor):
     least: Tensor | None = None  # for a regression: the head's threshold is raised to this before it is scaled up
 
     @classmethod
-    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+    def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
         table = fit.table
-        assert table.roles is not None
         # The indicators of groups are left out, or all members of a small one would count as unfamiliar.
-        is_group = nn.functional.pad(table.roles.is_group, (0, table.features.shape[1] - len(table.roles.is_group)))
         whitening = fit.checked.whitening
-        if is_group.any():
-            whitening = whiten(table._replace(features=table.features * ~is_group))
+        if groups := table.roles.groups:
+            whitening = whiten(table._replace(features=table.features.index_fill(1, torch.tensor(groups), 0)))
         static = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta)
         floor = cls(whitening.mean, whitening.transform, math.inf, torch.tensor(static, dtype=torch.float64))
         # A row pulls the ellipsoid towards itself. This is its leverage had it been left out, as a new row is.
         n, leverage = table.size, floor._leverage(table.features.double())[:, 0]
         left_out = leverage * n / (n - 1 - leverage).clamp(min=0)
         floor.limit = float(_quantile(left_out, FAMILIAR_SHARE))
-        if not table.classes and (fit.fitted > 0).any():
+        if table.kind.are_widths and (fit.fitted > 0).any():
             floor.least = _quantile(fit.fitted[fit.fitted > 0], LEAST_QUANTILE)
         return floor
 
@@ -236,13 +235,12 @@ class RareGroups(FittedFloor):
     columns: Tensor  # their indicators
 
     @classmethod
-    def fit(cls, fit: Fit, options: ThresholdOptions) -> Self | None:
+    def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
         table, alpha = fit.table, options.head_alpha
-        assert table.roles is not None
         rare = [
             column
             for column, rows in table.groups().items()
-            if not table.roles.is_rare[column] and is_too_small(select(table.origin, rows), alpha, None)
+            if column not in table.roles.rare and is_too_small(select(table.origin, rows), alpha, None)
         ]
         _warn_of_rare_groups(len(rare), alpha)
         return cls(torch.tensor(rare)) if rare else None

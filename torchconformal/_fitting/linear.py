@@ -16,15 +16,15 @@ from .._solvers.problem import Problem, made_finite
 from .._solvers.whitening import Whitening, fit_whitening
 from .difficulty import learn_difficulty
 from .leave_one_out import leave_one_out_growth, leave_one_out_shift
-from .method import MIN_ROWS_PER_COLUMN, CrossCheck, Fit, Plan
+from .method import MIN_ROWS_PER_COLUMN, CrossCheck, HeadFit, Plan
 from .order_statistics import is_too_small, order_statistic, order_statistic_by_cell, order_statistics, quantile_by_cell
 from .table import Table
 from .threshold_options import ThresholdOptions
 
 # Leave-one-out costs about the fourth power of the rank. Above this one, "auto" holds out instead.
 MAX_LOO_RANK = 160
-# An output is a linear function of the penultimate features, but for rounding. A fit that leaned on that
-# difference would go wild in another precision.
+# A model's output is a linear function of its penultimate features, up to rounding. A fit that used both could put
+# huge weights on that rounding error, and would fail in another precision. So differences this small are ignored.
 BFLOAT16_NOISE = 2**-8
 # Rows with clusters, weights, copies or numbered groups are left out a fold at a time, not a row at a time.
 FOLDS = 5
@@ -52,8 +52,8 @@ class Line(NamedTuple):
         return table.scores.double() - self.rule.linear_part(table.features.double()) - self.rule.bias
 
 
-def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> Fit:
-    """For the plans "loo" and "holdout". `whitening` is that of the table without the learner's columns."""
+def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> HeadFit:
+    """For the plans "loo" and "holdout". `whitening` is that of the head's own features."""
     difficulty, table = _with_difficulty(table, plan, options)  # which is learned by default for regressors alone
     whitening = whitening if difficulty is None else whiten(table)
     if plan.method.holds_out:
@@ -62,7 +62,7 @@ def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, white
     else:
         (line, residual, left_out), checked = _fit_leaving_out(table, whitening, options), table
     fitted, cross_check = line.rule(table.features), CrossCheck(checked, residual, whitening, left_out)
-    return Fit(line.rule, plan, table, fitted, line.rank, line.shift, line.slack, difficulty, cross_check)
+    return HeadFit(line.rule, plan, table, fitted, line.rank, line.shift, line.slack, difficulty, cross_check)
 
 
 def suits_leave_one_out(options: ThresholdOptions, n: int, rank: int) -> bool:
@@ -81,12 +81,12 @@ def whiten(table: Table) -> Whitening:
 def fit_plain(table: Table, alpha: float, options: ThresholdOptions, whitening: Whitening | None = None) -> Line:
     """The quantile regression, as far as it is trusted. It covers its own rows, and new ones a little less."""
     whitening = whitening or whiten(table)
-    line = (_fit_with_offsets if table.numbered else _solve)(table, alpha, options, whitening)
-    if table.trust == 1:
+    line = (_fit_with_offsets if table.roles.numbered else _solve)(table, alpha, options, whitening)
+    if table.roles.trust == 1:
         return line
     scores, one_cell = made_finite(table.scores.double()), torch.zeros(table.size, dtype=torch.long)
     constant = quantile_by_cell(scores, table.origin.weights(), one_cell, 1, 1 - alpha)[0] + line.slack
-    weight, bias = table.trust * line.rule.weight, constant.lerp(line.rule.bias, table.trust)
+    weight, bias = table.roles.trust * line.rule.weight, constant.lerp(line.rule.bias, table.roles.trust)
     return line._replace(rule=replace(line.rule, weight=weight, bias=bias))
 
 
@@ -95,7 +95,9 @@ def _fit_with_offsets(table: Table, alpha: float, options: ThresholdOptions, whi
 
     That comes near the optimum, in time that grows with the rows and not with the groups.
     """
-    offsets = [ByGroup(column, torch.zeros(len(rare), dtype=torch.float64)) for column, rare in table.numbered.items()]
+    offsets = [
+        ByGroup(column, torch.zeros(len(rare), dtype=torch.float64)) for column, rare in table.roles.numbered.items()
+    ]
     features, weight = table.features.double(), table.origin.weights()
     for _ in range(BACKFITTING_ROUNDS):
         remainder = table._replace(scores=table.scores - sum(offset(features) for offset in offsets))
@@ -135,12 +137,12 @@ def _fit_and_shift(
 ) -> tuple[Line, Tensor, Tensor]:
     """A head that is shifted to cover `1 - alpha` of the rows when each is left out, and two kinds of residuals.
 
-    Leaving out single rows is dear, so the first are those of the shifted fit itself. Given the mask `exact_for`, the
-    second has the exact leave-one-out residuals of its rows, and at least the right sign for all others. Where whole
-    folds are left out, both are out-of-fold.
+    The first residuals are in-sample, since leaving out every row would be slow. The second are exact leave-one-out
+    residuals for the rows in the mask `exact_for`, and have the right sign for all others. With clusters or weights,
+    whole folds are left out, and both are out-of-fold residuals.
     """
     alpha = options.head_alpha
-    if not table.origin.is_plain or table.origin.copies() or table.numbered or table.trust < 1:
+    if not table.origin.is_plain or table.origin.copies() or table.roles.numbered or table.roles.trust < 1:
         residual = _out_of_fold_residual(table, alpha, options)
         shift = max(0.0, order_statistic(residual, table.origin, alpha))
         return fit_plain(table, alpha, options, whitening).shifted(shift), residual - shift, residual - shift
@@ -169,7 +171,7 @@ def _fit_holding_out(table: Table, options: ThresholdOptions) -> tuple[Line, Tab
     else:
         line = fit_plain(fitting, options.head_alpha, options, whitening)
     if not needs_constants(table, options):
-        # Taking the residuals from below the slack keeps it in the final threshold.
+        # The slack for ties is added to the residuals, so that the shift does not cancel it.
         shift = float(order_statistics(line.residual(held) + line.slack, held, options, is_half=True))
         if table.origin.copies():  # the held-out half has copies in the other, so the fit has seen it after all
             shift = max(shift, _fit_and_shift(fitting, options, whitening)[0].shift)
@@ -179,9 +181,10 @@ def _fit_holding_out(table: Table, options: ThresholdOptions) -> tuple[Line, Tab
 
 def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tuple[Difficulty | None, Table]:
     """The learner, and the head's table with the learned columns. Held-out rows have no say in them."""
-    for_head = table.without_learners_columns()
+    for_head = table._replace(for_learner=None)
     if not table.learns:
         return None, for_head
+    table = table.with_learners_columns()
     columns = for_head.features.shape[1]
     is_held = table.is_held_out if plan.method.holds_out else torch.zeros_like(table.is_held_out)
     learned = learn_difficulty(
@@ -197,8 +200,8 @@ def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tup
         design[rows] = head_columns(table.features[rows], columns, served)
     for_head = for_head._replace(features=design)
 
-    # Among rows with equal inputs, the other folds look easy exactly where a row's own fold is hard. A negative
-    # weight would use that to fit the calibration rows, and would then miss new ones.
+    # If inputs repeat, an out-of-fold prediction is low exactly where the row's own fold scored high. A negative weight
+    # would exploit that leak and fail on new rows, so a learned column that gets one is dropped.
     for _ in range(GROWING_COLUMNS):
         weight = fit_plain(for_head.subset(~is_held), options.head_alpha, options).rule.weight
         is_misused = weight[columns:][:GROWING_COLUMNS] < 0
@@ -213,11 +216,13 @@ def _class_discount(table: Table, options: ThresholdOptions) -> Tensor:
     scores = table.scores.double()
     if table.label is None:
         return torch.zeros_like(scores)
-    static, *_ = order_statistic_by_cell(scores, table.origin, table.label, table.classes, options.alpha, None, False)
+    static, *_ = order_statistic_by_cell(
+        scores, table.origin, table.label, table.kind.classes, options.alpha, None, False
+    )
     finite = static[static.isfinite()]
     usual = finite.quantile(USUAL_CLASSES, interpolation="lower") if len(finite) else 0.0
     discount = (static - usual).nan_to_num(0, 0).clamp(min=0)[table.label]
-    return discount if table.is_kept is None else discount.masked_fill(table.is_kept, 0)
+    return discount if table.is_always_covered is None else discount.masked_fill(table.is_always_covered, 0)
 
 
 def _discounted(table: Table, discount: Tensor) -> Table:

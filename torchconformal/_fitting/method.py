@@ -1,4 +1,4 @@
-"""The interface of a method, and the records that it works with: the `Plan` for a table, and the `Fit` that results.
+"""The interface of a method, and its records: the `Plan` for a table, and the `HeadFit` that results.
 
 The methods themselves are in `methods/`. Other code asks a method for what it needs, and never which one it is. The
 *head* is the threshold as a method fits it, mostly linear in the features, before any floors are added.
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._rules.base import Rule
 from .._rules.difficulty import Difficulty
-from .._rules.tails import Statistic, Tails
+from .._rules.tails import Statistic
 from .._solvers.whitening import Whitening
 from .table import Table
 from .threshold_options import ThresholdOptions
@@ -23,7 +23,7 @@ FEWER_FEATURES = "Calibrate on more data, use fewer features (such as PCA(8)), o
 
 
 class Shape(NamedTuple):
-    """All that a plan may depend on. It must not depend on the scores' values, or no proof would hold."""
+    """Facts about a table from which a method is chosen. A choice that looked at the scores would void the proofs."""
 
     size: int  # the effective number of independent samples
     has_finite_threshold: bool  # even a static threshold needs enough rows
@@ -51,13 +51,6 @@ class CrossCheck(NamedTuple):
     left_out_residual: Tensor  # positive exactly where the row would be missed by a fit that left it out
 
 
-class LeftOut(NamedTuple):
-    """The thresholds, with their floors, that some rows would have got had they not been fitted."""
-
-    rows: Tensor  # their numbers
-    thresholds: Tensor  # a column for each of the rule's columns of scores
-
-
 class Ranked(NamedTuple):
     """The values of which a threshold is an order statistic. A p-value is a new value's rank among them."""
 
@@ -67,8 +60,8 @@ class Ranked(NamedTuple):
     cells: tuple[Tensor, int] | None = None  # each row's group and the number of groups, if each is ranked by itself
 
 
-class Fit(NamedTuple):
-    """A fitted rule, with all that its floors and its claims are made from."""
+class HeadFit(NamedTuple):
+    """What a method returns: the head, with all that the floors and the claims are made from."""
 
     rule: Rule
     plan: Plan
@@ -79,9 +72,6 @@ class Fit(NamedTuple):
     slack: float = 0.0  # the part that keeps tied scores in the set
     difficulty: Difficulty | None = None  # which makes the head's last columns
     cross_check: CrossCheck | None = None  # under "loo" and "holdout"
-    raised: Tensor | None = None  # n: each row's threshold after the floors, if there are any
-    tails: Tails | None = None  # for p-values
-    left_out: LeftOut | None = None  # not for the published methods, which leave no row out
 
     @property
     def checked(self) -> CrossCheck:
@@ -89,18 +79,11 @@ class Fit(NamedTuple):
         return self.cross_check
 
     @property
-    def is_covered(self) -> Tensor:
-        return self.table.or_kept(self.table.scores.double() <= (self.fitted if self.raised is None else self.raised))
-
-    @property
-    def in_sample_coverage(self) -> float:
-        return self.table.origin.mean(self.is_covered)
-
-    @property
     def shows_hardness(self) -> bool:
         """Whether the head follows how hard inputs are. A classifier needs its confidence as a feature for that."""
-        has_confidence = self.table.roles is not None and self.table.roles.shows_hardness
-        return self.table.trust == 1 and (has_confidence or (self.difficulty is not None and not self.table.classes))
+        table = self.table
+        has_learned_widths = self.difficulty is not None and table.kind.are_widths
+        return table.roles.trust == 1 and (table.roles.shows_hardness or has_learned_widths)
 
 
 class Method(ABC):
@@ -111,9 +94,9 @@ class Method(ABC):
     # Which options it works with
     needs_exact_solver = False
     takes_delta = False
-    takes_clusters = False  # and weights
+    takes_clusters = False  # this includes weights and positions
     is_published = False  # it is kept as in its paper, with fixed features and without floors
-    covers_exactly = False  # and no more than was asked, so its sets may be empty and its levels do not nest
+    covers_exactly = False  # it never overcovers, so its sets may be empty and its levels do not nest
 
     # What its rule is like
     is_static = False  # one threshold for all inputs
@@ -161,30 +144,30 @@ class Method(ABC):
         return f"{cause}: coverage may fall well short. {FEWER_FEATURES}"
 
     @abstractmethod
-    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> Fit:
+    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> HeadFit:
         """The head, without floors. `whitening` is that of the table's features, and is given for any regression."""
 
-    def left_out(self, fit: Fit) -> tuple[Table, Tensor] | None:
+    def left_out(self, fit: HeadFit) -> tuple[Table, Tensor] | None:
         """Some rows, with the head's threshold for each had it not been fitted. The guarantee's figures need these."""
         return None
 
-    def ranked(self, fit: Fit, options: ThresholdOptions) -> Ranked | None:
+    def ranked(self, fit: HeadFit, options: ThresholdOptions) -> Ranked | None:
         """None if the method gives no p-values."""
         return None
 
-    def proves_groups(self, fit: Fit) -> bool:
+    def proves_groups(self, fit: HeadFit) -> bool:
         """Whether its proof, where that holds, is also for each of the user's groups."""
         return False
 
-    def bias(self, fit: Fit) -> float:
+    def bias(self, fit: HeadFit) -> float:
         """The coverage that it is known to lose."""
         return 0.0
 
-    def remarks(self, fit: Fit, is_proved: bool) -> Iterator[str]:
+    def remarks(self, fit: HeadFit, is_proved: bool) -> Iterator[str]:
         """Sentences for the guarantee, on what is particular to this method."""
         return iter(())
 
-    def samples_that_correct(self, group_size: int, fit: Fit, alpha: float) -> int | None:
+    def samples_that_correct(self, group_size: int, fit: HeadFit, alpha: float) -> int | None:
         """How many of a small group's samples set its threshold. With m, it may fall about 1 / (m + 1) short.
 
         None if the method makes up for that.

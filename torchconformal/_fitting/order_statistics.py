@@ -11,9 +11,9 @@ from scipy.special import bdtr, betainc, rel_entr
 from torch import Tensor
 
 from .._checks import warn
-from .._inputs.identifiers import name_of
 from .._solvers.pinball import robust_scale
 from .._solvers.problem import TIE_SLACK, made_finite
+from .._values.identifiers import name_of
 from .origin import Origin
 from .table import Table
 from .threshold_options import ThresholdOptions
@@ -70,7 +70,7 @@ def order_statistics(
     alpha, delta, parts = options.alpha, options.delta, 2 if is_half else 1
     if table.label is not None:
         thresholds, is_rare, needed = order_statistic_by_cell(
-            values, table.origin, table.label, table.classes, alpha, delta, keep_ties
+            values, table.origin, table.label, table.kind.classes, alpha, delta, keep_ties
         )
         warn_of_rare("classes", is_rare.nonzero()[:, 0], parts * needed)
         return thresholds

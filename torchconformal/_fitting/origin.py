@@ -1,4 +1,4 @@
-"""Where each row came from: its sample, its cluster and its weight."""
+"""Which rows depend on each other, and how much each counts."""
 
 from typing import NamedTuple, Self
 
@@ -14,16 +14,15 @@ COMMON_VALUE = 0.01
 
 
 class Origin(NamedTuple):
-    """Which rows are independent, and how much each counts. With only `sample`, all are, and count the same."""
+    """Each field has one entry a row. If only `sample` is given, all rows are independent and count the same."""
 
     sample: Tensor  # its sample's place in the whole data, which decides the random draws
-    batch: Tensor | None = None  # for error messages
     cluster: Tensor | None = None  # the user's id, which dependent samples share
     importance: Tensor | None = None  # the user's weight
     position: Tensor | None = None  # its token or pixel, if the sample has several rows
     stands_for: Tensor | None = None  # how many of that sample's rows it represents
-    heaviest: Tensor | None = None  # the largest weight in the whole data, or in its class, which any subset keeps
-    checksum: Tensor | None = None  # of its sample's inputs and target, if the inputs are tensors
+    heaviest: Tensor | None = None  # the largest weight in the whole data or in the row's class. Subsets keep it.
+    checksum: Tensor | None = None  # of its sample's inputs and target. Equal ones show that rows are copies.
 
     @property
     def size(self) -> int:
@@ -59,7 +58,7 @@ class Origin(NamedTuple):
         return number, len(ids)
 
     def weights(self) -> Tensor:
-        """The samples of a cluster share a weight of 1, and their rows share theirs, before the user's weights."""
+        """Each cluster has a weight of 1, split among its samples and then their rows, times the user's weights."""
         weight = torch.ones(self.size, dtype=torch.float64) if self.stands_for is None else self.stands_for.double()
         for ids in (None if self.stands_for is None else self.sample, self.cluster):
             if ids is not None and self.size:
@@ -75,7 +74,7 @@ class Origin(NamedTuple):
         return round(float(total.sum().square() / total.square().sum()))
 
     def mean(self, values: Tensor) -> float:
-        """As the guarantee averages. It is 1 if there are no rows."""
+        """The weighted mean, which is the kind that the guarantee speaks of. It is 1 if there are no rows."""
         weight = self.weights()
         return float(weight @ values.double() / weight.sum()) if self.size else 1.0
 

@@ -6,8 +6,7 @@ from torch import Tensor
 from .._checks import warn
 from .._randomness import Stream, generator
 from .._rules.pooled import PooledRule
-from .fit import fit_rule, plan_for
-from .method import Fit
+from .fit import Fit, fit_rule, plan_for
 from .order_statistics import order_statistics, rows_needed
 from .table import Table
 from .threshold_options import ThresholdOptions
@@ -20,7 +19,8 @@ def fit_jointly(table: Table, scores: Tensor, options: ThresholdOptions) -> Fit:
     """Cover all columns of `scores` (n x H, NaN where missing) at once, through the largest of each row."""
     low, unit = _scales(scores, table.is_held_out, options.alpha)
     table = table._replace(scores=_largest(scores, low, unit))
-    # The scales suit the rows that they came from too well, so those must not set the threshold as they are.
+    # The scales are fitted to the half that is not held out, which makes its scores too small. So a method with a
+    # proof gets only the other half, and any other method gets each half scaled by the other's quantiles.
     method = plan_for(table, options).method
     if method.has_proof and not method.holds_out:
         table = table.subset(table.is_held_out) if table.is_held_out.any() else table
@@ -47,9 +47,9 @@ def fit_shared(table: Table, scores: Tensor, options: ThresholdOptions) -> Fit:
 
     offset = torch.zeros_like(low)
     if not fit.rule.is_infinite:
-        is_half = fit.plan.method.holds_out
-        bare = table._replace(features=table.features[:, :0])
-        for column, residual in enumerate((scaled - fit.fitted[:, None]).T):
+        is_half = fit.head.plan.method.holds_out
+        bare = table.without_features()
+        for column, residual in enumerate((scaled - fit.head.fitted[:, None]).T):
             rows = ~residual.isnan() & (table.is_held_out if is_half else True)
             offset[column] = order_statistics(
                 residual[rows], bare.subset(rows), options, is_half=is_half, keep_ties=True

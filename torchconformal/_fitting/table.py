@@ -1,5 +1,6 @@
 """The table of features and scores to which one rule is fitted."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -12,87 +13,82 @@ from .origin import Origin
 
 
 class ColumnRoles(NamedTuple):
-    """What a predictor knows of its features, and `fit_threshold` does not."""
+    """What is known of the features' columns. The defaults are for a plain matrix, as `fit_threshold` gets."""
 
-    is_noisy: Tensor  # p: from the penultimate layer, whose numbers move with the batch size and precision
-    is_group: Tensor  # p: the indicator of a group that the user named, or a column of group numbers
-    is_rare: Tensor  # p: of a group that has been found too small for any head
-    numbered: dict[int, Tensor]  # for each column that holds group numbers, `is_rare` for each number
-    for_learner: int  # this many more columns follow the p, and only the learner of difficulty reads them
-    learns: bool
-    shows_hardness: bool  # some columns say how sure the model is
-    trust: float  # up to 1. The head is this share of the fit, and for the rest a constant.
-    has_signed_scores: bool  # they are errors with their sign, for one end of an interval
+    noisy: Sequence[int] = ()  # those from the penultimate layer, whose values move with the batch size and precision
+    groups: Sequence[int] = ()  # the indicators of the user's groups, and columns of group numbers
+    rare: Sequence[int] = ()  # the indicators of groups that are already known to be too small
+    numbered: Mapping[int, Tensor] = {}  # for each column of group numbers, which of its groups are too small
+    learns: bool = False  # a learner of difficulty is to add columns
+    shows_hardness: bool = False  # some columns say how sure the model is
+    trust: float = 1.0  # the head is this share of the fitted line, and for the rest a constant
+
+
+class ScoreKind(NamedTuple):
+    """What is known of the scores."""
+
+    classes: int = 0  # how many there are, for `by_class`
+    are_signed: bool = False  # they are errors with their sign, for one end of an interval
+    are_widths: bool = False  # a threshold is the width of an interval, so high ones mark the hard inputs
+    are_noisy: bool = False  # a model computes them, so tied ones may differ by rounding when they are served
 
 
 class Table(NamedTuple):
-    features: Tensor  # n x p
+    features: Tensor  # n x p, for the head
     scores: Tensor  # n, in their own type, since the slack for ties must exceed its rounding error
     is_held_out: Tensor  # n, should the correction be "holdout"
     origin: Origin
     label: Tensor | None = None  # n, if each class is to be covered
-    is_kept: Tensor | None = None  # n: the truth is in the set whatever the threshold, through `min_size`
-    classes: int = 0
-    roles: ColumnRoles | None = None
+    is_always_covered: Tensor | None = None  # n: `min_size` puts the truth in the set, whatever the threshold
     number: Tensor | None = None  # n: each row's place among all rows of the calibration
+    for_learner: Tensor | None = None  # n x q: more features, which only the learner of difficulty reads
+    roles: ColumnRoles = ColumnRoles()
+    kind: ScoreKind = ScoreKind()
 
     @property
     def size(self) -> int:
         return len(self.scores)
 
     @property
-    def is_from_predictor(self) -> bool:
-        """If not, it is from `fit_threshold`, which promises a bare head."""
-        return self.roles is not None
+    def width(self) -> int:
+        """How many features the fitted rule will be given."""
+        return self.features.shape[1] + (0 if self.for_learner is None else self.for_learner.shape[1])
 
     @property
     def learns(self) -> bool:
-        return self.roles is not None and self.roles.learns and self.features.shape[1] > 0
-
-    @property
-    def trust(self) -> float:
-        return 1.0 if self.roles is None else self.roles.trust
-
-    @property
-    def has_signed_scores(self) -> bool:
-        return self.roles is not None and self.roles.has_signed_scores
-
-    @property
-    def has_groups(self) -> bool:
-        return self.roles is not None and bool(self.roles.is_group.any())
-
-    @property
-    def numbered(self) -> dict[int, Tensor]:
-        return {} if self.roles is None else self.roles.numbered
+        return self.roles.learns and self.width > 0
 
     def without_group_numbers(self) -> Self:
         """With those columns constant. A fit to this table then gives them no weight, whatever they hold later."""
-        if not self.numbered:
+        if not self.roles.numbered:
             return self
-        return self._replace(features=self.features.index_fill(1, torch.tensor(list(self.numbered)), 0))
+        return self._replace(features=self.features.index_fill(1, torch.tensor(list(self.roles.numbered)), 0))
 
     def is_partition(self) -> bool:
         """Whether the features say only which of some disjoint groups a row is in."""
-        if self.numbered:
+        if self.roles.numbered:
             return self.features.shape[1] == 1
         return all(cell_of(rows.double())[1].all() for rows in self.features.split(4096))
 
     def cells(self) -> tuple[Tensor, int]:
         """For a partition: the number of each row's group, and how many numbers there are."""
-        if self.numbered:
-            return self.features[:, 0].long(), len(self.numbered[0])
+        if self.roles.numbered:
+            return self.features[:, 0].long(), len(self.roles.numbered[0])
         return cell_of(self.features.double())[0], self.features.shape[1] + 1
 
     def rows_by_number(self, column: int) -> list[tuple[Tensor, Origin]]:
-        return self.origin.by_cell(self.features[:, column].long(), len(self.numbered[column]))
+        return self.origin.by_cell(self.features[:, column].long(), len(self.roles.numbered[column]))
 
-    def without_learners_columns(self) -> Self:
-        columns = self.features.shape[1] - (self.roles.for_learner if self.roles else 0)
-        return self._replace(features=self.features[:, :columns])
+    def with_learners_columns(self) -> Self:
+        extra = [] if self.for_learner is None else [self.for_learner]
+        return self._replace(features=torch.cat([self.features, *extra], dim=1), for_learner=None)
+
+    def without_features(self) -> Self:
+        return self._replace(features=self.features[:, :0].clone(), for_learner=None)
 
     def subset(self, rows: Tensor) -> Self:
-        per_row = select(self._replace(classes=None, roles=None), rows)  # type: ignore[arg-type]
-        return per_row._replace(classes=self.classes, roles=self.roles)
+        per_row = select(self._replace(roles=None, kind=None), rows)  # type: ignore[arg-type]
+        return per_row._replace(roles=self.roles, kind=self.kind)
 
     def for_each_row(self, threshold: Tensor) -> Tensor:
         """Each row's own threshold, that of its class if there are K. `threshold` broadcasts to n x K, or n x 1."""
@@ -104,21 +100,21 @@ class Table(NamedTuple):
     def noise(self, share: float) -> Tensor:
         """That share of each noisy column's spread, outliers apart; 0 for the other columns."""
         noise = torch.zeros(self.features.shape[1], dtype=torch.float64)
-        for column in [] if self.roles is None else self.roles.is_noisy.nonzero()[:, 0].tolist():
+        for column in self.roles.noisy:
             noise[column] = share * robust_scale(self.features[:, column].double()).spread
         return noise
 
-    def or_kept(self, is_within: Tensor) -> Tensor:
-        return is_within if self.is_kept is None else is_within | self.is_kept
+    def or_always_covered(self, is_within: Tensor) -> Tensor:
+        return is_within if self.is_always_covered is None else is_within | self.is_always_covered
 
     def missed_scores(self, residual: Tensor) -> Tensor:
         """Minus infinity for the rows that are covered already."""
-        return self.scores.double().masked_fill(self.or_kept(residual <= 0), -torch.inf)
+        return self.scores.double().masked_fill(self.or_always_covered(residual <= 0), -torch.inf)
 
     def groups(self, at_most: float = torch.inf) -> dict[int, Tensor]:
         """The rows of each group that has an indicator and is worth at most that many samples, by its column."""
-        columns = [] if self.roles is None else self.roles.is_group.nonzero()[:, 0].tolist()
+        columns = self.roles.groups
         members = {
-            column: self.features[:, column].nonzero()[:, 0] for column in columns if column not in self.numbered
+            column: self.features[:, column].nonzero()[:, 0] for column in columns if column not in self.roles.numbered
         }
         return {key: rows for key, rows in members.items() if select(self.origin, rows).effective_size() <= at_most}

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from .._rules.tails import Tails
-from .method import Fit
+from .method import HeadFit
 from .order_statistics import SUM_ROUNDING, order_statistic, tie_slack
 from .origin import Origin
 from .threshold_options import ThresholdOptions
 
-# This many of the highest scores are all kept. Beyond them, a p-value is rounded up by about one part in as many.
+# This many of the highest scores are all kept. Lower ones are thinned, which rounds a p-value up by about 0.1%.
 EXACT_RANKS = 1000
 
 
-def fit_tails(fit: Fit, options: ThresholdOptions) -> Tails | None:
+def fit_tails(fit: HeadFit, options: ThresholdOptions) -> Tails | None:
     if (ranked := fit.plan.method.ranked(fit, options)) is None:
         return None
     statistic, values, table, cells = ranked
@@ -24,7 +24,7 @@ def fit_tails(fit: Fit, options: ThresholdOptions) -> Tails | None:
         return None  # such a large delta gives smaller sets than p-values would
 
     part = torch.zeros(table.size, dtype=torch.long) if table.label is None else table.label
-    count = 1 if table.label is None else table.classes
+    count = 1 if table.label is None else table.kind.classes
     parts = table.origin.by_cell(*cells or (part, count))
     tails = [_tail(values[rows], origin, alpha, keep_ties=statistic != "residual") for rows, origin in parts]
     kept, p_above = (torch.cat(each) for each in zip(*tails, strict=True))

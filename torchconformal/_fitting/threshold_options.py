@@ -12,32 +12,22 @@ Correction = Literal["auto", "none", "naive", "scaling", "loo", "holdout", "full
 @dataclass(frozen=True)
 class ThresholdOptions:
     alpha: float
-    solver: Solver
-    correction: Correction
-    delta: float | None
-    seed: int
+    solver: Solver = "lp"
+    correction: Correction = "auto"
+    delta: float | None = None
+    seed: int = 0
     floor: float | None = None
 
-    @classmethod
-    def parse(
-        cls,
-        alpha: float,
-        solver: Solver,
-        correction: Correction,
-        delta: float | None,
-        seed: int,
-        floor: float | None = None,
-    ) -> Self:
-        """Check each number, and reduce it to Python's own type. `methods` checks the correction."""
-        check_choice("solver", solver, get_args(Solver))
-        alpha = check_probability("alpha", alpha)
-        return cls(
+    def checked(self) -> Self:
+        """Check each number, and convert it to Python's own type. `methods` checks the correction."""
+        check_choice("solver", self.solver, get_args(Solver))
+        alpha = check_probability("alpha", self.alpha)
+        return replace(
+            self,
             alpha=alpha,
-            solver=solver,
-            correction=correction,
-            delta=None if delta is None else check_probability("delta", delta),
-            seed=check_count("seed", seed, minimum=0),
-            floor=None if floor is None else _checked_floor(floor, alpha),
+            delta=None if self.delta is None else check_probability("delta", self.delta),
+            seed=check_count("seed", self.seed, minimum=0),
+            floor=None if self.floor is None else _checked_floor(self.floor, alpha),
         )
 
     @property

@@ -1,1 +1,1 @@
-"""The door: whatever users bring becomes plain tensors here. Nothing here knows of conformal prediction."""
+"""Take batches apart, call a model on them, and find the predictions in what it returns."""

@@ -1,40 +1,26 @@
 """Take a batch apart into what the model gets, the target, and what else comes with each sample."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .calls import Call, ColumnOrders
-from .frames import column_names, in_order
+from .._outputs.readout import ColumnOrders
+from .._outputs.selectors import Selectors
+from .._values.frames import column_names, in_order
+from .._values.targets import is_known
+from .._values.tensors import as_tensor, is_array
+from .calls import Call
 from .refusals import check_target, no_target_key_error
-from .selectors import Selector, apply_selector, check_selector
+from .selectors import apply_selector
 from .signatures import TARGET_KEYS, USE_UNPACK, Signature
-from .targets import is_known
-from .tensors import as_tensor, is_array
-
-Unpack = Callable[[Any], tuple[Any, ...]]
 
 # The target of a dict that has none of the usual keys, unless the model takes it.
 MASK_KEYS = ("mask", "masks", "seg", "segmentation")
 Purpose = Literal["val", "test"]
 """Which of a graph's masks says what counts."""
-
-
-class BatchForm(NamedTuple):
-    """What the user has said about the batches."""
-
-    unpack: Unpack | None = None
-    clusters: Selector | None = None
-    weights: Selector | None = None
-
-    @classmethod
-    def parse(cls, unpack: Any, clusters: Any, weights: Any) -> Self:
-        if unpack is not None and not callable(unpack):
-            raise TypeError(f"unpack must be a function of a batch, got {type(unpack).__name__}.")
-        return cls(unpack, check_selector("clusters", clusters), check_selector("weights", weights))
 
 
 class Batch(NamedTuple):
@@ -63,16 +49,16 @@ class Batch(NamedTuple):
 
 
 def split_batch(
-    batch: Any, form: BatchForm, signature: Signature, purpose: Purpose, needs_target: bool = True
+    batch: Any, selectors: Selectors, signature: Signature, purpose: Purpose, needs_target: bool = True
 ) -> Batch:
-    clusters = None if form.clusters is None else apply_selector("clusters", form.clusters, batch)
-    weights = None if form.weights is None else apply_selector("weights", form.weights, batch)
-    if form.unpack is not None:
-        parts = form.unpack(batch)
+    clusters = None if selectors.clusters is None else apply_selector("clusters", selectors.clusters, batch)
+    weights = None if selectors.weights is None else apply_selector("weights", selectors.weights, batch)
+    if selectors.unpack is not None:
+        parts = selectors.unpack(batch)
     elif needs_target or _has_target(batch, signature):
-        parts = _usual_parts(batch, form, signature)
+        parts = _usual_parts(batch, selectors, signature)
     else:
-        parts = _parts_without_target(batch, form, signature)
+        parts = _parts_without_target(batch, selectors, signature)
     if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
         raise ValueError("unpack must return (inputs, target) or (inputs, target, groups).")
     inputs, target, *groups = parts
@@ -81,17 +67,23 @@ def split_batch(
     if target is None and needs_target:
         raise TypeError("The batch's target is None. Give each batch one, with -100 or NaN where it is missing.")
     if target is not None:
-        check_target(target, batch if form.unpack is None else None)
+        check_target(target, batch if selectors.unpack is None else None)
     call = Call(inputs, {}) if is_wrapped else signature.call_with(inputs)
     counts = (
-        _nodes_that_count(_graph_in(batch, target), purpose) if form.unpack is None and target is not None else None
+        _nodes_that_count(_graph_in(batch, target), purpose)
+        if selectors.unpack is None and target is not None
+        else None
     )
     return Batch(call, target, groups[0] if groups else None, clusters, weights, counts)
 
 
-def without_target(inputs: Mapping[str, Any], form: BatchForm, signature: Signature) -> dict[str, Any]:
+def without_target(inputs: Mapping[str, Any], selectors: Selectors, signature: Signature) -> dict[str, Any]:
     """The entries of a dict that are meant for the model. An encoder-decoder feeds its decoder the labels."""
-    left_out = [*TARGET_KEYS, "groups", *(key for key in (form.clusters, form.weights) if key not in signature.names)]
+    left_out = [
+        *TARGET_KEYS,
+        "groups",
+        *(key for key in (selectors.clusters, selectors.weights) if key not in signature.names),
+    ]
     is_text = getattr(inputs.get("labels"), "ndim", 0) == 2
     if signature.family.decodes_labels and is_text and "decoder_input_ids" not in inputs:
         left_out.remove("labels")
@@ -106,13 +98,13 @@ def _has_target(batch: Any, signature: Signature) -> bool:
     return not is_array(batch) and any(getattr(batch, key, None) is not None for key in TARGET_KEYS)
 
 
-def _parts_without_target(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any, ...]:
+def _parts_without_target(batch: Any, selectors: Selectors, signature: Signature) -> tuple[Any, ...]:
     if isinstance(batch, Mapping):
-        return without_target(batch, form, signature), None, batch.get("groups")
+        return without_target(batch, selectors, signature), None, batch.get("groups")
     return batch[0] if isinstance(batch, tuple | list) and batch else batch, None
 
 
-def _usual_parts(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any, ...]:
+def _usual_parts(batch: Any, selectors: Selectors, signature: Signature) -> tuple[Any, ...]:
     fields = [field.lower() for field in getattr(batch, "_fields", ())]
     if len(fields) > 2 and fields[1] not in TARGET_KEYS and set(fields[2:]) & set(TARGET_KEYS):
         # A named tuple whose target comes later, after several inputs.
@@ -128,7 +120,7 @@ def _usual_parts(batch: Any, form: BatchForm, signature: Signature) -> tuple[Any
         if len(targets) != 1:
             raise no_target_key_error(batch)
         inputs = {key: value for key, value in batch.items() if key not in set(targets) & set(MASK_KEYS)}
-        return without_target(inputs, form, signature), batch[targets[0]], batch.get("groups")
+        return without_target(inputs, selectors, signature), batch[targets[0]], batch.get("groups")
 
     # An object such as a batch of graphs goes to the model whole, or as the attributes that `forward` names.
     target = next((value for key in TARGET_KEYS if (value := getattr(batch, key, None)) is not None), None)

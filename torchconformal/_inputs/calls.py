@@ -8,11 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from .._devices import to_device
-from .frames import column_names, in_order, is_frame
-from .tensors import as_tensor, is_array
-
-ColumnOrders = dict[str, tuple[str, ...]]
-"""The names of each data frame's columns, by where it stands in a call."""
+from .._outputs.readout import ColumnOrders
+from .._values.frames import column_names, in_order, is_frame
+from .._values.tensors import as_tensor, is_array
 
 
 class Call(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
 from .._devices import to_device
-from .._torch import tree_leaves, tree_map
-from .tensors import as_tensor, is_array
+from .._values.tensors import as_tensor, is_array
 
 
 def converted(function: Callable[[Any], Any], returned: Any, avoids_float16: bool) -> Any:

@@ -4,17 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._outputs.readout import Part, Readout
+from .._outputs.selectors import Selector
+from .._values.tensors import as_tensor, is_array, plain
 from .refusals import NO_DETECTION
-from .tensors import as_tensor, is_array, plain
+from .selectors import select_output
 
 # Parts with these names are the predictions, whatever else is there.
 USUAL_NAMES = ("logits", "out")
 STACKED = "(stacked)"
-
-Part = int | str
-"""A key, or a place among the tensors of a tuple. A loss takes no place, since it comes and goes with the labels."""
 
 
 def output_parts(returned: Any) -> dict[Part, Tensor]:
@@ -37,8 +37,16 @@ def output_parts(returned: Any) -> dict[Part, Tensor]:
     return parts
 
 
-def output_tensor(returned: Any, part: Part | None = None) -> Tensor:
-    """The part that calibration chose. Without a choice, like tensors are stacked."""
+def output_of(returned: Any, readout: Readout, selector: Selector | None, first_input: Any) -> Tensor:
+    """The predictions in what a model `returned`, read as they were in calibration."""
+    output = _chosen_part(select_output(selector, returned, readout.avoids_float16), readout.part)
+    if readout.resized_to is None:
+        return output
+    return nn.functional.interpolate(output, readout.resized_to or first_input.shape[-2:], mode="bilinear")
+
+
+def _chosen_part(returned: Any, part: Part | None) -> Tensor:
+    """The part that calibration chose. If it chose none, tensors of one shape are stacked."""
     if isinstance(returned, Tensor):
         return plain(returned)
     parts = output_parts(returned)

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.utils.data import IterableDataset
 
 from .._checks import describe_error
-from .frames import is_frame
+from .._values.frames import is_frame
+from .._values.tensors import as_array, is_array
 from .signatures import TARGET_KEYS
-from .tensors import as_array, is_array
 
 NO_DETECTION = "Object detection is not supported. To cover each object's class, calibrate a classifier of crops."
 

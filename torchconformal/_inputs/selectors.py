@@ -1,25 +1,12 @@
-"""A selector picks a part of a batch, or of what a model returns: an index, a key, an attribute, or a function."""
+"""Apply the user's selectors to a batch, or to what a model returns."""
 
-from collections.abc import Callable, Mapping
-from numbers import Integral
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import Any
 
 from torch import Tensor
 
+from .._outputs.selectors import Selector
 from .conversions import converted
-
-Selector = int | str | Callable[[Any], Any]
-
-
-def check_selector(name: str, selector: Any) -> Selector | None:
-    if isinstance(selector, Integral) and not isinstance(selector, bool):
-        return int(selector)
-    if selector is None or isinstance(selector, str) or callable(selector):
-        return cast(Selector | None, selector)
-    raise TypeError(
-        f"{name} must be an index, a key, an attribute name or a function, got a {type(selector).__name__}. "
-        f"To give a value for each sample, put it in the batches, as in {name}=2 for (x, y, {name})."
-    )
 
 
 def select_output(selector: Selector | None, returned: Any, avoids_float16: bool = False) -> Any:

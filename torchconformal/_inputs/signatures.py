@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
+from .._values.tensors import is_array
 from .calls import Call
 from .families import Family
-from .tensors import is_array
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 INPUT_KEYS = ("x", "inputs", "input", "images", "image", "img", "pixel_values", "features", "data")

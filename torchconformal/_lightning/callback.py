@@ -8,14 +8,14 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._calibration.options import Options
-from .._calibration.parsing import Features
 from .._checks import check_choice, check_count
 from .._fitting.threshold_options import Correction
-from .._inputs.selectors import Selector
 from .._model.copies import isolated_copy
 from .._model.weights import fingerprint
+from .._options.options import Options, default_state
+from .._options.parsing import Features
 from .._outputs.outputs import Outputs
+from .._outputs.selectors import Selector
 from .._predictors.wrappers import Wrapper
 from .._solvers.regression import Solver
 from .._storable import State
@@ -97,11 +97,32 @@ class ConformalCallback(EitherCallback):
             )
         if not isinstance(submodule, str | None):
             raise TypeError("submodule must be the network's attribute name, such as 'model'.")
-        options = Options.parse(None if task == "auto" else task, locals())
+        options = Options.parse(
+            None if task == "auto" else task,
+            alpha=alpha,
+            score=score,
+            features=features,
+            solver=solver,
+            correction=correction,
+            delta=delta,
+            floor=floor,
+            by_class=by_class,
+            min_size=min_size,
+            joint=joint,
+            target_range=target_range,
+            ignore_index=ignore_index,
+            positions=positions,
+            side=side,
+            unpack=unpack,
+            output=output,
+            clusters=clusters,
+            weights=weights,
+            seed=seed,
+        )
         index = check_count("dataloader_idx", dataloader_idx, minimum=0)
         self._submodule, self._name = submodule, name
         layer_name = layer if isinstance(layer, str) else None
-        self._state_key = callback_key(options.to_state(), name, index, submodule, when, layer_name)
+        self._state_key = callback_key(options.to_state(), default_state(), name, index, submodule, when, layer_name)
 
         self._set_up(
             PassSchedule(CallbackState(options, Handoff.create()), dataloader, index, layer, when == "fit_end")
@@ -190,7 +211,7 @@ class ConformalCallback(EitherCallback):
         with self._schedule.forgiving(trainer):
             if not self._schedule.is_up_to_date(trainer):
                 self._schedule.renew(trainer, self._state.model, placement)
-        self._schedule.warn_of_doubt()
+        self._schedule.warn_of_poor_model()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._state.unregister_predictors()
@@ -210,7 +231,7 @@ class ConformalCallback(EitherCallback):
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_predict_start(trainer, pl_module)
         server = self._state.server()
-        options, readout = server.conformalizer.encoder.options, server.conformalizer.readout
+        options, readout = server.conformalizer.scorer.options, server.conformalizer.readout
         reader = reader_for(trainer, self._state.model, options, readout)
         loaders = flatten(trainer.test_dataloaders)
         self._loop = TestLoop(server, pl_module, reader, loaders, bool(self._state.step_alters_inputs))

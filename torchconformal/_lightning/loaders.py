@@ -12,10 +12,10 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch import nn
 from torch.utils.data import DataLoader
 
-from .._calibration.passes import check_setup, empty_loader_error
-from .._calibration.reader import BatchReader, Observations
 from .._inputs.arguments import inputs_of, same_values, snapshot
 from .._model.copies import isolated_copy
+from .._passes.passes import check_setup, empty_loader_error
+from .._passes.reader import BatchReader, Observations
 from .._randomness import preserved_random_state
 from .._reading.reader import with_progress
 
@@ -56,8 +56,7 @@ def read_all(trainer: Trainer, reader: BatchReader, loader: Any, index: int, lim
     model = isolated_copy(reader.model)
     is_quiet = not trainer.is_global_zero or trainer.progress_bar_callback is None
     with _own_batches(trainer, loader, index, limit) as batches:
-        for number, batch in enumerate(map(reader.split, with_progress(batches, "Calibrating", is_quiet))):
-            yield reader.read(model, batch, number), batch
+        yield from reader.observations(reader.loop(model, with_progress(batches, "Calibrating", is_quiet)))
 
 
 def try_one_batch(trainer: Trainer, reader: BatchReader, loader: Any, index: int, is_own_pass: bool) -> None:
@@ -65,13 +64,13 @@ def try_one_batch(trainer: Trainer, reader: BatchReader, loader: Any, index: int
     if any(map(nn.parameter.is_lazy, reader.model.parameters())):
         return  # running it would draw its initial weights
     model = isolated_copy(reader.model)
-    with reader.keeping_step(), _own_batches(trainer, loader, index, limit=1) as batches:
+    with reader.in_lockstep(), _own_batches(trainer, loader, index, limit=1) as batches:
         first = [reader.split(raw) for raw in batches]
         if not first and trainer.world_size == 1:
             raise empty_loader_error()
         for batch in first:
             try:
-                output, layer_calls = reader.run(model, reader.spare(batch.call))
+                output, layer_calls = reader.run(model, reader.copy_if_needed(batch.call))
             except Exception:
                 if is_own_pass:
                     raise

@@ -6,14 +6,14 @@ from typing import Any, TypeVar
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._calibration.options import Options
-from .._calibration.passes import Intake, Pass
-from .._calibration.reader import BatchReader
 from .._distributed.lockstep import LockstepReader
 from .._distributed.ranks import Ranks
 from .._distributed.shards import Shard
 from .._distributed.shared_pass import SharedPass
-from .._model.readout import Readout
+from .._options.options import Options
+from .._outputs.readout import Readout
+from .._passes.passes import Intake, Pass
+from .._passes.reader import BatchReader
 
 Result = TypeVar("Result")
 

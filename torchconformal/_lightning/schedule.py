@@ -10,14 +10,14 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._calibration.options import Options
-from .._calibration.passes import Pass
-from .._calibration.reader import BatchReader
 from .._checks import ImplausibleModelWarning, warn
 from .._distributed.ranks import RanksDisagreeError
 from .._model.copies import holds_live_weights, isolated_copy
 from .._model.layers import layer_name
 from .._model.weights import fingerprint
+from .._options.options import Options
+from .._passes.passes import Pass
+from .._passes.reader import BatchReader
 from .._storage.files import from_bytes, to_bytes
 from .._storage.format import PickledCallback
 from .checkpoints import Handoff
@@ -57,7 +57,7 @@ class PassSchedule:
     ) -> None:
         self.state, self.dataloader, self.index, self.layer, self.once = state, dataloader, index, layer, once
         self.hooks: list[str] | None = None  # the transfer hooks that change batches; None until this run has looked
-        self._doubt: str | None = None
+        self._sanity_warning: str | None = None
         # Lightning forgets its validation loaders when `trainer.test` begins.
         self._loader_of: weakref.WeakKeyDictionary[Trainer, Any] = weakref.WeakKeyDictionary()
 
@@ -151,7 +151,7 @@ class PassSchedule:
         """Keep the calibration, and return figures to log. Every calibration that the callback makes ends here."""
         try:
             with torch.inference_mode(False):  # the head's tensors outlive trainer.validate
-                conformalizer, coverage, self._doubt = finished.finish()
+                conformalizer, coverage, self._sanity_warning = finished.finish()
         except RanksDisagreeError:
             if finished.reader.model is not self.state.model:
                 raise
@@ -167,15 +167,15 @@ class PassSchedule:
         }
         self.state.keep(conformalizer.with_caveats(*compress(caveats, caveats.values())))
         if trainer.state.fn != "fit":
-            self.warn_of_doubt()
+            self.warn_of_poor_model()
         record = conformalizer.summary
         return {"n": record.n, "rank": record.rank, "shift": record.shift, "in_sample_calibration_coverage": coverage}
 
-    def warn_of_doubt(self) -> None:
+    def warn_of_poor_model(self) -> None:
         """Any model is poor in its first epochs, so a fit speaks only of its last calibration."""
-        doubt, self._doubt = self._doubt, None
-        if doubt is not None:
-            warn(doubt, ImplausibleModelWarning)
+        sanity_warning, self._sanity_warning = self._sanity_warning, None
+        if sanity_warning is not None:
+            warn(sanity_warning, ImplausibleModelWarning)
 
     def renew(self, trainer: Trainer, model: nn.Module, placement: Placement | None = None) -> str:
         """Calibrate `model` in a pass of our own, inside the context `placement`, unless it is calibrated.

@@ -5,14 +5,14 @@ from weakref import WeakSet
 
 from torch import nn
 
-from .._calibration.conformalizer import Conformalizer
-from .._calibration.options import Options
 from .._checks import describe_error, warn
+from .._conformalizer.conformalizer import Conformalizer
 from .._model.layers import find_layer
 from .._model.moves import device_of
 from .._model.sharding import is_sharded, refuse_sharded, reshard
 from .._model.snapshots import WeightSnapshot
 from .._model.weights import StaleCalibrationError, fingerprint
+from .._options.options import Options
 from .._predictors.predictor import Predictor, server_of
 from .._predictors.serving import Server
 from .._predictors.wrappers import Wrapper, wrap

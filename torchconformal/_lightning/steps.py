@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._calibration.encoder import Observation
-from .._calibration.reader import BatchReader
 from .._columns import columns_of
+from .._conformalizer.observation import Observation
 from .._inputs.arguments import inputs_of, same_values, snapshot, without_label
 from .._inputs.batches import Batch
 from .._inputs.calls import Call
@@ -19,6 +18,7 @@ from .._inputs.signatures import Signature
 from .._model.copies import isolated_copy
 from .._model.layers import LayerCalls
 from .._model.moves import device_of
+from .._passes.reader import BatchReader
 from .._randomness import preserved_random_state
 from .._torch import is_compiled, uncompiled
 from .recording import Eager, RecordedCall, Recording
@@ -124,10 +124,10 @@ class StepRecorder:
             step = self.reader.observe(batch, recorded.output, recorded.layer_calls, 0)
         except Exception:  # the step asked for another kind of output
             return False
-        seen = step.seen
+        outputs = step.outputs
         if not self.reader.has_features_in(recorded.layer_calls):
-            seen = seen._replace(penultimate=served.seen.penultimate)
-        ours, theirs = columns_of(served.seen), columns_of(seen)
+            outputs = outputs._replace(penultimate=served.outputs.penultimate)
+        ours, theirs = columns_of(served.outputs), columns_of(outputs)
         return len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
 
     def _find_child(self, batch: Batch, step: Recording, index: int) -> Observation | None:

@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import nn
 
-from .._calibration.reader import BatchReader
 from .._checks import warn
 from .._columns import concatenate
 from .._devices import cpu_by_default
-from .._evaluation.collection import Judged, judge_observation
+from .._evaluation.judged import Judged
+from .._measuring.collection import judge_observation
+from .._passes.reader import BatchReader
 from .._predictors.serving import Server
 from .processes import intake_for
 from .steps import StepRecorder
@@ -34,7 +35,7 @@ class TestLoop:
 
     def end_batch(self, index: int, number: int) -> None:
         recorder, intake = self.recorders[index], self.intakes[index]
-        with self.reader.keeping_step(), intake.deferring_errors():
+        with self.reader.in_lockstep(), intake.deferring_errors():
             observed = (step := recorder.stop()) and recorder.observe(*step, number)
             with cpu_by_default():
                 if observed and (observation := intake.admit(observed)):

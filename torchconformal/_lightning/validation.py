@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from .._calibration.passes import check_setup
+from .._passes.passes import check_setup
 from .schedule import PassSchedule
 from .steps import StepRecorder
 
@@ -35,7 +35,7 @@ class ValidationLoop:
         if index != self.schedule.index:
             return
         has_own_data = self.schedule.dataloader is not None
-        with self._pass.reader.keeping_step(), self._holding_errors():
+        with self._pass.reader.in_lockstep(), self._holding_errors():
             if (step := self._recorder.stop()) is not None:
                 observation = self._recorder.observe(*step, number)
                 if self.trainer.sanity_checking:

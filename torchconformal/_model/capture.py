@@ -10,9 +10,10 @@ from typing import Any
 
 from torch import nn
 
-from .._inputs.tensors import plain
+from .._outputs.readout import Pooling
+from .._values.tensors import plain
 from .copies import eval_copy
-from .layers import LayerCall, Pooling, first_argument, with_output
+from .layers import LayerCall, first_argument, with_output
 
 _captured = threading.local()
 

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._inputs.tensors import plain
+from .._outputs.readout import Pooling
 from .._torch import plain_name, uncompiled
+from .._values.tensors import plain
 from .copies import TemporaryHook, unwrapped
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
@@ -24,9 +25,6 @@ KEPT_INPUTS = 16
 MAX_KEPT_NUMBERS = 2**20
 # This many of a layer's outputs at a position are enough to tell whether the model returned that position.
 MATCHED_OUTPUTS = 8
-
-Pooling = Literal["mean", "selected", "positions"]
-"""For an input with positions: their mean, the one whose output the model returns, or each on its own."""
 
 
 class LayerCall(NamedTuple):
@@ -179,12 +177,10 @@ def fits_grid(call: LayerCall, grid: Sequence[int]) -> bool:
     return own == tuple(grid) if call.is_sequence() else len(own) in (0, len(grid))
 
 
-def no_layer_error(model: nn.Module) -> ValueError:
+def last_layers(model: nn.Module) -> list[str]:
+    """The names to suggest to a user who must choose a layer."""
     names = list(candidate_layers(model)) or [plain_name(name) for name, _ in uncompiled(model).named_modules() if name]
-    return ValueError(
-        "Cannot tell which layer's input holds the penultimate features. Name it with layer=; the last "
-        f"candidates are {names[-LISTED_CANDIDATES:]}. Or use features that need none, such as Confidence()."
-    )
+    return names[-LISTED_CANDIDATES:]
 
 
 def candidate_layers(model: nn.Module, any_kernel: bool = False) -> dict[str, nn.Module]:

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._calibration.baseline import BANDS, Baseline
-from .._calibration.conformalizer import Conformalizer, Proposal
-from .._inputs.identifiers import key_of
+from .._conformalizer.conformalizer import Conformalizer, ThresholdedRows
+from .._tasks.baseline import BANDS, Baseline
 from .._tasks.results import Sets
 from .._tasks.sides import SIGNS
+from .._values.identifiers import key_of
 from .scales import Scale
 from .trackers import Goal, Tracker
 
@@ -24,10 +24,10 @@ Kept = tuple[np.ndarray, ...]
 
 
 @dataclass
-class Draft:
+class OnlineBatch:
     """The thresholds of B samples of P positions, which trackers revise one sample at a time."""
 
-    proposal: Proposal
+    thresholded: ThresholdedRows
     sets: Any  # as calibrated, with a row for each position
     shape: tuple[int, ...]  # of one sample's truth
     calibrated: np.ndarray  # B x P x T, in the trackers' unit
@@ -41,19 +41,21 @@ class Draft:
 
     def unknown_group(self, sample: int) -> int | None:
         """A key for the sample's groups, if it is because of those that its thresholds are infinite."""
-        seen, maps = self.proposal.seen, self.proposal.conformalizer.encoder.options.maps
+        outputs, maps = self.thresholded.outputs, self.thresholded.conformalizer.scorer.options.maps
         if self.calibrated[sample].flat[0] < math.inf or not np.isinf(self.calibrated[sample]).all():
             return None
         row = sample * self.calibrated.shape[1]
         groups = [
-            each[row] for each, kind in zip(seen.supplied, maps, strict=True) if kind.gives_groups and each is not None
+            each[row]
+            for each, kind in zip(outputs.supplied, maps, strict=True)
+            if kind.gives_groups and each is not None
         ]
-        is_broken = bool(seen.output[row].isnan().any() | seen.output[row].isposinf().any())
+        is_broken = bool(outputs.output[row].isnan().any() | outputs.output[row].isposinf().any())
         return None if is_broken or not groups else key_of([each.tolist() for each in groups])
 
 
-class Lesson(NamedTuple):
-    """What some of a sample's truth showed."""
+class MissCount(NamedTuple):
+    """How many of a sample's new labels were missed. For a sample with positions, the misses are a share."""
 
     misses: float
     labels: int
@@ -62,18 +64,21 @@ class Lesson(NamedTuple):
 
 class Adapter(ABC, Generic[AnyTracker]):
     tracker: type[AnyTracker]
-    pools_entries = False  # a sample's miss is a share, and each part of its truth counts as a sample
+    pools_entries = False  # a sample can be missed in part, and each update of its truth counts as one label
     expects_all_truth = True  # if not, some of a sample's entries may never get any
+    can_recenter = False
+    pools_targets = False  # one tracker serves all targets of a sample
 
     def __init__(self, conformalizer: Conformalizer, baseline: Baseline, recenters: bool) -> None:
-        self.task, self.options = conformalizer.encoder.task, conformalizer.encoder.options
+        self.task, self.options = conformalizer.scorer.task, conformalizer.scorer.options
         self.layout = conformalizer.readout.layout
-        self.alpha, self.baseline, self.recenters = conformalizer.levels[0].alpha, baseline, recenters
+        self.alpha, self.baseline = conformalizer.levels[0].alpha, baseline
+        self.recenters = recenters = recenters and self.can_recenter
         self.unit, self.band_edges, options = baseline.unit.numpy(), baseline.band_edges.numpy(), self.task.options
         columns = [baseline.mean, *(0 * baseline.mean if each is None else each for each in baseline.for_shifts)]
         self.goals = [
             Goal(self.alpha, mean, SIGNS[options.side], recenters, options.by_class, *for_shifts)
-            for mean, *for_shifts in torch.stack(columns, dim=1)[: 1 if options.joint else None].tolist()
+            for mean, *for_shifts in torch.stack(columns, dim=1)[: 1 if self.pools_targets else None].tolist()
         ]
 
     def new_trackers(self) -> list[AnyTracker]:
@@ -82,18 +87,21 @@ class Adapter(ABC, Generic[AnyTracker]):
         return [self.tracker([0.0] * bands, scales=[Scale()] * (len(self.unit) // len(self.goals))) for _ in self.goals]
 
     @abstractmethod
-    def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft: ...
+    def begin(self, thresholded: ThresholdedRows, tokens: Tensor | None) -> OnlineBatch: ...
 
     @abstractmethod
-    def serve(self, trackers: list[AnyTracker], draft: Draft, sample: int) -> Kept:
-        """Revise that sample's part of the draft."""
+    def serve(self, trackers: list[AnyTracker], batch: OnlineBatch, sample: int) -> Kept:
+        """Set that sample's thresholds in the batch, and return what is needed to judge its truth later."""
 
     @abstractmethod
-    def finish(self, draft: Draft) -> Sets:
-        """With a row for each position. They hold all that `learn` counts as covered."""
+    def finish(self, batch: OnlineBatch) -> Sets:
+        """The sets, with a row for each position. They hold all that `learn` counts as covered."""
 
     @abstractmethod
-    def learn(self, trackers: list[AnyTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
+    def set_sizes(self, sets: Any) -> Tensor: ...
+
+    @abstractmethod
+    def learn(self, trackers: list[AnyTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> MissCount:
         """Take the entries of a sample's `truth` that are new."""
 
     def bands(self, hardness: np.ndarray, grid: Sequence[int]) -> np.ndarray:

@@ -7,10 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import check_count
-from .._inputs.identifiers import Keys
-from .._inputs.tensors import as_tensor
 from .._tasks.results import Sets
-from .adapter import Draft
+from .._values.identifiers import Keys
+from .._values.tensors import as_tensor
+from .adapter import OnlineBatch
 from .overlap import Windows
 from .state import OnlineState
 from .waiting import Row
@@ -25,18 +25,18 @@ class Backtest:
         self._shape: tuple[int, ...] = ()  # of one row's truth
         self._due: defaultdict[int, list[tuple[Row, np.ndarray]]] = defaultdict(list)
 
-    def serve(self, draft: Draft, targets: Tensor, series: Keys | None) -> Sets:
-        state, samples = self._state, len(draft.calibrated)
-        self._shape, names = draft.shape, state.names_for(series, samples)
-        truths, delays = state.truths(targets, samples, draft.shape, draft.tokens), self._delays(draft.shape)
+    def serve(self, batch: OnlineBatch, targets: Tensor, series: Keys | None) -> Sets:
+        state, samples = self._state, len(batch.calibrated)
+        self._shape, names = batch.shape, state.names_for(series, samples)
+        truths, delays = state.truths(targets, samples, batch.shape, batch.tokens), self._delays(batch.shape)
         for sample, truth in enumerate(truths):
             for row, arrived in self._due.pop(self._time, ()):
                 state.learn(row, arrived)
-            self._schedule(state.serve_row(draft, sample, names[sample]), truth, delays)
+            self._schedule(state.serve_row(batch, sample, names[sample]), truth, delays)
             self._time += 1
             if not state.adapter.pools_entries:
                 self._windows.add(names[sample], truth)
-        return state.adapter.finish(draft)
+        return state.adapter.finish(batch)
 
     def warning(self) -> str | None:
         return self._windows.warning(self._delays(self._shape))

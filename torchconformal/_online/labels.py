@@ -1,19 +1,24 @@
-"""Label sets online. Trackers see a score as its rarity in calibration, so any score will do, bounded or negative."""
+"""Label sets online.
+
+Trackers work on a score's *rarity*: minus the logarithm of the share of calibration scores that are as high. So any
+score will do, even a bounded or a negative one.
+"""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._calibration.baseline import hardness
-from .._calibration.conformalizer import Proposal
+from .._conformalizer.conformalizer import ThresholdedRows
 from .._devices import place
-from .._tasks.building import LabelSetBuilder, within
+from .._tasks.building import within
+from .._tasks.label_sets import LabelSetTask
 from .._tasks.results import LabelSets
-from .adapter import Adapter, AnyTracker, Draft, Kept, Lesson, by_sample
+from .adapter import Adapter, AnyTracker, Kept, MissCount, OnlineBatch, by_sample
 from .trackers import ErrorTracker, Served, ShareTracker
 
 # The map to rarity goes on in a straight line up to this score, which is finite in float32.
@@ -23,15 +28,17 @@ NO_BAND = 255
 
 
 class LabelAdapter(Adapter[AnyTracker]):
-    def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft:
-        builder, reading, grid = self.task.builder, proposal.reading, proposal.seen.grid
-        assert isinstance(builder, LabelSetBuilder)
-        sets, scores = proposal.sets(), reading.label_scores
-        assert isinstance(sets, LabelSets)
-        is_kept = builder.likeliest(reading) if builder.min_size else _best_of(sets.mask, scores)
-        anchor = scores.masked_fill(is_kept, -math.inf)
+    task: LabelSetTask
+
+    def begin(self, thresholded: ThresholdedRows, tokens: Tensor | None) -> OnlineBatch:
+        builder, predictions, grid = self.task.builder, thresholded.predictions, thresholded.outputs.grid
+        sets, scores = cast(LabelSets, thresholded.sets()), predictions.label_scores
+        is_included = builder.likeliest(predictions) if builder.min_size else _best_of(sets.mask, scores)
+        anchor = scores.masked_fill(is_included, -math.inf)
         if builder.excludes_masked:  # an infinite score then marks a label that is in no set
-            anchor = anchor.masked_fill(anchor == math.inf, -math.inf).masked_fill(builder.excluded(reading), math.inf)
+            anchor = anchor.masked_fill(anchor == math.inf, -math.inf).masked_fill(
+                builder.excluded(predictions), math.inf
+            )
         anchor = anchor.unflatten(0, (len(scores) // math.prod(grid), math.prod(grid)))
 
         threshold = sets.threshold[..., None].flatten(1).cpu().double().numpy()
@@ -39,17 +46,22 @@ class LabelAdapter(Adapter[AnyTracker]):
         if self.task.options.by_class:
             band = np.broadcast_to(np.arange(self.task.classes), calibrated.shape)
         else:
-            band = self.bands(hardness(self.task, sets), grid)
-        shape = scores.shape[1:] if self.task.has_several_scores_a_row else grid or (1,)
-        return Draft(proposal, sets, tuple(shape), calibrated, band, anchor, tokens)
+            band = self.bands(self.task.online_hardness(sets).numpy(), grid)
+        return OnlineBatch(thresholded, sets, self._truth_shape(scores, grid), calibrated, band, anchor, tokens)
 
-    def finish(self, draft: Draft) -> LabelSets:
-        calibrated: LabelSets = draft.sets
-        scores = draft.anchor.flatten(0, 1).to(calibrated.mask.device)
-        threshold = self._on_device(draft.threshold, scores).flatten(0, 1)
+    def finish(self, batch: OnlineBatch) -> LabelSets:
+        calibrated: LabelSets = batch.sets
+        scores = batch.anchor.flatten(0, 1).to(calibrated.mask.device)
+        threshold = self._on_device(batch.threshold, scores).flatten(0, 1)
         return calibrated._replace(
             mask=self._mask(scores, threshold), threshold=threshold.view_as(calibrated.threshold)
         )
+
+    def set_sizes(self, sets: LabelSets) -> Tensor:
+        return sets.sizes()
+
+    def _truth_shape(self, scores: Tensor, grid: Sequence[int]) -> tuple[int, ...]:
+        return tuple(grid) or (1,)
 
     def _mask(self, scores: Tensor, threshold: Tensor) -> Tensor:
         mask = within(scores, threshold)
@@ -78,36 +90,36 @@ class LabelAdapter(Adapter[AnyTracker]):
 class OneLabel(LabelAdapter[ErrorTracker]):
     tracker = ErrorTracker
 
-    def draft(self, proposal: Proposal, tokens: Tensor | None) -> Draft:
-        draft = super().draft(proposal, tokens)
-        draft.anchor = draft.anchor.cpu()
-        return draft
+    def begin(self, thresholded: ThresholdedRows, tokens: Tensor | None) -> OnlineBatch:
+        batch = super().begin(thresholded, tokens)
+        batch.anchor = batch.anchor.cpu()
+        return batch
 
-    def serve(self, trackers: list[ErrorTracker], draft: Draft, sample: int) -> Kept:
-        served = trackers[0].serve(draft.calibrated.item(sample), draft.band.item(sample))
-        draft.threshold[sample] = served.threshold
-        return np.array(served.flat()), draft.anchor.numpy()[sample, 0].copy()
+    def serve(self, trackers: list[ErrorTracker], batch: OnlineBatch, sample: int) -> Kept:
+        served = trackers[0].serve(batch.calibrated.item(sample), batch.band.item(sample))
+        batch.threshold[sample] = served.threshold
+        return np.array(served.flat()), batch.anchor.numpy()[sample, 0].copy()
 
-    def learn(self, trackers: list[ErrorTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
+    def learn(self, trackers: list[ErrorTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> MissCount:
         served, label = Served.of(kept[0].tolist()), int(truth.item())
         score = kept[1].item(label)
         error = score if score == math.inf else float(self._rarity(score))
         if not trackers[0].learn(served, error, self.goals[0]) and score < math.inf:
-            return Lesson(0, 1)
+            return MissCount(0, 1)
         # Rounding to the scores' type may have let the label in after all.
         scores = torch.from_numpy(kept[1][None, label : label + 1])
-        return Lesson(int(not self._mask(scores, self._on_device(np.array([[served.threshold]]), scores))), 1)
+        return MissCount(int(not self._mask(scores, self._on_device(np.array([[served.threshold]]), scores))), 1)
 
 
-class SeveralLabels(LabelAdapter[ShareTracker]):
-    """For tokens, pixels and multi-label outputs; and for `by_class`, where each class is a band.
+class LabelShares(LabelAdapter[ShareTracker]):
+    """For tokens and pixels, and for `by_class`, where each class is a band.
 
     Only the sets are kept, at a bit for each label: the scores of a vocabulary or an image would fill the memory.
     """
 
     @property
     def pools_entries(self) -> bool:  # type: ignore[override]
-        return self.layout is not None or self.task.has_several_scores_a_row
+        return self.layout is not None
 
     @property
     def expects_all_truth(self) -> bool:  # type: ignore[override]
@@ -115,28 +127,41 @@ class SeveralLabels(LabelAdapter[ShareTracker]):
 
     tracker = ShareTracker
 
-    def serve(self, trackers: list[ShareTracker], draft: Draft, sample: int) -> Kept:
-        band, scores = draft.band[sample], draft.anchor[sample]
-        draft.threshold[sample] = trackers[0].serve(draft.calibrated[sample], band)
-        mask = self._mask(scores, self._on_device(draft.threshold[sample], scores))
+    def serve(self, trackers: list[ShareTracker], batch: OnlineBatch, sample: int) -> Kept:
+        band, scores = batch.band[sample], batch.anchor[sample]
+        batch.threshold[sample] = trackers[0].serve(batch.calibrated[sample], band)
+        mask = self._mask(scores, self._on_device(batch.threshold[sample], scores))
         is_bare = ~(mask & (scores > -math.inf)).flatten(1).any(1)
-        bands = np.where(np.isinf(draft.threshold[sample]).all(1), NO_BAND, band[:, 0]).astype(np.uint8)
+        bands = np.where(np.isinf(batch.threshold[sample]).all(1), NO_BAND, band[:, 0]).astype(np.uint8)
         return np.array([trackers[0].labels]), np.packbits(mask.cpu().numpy()), bands, is_bare.cpu().numpy()
 
-    def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> Lesson:
-        (labels, bits, bands, is_bare), classes, by_class = kept, self.task.classes, self.task.options.by_class
-        if self.task.has_several_scores_a_row:
-            entry = np.flatnonzero(is_new & (truth == 1))
-            position, label = np.zeros_like(entry), entry // (truth.size // classes)
-        else:
-            position, label = np.flatnonzero(is_new), truth[is_new].astype(np.int64)
-            entry = position * classes + label
+    def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> MissCount:
+        (labels, bits, bands, is_bare), by_class = kept, self.task.options.by_class
+        position, label, entry = self._new_labels(truth, is_new)
         if len(entry) == 0:
-            return Lesson(0, 0)
+            return MissCount(0, 0)
         is_miss = bits[entry // 8] >> (7 - entry % 8) & 1 == 0
         band, counts = label if by_class else bands[position], bands[position] != NO_BAND
         trackers[0].learn(labels.item(), is_miss[counts], band[counts], self.goals[0], is_bare[position][counts])
-        return Lesson(float(is_miss.mean()), 1)
+        return MissCount(float(is_miss.mean()), 1)
+
+    def _new_labels(self, truth: np.ndarray, is_new: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each one's position, its class, and its place in the flattened mask."""
+        position, label = np.flatnonzero(is_new), truth[is_new].astype(np.int64)
+        return position, label, position * self.task.classes + label
+
+
+class SeveralLabels(LabelShares):
+    """For multi-label outputs, whose truth has a 0 or a 1 for each label."""
+
+    pools_entries = True
+
+    def _truth_shape(self, scores: Tensor, grid: Sequence[int]) -> tuple[int, ...]:
+        return tuple(scores.shape[1:])
+
+    def _new_labels(self, truth: np.ndarray, is_new: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        entry = np.flatnonzero(is_new & (truth == 1))
+        return np.zeros_like(entry), entry // (truth.size // self.task.classes), entry
 
 
 def _best_of(mask: Tensor, scores: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from .._storable import State
 from .scales import Scale
 
 SeriesKey = int | tuple[int | None, int] | None
-"""A series' id. A group that the calibration cannot speak for has trackers of its own, under (series, group)."""
+"""A series' id. A group that calibration saw too seldom has trackers of its own, under (series, group)."""
 
 
 class AllSeries:

@@ -9,24 +9,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._calibration.conformalizer import Conformalizer
-from .._inputs.families import are_unshifted, next_tokens
-from .._inputs.identifiers import Keys
+from .._conformalizer.conformalizer import Conformalizer
 from .._storable import State
-from .._tasks.results import Intervals, Sets
-from .._tasks.sides import widths
-from .adapter import Adapter, Draft, Lesson
+from .._tasks.base import OnlineForm
+from .._tasks.results import Sets
+from .._values.identifiers import Keys
+from .._values.tokens import are_unshifted, next_tokens
+from .adapter import Adapter, MissCount, OnlineBatch
 from .intervals import AllTargets, EachTarget, Maps
-from .labels import OneLabel, SeveralLabels
+from .labels import LabelShares, OneLabel, SeveralLabels
 from .series import AllSeries, SeriesKey
 from .status import Tally
 from .waiting import Contents, Row, Waiting
 
 NO_TOKENS, NOTHING_GIVEN = np.empty(0, dtype=np.int64), np.empty(0, dtype=np.float32)
-# A group that the calibration cannot speak for gets finite thresholds once it has labels enough for this many misses.
+# A group that calibration saw too seldom gets finite thresholds once its labels would allow this many misses.
 MISSES_TO_WAIT_FOR = 2
 # About this many entries of a row's truth are remembered, to notice a correction.
 REMEMBERED_ENTRIES = 256
+
+
+ADAPTERS: dict[OnlineForm, type[Adapter[Any]]] = {
+    "one label": OneLabel,
+    "label shares": LabelShares,
+    "several labels": SeveralLabels,
+    "each target": EachTarget,
+    "all targets": AllTargets,
+    "map": Maps,
+}
 
 
 class OnlineState:
@@ -37,21 +47,23 @@ class OnlineState:
         self.series, self.waiting, self.tally = AllSeries(self.adapter.new_trackers), Waiting(), Tally()
         self._numbers_as_text = False  # see `Keys.as_text`
 
-    def serve(self, draft: Draft, ids: Keys | None, series: Keys | None, unfamiliar: Tensor | None) -> tuple[Sets, int]:
+    def serve(
+        self, batch: OnlineBatch, ids: Keys | None, series: Keys | None, unfamiliar: Tensor | None
+    ) -> tuple[Sets, int]:
         """Also returns how many rows were dropped to make room, while some truth was expected for them."""
-        samples = len(draft.calibrated)
+        samples = len(batch.calibrated)
         keys, names = None if ids is None else ids.for_each(samples), self.names_for(series, samples)
         if ids is not None:
             self.waiting.check_new(ids)
-        rows = [self.serve_row(draft, at, names[at], keys and keys[at]) for at in range(samples)]
-        sets = self.adapter.finish(draft)
+        rows = [self.serve_row(batch, at, names[at], keys and keys[at]) for at in range(samples)]
+        sets = self.adapter.finish(batch)
         if not rows:
             return sets, 0
         is_unfamiliar = np.full(samples, math.nan) if unfamiliar is None else unfamiliar.cpu().numpy()
-        sizes = widths(sets, self.adapter.task.options.side) if isinstance(sets, Intervals) else sets.sizes()
-        columns = sizes.cpu().numpy(), draft.threshold, draft.calibrated, is_unfamiliar
+        sizes = self.adapter.set_sizes(sets)
+        columns = sizes.cpu().numpy(), batch.threshold, batch.calibrated, is_unfamiliar
         self.tally.add_rows(*(each.reshape(samples, -1).mean(1, dtype=np.float64) for each in columns))
-        # Padding, void pixels and dead sensors never get a truth, so a sample that has had some is no loss.
+        # Padding, void pixels and dead sensors never get a truth. So a dropped row counts as lost only if it had none.
         return sets, sum(self.adapter.expects_all_truth or bool(row.is_open.all()) for row in self.waiting.add(rows))
 
     def update(self, targets: Tensor, ids: Keys | None) -> list[str]:
@@ -78,7 +90,7 @@ class OnlineState:
             stacked = torch.from_numpy(np.stack(tokens)) if tokens[0].size else None
             for row, truth in zip(rows, self.truths(targets, len(rows), rows[0].is_open.shape, stacked), strict=True):
                 corrected += _remember(row, truth)
-                self.tally.add_lesson(self.learn(row, truth), row)
+                self.tally.add_misses(self.learn(row, truth), row)
         self.waiting.tidy(rows, ids)
         if call is not None:
             call.has_update = True
@@ -94,34 +106,34 @@ class OnlineState:
             return [None] * samples
         return list((series.as_text(self.series) if self._numbers_as_text else series).for_each(samples))
 
-    def serve_row(self, draft: Draft, sample: int, series: int | None, key: Any = None) -> Row:
+    def serve_row(self, batch: OnlineBatch, sample: int, series: int | None, key: Any = None) -> Row:
         name: SeriesKey = series
-        if (group := draft.unknown_group(sample)) is not None:
+        if (group := batch.unknown_group(sample)) is not None:
             # Its trackers start from the calibration's unit, and practise on thresholds that are not served at first.
-            name, draft.calibrated[sample] = (series, group), 1.0
+            name, batch.calibrated[sample] = (series, group), 1.0
         trackers = self.series.to_read(name)
-        kept = self.adapter.serve(trackers, draft, sample)
+        kept = self.adapter.serve(trackers, batch, sample)
         is_unbounded = (
             group is not None and max(each.labels for each in trackers) * self.adapter.alpha < MISSES_TO_WAIT_FOR
         )
         if is_unbounded:
-            draft.threshold[sample] = math.inf
-        tokens = NO_TOKENS if draft.tokens is None else draft.tokens[sample].numpy().copy()
-        return Row(key, name, Contents(np.ones(draft.shape, dtype=bool), tokens, NOTHING_GIVEN, kept), is_unbounded)
+            batch.threshold[sample] = math.inf
+        tokens = NO_TOKENS if batch.tokens is None else batch.tokens[sample].numpy().copy()
+        return Row(key, name, Contents(np.ones(batch.shape, dtype=bool), tokens, NOTHING_GIVEN, kept), is_unbounded)
 
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...], tokens: Tensor | None) -> np.ndarray:
         if tokens is not None and are_unshifted(targets, tokens, may_be_shifted=True):
             targets = next_tokens(targets)
         return self.adapter.task.read_truth(targets, (samples, *shape), self.adapter.layout).numpy()
 
-    def learn(self, row: Row, truth: np.ndarray) -> Lesson:
+    def learn(self, row: Row, truth: np.ndarray) -> MissCount:
         is_open, tokens, given, kept = row.contents
         is_new = is_open & ~np.isnan(truth)
         if not np.count_nonzero(is_new):
-            return Lesson(0, 0)
-        lesson = self.adapter.learn(self.series.to_change(row.series), kept, truth, is_new)
-        row.contents = Contents(is_open ^ is_new, tokens, given, lesson.kept or kept)
-        return lesson._replace(misses=0) if row.is_unbounded else lesson
+            return MissCount(0, 0)
+        count = self.adapter.learn(self.series.to_change(row.series), kept, truth, is_new)
+        row.contents = Contents(is_open ^ is_new, tokens, given, count.kept or kept)
+        return count._replace(misses=0) if row.is_unbounded else count
 
     def for_backtest(self) -> Self:
         """A copy with trackers of its own. Its waiting rows and its tally must not be used."""
@@ -171,8 +183,8 @@ def _unused_truth(corrected: int, first_unknown: list[str], unknown: int) -> lis
 
 
 def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter[Any]:
-    task, baseline = conformalizer.encoder.task, conformalizer.levels[0].baseline
-    if conformalizer.encoder.options.method.solves_for_each_input:
+    scorer, baseline = conformalizer.scorer, conformalizer.levels[0].baseline
+    if scorer.options.method.solves_for_each_input:
         raise ValueError(
             "online() does not take the full corrections: they solve a linear program for each input, for a proof "
             "that drift undoes. Calibrate with correction='auto'."
@@ -182,8 +194,4 @@ def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter[Any]:
             "This calibration was stored by an earlier release, without the sizes of its errors, from which online() "
             "starts. Calibrate again: predictor.calibrate(loader).online()."
         )
-    has_positions = conformalizer.readout.layout is not None
-    kind: type[Adapter[Any]] = Maps if has_positions else AllTargets if task.options.joint else EachTarget
-    if task.classes:
-        kind = SeveralLabels if has_positions or task.has_several_scores_a_row or task.options.by_class else OneLabel
-    return kind(conformalizer, baseline, recenters and not task.classes)
+    return ADAPTERS[scorer.task.online_form](conformalizer, baseline, recenters)

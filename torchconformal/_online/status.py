@@ -9,7 +9,7 @@ import numpy as np
 
 from .._fitting.floors import is_notably_unfamiliar
 from .._storable import State
-from .adapter import Adapter, Lesson
+from .adapter import Adapter, MissCount
 from .waiting import Row
 
 # "Lately" is this many of the latest rows.
@@ -63,6 +63,7 @@ class Tally:
     misses: float = 0.0
     finite: int = 0
     total_size: float = 0.0
+    # The misses and labels of each recent update. The field's name is part of the file format.
     lessons: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=LATELY))
     rows: deque[list[float]] = field(default_factory=lambda: deque(maxlen=LATELY))
 
@@ -73,14 +74,14 @@ class Tally:
         self.total_size += float(finite.sum())
         self.rows.extend(np.stack([size, threshold, calibrated, unfamiliar], 1)[-LATELY:].tolist())
 
-    def add_lesson(self, lesson: Lesson, row: Row) -> None:
+    def add_misses(self, count: MissCount, row: Row) -> None:
         """Under `joint`, a miss can come after its row was counted. It is then entered in that row's place."""
-        self.misses += lesson.misses
-        if lesson.labels:
-            row.label_number, self.labelled = self.labelled, self.labelled + lesson.labels
-            self.lessons.append((lesson.misses, lesson.labels))
-        elif lesson.misses and row.label_number >= max(0, self.labelled - len(self.lessons)):
-            self.lessons[row.label_number - self.labelled] = (lesson.misses, 1)
+        self.misses += count.misses
+        if count.labels:
+            row.label_number, self.labelled = self.labelled, self.labelled + count.labels
+            self.lessons.append((count.misses, count.labels))
+        elif count.misses and row.label_number >= max(0, self.labelled - len(self.lessons)):
+            self.lessons[row.label_number - self.labelled] = (count.misses, 1)
 
     def status(self, alpha: float, waiting: int) -> OnlineStatus:
         misses, count = np.reshape(self.lessons, (-1, 2)).sum(0)
@@ -129,11 +130,11 @@ def online_guarantee(adapter: Adapter[Any], has_other_weights: bool) -> str:
         "Not promised:",
         "- Any one stretch of time. After a sudden change, coverage falls until enough truth has come.",
         "- A series with few labels, which has had no long run.",
-        "- Targets whose truth never comes." if task.options.joint else "- Rows whose truth never comes.",
+        "- Targets whose truth never comes." if adapter.pools_targets else "- Rows whose truth never comes.",
         "- Any single input, or your own groups. To keep the promise in a group, make it a series.",
     ]
     lines += [f"- {limit}" for limit in task.unbounded_errors]
-    if options.batches.weights is not None or options.batches.clusters is not None:
+    if options.selectors.weights is not None or options.selectors.clusters is not None:
         lines.append("- The calibration's weights or clusters: here every row counts the same.")
     if options.threshold.delta is not None or options.threshold.floor is not None:
         lines.append("- The calibration's delta or floor, which only set where it starts.")

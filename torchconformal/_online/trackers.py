@@ -19,9 +19,11 @@ STEP = 0.08
 # The step is halved when labels come this many labels late. With a full step, late labels make thresholds swing.
 LAG_TO_HALVE = 10
 LAG_MEMORY = 1000
-# A quiet stretch can lower a threshold only by this much, in logarithms, or it would pay for a bad one later.
+# A long run without misses lowers the threshold's logarithm by at most this. Without a limit, the saved-up credit
+# would later be spent on a long run of misses.
 MAX_CREDIT = 0.25
-# A band with this much credit holds the guess up, once another's correction is this large. See `_is_idle`.
+# If easy inputs are over-covered by this much while hard ones fall short by that much, stop lowering the shared
+# threshold. See `_is_idle`.
 IDLE_CREDIT, MAX_DEBT = 0.2, 0.25
 # So that all figures stay finite, whatever comes. The largest correction takes the least guess past the largest error.
 MAX_LOG_CORRECTION = 250.0
@@ -234,7 +236,7 @@ class ShareTracker(Tracker):
     def learn(
         self, labels: float, is_miss: np.ndarray, band: np.ndarray, goal: Goal, is_bare: np.ndarray | bool = False
     ) -> None:
-        """Take the entries of a sample that was served after `labels` labels. A bare set could not be any smaller.
+        """Take the entries of a sample that was served after `labels` labels. `is_bare` marks minimal sets.
 
         Entries with an infinite threshold must be left out, or their free hits would pay for the others' misses.
         """

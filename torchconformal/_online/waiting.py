@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 
-from .._inputs.identifiers import Keys
 from .._storable import State
+from .._values.identifiers import Keys
 from .adapter import Kept
 from .series import SeriesKey, series_of
 
@@ -106,14 +106,14 @@ class Waiting:
         return key in self._rows or key in self._gone
 
     def check_new(self, ids: Keys) -> None:
-        seen = set()
+        outputs = set()
         for place, key in enumerate(ids.numbers):
-            if key in seen or key in self._rows:
+            if key in outputs or key in self._rows:
                 raise ValueError(
                     f"The sample id {ids.name(place)} is given twice, or its row is still waiting for its truth. Each "
                     "row needs an id of its own, also across series, such as the tuple (series, time)."
                 )
-            seen.add(key)
+            outputs.add(key)
 
     def add(self, rows: list[Row]) -> list[Row]:
         """Returns the oldest rows, if they had to make room. Those of this call never do."""

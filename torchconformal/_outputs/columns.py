@@ -1,15 +1,14 @@
 """The tensors of one batch of `Outputs`, and what is known of the model that gave them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
 from .._devices import Precision
-from .._inputs.positions import Layout
-from .._model.layers import Pooling
-from .._model.readout import Readout
 from .._storable import State
+from .._values.positions import Layout
+from .readout import Pooling, Readout
 
 NO_POSITIONS = "none"
 
@@ -50,6 +49,9 @@ class Source(NamedTuple):
     path: str = ""  # the code that leads from what the model returns to its predictions, such as ".logits"
     is_convolved: bool | None = None  # whether a convolution over a map made the output, if the layers tell
     is_unpacked: bool = False  # by the user's function, which may have shifted a language model's labels
+    void_label: int | None = None  # the label that the model's own loss ignores, if that is not -100
+    has_usual_layers: bool = False  # whether it has any layer of a kind that could be its last
+    last_layers: Sequence[str] = ()  # names to suggest for `layer=`
     precision: Precision | None = None
     fingerprint: str = ""  # of the model's weights; only from `read`
     selectors: Mapping[str, Any] = {}  # the keywords that `read` was given. In a file, True stands for a function.

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from .._checks import check_count, check_probability
 from .._columns import columns_of, concatenate, map_columns, select
-from .._inputs.identifiers import key_of, name_of
-from .._inputs.targets import IGNORE_INDEX
-from .._inputs.tensors import as_tensor
 from .._randomness import Stream, generator, permutation
 from .._storable import State
 from .._storage import files
 from .._storage.format import OUTPUTS_FORMAT, VERSION, version_of
+from .._values.identifiers import key_of, name_of
+from .._values.targets import IGNORE_INDEX
+from .._values.tensors import as_tensor
 from .columns import Columns, Source
 
 

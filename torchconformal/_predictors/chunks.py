@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._calibration.encoder import Seen
+from .._conformalizer.observation import RowOutputs
 from .._devices import is_building_graph
-from .._inputs.positions import Layout, nearest_cell, nearest_cells
+from .._values.positions import Layout, nearest_cell, nearest_cells
 
 # A chunk holds about this many numbers. On a CPU it should stay in the cache. On an accelerator it must be large
 # enough to hide the cost of launching kernels.
@@ -61,7 +61,7 @@ class BatchOutput(NamedTuple):
         lines = list(_slices(grid[0], limit * grid[0] // per_sample))
         return [Chunk(sample, some) for sample in _slices(samples, 1) for some in lines]
 
-    def rows(self, chunk: Chunk | None) -> Seen:
+    def rows(self, chunk: Chunk | None) -> RowOutputs:
         """A row for each sample or position, of a chunk or of the whole batch."""
         output, penultimate, supplied, layout = self
         if chunk is not None:
@@ -69,12 +69,12 @@ class BatchOutput(NamedTuple):
             penultimate, *columns = (None if each is None else each[chunk.samples] for each in (penultimate, *supplied))
             supplied = tuple(columns)
         if layout is None:
-            return Seen(output, penultimate, supplied)
+            return RowOutputs(output, penultimate, supplied)
         rows, grid_index = layout.by_position(output, layout.has_channels_first), None
         if penultimate is not None:
             penultimate, grid_index = _cells(penultimate, self.grid, None if chunk is None else chunk.lines)
         supplied = tuple([None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in supplied])
-        return Seen(rows.flatten(0, 1), penultimate, supplied, layout.grid(output), grid_index)
+        return RowOutputs(rows.flatten(0, 1), penultimate, supplied, layout.grid(output), grid_index)
 
     def line_axis(self, field: Tensor) -> int | None:
         """Of a result or a target that is arranged as the batch is."""

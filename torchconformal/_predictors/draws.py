@@ -1,10 +1,17 @@
 """The random draws behind the randomised scores of one call."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._randomness import fresh_uniform
+
+
+class ChunkDraws(NamedTuple):
+    signal: Tensor  # a number for each row, by which the same inputs are recognised
+    uniform: Tensor
 
 
 class CallDraws:
@@ -15,17 +22,16 @@ class CallDraws:
 
     def __init__(self, stream: np.random.Generator, for_p_values: bool, last: "CallDraws | None") -> None:
         self._stream, self._for_p_values, self._chunks = stream, for_p_values, 0
-        # By the chunk's number: a number for each row, by which the same inputs are recognised, and the draws.
-        self._made: dict[int, tuple[Tensor, Tensor]] = {}
+        self._made: dict[int, ChunkDraws] = {}  # by the chunk's number
         self._shared = last._made if last is not None and last._for_p_values != for_p_values else {}
 
     def __call__(self, logits: Tensor) -> Tensor:
         number, self._chunks = self._chunks, self._chunks + 1
         signal, shared = logits.topk(2).values.diff()[:, 0], self._shared.get(number)
-        if shared is not None and torch.equal(shared[0].cpu(), signal.cpu()):
-            return shared[1].to(signal.device)
+        if shared is not None and torch.equal(shared.signal.cpu(), signal.cpu()):
+            return shared.uniform.to(signal.device)
         uniform = fresh_uniform(self._stream, signal)[:, None]
-        self._made[number] = signal, uniform
+        self._made[number] = ChunkDraws(signal, uniform)
         return uniform
 
 

@@ -9,15 +9,11 @@ from torch import Tensor, nn
 
 from .._checks import reject_rows
 from .._devices import CPU, cpu_by_default, destination, without_autocast
-from .._fitting.fit import fit_rule
-from .._fitting.methods import check_sampling, parse_threshold_options
+from .._fitting.fit import fit_head, without_floors
+from .._fitting.methods import check_sampling, checked_options
 from .._fitting.origin import Origin
 from .._fitting.table import Table
-from .._fitting.threshold_options import Correction
-from .._inputs.frames import column_names, in_order
-from .._inputs.identifiers import as_clusters
-from .._inputs.sample_weights import as_weights, check_any_weight
-from .._inputs.tensors import as_features, as_tensor, as_vector
+from .._fitting.threshold_options import Correction, ThresholdOptions
 from .._promises.calibration import Calibration, summarize
 from .._promises.claims import Setting
 from .._rules.base import Rule
@@ -25,6 +21,10 @@ from .._rules.linear import LinearRule
 from .._solvers.regression import Solver
 from .._storable import State
 from .._storage import files, old_pickles
+from .._values.frames import column_names, in_order
+from .._values.identifiers import as_clusters
+from .._values.sample_weights import as_weights, check_any_weight
+from .._values.tensors import as_features, as_tensor, as_vector
 
 
 class ThresholdHead(nn.Module):
@@ -112,7 +112,7 @@ def fit_threshold(
     >>> fit_threshold(None, range(1, 20), alpha=0.1)().item()
     18.0
     """
-    options = parse_threshold_options(alpha, solver, correction, delta, seed)
+    options = checked_options(ThresholdOptions(alpha, solver, correction, delta, seed))
     scores = as_vector("scores", scores)
     reject_rows("scores", scores.isnan())
     features, columns = as_features(features, len(scores)), column_names(features)
@@ -127,5 +127,5 @@ def fit_threshold(
         if origin.importance is not None:
             check_any_weight(origin.importance)
             table = table.subset(origin.importance > 0)
-        fit = fit_rule(table, options)
+        fit = without_floors(fit_head(table, options))
         return ThresholdHead(fit.rule, summarize([fit], table.origin, options, Setting()), columns)

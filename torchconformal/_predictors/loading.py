@@ -8,16 +8,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._calibration.conformalizer import Conformalizer
-from .._calibration.options import Options
-from .._calibration.parsing import Features
 from .._checks import warn
-from .._inputs.batches import Unpack
-from .._inputs.selectors import Selector
+from .._conformalizer.conformalizer import Conformalizer
 from .._model.copies import eval_copy, unwrapped
 from .._model.layers import nearest_layer
 from .._model.sharding import refuse_sharded
 from .._model.weights import UNREADABLE, StaleCalibrationError, fingerprint, has_unreadable_weights
+from .._options.options import Options
+from .._options.parsing import Features
+from .._outputs.selectors import Selector, Unpack
 from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, ONLINE_FORMAT, StoredCallback, checked, checked_online, damaged_error
 from .._tasks.base import Score

@@ -12,25 +12,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._calibration.conformalizer import OTHER_WEIGHTS, Conformalizer
-from .._calibration.options import Options
 from .._checks import warn
 from .._columns import concatenate, map_columns
+from .._conformalizer.conformalizer import OTHER_WEIGHTS, Conformalizer
 from .._devices import is_building_graph
 from .._fitting.threshold_options import complement
 from .._inputs.calls import Call
-from .._inputs.identifiers import Keys
-from .._inputs.selectors import Selector, apply_selector, check_selector
+from .._inputs.selectors import apply_selector
 from .._online.backtest import Backtest
 from .._online.state import OnlineState
 from .._online.status import OnlineStatus, online_guarantee
 from .._online.waiting import MAX_BYTES, MAX_ROWS
+from .._options.options import Options
 from .._outputs.outputs import Outputs
+from .._outputs.selectors import Selector, check_selector
 from .._promises.calibration import Calibration
 from .._promises.claims import Claim
 from .._storage import files
 from .._storage.format import ONLINE_FORMAT, VERSION, StoredOnline, checked_online
 from .._tasks.results import Sets
+from .._values.identifiers import Keys
 from .serving import Server
 
 
@@ -99,17 +100,17 @@ class OnlinePredictor(nn.Module):
         names = None if series is None else Keys.of("series", series, may_be_shared=True)
         server, call = self._server, Call(args, kwargs)
         with torch.no_grad():
-            _, propose = server.run(call, groups)
-            draft = self._state.adapter.draft(propose(None), server.tokens_of(call))
-        unfamiliar = draft.proposal.is_unfamiliar()
+            _, thresholded_chunk = server.run(call, groups)
+            batch = self._state.adapter.begin(thresholded_chunk(None), server.tokens_of(call))
+        unfamiliar = batch.thresholded.is_unfamiliar()
         with self._lock:
-            sets, dropped = self._state.serve(draft, ids, names, unfamiliar)
+            sets, dropped = self._state.serve(batch, ids, names, unfamiliar)
         if dropped:
             warn(
                 f"More than {MAX_ROWS:,} rows or {MAX_BYTES >> 30} GiB were waiting for their truth, so the oldest "
                 "were dropped, and will not be learned from. Give sample_ids only to rows whose truth will come."
             )
-        return draft.proposal.arranged(sets)
+        return batch.thresholded.arranged(sets)
 
     def update(self, targets: Any, sample_ids: Any = None) -> None:
         """Give the truth of the rows with these ids, or else of the last call. An error changes nothing.
@@ -164,10 +165,10 @@ class OnlinePredictor(nn.Module):
                     picked = Keys.of("series", apply_selector("series", selector, inputs.raw), may_be_shared=True)
                 tokens = columns.tokens if server.conformalizer.readout.shifts_labels else None
                 with torch.no_grad():
-                    proposal = server.propose_for_all(reader.seen_in(columns))
-                    draft = self._state.adapter.draft(proposal, None if tokens is None else tokens.cpu().long())
-                sets = backtest.serve(draft, server.as_truth(columns.target), picked)
-                results.append(map_columns(Tensor.cpu, proposal.arranged(sets)))
+                    thresholded = server.threshold_samples(reader.observer.row_outputs(columns))
+                    batch = self._state.adapter.begin(thresholded, None if tokens is None else tokens.cpu().long())
+                sets = backtest.serve(batch, server.as_truth(columns.target), picked)
+                results.append(map_columns(Tensor.cpu, thresholded.arranged(sets)))
                 if results[-1][0].shape[1:] != results[0][0].shape[1:]:
                     raise ValueError("replay returns one result, so pad all batches to one length, or to one size.")
         if not results:

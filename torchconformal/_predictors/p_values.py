@@ -1,40 +1,42 @@
 """A predictor's p-values, in the shapes of its sets. They are looked up on the CPU."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from .._calibration.conformalizer import Conformalizer, Level, Proposal
+from .._conformalizer.conformalizer import Conformalizer, Level, ThresholdedRows
 from .._devices import CPU, cpu_by_default, place
 from .._fitting.methods import CORRECTIONS, method_of
 from .._inputs.calls import Call
-from .._inputs.families import are_unshifted, next_tokens
 from .._rules.base import Rule
 from .._rules.tails import Tails
 from .._tasks.building import LabelSetBuilder
+from .._values.tokens import are_unshifted, next_tokens
 from .chunks import Chunk
 from .serving import Server
 
 
 def p_values(server: Server, call: Call, groups: Any, targets: Any) -> Tensor:
     conformalizer = server.placed_on(CPU)
-    task, level = conformalizer.encoder.task, conformalizer.levels[0]
+    task, level = conformalizer.scorer.task, conformalizer.levels[0]
     _check_has_p_values(conformalizer)
     truth = None if targets is None else server.as_truth(targets)
     with torch.no_grad():
-        batch, propose = server.run(call, groups, for_p_values=True)
+        batch, thresholded_chunk = server.run(call, groups, for_p_values=True)
     if truth is not None and are_unshifted(truth, server.tokens_of(call), may_be_shifted=True):
         truth = next_tokens(truth)
     truth = task.asked_targets(truth, batch.output.shape, batch.layout, batch.grid)
 
     def of_chunk(chunk: Chunk | None) -> Tensor:
         with torch.no_grad():
-            proposal = propose(chunk)
+            thresholded = thresholded_chunk(chunk)
         part = truth if truth is None or chunk is None else chunk.of(truth, batch.line_axis(truth))
         with cpu_by_default():
-            return task.p_values(_Lookup(level, proposal), proposal.reading, part, batch.layout, proposal.seen.grid)
+            return task.p_values(
+                _Lookup(level, thresholded), thresholded.predictions, part, batch.layout, thresholded.outputs.grid
+            )
 
     if (chunks := batch.chunks()) is None:
         return place(of_chunk(None), batch.output.device)
@@ -42,7 +44,7 @@ def p_values(server: Server, call: Call, groups: Any, targets: Any) -> Tensor:
 
 
 def _check_has_p_values(conformalizer: Conformalizer) -> None:
-    level, options = conformalizer.levels[0], conformalizer.encoder.options.threshold
+    level, options = conformalizer.levels[0], conformalizer.scorer.options.threshold
     if level.tails:
         return
     if (used := CORRECTIONS.get(level.summary.correction)) is not None and not used.has_p_values:
@@ -64,32 +66,32 @@ class _Lookup(NamedTuple):
     """See `PValueLookup`."""
 
     level: Level
-    proposal: Proposal
+    thresholded: ThresholdedRows
 
     def of_labels(self, label: Tensor | None) -> Tensor:
-        builder, reading = self.proposal.conformalizer.encoder.task.builder, self.proposal.reading
-        assert isinstance(builder, LabelSetBuilder)
+        builder = cast(LabelSetBuilder, self.thresholded.conformalizer.scorer.task.builder)
+        predictions = self.thresholded.predictions
 
         def asked_for(by_label: Tensor) -> Tensor:
             if label is not None and by_label.shape[1] > 1:
                 by_label = by_label.gather(1, label.to(by_label.device))
             return by_label.cpu()
 
-        scores = self._less_allowance(asked_for(reading.label_scores).double())
-        is_kept = asked_for(builder.likeliest(reading)) if builder.min_size else None
+        scores = self._less_allowance(asked_for(predictions.label_scores).double())
+        is_included = asked_for(builder.likeliest(predictions)) if builder.min_size else None
         # The pixels of a mask share their sample's features, so each becomes a row with a column for each label.
         shape, pixels = scores.shape, scores.shape[2:].numel()
-        by_sample = self.proposal.features[0], asked_for(self.proposal.thresholds[0])
+        by_sample = self.thresholded.features[0], asked_for(self.thresholded.thresholds[0])
         features, threshold = (_on_cpu(each).repeat_interleave(pixels, 0) for each in by_sample)
         scores = scores.reshape(*shape[:2], pixels).mT.flatten(0, 1)
-        p = _looked_up(self.level.tails[0], self.level.rules[0], features, scores, threshold, is_kept, label)
+        p = _looked_up(self.level.tails[0], self.level.rules[0], features, scores, threshold, is_included, label)
         p = p.view(shape[0], pixels, shape[1]).mT.reshape(shape)
-        return p.masked_fill(asked_for(builder.excluded(reading)), 0.0) if builder.excludes_masked else p
+        return p.masked_fill(asked_for(builder.excluded(predictions)), 0.0) if builder.excludes_masked else p
 
     def of_scores(self, scores: Tensor) -> Tensor:
         """With `joint`, all targets of a sample get the same."""
-        (_, targets, sides), level, features = scores.shape, self.level, self.proposal.features
-        scores, threshold = self._less_allowance(scores.flatten(1)), _on_cpu(self.proposal.thresholds[0])
+        (_, targets, sides), level, features = scores.shape, self.level, self.thresholded.features
+        scores, threshold = self._less_allowance(scores.flatten(1)), _on_cpu(self.thresholded.thresholds[0])
         if (pooled := level.rules[0].pooled(scores)) is not None:
             rule, largest = pooled
             p = _looked_up(level.tails[0], rule, _on_cpu(features[0]), largest, threshold.amin(1, keepdim=True))
@@ -101,7 +103,7 @@ class _Lookup(NamedTuple):
         return torch.cat(columns, 1).view(-1, targets, sides).amin(2).mul(sides).clamp(max=1)  # Bonferroni
 
     def _less_allowance(self, scores: Tensor) -> Tensor:
-        allowance, rounding = self.level.allowance, self.proposal.rounding
+        allowance, rounding = self.level.allowance, self.thresholded.rounding
         return scores if allowance is None or not rounding else scores - rounding * allowance
 
 
@@ -111,7 +113,7 @@ def _looked_up(
     features: Tensor,
     scores: Tensor,
     threshold: Tensor,
-    is_kept: Tensor | None = None,
+    is_included: Tensor | None = None,
     label: Tensor | None = None,
 ) -> Tensor:
     """`scores` has a column for each class, unless `label` says whose its one column is."""
@@ -119,7 +121,7 @@ def _looked_up(
         part = label[:, 0]
     if tails.statistic in ("residual", "missed score"):
         residual = scores - rule.fitted_line(features)[:, None]
-        is_covered = residual <= 0 if is_kept is None else (residual <= 0) | is_kept
+        is_covered = residual <= 0 if is_included is None else (residual <= 0) | is_included
         scores = residual if tails.statistic == "residual" else scores.masked_fill(is_covered, -math.inf)
     # An infinite threshold marks a row that cannot be judged, or a group too small to rule anything out.
     return tails.p_values(scores, part).masked_fill(threshold == math.inf, 1.0)

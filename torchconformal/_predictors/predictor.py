@@ -9,11 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._calibration.conformalizer import Conformalizer
-from .._calibration.options import Options
-from .._calibration.passes import run_pass
-from .._calibration.reader import BatchReader
 from .._checks import ImplausibleModelWarning, check_probability, warn
+from .._conformalizer.conformalizer import Conformalizer
 from .._devices import as_current_device, destination
 from .._distributed.ranks import Ranks
 from .._distributed.shared_pass import calibrate_together
@@ -25,7 +22,10 @@ from .._model.modes import overrides_mode
 from .._model.moves import device_of, follow_conversion, follow_move
 from .._model.sharding import refuse_sharded
 from .._model.weights import fingerprint
+from .._options.options import Options
 from .._outputs.outputs import Outputs
+from .._passes.passes import run_pass
+from .._passes.reader import BatchReader
 from .._promises.calibration import Calibration
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
@@ -74,9 +74,9 @@ class Predictor(nn.Module):
             result = run_pass(BatchReader(without_capture(served), self._options, self._layer), loader)
         else:
             result = calibrate_together(ranks, without_capture(served), self._options, self._layer, loader)
-        conformalizer, _, doubt = result
-        if doubt is not None:
-            warn(doubt, ImplausibleModelWarning)
+        conformalizer, _, sanity_warning = result
+        if sanity_warning is not None:
+            warn(sanity_warning, ImplausibleModelWarning)
         self.model = served
         self._install(conformalizer).trust_weights()
         return self

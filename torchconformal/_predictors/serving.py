@@ -8,25 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._calibration.conformalizer import Conformalizer, Proposal
-from .._calibration.encoder import Seen
-from .._calibration.reader import BatchReader, read_supplied, void_label
+from .._calibration.observer import void_label
 from .._columns import map_columns
+from .._conformalizer.conformalizer import Conformalizer, ThresholdedRows
+from .._conformalizer.observation import RowOutputs
 from .._devices import is_building_graph, precision_of, to_device
 from .._inputs.batches import without_target
 from .._inputs.calls import Call
-from .._inputs.frames import in_order
+from .._inputs.outputs import output_of
 from .._inputs.refusals import check_target
 from .._inputs.signatures import Signature
-from .._inputs.targets import with_usual_void
-from .._inputs.tensors import as_tensor
 from .._model.capture import start_capture, stop_capture, take_captured, without_capture
 from .._model.layers import find_layer
 from .._model.moves import device_of, follow_move, weight_types
 from .._model.scripted import scripted_copies, share_scripted_weights
 from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
+from .._passes.reader import BatchReader, read_supplied
 from .._tasks.base import Draw
 from .._tasks.results import Sets
+from .._values.frames import in_order
+from .._values.tensors import as_tensor
 from .chunks import BatchOutput, Chunk
 from .draws import CallDraws, draw_in_graph
 from .output_kind import KindWatch
@@ -42,7 +43,7 @@ class Server:
         self.signature = Signature.of(model)
         self._has_allowance = any(level.allowance is not None for level in conformalizer.levels)
         self._guard: WeightGuard | None = None
-        self._scripted, self._kind = scripted_copies(model), KindWatch(conformalizer.encoder.task)
+        self._scripted, self._kind = scripted_copies(model), KindWatch(conformalizer.scorer.task)
         self._last_draws: CallDraws | None = None
         self.move_to(device_of(model))
 
@@ -51,7 +52,7 @@ class Server:
         self._placed = {device: self.conformalizer.on(device)}
 
     def trust_weights(self) -> None:
-        """For a caller who knows that the calibration is theirs."""
+        """Record the model's present weights as the calibrated ones. The caller must know that they are."""
         readout = self.conformalizer.readout
         layer = None if readout.layer is None else find_layer(self.model, readout.layer)
         stop_capture(self.model)
@@ -84,38 +85,38 @@ class Server:
 
     def serve(self, call: Call, groups: Any) -> Sets:
         with torch.no_grad():
-            batch, propose = self.run(call, groups)
+            batch, thresholded_chunk = self.run(call, groups)
             if (chunks := batch.chunks()) is None:
-                proposal = propose(None)
-                return proposal.arranged(proposal.sets())
-            fields = batch.joined((chunk, _sets_of_chunk(propose(chunk))) for chunk in chunks)
-            return self.conformalizer.encoder.task.builder.result(*fields)
+                thresholded = thresholded_chunk(None)
+                return thresholded.arranged(thresholded.sets())
+            fields = batch.joined((chunk, _sets_of_chunk(thresholded_chunk(chunk))) for chunk in chunks)
+            return self.conformalizer.scorer.task.builder.result(*fields)
 
     def run(
         self, call: Call, groups: Any, for_p_values: bool = False
-    ) -> tuple[BatchOutput, Callable[[Chunk | None], Proposal]]:
+    ) -> tuple[BatchOutput, Callable[[Chunk | None], ThresholdedRows]]:
         """The model's output, and a function that gives the thresholds of each chunk in turn, or of all rows."""
         is_stale = self.check_weights()
         if not is_building_graph():
             self._kind.report()
         batch, draw = self._output_for(*self._as_calibrated(call, groups)), self._begin_draws(for_p_values)
-        return batch, lambda chunk: self._propose(batch.rows(chunk), draw, is_stale, for_p_values)
+        return batch, lambda chunk: self._thresholded(batch.rows(chunk), draw, is_stale, for_p_values)
 
-    def propose_for(self, seen: Seen) -> Proposal:
+    def threshold_rows(self, outputs: RowOutputs) -> ThresholdedRows:
         """For rows of output that are at hand, on any device."""
-        return self._propose(seen, self._begin_draws(for_p_values=False), None)
+        return self._thresholded(outputs, self._begin_draws(for_p_values=False), None)
 
-    def propose_for_all(self, by_sample: Seen) -> Proposal:
+    def threshold_samples(self, by_sample: RowOutputs) -> ThresholdedRows:
         """The same for every position of some samples. Stored outputs are moved to where the model's would be."""
         device = self.device if by_sample.output.is_cpu else by_sample.output.device
         output, penultimate, supplied, *_ = map_columns(lambda column: to_device(column, device), by_sample)
-        return self.propose_for(
+        return self.threshold_rows(
             BatchOutput(output, penultimate, supplied, self.conformalizer.readout.layout).rows(None)
         )
 
     def reader(self, wants_layer: bool) -> BatchReader:
         """For one pass over a loader. With `wants_layer`, it looks for a layer if none is in use."""
-        options, readout = self.conformalizer.encoder.options, self.conformalizer.readout
+        options, readout = self.conformalizer.scorer.options, self.conformalizer.readout
         return BatchReader(without_capture(self.model), options, readout, wants_layer=wants_layer)
 
     def as_truth(self, targets: Any) -> Tensor:
@@ -123,9 +124,8 @@ class Server:
         conformalizer = self.conformalizer
         check_target(targets, None)
         truth = as_tensor("The targets", in_order(targets, (conformalizer.readout.columns or {}).get("target")))
-        void = void_label(conformalizer.encoder.options, self.signature)
-        has_classes_axis = truth.ndim > 1 and conformalizer.encoder.task.classes in (truth.shape[1], truth.shape[-1])
-        return with_usual_void(truth.detach().cpu(), void, outputs=truth.numel() if has_classes_axis else -1)
+        void = void_label(conformalizer.scorer.options, self.signature.family.void_label)
+        return conformalizer.scorer.task.with_usual_void(truth.detach().cpu(), void)
 
     def tokens_of(self, call: Call) -> Tensor | None:
         """A language model's inputs, by which labels that need shifting are known."""
@@ -138,46 +138,48 @@ class Server:
         if device in self._placed:
             return self._placed[device]
         placed = self.conformalizer.on(device)
-        if not is_building_graph():  # whose tensors must not outlive it
+        if not is_building_graph():  # tensors that are made while tracing must not be cached
             self._placed[device] = placed
         return placed
 
-    def _propose(self, seen: Seen, draw: Draw, is_stale: Tensor | None, for_p_values: bool = False) -> Proposal:
+    def _thresholded(
+        self, outputs: RowOutputs, draw: Draw, is_stale: Tensor | None, for_p_values: bool = False
+    ) -> ThresholdedRows:
         if not is_building_graph():
-            self._kind.check(seen.output)
-        if for_p_values and self.conformalizer.encoder.task.form.is_probability:
+            self._kind.check(outputs.output)
+        if for_p_values and self.conformalizer.scorer.task.form.is_probability:
             # A score past the end of the range is as extreme as any. Its set, which must be safe, holds every label.
-            seen = seen._replace(output=seen.output.clamp(0, 1))
-        dtypes = [*self._weight_types, seen.output.dtype]
+            outputs = outputs._replace(output=outputs.output.clamp(0, 1))
+        dtypes = [*self._weight_types, outputs.output.dtype]
         precision = precision_of(self.device, dtypes) if self._has_allowance else "float64"  # nothing else reads it
-        return self.placed_on(seen.output.device).propose(seen, draw, precision, is_stale)
+        return self.placed_on(outputs.output.device).with_thresholds(outputs, draw, precision, is_stale)
 
     def _output_for(self, call: Call, groups: Any) -> BatchOutput:
-        encoder, readout = self.conformalizer.encoder, self.conformalizer.readout
+        scorer, readout = self.conformalizer.scorer, self.conformalizer.readout
         self._check_arguments(call, groups)
         first_input = self.signature.first_input(call)
-        output = readout.output(call.run(self.model), encoder.options.output, first_input)
+        output = output_of(call.run(self.model), readout, scorer.options.selectors.output, first_input)
         layer_call = None if readout.layer is None else take_captured()
         if readout.layer is not None and layer_call is None:
             raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
         layer_call = layer_call and layer_call.to(output.device)
-        supplied = read_supplied(encoder.options, readout.numbers_as_text, first_input, groups, output.device)
+        supplied = read_supplied(scorer.options, readout.numbers_as_text, first_input, groups, output.device)
         if readout.layout is None:
             penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
-            output = encoder.task.shaped(output)
+            output = scorer.task.shaped(output)
         else:
             penultimate = None if layer_call is None else layer_call.on_grid()
-        Seen(output, penultimate, supplied).check_rows(output.shape[0])
+        RowOutputs(output, penultimate, supplied).check_rows(output.shape[0])
         return BatchOutput(output, penultimate, supplied, readout.layout)
 
     def _as_calibrated(self, call: Call, groups: Any) -> tuple[Call, Any]:
         """Spread a dict or a graph into arguments, and turn frames into tensors, where calibration did."""
         if groups is None and not call.kwargs and len(call.args) == 1 and isinstance(call.args[0], Tensor):
-            return call, None  # the usual case, spared all the questions below
-        options, readout = self.conformalizer.encoder.options, self.conformalizer.readout
+            return call, None  # the usual case needs none of the checks below
+        options, readout = self.conformalizer.scorer.options, self.conformalizer.readout
         if readout.spreads_mapping and len(call.args) == 1 and isinstance(call.args[0], Mapping):
             groups = call.args[0].get("groups") if groups is None and options.takes_groups else groups
-            spread = self.signature.call_with(without_target(call.args[0], options.batches, self.signature))
+            spread = self.signature.call_with(without_target(call.args[0], options.selectors, self.signature))
             call = Call(spread.args, {**spread.kwargs, **call.kwargs})
         elif len(call.args) == 1 and (named := self.signature.attributes_of(call.args[0])) is not None:
             call = Call((), {**named, **call.kwargs})
@@ -187,7 +189,7 @@ class Server:
         return call.with_tensors(self.device) if readout.converts_arrays else call, groups
 
     def _check_arguments(self, call: Call, groups: Any) -> None:
-        if groups is not None and not self.conformalizer.encoder.options.takes_groups:
+        if groups is not None and not self.conformalizer.scorer.options.takes_groups:
             raise ValueError(
                 "groups= was given, but the calibration knows of no such groups. Calibrate with Groups() "
                 "among the features, as in features=['auto', Groups()]."
@@ -203,7 +205,7 @@ class Server:
             )
 
     def _begin_draws(self, for_p_values: bool) -> Draw:
-        if not self.conformalizer.encoder.task.is_randomized:
+        if not self.conformalizer.scorer.task.is_randomized:
             return None
         if is_building_graph():
             return draw_in_graph
@@ -213,8 +215,8 @@ class Server:
         return draws
 
 
-def _sets_of_chunk(proposal: Proposal) -> list[Tensor | None]:
+def _sets_of_chunk(thresholded: ThresholdedRows) -> list[Tensor | None]:
     """Logits that are the model's own output are left out, so that the result need not hold a copy of them."""
-    sets = proposal.sets()
-    pairs = zip(sets, proposal.arranged(sets), strict=True)
-    return [None if by_row is proposal.seen.output else arranged for by_row, arranged in pairs]
+    sets = thresholded.sets()
+    pairs = zip(sets, thresholded.arranged(sets), strict=True)
+    return [None if by_row is thresholded.outputs.output else arranged for by_row, arranged in pairs]

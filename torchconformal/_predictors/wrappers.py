@@ -5,13 +5,12 @@ from typing import Any, cast
 
 from torch import Tensor, nn
 
-from .._calibration.conformalizer import Conformalizer
-from .._calibration.options import Options
-from .._calibration.parsing import Features
+from .._conformalizer.conformalizer import Conformalizer
 from .._fitting.threshold_options import Correction
-from .._inputs.batches import Unpack
 from .._inputs.calls import Call
-from .._inputs.selectors import Selector
+from .._options.options import Options
+from .._options.parsing import Features
+from .._outputs.selectors import Selector, Unpack
 from .._solvers.regression import Solver
 from .._tasks.results import Intervals, LabelSets
 from .._tasks.sides import Side
@@ -80,7 +79,25 @@ class ConformalClassifier(Predictor):
         weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(model, Options.parse("classification", locals()), layer)
+        options = Options.parse(
+            "classification",
+            alpha=alpha,
+            score=score,
+            features=features,
+            solver=solver,
+            correction=correction,
+            delta=delta,
+            floor=floor,
+            by_class=by_class,
+            min_size=min_size,
+            ignore_index=ignore_index,
+            unpack=unpack,
+            output=output,
+            clusters=clusters,
+            weights=weights,
+            seed=seed,
+        )
+        super().__init__(model, options, layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
@@ -99,7 +116,7 @@ class ConformalRegressor(Predictor):
         joint: Cover all of a sample's targets at once, and not each separately.
         target_range: The lowest and highest possible target, or None for either. Intervals are cut to it.
         positions: True for a map or a sequence, with one promise over its positions. False to cover each target.
-            Left out, an output that a convolution over a map made is a map.
+            By default, the output of a 2-D or 3-D convolution is treated as a map.
         output: As a function, it can also convert the output to the targets' units, as `torch.exp` does.
     """
 
@@ -127,7 +144,26 @@ class ConformalRegressor(Predictor):
         weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(model, Options.parse("regression", locals()), layer)
+        options = Options.parse(
+            "regression",
+            alpha=alpha,
+            score=score,
+            features=features,
+            solver=solver,
+            correction=correction,
+            delta=delta,
+            floor=floor,
+            joint=joint,
+            target_range=target_range,
+            positions=positions,
+            side=side,
+            unpack=unpack,
+            output=output,
+            clusters=clusters,
+            weights=weights,
+            seed=seed,
+        )
+        super().__init__(model, options, layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Intervals:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
@@ -165,7 +201,25 @@ class ConformalMultilabel(Predictor):
         weights: Selector | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(model, Options.parse("multilabel", locals()), layer)
+        options = Options.parse(
+            "multilabel",
+            alpha=alpha,
+            score=score,
+            features=features,
+            solver=solver,
+            correction=correction,
+            delta=delta,
+            floor=floor,
+            by_class=by_class,
+            min_size=min_size,
+            ignore_index=ignore_index,
+            unpack=unpack,
+            output=output,
+            clusters=clusters,
+            weights=weights,
+            seed=seed,
+        )
+        super().__init__(model, options, layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
@@ -182,7 +236,7 @@ WRAPPERS: dict[str, type[Wrapper]] = {
 
 def wrap(model: nn.Module, conformalizer: Conformalizer) -> Wrapper:
     """A predictor for a calibration whose fingerprint the caller has checked against the model."""
-    predictor = WRAPPERS[conformalizer.encoder.task.name](model)
-    predictor._set_up(conformalizer.encoder.options, conformalizer.readout.layer)
+    predictor = WRAPPERS[conformalizer.scorer.task.name](model)
+    predictor._set_up(conformalizer.scorer.options, conformalizer.readout.layer)
     predictor._install(conformalizer).trust_weights()
     return predictor

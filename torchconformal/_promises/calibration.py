@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from .._devices import Precision
-from .._fitting.method import Fit
+from .._fitting.fit import Fit
 from .._fitting.origin import Origin
 from .._fitting.threshold_options import ThresholdOptions
 from .._storable import State
 from .claims import Claim, Setting, claims_of, estimates_of
 from .evidence import Evidence
-from .guarantee import guarantee
+from .guarantee import guarantee, useless_guarantee
 
 
 @dataclass(frozen=True)
@@ -49,22 +49,22 @@ def summarize(
     fits: Sequence[Fit], origin: Origin, options: ThresholdOptions, setting: Setting, evidence: Evidence | None = None
 ) -> Calibration:
     # Heads can differ when one target's features are constant. Each claim is then as weak as any head has it.
-    finite = [fit for fit in fits if not fit.rule.is_infinite]
+    heads, finite = [fit.head for fit in fits], [fit.head for fit in fits if not fit.rule.is_infinite]
     weakest = max(
-        finite or fits, key=lambda fit: (fit.plan.method.covers_span or not fit.plan.method.has_proof, fit.rank)
+        finite or heads, key=lambda fit: (fit.plan.method.covers_span or not fit.plan.method.has_proof, fit.rank)
     )
     everywhere = set.intersection(
-        *({claim.where for claim in claims_of(fit, options, setting)} for fit in finite or fits)
+        *({claim.where for claim in claims_of(fit, options, setting)} for fit in finite or heads)
     )
     claims = tuple(claim for claim in claims_of(weakest, options, setting) if claim.where in everywhere)
     claims += () if evidence is None or not finite else estimates_of(evidence, options.alpha)
     calibration = Calibration(
         n=origin.units()[1],
-        rank=max(fit.rank for fit in fits),
-        level=min(fit.plan.alpha for fit in fits),
-        shift=max(fit.shift for fit in fits),
+        rank=max(fit.rank for fit in heads),
+        level=min(fit.plan.alpha for fit in heads),
+        shift=max(fit.shift for fit in heads),
         correction=weakest.plan.method.name,
-        guarantee=guarantee(weakest, claims, options, setting, evidence),
+        guarantee=guarantee(weakest, claims, options, setting, evidence) if finite else useless_guarantee(weakest),
         claims=claims,
     )
     if 0 < len(finite) < len(fits):

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from .._fitting.method import Fit
+from .._fitting.method import HeadFit
 from .._fitting.threshold_options import ThresholdOptions, complement
 from .evidence import Evidence
 
@@ -43,7 +43,7 @@ class Setting(NamedTuple):
     present_share: float = 1.0  # of the rows, for the target that is missing most often
 
 
-def claims_of(fit: Fit, options: ThresholdOptions, setting: Setting) -> tuple[Claim, ...]:
+def claims_of(fit: HeadFit, options: ThresholdOptions, setting: Setting) -> tuple[Claim, ...]:
     method, origin, by_class = fit.plan.method, fit.table.origin, fit.table.label is not None
     is_proved = method.has_proof and not (method.covers_span and setting.has_fitted_features)
     proves_groups = is_proved and method.proves_groups(fit)
@@ -59,7 +59,7 @@ def claims_of(fit: Fit, options: ThresholdOptions, setting: Setting) -> tuple[Cl
         claims["hard inputs"] = along_features, False
     if proves_groups:
         claims["groups"] = target, True
-    elif fit.table.has_groups and not method.is_static:
+    elif fit.table.roles.groups and not method.is_static:
         claims["groups"] = along_features, False
     if by_class:
         claims["classes"] = target, is_proved

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from .._fitting.method import Fit
+from .._fitting.method import HeadFit
 from .._fitting.methods import CORRECTIONS
 from .._fitting.order_statistics import rows_needed
 from .._fitting.threshold_options import ThresholdOptions
@@ -19,14 +19,9 @@ COPIES = "Many calibration samples are exact repeats. If they are copies and not
 
 
 def guarantee(
-    fit: Fit, claims: tuple[Claim, ...], options: ThresholdOptions, setting: Setting, evidence: Evidence | None
+    fit: HeadFit, claims: tuple[Claim, ...], options: ThresholdOptions, setting: Setting, evidence: Evidence | None
 ) -> str:
     """One statement a line. `fit` is the head that can claim least. Every measured figure comes from `evidence`."""
-    if fit.rule.is_infinite:
-        return (
-            f"Proved but of no use: every set holds every label.\nThe {fit.table.origin.units()[1]} calibration "
-            "samples give no finite threshold at this coverage."
-        )
     by_place = promised(claims)
     lines = [*_promise(fit, by_place, options, setting), *_averaging(fit, setting)]
     if evidence is not None and evidence.looks_like_training_data:
@@ -41,7 +36,14 @@ def guarantee(
     return "\n".join([*lines, "Not promised:", *limits, PREMISE, *([COPIES] if fit.table.origin.copies() else [])])
 
 
-def _promise(fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, setting: Setting) -> Iterator[str]:
+def useless_guarantee(fit: HeadFit) -> str:
+    return (
+        f"Proved but of no use: every set holds every label.\nThe {fit.table.origin.units()[1]} calibration "
+        "samples give no finite threshold at this coverage."
+    )
+
+
+def _promise(fit: HeadFit, claims: dict[Where, Claim], options: ThresholdOptions, setting: Setting) -> Iterator[str]:
     """The claims that are as strong as the first share its sentence. Each of the others gets its own."""
     is_proved = any(claim.is_proved for claim in claims.values())
     at_floor, is_pooled = options.floor is not None, setting.is_pooled
@@ -70,11 +72,11 @@ def _promise(fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, se
             subject = "Your groups" if where == "groups" else where.capitalize()
             how = " or more" * (at_floor and bool(weaker)) + " on average over the targets" * is_pooled
             yield f"{subject} get about {_percent(claim.bound)}{how}, by estimate only."
-    if "hard inputs" in claims and setting.label is None:
+    if "hard inputs" in claims and fit.table.kind.are_widths:
         yield "Hard inputs are those that get wide intervals."
 
 
-def _averaging(fit: Fit, setting: Setting) -> Iterator[str]:
+def _averaging(fit: HeadFit, setting: Setting) -> Iterator[str]:
     yield from setting.averaging
     if fit.table.origin.cluster is not None:
         yield "Samples are averaged within a new cluster, and then over clusters: a single cluster may get less."
@@ -84,13 +86,13 @@ def _averaging(fit: Fit, setting: Setting) -> Iterator[str]:
 
 
 def _not_promised(
-    fit: Fit, claims: dict[Where, Claim], options: ThresholdOptions, setting: Setting, evidence: Evidence | None
+    fit: HeadFit, claims: dict[Where, Claim], options: ThresholdOptions, setting: Setting, evidence: Evidence | None
 ) -> Iterator[str]:
     if "overall" not in claims:
         yield "The promise is for each of them, and not for all rows together."
     if "hard inputs" not in claims:
         yield f"Hard inputs{' within a group' if 'groups' in claims else ''} may get less, and often much less."
-    elif setting.label is None:
+    elif fit.table.kind.are_widths:
         yield "Inputs that are noisier than their features show may get less."
     if setting.is_pooled and claims.keys() & {"hard inputs", "groups"}:
         yield "A single target's hard inputs or groups may get much less, since so many targets share one fit."
@@ -107,14 +109,14 @@ def _not_promised(
         yield f"A group or class of only {group} samples may fall {100 / (size + 1):.2g} points short or more."
 
 
-def _neglected_class(fit: Fit, options: ThresholdOptions, setting: Setting, evidence: Evidence) -> str | None:
+def _neglected_class(fit: HeadFit, options: ThresholdOptions, setting: Setting, evidence: Evidence) -> str | None:
     assert setting.label is not None
     if not (neglected := evidence.neglected_classes(setting.label, options.alpha)):
         return None
     worst, others = min(neglected, key=neglected.__getitem__), len(neglected) - 1
     also = f", and {others} more got far too little" if others else ""
-    needed = samples_for_a_class(options, fit.plan.method.name, fit.rank, fit.table.classes)
-    advice = advice_on_classes(worth_by_class(setting.label, evidence.origin), fit.table.classes, needed)
+    needed = samples_for_a_class(options, fit.plan.method.name, fit.rank, fit.table.kind.classes)
+    advice = advice_on_classes(worth_by_class(setting.label, evidence.origin), fit.table.kind.classes, needed)
     found = f"A single class may get less: class {worst} got {neglected[worst]:.0%} in calibration{also}."
     return found if advice is None else f"{found} {advice}"
 
@@ -129,7 +131,7 @@ def samples_for_a_class(options: ThresholdOptions, correction: str, rank: int, c
     return math.ceil(2 * needed + math.sqrt(2 * needed))
 
 
-def _estimates(fit: Fit, claims: tuple[Claim, ...], options: ThresholdOptions, setting: Setting) -> Iterator[str]:
+def _estimates(fit: HeadFit, claims: tuple[Claim, ...], options: ThresholdOptions, setting: Setting) -> Iterator[str]:
     figures = {claim.quantity: claim.bound for claim in claims}
     if (coverage := figures.get("expected coverage")) is not None:
         yield f"Overall, expect nearer {_rounded(coverage, options.alpha)}{_surplus_reason(fit, options)}."
@@ -138,11 +140,11 @@ def _estimates(fit: Fit, claims: tuple[Claim, ...], options: ThresholdOptions, s
         yield f"{setting.size_statement.format(size=served)}, against {static} for a static threshold."
 
 
-def _surplus_reason(fit: Fit, options: ThresholdOptions) -> str:
+def _surplus_reason(fit: HeadFit, options: ThresholdOptions) -> str:
     scores, origin = fit.table.scores, fit.table.origin
     causes = {
         ": delta buys its certainty with extra coverage": options.delta is not None,
-        ": easy inputs get more than you asked for": fit.table.is_kept is not None,
+        ": easy inputs get more than you asked for": fit.table.is_always_covered is not None,
         ": a new sample is allowed for as if it were the heaviest": origin.importance is not None,
         ": many scores are tied, and a threshold takes in all of them or none": (
             len(scores.unique()) < (1 - TIED_SHARE) * len(scores)

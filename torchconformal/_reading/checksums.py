@@ -1,16 +1,16 @@
-"""A number for each sample that does not depend on its batch. They show copies, and data that was calibrated on."""
+"""A number for each sample that does not depend on its batch. They reveal copies, and reused calibration data."""
 
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from .._inputs.batches import Batch
-from .._inputs.targets import is_known
-from .._inputs.tensors import plain
 from .._randomness import GOLDEN_STEP, scrambled
-from .._torch import tree_leaves
+from .._values.targets import is_known
+from .._values.tensors import plain
 
 # Of a larger sample, such as an image, about this many values are read.
 MAX_VALUES = 4096

@@ -5,18 +5,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from .._inputs.batches import Batch
-from .._inputs.outputs import Part, accessor, output_parts, unclear_output_error
-from .._inputs.positions import Layout
-from .._inputs.selectors import Selector, select_output
+from .._inputs.outputs import accessor, output_parts, unclear_output_error
+from .._inputs.selectors import select_output
 from .._inputs.signatures import Signature
-from .._inputs.tensors import is_array, one_row_each
 from .._model import layers
 from .._model.layers import LayerCalls, call_of
-from .._model.readout import Readout
 from .._outputs.columns import LayerChoice, Source
-from .._torch import tree_leaves
+from .._outputs.readout import Part, Readout
+from .._outputs.selectors import Selector
+from .._values.positions import Layout
+from .._values.tensors import is_array, one_row_each
 
 
 def discover_output(

@@ -7,14 +7,13 @@ from typing import Any
 from torch import nn
 
 from .._columns import columns_of, map_columns
-from .._inputs.batches import BatchForm, Unpack
-from .._inputs.selectors import Selector, check_selector
 from .._model.capture import without_capture
 from .._model.layers import layer_name
 from .._model.sharding import refuse_sharded
 from .._model.weights import fingerprint
 from .._outputs.columns import Columns
 from .._outputs.outputs import Outputs
+from .._outputs.selectors import Selector, Selectors, Unpack
 from .reader import ModelReader
 
 MAX_BYTES = 4 * 2**30
@@ -58,9 +57,9 @@ def read(
     500
     """
     refuse_sharded(model)
-    form, selector = BatchForm.parse(unpack, clusters, weights), check_selector("output", output)
+    selectors = Selectors.parse(unpack, output=output, clusters=clusters, weights=weights)
     copied = without_capture(model)
-    reader = ModelReader(copied, form, selector, None if layer is None else layer_name(model, layer))
+    reader = ModelReader(copied, selectors, None if layer is None else layer_name(model, layer))
     batches, size, expected = list[Columns](), 0, 0
     with suppress(TypeError):  # a loader of an iterable data set has no length
         expected = len(loader) if isinstance(loader, Sized) else 0
@@ -75,8 +74,7 @@ def read(
         raise ValueError("Some batches have targets and others have none. Mark a missing one with -100 or NaN.")
     if len({None if batch.groups is None else batch.groups.shape[1:] for batch in batches}) > 1:
         batches = [batch._replace(groups=None) for batch in batches]  # the third items were something else
-    selectors = {**form._asdict(), "output": selector}
-    return Outputs(reader.source._replace(fingerprint=fingerprint(copied), selectors=selectors), batches)
+    return Outputs(reader.source._replace(fingerprint=fingerprint(copied), selectors=selectors._asdict()), batches)
 
 
 def _check_size(size: float) -> None:

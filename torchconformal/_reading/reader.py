@@ -6,32 +6,32 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 from tqdm.auto import tqdm
 
 from .._checks import check_rows, quietly, warn
 from .._devices import Precision, coarsest, precision_of
 from .._inputs.arguments import snapshot
-from .._inputs.batches import Batch, BatchForm, Purpose, split_batch
+from .._inputs.batches import Batch, Purpose, split_batch
 from .._inputs.calls import Call
 from .._inputs.families import UNKNOWN_SHIFT, has_moved
-from .._inputs.frames import is_frame
-from .._inputs.identifiers import as_clusters, as_membership
-from .._inputs.outputs import output_parts
-from .._inputs.positions import Layout
+from .._inputs.outputs import output_of, output_parts
 from .._inputs.refusals import checked_loader
-from .._inputs.sample_weights import as_weights
-from .._inputs.selectors import Selector
 from .._inputs.signatures import Signature
-from .._inputs.tensors import one_row_each, plain
 from .._model.copies import isolated_copy
-from .._model.layers import LayerCalls, LayerWatch, call_of
+from .._model.layers import LayerCalls, LayerWatch, call_of, candidate_layers, last_layers
 from .._model.moves import device_of, weight_types
 from .._outputs.columns import Columns, Source, layout_key
 from .._outputs.outputs import Outputs
+from .._outputs.selectors import Selectors
 from .._randomness import preserved_random_state
 from .._tasks import TASKS
 from .._tasks.layouts import find_layout
-from .._torch import tree_leaves
+from .._values.frames import is_frame
+from .._values.identifiers import as_clusters, as_membership
+from .._values.positions import Layout
+from .._values.sample_weights import as_weights
+from .._values.tensors import one_row_each, plain
 from .checksums import checksums_of
 from .discovery import discover_layer, discover_output, possible_layouts
 
@@ -58,37 +58,40 @@ class ModelReader:
     def __init__(
         self,
         model: nn.Module,
-        form: BatchForm,
-        output: Selector | None,
+        selectors: Selectors,
         layer: str | None,
         context: Callable[[], AbstractContextManager[Any]] = nullcontext,
     ) -> None:
-        """`output` and `layer` are the user's. The model runs in `context`, such as autocast."""
+        """`layer` is the one that the user named. The model runs in `context`, such as autocast."""
         self.model, self.signature, self._context = model, Signature.of(model), context
-        self._form, self._selector, self._named = form, output, layer
+        self._selectors, self._named = selectors, layer
         self.source: Source | None = None
         self.precision: Precision | None = None  # in which the model has run
         self._seeks_layer = True
         self._takes_frames: bool | None = None
         self._columns: dict[str, tuple[str, ...]] | None = None
-        self._purpose: Purpose = "val"  # to calibrate, or to judge
+        self._purpose: Purpose = "val"  # "val" to calibrate, and "test" to judge a calibration
 
     def stream(self, loader: Iterable[Any], description: str) -> Generator[tuple[Outputs, Inputs], None, None]:
         """Run the model over a loader, and yield what it gives for each batch."""
-        model, device = self.model, device_of(self.model)
+        device = device_of(self.model)
         with checked_loader(loader), preserved_random_state(device):
-            for raw in with_progress(loader, description):
-                batch = self.split(raw)
-                if batch.size != 0:
-                    batch = batch._replace(call=self._placed(model, batch.call, device))
-                    yield self.outputs_of(batch, *self.run(model, self.spare(batch.call))), Inputs(raw, batch)
+            yield from self.loop(self.model, with_progress(loader, description), device)
+
+    def loop(
+        self, model: nn.Module, batches: Iterable[Any], device: torch.device | None = None
+    ) -> Generator[tuple[Outputs, Inputs], None, None]:
+        """`model` may be a copy of the reader's own. Without a `device`, the batches are on the right one already."""
+        for raw in batches:
+            batch = self.split(raw)
+            if batch.size != 0:
+                batch = batch if device is None else batch._replace(call=self._placed(model, batch.call, device))
+                yield self.outputs_of(batch, *self.run(model, self.copy_if_needed(batch.call))), Inputs(raw, batch)
 
     def split(self, raw: Any) -> Batch:
         """The first step for each new batch."""
-        batch, names = (
-            split_batch(raw, self._form, self.signature, self._purpose, self.needs_targets),
-            self.signature.names,
-        )
+        names = self.signature.names
+        batch = split_batch(raw, self._selectors, self.signature, self._purpose, self.needs_targets)
         if self._columns is None or self._purpose == "val":  # the first frame may come in any batch
             self._columns = batch.columns(names, self.takes_groups) | (self._columns or {})
         return batch.with_columns(names, self._columns)
@@ -108,11 +111,11 @@ class ModelReader:
             error.add_note("torchconformal ran the model on a batch. If it got the wrong inputs, pass unpack=.")
             raise
 
-    def spare(self, call: Call) -> Call:
-        """A copy, if `outputs_of` may have to run the model again. The model could overwrite its inputs."""
+    def copy_if_needed(self, call: Call) -> Call:
+        """Copy the inputs if `outputs_of` may have to run the model again, since a model can overwrite them."""
         return snapshot(call) if self._seeks_layer and self._named is None else call
 
-    def keeping_step(self, meanwhile: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
+    def in_lockstep(self, meanwhile: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
         """Call `run` within this. It matters only to a model that several ranks must run together."""
         return nullcontext()
 
@@ -132,7 +135,7 @@ class ModelReader:
             source = source._replace(layers={layout_key(each): choice for each, choice in choices.items() if choice})
         self.source, self._seeks_layer = source._replace(precision=self.precision), False
         if was_seeking and not self.has_features_in(calls):
-            # Other layers ran after it, so the search let its large input go. Now it alone is recorded.
+            # To save memory, the search dropped this layer's input once later layers ran. Run again to record it.
             with preserved_random_state(device_of(self.model)):
                 return self.outputs_of(batch, *self.run(isolated_copy(self.model), snapshot(batch.call)))
 
@@ -193,17 +196,27 @@ class ModelReader:
         def suits(part: Tensor, is_convolved: bool | None) -> bool:
             return batch.target is None or layout_of(part, is_convolved) is not None
 
-        source = discover_output(self._selector, self.signature, batch, returned, calls, suits)
-        source = source._replace(named_layer=self._named, is_unpacked=self._form.unpack is not None)
+        source = discover_output(self._selectors.output, self.signature, batch, returned, calls, suits)
+        source = self._described(source)
         output = self._output(source, batch, returned)
         layout, task = layout_of(output, source.is_convolved) or (usual_layout(output), None)
-        avoids_float16 = callable(self._selector) and (task is None or TASKS[task].has_targets_units)
+        avoids_float16 = callable(self._selectors.output) and (task is None or TASKS[task].has_targets_units)
         return source._replace(
             readout=source.readout._replace(avoids_float16=avoids_float16), usual_layout=layout_key(layout)
         )
 
+    def _described(self, source: Source) -> Source:
+        """With what the statistics need to know of the model itself, which they never see."""
+        return source._replace(
+            named_layer=self._named,
+            is_unpacked=self._selectors.unpack is not None,
+            void_label=self.signature.family.void_label,
+            has_usual_layers=bool(candidate_layers(self.model)),
+            last_layers=last_layers(self.model),
+        )
+
     def _output(self, source: Source, batch: Batch, returned: Any) -> Tensor:
-        output = source.readout.output(returned, self._selector, self.signature.first_input(batch.call))
+        output = output_of(returned, source.readout, self._selectors.output, self.signature.first_input(batch.call))
         return one_row_each(output, batch.size).detach()
 
     def _with_columns(self, source: Source) -> Source:
@@ -221,13 +234,15 @@ class ModelReader:
         """A causal language model's inputs, unless the user's function has already moved its logits."""
         if not self.signature.family.predicts_next_token or output.ndim != 3:
             return None
-        if "inputs_embeds" in batch.call.kwargs and self._form.unpack is None and self._selector is None:
+        if "inputs_embeds" in batch.call.kwargs and self._selectors.unpack is None and self._selectors.output is None:
             warn(UNKNOWN_SHIFT)
         tokens = self.signature.tokens(batch.call)
         if not isinstance(tokens, Tensor) or tokens.shape != output.shape[:2]:
             return None
         return (
-            None if callable(self._selector) and has_moved(output, output_parts(returned).values()) else plain(tokens)
+            None
+            if callable(self._selectors.output) and has_moved(output, output_parts(returned).values())
+            else plain(tokens)
         )
 
     def _placed(self, model: nn.Module, call: Call, device: torch.device) -> Call:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._checks import check_choice, check_probability, reject_rows
 from .._devices import solving
-from .._inputs.sample_weights import as_weights, check_any_weight
-from .._inputs.tensors import as_features, as_vector
+from .._values.sample_weights import as_weights, check_any_weight
+from .._values.tensors import as_features, as_vector
 from .exact import solve_exact
 from .minibatch import solve_minibatch
 from .pinball import approximate_quantile, is_optimal, standardize, total_loss, weighted

@@ -7,7 +7,7 @@ from typing import Any, TypedDict, cast
 from torch import Tensor
 
 from .._storable import State
-from .migrations import ADDED_OPTIONS, MIGRATIONS
+from .migrations import MIGRATIONS
 from .online_migrations import ONLINE_MIGRATIONS
 
 FORMAT = "torchconformal"
@@ -41,6 +41,17 @@ MAP_CLASSES = {
     "custom": "Custom",
     "auto-pca": "AutoPCA",
     "auto-confidence": "AutoConfidence",
+}
+
+
+# The order in which released versions hashed the options into a callback's key. True marks those of version 1.
+KEY_ORDER = {
+    **dict.fromkeys(["alpha", "solver", "correction", "delta", "seed"], True),
+    "floor": False,
+    **dict.fromkeys(["task", "score", "features", "by_class", "min_size", "unpack"], True),
+    **dict.fromkeys(
+        ["output", "clusters", "weights", "joint", "target_range", "ignore_index", "positions", "side"], False
+    ),
 }
 
 
@@ -167,15 +178,14 @@ def without_functions(value: Any) -> Any:
     return True if callable(value) else value.item() if hasattr(value, "item") else value
 
 
-def callback_key(options: State, *placement: object) -> str:
+def callback_key(options: State, defaults: State, *placement: object) -> str:
     """The key of a callback's state in a checkpoint.
 
-    For the same arguments it must never change, or old checkpoints would not restore. So it hashes the options
-    as version 1 held them, and a later option only where it is given.
+    For the same arguments it must never change, or old checkpoints would not restore. So it hashes the options of
+    version 1, and a later option only if that differs from its default.
     """
-    given = {
-        name: value for name, value in options.items() if name not in ADDED_OPTIONS or value != ADDED_OPTIONS[name]
-    }
+    names = [*KEY_ORDER, *sorted(options.keys() - KEY_ORDER.keys())]
+    given = {name: options[name] for name in names if KEY_ORDER.get(name) or options[name] != defaults[name]}
     given["min_size"] = given["min_size"] or 0
     if given["task"] is None and (given["by_class"] or given["min_size"]):  # in version 1, these named the task
         given |= {"task": "classification", "score": {"name": "nll"}}

@@ -5,26 +5,12 @@ from typing import Any
 
 from .._storable import State
 
-# The options that version 1 did not have, with the values that leave them without effect.
-ADDED_OPTIONS: State = {
-    "floor": None,
-    "output": None,
-    "clusters": None,
-    "weights": None,
-    "joint": False,
-    "target_range": None,
-    "ignore_index": -100,
-    "positions": None,
-    "side": "both",
-}
-
 
 def from_version_1(state: Mapping[str, Any]) -> State:
     """Version 1 had one level, averaged over positions, and left it to each map to know what it had stored."""
     maps = zip(state["options"]["features"], state["features"], strict=True)
     return {
-        **{key: state[key] for key in ("format", "output", "weights")},
-        "options": {**ADDED_OPTIONS, **state["options"]},
+        **{key: state[key] for key in ("format", "options", "output", "weights")},
         "readout": {"layer": state["layer"], "pooling": "mean"},
         "levels": [{"alpha": state["options"]["alpha"], "rules": state["rules"], "calibration": state["calibration"]}],
         "features": [_extractor(feature_map["name"], learned) for feature_map, learned in maps],
@@ -48,8 +34,7 @@ def from_version_2(state: Mapping[str, Any]) -> State:
     ]
     columns = state["readout"].get("columns")  # which were those of the first input
     readout = {**state["readout"], "columns": columns and {"0": columns}}
-    options = {**ADDED_OPTIONS, **state["options"]}
-    return {**state, "options": options, "readout": readout, "levels": levels, "sketch": None}
+    return {**state, "readout": readout, "levels": levels, "sketch": None}
 
 
 def _claims(level: State) -> list[State]:

@@ -16,20 +16,22 @@ from .format import (
     describe,
     without_functions,
 )
-from .migrations import ADDED_OPTIONS
 
 # Names that still exist resolve by themselves. The callback's parts turn up where a module holds its callback.
 REMOVED_MODULES = {
     "_predictors": ("batches", "encoder", "fitted", "layers", "options", "results", "shadow", "tasks", "weights"),
     "_lightning": ("calibrator", "keeper", "latest"),
-    "_calibration": ("finished",),
-    "_model": ("batches", "positions"),
+    "_calibration": ("encoder", "finished", "options"),
+    "_model": ("batches", "positions", "readout"),
     "_thresholds": "calibration difficulty head networks options pooled rare_groups refined rules".split(),  # noqa: SIM905
 }
 # The kind that version 2 stored for each class of its rules, where that is not the class's name in lower case.
 KINDS = {"CellRule": "cells", "RareGroupsRule": "rare-groups"}
 # The fields that it stored, where those are not all of a rule's attributes.
 STORED_FIELDS = {"FullRule": ("features", "scores", "noise", "bias", "alpha", "seed", "randomized")}
+# The fields of two of its named tuples, whose names a pickle does not hold.
+READOUT_FIELDS = ("layer", "pooling", "part", "layout", "spreads_mapping", "converts_arrays", "columns")
+LAYOUT_FIELDS = ("axes", "has_channels_first", "target_has_channels_first")
 
 
 class Removed:
@@ -64,7 +66,7 @@ def take_predictor(attributes: dict[str, Any]) -> PickledPredictor:
     del attributes["_signature"], attributes["_guard"]
     streams = [draws, *(vars(rule).get("levels") for rule in (fitted.rules if fitted else ()))]
     return {
-        "options": {**ADDED_OPTIONS, **_options(options)},
+        "options": _options(options),
         "layer": attributes.pop("_layer"),
         "calibration": fitted and checked(_calibration(fitted)),
         "draws": [stream and stream.bit_generator.state for stream in streams],
@@ -130,7 +132,7 @@ def _calibration(fitted: Any) -> State:
 
 def _options_2(options: Any) -> State:
     sets, (unpack, clusters, weights) = vars(options.sets), options.batches.fields
-    score = sets["score"].function if type(sets["score"]).__name__ == "FunctionScore" else sets["score"]
+    score = vars(sets["score"])["function"] if isinstance(sets["score"], Removed) else sets["score"]
     return {
         **vars(options.threshold),
         **sets,
@@ -147,14 +149,13 @@ def _options_2(options: Any) -> State:
 
 
 def _calibration_2(finished: Any) -> State:
-    encoder, readout = finished.encoder, finished.readout
-    names = ("axes", "has_channels_first", "target_has_channels_first")
-    layout = readout.layout and dict(zip(names, readout.layout.fields, strict=True))
+    encoder, readout = finished.encoder, dict(zip(READOUT_FIELDS, finished.readout.fields, strict=True))
+    layout = readout["layout"] and dict(zip(LAYOUT_FIELDS, readout["layout"].fields, strict=True))
     return {
         "format": FORMAT,
         "version": 2,
         "options": without_functions(_options_2(encoder.options)),
-        "readout": {**readout._asdict(), "layout": layout},
+        "readout": {**readout, "layout": layout},
         "output": encoder.task.form._asdict(),
         "features": [extractor.to_state() for extractor in encoder.extractors],
         "levels": [

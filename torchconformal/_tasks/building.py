@@ -1,4 +1,4 @@
-"""From what a task has read, and thresholds, to sets."""
+"""Build sets from predictions and thresholds."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,34 +9,35 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._inputs.positions import Layout, from_rows
 from .._storable import Storable
+from .._values.positions import Layout, from_rows
 from ..scores import RegressionScore
 from .results import Intervals, LabelSets, Sets, usual_class_axis
 
-# Models mask classes with -1e9 or the lowest float. As finite scores, those would set the scale of the slack.
+# Models mask classes with -1e9 or the lowest float. A logit this low is read as minus infinity, since such a huge
+# finite score would distort the scale on which ties are detected.
 MASKED_LOGIT = -1e8
 FLOAT32_DIGITS = 23  # binary ones, after the point
-# An interval stretches by at most this share of its width, so that one on a small scale stays on it.
+# To reach a common value, an interval grows by at most this share of its width, so that narrow ones stay narrow.
 MAX_STRETCH = 1.0
 
 TargetRange = tuple[float | None, float | None] | None
 
 
-class Reading(NamedTuple):
-    """Some rows of output, in the form in which their task works on them."""
+class Predictions(NamedTuple):
+    """Some rows of a model's output, converted to the form that their task computes with."""
 
     output: Tensor  # B x K logits, or B x T x outputs
-    label_scores: Tensor  # B x K. A regression has no labels, so its are empty.
-    lowest_scores: Tensor | None = None  # B x a few, in order, if the task has found them
+    label_scores: Tensor  # B x K. Empty for regression, which has no classes.
+    lowest_scores: Tensor | None = None  # each row's few lowest label scores, sorted, if the task has computed them
 
 
 class SetBuilder(Storable, ABC):
     result: ClassVar[type[Sets]]
 
     @abstractmethod
-    def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Sets:
-        """The least sets that hold those of all `thresholds`, each B x H or B x K. `dtype` is the model's."""
+    def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> Sets:
+        """The union of the sets of all `thresholds`, each of which is B x H or B x K. `dtype` is the model's."""
 
     @abstractmethod
     def arrange(self, sets: Any, layout: Layout, grid: Sequence[int]) -> Sets:
@@ -60,47 +61,53 @@ class LabelSetBuilder(SetBuilder):
         threshold = from_rows(threshold, grid, is_first and threshold.ndim == 2)
         return LabelSets(from_rows(sets.mask, grid, is_first), threshold, from_rows(sets.logits, grid, is_first))
 
-    def likeliest(self, reading: Reading) -> Tensor:
+    def likeliest(self, predictions: Predictions) -> Tensor:
         """B x K: the labels that `min_size` keeps. A masked label is never one."""
-        if self.min_size == 1 and reading.lowest_scores is not None:
-            return reading.label_scores <= reading.lowest_scores[:, :1]
-        values, labels = reading.output.topk(self.min_size, dim=1)
+        if self.min_size == 1 and predictions.lowest_scores is not None:
+            return predictions.label_scores <= predictions.lowest_scores[:, :1]
+        values, labels = predictions.output.topk(self.min_size, dim=1)
         if not self.ranks_ties_by_index:
-            return torch.zeros_like(reading.output, dtype=torch.bool).scatter(1, labels, values > MASKED_LOGIT)
+            return torch.zeros_like(predictions.output, dtype=torch.bool).scatter(1, labels, values > MASKED_LOGIT)
         # Which of several equal logits `topk` takes depends on the device.
         last = values[:, -1:]
-        is_tied, places_left = reading.output == last, (values == last).sum(1, keepdim=True)
-        is_kept = (reading.output > last) | (is_tied & (is_tied.long().cumsum(1) <= places_left))
-        return is_kept & (reading.output > MASKED_LOGIT)
+        is_tied, places_left = predictions.output == last, (values == last).sum(1, keepdim=True)
+        is_included = (predictions.output > last) | (is_tied & (is_tied.long().cumsum(1) <= places_left))
+        return is_included & (predictions.output > MASKED_LOGIT)
 
-    def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
-        scores, lowest = reading.label_scores, None if reading.lowest_scores is None else reading.lowest_scores[:, :1]
+    def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
+        scores, lowest = (
+            predictions.label_scores,
+            None if predictions.lowest_scores is None else predictions.lowest_scores[:, :1],
+        )
         threshold = thresholds[0] if len(thresholds) == 1 else torch.stack(thresholds).amax(0)
-        threshold = threshold.masked_fill(self._is_broken(reading), math.inf)
+        threshold = threshold.masked_fill(self._is_broken(predictions), math.inf)
         if self.min_size == 1 and lowest is not None:  # which saves a pass over the labels
             mask = within(scores, threshold.type_as(scores).maximum(lowest))
         else:
             mask = within(scores, threshold)
-            mask = mask | self.likeliest(reading) if self.min_size else mask
-        mask = mask & ~self.excluded(reading) if self.excludes_masked else mask
-        return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), reading.output.to(dtype=dtype))
+            mask = mask | self.likeliest(predictions) if self.min_size else mask
+        mask = mask & ~self.excluded(predictions) if self.excludes_masked else mask
+        return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), predictions.output.to(dtype=dtype))
 
-    def excluded(self, reading: Reading) -> Tensor:
+    def excluded(self, predictions: Predictions) -> Tensor:
         """B x K: with `excludes_masked`, the labels that even an infinite threshold leaves out."""
-        return (reading.output <= MASKED_LOGIT) & ~self._is_broken(reading)
+        return (predictions.output <= MASKED_LOGIT) & ~self._is_broken(predictions)
 
-    def _is_broken(self, reading: Reading) -> Tensor:
+    def _is_broken(self, predictions: Predictions) -> Tensor:
         """B x 1: the rows that get every label."""
-        if reading.lowest_scores is not None:  # a softmax spreads any NaN or infinity over its row
-            return reading.lowest_scores[:, :1].isnan()
-        is_broken = reading.output.isnan().flatten(1).any(1)
+        if predictions.lowest_scores is not None:  # a softmax spreads any NaN or infinity over its row
+            return predictions.lowest_scores[:, :1].isnan()
+        is_broken = predictions.output.isnan().flatten(1).any(1)
         if not self.is_multilabel:
-            is_broken = is_broken | reading.label_scores.isnan().any(1) | ~reading.output.amax(1).isfinite()
+            is_broken = is_broken | predictions.label_scores.isnan().any(1) | ~predictions.output.amax(1).isfinite()
         return is_broken[:, None]
 
 
 def within(scores: Tensor, threshold: Tensor) -> Tensor:
-    """True for NaN too. Rounding the threshold to the scores' type drops no label, and spares converting them all."""
+    """Whether each score is at most its threshold, or is NaN.
+
+    The threshold is cast to the scores' type. That drops no label, and is cheaper than casting all scores.
+    """
     limit = threshold.type_as(scores)
     limit = limit if scores.ndim == 2 else limit.reshape(*limit.shape, *[1] * (scores.ndim - 2))
     return (scores > limit).logical_not_()
@@ -108,7 +115,10 @@ def within(scores: Tensor, threshold: Tensor) -> Tensor:
 
 @dataclass(eq=False)
 class Stretch(Storable):
-    """Values that many targets share, such as 0 or a cap. An interval that misses one by a hair misses all of those."""
+    """Extends an interval to a nearby value that many targets share, such as 0 or a cap.
+
+    An interval that narrowly missed such a value would miss all of those targets at once.
+    """
 
     values: Tensor  # T x m, padded with NaN
     reach: Tensor  # T
@@ -129,11 +139,11 @@ class IntervalBuilder(SetBuilder):
     avoids_points: bool
     stretch: Stretch | None = None
 
-    def build(self, reading: Reading, thresholds: list[Tensor], dtype: torch.dtype) -> Intervals:
-        prediction = self.score.prediction(reading.output)
-        lower, upper = self._ends(reading.output, thresholds[0], dtype)
+    def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> Intervals:
+        prediction = self.score.prediction(predictions.output)
+        lower, upper = self._ends(predictions.output, thresholds[0], dtype)
         for threshold in thresholds[1:]:
-            other_lower, other_upper = self._ends(reading.output, threshold, dtype)
+            other_lower, other_upper = self._ends(predictions.output, threshold, dtype)
             lower, upper = lower.minimum(other_lower), upper.maximum(other_upper)
         if self.target_range is not None:
             low, high = range_in(self.target_range, lower.dtype)

@@ -10,11 +10,11 @@ from torch.nn.functional import logsigmoid
 from .._checks import has_non_finite
 from .._devices import widen
 from .._fitting.origin import Origin
-from .._inputs.positions import Layout
-from .._inputs.targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
+from .._values.positions import Layout
+from .._values.targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
 from ..scores import NLL, ClassificationScore
-from .base import MIN_ROWS_TO_DOUBT, Draw, OutputForm, PValueLookup, Rows, SetOptions
-from .building import MASKED_LOGIT, Reading
+from .base import MIN_ROWS_TO_WARN, Draw, FirstRows, OutputForm, PValueLookup, Rows, SetOptions
+from .building import MASKED_LOGIT, Predictions
 from .confidence import QuickConfidence, classifier_confidence, lowest
 from .label_sets import CHECK_THE_OUTPUT, PROBABILITY_TOLERANCE, LabelSetTask
 from .outcomes import Outcomes, judge_one_label
@@ -39,6 +39,7 @@ class Classification(LabelSetTask):
         self.score, self.is_randomized = options.score, options.score.randomized
         if form.is_default and options.score == NLL():
             self.quick_confidence = QuickConfidence.at(alpha, self.classes)
+        self.online_form = "label shares" if form.has_positions or options.by_class else "one label"
         self.ignored_rows = f"the label {options.ignore_index} (ignore_index)"
 
     @classmethod
@@ -87,8 +88,8 @@ class Classification(LabelSetTask):
         return Layout(output.ndim - 2, axis == 1, target_has_channels_first=axis == 1 and target.ndim == output.ndim)
 
     @classmethod
-    def inspect(cls, options: SetOptions, output: Tensor, target: Tensor, may_share_head: bool) -> OutputForm:
-        return cls.form_of([output.shape[1]], output)
+    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+        return cls.form_of([first.output.shape[1]], first.output)
 
     @classmethod
     def looks_like_probabilities(cls, output: Tensor, tolerance: float = PROBABILITY_TOLERANCE) -> Tensor:
@@ -105,7 +106,7 @@ class Classification(LabelSetTask):
     def is_ignored(cls, target: Tensor) -> Tensor:
         return (~is_known(target) & ~target.isnan()).flatten(1).all(1)
 
-    def read(self, output: Tensor, draw: Draw) -> Reading:
+    def read(self, output: Tensor, draw: Draw) -> Predictions:
         if self.quick_confidence is not None:  # the default
             return self._read_quickly(self.shaped(output))
         logits = self._logits(widen(self.shaped(output)))
@@ -113,23 +114,25 @@ class Classification(LabelSetTask):
         scores = self.score(logits, draw(logits) if draw is not None and self.score.randomized else 1.0)
         if scores.shape != logits.shape:
             raise ValueError(f"A score must map B x K logits to B x K, got shape {tuple(scores.shape)}.")
-        return Reading(logits, widen(scores).masked_fill(logits == -math.inf, math.inf))
+        return Predictions(logits, widen(scores).masked_fill(logits == -math.inf, math.inf))
 
     def score_rows(
-        self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+        self, predictions: Predictions, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
     ) -> Rows:
-        logits, label = reading.output, as_labels(target, reading.output.shape)[:, None]
-        is_kept = self.builder.likeliest(reading).gather(1, label)[:, 0] if self.options.min_size else None
+        logits, label = predictions.output, as_labels(target, predictions.output.shape)[:, None]
+        is_always_covered = (
+            self.builder.likeliest(predictions).gather(1, label)[:, 0] if self.options.min_size else None
+        )
         true_logit = logits.gather(1, label)
-        scores = reading.label_scores.gather(1, label).double().masked_fill(true_logit <= MASKED_LOGIT, math.inf)
+        scores = predictions.label_scores.gather(1, label).double().masked_fill(true_logit <= MASKED_LOGIT, math.inf)
         surprise = scores[:, 0] if self.score == NLL() else logits.logsumexp(1) - true_logit[:, 0]
-        evidence = torch.stack([logits.argmax(1), surprise, reading.label_scores.amax(1)], dim=1)
-        return Rows(origin, reduced, scores, evidence, label[:, 0], is_kept)
+        diagnostics = torch.stack([logits.argmax(1), surprise, predictions.label_scores.amax(1)], dim=1)
+        return Rows(origin, reduced, scores, diagnostics, label[:, 0], is_always_covered)
 
-    def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
+    def sanity_warning(self, rows: Rows, fitted: Tensor) -> str | None:
         """A useful model may do poorly in accuracy (rare classes) or in loss (overconfidence), but not in both."""
         assert rows.label is not None
-        top, surprise, largest_score = rows.evidence.unbind(1)
+        top, surprise, largest_score = rows.diagnostics.unbind(1)
         top, label, n = top.long(), rows.label, len(rows.label)
         true_share, top_share = (labels.bincount(minlength=self.classes).double() / n for labels in (label, top))
         if (true_share > 0).sum() == 1:
@@ -143,27 +146,27 @@ class Classification(LabelSetTask):
                 f"The model does no better than a constant: its top label, of {self.classes}, is right for "
                 f"{accuracy:.0%} of the calibration data. {CHECK_THE_OUTPUT}"
             )
-        return self.doubt_of_full_sets(largest_score, fitted)
+        return self.full_sets_warning(largest_score, fitted)
 
     def final_form(self, rows: Rows) -> OutputForm:
-        has_masks = bool((rows.evidence[:, 2] >= -MASKED_LOGIT / 2).any())  # by each row's largest score
+        has_masks = bool((rows.diagnostics[:, 2] >= -MASKED_LOGIT / 2).any())  # by each row's largest score
         return self.form._replace(excludes_masked=has_masks and not rows.scores.isposinf().any())
 
     def is_flawless(self, rows: Rows) -> bool:
         assert rows.label is not None
-        return len(rows.label.unique()) > 1 and bool((rows.evidence[:, 0] == rows.label).all())
+        return len(rows.label.unique()) > 1 and bool((rows.diagnostics[:, 0] == rows.label).all())
 
-    def doubt_of_scale(self, output: Tensor, target: Tensor) -> str | None:
+    def scale_warning(self, output: Tensor, target: Tensor) -> str | None:
         is_labelled = ~self.is_ignored(target)
         output = output[is_labelled].double()
-        if self.form.is_probability or self.form.shape == [1] or len(output) < MIN_ROWS_TO_DOUBT:
+        if self.form.is_probability or self.form.shape == [1] or len(output) < MIN_ROWS_TO_WARN:
             return None
         return advice_on_scale(output, as_labels(target[is_labelled], output.shape), self.score, self.alpha)
 
-    def confidence(self, reading: Reading) -> Tensor:
+    def confidence(self, predictions: Predictions) -> Tensor:
         # A threshold that saw the row's draw could undo it, and with it the exact coverage.
-        label_scores = self.score(reading.output) if self.score.randomized else reading.label_scores
-        return classifier_confidence(reading.output, label_scores, self.alpha)
+        label_scores = self.score(predictions.output) if self.score.randomized else predictions.label_scores
+        return classifier_confidence(predictions.output, label_scores, self.alpha)
 
     def judge(self, sets: LabelSets, target: Tensor) -> Outcomes:
         return judge_one_label(sets, target)
@@ -187,7 +190,12 @@ class Classification(LabelSetTask):
         return None if targets is None else as_labels(targets, *self._shape_of_logits(output[0], layout, grid))
 
     def p_values(
-        self, lookup: PValueLookup, reading: Reading, targets: Tensor | None, layout: Layout | None, grid: Sequence[int]
+        self,
+        lookup: PValueLookup,
+        predictions: Predictions,
+        targets: Tensor | None,
+        layout: Layout | None,
+        grid: Sequence[int],
     ) -> Tensor:
         if targets is None:
             return self.p_values_of_all_labels(lookup, layout, grid)
@@ -200,11 +208,11 @@ class Classification(LabelSetTask):
             return (samples, self.classes, *grid), 1
         return (samples, *grid, self.classes), 1 + len(grid)
 
-    def _read_quickly(self, output: Tensor) -> Reading:
+    def _read_quickly(self, output: Tensor) -> Predictions:
         """In float32, and in few passes over the labels, of which there may be a vocabulary."""
         logits = self._logits(output if output.dtype in (torch.float32, torch.float64) else output.float())
         scores = logits.log_softmax(1).neg_()
-        return Reading(logits, scores, lowest(scores))
+        return Predictions(logits, scores, lowest(scores))
 
     def _logits(self, output: Tensor) -> Tensor:
         is_single = self.form.shape == [1]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._devices import summing_device, widen
 from .._storable import Storable
-from .building import Reading
+from .building import Predictions
 
 # The model's own thresholds are taken at these multiples of alpha, and at alpha under these temperatures.
 # Without the latter, an overconfident network loses several points in its upper confidence deciles.
@@ -34,7 +34,7 @@ def classifier_confidence(logits: Tensor, label_scores: Tensor, alpha: float) ->
     log_probability = logits.gather(1, order).log_softmax(1)
     probability = log_probability.exp()
     entropy = -torch.where(probability > 0, probability * log_probability, 0).sum(1, keepdim=True)
-    # A masked runner-up has a score that is infinite, or large enough to drown the other rows.
+    # A masked runner-up has a score that is infinite, or so large that it would dominate the fit.
     runner_up = torch.where(probability[:, 1:2] > 0, scores[:, 1:2], scores[:, :1])
 
     mass = probability.cumsum(1)
@@ -47,7 +47,7 @@ def classifier_confidence(logits: Tensor, label_scores: Tensor, alpha: float) ->
 
 @dataclass(eq=False)
 class QuickConfidence(Storable):
-    """Like measures from "nll" scores, without sorting all labels. Its constants live on the serving device."""
+    """Much the same measures for "nll" scores, without sorting all labels. Its constants live on the serving device."""
 
     minus_inverse_temperature: Tensor  # 6 x 1 x 1
     # 6 x (t - 1) x t, for t top labels. Row j sums the mass of the first j + 1, less the level's share of all t.
@@ -62,16 +62,16 @@ class QuickConfidence(Storable):
         top = min(TOP_LABELS, classes)
         return cls(factor, level.new_ones(top - 1, top).tril() - level.clamp(max=HIGHEST_LEVEL), alpha)
 
-    def __call__(self, reading: Reading) -> Tensor:
+    def __call__(self, predictions: Predictions) -> Tensor:
         """Column 0 is the log-odds against the top label."""
-        assert reading.lowest_scores is not None
-        scores, top = reading.label_scores, widen(reading.lowest_scores)
+        assert predictions.lowest_scores is not None
+        scores, top = predictions.label_scores, widen(predictions.lowest_scores)
         # The rows go last, since kernels are slow along an axis as short as that of the top labels.
         mass = (top.T.contiguous() * self.minus_inverse_temperature).exp_()
         reached = top.gather(1, (self.mass_beyond_level @ mass < 0).sum(1).T)
         first, second = top[:, :1], top[:, 1:2]
         log_odds = (first - top[:, 1:]).exp().sum(1, keepdim=True).log().clamp(min=-MAX_LOG_ODDS)
-        # A masked runner-up has a score that is infinite, or large enough to drown the other rows.
+        # A masked runner-up has a score that is infinite, or so large that it would dominate the fit.
         columns = [log_odds, torch.where(second > MASKED_SCORE, first, second), reached]
         if scores.shape[1] > TOP_LABELS:
             columns.append(self._score_at_level(scores))

@@ -1,12 +1,16 @@
-"""What the two tasks with label sets share."""
+"""What the tasks that return label sets share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._inputs.positions import Layout, from_rows
+from .._fitting.table import ScoreKind
+from .._fitting.threshold_options import ThresholdOptions
+from .._values.positions import Layout, from_rows
 from .base import OutputForm, PValueLookup, Rows, SetOptions, Task
+from .baseline import Baseline
 from .building import LabelSetBuilder, within
 from .results import LabelSets
 
@@ -23,19 +27,21 @@ CHECK_THE_OUTPUT = (
 class LabelSetTask(Task):
     builder: LabelSetBuilder
     ranked_by, hard_by = "confidence", "confidence"
+    has_several_true_labels: ClassVar[bool] = False
+    own_candidates: Mapping[str, Mapping[str, Any]] = {"by_class": {"by_class": True}}
     size_statement = "Sets hold {size} labels on average"
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm, classes: int, min_size: int) -> None:
         super().__init__(options, alpha, form)
-        self.classes = classes
+        self.classes, self.score_kind = classes, ScoreKind(classes, are_noisy=True)
         self.builder = LabelSetBuilder(
-            min_size, options.by_class, self.has_several_scores_a_row, form.ranks_ties_by_index, form.excludes_masked
+            min_size, options.by_class, self.has_several_true_labels, form.ranks_ties_by_index, form.excludes_masked
         )
         if min_size > classes:
             raise ValueError(f"min_size={options.min_size} exceeds the model's {classes} classes.")
 
     @classmethod
-    def check(cls, options: SetOptions) -> None:
+    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
         if options.shapes_intervals:
             raise ValueError("side, positions, joint and target_range apply to regression only. Leave them out.")
 
@@ -54,9 +60,20 @@ class LabelSetTask(Task):
             return ~self.looks_like_probabilities(output, 5 * PROBABILITY_TOLERANCE).all()
         return (self.looks_like_probabilities(output) & ~output.flatten(1)[:, 0].isnan()).all()
 
+    def limits(self, rows: Rows, ignored: int) -> list[str]:
+        masks = "That assumes that the model never masks the true label, as it never did in calibration."
+        return [masks] if self.form.excludes_masked else []
+
+    def online_hardness(self, sets: LabelSets) -> Tensor:
+        """B x 1, on the CPU: the number by which an online predictor sorts rows into its bands."""
+        return -sets.logits.float().log_softmax(1).amax(1, keepdim=True).cpu().double()
+
+    def baseline(self, alpha: float, sets: LabelSets, target: Tensor, scores: Tensor) -> Baseline:
+        return Baseline.of_labels(alpha, self.online_hardness(sets), scores)
+
     def covers(self, rows: Rows, thresholds: list[Tensor]) -> Tensor:
         is_within = within(rows.scores, torch.stack(thresholds).amax(0))
-        return (is_within if rows.is_kept is None else is_within | rows.is_kept[:, None]).double()
+        return (is_within if rows.is_always_covered is None else is_within | rows.is_always_covered[:, None]).double()
 
     def sizes(self, sets: LabelSets) -> Tensor:
         """Of a mask, the mean over its pixels."""
@@ -66,7 +83,7 @@ class LabelSetTask(Task):
         p = lookup.of_labels(None)
         return p if layout is None else from_rows(p, grid, layout.has_channels_first)
 
-    def doubt_of_full_sets(self, largest_score: Tensor, fitted: Tensor) -> str | None:
+    def full_sets_warning(self, largest_score: Tensor, fitted: Tensor) -> str | None:
         if (fitted >= largest_score).double().mean() > FULL_SHARE:
             return f"Nearly every set holds every label, so the model rules almost nothing out. {CHECK_THE_OUTPUT}"
         return None

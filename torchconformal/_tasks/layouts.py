@@ -7,12 +7,12 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._checks import warn
-from .._inputs.positions import Layout
+from .._values.positions import Layout
 from . import TASKS, task_of_data
 from .base import SetOptions
 from .outcomes import looks_like_map
 
-# Without a layer that tells, targets of B x C x H x W are a map if they have up to this many channels.
+# If the model's layers give no hint, targets of B x C x H x W are a map if they have up to this many channels.
 MAX_MAP_CHANNELS = 4
 # More targets than this are not each covered, unless the user asks for it.
 MAX_SEPARATE_TARGETS = 2**14
@@ -43,7 +43,7 @@ def find_layout(
 
 
 def with_path(advice: str, path: str) -> str:
-    """Advice is written for a model that returns a bare tensor, but a function for `output=` gets all it returns."""
+    """Adapt an `output=lambda out: ...` in an error message to a model that returns, say, `out.logits`."""
     return re.sub(r"lambda out: [\w.(]*?\bout\b", lambda found: found[0] + path, advice)
 
 

@@ -13,13 +13,15 @@ from torch import Tensor
 
 from .._columns import select
 from .._devices import widen
+from .._fitting.methods import check_sampling
 from .._fitting.origin import Origin
-from .._inputs.positions import Layout
-from .._inputs.targets import as_multi_hot, as_targets, is_binary, is_known, without_ones
+from .._fitting.threshold_options import ThresholdOptions
 from .._randomness import Stream
+from .._values.positions import Layout
+from .._values.targets import as_multi_hot, as_targets, is_binary, is_known, without_ones
 from ..scores import NLL, ClassificationScore, Logit
-from .base import Draw, OutputForm, PValueLookup, Rows, SetOptions
-from .building import Reading
+from .base import Draw, FirstRows, OutputForm, PValueLookup, Rows, SetOptions
+from .building import Predictions
 from .confidence import multilabel_confidence
 from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
 from .outcomes import Outcomes, judge_several_labels
@@ -33,7 +35,7 @@ LEAST_PROBABILITY, SATURATED_PROBABILITY = torch.finfo(torch.float32).tiny, 2.0*
 class Multilabel(LabelSetTask):
     name = "multilabel"
     score_type, default_score = ClassificationScore, Logit()
-    has_several_scores_a_row = True
+    has_several_true_labels, online_form = True, "several labels"
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         self.is_mask = len(form.shape) > 1
@@ -53,10 +55,11 @@ class Multilabel(LabelSetTask):
         return output.shape == target.shape and is_binary(target[is_known(target)])
 
     @classmethod
-    def check(cls, options: SetOptions) -> None:
-        super().check(options)
+    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
+        super().check(options, threshold)
         if options.score not in (None, Logit(), NLL()):
             raise ValueError(f"Multi-label sets take score='logit' or 'nll', got {options.score}. Leave it out.")
+        check_sampling(threshold, has_clusters=True, has_weights=False)  # the labels of a sample form a cluster
 
     @classmethod
     def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> None:
@@ -73,9 +76,9 @@ class Multilabel(LabelSetTask):
             )
 
     @classmethod
-    def inspect(cls, options: SetOptions, output: Tensor, target: Tensor, may_share_head: bool) -> OutputForm:
+    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
         # Masks may change their size, so only the number of their axes is kept.
-        return cls.form_of([output.shape[1], *[-1] * (output.ndim - 2)], output)
+        return cls.form_of([first.output.shape[1], *[-1] * (first.output.ndim - 2)], first.output)
 
     @classmethod
     def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
@@ -89,42 +92,58 @@ class Multilabel(LabelSetTask):
         fits_as_mask = self.is_mask and output.ndim == len(self.form.shape) + 1 and output.shape[1] == self.classes
         return output if fits_as_mask else super().shaped(output, advice)
 
-    def read(self, output: Tensor, draw: Draw) -> Reading:
+    def read(self, output: Tensor, draw: Draw) -> Predictions:
         logits = widen(self.shaped(output))
         if self.form.is_probability:
             logits = _log(logits, LEAST_PROBABILITY) - _log(1 - logits, SATURATED_PROBABILITY)
-        return Reading(logits, -logits if self.options.score == Logit() else -torch.nn.functional.logsigmoid(logits))
+        return Predictions(
+            logits, -logits if self.options.score == Logit() else -torch.nn.functional.logsigmoid(logits)
+        )
 
     def score_rows(
-        self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+        self, predictions: Predictions, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
     ) -> Rows:
-        is_true, scores = as_multi_hot(target, reading.output.shape).flatten(1), reading.label_scores.flatten(1)
-        label = torch.arange(self.classes).repeat_interleave(reading.output.shape[2:].numel())
+        is_true, scores = as_multi_hot(target, predictions.output.shape).flatten(1), predictions.label_scores.flatten(1)
+        label = torch.arange(self.classes).repeat_interleave(predictions.output.shape[2:].numel())
         strata = label.expand_as(is_true) if self.options.by_class else None
         source, position, stands_for = thin(
             is_true, strata, lambda row: [seed, Stream.POSITIONS, int(origin.sample[row])]
         )
-        is_kept = self.builder.likeliest(reading)[source, position] if self.builder.min_size else None
-        evidence = torch.stack([scores.mean(1), scores.amax(1)], dim=1)[source]
+        is_always_covered = self.builder.likeliest(predictions)[source, position] if self.builder.min_size else None
+        diagnostics = torch.stack([scores.mean(1), scores.amax(1)], dim=1)[source]
         origin = select(origin, source)._replace(stands_for=stands_for)
         return Rows(
-            origin, select(reduced, source), scores[source, position][:, None], evidence, label[position], is_kept
+            origin,
+            select(reduced, source),
+            scores[source, position][:, None],
+            diagnostics,
+            label[position],
+            is_always_covered,
         )
 
-    def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
-        mean_score, largest_score = rows.evidence.unbind(1)
+    def sanity_warning(self, rows: Rows, fitted: Tensor) -> str | None:
+        mean_score, largest_score = rows.diagnostics.unbind(1)
         if rows.scores.mean() > mean_score.mean():
             return f"The model does no better than a constant: true labels get no higher logits. {CHECK_THE_OUTPUT}"
-        return self.doubt_of_full_sets(largest_score, fitted) if self.classes > 1 or self.is_mask else None
+        return self.full_sets_warning(largest_score, fitted) if self.classes > 1 or self.is_mask else None
 
-    def confidence(self, reading: Reading) -> Tensor:
-        columns = multilabel_confidence(reading.output.flatten(1), self.alpha)
+    def confidence(self, predictions: Predictions) -> Tensor:
+        columns = multilabel_confidence(predictions.output.flatten(1), self.alpha)
         if self.options.score == Logit():
             return columns
         return torch.cat([columns[:, :2], torch.nn.functional.softplus(columns[:, 2:])], dim=1)
 
     def judge(self, sets: LabelSets, target: Tensor) -> Outcomes:
         return judge_several_labels(sets, target)
+
+    def origin_of(self, outcomes: Outcomes, origin: Origin) -> Origin:
+        """The entries of one sample, which are its true labels, share its weight."""
+        return select(origin, outcomes.source)._replace(
+            stands_for=torch.ones(len(outcomes.source), dtype=torch.float64)
+        )
+
+    def online_hardness(self, sets: LabelSets) -> Tensor:
+        return sets.threshold[..., None].flatten(1)[:, :1].cpu().double()
 
     def ranking(self, sets: LabelSets) -> Tensor:
         return sets.logits.flatten(1).double().amax(1, keepdim=True)
@@ -139,7 +158,12 @@ class Multilabel(LabelSetTask):
         return None if targets is None else as_multi_hot(targets, output)
 
     def p_values(
-        self, lookup: PValueLookup, reading: Reading, targets: Tensor | None, layout: Layout | None, grid: Sequence[int]
+        self,
+        lookup: PValueLookup,
+        predictions: Predictions,
+        targets: Tensor | None,
+        layout: Layout | None,
+        grid: Sequence[int],
     ) -> Tensor:
         p = self.p_values_of_all_labels(lookup, layout, grid)
         return p if targets is None else p.masked_fill(~targets, math.nan)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import reject_rows
-from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, with_usual_void
+from .._values.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, with_usual_void
 from .results import Intervals, LabelSets, class_axis
 from .sides import widths
 

@@ -8,12 +8,17 @@ from torch import Tensor
 
 from .._checks import has_non_finite
 from .._devices import CPU, widen
+from .._fitting.fit import Fit
 from .._fitting.origin import Origin
-from .._inputs.positions import Layout, from_rows
-from .._inputs.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
+from .._fitting.pooled import fit_jointly, fit_shared
+from .._fitting.table import ScoreKind
+from .._fitting.threshold_options import ThresholdOptions
+from .._values.positions import Layout, from_rows
+from .._values.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
 from ..scores import CQR, Absolute, RegressionScore
-from .base import Draw, OutputForm, PValueLookup, Rows, SetOptions, Task
-from .building import IntervalBuilder, Reading, Stretch, TargetRange
+from .base import Draw, FirstRows, OutputForm, PValueLookup, Rows, SetOptions, TableOf, Task
+from .baseline import Baseline
+from .building import IntervalBuilder, Predictions, Stretch, TargetRange
 from .outcomes import Outcomes, Sizes, by_target, judge_intervals
 from .results import Intervals
 from .sides import SIGNS, OneSided, widths
@@ -46,9 +51,13 @@ class Regression(Task):
         assert isinstance(options.score, RegressionScore)
         self.score = options.score if options.side == "both" else OneSided(options.score, SIGNS[options.side])
         self.sides = self.score.sides
-        self.has_signed_scores = not options.joint and (self.sides > 1 or options.side != "both")
+        self.sides_sharing_alpha = 1 if options.joint else self.sides
+        are_signed = not options.joint and (self.sides > 1 or options.side != "both")
+        self.score_kind = ScoreKind(are_signed=are_signed, are_widths=True, are_noisy=True)
+        self.online_form = "map" if form.has_positions else "all targets" if options.joint else "each target"
         self.target_shape = form.target_shape or [math.prod(form.shape) // options.score.outputs]
         self.targets = math.prod(self.target_shape)
+        self.separate_targets = 0 if options.joint else self.targets
         self.builder = IntervalBuilder(
             self.score, self.target_shape, options.target_range, bool(options.min_size), _stretch(form)
         )
@@ -80,7 +89,7 @@ class Regression(Task):
         return True
 
     @classmethod
-    def check(cls, options: SetOptions) -> None:
+    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
         if options.by_class or options.min_size:
             raise ValueError("by_class and min_size apply to classification only. Leave them out.")
         if options.ignore_index != IGNORE_INDEX:
@@ -119,7 +128,8 @@ class Regression(Task):
         )
 
     @classmethod
-    def inspect(cls, options: SetOptions, output: Tensor, target: Tensor, may_share_head: bool) -> OutputForm:
+    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+        output, target = first.output, first.target
         shares_head = options.joint or (may_share_head and target.shape[1:].numel() > MAX_OWN_HEADS)
         form = OutputForm(list(output.shape[1:]), target_shape=list(target.shape[1:]), shares_head=shares_head)
         values = target.reshape(len(target), -1).double()
@@ -143,38 +153,56 @@ class Regression(Task):
     def is_ignored(cls, target: Tensor) -> Tensor:
         return target.isnan().flatten(1).all(1)
 
-    def read(self, output: Tensor, draw: Draw) -> Reading:
+    def read(self, output: Tensor, draw: Draw) -> Predictions:
         rows = widen(self.shaped(output)).reshape(-1, self.targets, math.prod(self.form.shape) // self.targets)
         if self.form.output_order is not None:
             rows = torch.stack([rows[..., place] for place in self.form.output_order], dim=2)
-        return Reading(rows, label_scores=rows[..., :0])
+        return Predictions(rows, label_scores=rows[..., :0])
 
     def score_rows(
-        self, reading: Reading, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+        self, predictions: Predictions, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
     ) -> Rows:
         values = as_targets(target, (len(target), *self.target_shape)).flatten(1).double()
         check_range(target, self.options.target_range, "Widen the range, or check that it is in the targets' units.")
-        is_missing, prediction = values.isnan(), self.score.prediction(reading.output)
-        evidence = torch.stack([prediction, values], dim=2)[:, :CHECKED_TARGETS].flatten(1).clone()
+        is_missing, prediction = values.isnan(), self.score.prediction(predictions.output)
+        diagnostics = torch.stack([prediction, values], dim=2)[:, :CHECKED_TARGETS].flatten(1).clone()
         values = torch.where(is_missing, prediction, values)
-        scores = self.score(reading.output, values)
+        scores = self.score(predictions.output, values)
         if target.dtype in (torch.float16, torch.bfloat16):
             # A half-precision Trainer rounds the targets too. Cover whatever they were before.
             error = torch.finfo(target.dtype).eps / 2 * values.abs().log2().floor().exp2()
-            scores = self.score(reading.output, values - error).maximum(self.score(reading.output, values + error))
+            scores = self.score(predictions.output, values - error).maximum(
+                self.score(predictions.output, values + error)
+            )
         if scores.shape != (*values.shape, self.sides):
             raise ValueError(f"A regression score must be B x T x sides, got shape {tuple(scores.shape)}.")
         if (scores.isnan().any(2) & ~is_missing).any():
             raise ValueError(f"{self.score} gives NaN for some finite outputs and targets. Check its domain.")
-        rows = Rows(origin, reduced, scores.masked_fill(is_missing[..., None], math.nan).flatten(1), evidence)
+        rows = Rows(origin, reduced, scores.masked_fill(is_missing[..., None], math.nan).flatten(1), diagnostics)
         if self.targets > MAX_OWN_HEADS:
             return rows
-        return rows._replace(output=reading.output.clone(), target=values.masked_fill(is_missing, math.nan))
+        return rows._replace(output=predictions.output.clone(), target=values.masked_fill(is_missing, math.nan))
+
+    def static_form(self) -> OutputForm:
+        return super().static_form()._replace(shares_head=self.options.joint)
+
+    def fit_heads(self, table_of: TableOf, scores: Tensor, options: ThresholdOptions) -> list[Fit]:
+        if self.options.joint:
+            return [fit_jointly(table_of(0, scores[:, 0]), scores, options)]
+        if self.form.shares_head:
+            return [fit_shared(table_of(0, scores[:, 0]), scores, options.shared_by(self.sides, scores.shape[1]))]
+        return super().fit_heads(table_of, scores, options)
+
+    def limits(self, rows: Rows, ignored: int) -> list[str]:
+        has_missing = bool(rows.scores.isnan().any())
+        if self.options.joint and has_missing:
+            return ["Only the targets that are present count, so a sample with none missing gets less."]
+        return ["That is for targets like those that were not missing."] if has_missing or ignored else []
 
     def covers(self, rows: Rows, thresholds: list[Tensor]) -> Tensor | None:
         if rows.output is None or rows.target is None:
             return None
-        sets = self.builder.build(Reading(rows.output, rows.output[..., :0]), thresholds, torch.float64)
+        sets = self.builder.build(Predictions(rows.output, rows.output[..., :0]), thresholds, torch.float64)
         is_covered, is_missing = sets.covers(rows.target.view_as(sets.lower)).view_as(rows.target), rows.target.isnan()
         if self.options.joint:
             return (is_covered | is_missing).all(1, keepdim=True).double()
@@ -183,8 +211,8 @@ class Regression(Task):
     def sizes(self, sets: Intervals) -> Tensor:
         return widths(sets, self.options.side)[..., None].flatten(1).mean(1)
 
-    def doubt(self, rows: Rows, fitted: Tensor) -> str | None:
-        pairs = [pair[~pair[:, 1].isnan()].unbind(1) for pair in rows.evidence.split(2, dim=1)]
+    def sanity_warning(self, rows: Rows, fitted: Tensor) -> str | None:
+        pairs = [pair[~pair[:, 1].isnan()].unbind(1) for pair in rows.diagnostics.split(2, dim=1)]
         if all(len(values) and is_whole(values) and is_whole(each) and each.std() > 0 for each, values in pairs):
             return (
                 "The model's outputs and the targets are all whole numbers, as if forward returned an argmax. If they "
@@ -198,8 +226,8 @@ class Regression(Task):
             )
         return None
 
-    def confidence(self, reading: Reading) -> Tensor:
-        measures = (self.score.prediction(reading.output), self.score.spread(reading.output))
+    def confidence(self, predictions: Predictions) -> Tensor:
+        measures = (self.score.prediction(predictions.output), self.score.spread(predictions.output))
         columns = torch.stack([column for column in measures if column is not None], dim=2)
         if not self.form.shares_head:
             return columns
@@ -221,6 +249,9 @@ class Regression(Task):
     def hardness(self, sets: Intervals) -> Tensor:
         return by_target(widths(sets, self.options.side)).double()
 
+    def baseline(self, alpha: float, sets: Intervals, target: Tensor, scores: Tensor) -> Baseline:
+        return Baseline.of_intervals(alpha, self.options.side, sets, target)
+
     def read_truth(self, targets: Tensor, shape: tuple[int, ...], layout: Layout | None) -> Tensor:
         values = as_targets(targets, shape).double()
         if values.isinf().any():
@@ -238,12 +269,17 @@ class Regression(Task):
         return as_targets(targets, (output[0], *(shape or [1]), *grid) if is_first else (output[0], *grid, *shape))
 
     def p_values(
-        self, lookup: PValueLookup, reading: Reading, targets: Tensor | None, layout: Layout | None, grid: Sequence[int]
+        self,
+        lookup: PValueLookup,
+        predictions: Predictions,
+        targets: Tensor | None,
+        layout: Layout | None,
+        grid: Sequence[int],
     ) -> Tensor:
         """A missing target gets NaN."""
         assert targets is not None
         rows = targets if layout is None else layout.by_position(targets, layout.target_has_channels_first)
-        rows, output = rows.reshape(-1, self.targets).double(), reading.output.cpu().double()
+        rows, output = rows.reshape(-1, self.targets).double(), predictions.output.cpu().double()
         is_missing = rows.isnan()
         scores = self.score(output, torch.where(is_missing, self.score.prediction(output), rows))
         p = lookup.of_scores(scores.masked_fill(is_missing[..., None], -math.inf)).masked_fill(is_missing, math.nan)
@@ -276,7 +312,7 @@ def _common_values(target: Tensor) -> list[float]:
 
 
 def _stretch(form: OutputForm) -> Stretch | None:
-    """Features that the user chose get exactly the intervals of their threshold."""
+    """Only under "auto". With features that the user chose, intervals follow the threshold exactly."""
     if not form.is_default or form.common_values is None:
         return None
     most = max(map(len, form.common_values))
@@ -288,6 +324,9 @@ def _loses_to_a_constant(prediction: Tensor, values: Tensor) -> bool:
     """In both absolute and squared error: on skewed targets, a good model can lose in one."""
     if len(values) < 2 or values.std() == 0:
         return False
-    error, margin = prediction - values, 1.0 if prediction.std() > 0 else 1.1  # a constant is a baseline on purpose
+    error, margin = (
+        prediction - values,
+        1.0 if prediction.std() > 0 else 1.1,
+    )  # a constant model is deliberate: allow it 10%
     is_worse_on_average = error.abs().mean() >= margin * (values - values.median()).abs().mean()
     return bool(is_worse_on_average and error.square().mean() >= margin * values.var())

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._devices import to_device
-from .._inputs.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, with_usual_void
 from .._torch import register_for_export
+from .._values.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, with_usual_void
 
 Names = Sequence[str] | Mapping[int, str]
 

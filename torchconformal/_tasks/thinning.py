@@ -39,7 +39,7 @@ class SeedsByContent:
         self._in_batch = Counter()
 
     def for_batch(self, targets: Tensor, is_labelled: Tensor) -> Callable[[int], list[int]]:
-        """Until `next_batch`, the same batch gets the same seeds. `targets` is B x P x channels."""
+        """Reading a batch twice gives the same seeds, until `next_batch` is called. `targets` is B x P x channels."""
         self._in_batch = Counter()
 
         def seed_of(sample: int) -> list[int]:
@@ -70,7 +70,9 @@ def thin(is_candidate: Tensor, strata: Tensor | None, seed_of: Callable[[int], l
             stride = max(1.0, len(part) / limit)
             if stride > 1:
                 draws = draws or np.random.default_rng(seed_of(sample))
-                part = part[((np.arange(limit) + draws.random(limit)) * stride).astype(np.int64)]  # one from each run
+                part = part[
+                    ((np.arange(limit) + draws.random(limit)) * stride).astype(np.int64)
+                ]  # one from each stride
             samples.append(np.full(len(part), sample))
             places.append(part)
             counts.append(np.full(len(part), stride))

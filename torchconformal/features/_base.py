@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._storable import Storable
 
-Source = Literal["penultimate", "confidence", "quick confidence", "supplied"]
+Input = Literal["penultimate", "confidence", "quick confidence", "supplied"]
 """What an extractor reads. The penultimate features are B x F, without columns if the model has no layer to read.
 The confidence is B x c, or B x T x c where each target has a prediction, which comes first. The quick one is cheaper
 to serve, and starts with the log-odds. What is supplied is the result of the map's own `read`."""
@@ -19,12 +19,9 @@ class Pilot(NamedTuple):
 
     penultimate: Tensor
     supplied: Tensor | None = None
-    # What the task and the options advise "auto" to use:
-    has_quick_confidence: bool = False
-    suits_learning: bool = False
 
 
-class Census(NamedTuple):
+class DataSummary(NamedTuple):
     """What an extractor may know of the whole calibration sample, beside its own columns."""
 
     is_held_out: Tensor  # n: rows that nothing may be learned from
@@ -32,11 +29,12 @@ class Census(NamedTuple):
     alphas: tuple[float, ...]  # of each head, for each level that was asked for
     cluster: Tensor | None = None  # n: the number of each row's cluster, from 0
     needs_indicators: bool = False  # the method is a published one, which takes a column for each group
-    # The shares of the usual sample from which `"auto"` begins to be trusted, and is so in full.
-    trust_ramp: tuple[float, float] = (1.0, 1.0)
 
     def size_for(self, columns: Tensor) -> float:
-        """Rows are worth more than their clusters for columns that vary within those, as over an image's pixels."""
+        """The effective sample size for fitting these columns.
+
+        It exceeds the number of clusters if the columns vary within a cluster, as they do over an image's pixels.
+        """
         if self.cluster is None or columns[0].numel() == 0:
             return self.size
         centred = columns.flatten(1).double()
@@ -51,7 +49,7 @@ class Census(NamedTuple):
 class Extractor(Storable):
     """Turns rows into features. Calibration calls `reduce` as rows arrive, then `finish`, then `expand`."""
 
-    reads: ClassVar[Source]
+    reads: ClassVar[Input]
     is_group: ClassVar[bool] = False  # its columns are the indicators of groups, or their numbers
     shows_hardness: ClassVar[bool] = False  # coverage along its columns is coverage on hard inputs
     feeds_learner: ClassVar[bool] = False  # its columns go to a learner of difficulty, and not to the head
@@ -60,7 +58,7 @@ class Extractor(Storable):
         """From what it reads, the few numbers a row that calibration keeps."""
         return values
 
-    def finish(self, reduced: Tensor, census: Census) -> "Extractor":
+    def finish(self, reduced: Tensor, data: DataSummary) -> "Extractor":
         """The final extractor, now that all rows are in."""
         return self
 
@@ -69,7 +67,7 @@ class Extractor(Storable):
         return reduced
 
     def is_unknown(self, reduced: Tensor) -> Tensor | None:
-        """Which rows calibration cannot speak for, if there can be any."""
+        """Which rows are in a group that calibration saw too seldom. They get infinite thresholds."""
         return None
 
     @property
@@ -78,12 +76,12 @@ class Extractor(Storable):
         return False
 
     def rare_columns(self, width: int) -> list[bool]:
-        """Which columns stand for groups that `is_unknown` turns away."""
+        """Which columns are the indicators of such groups."""
         return [False] * width
 
     @property
     def rare_numbers(self) -> Tensor | None:
-        """If its one column holds the numbers of groups: which of those `is_unknown` turns away."""
+        """If its one column holds the numbers of groups: which of those groups are too small."""
         return None
 
     @property
@@ -99,8 +97,7 @@ class FeatureMap(ABC):
     """
 
     uses_penultimate: ClassVar[bool] = False
-    is_optional: ClassVar[bool] = False  # it does without what the model cannot give
-    grows_with_sample: ClassVar[bool] = False  # on a small sample it is followed only in part
+    is_optional: ClassVar[bool] = False  # a model that has no layer to read is no error
     gives_groups: ClassVar[bool] = False
     needs_cross_check: ClassVar[bool] = False  # it works only with the corrections "loo" and "holdout"
 
@@ -117,10 +114,6 @@ class FeatureMap(ABC):
     def read(self, first_input: Any, groups: Any, numbers_as_text: bool = False) -> Tensor | None:
         """Take what is needed from the batch, which is not kept."""
         return None
-
-    def trust(self, reduced: Tensor, census: Census, alpha: float) -> float:
-        """From 0 to 1: how far there are enough rows for a head at this alpha to follow these features."""
-        return 1.0
 
     @abstractmethod
     def prepare(self, pilot: Pilot, seed: int) -> Extractor:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._base import Census, Extractor, FeatureMap, Pilot
+from ._base import DataSummary, Extractor, FeatureMap, Pilot
 
 MAX_KNOTS = 5
 ROWS_PER_KNOT = 200
@@ -36,12 +36,12 @@ class ConfidenceColumns(Extractor):
     reads, shows_hardness = "confidence", True
     knots: Tensor | None = None  # T x count
 
-    def finish(self, reduced: Tensor, census: Census) -> Extractor:
-        count, has_predictions = min(MAX_KNOTS, census.size // ROWS_PER_KNOT), reduced.ndim == 3
+    def finish(self, reduced: Tensor, data: DataSummary) -> Extractor:
+        count, has_predictions = min(MAX_KNOTS, data.size // ROWS_PER_KNOT), reduced.ndim == 3
         if count == 0 or not has_predictions:
             return ConfidenceColumns()
         levels = (np.arange(count) + 0.5) / count
-        knots = np.quantile(reduced[~census.is_held_out, :, 0].numpy(), levels, axis=0)
+        knots = np.quantile(reduced[~data.is_held_out, :, 0].numpy(), levels, axis=0)
         return ConfidenceColumns(torch.from_numpy(knots.T.copy()))
 
     def expand(self, reduced: Tensor) -> Tensor:
@@ -66,9 +66,9 @@ class QuickConfidenceColumns(Extractor):
     lowest: Tensor | None = None  # p
     highest: Tensor | None = None  # p
 
-    def finish(self, reduced: Tensor, census: Census) -> Extractor:
+    def finish(self, reduced: Tensor, data: DataSummary) -> Extractor:
         levels = np.linspace(0.005, 0.995, RAMPS + 1)
-        knots = torch.from_numpy(np.quantile(reduced[~census.is_held_out, 0].double().numpy(), levels))
+        knots = torch.from_numpy(np.quantile(reduced[~data.is_held_out, 0].double().numpy(), levels))
         # Knots that differ only by rounding would make a step that rounding could cross.
         steepness, others = 1 / knots.diff().clamp(min=MIN_RAMP), reduced.shape[1] - 1
         unbounded = knots.new_full((others,), torch.inf)

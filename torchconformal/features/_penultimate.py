@@ -13,10 +13,10 @@ from ._base import Extractor, FeatureMap, Pilot
 # Subspace iteration: any near-principal directions serve as well as the exact ones.
 OVERSAMPLING = 16
 POWER_STEPS = 2
-# A row this many times larger than most, as from a -9999 for a missing value, would drown all components.
+# A row this many times larger than most, as from a -9999 for a missing value, would dominate all components.
 OUTLIER_SIZE = 20
-# A component no larger than this share of the features that it mixes is rounding error. Whitening would blow up
-# one that bfloat16 drowns, were the model served in it.
+# A component smaller than this share of the features that it mixes is only rounding error, and is dropped.
+# Otherwise the fit would scale it up, and thresholds would change wildly when the model runs in that precision.
 FLOAT32_LEAST_SPREAD = 1e-6
 BFLOAT16_LEAST_SPREAD = 2**-7
 
@@ -106,5 +106,5 @@ def principal_directions(features: Tensor, dim: int, noise_share: float, seed: i
 
     noise = noise_share**2 * features.square().sum(0) @ directions.square()
     directions = directions[:, energy > noise + 1e-14 * energy[:1]][:, :dim]
-    # A direction's sign is arbitrary, and rounding could flip it. A learner would then take another course.
+    # A direction's sign is arbitrary, and rounding could flip it. The learner would then give another result.
     return directions * (start[:, :1].T @ directions).sign()

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._devices import working_dtype
 from .._fitting.order_statistics import rows_needed, warn_of_rare
-from .._inputs.identifiers import as_membership
-from .._inputs.tensors import as_tensor
-from ._base import Census, Extractor, FeatureMap, Pilot
+from .._values.identifiers import as_membership
+from .._values.tensors import as_tensor
+from ._base import DataSummary, Extractor, FeatureMap, Pilot
 
 # More disjoint groups than this share one column. With a column each, the fit's time would grow with their cube.
 MAX_INDICATORS = 128
@@ -91,18 +91,18 @@ class SuppliedColumns(Extractor):
 
 
 class _UncountedGroups(SuppliedColumns):
-    def finish(self, reduced: Tensor, census: Census) -> Extractor:
+    def finish(self, reduced: Tensor, data: DataSummary) -> Extractor:
         # A group's size is its number of clusters: many rows of three patients say little about a fourth.
-        unit = torch.arange(len(reduced)) if census.cluster is None else census.cluster
+        unit = torch.arange(len(reduced)) if data.cluster is None else data.cluster
         if reduced.ndim == 1:
             ids, group = reduced.unique(return_inverse=True)
         else:
             ids, (row, group) = torch.arange(reduced.shape[1]), reduced.nonzero().unbind(1)
             unit = unit[row]
         counts = ((unit * len(ids) + group).unique() % len(ids)).bincount(minlength=len(ids))
-        needed = rows_needed(max(census.alphas))
+        needed = rows_needed(max(data.alphas))
         warn_of_rare("groups", ids[counts < needed], needed)
-        are_many = reduced.ndim == 1 and len(ids) > MAX_INDICATORS and not census.needs_indicators
+        are_many = reduced.ndim == 1 and len(ids) > MAX_INDICATORS and not data.needs_indicators
         return (GroupNumbers if are_many else GroupIndicators)(self.shape, ids, counts, is_rare=counts < needed)
 
 

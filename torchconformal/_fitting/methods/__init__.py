@@ -1,7 +1,5 @@
 """The ways of fitting a threshold. To add one, write a subclass of `Method`, and list it in `CORRECTIONS`."""
 
-from typing import Any
-
 from ..._checks import check_choice
 from ..method import Method
 from ..threshold_options import ThresholdOptions
@@ -20,12 +18,10 @@ def method_of(options: ThresholdOptions) -> Method:
     return CORRECTIONS[options.correction]
 
 
-def parse_threshold_options(
-    alpha: Any, solver: Any, correction: Any, delta: Any, seed: Any, floor: Any = None
-) -> ThresholdOptions:
+def checked_options(given: ThresholdOptions) -> ThresholdOptions:
     """Check each value, and that the method can work with the others."""
-    check_choice("correction", correction, CORRECTIONS)
-    options = ThresholdOptions.parse(alpha, solver, correction, delta, seed, floor)
+    check_choice("correction", given.correction, CORRECTIONS)
+    options = given.checked()
     method_of(options).check(options)
     return options
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..._solvers.whitening import Whitening
 from ..linear import fit_cross_checked, needs_constants, suits_leave_one_out
-from ..method import Fit, Method, Plan, Ranked, Shape
+from ..method import HeadFit, Method, Plan, Ranked, Shape
 from ..order_statistics import rows_needed
 from ..table import Table
 from ..threshold_options import ThresholdOptions
@@ -14,11 +14,11 @@ from .order_statistics import ByGroup, Static
 class CrossChecked(Method):
     takes_clusters = True
 
-    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> Fit:
+    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> HeadFit:
         assert whitening is not None
         return fit_cross_checked(table, plan, options, whitening)
 
-    def left_out(self, fit: Fit) -> tuple[Table, Tensor]:
+    def left_out(self, fit: HeadFit) -> tuple[Table, Tensor]:
         table, residual = fit.checked.table, fit.checked.left_out_residual
         own = fit.fitted[fit.table.is_held_out] if self.holds_out else fit.fitted
         return table, own.where(~(residual.isfinite() & own.isfinite()), table.scores - residual)
@@ -41,7 +41,7 @@ class Holdout(CrossChecked):
         plan = super().plan(options, shape)
         return plan if shape.has_two_halves else Plan(Static(), options.alpha, plan.warning)
 
-    def ranked(self, fit: Fit, options: ThresholdOptions) -> Ranked | None:
+    def ranked(self, fit: HeadFit, options: ThresholdOptions) -> Ranked | None:
         if fit.table.origin.copies() is not None:  # the shift is then larger than the order statistic
             return None
         table, residual, *_ = fit.checked
@@ -49,9 +49,9 @@ class Holdout(CrossChecked):
             return Ranked("missed score", table.missed_scores(residual), table)
         return Ranked("residual", residual + fit.slack, table)
 
-    def samples_that_correct(self, group_size: int, fit: Fit, alpha: float) -> int | None:
+    def samples_that_correct(self, group_size: int, fit: HeadFit, alpha: float) -> int | None:
         """The held-out half of a group corrects it fully, if it is enough for an order statistic."""
-        is_too_small = fit.table.has_groups and group_size // 2 < 2 * rows_needed(alpha)
+        is_too_small = bool(fit.table.roles.groups) and group_size // 2 < 2 * rows_needed(alpha)
         return group_size // 2 if is_too_small else None
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ..._rules.full import FullRule
 from ..._solvers.whitening import Whitening
 from ..class_columns import bias_of_rare_classes, with_class_columns
-from ..method import Fit, Method, Plan, Shape
+from ..method import HeadFit, Method, Plan, Shape
 from ..table import Table
 from ..threshold_options import ThresholdOptions
 
@@ -22,7 +22,7 @@ class Full(Method):
         """Even constant features have a span, and the method must answer for queries outside it."""
         return shape.columns == 0
 
-    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> Fit:
+    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> HeadFit:
         rare_bias, table = bias_of_rare_classes(table, options), with_class_columns(table)
         rule = FullRule(
             features=table.features.clone(),
@@ -34,12 +34,12 @@ class Full(Method):
             randomized=self.covers_exactly,
         )
         fitted = table.features.double() @ rule.plain_weight + rule.plain_bias
-        return Fit(rule, plan, table, fitted, rule.simplex.rows.shape[1])
+        return HeadFit(rule, plan, table, fitted, rule.simplex.rows.shape[1])
 
-    def proves_groups(self, fit: Fit) -> bool:
+    def proves_groups(self, fit: HeadFit) -> bool:
         return fit.rule.width > 0
 
-    def remarks(self, fit: Fit, is_proved: bool) -> Iterator[str]:
+    def remarks(self, fit: HeadFit, is_proved: bool) -> Iterator[str]:
         if not is_proved:
             yield "The proof needs fixed features, and these were fitted on the calibration inputs."
         elif self.covers_exactly:

@@ -7,7 +7,7 @@ from ..._rules.linear import LinearRule
 from ..._solvers.whitening import Whitening
 from ..class_columns import bias_of_rare_classes, with_class_columns
 from ..linear import fit_plain
-from ..method import Fit, Method, Plan, Shape
+from ..method import HeadFit, Method, Plan, Shape
 from ..table import Table
 from ..threshold_options import ThresholdOptions
 
@@ -15,17 +15,17 @@ from ..threshold_options import ThresholdOptions
 class PlainRegression(Method):
     is_published = True
 
-    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> Fit:
+    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> HeadFit:
         assert whitening is not None
         rare_bias, extended = bias_of_rare_classes(table, options), with_class_columns(table)
         rule = fit_plain(extended, plan.alpha, options, whitening).rule
         fitted = rule(extended.features)
         if table.label is not None:
-            weight, offsets = rule.weight.split([rule.width - table.classes, table.classes])
+            weight, offsets = rule.weight.split([rule.width - table.kind.classes, table.kind.classes])
             rule = LinearRule(weight.clone(), rule.bias + offsets + rare_bias, rule.ceiling)
-        return Fit(rule, plan, table, fitted, whitening.rank)
+        return HeadFit(rule, plan, table, fitted, whitening.rank)
 
-    def samples_that_correct(self, group_size: int, fit: Fit, alpha: float) -> int:
+    def samples_that_correct(self, group_size: int, fit: HeadFit, alpha: float) -> int:
         return group_size
 
 
@@ -33,10 +33,10 @@ class Uncorrected(PlainRegression):
     name = "none"
     takes_clusters = True
 
-    def bias(self, fit: Fit) -> float:
+    def bias(self, fit: HeadFit) -> float:
         return max(0.0, fit.rank / max(1, fit.table.origin.effective_size()) * (0.5 - fit.plan.alpha))
 
-    def remarks(self, fit: Fit, is_proved: bool) -> Iterator[str]:
+    def remarks(self, fit: HeadFit, is_proved: bool) -> Iterator[str]:
         if bias := self.bias(fit):
             yield f"An uncorrected bias takes off roughly {100 * bias:.2g} points."
 
@@ -61,7 +61,7 @@ class AdjustedLevel(PlainRegression):
             )
         return plan._replace(alpha=self.level(plan.alpha, shape.rank / shape.size))
 
-    def remarks(self, fit: Fit, is_proved: bool) -> Iterator[str]:
+    def remarks(self, fit: HeadFit, is_proved: bool) -> Iterator[str]:
         yield "The fit's bias is corrected only by a rule of thumb."
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._rules.linear import CellRule, LinearRule
 from ..._solvers.whitening import Whitening
-from ..method import Fit, Method, Plan, Ranked
+from ..method import HeadFit, Method, Plan, Ranked
 from ..order_statistics import order_statistic_by_cell, order_statistics, warn_of_rare
 from ..table import Table
 from ..threshold_options import ThresholdOptions
@@ -17,7 +17,7 @@ class OrderStatistic(Method):
     is_regression = False
     has_proof = has_p_values = True
 
-    def left_out(self, fit: Fit) -> tuple[Table, Tensor]:
+    def left_out(self, fit: HeadFit) -> tuple[Table, Tensor]:
         """An order statistic stays where it is if any row but the one that sets it is left out."""
         return fit.table, fit.fitted
 
@@ -25,14 +25,14 @@ class OrderStatistic(Method):
 class Static(OrderStatistic):
     is_static = True
 
-    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> Fit:
+    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> HeadFit:
         scores = table.scores.double()
-        bias = order_statistics(scores, table, options, keep_ties=table.is_from_predictor)
-        rule = LinearRule(scores.new_zeros(table.features.shape[1]), bias, ceiling=math.inf)
+        bias = order_statistics(scores, table, options, keep_ties=table.kind.are_noisy)
+        rule = LinearRule(scores.new_zeros(table.width), bias, ceiling=math.inf)
         rank = 1 if table.label is None else len(table.label.unique())
-        return Fit(rule, plan, table, table.for_each_row(bias), rank)
+        return HeadFit(rule, plan, table, table.for_each_row(bias), rank)
 
-    def ranked(self, fit: Fit, options: ThresholdOptions) -> Ranked:
+    def ranked(self, fit: HeadFit, options: ThresholdOptions) -> Ranked:
         return Ranked("score", fit.table.scores.double(), fit.table)
 
 
@@ -41,19 +41,21 @@ class ByGroup(OrderStatistic):
 
     takes_floors = False  # each group's threshold has a proof of its own
 
-    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> Fit:
+    def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> HeadFit:
         cell, cells = table.cells()
         thresholds, is_rare, needed = order_statistic_by_cell(
-            table.scores.double(), table.origin, cell, cells, options.alpha, options.delta, table.is_from_predictor
+            table.scores.double(), table.origin, cell, cells, options.alpha, options.delta, table.kind.are_noisy
         )
         is_present = cell.bincount(minlength=cells) > 0
-        if table.numbered:  # the feature map has already warned of these groups, by their names
-            is_rare &= ~table.numbered[0]
+        if table.roles.numbered:  # the feature map has already warned of these groups, by their names
+            is_rare &= ~table.roles.numbered[0]
         warn_of_rare("groups (by column)", (is_rare & is_present).nonzero()[:, 0], needed)
-        return Fit(CellRule(thresholds, bool(table.numbered)), plan, table, thresholds[cell], int(is_present.sum()))
+        return HeadFit(
+            CellRule(thresholds, bool(table.roles.numbered)), plan, table, thresholds[cell], int(is_present.sum())
+        )
 
-    def ranked(self, fit: Fit, options: ThresholdOptions) -> Ranked:
+    def ranked(self, fit: HeadFit, options: ThresholdOptions) -> Ranked:
         return Ranked("score in cell", fit.table.scores.double(), fit.table, fit.table.cells())
 
-    def proves_groups(self, fit: Fit) -> bool:
+    def proves_groups(self, fit: HeadFit) -> bool:
         return True

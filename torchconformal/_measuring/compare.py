@@ -9,33 +9,33 @@ from typing import Any, Literal
 
 from torch import nn
 
-from .._calibration.conformalizer import Conformalizer
-from .._calibration.options import Options
-from .._calibration.parsing import listed
-from .._calibration.passes import run_pass
-from .._calibration.reader import BatchReader
 from .._checks import ImplausibleModelWarning, check_choice, check_count, check_probability, quietly, warn
 from .._columns import concatenate
+from .._conformalizer.conformalizer import Conformalizer
 from .._devices import cpu_by_default
-from .._inputs.batches import Unpack
-from .._inputs.selectors import Selector
+from .._evaluation.comparison import Comparison
+from .._evaluation.judged import pooled
+from .._evaluation.trials import Trial, figures_of, row_of
 from .._model.capture import without_capture
 from .._model.layers import layer_name
 from .._model.weights import fingerprint
+from .._options.options import Options
+from .._options.parsing import listed
 from .._outputs.outputs import Outputs
+from .._outputs.selectors import Selector, Selectors, Unpack
+from .._passes.passes import run_pass
+from .._passes.reader import BatchReader
 from .._predictors.serving import Server
 from .._predictors.wrappers import WRAPPERS
 from .._randomness import Stream, generator
 from .._reading.read import read
 from .._reading.reader import with_progress
 from .._tasks import TASKS
-from .collection import judge_observation, pooled
-from .comparison import Comparison
-from .trials import Trial, figures_of, row_of
+from .collection import judge_all
 
 # The default options include the floors that allow this many times alpha.
 FLOOR_MULTIPLES = (2, 1.5)
-READING = ("layer", "unpack", "output", "clusters", "weights")
+READING = ("layer", *Selectors._fields)
 
 Keywords = Mapping[str, Any]
 
@@ -108,8 +108,8 @@ def compare(
         with cpu_by_default():
             for key, each in zip(keys, figures_of(tried), strict=True):
                 figures[key].append(each)
-    if judge.doubt is not None:
-        warn(judge.doubt, ImplausibleModelWarning)
+    if judge.sanity_warning is not None:
+        warn(judge.sanity_warning, ImplausibleModelWarning)
     return Comparison(tuple(row_of(*key, figures[key]) for key in candidates), len(outputs), trials)
 
 
@@ -119,24 +119,22 @@ class _Judge:
     def __init__(self, model: nn.Module, layer: str | nn.Module | None) -> None:
         self._model, self._layer = without_capture(model), None if layer is None else layer_name(model, layer)
         self._fingerprint = fingerprint(self._model)
-        self.doubt: str | None = None
+        self.sanity_warning: str | None = None
 
     def calibrate(self, options: Options, outputs: Outputs) -> Conformalizer:
         with quietly():  # an infinite threshold shows in the sizes
             result = run_pass(BatchReader(self._model, options, self._layer, fingerprint=self._fingerprint), outputs)
-        self.doubt = self.doubt or result.doubt
+        self.sanity_warning = self.sanity_warning or result.sanity_warning
         return result.conformalizer
 
     def trial(self, conformalizer: Conformalizer, outputs: Outputs) -> Trial:
-        options, task = conformalizer.encoder.options, conformalizer.encoder.task
+        options, task = conformalizer.scorer.options, conformalizer.scorer.task
         server = Server(self._model, conformalizer, generator(options.threshold.seed, Stream.SERVED_SCORES))
         reader = BatchReader(self._model, options, conformalizer.readout, fingerprint=self._fingerprint)
-        parts, samples = [], 0
-        for (observation, _), batch in zip(reader.read_all(outputs, "Comparing"), outputs.batches, strict=True):
-            with cpu_by_default():
-                judged, sets, _ = judge_observation(server, observation.at(observation.origin.sample + samples))
-                parts.append(Trial(judged, task.hardness(sets)[judged.outcomes.source.cpu()]))
-            samples += len(batch.output)
+        parts = [
+            Trial(batch.judged, task.hardness(batch.sets)[batch.judged.outcomes.source.cpu()])
+            for batch in judge_all(server, reader, outputs, "Comparing")
+        ]
         judged, hardness = concatenate(parts)
         if len(hardness) == 0:
             raise ValueError("One half of the data has no targets to judge. Compare on more data.")
@@ -155,7 +153,7 @@ def _parsed(
         for name, parameter in inspect.signature(wrapper).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY and name not in READING
     }
-    parsed = {}
+    parsed, selectors = {}, {name: reading[name] for name in Selectors._fields}
     for (name, keywords), alpha in product(options.items(), alphas):
         if not isinstance(keywords, Mapping):
             raise TypeError("options maps names to a predictor's keywords, as in {'static': {'features': None}}.")
@@ -165,7 +163,7 @@ def _parsed(
                 f"{', '.join(READING)} to compare itself."
             )
         parsed[str(name), alpha] = Options.parse(
-            task, {**defaults, "score": None, **shared, **keywords, **reading, "alpha": alpha}
+            task, alpha=alpha, **{**defaults, "score": None, **shared, **keywords, **selectors}
         )
         if any(each.reads_inputs for each in parsed[str(name), alpha].maps):
             raise ValueError(
@@ -184,6 +182,6 @@ def _default_candidates(
         floors = [round(1 - multiple * alpha, 10) for multiple in FLOOR_MULTIPLES if multiple * alpha < 0.5]
         options: dict[str, Keywords] = {"static": {"features": None}}
         options |= {f"floor={floor:g}": {"floor": floor} for floor in floors} | {"default": {}}
-        options |= {"by_class": {"by_class": True}} if static.encoder.task.classes else {}
-        candidates |= _parsed(options, [alpha], static.encoder.options.task, reading, shared)
+        options |= static.scorer.task.own_candidates
+        candidates |= _parsed(options, [alpha], static.scorer.options.task, reading, shared)
     return candidates

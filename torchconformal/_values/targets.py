@@ -12,7 +12,10 @@ IGNORE_INDEX = -100
 
 
 def with_usual_void(target: Any, ignore_index: int, outputs: int) -> Tensor:
-    """With `IGNORE_INDEX` in place of the user's. `outputs` is the number of logits, by which one-hot labels show."""
+    """Replace the user's `ignore_index` with `IGNORE_INDEX`.
+
+    `outputs` is the number of logits. Binary labels of that size are one-hot, and their 0 and 1 are left alone.
+    """
     labels = as_tensor("The labels", target)
     if ignore_index == IGNORE_INDEX:
         return labels

@@ -8,17 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs.targets import as_targets
 from .._storable import Storable
-from .._tasks.base import Task
-from .._tasks.results import Intervals, LabelSets, Sets
+from .._tasks.results import Intervals
 from .._tasks.sides import SIGNS
+from .._values.targets import as_targets
 
 BANDS = 5
 KNOTS = 25
 # The highest quantile that is kept has about this many scores above it.
 TAIL_ROWS = 5
-# An error is usual up to this many times the largest in calibration, leaving out a few that may be wild.
+# An error counts as usual up to this many times the largest in calibration, not counting that many outliers.
 USUAL_ERROR, WILD_ROWS = 3.0, 2
 
 
@@ -28,30 +27,31 @@ class Baseline(Storable):
 
     kind = "baseline"
 
-    band_edges: Tensor  # T x 4: the fifths of the half-widths, or of `hardness`
+    band_edges: Tensor  # T x 4: the fifths of the half-widths, or of the label sets' hardness
     unit: Tensor  # T: the error that a share alpha exceeds, which for label sets is on the scale of rarity
     mean: Tensor  # T: the mean error, in that unit
-    centre: Tensor  # T: for a one-sided bound, where its errors are measured from, beside the prediction; otherwise 0
+    centre: Tensor  # T: a one-sided bound's errors are measured from the prediction plus this. Otherwise it is 0.
     # For label sets, points of the map from a true label's score to its rarity, -log P(a score is that high).
     scores: Tensor | None = None
     rarities: Tensor | None = None
     # For intervals, each T and in the unit. Format version 3 has neither.
     usual_error: Tensor | None = None  # a prediction's error is no outlier up to this size
-    offset: Tensor | None = None  # the mean error, where following it would put a floor under a bound
+    offset: Tensor | None = None  # a part of the mean error that recentring must ignore, for alpha of 0.5 or more
 
     @property
     def for_shifts(self) -> tuple[Tensor | None, Tensor | None]:
         return self.usual_error, self.offset
 
     @classmethod
-    def of(cls, task: Task, alpha: float, sets: Sets, target: Tensor, scores: Tensor) -> Self:
-        """From the `sets` of some rows with their `target`, and the `scores` of all rows."""
-        if isinstance(sets, LabelSets):  # rarity has the exponential distribution, whose mean is 1
-            unit = torch.tensor([-math.log(alpha)], dtype=torch.float64)
-            return cls(
-                _band_edges(torch.from_numpy(hardness(task, sets))), unit, 1 / unit, 0 * unit, *_rarity_map(scores)
-            )
-        side, sign, values = task.options.side, SIGNS[task.options.side], as_targets(target, sets.lower.shape)
+    def of_labels(cls, alpha: float, hardness: Tensor, scores: Tensor) -> Self:
+        """From how hard some rows are (B x 1), and the true labels' `scores` of all rows."""
+        unit = torch.tensor([-math.log(alpha)], dtype=torch.float64)
+        # Rarity has the exponential distribution, whose mean is 1.
+        return cls(_band_edges(hardness), unit, 1 / unit, 0 * unit, *_rarity_map(scores))
+
+    @classmethod
+    def of_intervals(cls, alpha: float, side: str, sets: Intervals, target: Tensor) -> Self:
+        sign, values = SIGNS[side], as_targets(target, sets.lower.shape)
         residual = _finite((values - sets.prediction).reshape(len(values), -1).double())
         # An online bound never passes its centre. From alpha = 0.5 on, the median would be too high for that.
         needs_room = bool(sign) and alpha >= 0.5
@@ -77,13 +77,6 @@ def halves(sets: Intervals, side: str, centre: np.ndarray) -> tuple[np.ndarray, 
         is_finite = np.isfinite(reach)
         middle = np.where(is_finite & (side == "both"), lower + reach, prediction)
     return np.where(np.isfinite(middle), middle, 0), np.where(is_finite, np.maximum(reach, 0), math.inf)
-
-
-def hardness(task: Task, sets: LabelSets) -> np.ndarray:
-    """B x 1: how hard each row is, by the top label's probability or a multi-label model's threshold."""
-    if task.has_several_scores_a_row:
-        return sets.threshold[..., None].flatten(1)[:, :1].cpu().double().numpy()
-    return -sets.logits.float().log_softmax(1).amax(1, keepdim=True).cpu().double().numpy()
 
 
 def _band_edges(values: Tensor) -> Tensor:

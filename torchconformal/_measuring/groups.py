@@ -1,6 +1,6 @@
 """The groups on which an audit reports, from any of the forms in which a user gives them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from .._checks import check_rows
-from .._inputs.identifiers import as_membership, name_of
+from .._evaluation.lines import OWN_GROUP
+from .._evaluation.subsets import GroupName
 from .._outputs.outputs import Outputs
+from .._values.identifiers import as_membership
 from ..features import FeatureMap, Groups
-from .lines import OWN_GROUP
 
 SHUFFLING_SAMPLERS = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 
@@ -28,10 +29,12 @@ class GroupSources:
         # The verdict is on all that was promised, so the predictor's own groups are never left out.
         maps = [source for source in asked if isinstance(source, FeatureMap)]
         added = {name: feature_map for name, feature_map in own_by_name.items() if feature_map not in maps}
-        self.names = [*added, *map(str, named)]
         self._sources: list[Any] = [*added.values(), *asked]
-        self.kinds = [OWN_GROUP] * len(added) + ["group"] * len(asked)
-        self.is_own = [isinstance(source, FeatureMap) and source in own_maps for source in self._sources]
+        kinds, names = [OWN_GROUP] * len(added) + ["group"] * len(asked), [*added, *map(str, named)]
+        self.names = [
+            GroupName(kind, name, is_own=isinstance(source, FeatureMap) and source in own_maps)
+            for kind, name, source in zip(kinds, names, self._sources, strict=True)
+        ]
         self._parts: list[list[Tensor]] = [[] for _ in self._sources]
 
     def read(self, first_input: Any, groups: Any, rows: int) -> None:
@@ -49,21 +52,6 @@ class GroupSources:
                 raise ValueError(f"groups has {len(source)} rows, but the loader has {rows}.")
         pairs = zip(self._sources, self._parts, strict=True)
         return tuple(source if isinstance(source, Tensor) else torch.cat(parts) for source, parts in pairs)
-
-
-def named_groups(name: str, member: Tensor) -> Iterator[tuple[str, Tensor]]:
-    """The name and rows (a mask, or indices) of each group of one source."""
-    if member.dtype == torch.bool and member.ndim == 1 and name:
-        yield name, member
-    else:
-        parts = enumerate(member.T) if member.ndim == 2 else rows_by_id(member.long())
-        yield from ((f"{name} {name_of(number)}".strip(), part) for number, part in parts)
-
-
-def rows_by_id(ids: Tensor) -> Iterator[tuple[int, Tensor]]:
-    ordered, order = ids.sort()
-    values, counts = ordered.unique_consecutive(return_counts=True)
-    return zip(values.tolist(), order.split(counts.tolist()), strict=True)
 
 
 def _as_source(source: Any, loader: Any) -> Any:

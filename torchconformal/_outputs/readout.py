@@ -1,15 +1,20 @@
 """What calibration found out about a model, so that serving reads it in the same way."""
 
-from typing import Any, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
-from torch import Tensor, nn
-
-from .._inputs.calls import ColumnOrders
-from .._inputs.outputs import Part, output_tensor
-from .._inputs.positions import Layout
-from .._inputs.selectors import Selector, select_output
 from .._storable import State
-from .layers import Pooling
+from .._values.positions import Layout
+
+Pooling = Literal["mean", "selected", "positions"]
+"""For an input with positions: their mean, the one whose output the model returns, or each on its own."""
+
+
+Part = int | str
+"""A key, or a place among the tensors of a tuple. A loss takes no place, since it comes and goes with the labels."""
+
+
+ColumnOrders = dict[str, tuple[str, ...]]
+"""The names of each data frame's columns, by where it stands in a call."""
 
 
 class Readout(NamedTuple):
@@ -25,12 +30,6 @@ class Readout(NamedTuple):
     shifts_labels: bool = False  # a language model's labels were its own inputs, and were shifted by one
     avoids_float16: bool = False  # a function in `output=` is given float32 in its place
     numbers_as_text: bool = False  # among the names of groups, as up to format version 3
-
-    def output(self, returned: Any, selector: Selector | None, first_input: Any) -> Tensor:
-        output = output_tensor(select_output(selector, returned, self.avoids_float16), self.part)
-        if self.resized_to is None:
-            return output
-        return nn.functional.interpolate(output, self.resized_to or first_input.shape[-2:], mode="bilinear")
 
     def to_state(self) -> State:
         return {**self._asdict(), "layout": self.layout and self.layout._asdict()}

@@ -9,19 +9,20 @@ import torch
 from torch import Tensor
 
 from .._devices import ROUNDING, Precision, place, quickly, without_autocast
-from .._model.readout import Readout
+from .._evaluation.sketch import Sketch
+from .._options.options import Options
+from .._outputs.readout import Readout
 from .._promises.calibration import Calibration
 from .._rules.base import Rule, as_columns
 from .._rules.tails import Tails
 from .._storage.format import FORMAT, VERSION, StoredCalibration, StoredLevel, checked
 from .._tasks.base import Draw, OutputForm, Rows
-from .._tasks.building import Reading
+from .._tasks.baseline import Baseline
+from .._tasks.building import Predictions
 from .._tasks.results import Sets
 from ..features._base import Extractor
-from .baseline import Baseline
-from .encoder import RowEncoder, Seen
-from .options import Options
-from .sketch import Sketch
+from .observation import RowOutputs
+from .scorer import Scorer
 
 OTHER_WEIGHTS = "The weights were cast or changed afterwards, so this holds only as far as the outputs agree."
 
@@ -30,22 +31,26 @@ class Level(NamedTuple):
     """What was fitted for one alpha."""
 
     alpha: float
-    rules: tuple[Rule, ...]  # one for each side of each target, or one for them all
+    rules: tuple[Rule, ...]  # one for each side of each target, or a single one that all share
     summary: Calibration
-    tails: tuple[Tails, ...]  # for each rule, or none if any has no p-values
-    allowance: Tensor | None = None  # what each threshold gains in bfloat16; see `rounding.py`
+    tails: tuple[Tails, ...]  # the sorted scores behind each rule's p-values. Empty if there are no p-values.
+    allowance: Tensor | None = None  # added to each threshold under bfloat16; see `_calibration/rounding.py`
     baseline: Baseline | None = None  # for `online()`
 
-    def excess(self, encoder: RowEncoder, rows: Rows) -> Tensor:
+    def excess(self, scorer: Scorer, rows: Rows) -> Tensor:
         """n x H: by how much each score exceeds its threshold."""
-        scores, label, is_kept = rows.scores, rows.label, rows.is_kept
-        threshold = self.thresholds(encoder.features(rows.reduced, scores), rounding=0)
-        if encoder.task.options.by_class and label is not None:
+        scores, label, is_always_covered = rows.scores, rows.label, rows.is_always_covered
+        threshold = self.thresholds(scorer.features(rows.reduced, scores), rounding=0)
+        if scorer.task.options.by_class and label is not None:
             threshold = threshold.gather(1, label[:, None])
-        return scores - threshold if is_kept is None else (scores - threshold).masked_fill(is_kept[:, None], -torch.inf)
+        return (
+            scores - threshold
+            if is_always_covered is None
+            else (scores - threshold).masked_fill(is_always_covered[:, None], -torch.inf)
+        )
 
     def thresholds(self, features: list[Tensor], rounding: float) -> Tensor:
-        """B x H, or B x K by class. `rounding` is the model's rounding error, over that of bfloat16."""
+        """B x H, or B x K by class. `rounding` is the model's rounding error as a share of bfloat16's."""
         columns = [rule(features[head * len(features) // len(self.rules)]) for head, rule in enumerate(self.rules)]
         threshold = as_columns(columns[0]) if len(columns) == 1 else torch.cat([as_columns(c) for c in columns], dim=1)
         return threshold if self.allowance is None or not rounding else threshold + rounding * self.allowance
@@ -73,73 +78,79 @@ class Level(NamedTuple):
         return self._replace(rules=tuple(rule.on(device) for rule in self.rules), allowance=allowance)
 
 
-class Proposal(NamedTuple):
+class ThresholdedRows(NamedTuple):
     """Some rows with their thresholds, from which sets are built. All of it is on the device of the output."""
 
     conformalizer: "Conformalizer"
-    seen: Seen
-    reading: Reading
+    outputs: RowOutputs
+    predictions: Predictions
     features: list[Tensor]  # for each target
-    thresholds: list[Tensor]  # for each level that the sets must hold
+    thresholds: list[Tensor]  # of the served level, and of each level whose sets it must contain
     rounding: float
 
     def sets(self) -> Sets:
-        return self.conformalizer.encoder.task.builder.build(self.reading, self.thresholds, self.seen.output.dtype)
+        return self.conformalizer.scorer.task.builder.build(
+            self.predictions, self.thresholds, self.outputs.output.dtype
+        )
 
     def arranged(self, sets: Sets) -> Sets:
         """From a row for each position, back to the shape of the batch."""
         layout = self.conformalizer.readout.layout
-        return sets if layout is None else self.conformalizer.encoder.task.builder.arrange(sets, layout, self.seen.grid)
+        return (
+            sets if layout is None else self.conformalizer.scorer.task.builder.arrange(sets, layout, self.outputs.grid)
+        )
 
     def is_unfamiliar(self) -> Tensor | None:
         """Which rows are unlike the calibration's, if the first head can tell.
 
         Those with infinite thresholds are not counted. With many small groups, unseen ones turn up in unchanged data.
         """
-        with without_autocast(self.seen.output.device):
+        with without_autocast(self.outputs.output.device):
             is_far = self.conformalizer.levels[0].rules[0].is_unfamiliar(self.features[0])
         return None if is_far is None else is_far & (self.thresholds[0] < torch.inf).any(1)
 
 
 @dataclass(frozen=True)
 class Conformalizer:
-    encoder: RowEncoder
+    scorer: Scorer
     levels: tuple[Level, ...]  # the first is the one that is served
     readout: Readout
     fingerprints: tuple[str, ...]  # of the weights that it may serve
-    sketch: Sketch | None  # by which the audit knows the calibration data
+    sketch: Sketch | None  # lets the audit recognise the calibration data
 
     @property
     def summary(self) -> Calibration:
         return self.levels[0].summary
 
-    def propose(self, seen: Seen, draw: Draw, precision: Precision, is_stale: Tensor | None = None) -> Proposal:
+    def with_thresholds(
+        self, outputs: RowOutputs, draw: Draw, precision: Precision, is_stale: Tensor | None = None
+    ) -> ThresholdedRows:
         """Call it on a copy that `on` has put on the output's device.
 
         `precision` is that of the model's call. If the flag `is_stale` is set, every threshold is infinite.
         """
-        encoder, served = self.encoder, self.levels[0]
+        scorer, served = self.scorer, self.levels[0]
         rounding = max(ROUNDING[precision], ROUNDING[served.summary.precision or precision])
-        with without_autocast(seen.output.device):
-            reading = encoder.task.read(seen.output, draw)
-            with quickly(seen.output, encoder.task.has_built_in_score):
-                reduced = encoder.extract(seen, reading)
-                features = encoder.features(reduced, reading.output)
+        with without_autocast(outputs.output.device):
+            predictions = scorer.task.read(outputs.output, draw)
+            with quickly(outputs.output, scorer.task.has_built_in_score):
+                reduced = scorer.extract(outputs, predictions)
+                features = scorer.features(reduced, predictions.output)
                 # A set also holds those of the levels that allow more misses, so that the levels nest.
                 thresholds = [each.thresholds(features, rounding) for each in self.levels if each.alpha >= served.alpha]
-        for extractor, columns in zip(encoder.extractors, reduced, strict=True):
+        for extractor, columns in zip(scorer.extractors, reduced, strict=True):
             if (is_unknown := extractor.is_unknown(columns)) is not None:
                 thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
         if is_stale is not None:
             thresholds = [each.masked_fill(is_stale.to(each.device), torch.inf) for each in thresholds]
-        return Proposal(self, seen, reading, features, thresholds, rounding)
+        return ThresholdedRows(self, outputs, predictions, features, thresholds, rounding)
 
     def on(self, device: torch.device) -> Self:
-        """A copy for serving there. It may be less precise, so it is the original that is stored."""
-        return replace(self, encoder=self.encoder.on(device), levels=tuple(level.on(device) for level in self.levels))
+        """A copy for serving on `device`. It may be less precise, so store the original and not the copy."""
+        return replace(self, scorer=self.scorer.on(device), levels=tuple(level.on(device) for level in self.levels))
 
     def at(self, alpha: float) -> Self:
-        alphas = list(self.encoder.options.alphas)
+        alphas = list(self.scorer.options.alphas)
         meant = min(alphas, key=lambda each: abs(each - alpha))  # 1 - 0.95 is not quite 0.05
         if not math.isclose(meant, alpha, rel_tol=1e-9):
             raise ValueError(
@@ -161,10 +172,10 @@ class Conformalizer:
         return {
             "format": FORMAT,
             "version": VERSION,
-            "options": self.encoder.options.to_state(),
+            "options": self.scorer.options.to_state(),
             "readout": self.readout.to_state(),
-            "output": self.encoder.task.form._asdict(),
-            "features": [extractor.to_state() for extractor in self.encoder.extractors],
+            "output": self.scorer.task.form._asdict(),
+            "features": [extractor.to_state() for extractor in self.scorer.extractors],
             "levels": [level.to_state() for level in self.levels],
             "sketch": None if self.sketch is None else self.sketch.to_state(),
             "weights": list(self.fingerprints),
@@ -176,7 +187,7 @@ class Conformalizer:
         stored = checked(state)
         options = options.matching(stored["options"])
         extractors = tuple(map(Extractor.from_state, stored["features"]))
-        encoder = RowEncoder(options, options.build_task(OutputForm(**stored["output"])), extractors)
+        scorer = Scorer(options, options.build_task(OutputForm(**stored["output"])), extractors)
         levels, readout = tuple(map(Level.from_state, stored["levels"])), Readout.from_state(stored["readout"])
         sketch = None if stored["sketch"] is None else Sketch.from_state(stored["sketch"])
-        return cls(encoder, levels, readout, tuple(stored["weights"]), sketch)
+        return cls(scorer, levels, readout, tuple(stored["weights"]), sketch)

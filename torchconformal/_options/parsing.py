@@ -1,8 +1,8 @@
-"""From the forms in which users give single options, to one form."""
+"""Check single options, and bring the several forms in which users give each into one."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -37,19 +37,17 @@ def listed(alpha: Any) -> list[Any]:
     return list(alpha) if is_several and len(alpha) else [alpha]
 
 
-def parse_sets(given: Mapping[str, Any]) -> SetOptions:
-    """Each wrapper takes only the options of its own task."""
-    sets = SetOptions(**{field.name: given[field.name] for field in fields(SetOptions) if field.name in given})
+def checked_sets(sets: SetOptions) -> SetOptions:
     check_choice("side", sets.side, SIGNS)
-    return SetOptions(
-        _parse_score(sets.score),
-        bool(sets.by_class),
-        None if sets.min_size is None else check_count("min_size", sets.min_size, minimum=0),
-        bool(sets.joint),
-        _parse_range(sets.target_range),
-        check_label("ignore_index", sets.ignore_index),
-        None if sets.positions is None else bool(sets.positions),
-        sets.side,
+    return replace(
+        sets,
+        score=_parse_score(sets.score),
+        by_class=bool(sets.by_class),
+        min_size=None if sets.min_size is None else check_count("min_size", sets.min_size, minimum=0),
+        joint=bool(sets.joint),
+        target_range=_parse_range(sets.target_range),
+        ignore_index=check_label("ignore_index", sets.ignore_index),
+        positions=None if sets.positions is None else bool(sets.positions),
     )
 
 

@@ -1,11 +1,11 @@
 """Refuse stored `Outputs` that would not give what a pass over their loader gives."""
 
 from .._checks import warn
-from .._model.readout import Readout
 from .._model.weights import StaleCalibrationError
+from .._options.options import Options
 from .._outputs.columns import LayerChoice
 from .._outputs.outputs import Outputs
-from .options import Options
+from .._outputs.readout import Readout
 
 PASS_THE_LOADER = "Pass the loader in place of the Outputs"
 
@@ -19,7 +19,7 @@ def check_stored(
         raise StaleCalibrationError(
             "These outputs were read from other weights than the model holds. Read it again with torchconformal.read."
         )
-    for name, ours in {**options.batches._asdict(), "output": options.output}.items():
+    for name, ours in options.selectors._asdict().items():
         _check_same(name, ours, source.selectors[name])
     if any(each.reads_inputs for each in options.maps):
         raise ValueError(

@@ -1,6 +1,6 @@
 """One pass over the calibration data: reduce observations to rows as they arrive, and fit once all are in.
 
-Observations wait until the pilot, the first few thousand rows, is full, since the encoder is prepared on it. After
+Observations wait until the pilot, the first few thousand rows, is full, since the scorer is prepared on it. After
 that they wait only until they fill a block.
 """
 
@@ -13,20 +13,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._calibration.levels import FitResult, fit_calibration
+from .._calibration.probe import Probe
 from .._checks import NonFiniteError, warn
 from .._columns import concatenate, select
+from .._conformalizer.observation import Observation
+from .._conformalizer.scorer import Block, Scorer, broken_rows_error
 from .._devices import Precision, cpu_by_default
-from .._inputs.families import NEXT_TOKEN
 from .._model.copies import inside_fabric
-from .._model.readout import Readout
 from .._model.weights import UNREADABLE, fingerprint, has_unreadable_weights
+from .._options.options import Options
 from .._outputs.outputs import Outputs
+from .._outputs.readout import Readout
 from .._tasks.base import Rows, Task
 from .._tasks.layouts import with_path
-from .encoder import Block, Observation, RowEncoder, broken_rows_error
-from .levels import FitResult, fit_calibration
-from .options import Options
-from .probe import Probe
+from .._values.tokens import NEXT_TOKEN
 from .reader import BatchReader, Observations
 
 # The pilot has this many rows. Of very wide ones it has as many as hold that many numbers, but at least the minimum.
@@ -41,8 +42,8 @@ BLOCK_ELEMENTS = 2**19
 
 def run_pass(reader: BatchReader, loader: Iterable[Any] | Outputs) -> FitResult:
     one_pass = Pass(reader, Intake())
-    with closing(reader.read_all(loader, "Calibrating")) as observations:
-        for observation, _ in observations:
+    with closing(reader.observations(reader.outputs_from(loader, "Calibrating"))) as observations:
+        for observation in observations:
             one_pass.add(observation)
     return one_pass.finish()
 
@@ -50,7 +51,7 @@ def run_pass(reader: BatchReader, loader: Iterable[Any] | Outputs) -> FitResult:
 class Pass:
     def __init__(self, reader: BatchReader, intake: "Intake") -> None:
         self.reader, self.intake = reader, intake
-        self._encoder: RowEncoder | None = None
+        self._scorer: Scorer | None = None
         self._probe = Probe(reader.options.threshold.seed)
         self._waiting: list[Observation] = []
         self._waiting_cost = self._waiting_elements = 0
@@ -64,8 +65,8 @@ class Pass:
             self._waiting.append(admitted)
             self._waiting_cost += admitted.size * row_cost(admitted)
             self._waiting_elements += admitted.size * admitted.row_width
-            if self._encoder is None and self._waiting_cost >= PILOT_ELEMENTS:
-                self._prepare_encoder()
+            if self._scorer is None and self._waiting_cost >= PILOT_ELEMENTS:
+                self._prepare_scorer()
             elif is_first:
                 check_setup(self.reader.options, admitted)
             if self._waiting_elements >= BLOCK_ELEMENTS:
@@ -74,7 +75,7 @@ class Pass:
     def add_all(self, observations: Observations) -> None:
         """For Lightning and for several ranks: an error ends the reading, and is raised by `finish`."""
         with self.intake.deferring_errors(), closing(observations):
-            for observation, _ in observations:
+            for observation in observations:
                 self.add(observation)
                 if self.intake.has_failed():
                     break
@@ -88,50 +89,52 @@ class Pass:
         self.note_weights()
         self.intake.close([])  # raises an error that was held back
         with cpu_by_default():
-            if self._encoder is None and self._waiting:
-                self._prepare_encoder()
+            if self._scorer is None and self._waiting:
+                self._prepare_scorer()
             self._reduce_waiting()
-        return self._fit(self._blocks, self.reader.readout, self.reader.precision)
+        return self._fit(self._blocks, self.reader.observer.readout, self.reader.precision)
 
-    def _prepare_encoder(self) -> None:
+    def _prepare_scorer(self) -> None:
         count = int((row_costs(self._waiting).cumsum(0) <= PILOT_ELEMENTS).sum())
         self._prepare_on(concatenate(first_rows(self._waiting, count, self._waiting[0].output_shape)))
 
-    def _prepare_on(self, pilot: Observation) -> RowEncoder:
-        self._encoder = RowEncoder.prepare(self.reader.options, pilot)
-        return self._encoder
+    def _prepare_on(self, pilot: Observation) -> Scorer:
+        self._scorer = Scorer.prepare(self.reader.options, pilot)
+        return self._scorer
 
     def _reduce_waiting(self) -> None:
-        if (encoder := self._encoder) is None:
+        if (scorer := self._scorer) is None:
             return
         waiting, self._waiting, self._waiting_cost, self._waiting_elements = self._waiting, [], 0, 0
         for _, run in groupby(waiting, lambda each: each.output_shape):  # masks may change their size
             joined = concatenate(list(run))
-            self._probe.add(joined, ~encoder.is_skipped(joined))
+            self._probe.add(joined, ~scorer.is_skipped(joined))
             size = max(1, BLOCK_ELEMENTS // joined.row_width)
-            self._blocks += [encoder.reduce(select(joined, slice(at, at + size))) for at in range(0, joined.size, size)]
+            self._blocks += [scorer.reduce(select(joined, slice(at, at + size))) for at in range(0, joined.size, size)]
 
     def _fit(self, blocks: list[Block], readout: Readout | None, precision: Precision | None) -> FitResult:
         weights = self.reader.fingerprint
-        if not (self._encoder and readout and precision and weights):
+        if not (self._scorer and readout and precision and weights):
             raise empty_loader_error()
-        readout = readout._replace(shifts_labels=NEXT_TOKEN in self.reader.notes)
+        readout = readout._replace(shifts_labels=NEXT_TOKEN in self.reader.observer.notes)
         with cpu_by_default():
-            rows, ignored = _merge(blocks, self._encoder.task)
-            result = fit_calibration(self._encoder, rows, ignored, self._probe.by_shape(), readout, weights, precision)
+            rows, ignored = _merge(blocks, self._scorer.task)
+            result = fit_calibration(self._scorer, rows, ignored, self._probe.by_shape(), readout, weights, precision)
         model, conformalizer = self.reader.model, result.conformalizer
-        if (inner := inside_fabric(model)) is not None:  # so that it also loads on the plain model
+        if (inner := inside_fabric(model)) is not None:  # so that it also loads on the model without Fabric's wrapper
             conformalizer = replace(conformalizer, fingerprints=(weights, fingerprint(inner)))
-        caveats = *self.reader.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])
-        return FitResult(conformalizer.with_caveats(*caveats), result.in_sample_coverage, self._worded(result.doubt))
+        caveats = *self.reader.observer.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])
+        return FitResult(
+            conformalizer.with_caveats(*caveats), result.in_sample_coverage, self._worded(result.sanity_warning)
+        )
 
-    def _worded(self, doubt: str | None) -> str | None:
-        """Any line of code in it must fit what this model returns."""
-        if doubt is None or "lambda out" not in doubt:
-            return doubt
-        if callable(self.reader.options.output):
-            return f"{doubt} Here, out is the result of your own output= function."
-        return with_path(doubt, self.reader.source.path if self.reader.source else "")
+    def _worded(self, sanity_warning: str | None) -> str | None:
+        """Adapt any `output=` that the warning suggests to what this model returns."""
+        if sanity_warning is None or "lambda out" not in sanity_warning:
+            return sanity_warning
+        if callable(self.reader.options.selectors.output):
+            return f"{sanity_warning} Here, out is the result of your own output= function."
+        return with_path(sanity_warning, self.reader.source.path if self.reader.source else "")
 
 
 class Intake:
@@ -175,7 +178,7 @@ def check_setup(options: Options, first: Observation) -> None:
     first = select(first, slice(TRIAL_ROWS))
     if first.size:
         with suppress(NonFiniteError):  # which is reported at the end, with the full count
-            RowEncoder.prepare(options, first).reduce(first)
+            Scorer.prepare(options, first).reduce(first)
 
 
 def row_cost(observation: Observation) -> int:

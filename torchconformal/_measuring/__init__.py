@@ -1,0 +1,1 @@
+"""Run a predictor over fresh data, and hand the results to `_evaluation`."""

@@ -1,0 +1,1 @@
+"""Turn users' arrays, data frames, labels and ids into plain tensors."""
