@@ -7,7 +7,7 @@ from torch import nn
 
 import torchconformal as tc
 
-from .models import WIDTH, pixels, segmenter, tagger, tokens
+from .models import WIDTH, classifier, labelled, pixels, segmenter, tagger, tokens
 
 
 def _network(*shape):
@@ -33,7 +33,7 @@ def _with_patients(model, batch):
     return model, (*batch, torch.arange(len(batch[0])) % 251, 1 + torch.rand(len(batch[0])))
 
 
-KINDS = {
+SETS = {
     "tokens": ("ConformalClassifier", {}, lambda: (tagger(), tokens(451, 7))),
     "pixels": ("ConformalClassifier", {}, lambda: (segmenter(), pixels(251))),
     "tags": ("ConformalMultilabel", {}, lambda: _with_tags(_network(7), torch.randn(451, WIDTH))),
@@ -52,6 +52,20 @@ KINDS = {
         lambda: _with_patients(*_with_noise(_network(1), torch.randn(451, WIDTH))),
     ),
 }
+DECISIONS = {
+    "automate": (
+        "ConformalSelector",
+        {"max_error": 0.4, "by_prediction": True},
+        lambda: (classifier(), labelled(2951)),
+    ),
+    "flag": ("ConformalSelector", {"max_miss": 0.1, "label": 3}, lambda: (classifier(), labelled(451))),
+    "trust": (
+        "ConformalSelector",
+        {"max_error": 0.15, "tolerance": 0.1},
+        lambda: _with_noise(_network(1), torch.randn(951, WIDTH)),
+    ),
+}
+KINDS = SETS | DECISIONS
 
 
 def build(kind):

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 from . import bounds, features, plot, scores
 from ._checks import CalibrationWarning
 from ._evaluation.comparison import Comparison
-from ._evaluation.lines import ComparisonRow, CoverageRow
+from ._evaluation.decision_report import DecisionReport
+from ._evaluation.lines import ComparisonRow, CoverageRow, DecisionComparisonRow, DecisionRow
 from ._evaluation.report import CoverageReport
 from ._measuring.audit import audit
 from ._measuring.compare import compare
@@ -16,13 +17,14 @@ from ._outputs.outputs import Outputs
 from ._predictors.head import ThresholdHead, fit_threshold
 from ._predictors.loading import load
 from ._predictors.online import OnlinePredictor
+from ._predictors.selector import ConformalSelector
 from ._predictors.wrappers import ConformalClassifier, ConformalMultilabel, ConformalRegressor
 from ._promises.calibration import Calibration
 from ._promises.claims import Claim
 from ._reading.read import read
 from ._solvers.regression import QuantileFit, quantile_regression
 from ._storage.old_pickles import register_removed_modules as _register_removed_modules
-from ._tasks.results import Intervals, LabelSets
+from ._tasks.results import Decisions, Intervals, LabelSets
 from ._values.tokens import next_tokens
 
 __version__ = "0.2.0"
@@ -37,8 +39,13 @@ __all__ = [
     "ConformalClassifier",
     "ConformalMultilabel",
     "ConformalRegressor",
+    "ConformalSelector",
     "CoverageReport",
     "CoverageRow",
+    "DecisionComparisonRow",
+    "DecisionReport",
+    "DecisionRow",
+    "Decisions",
     "Intervals",
     "LabelSets",
     "OnlinePredictor",

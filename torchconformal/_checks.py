@@ -1,5 +1,6 @@
 """Checks of arguments, shared by every layer."""
 
+import math
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -51,6 +52,13 @@ def check_count(name: str, value: int, minimum: int = 1) -> int:
     if not isinstance(value, Integral) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
     return int(value)
+
+
+def check_number(name: str, value: float) -> float:
+    is_number = isinstance(value, Real | Tensor) and not isinstance(value, bool)
+    if not is_number or not math.isfinite(float(value)):
+        raise ValueError(f"{name} must be a finite number, got {value!r}.")
+    return float(value)
 
 
 def check_label(name: str, value: int) -> int:

@@ -5,7 +5,8 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
+
+from ._torch import tree_leaves, tree_map
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 """A named tuple whose fields are tensors with one entry a row, tuples of those, or None."""

@@ -37,6 +37,7 @@ class Stream(IntEnum):
     ROUNDING = 13
     PROBE = 14
     SPLIT = 15
+    SELECTION = 16
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:

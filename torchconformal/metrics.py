@@ -1,4 +1,4 @@
-"""torchmetrics classes for label sets and intervals. Each takes `update(sets, target)`.
+"""torchmetrics classes for label sets, intervals and decisions. Each takes `update(sets, target)`.
 
 Labels equal to `ignore_index=` (-100) and targets of NaN are left out, and each target of a regression counts once. A
 sample with positions or several true labels also counts once, as it does in the guarantee. Under DDP the states are
@@ -12,6 +12,7 @@ For one-sided bounds, pass their `side=`. A size is then the distance from the p
 {'coverage': 0.5, 'empty_share': 0.0, 'full_share': 0.0, 'mean_size': 2.0}
 """
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from operator import attrgetter
@@ -20,24 +21,30 @@ from typing import Any
 import torch
 from torch import Tensor
 from torchmetrics import Metric, MetricCollection
+from torchmetrics.utilities import dim_zero_cat
 
 from ._checks import check_choice, check_count, check_label, check_probability, check_rows
 from ._columns import select
 from ._devices import summing_device, to_device, widen
+from ._tasks.answers import Criterion, error_curve, judge_users_decisions
 from ._tasks.outcomes import Outcomes, judge
-from ._tasks.results import Intervals, LabelSets, class_axis
+from ._tasks.results import Decisions, Intervals, LabelSets, class_axis
 from ._tasks.sides import SIGNS, Side
 from ._values.identifiers import as_membership
 from ._values.targets import IGNORE_INDEX, as_targets
 
 __all__ = [
+    "AcceptedShare",
     "ClassCoverage",
     "Coverage",
     "EmptyShare",
+    "ErrorCurve",
+    "ErrorRate",
     "FullShare",
     "GroupCoverage",
     "IntervalScore",
     "MeanSize",
+    "MissRate",
     "SizeStratifiedCoverage",
     "summary",
 ]
@@ -192,6 +199,80 @@ class IntervalScore(_Mean):
         outcomes, values = self._judge(sets, target), to_device(as_targets(target, sets.lower.shape), sets.lower.device)
         miss = (sets.lower - values).maximum(values - sets.upper).clamp(min=0).reshape(outcomes.counts.shape)
         self._add(outcomes.sizes.size + (2 if self.side == "both" else 1) / self.alpha * miss, _weights(outcomes))
+
+
+class _OfDecisions(_Mean):
+    """Of a selector's `Decisions`. For a regressor's, pass the selector's own `above=`, `below=` or `tolerance=`."""
+
+    def __init__(
+        self,
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        tolerance: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        criterion = Criterion.parse(above, below, tolerance)
+        super().__init__((), torch.long, *(math.inf if each is None else each for each in criterion), **kwargs)
+        self.above, self.below, self.tolerance = criterion
+
+    def _accepted_and_right(self, decisions: Decisions, target: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Both as 0 or 1, and the weights."""
+        outcomes = judge_users_decisions(
+            decisions, target, Criterion(self.above, self.below, self.tolerance), self.ignore_index
+        )
+        return outcomes.sizes.size, outcomes.covered, widen(outcomes.counts)
+
+
+class AcceptedShare(_OfDecisions):
+    """The share of the inputs that a selector accepts."""
+
+    def update(self, decisions: Decisions, target: Any) -> None:
+        accepted, _, weight = self._accepted_and_right(decisions, target)
+        self._add(accepted, weight)
+
+
+class ErrorRate(_OfDecisions):
+    """The share of a selector's accepted answers that are wrong, which `max_error` limits. NaN if there are none."""
+
+    higher_is_better = False
+
+    def update(self, decisions: Decisions, target: Any) -> None:
+        accepted, right, weight = self._accepted_and_right(decisions, target)
+        self._add(1 - right, weight * accepted)
+
+
+class MissRate(_OfDecisions):
+    """The share of the right answers that a selector turns away, which `max_miss` limits."""
+
+    higher_is_better = False
+
+    def update(self, decisions: Decisions, target: Any) -> None:
+        accepted, right, weight = self._accepted_and_right(decisions, target)
+        self._add(1 - accepted, weight * right)
+
+
+class ErrorCurve(_OfDecisions):
+    """The error rate against the share accepted, at every cutoff. `compute` returns those two, the share first.
+
+    It keeps two numbers for each input.
+    """
+
+    confidence: list[Tensor]
+    is_right: list[Tensor]
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.add_state("confidence", [], dist_reduce_fx="cat")
+        self.add_state("is_right", [], dist_reduce_fx="cat")
+
+    def update(self, decisions: Decisions, target: Any) -> None:
+        _, right, weight = self._accepted_and_right(decisions, target)
+        self.confidence.append(decisions.confidence[weight[:, 0] > 0])
+        self.is_right.append(right[weight > 0])
+
+    def compute(self) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        return error_curve(dim_zero_cat(self.confidence).cpu(), dim_zero_cat(self.is_right).cpu() > 0)
 
 
 def summary(ignore_index: int = IGNORE_INDEX, side: Side = "both") -> MetricCollection:

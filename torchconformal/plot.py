@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from ._checks import check_count, check_probability
-from ._evaluation.lines import ComparisonRow
+from ._evaluation.lines import ComparisonRow, DecisionComparisonRow
 from ._evaluation.measurements import Measurements
+from ._tasks.answers import Criterion, error_curve, judge_users_decisions
 from ._tasks.outcomes import judge, sizes_of
-from ._tasks.results import Intervals, LabelSets
+from ._tasks.results import Decisions, Intervals, LabelSets
 from ._tasks.sides import Side
 from ._values.targets import IGNORE_INDEX
 from ._values.tensors import as_vector
@@ -20,11 +21,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["coverage_against_size", "coverage_by_group", "coverage_over_time", "interval_bands", "set_sizes"]
+__all__ = [
+    "coverage_against_size",
+    "coverage_by_group",
+    "coverage_over_time",
+    "error_against_accepted",
+    "error_by_option",
+    "interval_bands",
+    "set_sizes",
+]
 
 _MAX_BINS = 50
 _MARKERS = "osD^vPX"
 _MAX_TICKS = 40
+# An error rate among fewer accepted answers than this is too noisy to draw.
+_MIN_ACCEPTED = 30
 _AXIS_LABELS = {
     "confidence": "confidence, least sure first",
     "prediction": "prediction, lowest first",
@@ -118,6 +129,68 @@ def coverage_over_time(
     ax.set(ylabel="coverage")
     below.set(xlabel="sample", ylabel="mean width" if isinstance(item, Intervals) else "mean size", ylim=(0, None))
     return _finish(ax, handles, labels)
+
+
+def error_against_accepted(
+    decisions: Decisions | Mapping[str, Decisions],
+    y: Any,
+    *,
+    max_error: float | None = None,
+    above: float | None = None,
+    below: float | None = None,
+    tolerance: float | None = None,
+    ignore_index: int = IGNORE_INDEX,
+    ax: Axes | None = None,
+) -> Figure:
+    """The error rate that each cutoff on the confidence would give, with a dot for what the selector did accept.
+
+    Args:
+        decisions: A selector's, or a dict of several by name.
+        y: The targets.
+        max_error: A limit to draw.
+        above: A regressor's selector's own, which says which answers are right.
+        below: Likewise.
+        tolerance: Likewise.
+        ignore_index: The label that marks an input as having none.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The figure.
+    """
+    ax, criterion, handles = ax or _new_axes(), Criterion.parse(above, below, tolerance), list[Any]()
+    for index, item in enumerate(_named(decisions).values()):
+        outcomes = judge_users_decisions(item, y, criterion, ignore_index)
+        columns = item.accepted, item.confidence, outcomes.covered[:, 0] > 0
+        accepted, confidence, is_right = (column[outcomes.counts[:, 0] > 0].cpu() for column in columns)
+        share, error = error_curve(confidence, is_right)
+        is_steady = share * len(confidence) >= min(_MIN_ACCEPTED, len(confidence))
+        ax.plot(share[is_steady], error[is_steady], color=f"C{index}", lw=1)
+        point = float(accepted.double().mean()), float((~is_right[accepted]).double().mean().nan_to_num(0))
+        handles += ax.plot(*point, _MARKERS[index % len(_MARKERS)], color=f"C{index}", clip_on=False, zorder=3)
+    labels = [name or "selector" for name in _named(decisions)]
+    if max_error is not None:
+        handles.append(ax.axhline(check_probability("max_error", max_error), color="0.3", ls="--", lw=1))
+        labels.append("limit")
+    ax.set(xlabel="share accepted", ylabel="errors among the accepted", xlim=(0, 1), ylim=(0, None))
+    return _finish(ax, handles, labels)
+
+
+def error_by_option(rows: Sequence[DecisionComparisonRow], *, ax: Axes | None = None) -> Figure:
+    """Each selector's error rate against the share that it accepts, with standard errors.
+
+    Args:
+        rows: The `rows` of a comparison of selectors.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The figure.
+    """
+    ax, handles = ax or _new_axes(), list[Any]()
+    for index, row in enumerate(rows):
+        bars, marker = (row.error_rate_error, row.accepted_share_error), _MARKERS[index % len(_MARKERS)]
+        handles.append(ax.errorbar(row.accepted_share, row.error_rate, *bars, fmt=marker, lw=1))
+    ax.set(xlabel="share accepted", ylabel="errors among the accepted", ylim=(0, None))
+    return _finish(ax, handles, [row.option for row in rows])
 
 
 def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) -> Figure:

@@ -10,7 +10,7 @@ from torch import nn
 
 import torchconformal as tc
 
-from ..kinds import KINDS, assert_same, build, calibrated
+from ..kinds import KINDS, SETS, assert_same, build, calibrated
 from .modules import TRAIN, Module, fit, loader, trainer
 
 
@@ -45,7 +45,9 @@ def test_fit_checkpoint_and_test(kind, tmp_path):
         assert type(predictor) is type(expected)
         assert_same(predictor(batch[0]), expected(batch[0]))
     (results,) = fitted.test(module, loader(batch), verbose=False)
-    assert results["conformal/test_coverage"] == pytest.approx(tc.audit(callback.predictor, [batch]).coverage)
+    report = tc.audit(callback.predictor, [batch])
+    for name in ["coverage"] if kind in SETS else ["accepted_share", "error_rate", "miss_rate"]:
+        assert results[f"conformal/test_{name}"] == pytest.approx(getattr(report, name))
 
 
 class NeverLearns(Module):

@@ -109,7 +109,7 @@ def test_a_restart_at_any_moment_changes_nothing(tmp_path_factory, case, restart
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", kinds.KINDS)
+@pytest.mark.parametrize("kind", kinds.SETS)
 def test_every_kind_is_saved_with_its_waiting_rows(kind, tmp_path):
     model, (x, y, *_), _ = kinds.build(kind)
     online = kinds.calibrated(kind).online()

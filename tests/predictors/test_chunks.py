@@ -23,7 +23,7 @@ def assert_same_in_chunks(monkeypatch, serve):
         torch.testing.assert_close(serve(), whole, equal_nan=True)
 
 
-@pytest.mark.parametrize("kind", kinds.KINDS)
+@pytest.mark.parametrize("kind", kinds.SETS)
 def test_sets_and_p_values_of_every_kind(kind, monkeypatch):
     model, batch, options = kinds.build(kind)
     wrapper, x, y = getattr(tc, kinds.KINDS[kind][0]), batch[0][:9], batch[1][:9]

@@ -8,7 +8,7 @@ import torch
 
 import torchconformal as tc
 
-from ..kinds import KINDS, assert_same, build, calibrated
+from ..kinds import KINDS, SETS, assert_same, build, calibrated
 
 BATCH = torch.export.Dim("batch")
 
@@ -61,5 +61,6 @@ def test_another_device_and_an_empty_batch(case):
 
 def test_results_are_ordinary_tensors(case):
     """Thresholds are computed in inference mode, whose tensors could not be edited in place or used in a loss."""
-    predictor, x, _ = case
-    assert not any(field.is_inference() for field in (*predictor(x), *predictor.online()(x)))
+    predictor, x, kind = case
+    online = predictor.online()(x) if kind in SETS else ()
+    assert not any(field.is_inference() for field in (*predictor(x), *online))

@@ -18,7 +18,14 @@ def results(folder, name):
 
 @pytest.mark.parametrize(
     ("name", "rows"),
-    [("corrections", 35), ("sinusoid", 20), ("sample_conditional", 20), ("doctor_visits", 7), ("drift", 2)],
+    [
+        ("corrections", 35),
+        ("sinusoid", 20),
+        ("sample_conditional", 20),
+        ("doctor_visits", 7),
+        ("drift", 2),
+        ("decisions", 6),
+    ],
 )
 @pytest.mark.slow
 def test_a_quick_run_writes_its_results_and_repeats_under_a_seed(tmp_path, capsys, name, rows):

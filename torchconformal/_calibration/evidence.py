@@ -42,7 +42,7 @@ def mean_sizes(served: Conformalizer, static: Conformalizer, probe: Observation,
     for each in (served, static):
         outputs = probe.outputs if each.scorer.extractors else probe.outputs._replace(supplied=())
         sets = each.with_thresholds(outputs, each.scorer.draw_for(probe.origin), "float64").sets()
-        sizes.append(each.scorer.task.sizes(sets).double())
+        sizes.append(each.scorer.set_task.sizes(sets).double())
     weight = origin.sample.bincount(origin.weights())
     if probe.origin.stands_for is None:
         return MeanSizes(sizes[0], sizes[1], weight[probe.origin.sample], probe.origin)

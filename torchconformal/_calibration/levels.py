@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,45 +11,29 @@ from .._checks import quietly
 from .._conformalizer.conformalizer import Conformalizer, Level
 from .._conformalizer.observation import Observation
 from .._conformalizer.scorer import Scorer, features_of
-from .._devices import CPU, Precision
-from .._evaluation.sketch import Sketch
+from .._devices import CPU
 from .._fitting.fit import Fit
 from .._fitting.order_statistics import rows_needed
-from .._fitting.origin import Origin
 from .._fitting.table import Table
-from .._outputs.readout import Readout
 from .._promises.calibration import Calibration, summarize
 from .._promises.claims import Setting
 from .._promises.evidence import Evidence
-from .._tasks.base import MIN_ROWS_TO_WARN, Rows
+from .._tasks.base import Rows
 from .._tasks.baseline import Baseline
-from ..features._base import DataSummary
+from .._tasks.set_task import MIN_ROWS_TO_WARN
+from .collected import Collected, FitResult, summarize_data, with_precision
 from .evidence import left_out_thresholds, mean_sizes
 from .rounding import with_allowances
 
 
-class FitResult(NamedTuple):
-    conformalizer: Conformalizer
-    in_sample_coverage: float  # of the first level
-    sanity_warning: str | None  # why the model looks wrong for its targets. The caller knows when to say so.
-
-
-def fit_calibration(
-    scorer: Scorer,
-    rows: Rows,
-    ignored: int,
-    probes: list[Observation],
-    readout: Readout,
-    fingerprint: str,
-    precision: Precision,
-) -> FitResult:
-    """`ignored` rows had no target, and are not among `rows`. `probes` has a few whole rows of each shape."""
+def fit_coverage(collected: Collected) -> FitResult:
+    scorer, rows, ignored, probes = collected[:4]
     options, origin, probe = scorer.options, rows.origin, probes[0]
     is_held_out = origin.is_held_out(options.threshold.seed)
-    scorer, trusts = scorer.finish(rows, _summarize_data(scorer, origin, is_held_out))
+    scorer, trusts = scorer.finish(rows, summarize_data(scorer, origin, is_held_out))
     fits = [_fit_rules(scorer, rows, *each, is_held_out) for each in zip(options.alphas, trusts, strict=True)]
     levels = list(map(_level, options.alphas, fits))
-    fitted = Conformalizer(scorer, tuple(levels), readout, (fingerprint,), Sketch.of(origin))
+    fitted = collected.conformalizer(scorer, levels)
 
     # The rules are now final. Trying them on the probe shows their sizes, and what to add when the model runs in half
     # precision, and gives `online()` its start. The full method is too slow for that.
@@ -66,24 +49,15 @@ def fit_calibration(
     if is_probed:
         levels = with_allowances(levels, scorer, probe, origin.size)
         levels = [level._replace(baseline=_baseline(fitted.at(level.alpha), rows, probe)) for level in levels]
-    conformalizer = replace(fitted, levels=tuple(_with_precision(level, precision) for level in levels))
+    conformalizer = replace(fitted, levels=tuple(with_precision(level, collected.precision) for level in levels))
 
-    task = scorer.task
+    task = scorer.set_task
     sanity_warning = task.sanity_warning(rows, fits[0][0].head.fitted) if origin.size >= MIN_ROWS_TO_WARN else None
     sanity_warning = sanity_warning or task.scale_warning(probe.outputs.output, probe.target)
     miscoverage = task.sides_sharing_alpha * sum(1 - fit.in_sample_coverage for fit in fits[0]) / len(fits[0])
-    return FitResult(conformalizer, 1 - miscoverage, sanity_warning)
-
-
-def _summarize_data(scorer: Scorer, origin: Origin, is_held_out: Tensor) -> DataSummary:
-    options = scorer.options
-    return DataSummary(
-        is_held_out,
-        origin.effective_size(),
-        alphas=tuple(alpha / scorer.task.sides_sharing_alpha for alpha in options.alphas),
-        cluster=origin.units()[0] if origin.has_dependent_rows else None,
-        needs_indicators=options.method.is_published,
-    )
+    record = conformalizer.summary
+    figures = {"rank": record.rank, "shift": record.shift, "in_sample_calibration_coverage": 1 - miscoverage}
+    return FitResult(conformalizer, figures, sanity_warning)
 
 
 def _level(alpha: float, fits: list[Fit]) -> Level:
@@ -96,7 +70,7 @@ def _evidence(
     served: Conformalizer, rows: Rows, left_out: dict[float, Tensor], probe: Observation | None, is_held_out: Tensor
 ) -> Evidence | None:
     """For the first level of `served`, whose sets also hold those of the levels that allow more misses."""
-    task, alpha = served.scorer.task, served.levels[0].alpha
+    task, alpha = served.scorer.set_task, served.levels[0].alpha
     nested = [each.nan_to_num(-math.inf, math.inf, -math.inf) for other, each in left_out.items() if other >= alpha]
     if (covered := task.covers(rows, nested)) is None:
         return None
@@ -113,26 +87,12 @@ def _evidence(
 
 def _baseline(conformalizer: Conformalizer, rows: Rows, probe: Observation) -> Baseline:
     sets = conformalizer.on(CPU).with_thresholds(probe.outputs, None, "float64").sets()
-    return conformalizer.scorer.task.baseline(conformalizer.levels[0].alpha, sets, probe.target, rows.scores)
-
-
-def _with_precision(level: Level, precision: Precision) -> Level:
-    summary = replace(level.summary, precision=precision)
-    if precision in ("float16", "bfloat16"):
-        summary = summary.with_caveat(
-            f"It was calibrated in {precision}, and in any other precision it holds by estimate only."
-        )
-    elif level.allowance is not None:
-        summary = summary.with_caveat(
-            "Rounding in half precision or TF32 would cost coverage here. Thresholds are raised for that, by estimate "
-            "only, so calibrate in the precision that you serve."
-        )
-    return level._replace(summary=summary)
+    return conformalizer.scorer.set_task.baseline(conformalizer.levels[0].alpha, sets, probe.target, rows.scores)
 
 
 def _fit_rules(scorer: Scorer, rows: Rows, alpha: float, trusts: list[float], is_held_out: Tensor) -> list[Fit]:
     """One for each column of scores, of which a classifier has one; or one for them all."""
-    task, (for_head, for_learner, roles) = scorer.task, scorer.for_fitting(rows.reduced, trusts)
+    task, (for_head, for_learner, roles) = scorer.set_task, scorer.for_fitting(rows.reduced, trusts)
     label = rows.label if task.options.by_class else None  # a table has labels only if each is to be covered
     origin, options = rows.origin.with_heaviest(within=label), replace(scorer.options.threshold, alpha=alpha)
     number = torch.arange(origin.size)
@@ -146,7 +106,7 @@ def _fit_rules(scorer: Scorer, rows: Rows, alpha: float, trusts: list[float], is
 
 
 def _setting(scorer: Scorer, rows: Rows, trusts: list[float], ignored: int, alpha: float) -> Setting:
-    task, extractors = scorer.task, list(compress(scorer.extractors, trusts))
+    task, extractors = scorer.set_task, list(compress(scorer.extractors, trusts))
     sizes = [size for extractor in extractors for size in extractor.group_sizes]
     if task.options.by_class and rows.label is not None:
         sizes += rows.label.bincount().tolist()

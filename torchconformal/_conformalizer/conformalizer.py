@@ -19,7 +19,6 @@ from .._storage.format import FORMAT, VERSION, StoredCalibration, StoredLevel, c
 from .._tasks.base import Draw, OutputForm, Rows
 from .._tasks.baseline import Baseline
 from .._tasks.building import Predictions
-from .._tasks.results import Sets
 from ..features._base import Extractor
 from .observation import RowOutputs
 from .scorer import Scorer
@@ -88,12 +87,12 @@ class ThresholdedRows(NamedTuple):
     thresholds: list[Tensor]  # of the served level, and of each level whose sets it must contain
     rounding: float
 
-    def sets(self) -> Sets:
+    def sets(self) -> Any:
         return self.conformalizer.scorer.task.builder.build(
             self.predictions, self.thresholds, self.outputs.output.dtype
         )
 
-    def arranged(self, sets: Sets) -> Sets:
+    def arranged(self, sets: Any) -> Any:
         """From a row for each position, back to the shape of the batch."""
         layout = self.conformalizer.readout.layout
         return (

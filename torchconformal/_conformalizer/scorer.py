@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from .._randomness import Stream, uniform_at
 from .._tasks import TASKS, task_of_data
 from .._tasks.base import Draw, FirstRows, Rows, Task
 from .._tasks.building import Predictions
+from .._tasks.set_task import SetTask
 from ..features._auto import NoColumns
 from ..features._base import DataSummary, Extractor, Pilot
 from .observation import Observation, RowOutputs
@@ -55,6 +56,11 @@ class Scorer:
     options: Options
     task: Task
     extractors: tuple[Extractor, ...]  # one for each feature map
+
+    @property
+    def set_task(self) -> SetTask:
+        """The task, for code that is only reached by predictors of sets."""
+        return cast(SetTask, self.task)
 
     @classmethod
     def prepare(cls, options: Options, pilot: Observation) -> Self:
@@ -151,7 +157,7 @@ class Scorer:
         """What `features=None` would have given."""
         threshold = replace(self.options.threshold, correction="auto", floor=None)
         options = replace(self.options, maps=(), threshold=threshold)
-        form = self.task.static_form()
+        form = self.set_task.static_form()
         return replace(self, options=options, task=options.build_task(form), extractors=())
 
     def for_fitting(self, reduced: tuple[Tensor, ...], trusts: list[float]) -> FeatureColumns:

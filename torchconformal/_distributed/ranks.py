@@ -11,7 +11,7 @@ from .._checks import describe_error
 from .._model.sharding import is_split
 from .._model.snapshots import is_dense
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 class Ranks:
@@ -29,7 +29,7 @@ class Ranks:
             )
         return cls(dist.get_rank(), dist.get_world_size())
 
-    def gather(self, work: Callable[[], Result]) -> list[Result]:
+    def gather(self, work: Callable[[], Value]) -> list[Value]:
         """Every rank's result. If any rank fails, all raise, so that none is left waiting."""
         cause = None
         try:
@@ -43,15 +43,15 @@ class Ranks:
                 raise RuntimeError(f"On rank {rank}: {failure}") from cause
         return [result for result, _ in outcomes]
 
-    def share(self, value: Result) -> list[Result]:
+    def share(self, value: Value) -> list[Value]:
         return self.gather(lambda: value)
 
-    def from_first(self, work: Callable[[], Result]) -> Result:
+    def from_first(self, work: Callable[[], Value]) -> Value:
         results: list[Any] = self.gather(lambda: work() if self.rank == 0 else None)
-        first: Result = results[0]
+        first: Value = results[0]
         return first
 
-    def combine(self, value: Any, work: Callable[[list[Any]], Result]) -> Result:
+    def combine(self, value: Any, work: Callable[[list[Any]], Value]) -> Value:
         """Only rank 0 receives the values, which may be large. Every rank gets what `work` makes of them there."""
         values: list[Any] = [value] * self.size
         dist.gather_object(value, values if self.rank == 0 else None, dst=0)

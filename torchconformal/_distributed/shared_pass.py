@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._calibration.levels import FitResult
+from .._calibration.collected import FitResult
 from .._conformalizer.conformalizer import Conformalizer
 from .._conformalizer.observation import Observation
 from .._conformalizer.scorer import Block, Scorer
@@ -86,7 +86,7 @@ class SharedPass(Pass):
             )
         reader.fingerprint = prints.pop()
 
-        def fit(by_rank: list[Reduced]) -> tuple[StoredCalibration, float, str | None]:
+        def fit(by_rank: list[Reduced]) -> tuple[StoredCalibration, dict[str, float], str | None]:
             self._probe.parts = [part for own in by_rank for part in own.probe]
             blocks = [block for own in by_rank for block in own.blocks]
             result = self._fit(blocks, readouts.pop(), coarsest(list(precisions)))
@@ -94,10 +94,10 @@ class SharedPass(Pass):
             if is_learned and order.turns != self._early_order.turns:
                 result = result._replace(conformalizer=result.conformalizer.with_caveats(REGROUPED))
             # As stored, since the options' functions may not pickle.
-            return result.conformalizer.to_state(), result.in_sample_coverage, result.sanity_warning
+            return result.conformalizer.to_state(), result.figures, result.sanity_warning
 
-        state, coverage, sanity_warning = self._ranks.combine(self._final_rows(order), fit)
-        return FitResult(Conformalizer.from_state(state, self.reader.options), coverage, sanity_warning)
+        state, figures, sanity_warning = self._ranks.combine(self._final_rows(order), fit)
+        return FitResult(Conformalizer.from_state(state, self.reader.options), figures, sanity_warning)
 
     def _prepare_scorer(self) -> None:
         seconds = self._patience if self._waiting_cost >= 2 * PILOT_ELEMENTS else 0.0

@@ -1,11 +1,12 @@
 """The result of `compare`, as text, HTML, a dict or a figure."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..plot import coverage_against_size
-from .lines import ComparisonRow
+from ..plot import coverage_against_size, error_by_option
+from .lines import ComparisonRow, DecisionComparisonRow
 from .tables import TextTable, as_html, as_text
 
 FIGURES = {
@@ -14,6 +15,9 @@ FIGURES = {
     "worst_class_coverage": "worst class",
     "mean_size": "mean size",
     "single_share": "single labels",
+    "accepted_share": "accepted",
+    "error_rate": "errors among those",
+    "miss_rate": "right ones turned away",
 }
 NOTES = {
     "hard_coverage": (
@@ -22,6 +26,7 @@ NOTES = {
     ),
     "worst_class_coverage": "Of many small classes, the worst is low by chance alone.",
 }
+PLOTS: dict[type, Callable[[Any], Any]] = {ComparisonRow: coverage_against_size, DecisionComparisonRow: error_by_option}
 WINNER = (
     "The option that wins on this data will look a little too good. If you must state a guarantee, calibrate it on "
     "other data."
@@ -32,7 +37,8 @@ WINNER = (
 class Comparison:
     """What `torchconformal.compare` measured. It prints as a table, in a notebook too."""
 
-    rows: tuple[ComparisonRow, ...]
+    rows: tuple[Any, ...]
+    """A `ComparisonRow` for each option and alpha, or a `DecisionComparisonRow` for each selector."""
     n: int
     """The number of samples. Each split calibrates on about half of them."""
     trials: int
@@ -42,8 +48,8 @@ class Comparison:
         return {"n": self.n, "trials": self.trials, "rows": [row._asdict() for row in self.rows]}
 
     def plot(self) -> Any:
-        """`torchconformal.plot.coverage_against_size` of this comparison, as a matplotlib figure."""
-        return coverage_against_size(self.rows)
+        """`plot.coverage_against_size` of the rows, or for selectors `plot.error_by_option`. It returns the figure."""
+        return PLOTS[type(self.rows[0])](self.rows)
 
     def __repr__(self) -> str:
         table = self._table()
@@ -53,11 +59,11 @@ class Comparison:
         return as_html((), self._table(), self._footnotes())
 
     def _shown(self) -> list[str]:
-        return [name for name in FIGURES if not all(math.isnan(getattr(row, name)) for row in self.rows)]
+        return [name for name in FIGURES if not all(math.isnan(getattr(row, name, math.nan)) for row in self.rows)]
 
     def _table(self) -> TextTable:
         shown = self._shown()
-        body = [(row.option, f"{1 - row.alpha:g}", *(_cell(row, name) for name in shown)) for row in self.rows]
+        body = [(row.option, f"{row.target:g}", *(_cell(row, name) for name in shown)) for row in self.rows]
         return [("", "target", *(FIGURES[name] for name in shown)), *body]
 
     def _footnotes(self) -> list[str]:

@@ -72,3 +72,46 @@ class ComparisonRow(NamedTuple):
     mean_size_error: float
     single_share: float
     single_share_error: float
+
+    @property
+    def target(self) -> float:
+        """The coverage that was asked for."""
+        return 1 - self.alpha
+
+
+class DecisionRow(NamedTuple):
+    """One line of a selector's audit. Its rate is the error rate under `max_error`, and the miss rate otherwise."""
+
+    kind: str
+    """One of "overall", "predicted class", "group" and "calibrated group"."""
+    name: str
+    n: int
+    """The number of independent samples that the rate is a share of: the accepted ones, or the right ones."""
+    accepted_share: float
+    rate: float
+    """NaN if `n` is 0."""
+    lower: float
+    """With `upper`, the confidence interval of this row's rate."""
+    upper: float
+    is_promised: bool
+    is_too_high: bool
+    """Significantly above the limit, after allowing for the number of rows."""
+
+    @property
+    def description(self) -> str:
+        """Which inputs these are, in words."""
+        return DESCRIPTIONS["overall"] if self.kind == "overall" else f"{self.kind} {self.name}"
+
+
+class DecisionComparisonRow(NamedTuple):
+    """One selector. Each figure is a mean over the splits, and each `_error` the standard error of the one before."""
+
+    option: str
+    target: float
+    """Its `max_error` or `max_miss`."""
+    accepted_share: float
+    accepted_share_error: float
+    error_rate: float
+    error_rate_error: float
+    miss_rate: float
+    miss_rate_error: float

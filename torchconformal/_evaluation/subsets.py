@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._fitting.origin import Origin
-from .._tasks.base import Task
 from .._tasks.results import Names
+from .._tasks.set_task import SetTask
 from .._values.identifiers import name_of
 from .judged import Judged, pooled
 from .judging import Subset
@@ -42,7 +42,7 @@ class Audited(NamedTuple):
 
 
 def all_subsets(
-    audited: Audited, task: Task, sources: Sequence[GroupName], class_names: Names | None, seed: int
+    audited: Audited, task: SetTask, sources: Sequence[GroupName], class_names: Names | None, seed: int
 ) -> Iterator[Subset]:
     """Each target's overall line comes before its parts."""
     if task.form.shares_head:  # there may be hundreds of targets, which get one line each
@@ -59,7 +59,7 @@ def all_subsets(
 
 
 def _subsets(
-    audited: Audited, task: Task, sources: Sequence[GroupName], class_names: Names | None, target: int, seed: int
+    audited: Audited, task: SetTask, sources: Sequence[GroupName], class_names: Names | None, target: int, seed: int
 ) -> Iterator[tuple[Any, ...]]:
     """The kind, name and members of each line, and for a group whether it is the calibration's own."""
     judged, ranking = audited.judged, audited.ranking[:, target].contiguous()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._columns import columns_of
 from .judged import Judged
-from .lines import ComparisonRow
+from .lines import ComparisonRow, DecisionComparisonRow
 from .subsets import WIDTH_ROUNDING, rows_by_id
 
 HARD_SHARE = 0.1
@@ -48,6 +48,13 @@ def row_of(option: str, alpha: float, splits: Sequence[Figures]) -> ComparisonRo
     worst_class = min(classes, key=fmean, default=[math.nan])
     columns = coverage, hard_coverage, worst_class, mean_size, single_share
     return ComparisonRow._make([option, alpha, *(figure for column in columns for figure in _mean_and_error(column))])
+
+
+def decision_row_of(option: str, limit: float, splits: Sequence[dict[str, float]]) -> DecisionComparisonRow:
+    columns = [[split[name] for split in splits] for name in ("accepted_share", "error_rate", "miss_rate")]
+    return DecisionComparisonRow._make(
+        [option, limit, *(each for column in columns for each in _mean_and_error(column))]
+    )
 
 
 def _figures(judged: Judged, hardness: Tensor) -> Figures:

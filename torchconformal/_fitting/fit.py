@@ -116,7 +116,7 @@ def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening 
     offsets = sum(len(rare) - 1 for rare in table.roles.numbered.values())
     varies = whitening is not None and whitening.rank + offsets > 1
     method = method_of(options)
-    if is_finite and method.is_published and table.label is not None and (varies or method.covers_span):
+    if is_finite and method.needs_fixed_features and table.label is not None and (varies or method.covers_span):
         whitening = whiten(with_class_columns(table))
     shape = Shape(
         size=table.origin.effective_size(),

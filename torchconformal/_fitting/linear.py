@@ -30,8 +30,8 @@ BFLOAT16_NOISE = 2**-8
 FOLDS = 5
 # A fit falls short in a group of m rows by about 1 / m. Above this size that is lost in the noise.
 SMALL_GROUP = 200
-# By class, the head is fitted as if no class were harder than this share of the classes. Otherwise one class that
-# the model neglects would enlarge every set, where a constant of its own covers it for less.
+# Under `by_class`, the classes' difficulty is capped at this quantile when the head is fitted. A harder class gets a
+# constant floor of its own, and so does not enlarge every set.
 USUAL_CLASSES = 0.9
 BACKFITTING_ROUNDS = 3
 # The learner needs several kilobytes for each row that it reads.
@@ -79,7 +79,7 @@ def whiten(table: Table) -> Whitening:
 
 
 def fit_plain(table: Table, alpha: float, options: ThresholdOptions, whitening: Whitening | None = None) -> Line:
-    """The quantile regression, as far as it is trusted. It covers its own rows, and new ones a little less."""
+    """Fit a quantile regression, shrunk towards a constant if the trust is below 1. It undercovers new rows a bit."""
     whitening = whitening or whiten(table)
     line = (_fit_with_offsets if table.roles.numbered else _solve)(table, alpha, options, whitening)
     if table.roles.trust == 1:
@@ -161,7 +161,7 @@ def _fit_and_shift(
 
 
 def _fit_holding_out(table: Table, options: ThresholdOptions) -> tuple[Line, Table, Tensor]:
-    """One half fits the head. The other sets either its shift or its constants: the proof allows it only one use."""
+    """One half fits the head. The other sets either its shift or a constant floor. Both would void the proof."""
     fitting, held = table.subset(~table.is_held_out), table.subset(table.is_held_out)
     fitting = _discounted(fitting, _class_discount(fitting, options))
     whitening, size = whiten(fitting), fitting.origin.effective_size()

@@ -95,20 +95,20 @@ class Method(ABC):
     needs_exact_solver = False
     takes_delta = False
     takes_clusters = False  # this includes weights and positions
-    is_published = False  # it is kept as in its paper, with fixed features and without floors
+    needs_fixed_features = True  # it refuses `floor=` and `Learned()`, and covers classes by a column for each
     covers_exactly = False  # it never overcovers, so its sets may be empty and its levels do not nest
 
     # What its rule is like
     is_static = False  # one threshold for all inputs
     is_regression = True  # if not, it is a plain order statistic, overall or for each group
     holds_out = False  # the threshold is set by the held-out half alone
-    solves_for_each_input = False  # which is too slow to try on calibration rows, or to run online
+    solves_for_each_input = False  # it refits for each input, so it is too slow for the probe and for `online()`
     takes_floors = True
     has_p_values = False  # see `ranked`
 
     # What it promises
     has_proof = False  # of coverage overall, and by class
-    covers_span = False  # the proof is for every group whose indicator the features span, so they must be fixed
+    covers_span = False  # it proves coverage in any group that is a linear combination of fixed features
 
     def check(self, options: ThresholdOptions) -> None:
         """Refuse options that it cannot work with."""
@@ -121,19 +121,19 @@ class Method(ABC):
                 "which can with any features (and for every group at once with disjoint Groups alone), or leave "
                 "delta out."
             )
-        if options.floor is not None and self.is_published:
+        if options.floor is not None and self.needs_fixed_features:
             raise ValueError(f"floor= does not work with {asked}. Use 'auto', 'loo' or 'holdout'.")
 
     def needs_features_to_vary(self, shape: Shape) -> bool:
-        """If so, constant features get the static threshold, and `plan` is not asked."""
+        """Whether to use `Static` in its place when all features are constant."""
         return True
 
     def plan(self, options: ThresholdOptions, shape: Shape) -> Plan:
-        """The method and level for a table of this shape. It may hand over to another method."""
+        """Choose the alpha to fit at, for a table of this shape. It may also hand over to another method."""
         return Plan(self, options.head_alpha, self._crowding_warning(shape))
 
     def _crowding_warning(self, shape: Shape) -> str | None:
-        """Too many features cost a method with a proof only size. Any other loses coverage, and may be refused."""
+        """With too many features, a proved method gives larger sets. Any other loses coverage, and may be refused."""
         cause = f"The features have rank {shape.rank}, too high for {shape.size} calibration samples"
         if shape.rank * MIN_ROWS_PER_COLUMN <= shape.size:
             return None
@@ -148,7 +148,7 @@ class Method(ABC):
         """The head, without floors. `whitening` is that of the table's features, and is given for any regression."""
 
     def left_out(self, fit: HeadFit) -> tuple[Table, Tensor] | None:
-        """Some rows, with the head's threshold for each had it not been fitted. The guarantee's figures need these."""
+        """Some rows, and the threshold that each would get if it were left out of the fit. None if that is unknown."""
         return None
 
     def ranked(self, fit: HeadFit, options: ThresholdOptions) -> Ranked | None:
@@ -168,7 +168,7 @@ class Method(ABC):
         return iter(())
 
     def samples_that_correct(self, group_size: int, fit: HeadFit, alpha: float) -> int | None:
-        """How many of a small group's samples set its threshold. With m, it may fall about 1 / (m + 1) short.
+        """The number m of samples that determine a small group's threshold. Its coverage may be 1 / (m + 1) too low.
 
         None if the method makes up for that.
         """

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._randomness import Stream, generator, is_held_out, permutation
+from .._randomness import Stream, generator, is_held_out, permutation, random_keys
 
 # Fewer copies than this share of the samples cost too little coverage to act on.
 MIN_COPIES = 0.1
@@ -77,6 +77,14 @@ class Origin(NamedTuple):
         """The weighted mean, which is the kind that the guarantee speaks of. It is 1 if there are no rows."""
         weight = self.weights()
         return float(weight @ values.double() / weight.sum()) if self.size else 1.0
+
+    def one_from_each_unit(self, seed: int, stream: Stream) -> Tensor:
+        """The index of one random row of each unit, in a random order. These rows are independent."""
+        order = random_keys(self.sample, self.position, seed, stream).argsort(stable=True)
+        number, units = self.units()
+        first = torch.full((units,), self.size).scatter_reduce(0, number[order], torch.arange(self.size), "amin")
+        # Ordered by their own keys, the rows of large clusters would come first.
+        return order[first][permutation(generator(seed, stream), units)]
 
     def is_held_out(self, seed: int) -> Tensor:
         """Which rows "holdout" holds out."""

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
 
+from .._torch import tree_map
 from .._values.tensors import plain
 from .calls import Call
 from .signatures import Signature

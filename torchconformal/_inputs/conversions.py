@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
 
 from .._devices import to_device
+from .._torch import tree_leaves, tree_map
 from .._values.tensors import as_tensor, is_array
 
 

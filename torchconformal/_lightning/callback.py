@@ -16,13 +16,13 @@ from .._options.options import Options, default_state
 from .._options.parsing import Features
 from .._outputs.outputs import Outputs
 from .._outputs.selectors import Selector
-from .._predictors.wrappers import Wrapper
 from .._solvers.regression import Solver
 from .._storable import State
 from .._storage import old_pickles
 from .._storage.format import callback_key
-from .._tasks import TASKS
+from .._tasks import TaskName
 from .._tasks.sides import Side
+from ..features._supplied import Groups
 from ..scores import ClassificationScore, RegressionScore
 from . import EitherCallback
 from .checkpoints import CheckpointWriter, Handoff
@@ -39,9 +39,10 @@ When = Literal["validation", "fit_end"]
 
 
 class ConformalCallback(EitherCallback):
-    """Calibrates the module as it trains. `predictor` then returns label sets or intervals.
+    """Calibrates the module as it trains. `predictor` then returns label sets, intervals or decisions.
 
-    The options not listed here are those of `ConformalClassifier`, `ConformalMultilabel` and `ConformalRegressor`.
+    The options not listed here are those of `ConformalClassifier`, `ConformalMultilabel`, `ConformalRegressor` and
+    `ConformalSelector`. With `max_error` or `max_miss`, the predictor is a selector.
 
     Args:
         task: `"auto"` tells it from the score, or from the shapes and types of output and target.
@@ -50,6 +51,8 @@ class ConformalCallback(EitherCallback):
         submodule: The name of the network inside the LightningModule, if that has no `forward`.
         when: `"validation"` calibrates at each validation, and for each checkpoint. `"fit_end"` does so once.
         score: By default `"nll"` for a classifier and `"absolute"` for a regressor.
+        features: By default `"auto"`, as in the wrapper.
+        delta: By default None, and for a selector 0.1.
         name: The prefix in logs, and the name in checkpoints. By default "conformal", "conformal_2", ...
     """
 
@@ -59,17 +62,17 @@ class ConformalCallback(EitherCallback):
         self,
         alpha: float | list[float] = 0.1,
         *,
-        task: Literal["auto", "classification", "multilabel", "regression"] = "auto",
+        task: TaskName = "auto",
         dataloader: Iterable[Any] | None = None,
         dataloader_idx: int = 0,
         submodule: str | None = None,
         when: When = "validation",
         score: str | ClassificationScore | RegressionScore | Callable[[Tensor], Tensor] | None = None,
-        features: Features = "auto",
+        features: Features = "default",
         layer: str | nn.Module | None = None,
         solver: Solver = "lp",
         correction: Correction = "auto",
-        delta: float | None = None,
+        delta: float | Literal["default"] | None = "default",
         floor: float | None = None,
         by_class: bool = False,
         min_size: int | None = None,
@@ -78,6 +81,15 @@ class ConformalCallback(EitherCallback):
         ignore_index: int = -100,
         positions: bool | None = None,
         side: Side = "both",
+        max_error: float | None = None,
+        max_miss: float | None = None,
+        label: int | None = None,
+        above: float | None = None,
+        below: float | None = None,
+        tolerance: float | None = None,
+        confidence: Callable[[Tensor], Tensor] | None = None,
+        groups: Groups | None = None,
+        by_prediction: bool = False,
         unpack: Callable[[Any], tuple[Any, ...]] | None = None,
         output: Selector | None = None,
         clusters: Selector | None = None,
@@ -85,7 +97,7 @@ class ConformalCallback(EitherCallback):
         seed: int = 0,
         name: str | None = None,
     ) -> None:
-        check_choice("task", task, ("auto", *TASKS))
+        check_choice("task", task, get_args(TaskName))
         check_choice("when", when, get_args(When))
         if isinstance(dataloader, Outputs):
             raise TypeError(
@@ -97,7 +109,7 @@ class ConformalCallback(EitherCallback):
             )
         if not isinstance(submodule, str | None):
             raise TypeError("submodule must be the network's attribute name, such as 'model'.")
-        options = Options.parse(
+        options = Options.from_arguments(
             None if task == "auto" else task,
             alpha=alpha,
             score=score,
@@ -113,6 +125,15 @@ class ConformalCallback(EitherCallback):
             ignore_index=ignore_index,
             positions=positions,
             side=side,
+            max_error=max_error,
+            max_miss=max_miss,
+            label=label,
+            above=above,
+            below=below,
+            tolerance=tolerance,
+            confidence=confidence,
+            groups=groups,
+            by_prediction=by_prediction,
             unpack=unpack,
             output=output,
             clusters=clusters,
@@ -147,8 +168,8 @@ class ConformalCallback(EitherCallback):
             self._set_up(PassSchedule.unpickled(pickled))
 
     @property
-    def predictor(self) -> Wrapper:
-        """The wrapped module. It raises `StaleCalibrationError` if the weights have moved on."""
+    def predictor(self) -> Any:
+        """The module in the wrapper for its task. It raises `StaleCalibrationError` if the weights have moved on."""
         return self._state.predictor()
 
     # Checkpoints

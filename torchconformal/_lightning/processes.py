@@ -15,19 +15,19 @@ from .._outputs.readout import Readout
 from .._passes.passes import Intake, Pass
 from .._passes.reader import BatchReader
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 class Alone:
     """Takes the place of `Ranks`."""
 
-    def gather(self, work: Callable[[], Result]) -> list[Result]:
+    def gather(self, work: Callable[[], Value]) -> list[Value]:
         return [work()]
 
-    def share(self, value: Result) -> list[Result]:
+    def share(self, value: Value) -> list[Value]:
         return [value]
 
-    def from_first(self, work: Callable[[], Result]) -> Result:
+    def from_first(self, work: Callable[[], Value]) -> Value:
         return work()
 
     def copy_buffers_from_first(self, model: nn.Module) -> None:

@@ -10,7 +10,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from .._inputs.arguments import snapshot
 from .._inputs.calls import Call
@@ -18,6 +17,7 @@ from .._model.copies import TemporaryHook
 from .._model.layers import LayerCalls, LayerWatch
 from .._model.moves import device_of
 from .._randomness import state_of_generators
+from .._torch import tree_leaves
 
 
 class RecordedCall(NamedTuple):

@@ -151,7 +151,7 @@ class PassSchedule:
         """Keep the calibration, and return figures to log. Every calibration that the callback makes ends here."""
         try:
             with torch.inference_mode(False):  # the head's tensors outlive trainer.validate
-                conformalizer, coverage, self._sanity_warning = finished.finish()
+                conformalizer, figures, self._sanity_warning = finished.finish()
         except RanksDisagreeError:
             if finished.reader.model is not self.state.model:
                 raise
@@ -168,8 +168,7 @@ class PassSchedule:
         self.state.keep(conformalizer.with_caveats(*compress(caveats, caveats.values())))
         if trainer.state.fn != "fit":
             self.warn_of_poor_model()
-        record = conformalizer.summary
-        return {"n": record.n, "rank": record.rank, "shift": record.shift, "in_sample_calibration_coverage": coverage}
+        return {"n": conformalizer.summary.n, **figures}
 
     def warn_of_poor_model(self) -> None:
         """Any model is poor in its first epochs, so a fit speaks only of its last calibration."""

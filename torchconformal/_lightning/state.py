@@ -14,8 +14,8 @@ from .._model.snapshots import WeightSnapshot
 from .._model.weights import StaleCalibrationError, fingerprint
 from .._options.options import Options
 from .._predictors.predictor import Predictor, server_of
+from .._predictors.registry import Wrapper, wrap
 from .._predictors.serving import Server
-from .._predictors.wrappers import Wrapper, wrap
 from .._randomness import Stream, generator
 from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, StoredCallback

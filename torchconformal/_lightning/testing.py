@@ -8,7 +8,7 @@ from torch import nn
 from .._checks import warn
 from .._columns import concatenate
 from .._devices import cpu_by_default
-from .._evaluation.judged import Judged
+from .._evaluation.judged import HEADLINES, Judged
 from .._measuring.collection import judge_observation
 from .._passes.reader import BatchReader
 from .._predictors.serving import Server
@@ -52,7 +52,7 @@ class TestLoop:
                 "for inputs as they come. So are the test figures, if the model can run on those. Move the step's "
                 "preparation into forward, or repeat it in unpack=."
             )
-        figures = {}
+        figures: dict[str, float] = {}
         for index, intake in enumerate(self.intakes):
             suffix = f"/dataloader_idx_{index}" if len(self.intakes) > 1 else ""
             try:
@@ -63,6 +63,6 @@ class TestLoop:
             if any(part.origin.size for part in parts):
                 with cpu_by_default():
                     judged = concatenate(parts)
-                    figures[f"test_coverage{suffix}"] = judged.mean(judged.outcomes.covered)
-                    figures[f"test_set_size{suffix}"] = judged.mean(judged.outcomes.sizes.size)
+                    measured = HEADLINES[self.server.conformalizer.scorer.task.promise](judged)
+                    figures |= {f"test_{name}{suffix}": value for name, value in measured.items()}
         log(figures)

@@ -1,19 +1,23 @@
 """`audit`: where does a predictor fall short on fresh data?"""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 from .._checks import check_count, check_probability, warn
+from .._conformalizer.conformalizer import Conformalizer
 from .._devices import cpu_by_default
-from .._evaluation.judged import pooled
+from .._evaluation.decision_report import DecisionReport
+from .._evaluation.decision_rows import decision_rows
+from .._evaluation.judged import figures_of_decisions, pooled
 from .._evaluation.judging import find_drift, judge_subsets
 from .._evaluation.remedies import remedies
 from .._evaluation.report import CoverageReport
-from .._evaluation.subsets import all_subsets
+from .._evaluation.subsets import Audited, GroupName, all_subsets
 from .._evaluation.verdict import REUSED
 from .._outputs.outputs import Outputs
 from .._predictors.online import OnlinePredictor
 from .._predictors.predictor import Predictor, server_of
+from .._tasks.base import Promise
 from .._tasks.results import Names, check_names
 from .collection import collect
 from .groups import GroupSources
@@ -27,11 +31,12 @@ def audit(
     class_names: Names | None = None,
     false_alarm: float = 0.05,
     seed: int = 0,
-) -> CoverageReport:
-    """Measure coverage on data that neither training nor calibration saw.
+) -> Any:
+    """Measure coverage, or a selector's errors, on data that neither training nor calibration saw.
 
-    The rows are: overall, by confidence decile (for a regressor by prediction decile, and its widest tenth), by class,
-    on groups, on 20 random slices of the penultimate features, on the worst slab, and where a learner expects misses.
+    For sets, the rows are: overall, by confidence decile (for a regressor by prediction decile, and its widest tenth),
+    by class, on groups, on 20 random slices of the penultimate features, on the worst slab, and where a learner
+    expects misses. For a selector they are: overall, by predicted class, and on groups.
 
     Args:
         predictor: A calibrated one.
@@ -43,45 +48,92 @@ def audit(
         false_alarm: The most that the chance of any flag may be, if the calibration is correct and covers
             every row. The intervals have confidence `1 - false_alarm` each.
         seed: For the slices, the slab and the learner.
+
+    Returns:
+        A `CoverageReport`, or for a selector a `DecisionReport`. Either prints as a verdict and a table.
+
+    Raises:
+        ValueError: The loader has no targets, or does not suit the predictor.
     """
     if isinstance(predictor, OnlinePredictor):
         raise TypeError("An online predictor changes as it goes. Read online.status, or measure online.replay(loader).")
     if not isinstance(predictor, Predictor):
         raise TypeError(f"audit takes a calibrated predictor (callback.predictor), got {type(predictor).__name__}.")
     false_alarm, seed = check_probability("false_alarm", false_alarm), check_count("seed", seed, minimum=0)
-    conformalizer = server_of(predictor).conformalizer
-    task, options = conformalizer.scorer.task, conformalizer.scorer.options.at(predictor.alpha)
-    check_names("class_names", class_names, task.classes)
-    sources = GroupSources(groups, options.maps, loader)
-    audited, left_out = collect(server_of(predictor), loader, sources, seed)
-    judged, sizes = audited.judged, audited.judged.outcomes.sizes
+    server = server_of(predictor)
+    scorer, sketch = server.conformalizer.scorer, server.conformalizer.sketch
+    check_names("class_names", class_names, scorer.task.classes)
+    sources = GroupSources(groups, scorer.options.maps, loader)
+    audited, left_out = collect(server, loader, sources, seed)
 
     with cpu_by_default():
-        level, subsets = conformalizer.levels[0], all_subsets(audited, task, sources.names, class_names, seed)
-        rows, is_promised, is_too_low = judge_subsets(subsets, level.summary, options.threshold, false_alarm)
-        is_reused = conformalizer.sketch is not None and conformalizer.sketch.recognizes(judged.origin)
-        if is_reused:
+        if is_reused := sketch is not None and sketch.recognizes(audited.judged.origin):
             warn(REUSED)
-        unfamiliar = audited.is_unfamiliar
-        return CoverageReport(
-            alpha=predictor.alpha,
-            false_alarm=false_alarm,
-            n=judged.origin.units()[1],
-            coverage=judged.mean(judged.outcomes.covered),
-            mean_size=judged.mean(sizes.size),
-            empty_share=judged.mean(sizes.is_empty),
-            full_share=judged.mean(sizes.is_full),
-            guarantee=predictor.calibration.guarantee,
-            rows=tuple(rows),
-            sizes=sizes.size[judged.outcomes.counts > 0],
-            unfamiliar_share=None if unfamiliar is None else judged.mean(unfamiliar[:, None]),
-            unit="samples" if judged.origin.cluster is None else "clusters",
-            floor=options.threshold.floor,
-            remedies=remedies(options, task, level.summary, judged),
-            is_promised=tuple(is_promised),
-            calibrated_on=level.summary.n,
-            drift=find_drift(pooled(judged), audited.groups, false_alarm),
-            is_calibration_data=is_reused,
-            is_too_low=tuple(is_too_low),
-            left_out=left_out,
-        )
+        request = Request(sources.names, class_names, false_alarm, seed, is_reused, left_out)
+        return REPORTS[scorer.task.promise](server.conformalizer, audited, request)
+
+
+class Request(NamedTuple):
+    """What a report needs besides the outcomes."""
+
+    groups: list[GroupName]
+    class_names: Names | None
+    false_alarm: float
+    seed: int
+    is_calibration_data: bool
+    left_out: int
+
+
+def _coverage_report(conformalizer: Conformalizer, audited: Audited, request: Request) -> CoverageReport:
+    summary, task = conformalizer.summary, conformalizer.scorer.set_task
+    options = conformalizer.scorer.options.at(conformalizer.levels[0].alpha)
+    subsets = all_subsets(audited, task, request.groups, request.class_names, request.seed)
+    rows, is_promised, is_too_low = judge_subsets(subsets, summary, options.threshold, request.false_alarm)
+    judged, sizes, unfamiliar = audited.judged, audited.judged.outcomes.sizes, audited.is_unfamiliar
+    return CoverageReport(
+        alpha=options.threshold.alpha,
+        false_alarm=request.false_alarm,
+        n=judged.origin.units()[1],
+        coverage=judged.mean(judged.outcomes.covered),
+        mean_size=judged.mean(sizes.size),
+        empty_share=judged.mean(sizes.is_empty),
+        full_share=judged.mean(sizes.is_full),
+        guarantee=summary.guarantee,
+        rows=tuple(rows),
+        sizes=sizes.size[judged.outcomes.counts > 0],
+        unfamiliar_share=None if unfamiliar is None else judged.mean(unfamiliar[:, None]),
+        unit="samples" if judged.origin.cluster is None else "clusters",
+        floor=options.threshold.floor,
+        remedies=remedies(options, task, summary, judged),
+        is_promised=tuple(is_promised),
+        calibrated_on=summary.n,
+        drift=find_drift(pooled(judged), audited.groups, request.false_alarm),
+        is_calibration_data=request.is_calibration_data,
+        is_too_low=tuple(is_too_low),
+        left_out=request.left_out,
+    )
+
+
+def _decision_report(conformalizer: Conformalizer, audited: Audited, request: Request) -> DecisionReport:
+    summary, delta, judged = conformalizer.summary, conformalizer.scorer.options.threshold.delta, audited.judged
+    rows = decision_rows(audited, request.groups, request.class_names, summary.claims, delta, request.false_alarm)
+    is_right, accepted = judged.outcomes.covered[:, 0] > 0, judged.outcomes.sizes.size[:, 0] > 0
+    return DecisionReport(
+        quantity=summary.claims[0].quantity,
+        limit=summary.claims[0].bound,
+        n=judged.origin.units()[1],
+        **figures_of_decisions(judged),
+        rows=rows,
+        guarantee=summary.guarantee,
+        false_alarm=request.false_alarm,
+        is_calibration_data=request.is_calibration_data,
+        accepted=accepted,
+        confidence=audited.ranking[:, 0],
+        is_right=is_right,
+    )
+
+
+REPORTS: dict[Promise, Callable[[Conformalizer, Audited, Request], CoverageReport | DecisionReport]] = {
+    "coverage": _coverage_report,
+    "decisions": _decision_report,
+}

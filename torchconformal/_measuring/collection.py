@@ -17,7 +17,6 @@ from .._passes.reader import BatchReader
 from .._predictors.serving import Server
 from .._randomness import Stream, gaussian
 from .._reading.reader import Inputs
-from .._tasks.results import Sets
 from .groups import GroupSources
 
 # Features are kept as this many random projections, so that memory does not grow with the model.
@@ -26,14 +25,14 @@ PROJECTIONS = 64
 
 class JudgedBatch(NamedTuple):
     judged: Judged  # the entries that have a target and a weight
-    sets: Sets  # of all rows
+    sets: Any  # the result for all rows
     thresholded: ThresholdedRows
     observation: Observation
     outputs: Outputs
     inputs: Inputs | None  # None for stored outputs
 
 
-def judge_observation(server: Server, observation: Observation) -> tuple[Judged, Sets, ThresholdedRows]:
+def judge_observation(server: Server, observation: Observation) -> tuple[Judged, Any, ThresholdedRows]:
     """Serve the rows, and compare their sets with their targets."""
     task, thresholded = server.conformalizer.scorer.task, server.threshold_rows(observation.outputs)
     sets = thresholded.sets()

@@ -3,9 +3,10 @@
 import inspect
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
-from typing import Any, Literal
+from typing import Any, NamedTuple, get_args
 
 from torch import nn
 
@@ -14,8 +15,8 @@ from .._columns import concatenate
 from .._conformalizer.conformalizer import Conformalizer
 from .._devices import cpu_by_default
 from .._evaluation.comparison import Comparison
-from .._evaluation.judged import pooled
-from .._evaluation.trials import Trial, figures_of, row_of
+from .._evaluation.judged import figures_of_decisions, pooled
+from .._evaluation.trials import Trial, decision_row_of, figures_of, row_of
 from .._model.capture import without_capture
 from .._model.layers import layer_name
 from .._model.weights import fingerprint
@@ -25,19 +26,17 @@ from .._outputs.outputs import Outputs
 from .._outputs.selectors import Selector, Selectors, Unpack
 from .._passes.passes import run_pass
 from .._passes.reader import BatchReader
+from .._predictors.registry import WRAPPERS
 from .._predictors.serving import Server
-from .._predictors.wrappers import WRAPPERS
 from .._randomness import Stream, generator
 from .._reading.read import read
 from .._reading.reader import with_progress
-from .._tasks import TASKS
+from .._tasks import TASKS, TaskName
+from .._tasks.base import Keywords, Promise, Task
+from .._tasks.set_task import SetTask
 from .collection import judge_all
 
-# The default options include the floors that allow this many times alpha.
-FLOOR_MULTIPLES = (2, 1.5)
 READING = ("layer", *Selectors._fields)
-
-Keywords = Mapping[str, Any]
 
 
 def compare(
@@ -46,7 +45,7 @@ def compare(
     alpha: float | Sequence[float] = 0.1,
     *,
     options: Mapping[str, Keywords] | None = None,
-    task: Literal["auto", "classification", "multilabel", "regression"] = "auto",
+    task: TaskName = "auto",
     trials: int = 5,
     seed: int = 0,
     layer: str | nn.Module | None = None,
@@ -63,7 +62,7 @@ def compare(
         loader: Batches that the model was not trained on, or their `Outputs` with the keywords that `read` was given.
         alpha: The share of misses allowed, or a list of them.
         options: For each name, a predictor's keywords. By default a static threshold, two floors, the default, and
-            `by_class` where there are classes.
+            `by_class` where there are classes. For a selector: the default, `delta=None`, and `by_prediction`.
         task: If the outputs and targets do not show it.
         trials: The number of splits, at least 2.
         seed: For the splits.
@@ -72,7 +71,8 @@ def compare(
         output: As `read` takes it.
         clusters: As `read` takes it. Each cluster stays whole in one half.
         weights: As `read` takes it.
-        **shared: A predictor's keywords for all options, such as `ignore_index` or `score`.
+        **shared: A predictor's keywords for all options, such as `ignore_index` or `score`. With `max_error` or
+            `max_miss`, here or in every option, it compares selectors.
 
     Returns:
         A row for each option and alpha. It prints as a table.
@@ -86,19 +86,26 @@ def compare(
     """
     alphas = list(dict.fromkeys(check_probability("alpha", each) for each in listed(alpha)))
     trials, seed = check_count("trials", trials, minimum=2), check_count("seed", seed, minimum=0)
-    check_choice("task", task, ("auto", *TASKS))
+    check_choice("task", task, get_args(TaskName))
     named = None if task == "auto" else task
     reading: dict[str, Any] = dict(zip(READING, (layer, unpack, output, clusters, weights), strict=True))
     if not alphas or (options is not None and not options):
         raise ValueError("There is nothing to compare. Give at least one alpha and one option, or leave them out.")
     # A mistake in the options is raised before the model runs.
-    candidates = _parsed(options or {"static": {"features": None}}, alphas, named, reading, shared)
+    candidates = _parsed(options or {"first": {}}, alphas, named, reading, shared)
     outputs = loader if isinstance(loader, Outputs) else read(model, loader, **reading)
     judge = _Judge(model, layer)
     if options is None:
-        candidates = _default_candidates(
-            judge.calibrate(candidates["static", alphas[0]], outputs), alphas, reading, shared
-        )
+        found, candidates = judge.task_of(next(iter(candidates.values())), outputs), {}
+        for level in alphas:
+            # `groups` and `by_prediction` exclude each other.
+            usual = {
+                name: each
+                for name, each in found.candidates(level).items()
+                if name != "by_prediction" or "groups" not in shared
+            }
+            candidates |= _parsed(usual, [level], found.name, reading, shared)
+    contest = _contest_of(candidates.values())
 
     figures = defaultdict(list)
     for trial, level in with_progress(list(product(range(trials), alphas)), "Comparing"):
@@ -106,11 +113,30 @@ def compare(
         keys = [key for key in candidates if key[1] == level]
         tried = [judge.trial(judge.calibrate(candidates[key], held_out), fresh) for key in keys]
         with cpu_by_default():
-            for key, each in zip(keys, figures_of(tried), strict=True):
+            for key, each in zip(keys, contest.figures_of(tried), strict=True):
                 figures[key].append(each)
     if judge.sanity_warning is not None:
         warn(judge.sanity_warning, ImplausibleModelWarning)
-    return Comparison(tuple(row_of(*key, figures[key]) for key in candidates), len(outputs), trials)
+    rows = [contest.row_of(key[0], each.threshold.alpha, figures[key]) for key, each in candidates.items()]
+    return Comparison(tuple(rows), len(outputs), trials)
+
+
+class _Contest(NamedTuple):
+    figures_of: Callable[[Sequence[Trial]], list[Any]]  # for all options on one split
+    row_of: Callable[[str, float, Sequence[Any]], Any]  # for one option on all splits
+
+
+CONTESTS: dict[Promise, _Contest] = {
+    "coverage": _Contest(figures_of, row_of),
+    "decisions": _Contest(lambda trials: [figures_of_decisions(each.judged) for each in trials], decision_row_of),
+}
+
+
+def _contest_of(candidates: Iterable[Options]) -> _Contest:
+    promises = {(SetTask if each.task is None else TASKS[each.task]).promise for each in candidates}
+    if len(promises) > 1:
+        raise ValueError("Sets and selectors have different figures. Compare each kind in a call of its own.")
+    return CONTESTS[promises.pop()]
 
 
 class _Judge:
@@ -120,6 +146,10 @@ class _Judge:
         self._model, self._layer = without_capture(model), None if layer is None else layer_name(model, layer)
         self._fingerprint = fingerprint(self._model)
         self.sanity_warning: str | None = None
+
+    def task_of(self, options: Options, outputs: Outputs) -> Task:
+        """As a calibration finds it. One without features is the quickest."""
+        return self.calibrate(replace(options, maps=()) if options.task is None else options, outputs).scorer.task
 
     def calibrate(self, options: Options, outputs: Outputs) -> Conformalizer:
         with quietly():  # an infinite threshold shows in the sizes
@@ -147,41 +177,25 @@ class _Judge:
 def _parsed(
     options: Mapping[str, Keywords], alphas: Sequence[float], task: str | None, reading: Keywords, shared: Keywords
 ) -> dict[tuple[str, float], Options]:
-    defaults = {
-        name: parameter.default
+    taken = {
+        name: None
         for wrapper in WRAPPERS.values()
-        for name, parameter in inspect.signature(wrapper).parameters.items()
-        if parameter.kind is parameter.KEYWORD_ONLY and name not in READING
+        for name in inspect.signature(wrapper).parameters
+        if name not in ("model", "alpha", *READING)
     }
     parsed, selectors = {}, {name: reading[name] for name in Selectors._fields}
     for (name, keywords), alpha in product(options.items(), alphas):
         if not isinstance(keywords, Mapping):
             raise TypeError("options maps names to a predictor's keywords, as in {'static': {'features': None}}.")
-        if unknown := sorted({*shared, *keywords} - defaults.keys()):
+        if unknown := sorted({*shared, *keywords} - taken.keys()):
             raise TypeError(
-                f"The option {name!r} has {unknown[0]}=, but an option takes only {', '.join(defaults)}. Give alpha, "
+                f"The option {name!r} has {unknown[0]}=, but an option takes only {', '.join(taken)}. Give alpha, "
                 f"{', '.join(READING)} to compare itself."
             )
-        parsed[str(name), alpha] = Options.parse(
-            task, alpha=alpha, **{**defaults, "score": None, **shared, **keywords, **selectors}
-        )
+        parsed[str(name), alpha] = Options.from_arguments(task, alpha=alpha, **{**shared, **keywords, **selectors})
         if any(each.reads_inputs for each in parsed[str(name), alpha].maps):
             raise ValueError(
                 f"The option {name!r} needs the model's inputs, which compare does not keep. Put the groups in the "
                 "batches, as (inputs, target, groups), and use Groups()."
             )
     return parsed
-
-
-def _default_candidates(
-    static: Conformalizer, alphas: Sequence[float], reading: Keywords, shared: Keywords
-) -> dict[tuple[str, float], Options]:
-    """From the cheapest to the dearest. A `static` calibration has shown the task."""
-    candidates: dict[tuple[str, float], Options] = {}
-    for alpha in alphas:
-        floors = [round(1 - multiple * alpha, 10) for multiple in FLOOR_MULTIPLES if multiple * alpha < 0.5]
-        options: dict[str, Keywords] = {"static": {"features": None}}
-        options |= {f"floor={floor:g}": {"floor": floor} for floor in floors} | {"default": {}}
-        options |= static.scorer.task.own_candidates
-        candidates |= _parsed(options, [alpha], static.scorer.options.task, reading, shared)
-    return candidates

@@ -10,9 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from .._torch import written_by
+from .._torch import TorchDispatchMode, written_by
 
 # A copy shares these containers, not only their tensors, so both models stay whole when either is cast or moved.
 SHARED = ("_parameters", "_buffers")

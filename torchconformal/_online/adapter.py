@@ -70,7 +70,7 @@ class Adapter(ABC, Generic[AnyTracker]):
     pools_targets = False  # one tracker serves all targets of a sample
 
     def __init__(self, conformalizer: Conformalizer, baseline: Baseline, recenters: bool) -> None:
-        self.task, self.options = conformalizer.scorer.task, conformalizer.scorer.options
+        self.task, self.options = conformalizer.scorer.set_task, conformalizer.scorer.options
         self.layout = conformalizer.readout.layout
         self.alpha, self.baseline = conformalizer.levels[0].alpha, baseline
         self.recenters = recenters = recenters and self.can_recenter

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._conformalizer.conformalizer import Conformalizer
 from .._storable import State
-from .._tasks.base import OnlineForm
 from .._tasks.results import Sets
+from .._tasks.set_task import OnlineForm
 from .._values.identifiers import Keys
 from .._values.tokens import are_unshifted, next_tokens
 from .adapter import Adapter, MissCount, OnlineBatch
@@ -194,4 +194,4 @@ def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter[Any]:
             "This calibration was stored by an earlier release, without the sizes of its errors, from which online() "
             "starts. Calibrate again: predictor.calibrate(loader).online()."
         )
-    return ADAPTERS[scorer.task.online_form](conformalizer, baseline, recenters)
+    return ADAPTERS[scorer.set_task.online_form](conformalizer, baseline, recenters)

@@ -66,7 +66,7 @@ def task_for(options: Options, pilot: FirstRows) -> Task:
     """The task, with the shortcuts that it may take where the user has left the features to us."""
     assert options.task is not None
     # The published methods get fixed features, which their proofs need.
-    is_default = any(each.is_optional for each in options.maps) and not options.method.is_published
+    is_default = any(each.is_optional for each in options.maps) and not options.method.needs_fixed_features
     # Features that the user chose get a head for each target, which promises more than a shared head does.
     may_share_head = is_default and all(each.is_optional for each in options.maps) and options.threshold.floor is None
     form = TASKS[options.task].inspect(options.sets, pilot, may_share_head)
@@ -77,7 +77,7 @@ def plan_features(options: Options, task: Task) -> list[PlannedMap]:
     """One for each of the options' maps."""
     ramps = (RAMP if options.threshold.delta is None else RAMP_WITH_DELTA), CLUSTER_RAMP
     # A head has one trust for all its columns, and the user's own must not fade.
-    if options.method.is_published or not all(map(is_auto, options.maps)):
+    if options.method.needs_fixed_features or not all(map(is_auto, options.maps)):
         ramps = STEP, STEP
     return [PlannedMap(_plain(each, task), ramps) if is_auto(each) else PlannedMap(each) for each in options.maps]
 

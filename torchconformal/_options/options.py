@@ -11,12 +11,12 @@ from .._outputs.selectors import Selectors
 from .._storable import State
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
 from .._tasks import TASKS, task_of_options
-from .._tasks.base import OutputForm, SetOptions, Task
+from .._tasks.base import Arguments, OutputForm, SetOptions, Task
 from ..features import FeatureMap
 from .parsing import MAPS, SCORES, FunctionScore, checked_sets, listed, parse_features
 
 # These options may be functions, which no file can hold. True is stored in their place.
-FUNCTION_OPTIONS = Selectors._fields
+FUNCTION_OPTIONS = (*Selectors._fields, "confidence")
 # These say only how batches are read, so a stored calibration can be used with other values.
 BATCH_OPTIONS = ("unpack", "clusters", "weights")
 
@@ -33,6 +33,15 @@ class Options:
     selectors: Selectors
 
     @classmethod
+    def from_arguments(cls, task: str | None, **given: Any) -> Self:
+        """Like `parse`, for public arguments that say "default", or that only a selector takes."""
+        arguments = Arguments(**_take(given, Arguments._fields))
+        sets = checked_sets(SetOptions(**_take(dict(given), [field.name for field in fields(SetOptions)])))
+        task = _task_for(task, sets)
+        alpha, features, delta, _ = (Task if task is None else TASKS[task]).resolve(arguments, sets)
+        return cls.parse(task, alpha=alpha, features=features, delta=delta, **given)
+
+    @classmethod
     def parse(cls, task: str | None, *, alpha: Any = 0.1, features: Any = None, **given: Any) -> Self:
         """Check the public options, and each combination of them that does not depend on the data."""
         for_threshold = _take(given, [field.name for field in fields(ThresholdOptions)])
@@ -43,13 +52,13 @@ class Options:
         if len(alphas) > 1 and method_of(levels[0]).covers_exactly:
             raise ValueError(f"correction={correction!r} cannot nest several alphas. Use 'full', or one alpha.")
         maps = parse_features(features)
-        if method_of(levels[0]).is_published and any(feature_map.needs_cross_check for feature_map in maps):
+        if method_of(levels[0]).needs_fixed_features and any(feature_map.needs_cross_check for feature_map in maps):
             raise ValueError(
                 f"Learned() does not work with correction={correction!r}, which needs features that do not depend on "
                 "the scores. Use 'auto', 'loo' or 'holdout'."
             )
         options = cls(None, levels[0], alphas, checked_sets(SetOptions(**given)), maps, selectors)
-        task = task or task_of_options(options.sets)
+        task = _task_for(task, options.sets)
         return options if task is None else options.for_task(task)
 
     @property
@@ -71,12 +80,14 @@ class Options:
     def for_task(self, name: str) -> Self:
         task = TASKS[name]
         task.check(self.sets, self.threshold)
-        score = self.sets.score or task.default_score
-        if not isinstance(score, task.score_type):
-            names = [name for name, kind in SCORES.items() if issubclass(kind, task.score_type)]
-            meant = task_of_options(SetOptions(score))
-            raise ValueError(f"{score} is a score for {meant}. For {name}, choose one of {names}.")
-        return replace(self, task=name, sets=replace(self.sets, score=score))
+        if self.selectors.weights is not None and not task.takes_weights:
+            raise ValueError("weights is for sets. With max_error or max_miss, leave it out.")
+        sets = task.with_score(self.sets)
+        if not task.takes_score(sets.score):
+            names = [name for name, kind in SCORES.items() if task.takes_score(kind())]
+            meant = task_of_options(SetOptions(sets.score))
+            raise ValueError(f"{sets.score} is a score for {meant}. For {name}, choose one of {names}.")
+        return replace(self, task=name, sets=sets)
 
     def build_task(self, form: OutputForm) -> Task:
         assert self.task is not None
@@ -110,9 +121,10 @@ class Options:
     def from_state(cls, state: State, **given: Any) -> Self:
         """The inverse of `describe`, or of `to_state` if the user has `given` the functions again."""
         given = {name: value for name, value in given.items() if value is not None}
+        features_argument = (TASKS[state["task"]] if state["task"] else Task).features_argument
         held_functions = {
             "score": state["score"] == {"name": None},
-            "features": any(stored.get("fn") is True for stored in state["features"]),
+            features_argument: any(stored.get("fn") is True for stored in state["features"]),
             **{name: state.get(name) is True for name in FUNCTION_OPTIONS},
         }
         if missing := [f"{name}=" for name, is_function in held_functions.items() if is_function and name not in given]:
@@ -124,7 +136,12 @@ class Options:
         if "score" not in given:
             rebuilt["score"] = state["score"] and _rebuild(state["score"], SCORES)
         if "features" not in given:
-            rebuilt["features"] = [_rebuild(stored, MAPS) for stored in state["features"]]
+            rebuilt["features"] = [
+                given.pop("groups") if stored["name"] == "groups" and "groups" in given else _rebuild(stored, MAPS)
+                for stored in state["features"]
+            ]
+        if "groups" in given:
+            raise ValueError("groups= was given, but this calibration has no such groups. Leave it out.")
         return cls.parse(**{**state, **rebuilt, **given})
 
     def matching(self, state: State) -> Self:
@@ -147,6 +164,19 @@ class Options:
 
 def default_state() -> State:
     return Options.parse(None).to_state()
+
+
+def _task_for(named: str | None, sets: SetOptions) -> str | None:
+    """The task that was `named`, or that the options imply. `max_error` makes a selector of a named classifier."""
+    implied = task_of_options(sets)
+    if named is None or implied is None or TASKS[implied].refines is None:
+        return named or implied
+    if named not in (implied, TASKS[implied].refines):
+        raise ValueError(
+            f"These options ask for a selector's {TASKS[implied].refines}, which contradicts task={named!r}. Leave "
+            "task out. For a regressor, say what makes an answer right: above=, below= or tolerance=."
+        )
+    return implied
 
 
 def _take(given: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .. import features as public_maps
 from .. import scores
-from .._checks import check_choice, check_count, check_label
+from .._checks import check_choice, check_count, check_label, check_probability
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES
+from .._tasks.answers import Criterion
 from .._tasks.base import Score, SetOptions
 from .._tasks.building import TargetRange
 from .._tasks.sides import SIGNS
@@ -39,6 +40,9 @@ def listed(alpha: Any) -> list[Any]:
 
 def checked_sets(sets: SetOptions) -> SetOptions:
     check_choice("side", sets.side, SIGNS)
+    if sets.confidence is not None and not callable(sets.confidence):
+        raise TypeError(f"confidence must be a function of the model's output, got {type(sets.confidence).__name__}.")
+    above, below, tolerance = Criterion.parse(sets.above, sets.below, sets.tolerance)
     return replace(
         sets,
         score=_parse_score(sets.score),
@@ -48,6 +52,13 @@ def checked_sets(sets: SetOptions) -> SetOptions:
         target_range=_parse_range(sets.target_range),
         ignore_index=check_label("ignore_index", sets.ignore_index),
         positions=None if sets.positions is None else bool(sets.positions),
+        max_error=None if sets.max_error is None else check_probability("max_error", sets.max_error),
+        max_miss=None if sets.max_miss is None else check_probability("max_miss", sets.max_miss),
+        label=None if sets.label is None else check_count("label", sets.label, minimum=0),
+        above=above,
+        below=below,
+        tolerance=tolerance,
+        by_prediction=bool(sets.by_prediction),
     )
 
 

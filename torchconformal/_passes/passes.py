@@ -4,7 +4,7 @@ Observations wait until the pilot, the first few thousand rows, is full, since t
 that they wait only until they fill a block.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from itertools import groupby
@@ -13,7 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calibration.levels import FitResult, fit_calibration
+from .._calibration.collected import Collected, FitResult
+from .._calibration.decisions import fit_decisions
+from .._calibration.levels import fit_coverage
 from .._calibration.probe import Probe
 from .._checks import NonFiniteError, warn
 from .._columns import concatenate, select
@@ -25,7 +27,7 @@ from .._model.weights import UNREADABLE, fingerprint, has_unreadable_weights
 from .._options.options import Options
 from .._outputs.outputs import Outputs
 from .._outputs.readout import Readout
-from .._tasks.base import Rows, Task
+from .._tasks.base import Promise, Rows, Task
 from .._tasks.layouts import with_path
 from .._values.tokens import NEXT_TOKEN
 from .reader import BatchReader, Observations
@@ -38,6 +40,9 @@ PILOT_ELEMENTS = 2**25
 TRIAL_ROWS = 256
 # Rows are reduced in blocks of about this size, which spreads the overhead of small batches.
 BLOCK_ELEMENTS = 2**19
+
+
+FITTERS: dict[Promise, Callable[[Collected], FitResult]] = {"coverage": fit_coverage, "decisions": fit_decisions}
 
 
 def run_pass(reader: BatchReader, loader: Iterable[Any] | Outputs) -> FitResult:
@@ -119,14 +124,13 @@ class Pass:
         readout = readout._replace(shifts_labels=NEXT_TOKEN in self.reader.observer.notes)
         with cpu_by_default():
             rows, ignored = _merge(blocks, self._scorer.task)
-            result = fit_calibration(self._scorer, rows, ignored, self._probe.by_shape(), readout, weights, precision)
+            collected = Collected(self._scorer, rows, ignored, self._probe.by_shape(), readout, weights, precision)
+            result = FITTERS[self._scorer.task.promise](collected)
         model, conformalizer = self.reader.model, result.conformalizer
         if (inner := inside_fabric(model)) is not None:  # so that it also loads on the model without Fabric's wrapper
             conformalizer = replace(conformalizer, fingerprints=(weights, fingerprint(inner)))
         caveats = *self.reader.observer.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])
-        return FitResult(
-            conformalizer.with_caveats(*caveats), result.in_sample_coverage, self._worded(result.sanity_warning)
-        )
+        return FitResult(conformalizer.with_caveats(*caveats), result.figures, self._worded(result.sanity_warning))
 
     def _worded(self, sanity_warning: str | None) -> str | None:
         """Adapt any `output=` that the warning suggests to what this model returns."""

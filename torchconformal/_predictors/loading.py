@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor, nn
 
@@ -21,8 +21,10 @@ from .._storage import files
 from .._storage.format import CALLBACK_FORMAT, ONLINE_FORMAT, StoredCallback, checked, checked_online, damaged_error
 from .._tasks.base import Score
 from .._torch import plain_name
+from ..features._supplied import Groups
 from .online import restore
-from .wrappers import wrap
+from .registry import wrap
+from .set_predictor import SetPredictor
 
 # In the folder of a sharded checkpoint, Lightning keeps all but the weights and optimizers in this file.
 SHARDED_METADATA = "meta.pt"
@@ -38,6 +40,8 @@ def load(
     output: Selector | None = None,
     clusters: Selector | None = None,
     weights: Selector | None = None,
+    confidence: Callable[[Tensor], Tensor] | None = None,
+    groups: Groups | None = None,
     name: str | None = None,
     allow_changed_weights: bool = False,
 ) -> Any:
@@ -49,7 +53,14 @@ def load(
         path: A file from `predictor.save` or `online.save`, a Lightning checkpoint, or the dict that one holds.
             A file may be at any fsspec URL. A sharded checkpoint is a local folder.
         model: For a checkpoint, the LightningModule or the submodule that was calibrated.
-        score, features, unpack, output, clusters, weights: Needed again if they were or held functions.
+        score: Needed again if it was a function or of your own class, since no file holds those.
+        features: Needed again if they held a function, as `Groups(fn)` and `Custom(fn)` do.
+        unpack: Needed again if it was given.
+        output: Needed again if it was a function.
+        clusters: Likewise.
+        weights: Likewise.
+        confidence: A selector's, if it was given.
+        groups: A selector's, if they were `Groups(fn)`.
         name: Which callback's calibration, if the checkpoint has several.
         allow_changed_weights: Accept other weights, such as cast ones. The guarantee then says so.
     """
@@ -75,8 +86,9 @@ def load(
     online = checked_online(state) if isinstance(state, Mapping) and state.get("format") == ONLINE_FORMAT else None
     stored = checked(state) if online is None else online["calibration"]
     try:
-        selectors = {"output": output, "clusters": clusters, "weights": weights}
-        options = Options.from_state(stored["options"], score=score, features=features, unpack=unpack, **selectors)
+        selectors = {"unpack": unpack, "output": output, "clusters": clusters, "weights": weights}
+        functions = {"score": score, "features": features, "confidence": confidence, "groups": groups}
+        options = Options.from_state(stored["options"], **selectors, **functions)
         conformalizer = Conformalizer.from_state(stored, options)
     except KeyError as error:
         raise damaged_error(error) from error
@@ -97,7 +109,7 @@ def load(
         conformalizer = replace(conformalizer, readout=readout._replace(layer=nearest_layer(copied, readout.layer)))
     predictor = wrap(model, conformalizer.accepting(held))
     try:
-        return predictor if online is None else restore(predictor.online(), online, conformalizer)
+        return predictor if online is None else restore(cast(SetPredictor, predictor).online(), online, conformalizer)
     except KeyError as error:
         raise damaged_error(error) from error
 

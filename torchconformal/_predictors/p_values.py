@@ -20,7 +20,7 @@ from .serving import Server
 
 def p_values(server: Server, call: Call, groups: Any, targets: Any) -> Tensor:
     conformalizer = server.placed_on(CPU)
-    task, level = conformalizer.scorer.task, conformalizer.levels[0]
+    task, level = conformalizer.scorer.set_task, conformalizer.levels[0]
     _check_has_p_values(conformalizer)
     truth = None if targets is None else server.as_truth(targets)
     with torch.no_grad():
@@ -69,7 +69,7 @@ class _Lookup(NamedTuple):
     thresholded: ThresholdedRows
 
     def of_labels(self, label: Tensor | None) -> Tensor:
-        builder = cast(LabelSetBuilder, self.thresholded.conformalizer.scorer.task.builder)
+        builder = cast(LabelSetBuilder, self.thresholded.conformalizer.scorer.set_task.builder)
         predictions = self.thresholded.predictions
 
         def asked_for(by_label: Tensor) -> Tensor:

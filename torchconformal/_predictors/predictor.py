@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import ImplausibleModelWarning, check_probability, warn
+from .._checks import ImplausibleModelWarning, warn
 from .._conformalizer.conformalizer import Conformalizer
 from .._devices import as_current_device, destination
 from .._distributed.ranks import Ranks
 from .._distributed.shared_pass import calibrate_together
-from .._inputs.calls import Call
 from .._model.capture import remove_pre_hook, stop_capture, without_capture
 from .._model.copies import eval_copy, picklable_copy, renewed_copy
 from .._model.layers import layer_name
@@ -30,8 +29,6 @@ from .._promises.calibration import Calibration
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
 from .._storage.format import PickledPredictor
-from .online import OnlinePredictor
-from .p_values import p_values
 from .serving import Server
 
 
@@ -43,11 +40,6 @@ class Predictor(nn.Module):
         self.training = False
         self._remember_source(model)
         self._set_up(options, None if layer is None else layer_name(model, layer))
-
-    @property
-    def alpha(self) -> float:
-        """The level that `forward` serves."""
-        return self._options.threshold.alpha if self._server is None else self._server.conformalizer.levels[0].alpha
 
     @property
     def calibration(self) -> Calibration:
@@ -81,31 +73,6 @@ class Predictor(nn.Module):
         self._install(conformalizer).trust_weights()
         return self
 
-    def p_values(self, *args: Any, targets: Any = None, groups: Any = None, **kwargs: Any) -> Tensor:
-        """A p-value for each label, shaped as the mask; or for `targets`, which a regressor needs.
-
-        It takes the arguments of `forward`. A label whose p-value exceeds `alpha` is in the set. The calibration
-        must have `correction="holdout"`, `features=None`, or disjoint groups as its only features.
-        """
-        return p_values(server_of(self), Call(args, kwargs), groups, targets)
-
-    def at(self, alpha: float) -> Self:
-        """A predictor for another of the alphas that were calibrated. It shares the model's weights."""
-        server = server_of(self)
-        server.check_weights()
-        conformalizer = server.conformalizer.at(check_probability("alpha", alpha))
-        other, source = type(self).__new__(type(self)), vars(self)["_source"]
-        Predictor.__init__(other, self.model if source is None else source, self._options, self._layer)
-        other._install(conformalizer).trust_weights()
-        return other
-
-    def online(self, recenter: bool = True) -> OnlinePredictor:
-        """A predictor that keeps coverage under drift, with a state of its own. This one is left as it is.
-
-        With `recenter`, a regressor's intervals and predictions also follow the recent errors.
-        """
-        return OnlinePredictor(self, recenter)
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration and options, without the weights, for `torchconformal.load`."""
         server = server_of(self)
@@ -116,9 +83,6 @@ class Predictor(nn.Module):
         """The model stays in eval mode, in which it was calibrated."""
         self.training = mode
         return self
-
-    def extra_repr(self) -> str:
-        return f"alpha={self.alpha:g}, score={self._options.sets.score}, calibrated={self._server is not None}"
 
     def _set_up(self, options: Options, layer: str | None) -> None:
         self._options, self._layer = options, layer

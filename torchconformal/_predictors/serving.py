@@ -25,7 +25,6 @@ from .._model.scripted import scripted_copies, share_scripted_weights
 from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
 from .._passes.reader import BatchReader, read_supplied
 from .._tasks.base import Draw
-from .._tasks.results import Sets
 from .._values.frames import in_order
 from .._values.tensors import as_tensor
 from .chunks import BatchOutput, Chunk
@@ -83,7 +82,7 @@ class Server:
             self.move_to(self._guard.device)
         return is_stale
 
-    def serve(self, call: Call, groups: Any) -> Sets:
+    def serve(self, call: Call, groups: Any) -> Any:
         with torch.no_grad():
             batch, thresholded_chunk = self.run(call, groups)
             if (chunks := batch.chunks()) is None:
@@ -192,7 +191,7 @@ class Server:
         if groups is not None and not self.conformalizer.scorer.options.takes_groups:
             raise ValueError(
                 "groups= was given, but the calibration knows of no such groups. Calibrate with Groups() "
-                "among the features, as in features=['auto', Groups()]."
+                "among the features, as in features=['auto', Groups()], or for a selector with groups=Groups()."
             )
         if (
             self.conformalizer.readout.needs_labels

@@ -1,11 +1,10 @@
-"""The public wrappers."""
+"""The public wrappers that return sets or intervals."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from torch import Tensor, nn
 
-from .._conformalizer.conformalizer import Conformalizer
 from .._fitting.threshold_options import Correction
 from .._inputs.calls import Call
 from .._options.options import Options
@@ -15,10 +14,11 @@ from .._solvers.regression import Solver
 from .._tasks.results import Intervals, LabelSets
 from .._tasks.sides import Side
 from ..scores import ClassificationScore, RegressionScore
-from .predictor import Predictor, server_of
+from .predictor import server_of
+from .set_predictor import SetPredictor
 
 
-class ConformalClassifier(Predictor):
+class ConformalClassifier(SetPredictor):
     """Wraps a classifier so that `forward` returns label sets that hold the true label.
 
     It shares the model's weights, runs it in eval mode, and leaves it as it was.
@@ -104,7 +104,7 @@ class ConformalClassifier(Predictor):
         return cast(LabelSets, server_of(self).serve(Call(args, kwargs), groups))
 
 
-class ConformalRegressor(Predictor):
+class ConformalRegressor(SetPredictor):
     """Wraps a regressor so that `forward` returns intervals that hold the true value.
 
     The model returns a prediction for each target, in the targets' shape. For the scores `"normalized"` and
@@ -170,7 +170,7 @@ class ConformalRegressor(Predictor):
         return cast(Intervals, server_of(self).serve(Call(args, kwargs), groups))
 
 
-class ConformalMultilabel(Predictor):
+class ConformalMultilabel(SetPredictor):
     """Wraps a multi-label model so that its sets hold `1 - alpha` of a sample's true labels, on average.
 
     The model returns a logit or a probability for each label: B x K, or B x K x H x W for binary masks. The
@@ -224,19 +224,3 @@ class ConformalMultilabel(Predictor):
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
         """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
         return cast(LabelSets, server_of(self).serve(Call(args, kwargs), groups))
-
-
-Wrapper = ConformalClassifier | ConformalMultilabel | ConformalRegressor
-WRAPPERS: dict[str, type[Wrapper]] = {
-    "classification": ConformalClassifier,
-    "multilabel": ConformalMultilabel,
-    "regression": ConformalRegressor,
-}
-
-
-def wrap(model: nn.Module, conformalizer: Conformalizer) -> Wrapper:
-    """A predictor for a calibration whose fingerprint the caller has checked against the model."""
-    predictor = WRAPPERS[conformalizer.scorer.task.name](model)
-    predictor._set_up(conformalizer.scorer.options, conformalizer.readout.layer)
-    predictor._install(conformalizer).trust_weights()
-    return predictor

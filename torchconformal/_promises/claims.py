@@ -9,8 +9,17 @@ from .._fitting.method import HeadFit
 from .._fitting.threshold_options import ThresholdOptions, complement
 from .evidence import Evidence
 
-Quantity = Literal["coverage", "expected coverage", "mean size", "static mean size", "long-run coverage"]
-Where = Literal["overall", "hard inputs", "groups", "classes"]
+Quantity = Literal[
+    "coverage",
+    "expected coverage",
+    "mean size",
+    "static mean size",
+    "long-run coverage",
+    "error rate",
+    "miss rate",
+    "accepted share",
+]
+Where = Literal["overall", "hard inputs", "groups", "classes", "predicted classes"]
 """With several targets, a claim is for each of them, or under `joint` for all at once."""
 
 
@@ -23,7 +32,7 @@ class Claim:
     quantity: Quantity
     where: Where
     bound: float
-    """The least coverage that is promised. For an expected coverage or a mean size, the estimate."""
+    """The least coverage, or the highest error or miss rate, that is promised. For other quantities, the estimate."""
     is_proved: bool
     samples: int = 0
     """How many independent ones set the threshold, which decides how far its coverage is off by chance."""

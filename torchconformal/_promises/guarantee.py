@@ -31,7 +31,7 @@ def guarantee(
         )
     lines += _estimates(fit, claims, options, setting)
     if options.alpha > 0.5:
-        lines.append(f"If you meant {_percent(options.alpha)}, pass alpha={1 - options.alpha:g}.")
+        lines.append(f"If you meant {percent(options.alpha)}, pass alpha={1 - options.alpha:g}.")
     limits = [f"- {limit}" for limit in _not_promised(fit, by_place, options, setting, evidence)]
     return "\n".join([*lines, "Not promised:", *limits, PREMISE, *([COPIES] if fit.table.origin.copies() else [])])
 
@@ -56,7 +56,7 @@ def _promise(fit: HeadFit, claims: dict[Where, Claim], options: ThresholdOptions
         "classes": f"for {'every' if is_proved else 'each'} true class",
     }
     scope = "".join(f", {places[where]}" for where in main if where in places)
-    share = f"{'at least' if is_proved else 'about'} {_percent(1 - options.alpha)}"
+    share = f"{'at least' if is_proved else 'about'} {percent(1 - options.alpha)}"
     opening = "Proved" if is_proved else "Estimated, not proved"
     yield f"{opening}: {setting.statement.format(share=share)}{', overall' if weaker else ''}{scope}."
 
@@ -64,14 +64,14 @@ def _promise(fit: HeadFit, claims: dict[Where, Claim], options: ThresholdOptions
         yield "That is an average over calibration samples, so yours may fall a little to either side."
     elif is_proved and options.delta is not None:
         at_once = ", for all of them at once" if scope else ""
-        yield f"That is true of your calibration sample with probability {_percent(1 - options.delta)}{at_once}."
+        yield f"That is true of your calibration sample with probability {percent(1 - options.delta)}{at_once}."
     yield from fit.plan.method.remarks(fit, is_proved)
 
     for where, claim in claims.items():
         if where not in main:
             subject = "Your groups" if where == "groups" else where.capitalize()
             how = " or more" * (at_floor and bool(weaker)) + " on average over the targets" * is_pooled
-            yield f"{subject} get about {_percent(claim.bound)}{how}, by estimate only."
+            yield f"{subject} get about {percent(claim.bound)}{how}, by estimate only."
     if "hard inputs" in claims and fit.table.kind.are_widths:
         yield "Hard inputs are those that get wide intervals."
 
@@ -163,5 +163,5 @@ def _two_digits(size: float) -> str:
     return f"{float(f'{size:.2g}'):,.{max(0, 1 - math.floor(math.log10(size)))}f}"
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{100 * share:.10g}%"

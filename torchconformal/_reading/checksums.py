@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from .._inputs.batches import Batch
 from .._randomness import GOLDEN_STEP, scrambled
+from .._torch import tree_leaves
 from .._values.targets import is_known
 from .._values.tensors import plain
 

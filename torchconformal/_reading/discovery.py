@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from .._inputs.batches import Batch
 from .._inputs.outputs import accessor, output_parts, unclear_output_error
@@ -16,6 +15,7 @@ from .._model.layers import LayerCalls, call_of
 from .._outputs.columns import LayerChoice, Source
 from .._outputs.readout import Part, Readout
 from .._outputs.selectors import Selector
+from .._torch import tree_leaves
 from .._values.positions import Layout
 from .._values.tensors import is_array, one_row_each
 

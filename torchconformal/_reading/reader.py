@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 from tqdm.auto import tqdm
 
 from .._checks import check_rows, quietly, warn
@@ -27,6 +26,7 @@ from .._outputs.selectors import Selectors
 from .._randomness import preserved_random_state
 from .._tasks import TASKS
 from .._tasks.layouts import find_layout
+from .._torch import tree_leaves
 from .._values.frames import is_frame
 from .._values.identifiers import as_clusters, as_membership
 from .._values.positions import Layout

@@ -1,14 +1,22 @@
 """All that differs between tasks. Each has one file, behind the interface in `base.py`."""
 
+from typing import Literal
+
 from torch import Tensor
 
 from .base import SetOptions, Task
 from .classification import Classification
 from .multilabel import Multilabel
 from .regression import Regression
+from .selection import LabelSelection, ValueSelection
 
 # In the order in which they are asked whether some options or data are theirs. The last takes what is left.
-TASKS: dict[str, type[Task]] = {task.name: task for task in (Classification, Multilabel, Regression)}
+TASKS: dict[str, type[Task]] = {
+    task.name: task for task in (ValueSelection, LabelSelection, Classification, Multilabel, Regression)
+}
+
+TaskName = Literal["auto", "classification", "multilabel", "regression"]
+"""What users may pass as `task=`. A selector's tasks follow from its options."""
 
 
 def task_of_options(options: SetOptions) -> str | None:
@@ -17,5 +25,5 @@ def task_of_options(options: SetOptions) -> str | None:
 
 
 def task_of_data(output: Tensor, target: Tensor) -> str:
-    """Both have at least two dimensions."""
+    """The first task that recognises this data. Both tensors have at least two dimensions."""
     return next(name for name, task in TASKS.items() if task.recognizes(output, target))

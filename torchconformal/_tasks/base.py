@@ -1,27 +1,25 @@
 """The interface of a task: recognise outputs and targets, read and score them, and measure confidence.
 
 A task works on rows. Where a model predicts at each token or pixel, each of those is a row: `layout` says how.
-`building.py` has the builders that turn what a task has read into sets, and `outcomes.py` helps to judge those.
+`set_task.py` adds what tasks with sets or intervals need, and `selection.py` has the tasks that make decisions.
+`building.py` has the builders that turn predictions into results, and `outcomes.py` helps to judge those.
 """
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._columns import VARYING_CLASSES, select
-from .._fitting.fit import Fit, fit_rule
 from .._fitting.origin import Origin
-from .._fitting.table import ScoreKind, Table
 from .._fitting.threshold_options import ThresholdOptions
 from .._values.positions import Layout
 from .._values.targets import IGNORE_INDEX, with_usual_void
 from ..scores import ClassificationScore, RegressionScore
-from .baseline import Baseline
 from .building import Predictions, SetBuilder, TargetRange
 from .confidence import QuickConfidence
 from .outcomes import Outcomes
@@ -30,13 +28,6 @@ from .sides import Side
 Score = ClassificationScore | RegressionScore
 Draw = Callable[[Tensor], Tensor] | None
 """Gives each row of logits its uniform draw (B x 1), for a randomised score."""
-
-OnlineForm = Literal["one label", "label shares", "several labels", "each target", "all targets", "map"]
-"""Which adapter in `_online` serves a task's sets."""
-
-# Fewer rows than this say nothing about whether a model makes sense.
-MIN_ROWS_TO_WARN = 100
-AVERAGED_OVER_POSITIONS = "The share is taken among a sample's positions, and then averaged over samples."
 
 
 @dataclass(frozen=True)
@@ -51,6 +42,19 @@ class SetOptions:
     ignore_index: int = IGNORE_INDEX
     positions: bool | None = None  # None if left out. `find_layout` then decides from the model's layers.
     side: Side = "both"
+    # For a selector
+    max_error: float | None = None
+    max_miss: float | None = None
+    label: int | None = None
+    above: float | None = None
+    below: float | None = None
+    tolerance: float | None = None
+    confidence: Callable[[Tensor], Any] | None = None
+    by_prediction: bool = False
+
+    def given(self) -> list[str]:
+        """The names of those that differ from their defaults."""
+        return [each.name for each in fields(self) if getattr(self, each.name) != each.default]
 
     @property
     def shapes_intervals(self) -> bool:
@@ -62,7 +66,7 @@ class OutputForm(NamedTuple):
 
     shape: list[int]  # of one row
     is_probability: bool = False
-    target_shape: list[int] | None = None  # of one row, where the output's does not tell
+    target_shape: list[int] | None = None  # of one row, if the output's shape does not imply it
     has_positions: bool = False
     shares_head: bool = False  # all targets have one head
     is_default: bool = False  # features="auto" chose the features, so the task may use its quicker measures
@@ -86,7 +90,7 @@ class FirstRows(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """The few numbers a row that calibration keeps."""
+    """The values that calibration keeps for each row."""
 
     origin: Origin
     reduced: tuple[Tensor, ...]  # for each extractor
@@ -94,58 +98,52 @@ class Rows(NamedTuple):
     diagnostics: Tensor  # n x a few numbers of the task's own choice, which only its `sanity_warning` reads
     label: Tensor | None = None  # n, where there are classes
     is_always_covered: Tensor | None = None  # n: the truth is in the set whatever the threshold
+    is_right: Tensor | None = None  # n: for a selector, whether the model's answer is
     output: Tensor | None = None  # n x T x outputs, for a regression with few enough targets to judge its intervals
     target: Tensor | None = None  # n x T, likewise
 
 
-class PValueLookup(Protocol):
-    """A calibration's p-values for some rows."""
-
-    def of_labels(self, label: Tensor | None) -> Tensor:
-        """In the shape of the labels' scores. Given a `label` for each row (B x 1), only those are looked up."""
-
-    def of_scores(self, scores: Tensor) -> Tensor:
-        """B x T, for the scores of each target (B x T x sides)."""
+Promise = Literal["coverage", "decisions"]
+"""What a task's calibration promises. Each kind has its own way of being fitted, audited and compared."""
 
 
-TableOf = Callable[[int, Tensor], Table]
-"""From the index of a target and a column of scores, to a table with that target's features."""
+Keywords = Mapping[str, Any]
+
+
+class Arguments(NamedTuple):
+    """The public arguments whose meaning or default depends on the task."""
+
+    alpha: Any = 0.1
+    features: Any = "default"
+    delta: Any = "default"
+    groups: Any = None
 
 
 class Task(ABC):
     """An instance serves one calibration. The class methods work before there is one."""
 
     name: ClassVar[str]
-    score_type: ClassVar[type[Score]]
-    default_score: ClassVar[Score]
+    promise: ClassVar[Promise]
+    refines: ClassVar[str | None] = None  # a `task=` that users may give for the same kind of model
+    features_argument: ClassVar[str] = "features"  # the public argument that holds the feature maps
+    takes_weights: ClassVar[bool] = True
     asks_for_positions: ClassVar[bool] = False  # shapes alone cannot show whether the output has positions
     has_targets_units: ClassVar[bool] = False  # its outputs are on the scale of the targets, which may be any
-    ranked_by: ClassVar[Literal["confidence", "prediction"]]  # what `ranking` gives, in the audit's words
-    hard_by: ClassVar[Literal["confidence", "width"]]  # what `hardness` follows
-    unbounded_errors: ClassVar[tuple[str, ...]] = ()  # the cases that the online guarantee must leave out
 
     builder: SetBuilder
-    statement: str  # what the guarantee says, where `{share}` becomes words like "at least 90%"
-    size_statement: str  # what it says of the mean `{size}`
-    averaging: tuple[str, ...]  # sentences for the guarantee on how that share is averaged
     suits_learning = False  # whether "auto" learns the difficulty of inputs
     is_randomized = False
-    score_kind = ScoreKind(are_noisy=True)
-    online_form: OnlineForm
     quick_confidence: QuickConfidence | None = None  # columns for "auto" that are cheaper to serve than `confidence`
     ignored_rows: str | None = None  # for a warning: how rows without a target are marked. None for no warning.
     advice_on_shape = VARYING_CLASSES
-    own_candidates: Mapping[str, Mapping[str, Any]] = {}  # options that `compare` tries for this task alone
     classes = 0
     targets = 1
     sides = 1  # how many thresholds each target has
     sides_sharing_alpha = 1  # how many of those split the target's misses between them
-    separate_targets = 1  # how many targets have a promise of their own. It is 0 if one promise covers them all.
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         self.options, self.alpha, self.form = options, alpha, form
         self.has_built_in_score = type(options.score).__module__.startswith("torchconformal.")
-        self.averaging = (AVERAGED_OVER_POSITIONS,) if form.has_positions else ()
 
     @property
     def feature_sets(self) -> int:
@@ -162,8 +160,28 @@ class Task(ABC):
     # Choosing the task
 
     @classmethod
+    @abstractmethod
     def is_implied_by(cls, options: SetOptions) -> bool:
-        return isinstance(options.score, cls.score_type)
+        """Whether these options can only be meant for this task."""
+
+    @classmethod
+    def resolve(cls, given: Arguments, options: SetOptions) -> Arguments:
+        """Put this task's defaults in place of "default"."""
+        if given.groups is not None:
+            raise ValueError("groups= is for max_error or max_miss. For sets, pass features=['auto', Groups(...)].")
+        features, delta = given.features, given.delta
+        return Arguments(
+            given.alpha, "auto" if is_default(features) else features, None if is_default(delta) else delta
+        )
+
+    @classmethod
+    def with_score(cls, options: SetOptions) -> SetOptions:
+        """With the default score, if the task has scores and none was given."""
+        return options
+
+    @classmethod
+    def takes_score(cls, score: Score | None) -> bool:
+        return score is None
 
     @classmethod
     @abstractmethod
@@ -180,7 +198,7 @@ class Task(ABC):
     @classmethod
     @abstractmethod
     def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> Layout | None:
-        """Check the shapes of a batch, and say where its positions are, if each is to be a row."""
+        """Check the shapes of a batch. Return the layout of its tokens or pixels, or None if a sample is one row."""
 
     @classmethod
     @abstractmethod
@@ -227,45 +245,9 @@ class Task(ABC):
     ) -> Rows:
         """Score each row's true target. `reduced` has the rows' features, and is passed on in the result."""
 
-    @abstractmethod
-    def sanity_warning(self, rows: Rows, fitted: Tensor) -> str | None:
-        """Why the model looks wrong for these targets, if it does. `fitted` is about each row's threshold."""
-
     def final_form(self, rows: Rows) -> OutputForm:
         """The form, updated with anything that only the whole calibration data shows."""
         return self.form
-
-    def static_form(self) -> OutputForm:
-        """The form that it would have had with `features=None`."""
-        return self.form._replace(is_default=False)
-
-    def fit_heads(self, table_of: TableOf, scores: Tensor, options: ThresholdOptions) -> list[Fit]:
-        """A rule for each column of the `scores`, which is fitted to the rows that have that score."""
-        options, fits = options.shared_by(self.sides, heads=scores.shape[1]), []
-        for index, column in enumerate(scores.T.contiguous()):
-            table = table_of(index // self.sides, column)
-            fits.append(fit_rule(table.subset(~column.isnan()) if column.isnan().any() else table, options))
-        return fits
-
-    def limits(self, rows: Rows, ignored: int) -> list[str]:
-        """Sentences for the guarantee on what this data leaves open. `ignored` rows had no target."""
-        return []
-
-    def is_flawless(self, rows: Rows) -> bool:
-        """Whether the model is right on every row, as it may be on its own training data."""
-        return False
-
-    @abstractmethod
-    def covers(self, rows: Rows, thresholds: list[Tensor]) -> Tensor | None:
-        """n x T: 1 where the set built from these thresholds (each n x H) holds the truth, 0 if not, NaN if missing."""
-
-    @abstractmethod
-    def sizes(self, sets: Any) -> Tensor:
-        """The size of each row's set."""
-
-    def scale_warning(self, output: Tensor, target: Tensor) -> str | None:
-        """A better `output=`, if these rows show that the output is on the wrong scale."""
-        return None
 
     @abstractmethod
     def confidence(self, predictions: Predictions) -> Tensor:
@@ -278,47 +260,26 @@ class Task(ABC):
         """Which targets the sets of some rows hold."""
 
     def origin_of(self, outcomes: Outcomes, origin: Origin) -> Origin:
-        """From the `origin` of the rows that were judged, to that of each entry of their outcomes."""
+        """The `Origin` of each entry of `outcomes`, given that of the rows."""
         return select(origin, outcomes.source)
 
     @abstractmethod
     def ranking(self, sets: Any) -> Tensor:
-        """B x T: the number by whose tenths the audit splits the rows."""
+        """B x T: a number by which the audit sorts the rows, such as the model's confidence."""
 
     def hardness(self, sets: Any) -> Tensor:
         """B x T: higher for harder rows."""
         return -self.ranking(sets)
 
+    @abstractmethod
+    def candidates(self, alpha: float) -> dict[str, Keywords]:
+        """The options that `compare` tries by default, by name."""
+
     def with_usual_void(self, targets: Tensor, void: int) -> Tensor:
-        """Targets that a user passes by themselves, with -100 in place of the `void` label."""
+        """Replace the `void` label with -100, in targets that a user passes outside a batch."""
         has_class_axis = targets.ndim > 1 and self.classes in (targets.shape[1], targets.shape[-1])
         return with_usual_void(targets, void, outputs=targets.numel() if has_class_axis else -1)
 
-    # Online
 
-    @abstractmethod
-    def baseline(self, alpha: float, sets: Any, target: Tensor, scores: Tensor) -> Baseline:
-        """What an online predictor starts from: the `sets` of some rows with their `target`, and all rows' `scores`."""
-
-    @abstractmethod
-    def read_truth(self, targets: Tensor, shape: tuple[int, ...], layout: Layout | None) -> Tensor:
-        """Check the targets given to an online predictor, and return them in that shape, with NaN for "not yet"."""
-
-    # P-values
-
-    @abstractmethod
-    def asked_targets(
-        self, targets: Tensor | None, output: torch.Size, layout: Layout | None, grid: Sequence[int]
-    ) -> Tensor | None:
-        """Check the targets against a whole batch of that `output` shape, and give them the shape of their p-values."""
-
-    @abstractmethod
-    def p_values(
-        self,
-        lookup: PValueLookup,
-        predictions: Predictions,
-        targets: Tensor | None,
-        layout: Layout | None,
-        grid: Sequence[int],
-    ) -> Tensor:
-        """For some rows, with their part of `asked_targets`. The result is on the CPU, and shaped as a batch."""
+def is_default(argument: object) -> bool:
+    return isinstance(argument, str) and argument == "default"

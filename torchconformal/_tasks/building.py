@@ -12,7 +12,7 @@ from torch import Tensor
 from .._storable import Storable
 from .._values.positions import Layout, from_rows
 from ..scores import RegressionScore
-from .results import Intervals, LabelSets, Sets, usual_class_axis
+from .results import Intervals, LabelSets, Result, usual_class_axis
 
 # Models mask classes with -1e9 or the lowest float. A logit this low is read as minus infinity, since such a huge
 # finite score would distort the scale on which ties are detected.
@@ -30,18 +30,19 @@ class Predictions(NamedTuple):
     output: Tensor  # B x K logits, or B x T x outputs
     label_scores: Tensor  # B x K. Empty for regression, which has no classes.
     lowest_scores: Tensor | None = None  # each row's few lowest label scores, sorted, if the task has computed them
+    confidence: Tensor | None = None  # B: for a selector, how sure the model is of its answer
 
 
 class SetBuilder(Storable, ABC):
-    result: ClassVar[type[Sets]]
+    result: ClassVar[type[Result]]
 
     @abstractmethod
-    def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> Sets:
+    def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> Any:
         """The union of the sets of all `thresholds`, each of which is B x H or B x K. `dtype` is the model's."""
 
-    @abstractmethod
-    def arrange(self, sets: Any, layout: Layout, grid: Sequence[int]) -> Sets:
-        """From one row a position, back to the shape of the batch."""
+    def arrange(self, sets: Any, layout: Layout, grid: Sequence[int]) -> Any:
+        """From one row a position, back to the shape of the batch. Only a task that takes positions needs it."""
+        raise NotImplementedError
 
 
 @dataclass(eq=False)

@@ -13,13 +13,14 @@ from .._fitting.origin import Origin
 from .._values.positions import Layout
 from .._values.targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
 from ..scores import NLL, ClassificationScore
-from .base import MIN_ROWS_TO_WARN, Draw, FirstRows, OutputForm, PValueLookup, Rows, SetOptions
+from .base import Draw, FirstRows, OutputForm, Rows, SetOptions
 from .building import MASKED_LOGIT, Predictions
 from .confidence import QuickConfidence, classifier_confidence, lowest
 from .label_sets import CHECK_THE_OUTPUT, PROBABILITY_TOLERANCE, LabelSetTask
 from .outcomes import Outcomes, judge_one_label
 from .results import LabelSets, usual_class_axis
 from .scales import advice_on_scale
+from .set_task import MIN_ROWS_TO_WARN, PValueLookup
 
 # What rounds away from 1 in float32.
 SATURATED_PROBABILITY = 2.0**-25
@@ -109,7 +110,7 @@ class Classification(LabelSetTask):
     def read(self, output: Tensor, draw: Draw) -> Predictions:
         if self.quick_confidence is not None:  # the default
             return self._read_quickly(self.shaped(output))
-        logits = self._logits(widen(self.shaped(output)))
+        logits = self.logits(widen(self.shaped(output)))
         logits = logits.masked_fill(logits <= MASKED_LOGIT, -math.inf)
         scores = self.score(logits, draw(logits) if draw is not None and self.score.randomized else 1.0)
         if scores.shape != logits.shape:
@@ -139,7 +140,7 @@ class Classification(LabelSetTask):
             return None
         chance, accuracy = float(true_share @ top_share), float((top == label).double().mean())
         is_above_chance = accuracy - chance > ABOVE_CHANCE * math.sqrt(chance * (1 - chance) / n)
-        # Most top labels are no label at all, as where an embedding is taken for logits.
+        # Most predicted labels exceed the largest true one, as they do if an embedding is taken for logits.
         is_too_wide = bool(top_share[int(label.max()) + 1 :].sum() > 0.5)
         if (is_too_wide or not is_above_chance) and surprise.mean() >= torch.special.entr(true_share).sum():
             return (
@@ -210,11 +211,12 @@ class Classification(LabelSetTask):
 
     def _read_quickly(self, output: Tensor) -> Predictions:
         """In float32, and in few passes over the labels, of which there may be a vocabulary."""
-        logits = self._logits(output if output.dtype in (torch.float32, torch.float64) else output.float())
+        logits = self.logits(output if output.dtype in (torch.float32, torch.float64) else output.float())
         scores = logits.log_softmax(1).neg_()
         return Predictions(logits, scores, lowest(scores))
 
-    def _logits(self, output: Tensor) -> Tensor:
+    def logits(self, output: Tensor) -> Tensor:
+        """B x K, from probabilities or a single output too."""
         is_single = self.form.shape == [1]
         if not self.form.is_probability:
             return logsigmoid(torch.cat([-output, output], dim=1)) if is_single else output

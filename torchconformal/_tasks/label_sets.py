@@ -1,7 +1,7 @@
 """What the tasks that return label sets share."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,10 +9,11 @@ from torch import Tensor
 from .._fitting.table import ScoreKind
 from .._fitting.threshold_options import ThresholdOptions
 from .._values.positions import Layout, from_rows
-from .base import OutputForm, PValueLookup, Rows, SetOptions, Task
+from .base import Keywords, OutputForm, Rows, SetOptions
 from .baseline import Baseline
 from .building import LabelSetBuilder, within
 from .results import LabelSets
+from .set_task import PValueLookup, SetTask
 
 # Sets are "nearly always full" above this share.
 FULL_SHARE = 0.95
@@ -24,11 +25,10 @@ CHECK_THE_OUTPUT = (
 )
 
 
-class LabelSetTask(Task):
+class LabelSetTask(SetTask):
     builder: LabelSetBuilder
     ranked_by, hard_by = "confidence", "confidence"
     has_several_true_labels: ClassVar[bool] = False
-    own_candidates: Mapping[str, Mapping[str, Any]] = {"by_class": {"by_class": True}}
     size_statement = "Sets hold {size} labels on average"
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm, classes: int, min_size: int) -> None:
@@ -64,6 +64,9 @@ class LabelSetTask(Task):
         masks = "That assumes that the model never masks the true label, as it never did in calibration."
         return [masks] if self.form.excludes_masked else []
 
+    def candidates(self, alpha: float) -> dict[str, Keywords]:
+        return super().candidates(alpha) | {"by_class": {"by_class": True}}
+
     def online_hardness(self, sets: LabelSets) -> Tensor:
         """B x 1, on the CPU: the number by which an online predictor sorts rows into its bands."""
         return -sets.logits.float().log_softmax(1).amax(1, keepdim=True).cpu().double()
@@ -76,7 +79,7 @@ class LabelSetTask(Task):
         return (is_within if rows.is_always_covered is None else is_within | rows.is_always_covered[:, None]).double()
 
     def sizes(self, sets: LabelSets) -> Tensor:
-        """Of a mask, the mean over its pixels."""
+        """The number of labels in each set. For a segmentation mask, its mean over the pixels."""
         return sets.mask.sum(1)[..., None].flatten(1).double().mean(1)
 
     def p_values_of_all_labels(self, lookup: PValueLookup, layout: Layout | None, grid: Sequence[int]) -> Tensor:

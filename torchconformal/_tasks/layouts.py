@@ -19,7 +19,7 @@ MAX_SEPARATE_TARGETS = 2**14
 
 
 def default_options(task: str) -> SetOptions:
-    return SetOptions(TASKS[task].default_score)
+    return TASKS[task].with_score(SetOptions())
 
 
 def find_layout(

@@ -20,15 +20,16 @@ from .._randomness import Stream
 from .._values.positions import Layout
 from .._values.targets import as_multi_hot, as_targets, is_binary, is_known, without_ones
 from ..scores import NLL, ClassificationScore, Logit
-from .base import Draw, FirstRows, OutputForm, PValueLookup, Rows, SetOptions
+from .base import Draw, FirstRows, OutputForm, Rows, SetOptions
 from .building import Predictions
 from .confidence import multilabel_confidence
 from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
 from .outcomes import Outcomes, judge_several_labels
 from .results import LabelSets
+from .set_task import PValueLookup
 from .thinning import thin
 
-# A probability of exactly 0 or 1 has only saturated. It stands for this much from the end, as float32 rounds it.
+# A probability of exactly 0 or 1 has only saturated. It is read as being this far from 0, or from 1.
 LEAST_PROBABILITY, SATURATED_PROBABILITY = torch.finfo(torch.float32).tiny, 2.0**-25
 
 

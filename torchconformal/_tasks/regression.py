@@ -16,11 +16,12 @@ from .._fitting.threshold_options import ThresholdOptions
 from .._values.positions import Layout, from_rows
 from .._values.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
 from ..scores import CQR, Absolute, RegressionScore
-from .base import Draw, FirstRows, OutputForm, PValueLookup, Rows, SetOptions, TableOf, Task
+from .base import Draw, FirstRows, OutputForm, Rows, SetOptions
 from .baseline import Baseline
 from .building import IntervalBuilder, Predictions, Stretch, TargetRange
 from .outcomes import Outcomes, Sizes, by_target, judge_intervals
 from .results import Intervals
+from .set_task import PValueLookup, SetTask, TableOf
 from .sides import SIGNS, OneSided, widths
 
 # "auto" learns a difficulty for each of this many targets, fits a linear head for each of this many, and gives any
@@ -35,7 +36,7 @@ COMMON_SHARE, COMMON_ROWS = 0.05, 10
 REACH_SHARE, REACH_LEVEL = 0.25, 0.9
 
 
-class Regression(Task):
+class Regression(SetTask):
     name = "regression"
     score_type, default_score = RegressionScore, Absolute()
     ranked_by, hard_by = "prediction", "width"

@@ -65,7 +65,19 @@ class Intervals(NamedTuple):
         return (self.lower <= target) & (target <= self.upper)
 
 
+class Decisions(NamedTuple):
+    """For each of B inputs, the model's answer and whether to act on it."""
+
+    accepted: Tensor
+    """True where the answer is accepted. The promise is about these."""
+    prediction: Tensor
+    """The answer: the top label, the `label` that was asked for, or a regressor's prediction."""
+    confidence: Tensor
+    """Higher is surer. It is not a probability, and where it is NaN nothing is accepted."""
+
+
 Sets = LabelSets | Intervals
+Result = Sets | Decisions
 
 
 def check_names(argument: str, names: Names | None, classes: int) -> None:
@@ -89,6 +101,6 @@ def class_axis(sets: LabelSets) -> int:
 
 
 # Pickles and exported programs hold these names.
-for _result in (LabelSets, Intervals):
+for _result in (LabelSets, Intervals, Decisions):
     _result.__module__ = "torchconformal"
     register_for_export(_result)

@@ -85,6 +85,10 @@ class Extractor(Storable):
         return None
 
     @property
+    def group_names(self) -> list[str]:
+        return []
+
+    @property
     def group_sizes(self) -> list[int]:
         """The number of calibration rows in each group that has a column here."""
         return []

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._devices import working_dtype
 from .._fitting.order_statistics import rows_needed, warn_of_rare
-from .._values.identifiers import as_membership
+from .._values.identifiers import as_membership, name_of
 from .._values.tensors import as_tensor
 from ._base import DataSummary, Extractor, FeatureMap, Pilot
 
@@ -125,6 +125,10 @@ class GroupIndicators(SuppliedColumns):
 
     def rare_columns(self, width: int) -> list[bool]:
         return self.is_rare.tolist()
+
+    @property
+    def group_names(self) -> list[str]:
+        return list(map(name_of, self.ids.tolist()))
 
     @property
     def group_sizes(self) -> list[int]:

@@ -12,7 +12,7 @@ from .order_statistics import ByGroup, Static
 
 
 class CrossChecked(Method):
-    takes_clusters = True
+    takes_clusters, needs_fixed_features = True, False
 
     def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> HeadFit:
         assert whitening is not None

@@ -16,7 +16,7 @@ FLOAT32_NOISE = 1e-5
 
 class Full(Method):
     name = "full"
-    needs_exact_solver = is_published = solves_for_each_input = has_proof = covers_span = True
+    needs_exact_solver = solves_for_each_input = has_proof = covers_span = True
 
     def needs_features_to_vary(self, shape: Shape) -> bool:
         """Even constant features have a span, and the method must answer for queries outside it."""

@@ -13,7 +13,7 @@ from ..threshold_options import ThresholdOptions
 
 
 class PlainRegression(Method):
-    is_published = True
+    """One quantile regression, at the alpha that `plan` gives."""
 
     def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> HeadFit:
         assert whitening is not None

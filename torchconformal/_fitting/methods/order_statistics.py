@@ -18,7 +18,7 @@ class OrderStatistic(Method):
     has_proof = has_p_values = True
 
     def left_out(self, fit: HeadFit) -> tuple[Table, Tensor]:
-        """An order statistic stays where it is if any row but the one that sets it is left out."""
+        """Leaving out a row moves an order statistic by one rank at most, so the fitted thresholds are reused."""
         return fit.table, fit.fitted
 
 

@@ -1,0 +1,184 @@
+"""From all rows of a pass to a selector's conformalizer: any learned confidence, and a cutoff for each cell.
+
+A *cell* is a part of the inputs with a promise of its own: a group, a predicted class, or all inputs.
+"""
+
+import math
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from .._checks import quietly, warn
+from .._columns import map_columns, select
+from .._conformalizer.conformalizer import Level
+from .._conformalizer.scorer import Scorer, features_of
+from .._devices import CPU
+from .._fitting.cutoffs import cutoff_for, estimated_cutoff
+from .._fitting.difficulty import learn_difficulty
+from .._fitting.linear import HELD_ROWS_AT_ONCE
+from .._fitting.order_statistics import order_statistic, rows_needed
+from .._fitting.origin import Origin
+from .._fitting.table import Table
+from .._fitting.threshold_options import ThresholdOptions
+from .._promises.calibration import Calibration
+from .._promises.claims import Where
+from .._promises.decisions import Outlook, decision_claims, decision_guarantee
+from .._randomness import Stream
+from .._rules.base import Rule
+from .._rules.decisions import DecisionRule, expected_error
+from .._rules.difficulty import Difficulty
+from .._rules.linear import CellRule, LinearRule
+from .._tasks.selection import Selection, learns_confidence
+from .collected import Collected, FitResult, summarize_data, with_precision
+
+# With fewer rows than this no confidence is learned, and all predictions are accepted or none.
+MIN_LEARNING_ROWS = 50
+# A warning names up to this many cells.
+MAX_NAMED = 10
+# The values of `max_error` that advice chooses from.
+USUAL_LIMITS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5)
+# Advice on the sample size looks up to this many doublings ahead, while the rows stay this few.
+MAX_DOUBLINGS, MAX_COPIED_ROWS = 4, 2**22
+
+
+class Cell(NamedTuple):
+    """Independent rows, in a random order."""
+
+    confidence: Tensor
+    is_right: Tensor
+
+
+def fit_decisions(collected: Collected) -> FitResult:
+    scorer, rows, options = collected.scorer, collected.rows, collected.scorer.options.threshold
+    task, is_held_out = cast(Selection, scorer.task), rows.origin.is_held_out(options.seed)
+    with quietly():  # groups that are too small are named below, in the selector's own terms
+        scorer, (trusts,) = scorer.finish(rows, summarize_data(scorer, rows.origin, is_held_out))
+    for_head, for_learner, roles = scorer.for_fitting(rows.reduced, trusts)
+    features, extra = (features_of(each, 0, rows.scores) for each in (for_head, for_learner))
+    table = Table(features, rows.scores[:, 0], is_held_out, rows.origin, rows.label, for_learner=extra, roles=roles)
+
+    tested, difficulty = rows.origin.one_from_each_unit(options.seed, Stream.SELECTION), None
+    confidence = -table.scores[tested]
+    assert rows.is_right is not None
+    if learns_confidence(task.options):
+        tested = tested[is_held_out[tested]]
+        difficulty = _learn(table.subset(~is_held_out), rows.is_right[~is_held_out], options.seed)
+        confidence = _learned_confidence(difficulty, table.subset(tested))
+
+    where, number, names = _cells_of(table, scorer)
+    parts = select(rows.origin, tested).by_cell(number[tested], len(names))
+    cells = [Cell(*select((confidence, rows.is_right[tested]), members.sort().values)) for members, _ in parts]
+    cutoffs, accepted, warning = _fit_cutoffs(cells, names, where, task, options)
+    if warning is not None:
+        warn(warning)
+
+    outlook = Outlook(len(tested), accepted / max(1, len(tested)), where, warning)
+    claims = decision_claims(options, task.builder.limits_misses, outlook)
+    guarantee = decision_guarantee(claims[0], options, task.wording, outlook, rows.origin)
+    method = "order-statistic" if task.builder.limits_misses else "fixed-sequence" if options.delta else "estimate"
+    summary = Calibration(rows.origin.units()[1], len(cells), options.alpha, 0.0, method, guarantee, claims=claims)
+    rule = DecisionRule(_rule_for(cutoffs, where, table), difficulty)
+    level = with_precision(Level(options.alpha, (rule,), summary, tails=()), collected.precision)
+    return FitResult(collected.conformalizer(scorer, [level]), {"accepted_share": outlook.accepted_share}, None)
+
+
+def _learn(table: Table, is_right: Tensor, seed: int) -> Difficulty | None:
+    """The learner predicts the quantile of the errors at which, overall, they reach the tolerance."""
+    if table.size < MIN_LEARNING_ROWS:
+        return None
+    share_wrong = min(max(1 - table.origin.mean(is_right), 0.02), 0.5)
+    columns, table = table.features.shape[1], table.with_learners_columns().without_group_numbers()
+    learned = learn_difficulty(table, columns, share_wrong, seed, must_help=False)
+    return None if learned is None else learned[0]
+
+
+def _learned_confidence(difficulty: Difficulty | None, table: Table) -> Tensor:
+    if difficulty is None:
+        return torch.zeros(table.size, dtype=torch.float64)
+    served, features = difficulty.on(CPU), table.with_learners_columns().features
+    return -torch.cat([expected_error(served, chunk) for chunk in features.split(HELD_ROWS_AT_ONCE)])
+
+
+def _cells_of(table: Table, scorer: Scorer) -> tuple[Where, Tensor, list[str]]:
+    """What the cells are, the number of each row's, and their names."""
+    if scorer.options.sets.by_prediction:
+        assert table.label is not None
+        return "predicted classes", table.label, list(map(str, range(scorer.task.classes)))
+    if not table.roles.groups:
+        return "overall", torch.zeros(table.size, dtype=torch.long), ["all"]
+    groups = table._replace(features=table.features[:, : len(table.roles.groups)])
+    if not groups.is_partition():
+        raise ValueError(
+            "A selector's groups must not overlap, since each input gets one cutoff. Give each input one id, such as "
+            "a tuple of its attributes."
+        )
+    number, count = groups.cells()
+    return "groups", number, [*scorer.extractors[0].group_names, "(none)"][:count]
+
+
+def _rule_for(cutoffs: Tensor, where: Where, table: Table) -> Rule:
+    if where == "groups":
+        return CellRule(cutoffs, is_numbered=bool(table.roles.numbered))
+    return LinearRule(cutoffs[:0].clone(), cutoffs, ceiling=math.inf)
+
+
+def _fit_cutoffs(
+    cells: list[Cell], names: list[str], where: Where, task: Selection, options: ThresholdOptions
+) -> tuple[Tensor, int, str | None]:
+    """A cutoff for each cell, how many rows they accept, and a warning if any is infinite."""
+    # An empty cell gets an infinite cutoff and cannot fail, so it takes no share of delta.
+    present = [number for number, cell in enumerate(cells) if len(cell.confidence)]
+    limit, delta = options.alpha, None if options.delta is None else options.delta / max(1, len(present))
+    if limits_misses := task.builder.limits_misses:
+        cutoffs = [_cutoff_for_misses(cell, limit, delta) for cell in cells]
+        accepted = [-cell.confidence <= cutoff for cell, cutoff in zip(cells, cutoffs, strict=True)]
+    else:
+        cutoffs = [cutoff_for(cell.confidence, ~cell.is_right, limit, delta) for cell in cells]
+        accepted = [cell.confidence > cutoff for cell, cutoff in zip(cells, cutoffs, strict=True)]
+
+    warning = None
+    if failed := [number for number in present or [0] if cutoffs[number] == math.inf]:
+        more = f" and {len(failed) - MAX_NAMED} more" if len(failed) > MAX_NAMED else ""
+        listed = ", ".join(names[number] for number in failed[:MAX_NAMED])
+        place = "" if where == "overall" else f" in the {where} {listed}{more}"
+        share = 2 if learns_confidence(task.options) else 1  # only half of the rows are tested
+        unit = "independent calibration samples" + ("" if where == "overall" else " in each")
+        if limits_misses:
+            needed = share * rows_needed(limit, delta)
+            warning = f"It accepts everything{place}. To turn any away, it needs {needed:,} {unit} with a right answer."
+        else:
+            advice = _what_would_help([cells[number] for number in failed], limit, delta, share, unit)
+            warning = f"It accepts nothing{place}. {advice}"
+    return torch.tensor(cutoffs, dtype=torch.float64), sum(int(each.sum()) for each in accepted), warning
+
+
+def _cutoff_for_misses(cell: Cell, max_miss: float, delta: float | None) -> float:
+    """Split conformal prediction on the right answers, with minus the confidence as their score."""
+    scores = -cell.confidence[cell.is_right]
+    return order_statistic(scores, Origin(torch.arange(len(scores))), max_miss, delta, keep_ties=True)
+
+
+def _what_would_help(cells: list[Cell], limit: float, delta: float | None, share: int, unit: str) -> str:
+    """Each piece of advice is tried on the cells that failed."""
+
+    def accepts(limit: float, copies: int = 1) -> bool:
+        repeated = (map_columns(lambda column: column.repeat(copies), cell) for cell in cells)
+        return all(cutoff_for(cell.confidence, ~cell.is_right, limit, delta) < math.inf for cell in repeated)
+
+    advice, sizes = [], [len(cell.confidence) for cell in cells]
+    if min(sizes) < (needed := rows_needed(limit, delta)):
+        advice.append(f"Even a model that is always right needs {share * needed:,} {unit} for max_error={limit:g}.")
+    elif _looks_promising(cells, limit):
+        # Copies of a few lucky rows could pass, so the advice allows for twice as many as did.
+        affordable = [2**step for step in range(1, MAX_DOUBLINGS + 1) if 2**step * sum(sizes) <= MAX_COPIED_ROWS]
+        if copies := next((each for each in affordable if accepts(limit, each)), None):
+            advice.append(f"About {2 * copies} times as many calibration samples may do.")
+    if looser := next((each for each in USUAL_LIMITS if each > limit and accepts(each)), None):
+        advice.append(f"On this data, max_error={looser:g} would accept some.")
+    return " ".join(advice) or "Even its surest answers are wrong too often. It needs a better model or confidence=."
+
+
+def _looks_promising(cells: list[Cell], limit: float) -> bool:
+    """Whether the surest answers meet the limit, even if they are too few to prove it."""
+    return all(estimated_cutoff(cell.confidence, ~cell.is_right, limit) < math.inf for cell in cells)

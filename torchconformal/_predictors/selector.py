@@ -1,0 +1,115 @@
+"""The public wrapper that decides which of a model's answers to act on."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from torch import Tensor, nn
+
+from .._inputs.calls import Call
+from .._options.options import Options
+from .._outputs.selectors import Selector, Unpack
+from .._tasks.results import Decisions
+from .._tasks.selection import NEEDS_ONE_LIMIT
+from ..features import Groups
+from .predictor import Predictor, server_of
+
+
+class ConformalSelector(Predictor):
+    """Wraps a model so that `forward` says which of its answers to accept, with a known share of errors among them.
+
+    By default the answer is a classifier's top label. The label -1 marks an input for which no class is right.
+
+    Args:
+        model: A classifier that returns B x K logits or probabilities, or one score for each input. Or a regressor
+            with one target.
+        max_error: The share of the accepted answers that may be wrong.
+        max_miss: In place of `max_error`: the share of the right answers that may be turned away.
+        delta: The chance that a calibration breaks that limit. With None the limit holds only on average over
+            calibrations, and more is accepted. For `max_error` it is then an estimate.
+        label: Flag this class: an accepted input is wrong if it is of another. A single score, of any scale, counts
+            for label 1.
+        above: Screen by a regressor: an accepted input is wrong if its target is below this.
+        below: The same, for targets that must not exceed this.
+        tolerance: Trust a regressor: an accepted prediction is wrong if it is off by more than this. Half of the
+            calibration data is used to learn where errors are large, unless `confidence` is given.
+        confidence: Maps the model's output, a row for each input, to B numbers, higher where it is surer. By default
+            it is the answer's log-odds, or the prediction. A regressor may then return further numbers after its
+            prediction, such as a scale.
+        groups: A `features.Groups` of groups that do not overlap. The limit then holds in each.
+        by_prediction: The limit holds for each predicted class.
+        layer: For `tolerance`: the layer (or its name) whose input is the penultimate features, if it is not found.
+        ignore_index: The label that marks an input whose label is missing. It is left out.
+        unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
+        output: Picks the predictions from what the model returns: an index, a key, an attribute, or a function.
+        clusters: Picks from a batch, in the same way, the id that dependent samples share. One random sample of each
+            cluster is used.
+        seed: For every random choice. The global generators are not used.
+
+    Raises:
+        ValueError: The options contradict each other, as `max_error` and `max_miss` do.
+
+    >>> import torch
+    >>> logits = 4 * torch.randn(2000, 3)
+    >>> labels = torch.distributions.Categorical(logits=logits).sample()
+    >>> selector = ConformalSelector(torch.nn.Identity(), max_error=0.05).calibrate([(logits, labels)])
+    >>> selector(torch.tensor([[9.0, 0.0, 0.0], [0.1, 0.0, 0.0]])).accepted
+    tensor([ True, False])
+    """
+
+    __module__ = "torchconformal"  # the name that a pickle holds
+
+    def __init__(
+        self,
+        model: nn.Module,
+        max_error: float | None = None,
+        *,
+        max_miss: float | None = None,
+        delta: float | None = 0.1,
+        label: int | None = None,
+        above: float | None = None,
+        below: float | None = None,
+        tolerance: float | None = None,
+        confidence: Callable[[Tensor], Tensor] | None = None,
+        groups: Groups | None = None,
+        by_prediction: bool = False,
+        layer: str | nn.Module | None = None,
+        ignore_index: int = -100,
+        unpack: Unpack | None = None,
+        output: Selector | None = None,
+        clusters: Selector | None = None,
+        seed: int = 0,
+    ) -> None:
+        if max_error is None and max_miss is None:
+            raise ValueError(NEEDS_ONE_LIMIT)
+        options = Options.from_arguments(
+            None,
+            max_error=max_error,
+            max_miss=max_miss,
+            delta=delta,
+            label=label,
+            above=above,
+            below=below,
+            tolerance=tolerance,
+            confidence=confidence,
+            groups=groups,
+            by_prediction=by_prediction,
+            ignore_index=ignore_index,
+            unpack=unpack,
+            output=output,
+            clusters=clusters,
+            seed=seed,
+        )
+        super().__init__(model, options, layer)
+
+    def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Decisions:
+        """Decide on a batch.
+
+        Args:
+            *args: The model's own arguments.
+            groups: Each input's group, if the selector has `groups=Groups()`.
+            **kwargs: The model's own keywords.
+
+        Returns:
+            For each input, whether it is accepted, the answer, and the confidence in it.
+        """
+        return cast(Decisions, server_of(self).serve(Call(args, kwargs), groups))

@@ -1,0 +1,36 @@
+"""A selector's rule."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._devices import widen
+from .base import Rule, as_columns
+from .difficulty import Difficulty
+
+
+@dataclass(eq=False)
+class DecisionRule(Rule):
+    """B x (1 + C): each row's learned difficulty, or 0, and then its cutoff, or one for each of C predicted classes."""
+
+    kind = "decisions"
+
+    cutoffs: Rule  # of the first columns of the features, which are those of the groups
+    difficulty: Difficulty | None = None  # of all columns
+
+    @property
+    def width(self) -> int:
+        return self.cutoffs.width
+
+    def __call__(self, features: Tensor) -> Tensor:
+        cutoffs = as_columns(self.cutoffs(features[:, : self.width]))
+        if self.difficulty is None:
+            return torch.cat([torch.zeros_like(cutoffs[:, :1]), cutoffs], dim=1)
+        return torch.cat([expected_error(self.difficulty, features)[:, None], cutoffs], dim=1)
+
+
+def expected_error(difficulty: Difficulty, features: Tensor) -> Tensor:
+    """On an arbitrary scale: the geometric mean of what the networks and the nearby calibration rows predict."""
+    columns = difficulty(widen(features))
+    return (columns[:, 0] * columns[:, 1]).sqrt()

@@ -1,0 +1,269 @@
+"""The selector's tasks: accept the model's answer where it is sure enough. One is for labels, and one for values."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._devices import to_device, widen
+from .._fitting.origin import Origin
+from .._fitting.threshold_options import ThresholdOptions
+from .._promises.decisions import Wording
+from .._values.tensors import as_tensor
+from ..features import Confidence, Groups, Learned
+from ..scores._classification import NLL
+from .answers import Criterion, judge_decisions
+from .base import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Task, is_default
+from .building import MASKED_LOGIT, Predictions, SetBuilder
+from .classification import Classification
+from .outcomes import Outcomes
+from .regression import Regression
+from .results import Decisions
+
+DEFAULT_DELTA = 0.1
+OWN_OPTIONS = {"max_error", "max_miss", "label", "above", "below", "tolerance", "confidence", "by_prediction"}
+NEEDS_ONE_LIMIT = (
+    "Give either max_error, the share of accepted answers that may be wrong, or max_miss, the share of right answers "
+    "that may be turned away. One cutoff cannot promise both."
+)
+ONE_ANSWER_EACH = (
+    "A selector decides once for each input, so it does not take tokens, pixels or several targets. The model's output "
+    "has shape {output} and the targets {target}. Pick one with output= and unpack=, as in "
+    "output=lambda out: out[:, -1]."
+)
+
+
+@dataclass(eq=False)
+class DecisionBuilder(SetBuilder):
+    """A threshold has a column with the learned difficulty, and then one cutoff, or one for each predicted class.
+
+    An infinite cutoff is always the safe one. It accepts nothing under `max_error`, and everything under `max_miss`.
+    """
+
+    result = Decisions
+
+    limits_misses: bool
+
+    def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> Decisions:
+        assert predictions.confidence is not None
+        answer, difficulty, cutoffs = predictions.output[:, 0], thresholds[0][:, 0], thresholds[0][:, 1:]
+        cutoff = cutoffs[:, 0] if cutoffs.shape[1] == 1 else cutoffs.gather(1, answer[:, None])[:, 0]
+        confidence = predictions.confidence - difficulty.masked_fill(difficulty == math.inf, 0)
+        accepted = -confidence <= cutoff if self.limits_misses else confidence > cutoff
+        dtype = torch.promote_types(dtype, torch.float32)
+        return Decisions(accepted, answer.to(dtype) if answer.is_floating_point() else answer, confidence.to(dtype))
+
+
+class Selection(Task):
+    promise, features_argument, takes_weights = "decisions", "groups", False
+    builder: DecisionBuilder
+    wording: Wording
+
+    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+        super().__init__(options, alpha, form)
+        self.builder = DecisionBuilder(limits_misses=options.max_miss is not None)
+        self.criterion = Criterion(options.above, options.below, options.tolerance)
+
+    @classmethod
+    def is_implied_by(cls, options: SetOptions) -> bool:
+        return bool(OWN_OPTIONS.intersection(options.given()))
+
+    @classmethod
+    def recognizes(cls, output: Tensor, target: Tensor) -> bool:
+        return False
+
+    @classmethod
+    def resolve(cls, given: Arguments, options: SetOptions) -> Arguments:
+        if (options.max_error is None) == (options.max_miss is None):
+            raise ValueError(NEEDS_ONE_LIMIT)
+        if given.alpha != Arguments().alpha or not is_default(given.features):
+            raise ValueError("alpha and features are for sets. With max_error or max_miss, leave them out.")
+        if not isinstance(given.groups, Groups | None):
+            raise TypeError(
+                "groups must be torchconformal.features.Groups(), which takes them from the batches, or Groups(fn)."
+            )
+        if given.groups is not None and options.by_prediction:
+            raise ValueError("groups and by_prediction are two ways to split the promise. Choose one.")
+        features = [given.groups, *([Confidence(), Learned()] if learns_confidence(options) else [])]
+        delta = DEFAULT_DELTA if is_default(given.delta) else given.delta
+        return Arguments(options.max_error or options.max_miss, features, delta)
+
+    @classmethod
+    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
+        plain = ThresholdOptions(threshold.alpha, delta=threshold.delta, seed=threshold.seed)
+        others = [name for name in options.given() if name not in {*OWN_OPTIONS, "ignore_index"}]
+        others += [name for name, value in vars(threshold).items() if value != getattr(plain, name)]
+        if others:
+            raise ValueError(f"{others[0]} is for sets. With max_error or max_miss, leave it out.")
+
+    def confidence(self, predictions: Predictions) -> Tensor:
+        return predictions.output[..., None]
+
+    def judge(self, sets: Decisions, target: Tensor) -> Outcomes:
+        return judge_decisions(sets, target, self.criterion, self.classes)
+
+    def candidates(self, alpha: float) -> dict[str, Keywords]:
+        return {"default": {}, "delta=None": {"delta": None}}
+
+    def ranking(self, sets: Decisions) -> Tensor:
+        return sets.confidence.double()[:, None]
+
+    def score_rows(
+        self, predictions: Predictions, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+    ) -> Rows:
+        """The score is minus the confidence. If that is still to be learned, the score is the size of the error."""
+        assert predictions.confidence is not None
+        answer = predictions.output[:, 0]
+        outcomes = self.judge(Decisions(torch.ones(len(answer), dtype=torch.bool), answer, answer), target)
+        scores = (target.flatten() - answer).abs() if learns_confidence(self.options) else -predictions.confidence
+        is_right = outcomes.covered[:, 0] > 0
+        return Rows(
+            origin, reduced, scores.double()[:, None], scores[:, None][:, :0], outcomes.label, is_right=is_right
+        )
+
+    def _users_confidence(self, output: Tensor) -> Tensor:
+        assert self.options.confidence is not None
+        confidence = as_tensor("The result of confidence=", self.options.confidence(output))
+        if confidence.shape not in (output.shape[:1], (output.shape[0], 1)):
+            raise ValueError(
+                f"confidence= must give one number for each input. For an output of shape {tuple(output.shape)} it "
+                f"gave {tuple(confidence.shape)}."
+            )
+        return widen(to_device(confidence, output.device).reshape(-1))
+
+
+class LabelSelection(Selection):
+    name, refines = "label selection", "classification"
+
+    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+        super().__init__(options, alpha, form)
+        self._classifier = Classification(SetOptions(NLL()), alpha, form)
+        self.classes, self._is_single = self._classifier.classes, form.shape == [1]
+        self.ignored_rows = f"the label {options.ignore_index} (ignore_index; if no class is right, use -1)"
+        if options.label is not None and not 0 <= options.label < self.classes:
+            raise ValueError(f"label={options.label} is not among the model's classes, 0 to {self.classes - 1}.")
+        self.wording = Wording("the accepted answers are wrong", "the right answers are turned away")
+        if options.label is not None:
+            name = f"class {options.label}"
+            self.wording = Wording(f"the accepted inputs are not of {name}", f"the inputs of {name} are turned away")
+
+    @classmethod
+    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
+        super().check(options, threshold)
+        if options.by_prediction and options.label is not None:
+            raise ValueError("With label=, every answer is that class, so by_prediction has nothing to split.")
+
+    @classmethod
+    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> None:
+        if output.ndim != 2 or target.shape[1:] not in ((1,), output.shape[1:]):
+            raise ValueError(ONE_ANSWER_EACH.format(output=tuple(output.shape), target=tuple(target.shape)))
+        Classification.layout(options, output, target)
+
+    @classmethod
+    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+        return Classification.inspect(options, first, may_share_head)
+
+    @classmethod
+    def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
+        return Classification.is_broken(output, target)
+
+    @classmethod
+    def is_ignored(cls, target: Tensor) -> Tensor:
+        return Classification.is_ignored(target)
+
+    def candidates(self, alpha: float) -> dict[str, Keywords]:
+        can_split = self.options.label is None
+        return super().candidates(alpha) | ({"by_prediction": {"by_prediction": True}} if can_split else {})
+
+    def has_other_kind(self, output: Tensor) -> Tensor | None:
+        is_any_scale = self._is_single and self.options.label is not None
+        return None if is_any_scale else self._classifier.has_other_kind(output)
+
+    def read(self, output: Tensor, draw: Draw) -> Predictions:
+        output, label = self.shaped(output), self.options.label
+        logits = self._classifier.logits(widen(output))
+        answer = logits.argmax(1, keepdim=True)
+        answer = answer if label is None else torch.zeros_like(answer) + label
+        if self.options.confidence is not None:
+            confidence = self._users_confidence(output).masked_fill(output.isnan().any(1), math.nan)
+        elif self._is_single and label is not None:
+            confidence = (2 * label - 1) * widen(output[:, 0])
+        else:
+            confidence = _log_odds(logits, answer)
+        return Predictions(answer, logits[:, :0], confidence=confidence)
+
+
+class ValueSelection(Selection):
+    name, refines = "value selection", "regression"
+    has_targets_units, ignored_rows = True, "no target (NaN)"
+
+    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+        super().__init__(options, alpha, form)
+        if options.tolerance is not None:
+            wrong, right = f"are off by more than {options.tolerance:g}", f"predictions within {options.tolerance:g}"
+            self.wording = Wording(f"the accepted predictions {wrong}", f"the {right} of the truth are turned away")
+        else:
+            wrong, right = ("below", "more") if options.below is None else ("above", "less")
+            limit = f"{options.above if options.below is None else options.below:g}"
+            self.wording = Wording(
+                f"the accepted inputs have a target {wrong} {limit}",
+                f"the inputs with a target of {limit} or {right} are turned away",
+            )
+
+    @classmethod
+    def is_implied_by(cls, options: SetOptions) -> bool:
+        return Criterion(options.above, options.below, options.tolerance).is_for_values
+
+    @classmethod
+    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
+        super().check(options, threshold)
+        if for_labels := [name for name in options.given() if name in ("label", "by_prediction", "ignore_index")]:
+            raise ValueError(f"{for_labels[0]} is for a classifier, and above, below and tolerance for a regressor.")
+
+    @classmethod
+    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> None:
+        if output.shape[1:].numel() != output.shape[-1] or target.shape[1:].numel() != 1:
+            raise ValueError(ONE_ANSWER_EACH.format(output=tuple(output.shape), target=tuple(target.shape)))
+        if output.shape[-1] > 1 and options.confidence is None:
+            raise ValueError(
+                f"The model gives {output.shape[-1]} numbers for each input. Pick the prediction with output=, as in "
+                "output=lambda out: out[:, 0]. Or, if the first is the prediction and the second its scale, pass "
+                "confidence=lambda out: -out[:, 1]."
+            )
+
+    @classmethod
+    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+        return OutputForm(list(first.output.shape[1:]))
+
+    @classmethod
+    def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
+        return Regression.is_broken(output, target)
+
+    @classmethod
+    def is_ignored(cls, target: Tensor) -> Tensor:
+        return Regression.is_ignored(target)
+
+    def read(self, output: Tensor, draw: Draw) -> Predictions:
+        output = self.shaped(output).flatten(1)
+        answer = widen(output[:, :1])
+        if self.options.confidence is not None:
+            confidence = self._users_confidence(output)
+        elif self.options.tolerance is not None:
+            confidence = torch.zeros_like(answer[:, 0])  # the builder subtracts the learned difficulty
+        else:
+            confidence = answer[:, 0] if self.options.below is None else -answer[:, 0]
+        return Predictions(answer, answer[:, :0], confidence=confidence.masked_fill(~answer[:, 0].isfinite(), math.nan))
+
+
+def learns_confidence(options: SetOptions) -> bool:
+    """A regressor's prediction does not say how large its error will be."""
+    return options.tolerance is not None and options.confidence is None
+
+
+def _log_odds(logits: Tensor, answer: Tensor) -> Tensor:
+    """Unlike a probability, these do not round to 1 for all the inputs that the model is sure of."""
+    is_answer = torch.arange(logits.shape[1], device=logits.device) == answer
+    others = logits.clamp(min=MASKED_LOGIT).masked_fill(is_answer, -math.inf)
+    runner_up = others.amax(1, keepdim=True)
+    return (logits.gather(1, answer) - runner_up)[:, 0] - (others - runner_up).exp().sum(1).log()
