@@ -55,7 +55,7 @@ SETS = {
 DECISIONS = {
     "automate": (
         "ConformalSelector",
-        {"max_error": 0.4, "by_prediction": True},
+        {"max_error": 0.6, "by_prediction": True},
         lambda: (classifier(), labelled(2951)),
     ),
     "flag": ("ConformalSelector", {"max_miss": 0.1, "label": 3}, lambda: (classifier(), labelled(451))),

@@ -20,6 +20,7 @@ GRID = torch.linspace(0, 1, 2001, dtype=torch.float64)
 # Each population is the grid, with a confidence and a chance of being wrong at each point.
 POPULATIONS = {
     "informative": (GRID, 0.5 * (1 - GRID) ** 2),
+    "rarely right": (GRID, 1 - (300 * (GRID - 0.97)).sigmoid()),
     "tied": ((5 * GRID).floor(), 0.3 * (1 - GRID)),
     "useless": (GRID, torch.full_like(GRID, 1.02 * LIMIT)),
     "constant": (0 * GRID, torch.full_like(GRID, 1.02 * LIMIT)),
@@ -47,6 +48,12 @@ def test_the_limit_is_broken_in_at_most_delta_of_the_calibrations(population, n)
     assert broken <= DELTA + binomial_margin(DELTA, trials)
     if population == "informative" and n > 1000:  # the best cutoff accepts sqrt(0.6), or 77%
         assert np.mean([float((confidence > cutoff).double().mean()) for cutoff in cutoffs]) > 0.65
+
+
+def test_most_of_a_rare_class_is_flagged():
+    """It makes up 3% of the inputs, so the tests must start among the very highest confidences."""
+    cutoffs = [proved_cutoff(*draw("rarely right", 5000), LIMIT, DELTA) for _ in range(100)]
+    assert np.mean([float((cutoff < GRID).double().mean()) for cutoff in cutoffs]) > 0.02
 
 
 def test_the_simulation_would_catch_a_cutoff_without_a_proof():

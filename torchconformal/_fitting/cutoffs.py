@@ -13,13 +13,14 @@ from torch import Tensor
 from .order_statistics import SUM_ROUNDING, rows_needed, tie_slack
 
 CANDIDATES = 500
-# The tests start at two places, which share delta: near the strictest cutoff that could pass, and halfway from there
-# to the loosest on a logarithmic scale. The second start lets the tests get past a few very confident errors.
-STARTS = {0: 0.3, CANDIDATES // 2: 0.7}
+# The tests start at two places, which share delta. The first is near the strictest cutoff that could pass. The second
+# lets them get past a few very confident errors. It lies halfway to the loosest that could, on a logarithmic scale.
+FIRST_SHARE_OF_DELTA = 0.3
 # The strictest candidate aims at this many times the fewest rows that could pass, since its count is random.
 HEADROOM = 1.2
-# The candidates are quantiles of about sqrt(n) rows, and this many more. Those rows cannot be tested on.
-EXTRA_PLANNING_ROWS = 5
+# Some rows are spent on planning the tests: sqrt(n) and this many more. Where right answers are rare, as in flagging a
+# rare class, planning goes on until it has seen this many of them, or has used this share of the rows.
+EXTRA_PLANNING_ROWS, PLANNING_RIGHT_ANSWERS, MAX_PLANNING_SHARE = 5, 15, 1 / 8
 # Takes the place of an infinite confidence. It is finite in float32 too.
 LARGEST = 1e37
 
@@ -29,19 +30,21 @@ def proved_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, delta:
 
     The rows must be independent, and in a random order.
     """
-    planned = math.isqrt(len(confidence)) + EXTRA_PLANNING_ROWS
-    strictest = HEADROOM * rows_needed(max_error, STARTS[0] * delta)
-    if len(confidence) - planned <= strictest:  # too few to choose among cutoffs, so one test gets all rows
+    n, strictest = len(confidence), math.ceil(HEADROOM * rows_needed(max_error, FIRST_SHARE_OF_DELTA * delta))
+    least_planned = math.isqrt(n) + EXTRA_PLANNING_ROWS
+    if n - least_planned <= strictest:  # too few to choose among cutoffs, so one test gets all rows
         accepted, wrong = _counts(confidence, is_wrong, np.array([-math.inf]))
         return -math.inf if bdtr(wrong[0], accepted[0], max_error) <= delta else math.inf
 
-    cutoffs = _candidates(confidence[:planned], strictest / (len(confidence) - planned))
+    until_enough_are_right = 1 + int(((~is_wrong).cumsum(0) < PLANNING_RIGHT_ANSWERS).sum())
+    planned = max(least_planned, min(until_enough_are_right, int(MAX_PLANNING_SHARE * n), n - strictest))
+    cutoffs, levels = _plan(confidence[:planned], is_wrong[:planned], strictest / (n - planned), max_error)
     accepted, wrong = _counts(confidence[planned:], is_wrong[planned:], cutoffs)
     best, level = math.inf, 0.0
-    for place, p_value in enumerate(bdtr(wrong, accepted, max_error)):
+    for cutoff, fresh_level, p_value in zip(cutoffs, delta * levels, bdtr(wrong, accepted, max_error), strict=True):
         # A test that passes hands its level on to the next. One that fails loses it.
-        level += STARTS.get(place, 0.0) * delta
-        best, level = (float(cutoffs[place]), level) if 0 < level >= p_value else (best, 0.0)
+        level += fresh_level
+        best, level = (float(cutoff), level) if 0 < level >= p_value else (best, 0.0)
     return best
 
 
@@ -59,13 +62,21 @@ def cutoff_for(confidence: Tensor, is_wrong: Tensor, max_error: float, delta: fl
     return proved_cutoff(confidence, is_wrong, max_error, delta)
 
 
-def _candidates(confidence: Tensor, least_share: float) -> np.ndarray:
-    """Falling cutoffs that accept geometrically growing shares of the inputs. The last accepts all."""
-    falling = confidence.clamp(-LARGEST, LARGEST).sort(descending=True).values
-    ranks = np.geomspace(least_share, 1, CANDIDATES) * (len(falling) + 1) - 1
-    cutoffs = _below_ties(confidence, np.interp(ranks, np.arange(len(falling)), falling.numpy()))
-    cutoffs[-1] = -math.inf
-    return cutoffs
+def _plan(confidence: Tensor, is_wrong: Tensor, least_share: float, max_error: float) -> tuple[np.ndarray, np.ndarray]:
+    """Falling cutoffs that accept geometrically growing shares of the inputs, and the share of delta that each adds."""
+    shares, falling = (
+        np.geomspace(least_share, 1, CANDIDATES),
+        confidence.clamp(-LARGEST, LARGEST).sort(descending=True),
+    )
+    quantiles = np.interp(shares * (len(confidence) + 1) - 1, np.arange(len(confidence)), falling.values.numpy())
+    cutoffs = np.append(_below_ties(confidence, quantiles)[:-1], -math.inf)
+
+    # No cutoff can accept much more than all the right answers.
+    most_share = min(1.0, (int((~is_wrong).sum()) + 1) / len(is_wrong) / (1 - max_error))
+    levels = np.zeros(CANDIDATES)
+    levels[0] = FIRST_SHARE_OF_DELTA
+    levels[np.abs(shares - math.sqrt(least_share * most_share)).argmin()] += 1 - FIRST_SHARE_OF_DELTA
+    return cutoffs, levels
 
 
 def _below_ties(confidence: Tensor, values: np.ndarray) -> np.ndarray:
