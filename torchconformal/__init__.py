@@ -9,14 +9,18 @@ from ._evaluation.comparison import Comparison
 from ._evaluation.decision_report import DecisionReport
 from ._evaluation.lines import ComparisonRow, CoverageRow, DecisionComparisonRow, DecisionRow
 from ._evaluation.report import CoverageReport
+from ._evaluation.shift_report import ShiftReport
+from ._evaluation.shift_tests import ShiftFinding
 from ._measuring.audit import audit
 from ._measuring.compare import compare
+from ._measuring.shift import check_shift
 from ._model.weights import StaleCalibrationError
 from ._online.status import OnlineStatus
 from ._outputs.outputs import Outputs
 from ._predictors.head import ThresholdHead, fit_threshold
 from ._predictors.loading import load
 from ._predictors.online import OnlinePredictor
+from ._predictors.ranker import ConformalRanker
 from ._predictors.selector import ConformalSelector
 from ._predictors.wrappers import ConformalClassifier, ConformalMultilabel, ConformalRegressor
 from ._promises.calibration import Calibration
@@ -38,6 +42,7 @@ __all__ = [
     "ConformalCallback",
     "ConformalClassifier",
     "ConformalMultilabel",
+    "ConformalRanker",
     "ConformalRegressor",
     "ConformalSelector",
     "CoverageReport",
@@ -52,10 +57,13 @@ __all__ = [
     "OnlineStatus",
     "Outputs",
     "QuantileFit",
+    "ShiftFinding",
+    "ShiftReport",
     "StaleCalibrationError",
     "ThresholdHead",
     "audit",
     "bounds",
+    "check_shift",
     "compare",
     "features",
     "fit_threshold",

@@ -11,9 +11,8 @@ from ._torch import tree_leaves, tree_map
 Record = TypeVar("Record", bound=tuple[Any, ...])
 """A named tuple whose fields are tensors with one entry a row, tuples of those, or None."""
 
-VARYING_CLASSES = (
-    "A varying number of classes, as in extractive question answering with dynamic padding, is not supported."
-)
+USE_RANKER = "If each input has its own candidates to choose from, use ConformalRanker, or task='ranking'."
+VARYING_CLASSES = f"The number of classes cannot vary. {USE_RANKER}"
 VARYING_SHAPE = (
     "To cover each step of a regression, pad its targets with NaN. To cover a share of all steps, of which the late "
     f"ones may get less, pass positions=True. {VARYING_CLASSES}"

@@ -38,6 +38,8 @@ class Stream(IntEnum):
     PROBE = 14
     SPLIT = 15
     SELECTION = 16
+    TEMPERATURE = 17
+    SHIFT = 18
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:

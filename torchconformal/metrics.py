@@ -4,6 +4,7 @@ Labels equal to `ignore_index=` (-100) and targets of NaN are left out, and each
 sample with positions or several true labels also counts once, as it does in the guarantee. Under DDP the states are
 summed across ranks, so samples that a `DistributedSampler` repeats as padding count twice.
 
+For a ranker, pass `ranking=True`. Any one right candidate then covers a query, and one that has none counts as a miss.
 For one-sided bounds, pass their `side=`. A size is then the distance from the prediction to the bound.
 
 >>> from torchconformal import Intervals
@@ -61,7 +62,7 @@ class _Mean(Metric):
     full_state_update = False
     total: Tensor
     count: Tensor
-    ignore_index, side = IGNORE_INDEX, "both"  # for metrics that were pickled without them
+    ignore_index, side, ranking = IGNORE_INDEX, "both", False  # for metrics that were pickled without them
 
     def __init__(
         self,
@@ -70,14 +71,15 @@ class _Mean(Metric):
         *parameters: float,
         ignore_index: int = IGNORE_INDEX,
         side: Side = "both",
+        ranking: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         check_choice("side", side, SIGNS)
-        self.ignore_index, self.side = check_label("ignore_index", ignore_index), side
+        self.ignore_index, self.side, self.ranking = check_label("ignore_index", ignore_index), side, bool(ranking)
         # A MetricCollection merges metrics for good if their states agree after one batch, as the shares of
         # empty and of full sets often do. A state that names the class and its parameters keeps them apart.
-        identity = torch.tensor(hash((*parameters, ignore_index, SIGNS[side])) % 2**16)
+        identity = torch.tensor(hash((*parameters, ignore_index, SIGNS[side], *[1] * self.ranking)) % 2**16)
         self.add_state(f"is_{type(self).__name__}", identity, dist_reduce_fx="max")
         self.add_state("total", torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros(shape, dtype=torch.long), dist_reduce_fx="sum")
@@ -86,7 +88,7 @@ class _Mean(Metric):
         return self.total / self.count
 
     def _judge(self, sets: LabelSets | Intervals, target: Any) -> Outcomes:
-        return judge(sets, target, self.ignore_index, self.side)
+        return judge(sets, target, self.ignore_index, self.side, self.ranking)
 
     def _add(self, values: Tensor, weight: Tensor, bins: Tensor | None = None) -> None:
         """`values` and `weight` are n x T."""
@@ -158,7 +160,7 @@ class ClassCoverage(_Mean):
         super().__init__((check_count("num_classes", num_classes, minimum=2),), torch.long, **kwargs)
 
     def update(self, sets: LabelSets, target: Any) -> None:
-        if not isinstance(sets, LabelSets) or sets.mask.shape[class_axis(sets)] != len(self.count):
+        if self.ranking or not isinstance(sets, LabelSets) or sets.mask.shape[class_axis(sets)] != len(self.count):
             raise ValueError(f"ClassCoverage({len(self.count)}) needs label sets over that many classes.")
         outcomes = self._judge(sets, target)
         assert outcomes.label is not None
@@ -275,10 +277,12 @@ class ErrorCurve(_OfDecisions):
         return error_curve(dim_zero_cat(self.confidence).cpu(), dim_zero_cat(self.is_right).cpu() > 0)
 
 
-def summary(ignore_index: int = IGNORE_INDEX, side: Side = "both") -> MetricCollection:
+def summary(ignore_index: int = IGNORE_INDEX, side: Side = "both", ranking: bool = False) -> MetricCollection:
     """Coverage and mean size, with the shares of empty and of full sets that a mean size hides."""
     kinds = {"coverage": Coverage, "mean_size": MeanSize, "empty_share": EmptyShare, "full_share": FullShare}
-    metrics: dict[str, Any] = {name: kind(ignore_index=ignore_index, side=side) for name, kind in kinds.items()}
+    metrics: dict[str, Any] = {
+        name: kind(ignore_index=ignore_index, side=side, ranking=ranking) for name, kind in kinds.items()
+    }
     return MetricCollection(metrics)
 
 

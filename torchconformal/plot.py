@@ -103,19 +103,20 @@ def coverage_over_time(
     alpha: float | None = None,
     ignore_index: int = IGNORE_INDEX,
     side: Side = "both",
+    ranking: bool = False,
     ax: Axes | None = None,
 ) -> Figure:
     """Coverage and mean size over the latest `window` samples, in their order, for one method or a dict of them.
 
     The axes are split in two for that. With `alpha`, the target is drawn. Infinite sizes leave a gap.
-    `ignore_index` and `side` are as in the metrics.
+    `ignore_index`, `side` and `ranking` are as in the metrics.
     """
     window = check_count("window", window)
     ax = ax or _new_axes()
     below = _split_off_lower_panel(ax)
     handles: list[Any] = []
     for item in _named(sets).values():
-        outcomes, samples = judge(item, y, ignore_index, side), len(item[0])
+        outcomes, samples = judge(item, y, ignore_index, side, ranking), len(item[0])
         source, counts = outcomes.source.cpu(), outcomes.counts.cpu().double()
         for panel, values in ((ax, outcomes.covered), (below, outcomes.sizes.size)):
             total = (values.cpu() * counts).where(counts > 0, 0).sum(1)

@@ -18,6 +18,7 @@ from .._tasks.thinning import SeedsByContent
 from .._values.positions import Layout
 from .._values.targets import IGNORE_INDEX, with_usual_void
 from .._values.tokens import NEXT_TOKEN, are_unshifted, next_tokens
+from .overview import overview_of
 from .positions import by_position
 
 GRAPH_NODES = (
@@ -44,13 +45,18 @@ class Observer:
         readout = self._update_readout(source, columns.output, target)
         by_sample = self.row_outputs(columns)
         by_sample.check_rows(len(target))
+        assert self._task is not None
+        task = TASKS[self._task]
+        overview = overview_of(by_sample, task, readout.layout, columns.attention_mask, source.is_causal)
+        output, target = task.as_rows(by_sample.output, target, source.has_flat_targets)
 
         sample = torch.arange(len(target), device="cpu")  # renumbered later, when the batches are joined
         origin = Origin(sample, columns.cluster, columns.weight, checksum=columns.checksum)
-        observation = Observation(by_sample, target, origin, torch.full_like(sample, index))
+        observation = Observation(
+            by_sample._replace(output=output), target, origin, torch.full_like(sample, index), overview
+        )
         if readout.layout is not None:
-            assert self._task is not None
-            observation = by_position(observation, readout.layout, TASKS[self._task], self.options, self.seeds)
+            observation = by_position(observation, readout.layout, task, self.options, self.seeds)
         observation = map_columns(lambda column: column.detach().to("cpu", copy=True), observation)
         if columns.counts is None:
             return observation
@@ -76,7 +82,7 @@ class Observer:
             except ValueError as error:
                 raise ValueError(with_path(str(error), source.path)) from None
             check_sampling(self.options.threshold, has_clusters=layout is not None, has_weights=False)
-            self.readout = source.readout._replace(layout=layout)
+            self.readout = source.readout._replace(layout=layout, pads_lists=self.options.has_lists)
         return self.readout
 
     def _update_readout(self, source: Source, output: Tensor, target: Tensor) -> Readout:

@@ -32,17 +32,28 @@ def by_position(
     with torch.device("cpu"):
         sample, position, stands_for = _kept_positions(target, task, options, seeds)
 
-    rows, device = layout.by_position(output, layout.has_channels_first), output.device
-    output = rows[sample.to(device), position.to(device)]
-    penultimate = None
-    if (features := whole.outputs.penultimate) is not None:
-        cell = nearest_cells(features.shape[1:-1], grid, position.device)[position]
-        coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
-        penultimate = features[tuple(index.to(device) for index in (sample, *coarse))]
+    output, penultimate = at_positions(whole.outputs, layout, sample, position)
     supplied = select(whole.outputs.supplied, sample)
     origin = select(whole.origin, sample)._replace(position=position, stands_for=stands_for)
-    outputs = RowOutputs(one_row_each(output, len(sample)), penultimate, supplied)
-    return Observation(outputs, target[sample, position], origin, whole.batch[sample])
+    outputs = RowOutputs(output, penultimate, supplied)
+    return Observation(
+        outputs,
+        target[sample, position],
+        origin,
+        whole.batch[sample],
+        whole.overview and select(whole.overview, sample),
+    )
+
+
+def at_positions(whole: RowOutputs, layout: Layout, sample: Tensor, position: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The output and the penultimate features, with a row for each pair of `sample` and `position`."""
+    rows, device = layout.by_position(whole.output, layout.has_channels_first), whole.output.device
+    output = one_row_each(rows[sample.to(device), position.to(device)], len(sample))
+    if (features := whole.penultimate) is None:
+        return output, None
+    cell = nearest_cells(features.shape[1:-1], layout.grid(whole.output), position.device)[position]
+    coarse = torch.unravel_index(cell, features.shape[1:-1]) if features.ndim > 2 else ()
+    return output, features[tuple(index.to(device) for index in (sample, *coarse))]
 
 
 def _kept_positions(target: Tensor, task: type[Task], options: Options, seeds: SeedsByContent) -> Thinned:

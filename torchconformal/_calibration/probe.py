@@ -22,16 +22,16 @@ class Probe:
     So the choice depends on neither the batches nor the ranks, and it is fair however the data is sorted.
     """
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, most_rows: int = PROBE_ROWS) -> None:
+        self._least_cost = PROBE_ELEMENTS // most_rows
         self.parts: list[tuple[Tensor, Observation]] = []  # each with its rows' keys
         self._seed, self._cost, self._highest_key = seed, 0, torch.iinfo(torch.int64).max
 
-    def add(self, observation: Observation, counts: Tensor) -> None:
-        """`counts` says which rows may be chosen."""
+    def add(self, observation: Observation, is_eligible: Tensor | bool = True) -> None:
         keys = random_keys(observation.origin.sample, observation.origin.position, self._seed, Stream.PROBE)
-        if (is_candidate := counts & (keys <= self._highest_key)).any():
+        if (is_candidate := (keys <= self._highest_key) & is_eligible).any():
             self.parts.append(select((keys, observation), is_candidate))
-            self._cost += int(is_candidate.sum()) * _row_cost(observation)
+            self._cost += int(is_candidate.sum()) * self._row_cost(observation)
         if self._cost > (1 + SLACK) * PROBE_ELEMENTS:
             self._prune()
 
@@ -43,7 +43,7 @@ class Probe:
 
     def _prune(self) -> None:
         keys, order = torch.cat([keys for keys, _ in self.parts]).sort()
-        cost = torch.cat([torch.full((rows.size,), _row_cost(rows)) for _, rows in self.parts])[order].cumsum(0)
+        cost = torch.cat([torch.full((rows.size,), self._row_cost(rows)) for _, rows in self.parts])[order].cumsum(0)
         count = max(1, int((cost <= PROBE_ELEMENTS).sum()))
         self._cost = int(cost[count - 1])
         if count < len(keys):
@@ -52,6 +52,5 @@ class Probe:
         kept.sort(key=lambda part: part[1].output_shape)
         self.parts = [concatenate(list(run)) for _, run in groupby(kept, lambda part: part[1].output_shape)]
 
-
-def _row_cost(rows: Observation) -> int:
-    return max(rows.row_width, PROBE_ELEMENTS // PROBE_ROWS)
+    def _row_cost(self, rows: Observation) -> int:
+        return max(rows.row_width, self._least_cost)

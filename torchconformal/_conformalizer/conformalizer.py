@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._devices import ROUNDING, Precision, place, quickly, without_autocast
+from .._evaluation.shift_reference import Reference
 from .._evaluation.sketch import Sketch
 from .._options.options import Options
 from .._outputs.readout import Readout
@@ -116,6 +117,7 @@ class Conformalizer:
     readout: Readout
     fingerprints: tuple[str, ...]  # of the weights that it may serve
     sketch: Sketch | None  # lets the audit recognise the calibration data
+    reference: Reference | None = None  # for the shift check
 
     @property
     def summary(self) -> Calibration:
@@ -177,6 +179,7 @@ class Conformalizer:
             "features": [extractor.to_state() for extractor in self.scorer.extractors],
             "levels": [level.to_state() for level in self.levels],
             "sketch": None if self.sketch is None else self.sketch.to_state(),
+            "reference": None if self.reference is None else self.reference.to_state(),
             "weights": list(self.fingerprints),
         }
 
@@ -189,4 +192,5 @@ class Conformalizer:
         scorer = Scorer(options, options.build_task(OutputForm(**stored["output"])), extractors)
         levels, readout = tuple(map(Level.from_state, stored["levels"])), Readout.from_state(stored["readout"])
         sketch = None if stored["sketch"] is None else Sketch.from_state(stored["sketch"])
-        return cls(scorer, levels, readout, tuple(stored["weights"]), sketch)
+        reference = None if stored["reference"] is None else Reference.from_state(stored["reference"])
+        return cls(scorer, levels, readout, tuple(stored["weights"]), sketch, reference)

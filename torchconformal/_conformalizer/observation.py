@@ -28,6 +28,13 @@ class RowOutputs(NamedTuple):
             check_rows("groups or custom features", column, rows)
 
 
+class Overview(NamedTuple):
+    """What the shift check reads of some samples. It does not depend on their targets."""
+
+    signals: Tensor  # B x a few numbers from the output, and last the predicted class, or -1
+    features: Tensor | None  # B x F
+
+
 class Observation(NamedTuple):
     """Some rows with their targets, on the CPU. They are in the order of their samples, each of which has a row."""
 
@@ -35,6 +42,7 @@ class Observation(NamedTuple):
     target: Tensor
     origin: Origin
     batch: Tensor  # the number of each row's batch, for error messages
+    overview: Overview | None = None  # of each row's sample
 
     @property
     def size(self) -> int:
@@ -46,7 +54,7 @@ class Observation(NamedTuple):
 
     @property
     def row_width(self) -> int:
-        return sum(column.shape[1:].numel() for column in columns_of(self))
+        return sum(column.shape[1:].numel() for column in columns_of(self._replace(overview=None)))
 
     def at(self, sample: Tensor) -> Self:
         return self._replace(origin=self.origin._replace(sample=sample))

@@ -109,9 +109,10 @@ class Scorer:
         return Block(rows, torch.cat([broken_batches, badly_scored]), int(is_ignored.sum()))
 
     def is_skipped(self, observation: Observation) -> Tensor:
-        """Which rows have no target, or no weight."""
-        is_ignored, importance = self.task.is_ignored(observation.target), observation.origin.importance
-        return is_ignored if importance is None else is_ignored | (importance == 0)
+        """Which rows have no target or no weight, or have been used to fit the score."""
+        origin, seed = observation.origin, self.options.threshold.seed
+        is_skipped = self.task.is_ignored(observation.target) | self.task.is_set_aside(origin, seed)
+        return is_skipped if origin.importance is None else is_skipped | (origin.importance == 0)
 
     def draw_for(self, origin: Origin) -> Draw:
         """A randomised score's draws for calibration rows, which depend only on their places in the data."""

@@ -10,7 +10,7 @@ from .._columns import concatenate, select
 from .._conformalizer.observation import Observation
 from .._conformalizer.scorer import Scorer
 from .._options.options import Options
-from .._passes.passes import PILOT_ELEMENTS, PILOT_ROWS, empty_loader_error, first_rows, row_costs
+from .._passes.passes import PILOT_ELEMENTS, PILOT_ROWS, empty_loader_error, first_rows, for_pilot, row_costs
 from .mailbox import Mailbox
 from .shards import Holding, Order
 
@@ -38,9 +38,9 @@ def agree(
     prepare: Callable[[Observation], Scorer],
 ) -> Generator[None, None, tuple[Scorer, Order]]:
     """Yields whenever it needs another rank. `first` fills a pilot, or else is all that this rank has."""
-    offers = yield from mailbox.to_first("offer", _offer(holding, first))
+    offers = yield from mailbox.to_first("offer", _offer(holding, first, options))
     order, rows, shape = yield from mailbox.from_first("quota", _quota(offers) if offers else None)
-    own = first_rows(first, rows[mailbox.rank], shape)
+    own = first_rows([for_pilot(each, options) for each in first], rows[mailbox.rank], shape)
     own = [each.at(order.place(mailbox.rank, each.origin.sample)) for each in own]
     parts = yield from mailbox.to_first("rows", concatenate(own) if own else None)
 
@@ -54,11 +54,13 @@ def agree(
     return Scorer(options, options.build_task(form), extractors), order
 
 
-def _offer(holding: Holding, first: list[Observation]) -> Offer:
+def _offer(holding: Holding, first: list[Observation], options: Options) -> Offer:
     if not first:
         return Offer(holding, torch.empty(0), torch.empty(0), torch.Size())
     sample, cost = torch.cat([each.origin.sample for each in first]), row_costs(first)
-    return Offer(holding, sample[:PILOT_ROWS].clone(), cost[:PILOT_ROWS].clone(), first[0].output_shape)
+    return Offer(
+        holding, sample[:PILOT_ROWS].clone(), cost[:PILOT_ROWS].clone(), for_pilot(first[0], options).output_shape
+    )
 
 
 def _quota(offers: list[Offer]) -> Quota:

@@ -40,6 +40,7 @@ class Reduced(NamedTuple):
 
     blocks: list[Block]
     probe: list[tuple[Tensor, Observation]]
+    overviews: list[tuple[Tensor, Observation]]
 
 
 def calibrate_together(
@@ -88,6 +89,7 @@ class SharedPass(Pass):
 
         def fit(by_rank: list[Reduced]) -> tuple[StoredCalibration, dict[str, float], str | None]:
             self._probe.parts = [part for own in by_rank for part in own.probe]
+            self._overviews.parts = [part for own in by_rank for part in own.overviews]
             blocks = [block for own in by_rank for block in own.blocks]
             result = self._fit(blocks, readouts.pop(), coarsest(list(precisions)))
             is_learned = any(each.is_learned for each in result.conformalizer.scorer.extractors)
@@ -143,9 +145,11 @@ class SharedPass(Pass):
             return rows._replace(origin=rows.origin._replace(sample=sample))
 
         if not order.counts(rank):
-            return Reduced([], [])
-        probe = [(keys, placed(rows)) for keys, rows in self._probe.parts]
-        return Reduced([block._replace(rows=placed(block.rows)) for block in blocks], probe)
+            return Reduced([], [], [])
+        probe, overviews = (
+            [(keys, placed(rows)) for keys, rows in each.parts] for each in (self._probe, self._overviews)
+        )
+        return Reduced([block._replace(rows=placed(block.rows)) for block in blocks], probe, overviews)
 
 
 def _distinct(values: list[Any]) -> list[Any]:

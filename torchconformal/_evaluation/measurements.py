@@ -39,6 +39,8 @@ class Measurements:
     """For each row, whether this predictor is significantly below the target there, by bad luck or not."""
     left_out: int = 0
     """How many samples had no target, or no weight."""
+    ceiling: float | None = None
+    """For a ranker, the share of the queries that have a right candidate."""
 
     @property
     def undercovered(self) -> tuple[CoverageRow, ...]:

@@ -20,7 +20,7 @@ def as_text(table: TextTable, alignments: str) -> list[str]:
 def as_html(before: Iterable[str], table: TextTable, after: Iterable[str]) -> str:
     """With paragraphs `before` and `after` it."""
     rows = "".join(f"<tr>{_tagged('td' if place else 'th', row)}</tr>" for place, row in enumerate(table))
-    content = f"{_tagged('p', before)}<table>{rows}</table>{_tagged('p', after)}"
+    content = _tagged("p", before) + (rows and f"<table>{rows}</table>") + _tagged("p", after)
     # The class keeps MathJax from reading dollar signs in names as formulas.
     return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 

@@ -24,7 +24,7 @@ REUSED = (
 def decide(report: Measurements) -> bool | None:
     if report.is_calibration_data:
         return None
-    if any(row.is_undercovered for row in _promised(report)):
+    if _is_out_of_reach(report) or any(row.is_undercovered for row in _promised(report)):
         return False
     rows = _main_rows(report)
     lower, upper = sum(row.lower for row in rows) / len(rows), sum(row.upper for row in rows) / len(rows)
@@ -42,6 +42,9 @@ def verdict_lines(report: Measurements) -> list[str]:
         figures += f" Another {report.left_out} samples have no target or no weight, and are left out."
     if report.is_calibration_data:
         return [f"No verdict. {figures}", REUSED]
+    if _is_out_of_reach(report):
+        cause = f"Only {report.ceiling:.1%} of these queries have a right candidate, and no list can cover more."
+        return [f"The target is out of reach. {figures}", f"{cause} Find better candidates, or raise alpha."]
     is_kept = decide(report)
     if is_kept is None:
         opening = "Too little data to tell whether the promise is kept" if report.too_low else "Too little data to tell"
@@ -53,6 +56,10 @@ def verdict_lines(report: Measurements) -> list[str]:
     else:
         lines = [f"The promise is not kept. {figures}"]
     return [*lines, *_weakest(report), *_changes(report)]
+
+
+def _is_out_of_reach(report: Measurements) -> bool:
+    return report.ceiling is not None and max(report.ceiling, report.rows[0].upper) < 1 - report.alpha
 
 
 def _promised(report: Measurements) -> list[CoverageRow]:

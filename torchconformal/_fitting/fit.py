@@ -52,7 +52,8 @@ def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
 
 def fit_head(table: Table, options: ThresholdOptions) -> HeadFit:
     """By default the method is "loo". If the features are constant, as they are on a small sample, it is `Static`."""
-    _warn_of_infinite_scores(table.scores)
+    if not table.kind.has_ceiling:
+        _warn_of_infinite_scores(table.scores)
     shape, whitening = _measure(table, options)
     plan = _choose_plan(options, shape)
     if plan.warning is not None:
@@ -65,7 +66,8 @@ def without_floors(head: HeadFit) -> Fit:
 
 
 def _coverage(table: Table, thresholds: Tensor) -> float:
-    return table.origin.mean(table.or_always_covered(table.scores.double() <= thresholds))
+    is_covered = table.or_always_covered(table.scores.double() <= thresholds)
+    return table.origin.mean(is_covered & table.scores.isfinite() if table.kind.has_ceiling else is_covered)
 
 
 def _choose_plan(options: ThresholdOptions, shape: Shape) -> Plan:
@@ -124,7 +126,7 @@ def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening 
         columns=table.features.shape[1],
         varies=varies,
         rank=(whitening.rank if whitening else 1) + offsets + (COLUMNS if table.learns else 0),
-        is_partition=is_finite and table.is_partition(),
+        is_partition=is_finite and not table.kind.has_ceiling and table.is_partition(),
         has_two_halves=bool(table.is_held_out.any() and not table.is_held_out.all()),
         by_class=table.label is not None,
         learns=table.learns,

@@ -70,8 +70,11 @@ def suits_leave_one_out(options: ThresholdOptions, n: int, rank: int) -> bool:
 
 
 def needs_constants(table: Table, options: ThresholdOptions) -> bool:
-    """Whether a floor will bring the head to its coverage, overall or in each class."""
-    return table.label is not None or options.floor is not None
+    """Whether a floor will bring the head to its coverage, overall or in each class.
+
+    Under a ceiling it must: the head counts an infinite score as covered wherever its threshold is high enough.
+    """
+    return table.label is not None or options.floor is not None or table.kind.has_ceiling
 
 
 def whiten(table: Table) -> Whitening:

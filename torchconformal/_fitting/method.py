@@ -30,7 +30,7 @@ class Shape(NamedTuple):
     columns: int
     varies: bool  # some column is not constant
     rank: int  # of the head, with its intercept and any columns that it will learn or add for classes
-    is_partition: bool  # the columns are the indicators of disjoint groups
+    is_partition: bool  # the columns are the indicators of disjoint groups, which can be fitted one by one
     has_two_halves: bool  # neither half of the random split is empty, as it may be with few clusters
     by_class: bool
     learns: bool  # a learner of difficulty will add columns

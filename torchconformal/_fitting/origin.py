@@ -90,6 +90,11 @@ class Origin(NamedTuple):
         """Which rows "holdout" holds out."""
         return is_held_out(self.sample if self.cluster is None else self.cluster, seed)
 
+    def is_drawn(self, share: float, seed: int, stream: Stream) -> Tensor:
+        """Which rows belong to a random `share` of the units, whichever batch or process they turn up in."""
+        keys = random_keys(self.sample if self.cluster is None else self.cluster, None, seed, stream)
+        return keys.double() / 2.0**64 + 0.5 < share
+
     def folds(self, count: int, seed: int) -> Tensor:
         """Each row's fold, at random, with each unit kept whole, and with its copies."""
         number, units = self.copies() or self.units()

@@ -31,6 +31,7 @@ class ScoreKind(NamedTuple):
     are_signed: bool = False  # they are errors with their sign, for one end of an interval
     are_widths: bool = False  # a threshold is the width of an interval, so high ones mark the hard inputs
     are_noisy: bool = False  # a model computes them, so tied ones may differ by rounding when they are served
+    has_ceiling: bool = False  # an infinite score is a miss even under an infinite threshold
 
 
 class Table(NamedTuple):

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._outputs.readout import ColumnOrders
 from .._outputs.selectors import Selectors
 from .._values.frames import column_names, in_order
+from .._values.lists import is_ragged, padded_marks
 from .._values.targets import is_known
 from .._values.tensors import as_tensor, is_array
 from .calls import Call
@@ -29,7 +30,8 @@ class Batch(NamedTuple):
     groups: Any
     clusters: Any = None
     weights: Any = None
-    counts: Tensor | None = None  # which samples do, if not all
+    counts: Tensor | None = None  # which samples are used, if not all
+    has_ragged_targets: bool = False  # they were marks for lists of different lengths, and have been padded
 
     @property
     def size(self) -> int | None:
@@ -49,7 +51,12 @@ class Batch(NamedTuple):
 
 
 def split_batch(
-    batch: Any, selectors: Selectors, signature: Signature, purpose: Purpose, needs_target: bool = True
+    batch: Any,
+    selectors: Selectors,
+    signature: Signature,
+    purpose: Purpose,
+    needs_target: bool = True,
+    takes_lists: bool = False,
 ) -> Batch:
     clusters = None if selectors.clusters is None else apply_selector("clusters", selectors.clusters, batch)
     weights = None if selectors.weights is None else apply_selector("weights", selectors.weights, batch)
@@ -66,6 +73,8 @@ def split_batch(
     is_wrapped = type(inputs) is tuple and len(inputs) == 1
     if target is None and needs_target:
         raise TypeError("The batch's target is None. Give each batch one, with -100 or NaN where it is missing.")
+    if has_ragged_targets := takes_lists and is_ragged(target):
+        target = padded_marks(target)
     if target is not None:
         check_target(target, batch if selectors.unpack is None else None)
     call = Call(inputs, {}) if is_wrapped else signature.call_with(inputs)
@@ -74,7 +83,7 @@ def split_batch(
         if selectors.unpack is None and target is not None
         else None
     )
-    return Batch(call, target, groups[0] if groups else None, clusters, weights, counts)
+    return Batch(call, target, groups[0] if groups else None, clusters, weights, counts, has_ragged_targets)
 
 
 def without_target(inputs: Mapping[str, Any], selectors: Selectors, signature: Signature) -> dict[str, Any]:

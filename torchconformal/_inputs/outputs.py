@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._columns import USE_RANKER
 from .._outputs.readout import Part, Readout
 from .._outputs.selectors import Selector
+from .._values.lists import are_vectors, is_ragged, padded_scores
 from .._values.tensors import as_tensor, is_array, plain
 from .refusals import NO_DETECTION
 from .selectors import select_output
@@ -39,7 +41,12 @@ def output_parts(returned: Any) -> dict[Part, Tensor]:
 
 def output_of(returned: Any, readout: Readout, selector: Selector | None, first_input: Any) -> Tensor:
     """The predictions in what a model `returned`, read as they were in calibration."""
-    output = _chosen_part(select_output(selector, returned, readout.avoids_float16), readout.part)
+    selected = select_output(selector, returned, readout.avoids_float16)
+    output = (
+        padded_scores(selected)
+        if readout.pads_lists and are_vectors(selected)
+        else _chosen_part(selected, readout.part)
+    )
     if readout.resized_to is None:
         return output
     return nn.functional.interpolate(output, readout.resized_to or first_input.shape[-2:], mode="bilinear")
@@ -69,6 +76,8 @@ def accessor(returned: Any, part: Part) -> str:
 def unclear_output_error(returned: Any, likeliest: Part | None = None) -> TypeError:
     if isinstance(returned, list) and returned and isinstance(returned[0], Mapping) and "boxes" in returned[0]:
         return TypeError(NO_DETECTION)
+    if is_ragged(returned):
+        return TypeError(f"The model returned vectors of different lengths. {USE_RANKER}")
     parts = {key: tuple(part.shape) for key, part in output_parts(returned).items() if key != STACKED}
     holding = f" of tensors with the shapes {parts}" if parts else ""
     example = _selector(returned, likeliest if likeliest in parts else next(iter(parts), None))

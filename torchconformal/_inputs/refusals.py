@@ -68,8 +68,8 @@ def check_target(target: Any, batch: Any) -> None:
 def no_target_key_error(batch: Mapping[Any, Any]) -> ValueError:
     if "start_positions" in batch:
         return ValueError(
-            "Extractive question answering is not supported: an answer is a span, and the number of positions to "
-            "choose from changes with the padding."
+            "In extractive question answering an answer is a span, and not a label. Score each span as a candidate, "
+            "and use ConformalRanker. The manual's page on ranking shows how."
         )
     keys = [key for key, value in batch.items() if isinstance(value, Tensor) or is_array(value)] or list(batch)
     example = f", such as unpack=lambda batch: (batch[{keys[0]!r}], batch[{keys[-1]!r}])" if len(keys) > 1 else ""

@@ -2,11 +2,11 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 from torch import Tensor, nn
 
-from .._values.tensors import is_array
+from .._values.tensors import is_array, plain
 from .calls import Call
 from .families import Family
 
@@ -44,6 +44,13 @@ class Signature(NamedTuple):
 
     def tokens(self, call: Call) -> Any:
         return call.kwargs.get("input_ids", self.first_input(call))
+
+    def attention_mask(self, call: Call, output: Tensor) -> Tensor | None:
+        """Which positions of a sequence of outputs are not padding, if the call says so."""
+        mask = dict(zip(self.names, call.args, strict=False)).get("attention_mask", call.kwargs.get("attention_mask"))
+        mask = call.kwargs.get("decoder_attention_mask") if self.family.decodes_labels else mask
+        is_usable = isinstance(mask, Tensor) and output.ndim > 1 and mask.shape == output.shape[:2]
+        return plain(cast(Tensor, mask)) != 0 if is_usable else None
 
     def call_with(self, inputs: Any) -> Call:
         if isinstance(inputs, Mapping):

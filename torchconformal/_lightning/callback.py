@@ -45,13 +45,14 @@ class ConformalCallback(EitherCallback):
     `ConformalSelector`. With `max_error` or `max_miss`, the predictor is a selector.
 
     Args:
-        task: `"auto"` tells it from the score, or from the shapes and types of output and target.
+        task: `"auto"` tells it from the score, or from the shapes and types of output and target. Only
+            `"ranking"` must be named.
         dataloader: Held-out data for a pass of the callback's own, in place of the validation data.
         dataloader_idx: Which validation loader to use.
         submodule: The name of the network inside the LightningModule, if that has no `forward`.
         when: `"validation"` calibrates at each validation, and for each checkpoint. `"fit_end"` does so once.
         score: By default `"nll"` for a classifier and `"absolute"` for a regressor.
-        features: By default `"auto"`, as in the wrapper.
+        features: By default `"auto"`, and for a ranker None.
         delta: By default None, and for a selector 0.1.
         name: The prefix in logs, and the name in checkpoints. By default "conformal", "conformal_2", ...
     """

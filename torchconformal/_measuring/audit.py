@@ -111,6 +111,7 @@ def _coverage_report(conformalizer: Conformalizer, audited: Audited, request: Re
         is_calibration_data=request.is_calibration_data,
         is_too_low=tuple(is_too_low),
         left_out=request.left_out,
+        ceiling=None if judged.outcomes.is_reachable is None else judged.mean(judged.outcomes.is_reachable),
     )
 
 

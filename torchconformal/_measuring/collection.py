@@ -4,11 +4,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 from .._columns import concatenate, select
 from .._conformalizer.conformalizer import ThresholdedRows
-from .._conformalizer.observation import Observation, RowOutputs
+from .._conformalizer.observation import Observation
 from .._devices import cpu_by_default
 from .._evaluation.judged import Judged
 from .._evaluation.subsets import Audited
@@ -60,7 +58,8 @@ def judge_all(
 def collect(server: Server, loader: Iterable[Any] | Outputs, sources: GroupSources, seed: int) -> tuple[Audited, int]:
     """Also returns how many samples were left out, for having no target or no weight."""
     server.check_weights(thorough=True)
-    reader, task = server.reader(wants_layer=True), server.conformalizer.scorer.task
+    task = server.conformalizer.scorer.task
+    reader = server.reader(wants_layer=not task.has_lists)
     parts, directions, samples, left_out = [], None, 0, 0
     for judged, sets, thresholded, observation, outputs, inputs in judge_all(server, reader, loader, "Auditing"):
         if inputs is None:
@@ -68,7 +67,9 @@ def collect(server: Server, loader: Iterable[Any] | Outputs, sources: GroupSourc
         else:
             sources.read(reader.signature.first_input(inputs.batch.call), inputs.batch.groups, len(outputs))
         with cpu_by_default():
-            features = _features(observation.outputs).double().nan_to_num(0, 0, 0)
+            output, features = observation.outputs[:2]
+            features = task.audit_features(output, thresholded.predictions) if features is None else features
+            features = features.double().nan_to_num(0, 0, 0)
             if directions is None:
                 directions = gaussian(features.shape[1], PROJECTIONS, seed, Stream.AUDIT)
             by_row = task.ranking(sets).nan_to_num(0), features @ directions, thresholded.is_unfamiliar()
@@ -83,9 +84,3 @@ def collect(server: Server, loader: Iterable[Any] | Outputs, sources: GroupSourc
         )
     audited = concatenate(parts)
     return audited._replace(groups=select(sources.memberships(samples), audited.judged.origin.sample)), left_out
-
-
-def _features(outputs: RowOutputs) -> Tensor:
-    """A model with no layer to read has only its output. Masks may change their size, so they are averaged."""
-    features = outputs.output if outputs.penultimate is None else outputs.penultimate
-    return features.flatten(2).mean(2) if features.ndim > 3 else features.flatten(1)

@@ -34,7 +34,7 @@ class Backtest:
                 state.learn(row, arrived)
             self._schedule(state.serve_row(batch, sample, names[sample]), truth, delays)
             self._time += 1
-            if not state.adapter.pools_entries:
+            if not (state.adapter.pools_entries or state.adapter.task.has_lists):
                 self._windows.add(names[sample], truth)
         return state.adapter.finish(batch)
 

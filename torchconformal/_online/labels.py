@@ -101,14 +101,27 @@ class OneLabel(LabelAdapter[ErrorTracker]):
         return np.array(served.flat()), batch.anchor.numpy()[sample, 0].copy()
 
     def learn(self, trackers: list[ErrorTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> MissCount:
-        served, label = Served.of(kept[0].tolist()), int(truth.item())
-        score = kept[1].item(label)
+        served, true_score = Served.of(kept[0].tolist()), self._true_score(kept[1], truth)
+        score = true_score.item()
         error = score if score == math.inf else float(self._rarity(score))
         if not trackers[0].learn(served, error, self.goals[0]) and score < math.inf:
             return MissCount(0, 1)
         # Rounding to the scores' type may have let the label in after all.
-        scores = torch.from_numpy(kept[1][None, label : label + 1])
+        scores = torch.from_numpy(true_score.reshape(1, 1))
         return MissCount(int(not self._mask(scores, self._on_device(np.array([[served.threshold]]), scores))), 1)
+
+    def _true_score(self, scores: np.ndarray, truth: np.ndarray) -> np.ndarray:
+        return np.asarray(scores[int(truth.item())])
+
+
+class BestCandidate(OneLabel):
+    """For a ranker. The truth has a mark for each candidate, and a query without any is a miss."""
+
+    def _truth_shape(self, scores: Tensor, grid: Sequence[int]) -> tuple[int, ...]:
+        return tuple(scores.shape[1:])
+
+    def _true_score(self, scores: np.ndarray, truth: np.ndarray) -> np.ndarray:
+        return np.asarray(scores.min(where=truth == 1, initial=math.inf))
 
 
 class LabelShares(LabelAdapter[ShareTracker]):

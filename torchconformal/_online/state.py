@@ -17,7 +17,8 @@ from .._values.identifiers import Keys
 from .._values.tokens import are_unshifted, next_tokens
 from .adapter import Adapter, MissCount, OnlineBatch
 from .intervals import AllTargets, EachTarget, Maps
-from .labels import LabelShares, OneLabel, SeveralLabels
+from .labels import BestCandidate, LabelShares, OneLabel, SeveralLabels
+from .recent import RecentInputs
 from .series import AllSeries, SeriesKey
 from .status import Tally
 from .waiting import Contents, Row, Waiting
@@ -33,6 +34,7 @@ ADAPTERS: dict[OnlineForm, type[Adapter[Any]]] = {
     "one label": OneLabel,
     "label shares": LabelShares,
     "several labels": SeveralLabels,
+    "list": BestCandidate,
     "each target": EachTarget,
     "all targets": AllTargets,
     "map": Maps,
@@ -45,6 +47,7 @@ class OnlineState:
     def __init__(self, conformalizer: Conformalizer, recenters: bool) -> None:
         self.adapter = _adapter_for(conformalizer, recenters)
         self.series, self.waiting, self.tally = AllSeries(self.adapter.new_trackers), Waiting(), Tally()
+        self.recent = RecentInputs(conformalizer.reference)
         self._numbers_as_text = False  # see `Keys.as_text`
 
     def serve(
@@ -81,16 +84,11 @@ class OnlineState:
             what = "sample ids" if call is None else "rows of the last call. For other rows, pass their sample_ids"
             raise ValueError(f"The targets have shape {tuple(targets.shape)}, but there are {len(found)} {what}.")
         rows, corrected = [row for row in found if row is not None], 0
-        if len({row.is_open.shape for row in rows}) > 1:
-            raise ValueError("These rows were served in different shapes. Update those of each shape on their own.")
         if len(rows) < len(found):
             targets = targets[torch.tensor([row is not None for row in found], device="cpu")]
-        if rows:
-            tokens = [row.contents.tokens for row in rows]
-            stacked = torch.from_numpy(np.stack(tokens)) if tokens[0].size else None
-            for row, truth in zip(rows, self.truths(targets, len(rows), rows[0].is_open.shape, stacked), strict=True):
-                corrected += _remember(row, truth)
-                self.tally.add_misses(self.learn(row, truth), row)
+        for row, truth in zip(rows, self._truths_of(rows, targets), strict=True):
+            corrected += _remember(row, truth)
+            self.tally.add_misses(self.learn(row, truth), row)
         self.waiting.tidy(rows, ids)
         if call is not None:
             call.has_update = True
@@ -126,6 +124,15 @@ class OnlineState:
             targets = next_tokens(targets)
         return self.adapter.task.read_truth(targets, (samples, *shape), self.adapter.layout).numpy()
 
+    def _truths_of(self, rows: list[Row], targets: Tensor) -> list[np.ndarray]:
+        if len({row.is_open.shape for row in rows}) == 1:
+            tokens = [row.contents.tokens for row in rows]
+            stacked = torch.from_numpy(np.stack(tokens)) if tokens[0].size else None
+            return list(self.truths(targets, len(rows), rows[0].is_open.shape, stacked))
+        if rows and not self.adapter.task.has_lists:
+            raise ValueError("These rows were served in different shapes. Update those of each shape on their own.")
+        return [self.truths(targets[at : at + 1], 1, row.is_open.shape, None)[0] for at, row in enumerate(rows)]
+
     def learn(self, row: Row, truth: np.ndarray) -> MissCount:
         is_open, tokens, given, kept = row.contents
         is_new = is_open & ~np.isnan(truth)
@@ -148,6 +155,7 @@ class OnlineState:
             "recenter": self.adapter.recenters,
             "numbers_as_text": self._numbers_as_text,
             "tally": self.tally.to_state(),
+            "recent": self.recent.summaries,
         }
         return lambda: {**small, **series.to_state(), "waiting": waiting.to_state()}
 
@@ -156,6 +164,7 @@ class OnlineState:
         restored = cls(conformalizer, state["recenter"])
         restored.series.restore(state)
         restored.waiting, restored.tally = Waiting.from_state(state["waiting"]), Tally.from_state(state["tally"])
+        restored.recent.summaries = state["recent"]
         restored._numbers_as_text = state["numbers_as_text"]
         return restored
 

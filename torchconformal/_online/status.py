@@ -7,7 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._fitting.floors import is_notably_unfamiliar
+from .._conformalizer.conformalizer import OTHER_WEIGHTS
+from .._fitting.threshold_options import complement
+from .._promises.calibration import Calibration
+from .._promises.ceiling import ceiling_sentence
+from .._promises.claims import Claim
 from .._storable import State
 from .adapter import Adapter, MissCount
 from .waiting import Row
@@ -39,6 +43,8 @@ class OnlineStatus:
     """The recent thresholds over the calibration's: of widths, or for label sets of the scores' rarity."""
     unfamiliar_share: float
     """Of the recent inputs, or NaN if the calibration cannot tell. A low share does not show that nothing changed."""
+    shift: str | None = None
+    """How the recent inputs differ from the calibration's, if `check_shift` finds that they do. It is only a hint."""
 
     def __str__(self) -> str:
         lines = ["No truth has come yet, so nothing has been learned."]
@@ -51,8 +57,8 @@ class OnlineStatus:
             lines.append(f"The mean size is {self.mean_size:.3g} so far, and {self.recent_mean_size:.3g} lately.")
         if not math.isnan(self.threshold_ratio):
             lines.append(f"Thresholds are {self.threshold_ratio:.3g} times the calibration's lately.")
-        if is_notably_unfamiliar(self.unfamiliar_share, min(self.served, LATELY)):
-            lines.append(f"{self.unfamiliar_share:.0%} of the latest inputs are unlike the calibration's.")
+        if self.shift is not None:
+            lines.append(f"The latest inputs seem unlike the calibration's. {self.shift}")
         return "\n".join([*lines, f"Rows waiting for their truth: {self.waiting:,} of {self.served:,} served."])
 
 
@@ -110,7 +116,18 @@ class Tally:
         return cls(**state | latest)
 
 
-def online_guarantee(adapter: Adapter[Any], has_other_weights: bool) -> str:
+def online_claims(start: Calibration, alpha: float) -> tuple[Claim, ...]:
+    """`start` is the calibration that it started from. If its ceiling left it no claim, it serves whole lists."""
+    ceiling = tuple(claim for claim in start.claims if claim.quantity == "ceiling")
+    if ceiling == start.claims != ():
+        return ceiling
+    return Claim("long-run coverage", "overall", complement(alpha), is_proved=True), *ceiling
+
+
+def online_guarantee(adapter: Adapter[Any], start: Calibration) -> str:
+    first, *ceiling = online_claims(start, adapter.alpha)
+    if first.quantity == "ceiling":
+        return f"{start.guarantee}\nLearning online does not change that."
     task, options = adapter.task, adapter.options
     statement = task.statement.format(share=f"at least {100 * (1 - adapter.alpha):g}%")
     edges = adapter.band_edges
@@ -126,6 +143,7 @@ def online_guarantee(adapter: Adapter[Any], has_other_weights: bool) -> str:
         "The extra misses along the way are at most a number that grows with the largest error and the longest delay "
         "of a label, and not with time.",
         *task.averaging,
+        *map(ceiling_sentence, ceiling),
         *(["Truth that comes in several parts counts as one sample for each."] if adapter.pools_entries else []),
         "Not promised:",
         "- Any one stretch of time. After a sudden change, coverage falls until enough truth has come.",
@@ -138,7 +156,7 @@ def online_guarantee(adapter: Adapter[Any], has_other_weights: bool) -> str:
         lines.append("- The calibration's weights or clusters: here every row counts the same.")
     if options.threshold.delta is not None or options.threshold.floor is not None:
         lines.append("- The calibration's delta or floor, which only set where it starts.")
-    if has_other_weights:
+    if OTHER_WEIGHTS in start.guarantee:
         lines.append("The weights were cast or changed after calibration, so it may start far from the target.")
     return "\n".join(lines)
 

@@ -13,6 +13,7 @@ from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_func
 from .._tasks import TASKS, task_of_options
 from .._tasks.base import Arguments, OutputForm, SetOptions, Task
 from ..features import FeatureMap
+from ..features._auto import AutoPCA
 from .parsing import MAPS, SCORES, FunctionScore, checked_sets, listed, parse_features
 
 # These options may be functions, which no file can hold. True is stored in their place.
@@ -73,6 +74,10 @@ class Options:
     def takes_groups(self) -> bool:
         return any(feature_map.takes_groups for feature_map in self.maps)
 
+    @property
+    def has_lists(self) -> bool:
+        return self.task is not None and TASKS[self.task].has_lists
+
     def at(self, alpha: float) -> Self:
         """With the threshold's options of another of the `alphas`."""
         return replace(self, threshold=replace(self.threshold, alpha=alpha))
@@ -87,7 +92,7 @@ class Options:
             names = [name for name, kind in SCORES.items() if task.takes_score(kind())]
             meant = task_of_options(SetOptions(sets.score))
             raise ValueError(f"{sets.score} is a score for {meant}. For {name}, choose one of {names}.")
-        return replace(self, task=name, sets=sets)
+        return replace(self, task=name, sets=sets, maps=_without_layers(self.maps) if task.has_lists else self.maps)
 
     def build_task(self, form: OutputForm) -> Task:
         assert self.task is not None
@@ -177,6 +182,14 @@ def _task_for(named: str | None, sets: SetOptions) -> str | None:
             "task out. For a regressor, say what makes an answer right: above=, below= or tolerance=."
         )
     return implied
+
+
+def _without_layers(maps: tuple[FeatureMap, ...]) -> tuple[FeatureMap, ...]:
+    """A layer's input has a row for each candidate, and a threshold needs one for each query."""
+    maps = tuple(each for each in maps if not isinstance(each, AutoPCA))
+    if refused := [each for each in maps if each.uses_penultimate]:
+        raise ValueError(f"A ranker cannot use {refused[0]}. Its features may be 'auto', Groups and Custom.")
+    return maps
 
 
 def _take(given: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:

@@ -26,6 +26,7 @@ class Columns(NamedTuple):
     weight: Tensor | None = None
     checksum: Tensor | None = None  # of the inputs and the target, if the inputs are tensors
     counts: Tensor | None = None  # which of a graph's nodes are held out
+    attention_mask: Tensor | None = None  # B x T, False for padding, if the model was given one
 
 
 class LayerChoice(NamedTuple):
@@ -50,8 +51,11 @@ class Source(NamedTuple):
     is_convolved: bool | None = None  # whether a convolution over a map made the output, if the layers tell
     is_unpacked: bool = False  # by the user's function, which may have shifted a language model's labels
     void_label: int | None = None  # the label that the model's own loss ignores, if that is not -100
+    is_causal: bool = False  # it is a language model that predicts the next token
     has_usual_layers: bool = False  # whether it has any layer of a kind that could be its last
     last_layers: Sequence[str] = ()  # names to suggest for `layer=`
+    has_flat_targets: bool = False  # they came as a vector, and not as a column
+    has_ragged_targets: bool = False  # they came as marks for lists of different lengths
     precision: Precision | None = None
     fingerprint: str = ""  # of the model's weights; only from `read`
     selectors: Mapping[str, Any] = {}  # the keywords that `read` was given. In a file, True stands for a function.

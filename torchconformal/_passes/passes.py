@@ -16,6 +16,7 @@ from torch import Tensor
 from .._calibration.collected import Collected, FitResult
 from .._calibration.decisions import fit_decisions
 from .._calibration.levels import fit_coverage
+from .._calibration.overview import REFERENCE_SAMPLES, overview_rows, reference_of
 from .._calibration.probe import Probe
 from .._checks import NonFiniteError, warn
 from .._columns import concatenate, select
@@ -27,6 +28,7 @@ from .._model.weights import UNREADABLE, fingerprint, has_unreadable_weights
 from .._options.options import Options
 from .._outputs.outputs import Outputs
 from .._outputs.readout import Readout
+from .._tasks import TASKS
 from .._tasks.base import Promise, Rows, Task
 from .._tasks.layouts import with_path
 from .._values.tokens import NEXT_TOKEN
@@ -58,6 +60,7 @@ class Pass:
         self.reader, self.intake = reader, intake
         self._scorer: Scorer | None = None
         self._probe = Probe(reader.options.threshold.seed)
+        self._overviews = Probe(reader.options.threshold.seed, REFERENCE_SAMPLES)
         self._waiting: list[Observation] = []
         self._waiting_cost = self._waiting_elements = 0
         self._blocks: list[Block] = []
@@ -101,7 +104,8 @@ class Pass:
 
     def _prepare_scorer(self) -> None:
         count = int((row_costs(self._waiting).cumsum(0) <= PILOT_ELEMENTS).sum())
-        self._prepare_on(concatenate(first_rows(self._waiting, count, self._waiting[0].output_shape)))
+        waiting = [for_pilot(each, self.reader.options) for each in self._waiting]
+        self._prepare_on(concatenate(first_rows(waiting, count, waiting[0].output_shape)))
 
     def _prepare_on(self, pilot: Observation) -> Scorer:
         self._scorer = Scorer.prepare(self.reader.options, pilot)
@@ -113,6 +117,8 @@ class Pass:
         waiting, self._waiting, self._waiting_cost, self._waiting_elements = self._waiting, [], 0, 0
         for _, run in groupby(waiting, lambda each: each.output_shape):  # masks may change their size
             joined = concatenate(list(run))
+            self._overviews.add(overview_rows(joined))
+            joined = joined._replace(overview=None)
             self._probe.add(joined, ~scorer.is_skipped(joined))
             size = max(1, BLOCK_ELEMENTS // joined.row_width)
             self._blocks += [scorer.reduce(select(joined, slice(at, at + size))) for at in range(0, joined.size, size)]
@@ -124,9 +130,12 @@ class Pass:
         readout = readout._replace(shifts_labels=NEXT_TOKEN in self.reader.observer.notes)
         with cpu_by_default():
             rows, ignored = _merge(blocks, self._scorer.task)
-            collected = Collected(self._scorer, rows, ignored, self._probe.by_shape(), readout, weights, precision)
+            probes = self._probe.by_shape()
+            collected = Collected(self._scorer, rows, ignored, probes, readout, weights, precision)
             result = FITTERS[self._scorer.task.promise](collected)
-        model, conformalizer = self.reader.model, result.conformalizer
+            reference = reference_of(self._overviews.by_shape()[0], self._scorer, probes[0].outputs.output)
+
+        model, conformalizer = self.reader.model, replace(result.conformalizer, reference=reference)
         if (inner := inside_fabric(model)) is not None:  # so that it also loads on the model without Fabric's wrapper
             conformalizer = replace(conformalizer, fingerprints=(weights, fingerprint(inner)))
         caveats = *self.reader.observer.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])
@@ -192,6 +201,12 @@ def row_cost(observation: Observation) -> int:
 
 def row_costs(observations: list[Observation]) -> Tensor:
     return torch.cat([torch.full((each.size,), row_cost(each)) for each in observations])
+
+
+def for_pilot(observation: Observation, options: Options) -> Observation:
+    output, target = observation.outputs.output, observation.target
+    output, target = (output, target) if options.task is None else TASKS[options.task].for_pilot(output, target)
+    return observation._replace(outputs=observation.outputs._replace(output=output), target=target, overview=None)
 
 
 def first_rows(observations: list[Observation], count: int, shape: torch.Size) -> list[Observation]:

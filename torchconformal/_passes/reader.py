@@ -46,7 +46,7 @@ class BatchReader(ModelReader):
         """
         named = known.layer if isinstance(known, Readout) else known
         super().__init__(model, options.selectors, named, context)
-        self.options, self.takes_groups = options, options.takes_groups
+        self.options, self.takes_groups, self.expects_lists = options, options.takes_groups, options.has_lists
         self._seeks_layer = options.uses_penultimate or wants_layer
         if (readout := known if isinstance(known, Readout) else None) is not None:
             self.source = self._described(Source(readout, _layers_of(readout)))
@@ -63,7 +63,7 @@ class BatchReader(ModelReader):
             yield from self.stream(data, description)
             return
         self.fingerprint = self.fingerprint or fingerprint(self.model)
-        check_stored(data, self.options, self.observer.readout, self._named, self.fingerprint)
+        check_stored(data, self.options, self.observer.readout, self._named, self.fingerprint, self.needs_targets)
         source = data.source._replace(named_layer=self._named or data.source.named_layer)
         self.source, self.precision = source, source.precision
         for columns in data.batches:

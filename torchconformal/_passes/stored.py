@@ -1,6 +1,8 @@
 """Refuse stored `Outputs` that would not give what a pass over their loader gives."""
 
 from .._checks import warn
+from .._columns import USE_RANKER
+from .._inputs.outputs import STACKED
 from .._model.weights import StaleCalibrationError
 from .._options.options import Options
 from .._outputs.columns import LayerChoice
@@ -11,7 +13,12 @@ PASS_THE_LOADER = "Pass the loader in place of the Outputs"
 
 
 def check_stored(
-    outputs: Outputs, options: Options, readout: Readout | None, layer: str | None, fingerprint: str
+    outputs: Outputs,
+    options: Options,
+    readout: Readout | None,
+    layer: str | None,
+    fingerprint: str,
+    needs_targets: bool,
 ) -> None:
     """`readout` is that of the calibration, if there is one already, and `layer` the one that the user named."""
     source, first = outputs.source, next(iter(outputs.batches), None)
@@ -28,8 +35,12 @@ def check_stored(
         )
     if first is None:
         return
-    if first.target is None:
+    if first.target is None and needs_targets:
         raise ValueError("These outputs have no targets. Read batches of (inputs, target).")
+    if source.has_ragged_targets and not options.has_lists:
+        raise ValueError(f"These outputs were read with targets of different lengths. Pad them. {USE_RANKER}")
+    if options.has_lists and source.readout.part == STACKED:
+        raise ValueError(f"The first batch had as many queries as candidates, and was misread. {PASS_THE_LOADER}.")
     if layer is None and source.named_layer is not None and readout is None and options.uses_penultimate:
         raise ValueError(f"These outputs were read with layer={source.named_layer!r}. Give the predictor the same.")
 

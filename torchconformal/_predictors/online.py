@@ -13,21 +13,19 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import warn
-from .._columns import concatenate, map_columns
-from .._conformalizer.conformalizer import OTHER_WEIGHTS, Conformalizer
+from .._columns import map_columns
+from .._conformalizer.conformalizer import Conformalizer
 from .._devices import is_building_graph
-from .._fitting.threshold_options import complement
 from .._inputs.calls import Call
 from .._inputs.selectors import apply_selector
 from .._online.backtest import Backtest
 from .._online.state import OnlineState
-from .._online.status import OnlineStatus, online_guarantee
+from .._online.status import OnlineStatus, online_claims, online_guarantee
 from .._online.waiting import MAX_BYTES, MAX_ROWS
 from .._options.options import Options
 from .._outputs.outputs import Outputs
 from .._outputs.selectors import Selector, check_selector
 from .._promises.calibration import Calibration
-from .._promises.claims import Claim
 from .._storage import files
 from .._storage.format import ONLINE_FORMAT, VERSION, StoredOnline, checked_online
 from .._tasks.results import Sets
@@ -72,18 +70,22 @@ class OnlinePredictor(nn.Module):
     @property
     def guarantee(self) -> str:
         """What is promised in the long run, and what is not. It replaces the calibration's."""
-        return online_guarantee(self._state.adapter, OTHER_WEIGHTS in self._predictor.calibration.guarantee)
+        return online_guarantee(self._state.adapter, self._predictor.calibration)
 
     @property
     def calibration(self) -> Calibration:
         """The calibration that it started from, with the online guarantee."""
-        claim = Claim("long-run coverage", "overall", complement(self._predictor.alpha), is_proved=True)
-        return replace(self._predictor.calibration, guarantee=self.guarantee, claims=(claim,))
+        start = self._predictor.calibration
+        return replace(start, guarantee=self.guarantee, claims=online_claims(start, self.alpha))
 
     @property
     def status(self) -> OnlineStatus:
         with self._lock:
-            return self._state.tally.status(self.alpha, len(self._state.waiting))
+            status, recent = (
+                self._state.tally.status(self.alpha, len(self._state.waiting)),
+                copy.copy(self._state.recent),
+            )
+        return replace(status, shift=recent.hint())
 
     def forward(self, *args: Any, sample_ids: Any = None, series: Any = None, groups: Any = None, **kwargs: Any) -> Any:
         """The predictor's sets or intervals, adapted. It remembers what each row was served, for `update`.
@@ -100,11 +102,13 @@ class OnlinePredictor(nn.Module):
         names = None if series is None else Keys.of("series", series, may_be_shared=True)
         server, call = self._server, Call(args, kwargs)
         with torch.no_grad():
-            _, thresholded_chunk = server.run(call, groups)
+            output, thresholded_chunk = server.run(call, groups)
+            overview = server.overview_of(output, call)
             batch = self._state.adapter.begin(thresholded_chunk(None), server.tokens_of(call))
         unfamiliar = batch.thresholded.is_unfamiliar()
         with self._lock:
             sets, dropped = self._state.serve(batch, ids, names, unfamiliar)
+            self._state.recent.add(overview)
         if dropped:
             warn(
                 f"More than {MAX_ROWS:,} rows or {MAX_BYTES >> 30} GiB were waiting for their truth, so the oldest "
@@ -116,7 +120,8 @@ class OnlinePredictor(nn.Module):
         """Give the truth of the rows with these ids, or else of the last call. An error changes nothing.
 
         Among threads, the last call is this thread's own if that has had no update. Only the latest of all is saved.
-        NaN, or the ignored label, means "not yet". A target that was given before counts once, and a different
+        NaN, or the ignored label, means "not yet". For a ranker only NaN does: a negative index is a miss.
+        A target that was given before counts once, and a different
         value for it gets a warning.
         """
         ids, truth = None if sample_ids is None else Keys.of("sample_ids", sample_ids), self._server.as_truth(targets)
@@ -167,15 +172,18 @@ class OnlinePredictor(nn.Module):
                 with torch.no_grad():
                     thresholded = server.threshold_samples(reader.observer.row_outputs(columns))
                     batch = self._state.adapter.begin(thresholded, None if tokens is None else tokens.cpu().long())
-                sets = backtest.serve(batch, server.as_truth(columns.target), picked)
+                truth = server.as_truth(columns.target)
+                sets = backtest.serve(
+                    batch, truth[:, 0] if outputs.source.has_flat_targets and len(truth[0]) == 1 else truth, picked
+                )
                 results.append(map_columns(Tensor.cpu, thresholded.arranged(sets)))
-                if results[-1][0].shape[1:] != results[0][0].shape[1:]:
+                if results[-1][0].shape[1:] != results[0][0].shape[1:] and not self._state.adapter.task.has_lists:
                     raise ValueError("replay returns one result, so pad all batches to one length, or to one size.")
         if not results:
             raise ValueError("There is nothing to replay: the loader is empty or used up.")
         if (message := backtest.warning()) is not None:
             warn(message)
-        return concatenate(results)
+        return server.conformalizer.scorer.task.builder.joined(results)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration and the whole state, without the weights, for `torchconformal.load`.
@@ -219,6 +227,10 @@ class OnlinePredictor(nn.Module):
             "state": learned(),
             "draws": draws,
         }
+
+
+def server_of_online(online: OnlinePredictor) -> Server:
+    return online._server
 
 
 def restore(online: OnlinePredictor, stored: StoredOnline, conformalizer: Conformalizer) -> OnlinePredictor:

@@ -4,13 +4,15 @@ from torch import nn
 
 from .._conformalizer.conformalizer import Conformalizer
 from .predictor import Predictor
+from .ranker import ConformalRanker
 from .selector import ConformalSelector
 from .wrappers import ConformalClassifier, ConformalMultilabel, ConformalRegressor
 
-Wrapper = ConformalClassifier | ConformalMultilabel | ConformalRegressor | ConformalSelector
+Wrapper = ConformalClassifier | ConformalMultilabel | ConformalRanker | ConformalRegressor | ConformalSelector
 WRAPPERS: dict[str, type[Wrapper]] = {
     "classification": ConformalClassifier,
     "multilabel": ConformalMultilabel,
+    "ranking": ConformalRanker,
     "regression": ConformalRegressor,
     "label selection": ConformalSelector,
     "value selection": ConformalSelector,

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from .._calibration.observer import void_label
+from .._calibration.overview import overview_of
 from .._columns import map_columns
 from .._conformalizer.conformalizer import Conformalizer, ThresholdedRows
-from .._conformalizer.observation import RowOutputs
+from .._conformalizer.observation import Overview, RowOutputs
 from .._devices import is_building_graph, precision_of, to_device
 from .._inputs.batches import without_target
 from .._inputs.calls import Call
@@ -26,6 +27,7 @@ from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerpr
 from .._passes.reader import BatchReader, read_supplied
 from .._tasks.base import Draw
 from .._values.frames import in_order
+from .._values.lists import is_ragged, padded_marks
 from .._values.tensors import as_tensor
 from .chunks import BatchOutput, Chunk
 from .draws import CallDraws, draw_in_graph
@@ -121,10 +123,16 @@ class Server:
     def as_truth(self, targets: Any) -> Tensor:
         """Targets that the user passes, on the CPU, with their columns in order and the usual void label."""
         conformalizer = self.conformalizer
+        targets = padded_marks(targets) if conformalizer.scorer.task.has_lists and is_ragged(targets) else targets
         check_target(targets, None)
         truth = as_tensor("The targets", in_order(targets, (conformalizer.readout.columns or {}).get("target")))
         void = void_label(conformalizer.scorer.options, self.signature.family.void_label)
         return conformalizer.scorer.task.with_usual_void(truth.detach().cpu(), void)
+
+    def overview_of(self, batch: BatchOutput, call: Call) -> Overview:
+        rows, task = RowOutputs(batch.output, batch.penultimate, ()), type(self.conformalizer.scorer.task)
+        mask = batch.layout and self.signature.attention_mask(self._as_calibrated(call, None)[0], batch.output)
+        return overview_of(rows, task, batch.layout, mask, self.signature.family.predicts_next_token)
 
     def tokens_of(self, call: Call) -> Tensor | None:
         """A language model's inputs, by which labels that need shifting are known."""

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+from .._checks import warn
 from .._devices import Precision
 from .._fitting.fit import Fit
 from .._fitting.origin import Origin
 from .._fitting.threshold_options import ThresholdOptions
 from .._storable import State
+from .ceiling import ceiling_of, ceiling_sentence, out_of_reach, under_ceiling
 from .claims import Claim, Setting, claims_of, estimates_of
 from .evidence import Evidence
 from .guarantee import guarantee, useless_guarantee
@@ -57,14 +59,23 @@ def summarize(
         *({claim.where for claim in claims_of(fit, options, setting)} for fit in finite or heads)
     )
     claims = tuple(claim for claim in claims_of(weakest, options, setting) if claim.where in everywhere)
+    if (ceiling := ceiling_of(weakest)) is not None:
+        claims = (*under_ceiling(claims, ceiling, options), ceiling) if finite else (ceiling,)
     claims += () if evidence is None or not finite else estimates_of(evidence, options.alpha)
+    if finite:
+        averaging = setting.averaging if ceiling is None else (*setting.averaging, ceiling_sentence(ceiling))
+        words = guarantee(weakest, claims, options, setting._replace(averaging=averaging), evidence)
+    elif ceiling is None:
+        words = useless_guarantee(weakest)
+    else:
+        warn(words := out_of_reach(ceiling, options))
     calibration = Calibration(
         n=origin.units()[1],
         rank=max(fit.rank for fit in heads),
         level=min(fit.plan.alpha for fit in heads),
         shift=max(fit.shift for fit in heads),
         correction=weakest.plan.method.name,
-        guarantee=guarantee(weakest, claims, options, setting, evidence) if finite else useless_guarantee(weakest),
+        guarantee=words,
         claims=claims,
     )
     if 0 < len(finite) < len(fits):

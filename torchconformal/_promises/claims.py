@@ -18,6 +18,7 @@ Quantity = Literal[
     "error rate",
     "miss rate",
     "accepted share",
+    "ceiling",
 ]
 Where = Literal["overall", "hard inputs", "groups", "classes", "predicted classes"]
 """With several targets, a claim is for each of them, or under `joint` for all at once."""

@@ -16,6 +16,7 @@ from .._outputs.columns import LayerChoice, Source
 from .._outputs.readout import Part, Readout
 from .._outputs.selectors import Selector
 from .._torch import tree_leaves
+from .._values.lists import are_vectors, is_ragged, padded_scores
 from .._values.positions import Layout
 from .._values.tensors import is_array, one_row_each
 
@@ -27,9 +28,15 @@ def discover_output(
     returned: Any,
     calls: LayerCalls,
     suits: Callable[[Tensor, bool | None], bool],
+    expects_lists: bool | None,
 ) -> Source:
-    """All but the layers. `suits` says whether a part could be the output, given whether a convolution made it."""
+    """All but the layers. `suits` says whether a part could be the output, given whether a convolution made it.
+
+    `expects_lists` says whether the task is ranking, or is None if that is not known.
+    """
     selected, call = select_output(selector, returned), batch.call
+    pads_lists = _look_like_lists(selected, batch.size) if expects_lists is None else expects_lists
+    selected = padded_scores(selected) if pads_lists and are_vectors(selected) else selected
     parts = {key: one_row_each(part, batch.size) for key, part in output_parts(selected).items()}
     if not parts:
         raise unclear_output_error(selected)
@@ -45,6 +52,7 @@ def discover_output(
         spreads_mapping=not (len(call.args) == 1 and isinstance(call.args[0], Mapping)),
         converts_arrays=not any(map(is_array, tree_leaves(call))),  # as a step may pass them
         resized_to=resized_to,
+        pads_lists=pads_lists,
         needs_labels=signature.family.decodes_labels and bool({"labels", "decoder_input_ids"} & call.kwargs.keys()),
     )
     path = "" if callable(selector) else _path(returned, selector) + accessor(selected, part)
@@ -71,6 +79,13 @@ def possible_layouts(output: Tensor) -> list[Layout | None]:
         for axes in range(1, output.ndim - has_channels_first)
     ]
     return [None, *with_positions]
+
+
+def _look_like_lists(selected: Any, queries: int | None) -> bool:
+    """A tuple of outputs, such as (mean, scale), has vectors as long as the batch. Lists are as many as the batch."""
+    if not are_vectors(selected):
+        return False
+    return is_ragged(selected) if queries is None else len(selected) == queries and set(map(len, selected)) != {queries}
 
 
 def _choose_part(

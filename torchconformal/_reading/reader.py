@@ -54,6 +54,7 @@ class ModelReader:
     """
 
     needs_targets, takes_groups = False, True
+    expects_lists: bool | None = None
 
     def __init__(
         self,
@@ -91,7 +92,8 @@ class ModelReader:
     def split(self, raw: Any) -> Batch:
         """The first step for each new batch."""
         names = self.signature.names
-        batch = split_batch(raw, self._selectors, self.signature, self._purpose, self.needs_targets)
+        takes_lists = self.expects_lists is not False
+        batch = split_batch(raw, self._selectors, self.signature, self._purpose, self.needs_targets, takes_lists)
         if self._columns is None or self._purpose == "val":  # the first frame may come in any batch
             self._columns = batch.columns(names, self.takes_groups) | (self._columns or {})
         return batch.with_columns(names, self._columns)
@@ -133,7 +135,12 @@ class ModelReader:
                 each: discover_layer(each, self._named, output, calls) for each in self._layouts(source, output, batch)
             }
             source = source._replace(layers={layout_key(each): choice for each, choice in choices.items() if choice})
-        self.source, self._seeks_layer = source._replace(precision=self.precision), False
+        self._seeks_layer = False
+        self.source = source._replace(
+            precision=self.precision,
+            has_flat_targets=batch.target is not None and batch.target.ndim == 1,
+            has_ragged_targets=source.has_ragged_targets or batch.has_ragged_targets,
+        )
         if was_seeking and not self.has_features_in(calls):
             # To save memory, the search dropped this layer's input once later layers ran. Run again to record it.
             with preserved_random_state(device_of(self.model)):
@@ -154,6 +161,7 @@ class ModelReader:
             weight=None if batch.weights is None else as_weights(batch.weights, count),
             checksum=checksums_of(batch),
             counts=batch.counts,
+            attention_mask=self.signature.attention_mask(batch.call, output),
         )
         columns = self._with_groups(columns, first_input, batch.groups)
         check_rows("output", output, count)
@@ -196,7 +204,9 @@ class ModelReader:
         def suits(part: Tensor, is_convolved: bool | None) -> bool:
             return batch.target is None or layout_of(part, is_convolved) is not None
 
-        source = discover_output(self._selectors.output, self.signature, batch, returned, calls, suits)
+        source = discover_output(
+            self._selectors.output, self.signature, batch, returned, calls, suits, self.expects_lists
+        )
         source = self._described(source)
         output = self._output(source, batch, returned)
         layout, task = layout_of(output, source.is_convolved) or (usual_layout(output), None)
@@ -211,6 +221,7 @@ class ModelReader:
             named_layer=self._named,
             is_unpacked=self._selectors.unpack is not None,
             void_label=self.signature.family.void_label,
+            is_causal=self.signature.family.predicts_next_token,
             has_usual_layers=bool(candidate_layers(self.model)),
             last_layers=last_layers(self.model),
         )

@@ -75,6 +75,7 @@ class StoredCalibration(TypedDict):
     features: list[State]
     levels: list[StoredLevel]
     sketch: State | None
+    reference: State | None
     weights: list[str]
 
 

@@ -77,7 +77,8 @@ def _width(rule: State) -> int:
 def from_version_3(state: Mapping[str, Any]) -> State:
     """Thresholds hold only for scores that are computed as in their calibration, so the older ways are kept."""
     output, readout = {**state["output"], "ranks_ties_by_index": False}, {**state["readout"], "numbers_as_text": True}
-    return {**state, "output": output, "readout": readout, "levels": list(map(_with_public_claims, state["levels"]))}
+    levels = list(map(_with_public_claims, state["levels"]))
+    return {**state, "output": output, "readout": readout, "levels": levels, "reference": None}
 
 
 def _with_public_claims(level: State) -> State:

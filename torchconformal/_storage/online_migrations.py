@@ -36,7 +36,7 @@ def from_version_3(online: Mapping[str, Any]) -> State:
     gone = {"ids": waiting["gone"], "answered": [], "shapes": [], "arrays": []}
     waiting = {**waiting, "arrays": arrays, "gone": gone, "has_dropped": False}
     waiting |= {"unbounded": [False] * rows, "label_numbers": [-1] * rows}
-    return {**state, "trackers": trackers, "waiting": waiting, "numbers_as_text": True}
+    return {**state, "trackers": trackers, "waiting": waiting, "numbers_as_text": True, "recent": None}
 
 
 def _with_prediction(packed: State, has_middle: bool) -> State:

@@ -7,15 +7,16 @@ from torch import Tensor
 from .base import SetOptions, Task
 from .classification import Classification
 from .multilabel import Multilabel
+from .ranking import Ranking
 from .regression import Regression
 from .selection import LabelSelection, ValueSelection
 
 # In the order in which they are asked whether some options or data are theirs. The last takes what is left.
 TASKS: dict[str, type[Task]] = {
-    task.name: task for task in (ValueSelection, LabelSelection, Classification, Multilabel, Regression)
+    task.name: task for task in (ValueSelection, LabelSelection, Classification, Multilabel, Ranking, Regression)
 }
 
-TaskName = Literal["auto", "classification", "multilabel", "regression"]
+TaskName = Literal["auto", "classification", "multilabel", "ranking", "regression"]
 """What users may pass as `task=`. A selector's tasks follow from its options."""
 
 

@@ -78,6 +78,15 @@ class OutputForm(NamedTuple):
     # The share of the calibration rows that look like probabilities. Old files lack it, and get a cautious guess.
     probability_share: float = 0.5
     output_order: list[int] | None = None  # of a target's quantiles, if the model does not give the lowest first
+    temperature: float = 1.0  # of a ranker's scores
+    tuning_share: float = 0.0  # of the calibration's queries, which fitted it
+
+
+class Signals(NamedTuple):
+    """What the shift check reads from some rows of output. It needs no target."""
+
+    values: dict[str, Tensor]  # B numbers each, by the words that a verdict uses for them
+    predicted: Tensor | None = None  # B classes
 
 
 class FirstRows(NamedTuple):
@@ -126,6 +135,7 @@ class Task(ABC):
     promise: ClassVar[Promise]
     refines: ClassVar[str | None] = None  # a `task=` that users may give for the same kind of model
     features_argument: ClassVar[str] = "features"  # the public argument that holds the feature maps
+    has_lists: ClassVar[bool] = False  # the output's width varies, and a column has no meaning of its own
     takes_weights: ClassVar[bool] = True
     asks_for_positions: ClassVar[bool] = False  # shapes alone cannot show whether the output has positions
     has_targets_units: ClassVar[bool] = False  # its outputs are on the scale of the targets, which may be any
@@ -215,6 +225,25 @@ class Task(ABC):
     def is_ignored(cls, target: Tensor) -> Tensor:
         """Which rows the user has marked as having no target."""
 
+    @classmethod
+    def as_rows(cls, output: Tensor, target: Tensor, is_flat: bool) -> tuple[Tensor, Tensor]:
+        """A batch in the form in which calibration keeps it. `is_flat` says that the target was given as a vector."""
+        return output, target
+
+    @classmethod
+    def for_pilot(cls, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """The same rows for the pilot, which takes only those of one shape."""
+        return output, target
+
+    def is_set_aside(self, origin: Origin, seed: int) -> Tensor:
+        """Which rows `inspect` fitted something to. They must not set the threshold too."""
+        return torch.zeros(origin.size, dtype=torch.bool)
+
+    @classmethod
+    @abstractmethod
+    def signals(cls, output: Tensor) -> Signals:
+        """A few numbers for each row, whose distribution changes if the inputs' does."""
+
     def shaped(self, output: Tensor, advice: str = "") -> Tensor:
         """B rows of the calibrated shape, also where the model squeezed out a dimension of one."""
         shape = tuple(self.form.shape)
@@ -266,6 +295,10 @@ class Task(ABC):
     @abstractmethod
     def ranking(self, sets: Any) -> Tensor:
         """B x T: a number by which the audit sorts the rows, such as the model's confidence."""
+
+    def audit_features(self, output: Tensor, predictions: Predictions) -> Tensor:
+        """B x F, where the audit has no penultimate features. Masks may change their size, so they are averaged."""
+        return output.flatten(2).mean(2) if output.ndim > 3 else output.flatten(1)
 
     def hardness(self, sets: Any) -> Tensor:
         """B x T: higher for harder rows."""

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from .._columns import concatenate
 from .._storable import Storable
 from .._values.positions import Layout, from_rows
 from ..scores import RegressionScore
@@ -43,6 +44,10 @@ class SetBuilder(Storable, ABC):
     def arrange(self, sets: Any, layout: Layout, grid: Sequence[int]) -> Any:
         """From one row a position, back to the shape of the batch. Only a task that takes positions needs it."""
         raise NotImplementedError
+
+    def joined(self, batches: Sequence[Any]) -> Any:
+        """The results of several batches, as one."""
+        return concatenate(batches)
 
 
 @dataclass(eq=False)

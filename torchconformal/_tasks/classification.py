@@ -13,7 +13,7 @@ from .._fitting.origin import Origin
 from .._values.positions import Layout
 from .._values.targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
 from ..scores import NLL, ClassificationScore
-from .base import Draw, FirstRows, OutputForm, Rows, SetOptions
+from .base import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
 from .building import MASKED_LOGIT, Predictions
 from .confidence import QuickConfidence, classifier_confidence, lowest
 from .label_sets import CHECK_THE_OUTPUT, PROBABILITY_TOLERANCE, LabelSetTask
@@ -106,6 +106,14 @@ class Classification(LabelSetTask):
     @classmethod
     def is_ignored(cls, target: Tensor) -> Tensor:
         return (~is_known(target) & ~target.isnan()).flatten(1).all(1)
+
+    @classmethod
+    def signals(cls, output: Tensor) -> Signals:
+        if output.shape[1] == 1:
+            return Signals({"the model's output": output[:, 0]})
+        best, label = output.max(1, keepdim=True)
+        confidence = best[:, 0] - output.scatter(1, label, -math.inf).logsumexp(1)
+        return Signals({"the model's confidence": confidence, "the model's highest output": best[:, 0]}, label[:, 0])
 
     def read(self, output: Tensor, draw: Draw) -> Predictions:
         if self.quick_confidence is not None:  # the default

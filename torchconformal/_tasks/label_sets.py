@@ -55,7 +55,7 @@ class LabelSetTask(SetTask):
         looks_so = cls.looks_like_probabilities(output)
         return OutputForm(shape, bool(looks_so.all()), probability_share=(int(looks_so.sum()) + 1) / (len(output) + 2))
 
-    def has_other_kind(self, output: Tensor) -> Tensor:
+    def has_other_kind(self, output: Tensor) -> Tensor | None:
         if self.form.is_probability:
             return ~self.looks_like_probabilities(output, 5 * PROBABILITY_TOLERANCE).all()
         return (self.looks_like_probabilities(output) & ~output.flatten(1)[:, 0].isnan()).all()

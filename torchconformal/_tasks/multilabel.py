@@ -20,7 +20,7 @@ from .._randomness import Stream
 from .._values.positions import Layout
 from .._values.targets import as_multi_hot, as_targets, is_binary, is_known, without_ones
 from ..scores import NLL, ClassificationScore, Logit
-from .base import Draw, FirstRows, OutputForm, Rows, SetOptions
+from .base import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
 from .building import Predictions
 from .confidence import multilabel_confidence
 from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
@@ -92,6 +92,12 @@ class Multilabel(LabelSetTask):
     def shaped(self, output: Tensor, advice: str = "") -> Tensor:
         fits_as_mask = self.is_mask and output.ndim == len(self.form.shape) + 1 and output.shape[1] == self.classes
         return output if fits_as_mask else super().shaped(output, advice)
+
+    @classmethod
+    def signals(cls, output: Tensor) -> Signals:
+        by_label, entries = output[..., None].flatten(2).amax(2), output.flatten(1)
+        values = {"the model's highest output": entries.amax(1), "the model's mean output": entries.mean(1)}
+        return Signals(values, by_label.argmax(1) if output.shape[1] > 1 else None)
 
     def read(self, output: Tensor, draw: Draw) -> Predictions:
         logits = widen(self.shaped(output))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import reject_rows
+from .._values.lists import as_marks, is_padding
 from .._values.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, with_usual_void
 from .results import Intervals, LabelSets, class_axis
 from .sides import widths
@@ -30,6 +31,7 @@ class Outcomes(NamedTuple):
     sizes: Sizes
     source: Tensor  # n: the sample
     label: Tensor | None = None  # n, where there are classes
+    is_reachable: Tensor | None = None  # n x 1, for lists: some candidate is right
 
 
 def sizes_of(sets: Any, side: str = "both") -> Sizes:
@@ -40,8 +42,10 @@ def sizes_of(sets: Any, side: str = "both") -> Sizes:
     return Sizes(size, is_empty=size == 0, is_full=size == sets.mask.shape[class_axis(sets)])
 
 
-def judge(sets: Any, target: Any, ignore_index: int, side: str = "both") -> Outcomes:
-    """For the metrics, which have only the shapes to tell them the task."""
+def judge(sets: Any, target: Any, ignore_index: int, side: str = "both", ranking: bool = False) -> Outcomes:
+    """For the metrics and plots, which tell the task from the shapes, unless it is `ranking`."""
+    if ranking:
+        return judge_lists(_checked(sets), target)
     if isinstance(sets, Intervals):
         each = judge_intervals(sets, target, side)
         if not looks_like_map(sets.lower):
@@ -82,6 +86,17 @@ def judge_several_labels(sets: LabelSets, target: Any) -> Outcomes:
     size = size if sets.mask.ndim == 2 else size / sets.mask.shape[2:].numel()
     sizes = Sizes(size, is_empty=size == 0, is_full=size == sets.mask.shape[1])
     return Outcomes(found[source, label][:, None] / counts, counts, sizes, source, label)
+
+
+def judge_lists(sets: LabelSets, target: Any) -> Outcomes:
+    is_candidate = ~is_padding(sets.logits)
+    is_right, size = (
+        as_marks(target, sets.mask.shape).to(sets.mask.device) & is_candidate,
+        sets.mask.sum(1, keepdim=True),
+    )
+    covered, source = (sets.mask & is_right).any(1, keepdim=True).float(), torch.arange(len(size), device=size.device)
+    sizes = Sizes(size, is_empty=size == 0, is_full=size == is_candidate.sum(1, keepdim=True))
+    return Outcomes(covered, torch.ones_like(covered), sizes, source, is_reachable=is_right.any(1, keepdim=True))
 
 
 def judge_intervals(sets: Intervals, target: Any, side: str) -> Outcomes:

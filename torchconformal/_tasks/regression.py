@@ -16,7 +16,7 @@ from .._fitting.threshold_options import ThresholdOptions
 from .._values.positions import Layout, from_rows
 from .._values.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
 from ..scores import CQR, Absolute, RegressionScore
-from .base import Draw, FirstRows, OutputForm, Rows, SetOptions
+from .base import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
 from .baseline import Baseline
 from .building import IntervalBuilder, Predictions, Stretch, TargetRange
 from .outcomes import Outcomes, Sizes, by_target, judge_intervals
@@ -153,6 +153,15 @@ class Regression(SetTask):
     @classmethod
     def is_ignored(cls, target: Tensor) -> Tensor:
         return target.isnan().flatten(1).all(1)
+
+    @classmethod
+    def signals(cls, output: Tensor) -> Signals:
+        entries = output.flatten(1)
+        if entries.shape[1] == 1:
+            return Signals({"the prediction": entries[:, 0]})
+        return Signals(
+            {"the mean of the model's outputs": entries.mean(1), "the spread of the model's outputs": entries.std(1)}
+        )
 
     def read(self, output: Tensor, draw: Draw) -> Predictions:
         rows = widen(self.shaped(output)).reshape(-1, self.targets, math.prod(self.form.shape) // self.targets)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._devices import to_device
 from .._torch import register_for_export
+from .._values.lists import as_marks
 from .._values.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, with_usual_void
 
 Names = Sequence[str] | Mapping[int, str]
@@ -20,7 +21,7 @@ class LabelSets(NamedTuple):
     threshold: Tensor
     """One for each set, or with `by_class` for each label. It is infinite where nothing can be ruled out."""
     logits: Tensor
-    """Log-probabilities if a classifier gives probabilities or a single logit."""
+    """Log-probabilities if a classifier gives probabilities or a single logit. For a ranker, its scores."""
 
     def labels(self, names: Names | None = None) -> list[Any]:
         """Each set's labels, the most likely first, in lists nested as the sets are. With `names`, their names."""
@@ -41,6 +42,10 @@ class LabelSets(NamedTuple):
         axis, y = class_axis(self), with_usual_void(y, ignore_index, self.mask.numel())
         label = as_labels(y, self.mask.shape, axis).to(self.mask.device)
         return self.mask.gather(axis, label.clamp(min=0).unsqueeze(axis)).squeeze(axis) & (label >= 0)
+
+    def hits(self, y: Any) -> Tensor:
+        """For a ranker: whether each list holds a right candidate. `y` has indices or marks, as in calibration."""
+        return (self.mask & as_marks(y, self.mask.shape).to(self.mask.device)).any(1)
 
     def recall(self, y: Any, ignore_index: int = IGNORE_INDEX) -> Tensor:
         """For multi-hot `y`, the share of each sample's true labels that its set holds; NaN if it has none."""

@@ -14,7 +14,7 @@ from .._values.tensors import as_tensor
 from ..features import Confidence, Groups, Learned
 from ..scores._classification import NLL
 from .answers import Criterion, judge_decisions
-from .base import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Task, is_default
+from .base import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, Task, is_default
 from .building import MASKED_LOGIT, Predictions, SetBuilder
 from .classification import Classification
 from .outcomes import Outcomes
@@ -172,6 +172,10 @@ class LabelSelection(Selection):
     def is_ignored(cls, target: Tensor) -> Tensor:
         return Classification.is_ignored(target)
 
+    @classmethod
+    def signals(cls, output: Tensor) -> Signals:
+        return Classification.signals(output)
+
     def candidates(self, alpha: float) -> dict[str, Keywords]:
         can_split = self.options.label is None
         return super().candidates(alpha) | ({"by_prediction": {"by_prediction": True}} if can_split else {})
@@ -243,6 +247,10 @@ class ValueSelection(Selection):
     @classmethod
     def is_ignored(cls, target: Tensor) -> Tensor:
         return Regression.is_ignored(target)
+
+    @classmethod
+    def signals(cls, output: Tensor) -> Signals:
+        return Regression.signals(output)
 
     def read(self, output: Tensor, draw: Draw) -> Predictions:
         output = self.shaped(output).flatten(1)

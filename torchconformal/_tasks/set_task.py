@@ -16,9 +16,10 @@ from .base import Keywords, OutputForm, Rows, Score, SetOptions, Task
 from .baseline import Baseline
 from .building import Predictions
 
-OnlineForm = Literal["one label", "label shares", "several labels", "each target", "all targets", "map"]
+OnlineForm = Literal["one label", "label shares", "several labels", "list", "each target", "all targets", "map"]
 """Which adapter in `_online` serves a task's sets. It depends on what a sample's truth is: one label, a label for
-each position (or one, with a promise for each class), a 0 or 1 for each label, values that are covered one by one,
+each position (or one, with a promise for each class), a 0 or 1 for each label, marks for the right
+candidates, values that are covered one by one,
 values that are covered all at once, or a value for each position."""
 
 # Fewer rows than this say nothing about whether a model makes sense.

@@ -1,0 +1,71 @@
+"""Describe each sample without its target, for the shift check."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._columns import select
+from .._conformalizer.observation import Observation, Overview, RowOutputs
+from .._conformalizer.scorer import GOLDEN_RATIO, Scorer
+from .._devices import CPU
+from .._evaluation.shift_reference import Reference
+from .._fitting.origin import Origin
+from .._randomness import Stream
+from .._tasks.base import Task
+from .._values.positions import Layout
+from .positions import at_positions
+
+# A calibration's reference is made from at most this many random samples.
+REFERENCE_SAMPLES = 2048
+# A sample with tokens or pixels is described by the mean over this many of them.
+POSITIONS = 16
+
+
+def overview_of(
+    outputs: RowOutputs, task: type[Task], layout: Layout | None, attention_mask: Tensor | None, is_causal: bool
+) -> Overview:
+    """On the CPU. `outputs` has a row for each sample, and `is_causal` says that they are a language model's."""
+    output, features, samples = outputs.output, outputs.penultimate, len(outputs.output)
+    if layout is not None:
+        position = _positions(samples, layout.grid(output), attention_mask, is_causal)
+        sample = torch.arange(samples, device=CPU).repeat_interleave(position.shape[1])
+        output, features = at_positions(outputs, layout, sample, position.flatten())
+    values, predicted = task.signals(output if output.dtype == torch.float64 else output.float())
+
+    def by_sample(rows: Tensor) -> Tensor:
+        return rows.detach().cpu().reshape(samples, max(1, len(rows) // max(1, samples)), *rows.shape[1:])
+
+    signals = [by_sample(each).double().mean(1) for each in values.values()]
+    label = torch.full_like(signals[0], -1) if predicted is None else by_sample(predicted).mode(1).values.double()
+    return Overview(
+        torch.stack([*signals, label], 1), None if features is None else by_sample(features).float().mean(1)
+    )
+
+
+def overview_rows(observation: Observation) -> Observation:
+    """One row for each sample, with its overview in place of its outputs."""
+    assert observation.overview is not None
+    sample = observation.origin.sample
+    is_first = torch.cat([torch.tensor([True]), sample.diff() != 0])
+    origin, outputs = Origin(sample, observation.origin.cluster), RowOutputs(*observation.overview, supplied=())
+    return select(Observation(outputs, sample, origin, observation.batch), is_first)
+
+
+def reference_of(overviews: Observation, scorer: Scorer, some_output: Tensor) -> Reference:
+    """`overviews` are rows from `overview_rows`. `some_output` shows which signals the task has."""
+    seed, names = scorer.options.threshold.seed, list(scorer.task.signals(some_output[:1].float()).values)
+    independent = select(overviews.outputs[:2], overviews.origin.one_from_each_unit(seed, Stream.SHIFT))
+    return Reference.of(names, *independent, seed)
+
+
+def _positions(samples: int, grid: Sequence[int], attention_mask: Tensor | None, is_causal: bool) -> Tensor:
+    """B x a few positions, spread evenly over each sample. They do not depend on how a batch is padded."""
+    places = (GOLDEN_RATIO * torch.arange(POSITIONS, dtype=torch.float64, device=CPU)) % 1
+    if len(grid) == 1 and attention_mask is not None:
+        counts = attention_mask.cpu().cumsum(1)
+        return torch.searchsorted(counts, (places * counts[:, -1:]).long() + 1).clamp(max=grid[0] - 1)
+    if len(grid) == 1 and not is_causal:  # without a mask, only the first position is sure not to be padding
+        return torch.zeros(samples, 1, dtype=torch.long, device=CPU)
+    return (places * math.prod(grid)).long().expand(samples, -1)

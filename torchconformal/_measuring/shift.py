@@ -1,0 +1,95 @@
+"""`check_shift`: are new inputs like the calibration's? It needs no labels."""
+
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._calibration.overview import overview_of
+from .._checks import check_probability
+from .._columns import concatenate, select
+from .._devices import CPU, cpu_by_default
+from .._evaluation.shift_reference import Reference
+from .._evaluation.shift_report import ShiftReport, compare_with
+from .._fitting.origin import Origin
+from .._model.capture import without_capture
+from .._outputs.outputs import Outputs
+from .._passes.reader import BatchReader
+from .._predictors.online import OnlinePredictor, server_of_online
+from .._predictors.predictor import Predictor, server_of
+from .._predictors.serving import Server
+from .._randomness import Stream
+
+# The random splits of a permutation test cannot show a smaller chance than this.
+LEAST_FALSE_ALARM = 1e-4
+
+
+def check_shift(
+    predictor: Predictor | OnlinePredictor, loader: Iterable[Any] | Outputs, *, false_alarm: float = 0.05
+) -> ShiftReport:
+    """Check whether new inputs differ from those of the calibration, before any labels come.
+
+    It compares the distributions of the model's confidence and predictions, and of its penultimate features if the
+    predictor uses those. No alarm is no proof: labels can change while inputs do not.
+
+    Args:
+        predictor: Any calibrated one, also from `load`.
+        loader: Batches with or without targets, or their `Outputs`. The samples must be independent, or come with
+            the predictor's `clusters`. Fifty are enough for a large change.
+        false_alarm: The chance of an alarm if nothing has changed.
+
+    Returns:
+        A report with `is_shifted`, `p_value` and `verdict`.
+
+    Raises:
+        ValueError: The calibration is from an earlier release, which stored nothing of its inputs.
+
+    >>> import torch, torchconformal as tc
+    >>> model, x = torch.nn.Linear(4, 1), torch.randn(500, 4)
+    >>> predictor = tc.ConformalRegressor(model).calibrate([(x, model(x).detach() + 0.1 * torch.randn(500, 1))])
+    >>> check_shift(predictor, [3 * torch.randn(100, 4)]).is_shifted
+    True
+    """
+    if not isinstance(predictor, Predictor | OnlinePredictor):
+        raise TypeError(f"check_shift takes a calibrated predictor, got {type(predictor).__name__}.")
+    if (false_alarm := check_probability("false_alarm", false_alarm)) < LEAST_FALSE_ALARM:
+        raise ValueError(f"false_alarm must be at least {LEAST_FALSE_ALARM:g}, got {false_alarm:g}.")
+    server = server_of(predictor) if isinstance(predictor, Predictor) else server_of_online(predictor)
+    if (reference := server.conformalizer.reference) is None:
+        raise ValueError(
+            "This calibration was stored by an earlier release, without a summary of its inputs. Calibrate again: "
+            "predictor.calibrate(loader)."
+        )
+    server.check_weights()
+    summaries, origin = _summaries(server, reference, loader)
+    with cpu_by_default():
+        independent = origin.one_from_each_unit(server.conformalizer.scorer.options.threshold.seed, Stream.SHIFT)
+        return compare_with(reference, summaries[independent], false_alarm)
+
+
+def _summaries(server: Server, reference: Reference, data: Iterable[Any] | Outputs) -> tuple[Tensor, Origin]:
+    scorer, readout = server.conformalizer.scorer, server.conformalizer.readout
+    # The batches need no targets, groups or weights.
+    selectors = scorer.options.selectors
+    selectors = selectors if isinstance(data, Outputs) else selectors._replace(weights=None)
+    reader = BatchReader(without_capture(server.model), replace(scorer.options, maps=(), selectors=selectors), readout)
+    reader.needs_targets = False
+
+    parts = []
+    with closing(reader.outputs_from(data, "Checking")) as stream:
+        for outputs, _ in stream:
+            (columns,) = outputs.batches
+            rows = reader.observer.row_outputs(columns)
+            rows = rows if readout.layout is not None else rows._replace(output=scorer.task.shaped(rows.output))
+            overview = overview_of(
+                rows, type(scorer.task), readout.layout, columns.attention_mask, outputs.source.is_causal
+            )
+            part = reference.summaries(*overview), columns.cluster
+            parts.append(part if columns.counts is None else select(part, columns.counts))
+    if not any(len(summaries) for summaries, _ in parts):
+        raise ValueError("There is nothing to check: the loader is empty or used up.")
+    summaries, cluster = concatenate(parts)
+    return summaries, Origin(torch.arange(len(summaries), device=CPU), cluster)

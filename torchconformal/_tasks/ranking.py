@@ -1,0 +1,231 @@
+"""Each query has a list of candidates of its own, and its set must hold one that is right.
+
+A candidate's score is minus its log-probability, at a fitted temperature. The best one's is 0, since it is in every
+set. A query's score is that of its best right candidate, and is infinite if it has none.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._columns import concatenate
+from .._devices import CPU, widen
+from .._fitting.methods import method_of
+from .._fitting.origin import Origin
+from .._fitting.table import ScoreKind
+from .._fitting.threshold_options import ThresholdOptions
+from .._randomness import Stream
+from .._values.lists import as_marks, is_padding
+from .._values.positions import Layout
+from ..scores._classification import NLL, ClassificationScore
+from .base import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, is_default
+from .building import LabelSetBuilder, Predictions
+from .classification import ABOVE_CHANCE
+from .confidence import ALPHA_MULTIPLES
+from .label_sets import LabelSetTask
+from .outcomes import Outcomes, judge_lists
+from .results import LabelSets
+from .set_task import PValueLookup
+from .temperature import fit_temperature, surprise
+
+# The temperature is fitted to about this many queries, but at most this share. They do not set the threshold.
+TUNING_QUERIES, MAX_TUNING_SHARE = 200, 0.2
+# Of each of those, it sees this many of the best candidates.
+TUNING_CANDIDATES = 256
+# The measures of confidence look at this many of the best candidates, and count none as less likely than this.
+MEASURED_CANDIDATES, MAX_SURPRISE = 32, 12.0
+
+
+class ListBuilder(LabelSetBuilder):
+    def excluded(self, predictions: Predictions) -> Tensor:
+        return predictions.output == -math.inf
+
+    def joined(self, batches: Sequence[LabelSets]) -> LabelSets:
+        width = max(each.mask.shape[1] for each in batches)
+        wide = [(_widened(each.logits, each.mask, width), each.threshold) for each in batches]
+        return concatenate([LabelSets(mask, threshold, scores) for (scores, mask), threshold in wide])
+
+
+class Ranking(LabelSetTask):
+    name, online_form = "ranking", "list"
+    score_type, default_score = ClassificationScore, NLL()
+    has_lists = True
+    statement = "{share} of lists hold a right candidate"
+    size_statement = "Lists hold {size} candidates on average"
+    unbounded_errors = ("Long stretches in which more than alpha of the queries have no right candidate.",)
+
+    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+        super().__init__(options, alpha, form, classes=0, min_size=0)
+        self.builder = ListBuilder(
+            1, by_class=False, is_multilabel=False, ranks_ties_by_index=True, excludes_masked=True
+        )
+        self.score_kind = ScoreKind(are_noisy=True, has_ceiling=True)
+
+    @classmethod
+    def is_implied_by(cls, options: SetOptions) -> bool:
+        return False
+
+    @classmethod
+    def recognizes(cls, output: Tensor, target: Tensor) -> bool:
+        return False
+
+    @classmethod
+    def resolve(cls, given: Arguments, options: SetOptions) -> Arguments:
+        """The default is static, since users pay for each candidate."""
+        return super().resolve(given._replace(features=None) if is_default(given.features) else given, options)
+
+    @classmethod
+    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
+        if others := [name for name in options.given() if name != "score" or options.score != NLL()]:
+            raise ValueError(f"{others[0]} does not apply to ranking. Leave it out.")
+        if method_of(threshold).needs_fixed_features:
+            raise ValueError(
+                f"correction={threshold.correction!r} cannot allow for queries with no right candidate. Use 'auto', "
+                "'loo' or 'holdout'."
+            )
+
+    @classmethod
+    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> None:
+        _as_lists(output)
+
+    @classmethod
+    def as_rows(cls, output: Tensor, target: Tensor, is_flat: bool) -> tuple[Tensor, Tensor]:
+        """Scores and marks, padded to a power of two, so that batches come in only a few widths."""
+        scores = _as_lists(output).cpu()
+        marks = as_marks(target.cpu(), scores.shape, is_flat)
+        return _widened(scores, marks, 2 ** math.ceil(math.log2(scores.shape[1])))
+
+    @classmethod
+    def for_pilot(cls, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        scores, marks = _widened(output, target, TUNING_CANDIDATES)
+        best, place = scores.topk(TUNING_CANDIDATES, dim=1)
+        return best, marks.gather(1, place)
+
+    @classmethod
+    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+        share = min(MAX_TUNING_SHARE, TUNING_QUERIES / len(first.output))
+        is_tuning = first.origin.is_drawn(share, first.seed, Stream.TEMPERATURE)
+        scores, marks = cls.for_pilot(first.output[is_tuning], first.target[is_tuning])
+        temperature = fit_temperature(_as_lists(scores).double(), marks)
+        return OutputForm([-1], excludes_masked=True, temperature=temperature, tuning_share=share)
+
+    def is_set_aside(self, origin: Origin, seed: int) -> Tensor:
+        return origin.is_drawn(self.form.tuning_share, seed, Stream.TEMPERATURE)
+
+    @classmethod
+    def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
+        return ~(output.amax(1) < math.inf)
+
+    @classmethod
+    def is_ignored(cls, target: Tensor) -> Tensor:
+        """None is: a query without a right candidate counts as a miss."""
+        return torch.zeros(len(target), dtype=torch.bool, device=target.device)
+
+    @classmethod
+    def signals(cls, output: Tensor) -> Signals:
+        scores = _as_lists(output)
+        best, second = torch.cat([scores, torch.full_like(scores[:, :1], -math.inf)], 1).topk(2, dim=1).values.T
+        lead, length = (best - second).nan_to_num(0, 0), (scores > -math.inf).sum(1)
+        return Signals({"the best score": best, "the best score's lead": lead, "the length of the list": length})
+
+    def shaped(self, output: Tensor, advice: str = "") -> Tensor:
+        return _as_lists(output)
+
+    def has_other_kind(self, output: Tensor) -> None:
+        return None
+
+    def read(self, output: Tensor, draw: Draw) -> Predictions:
+        given = widen(_as_lists(output))
+        is_best = (given == given.amax(1, keepdim=True)) & (given > -math.inf)
+        scores = surprise(given, self.form.temperature)
+        scores = scores.masked_fill(is_best & ~scores.isnan(), 0)
+        # A NaN spreads over its list, and so to the lowest score, by which the builder knows to serve it whole.
+        lowest = scores.amin(1, keepdim=True)
+        return Predictions(given, scores, lowest.masked_fill(lowest == math.inf, 0))
+
+    def score_rows(
+        self, predictions: Predictions, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+    ) -> Rows:
+        scores = predictions.label_scores.masked_fill(~target, math.inf).amin(1, keepdim=True).double()
+        best, length = (predictions.label_scores == 0).sum(1), (predictions.output > -math.inf).sum(1)
+        by_chance = (target.sum(1) * best / length.clamp(min=1)).clamp(max=1)
+        return Rows(origin, reduced, scores, by_chance[:, None], is_always_covered=scores[:, 0] == 0)
+
+    def covers(self, rows: Rows, thresholds: list[Tensor]) -> Tensor:
+        return super().covers(rows, thresholds) * rows.scores.isfinite()
+
+    def sanity_warning(self, rows: Rows, fitted: Tensor) -> str | None:
+        by_chance, found = rows.diagnostics[:, 0], float((rows.scores == 0).sum())
+        if found >= by_chance.sum() - ABOVE_CHANCE * (by_chance * (1 - by_chance)).sum().sqrt():
+            return None
+        return (
+            "The best-scored candidate is right less often than a random one. Higher scores must be better: for "
+            "distances or losses, pass output=lambda out: -out, and pad with -inf after that."
+        )
+
+    def confidence(self, predictions: Predictions) -> Tensor:
+        """None depends on the padding, or on a candidate's place."""
+        scores = surprise(predictions.output, self.form.temperature)
+        padding = scores.new_zeros(scores.shape[0], MEASURED_CANDIDATES) + MAX_SURPRISE
+        best = torch.cat([scores, padding], dim=1).topk(MEASURED_CANDIDATES, dim=1, largest=False).values
+        probability = (-best).exp()
+        mass = probability.cumsum(1)[:, :-1]
+        reached = torch.stack([(mass < 1 - multiple * self.alpha).sum(1) for multiple in ALPHA_MULTIPLES], dim=1)
+        entropy = (probability * best).sum(1, keepdim=True)
+        return torch.cat([probability[:, :1], entropy, best[:, :2], best.gather(1, reached)], dim=1)
+
+    def judge(self, sets: LabelSets, target: Tensor) -> Outcomes:
+        return judge_lists(sets, target)
+
+    def ranking(self, sets: LabelSets) -> Tensor:
+        return (-surprise(sets.logits.double(), self.form.temperature).amin(1, keepdim=True)).exp()
+
+    def audit_features(self, output: Tensor, predictions: Predictions) -> Tensor:
+        return self.confidence(predictions)
+
+    def candidates(self, alpha: float) -> dict[str, Keywords]:
+        return {"default": {}, "auto": {"features": "auto"}}
+
+    def online_hardness(self, sets: LabelSets) -> Tensor:
+        """There is one band. One of hard queries might have too few right candidates ever to reach the target."""
+        return torch.zeros(len(sets.mask), 1, dtype=torch.float64, device=CPU)
+
+    def read_truth(self, targets: Tensor, shape: tuple[int, ...], layout: Layout | None) -> Tensor:
+        is_to_come = targets.isnan().reshape(len(targets), -1).all(1, keepdim=True)
+        return as_marks(targets.nan_to_num(0), shape).double().masked_fill(is_to_come, math.nan)
+
+    def asked_targets(
+        self, targets: Tensor | None, output: torch.Size, layout: Layout | None, grid: Sequence[int]
+    ) -> Tensor | None:
+        return None if targets is None else as_marks(targets, output)
+
+    def p_values(
+        self,
+        lookup: PValueLookup,
+        predictions: Predictions,
+        targets: Tensor | None,
+        layout: Layout | None,
+        grid: Sequence[int],
+    ) -> Tensor:
+        """With targets, that of each query's best right candidate, or 0 if it has none."""
+        p = lookup.of_labels(None)
+        return p if targets is None else p.masked_fill(~targets, 0).amax(1)
+
+
+def _as_lists(output: Tensor) -> Tensor:
+    """B x K floats, with minus infinity for all padding."""
+    scores = output[..., 0] if output.ndim == 3 and output.shape[2] == 1 else output
+    if scores.ndim != 2:
+        raise ValueError(
+            f"A ranker needs a score for each candidate of each query: B x K, padded with -inf, or a list of B "
+            f"vectors. Got shape {tuple(output.shape)}. Reshape it with output=; for one query, keep the batch axis."
+        )
+    return scores.masked_fill(is_padding(scores), -math.inf) if scores.is_floating_point() else scores.float()
+
+
+def _widened(scores: Tensor, marks: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    extra = 0, max(0, width - scores.shape[1])
+    return pad(scores, extra, value=-math.inf), pad(marks, extra)
