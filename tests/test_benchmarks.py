@@ -1,6 +1,6 @@
 import numpy as np
 
-from benchmarks import coverage, drift
+from benchmarks import coverage, drift, mixes
 
 from .oracles import binomial_margin
 
@@ -33,3 +33,12 @@ def test_the_drift_benchmark_reads_the_documented_format(tmp_path, capsys):
     found = {row[1]: float(row[2]) for row in rows if row[0] == "| 1 forecasts"}
     assert len(rows) == 2 * len(found) == 12
     assert found["calibrated once"] < 0.9 - binomial_margin(0.9, 600) < min(found["`online()`"], found["DtACI"])
+
+
+def test_the_benchmark_of_mixes_shows_where_a_static_threshold_fails(tmp_path, capsys):
+    draws = np.random.default_rng(0)
+    x = 3 * draws.standard_normal((40_000, 5))
+    np.savez(tmp_path / "stored.npz", x=x, y=(x + draws.gumbel(size=x.shape)).argmax(1))
+    mixes.main([str(tmp_path)])
+    (row,) = (line.split(" | ") for line in capsys.readouterr().out.splitlines() if "least confident" in line)
+    assert float(row[2]) < 0.9 - binomial_margin(0.9, 5000, 7000) < float(row[4])

@@ -45,7 +45,7 @@ DOES_STATISTICS = [
     {"_outputs"},
     {"_solvers", "_storage"},
     {"_values"},
-    {"_checks", "_columns", "_devices", "_randomness", "_storable", "_torch"},
+    {"_checks", "_columns", "_devices", "_randomness", "_storable", "_tables", "_torch"},
 ]
 LAYERS = RUNS_MODELS + DOES_STATISTICS
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}

@@ -31,7 +31,7 @@ from ._storage.old_pickles import register_removed_modules as _register_removed_
 from ._tasks.results import Decisions, Intervals, LabelSets
 from ._values.tokens import next_tokens
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Calibration",

@@ -103,8 +103,10 @@ class _ColumnMean(_Mean):
     _column: Callable[[Outcomes], Tensor]
     _dtype = torch.long
 
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__((), self._dtype, **kwargs)
+    def __init__(
+        self, *, ignore_index: int = IGNORE_INDEX, side: Side = "both", ranking: bool = False, **kwargs: Any
+    ) -> None:
+        super().__init__((), self._dtype, ignore_index=ignore_index, side=side, ranking=ranking, **kwargs)
 
     def update(self, sets: LabelSets | Intervals, target: Any) -> None:
         outcomes = self._judge(sets, target)
@@ -138,8 +140,23 @@ class FullShare(_ColumnMean):
 class GroupCoverage(_Mean):
     """Coverage in each group. `update` also takes B ids below `num_groups`, or a B x G boolean matrix."""
 
-    def __init__(self, num_groups: int, **kwargs: Any) -> None:
-        super().__init__((check_count("num_groups", num_groups),), torch.long, **kwargs)
+    def __init__(
+        self,
+        num_groups: int,
+        *,
+        ignore_index: int = IGNORE_INDEX,
+        side: Side = "both",
+        ranking: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            (check_count("num_groups", num_groups),),
+            torch.long,
+            ignore_index=ignore_index,
+            side=side,
+            ranking=ranking,
+            **kwargs,
+        )
 
     def update(self, sets: LabelSets | Intervals, target: Any, groups: Any) -> None:
         outcomes, member = self._judge(sets, target), as_membership(groups).to(self.device)
@@ -156,8 +173,10 @@ class GroupCoverage(_Mean):
 class ClassCoverage(_Mean):
     """Coverage for each true class, or the recall of each label."""
 
-    def __init__(self, num_classes: int, **kwargs: Any) -> None:
-        super().__init__((check_count("num_classes", num_classes, minimum=2),), torch.long, **kwargs)
+    def __init__(self, num_classes: int, *, ignore_index: int = IGNORE_INDEX, **kwargs: Any) -> None:
+        super().__init__(
+            (check_count("num_classes", num_classes, minimum=2),), torch.long, ignore_index=ignore_index, **kwargs
+        )
 
     def update(self, sets: LabelSets, target: Any) -> None:
         if self.ranking or not isinstance(sets, LabelSets) or sets.mask.shape[class_axis(sets)] != len(self.count):
@@ -174,8 +193,18 @@ class ClassCoverage(_Mean):
 class SizeStratifiedCoverage(_Mean):
     """Coverage by set size or width: up to `edges[0]`, from there up to `edges[1]`, ..., and above the last."""
 
-    def __init__(self, edges: Sequence[float] = (1, 3, 10), **kwargs: Any) -> None:
-        super().__init__((len(edges) + 1,), torch.long, *edges, **kwargs)
+    def __init__(
+        self,
+        edges: Sequence[float] = (1, 3, 10),
+        *,
+        ignore_index: int = IGNORE_INDEX,
+        side: Side = "both",
+        ranking: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            (len(edges) + 1,), torch.long, *edges, ignore_index=ignore_index, side=side, ranking=ranking, **kwargs
+        )
         if any(low >= high for low, high in pairwise(edges)):
             raise ValueError(f"edges must increase, got {list(edges)}.")
         self.edges = tuple(map(float, edges))
@@ -191,8 +220,8 @@ class IntervalScore(_Mean):
 
     higher_is_better = False
 
-    def __init__(self, alpha: float = 0.1, **kwargs: Any) -> None:
-        super().__init__((), torch.float32, alpha, **kwargs)
+    def __init__(self, alpha: float = 0.1, *, side: Side = "both", **kwargs: Any) -> None:
+        super().__init__((), torch.float32, alpha, side=side, **kwargs)
         self.alpha = check_probability("alpha", alpha)
 
     def update(self, sets: Intervals, target: Any) -> None:
@@ -212,10 +241,17 @@ class _OfDecisions(_Mean):
         above: float | None = None,
         below: float | None = None,
         tolerance: float | None = None,
+        ignore_index: int = IGNORE_INDEX,
         **kwargs: Any,
     ) -> None:
         criterion = Criterion.parse(above, below, tolerance)
-        super().__init__((), torch.long, *(math.inf if each is None else each for each in criterion), **kwargs)
+        super().__init__(
+            (),
+            torch.long,
+            *(math.inf if each is None else each for each in criterion),
+            ignore_index=ignore_index,
+            **kwargs,
+        )
         self.above, self.below, self.tolerance = criterion
 
     def _accepted_and_right(self, decisions: Decisions, target: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -263,8 +299,16 @@ class ErrorCurve(_OfDecisions):
     confidence: list[Tensor]
     is_right: list[Tensor]
 
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+    def __init__(
+        self,
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        tolerance: float | None = None,
+        ignore_index: int = IGNORE_INDEX,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(above=above, below=below, tolerance=tolerance, ignore_index=ignore_index, **kwargs)
         self.add_state("confidence", [], dist_reduce_fx="cat")
         self.add_state("is_right", [], dist_reduce_fx="cat")
 

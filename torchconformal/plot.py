@@ -34,6 +34,8 @@ __all__ = [
 _MAX_BINS = 50
 _MARKERS = "osD^vPX"
 _MAX_TICKS = 40
+# More classes than this are sorted by their coverage, and only the worst few are named.
+_MAX_UNSORTED, _WORST_NAMED = 25, 5
 # An error rate among fewer accepted answers than this is too noisy to draw.
 _MIN_ACCEPTED = 30
 _AXIS_LABELS = {
@@ -78,6 +80,10 @@ def coverage_by_group(
     kind = kind or next(kind for kind in ("group", "confidence", "prediction") if kind in kinds)
     names = list(dict.fromkeys(row.name for report in every for row in report.of_kind(kind)))
 
+    is_sorted = kind == "class" and len(names) > _MAX_UNSORTED
+    if is_sorted:
+        coverage = _coverage_bars(next(iter(methods.values())), kind, names)[0]
+        names = [names[place] for place in np.argsort(coverage, kind="stable")]
     ax = ax or _new_axes(width=min(12, max(6.4, 0.14 * len(names) * (len(methods) + 1))))
     handles: list[Any] = []
     for index, trials in enumerate(methods.values()):
@@ -87,11 +93,16 @@ def coverage_by_group(
         handles.append(ax.errorbar(position, middle, bars, fmt=_MARKERS[index % len(_MARKERS)], ms=4, lw=1))
     targets = [ax.axhline(1 - alpha, color="0.3", ls="--", lw=1) for alpha in {report.alpha for report in every}]
 
-    step = -(-len(names) // _MAX_TICKS)
-    is_crowded = sum(map(len, names[::step])) > 50
-    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-    ax.set_xticks(range(0, len(names), step), names[::step], parse_math=False, **slant)
-    ax.set(xlabel=_AXIS_LABELS.get(kind, kind), ylabel="coverage")
+    if is_sorted:
+        ax.set(xticks=[], ylabel="coverage")
+        worst = ", ".join(names[:_WORST_NAMED])
+        ax.set_xlabel(f"{len(names):,} true classes, from the worst: {worst}, ...", parse_math=False, wrap=True)
+    else:
+        step = -(-len(names) // _MAX_TICKS)
+        is_crowded = sum(map(len, names[::step])) > 50
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+        ax.set_xticks(range(0, len(names), step), names[::step], parse_math=False, **slant)
+        ax.set(xlabel=_AXIS_LABELS.get(kind, kind), ylabel="coverage")
     return _finish(ax, [*handles, targets[0]], [*(name or "measured" for name in methods), "target"])
 
 

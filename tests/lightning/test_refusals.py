@@ -65,7 +65,7 @@ def test_no_validation_loader_is_refused():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"task": "ranking"}, "Unknown task"),
+        ({"task": "detection"}, "Unknown task"),
         ({"when": "end"}, "Unknown when"),
         ({"task": "regression", "by_class": True}, "classification only"),
         ({"dataloader": iter([])}, "cannot be an iterator"),

@@ -4,6 +4,7 @@ A *cell* is a part of the inputs with a promise of its own: a group, a predicted
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import torch
@@ -29,7 +30,9 @@ from .._rules.base import Rule
 from .._rules.decisions import DecisionRule, expected_error
 from .._rules.difficulty import Difficulty
 from .._rules.linear import CellRule, LinearRule
+from .._tables import printable
 from .._tasks.selection import Selection, learns_confidence
+from .._values.names import class_name
 from .collected import Collected, FitResult, summarize_data, with_precision
 
 # With fewer rows than this no confidence is learned, and all predictions are accepted or none.
@@ -66,7 +69,7 @@ def fit_decisions(collected: Collected) -> FitResult:
         difficulty = _learn(table.subset(~is_held_out), rows.is_right[~is_held_out], options.seed)
         confidence = _learned_confidence(difficulty, table.subset(tested))
 
-    where, number, names = _cells_of(table, scorer)
+    where, number, names = _cells_of(table, scorer, collected.readout.class_names)
     parts = select(rows.origin, tested).by_cell(number[tested], len(names))
     cells = [Cell(*select((confidence, rows.is_right[tested]), members.sort().values)) for members, _ in parts]
     cutoffs, accepted, warning = _fit_cutoffs(cells, names, where, task, options)
@@ -100,11 +103,11 @@ def _learned_confidence(difficulty: Difficulty | None, table: Table) -> Tensor:
     return -torch.cat([expected_error(served, chunk) for chunk in features.split(HELD_ROWS_AT_ONCE)])
 
 
-def _cells_of(table: Table, scorer: Scorer) -> tuple[Where, Tensor, list[str]]:
+def _cells_of(table: Table, scorer: Scorer, names: Sequence[str] | None) -> tuple[Where, Tensor, list[str]]:
     """What the cells are, the number of each row's, and their names."""
     if scorer.options.sets.by_prediction:
         assert table.label is not None
-        return "predicted classes", table.label, list(map(str, range(scorer.task.classes)))
+        return "predicted classes", table.label, [class_name(each, names) for each in range(scorer.task.classes)]
     if not table.roles.groups:
         return "overall", torch.zeros(table.size, dtype=torch.long), ["all"]
     groups = table._replace(features=table.features[:, : len(table.roles.groups)])
@@ -114,7 +117,7 @@ def _cells_of(table: Table, scorer: Scorer) -> tuple[Where, Tensor, list[str]]:
             "a tuple of its attributes."
         )
     number, count = groups.cells()
-    return "groups", number, [*scorer.extractors[0].group_names, "(none)"][:count]
+    return "groups", number, [*map(printable, scorer.extractors[0].group_names), "(none)"][:count]
 
 
 def _rule_for(cutoffs: Tensor, where: Where, table: Table) -> Rule:

@@ -1,5 +1,6 @@
 """From all rows of a pass to a conformalizer: a table for each head, and a rule for each table and level."""
 
+import copy
 import math
 from dataclasses import replace
 from itertools import compress
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import quietly
+from .._columns import select
 from .._conformalizer.conformalizer import Conformalizer, Level
 from .._conformalizer.observation import Observation
 from .._conformalizer.scorer import Scorer, features_of
@@ -24,6 +26,9 @@ from .._tasks.set_task import MIN_ROWS_TO_WARN
 from .collected import Collected, FitResult, summarize_data, with_precision
 from .evidence import left_out_thresholds, mean_sizes
 from .rounding import with_allowances
+
+# A method that solves a problem for each input is tried on this many rows, for its mean size.
+SLOW_PROBE_ROWS = 64
 
 
 def fit_coverage(collected: Collected) -> FitResult:
@@ -43,7 +48,7 @@ def fit_coverage(collected: Collected) -> FitResult:
         is_adaptive = any(not fit.head.plan.method.is_static for fit in own)
         sized = probe if is_probed and is_adaptive and len(probes) == 1 else None
         evidence = _evidence(fitted.at(alpha), rows, left_out, sized, is_held_out)
-        setting = _setting(scorer, rows, trust, ignored, alpha)
+        setting = _setting(scorer, rows, trust, ignored, alpha)._replace(class_names=collected.readout.class_names)
         summary = summarize(own, origin, replace(options.threshold, alpha=alpha), setting, evidence)
         levels[place] = levels[place]._replace(summary=summary)
     if is_probed:
@@ -57,6 +62,7 @@ def fit_coverage(collected: Collected) -> FitResult:
     miscoverage = task.sides_sharing_alpha * sum(1 - fit.in_sample_coverage for fit in fits[0]) / len(fits[0])
     record = conformalizer.summary
     figures = {"rank": record.rank, "shift": record.shift, "in_sample_calibration_coverage": 1 - miscoverage}
+    figures["set_size"] = _mean_size(conformalizer, probes)
     return FitResult(conformalizer, figures, sanity_warning)
 
 
@@ -83,6 +89,18 @@ def _evidence(
         level = _level(alpha, _fit_rules(scorer, rows._replace(reduced=()), alpha, [], is_held_out))
     static = replace(served, scorer=scorer, levels=(level,))
     return evidence._replace(sizes=mean_sizes(served.on(CPU), static.on(CPU), probe, rows.origin))
+
+
+def _mean_size(conformalizer: Conformalizer, probes: list[Observation]) -> float:
+    scorer = conformalizer.scorer
+    if scorer.options.method.solves_for_each_input:  # a copy, since its rules draw random numbers as they serve
+        conformalizer = replace(conformalizer, levels=copy.deepcopy(conformalizer.levels))
+        probes = [select(probes[0], slice(SLOW_PROBE_ROWS))]
+    served, sizes = conformalizer.on(CPU), []
+    for probe in probes:
+        sets = served.with_thresholds(probe.outputs, scorer.draw_for(probe.origin), "float64").sets()
+        sizes.append(scorer.set_task.sizes(sets).double())
+    return float(torch.cat(sizes).mean())
 
 
 def _baseline(conformalizer: Conformalizer, rows: Rows, probe: Observation) -> Baseline:

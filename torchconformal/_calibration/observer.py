@@ -82,7 +82,8 @@ class Observer:
             except ValueError as error:
                 raise ValueError(with_path(str(error), source.path)) from None
             check_sampling(self.options.threshold, has_clusters=layout is not None, has_weights=False)
-            self.readout = source.readout._replace(layout=layout, pads_lists=self.options.has_lists)
+            names = self.options.sets.class_names or source.readout.class_names
+            self.readout = source.readout._replace(layout=layout, pads_lists=self.options.has_lists, class_names=names)
         return self.readout
 
     def _update_readout(self, source: Source, output: Tensor, target: Tensor) -> Readout:

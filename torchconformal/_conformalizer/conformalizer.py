@@ -123,6 +123,10 @@ class Conformalizer:
     def summary(self) -> Calibration:
         return self.levels[0].summary
 
+    @property
+    def class_names(self) -> tuple[str, ...] | None:
+        return self.readout.class_names
+
     def with_thresholds(
         self, outputs: RowOutputs, draw: Draw, precision: Precision, is_stale: Tensor | None = None
     ) -> ThresholdedRows:

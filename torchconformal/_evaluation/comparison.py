@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._tables import TextTable, as_html, as_text
 from ..plot import coverage_against_size, error_by_option
 from .lines import ComparisonRow, DecisionComparisonRow
-from .tables import TextTable, as_html, as_text
 
 FIGURES = {
     "coverage": "coverage",

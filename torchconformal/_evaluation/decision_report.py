@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._tables import as_html, as_text, printable
 from .._tasks.results import Decisions
 from ..plot import error_against_accepted
 from .lines import DecisionRow
 from .report import MAX_PRINTED, WORST_PRINTED
-from .tables import as_html, as_text, printable
 from .verdict import REUSED, TOLERANCE
 
 if TYPE_CHECKING:

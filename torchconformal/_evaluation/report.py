@@ -3,10 +3,10 @@
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
+from .._tables import as_html, as_text, printable
 from ..plot import coverage_by_group
 from .lines import CoverageRow, kinds_of
 from .measurements import Measurements
-from .tables import as_html, as_text, printable
 from .verdict import decide, verdict_lines
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .._tables import as_html
 from .shift_reference import Reference
 from .shift_tests import ShiftFinding, findings_for
-from .tables import as_html
 
 # A smaller gap between shares than this is called slight. On enough samples, any trifle is significant.
 SLIGHT_GAP = 0.05

@@ -1,6 +1,6 @@
 """Take a batch apart into what the model gets, the target, and what else comes with each sample."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple, Self
 
@@ -11,6 +11,7 @@ from .._outputs.readout import ColumnOrders
 from .._outputs.selectors import Selectors
 from .._values.frames import column_names, in_order
 from .._values.lists import is_ragged, padded_marks
+from .._values.names import numbered
 from .._values.targets import is_known
 from .._values.tensors import as_tensor, is_array
 from .calls import Call
@@ -57,6 +58,7 @@ def split_batch(
     purpose: Purpose,
     needs_target: bool = True,
     takes_lists: bool = False,
+    class_names: Sequence[str] | None = None,
 ) -> Batch:
     clusters = None if selectors.clusters is None else apply_selector("clusters", selectors.clusters, batch)
     weights = None if selectors.weights is None else apply_selector("weights", selectors.weights, batch)
@@ -73,6 +75,7 @@ def split_batch(
     is_wrapped = type(inputs) is tuple and len(inputs) == 1
     if target is None and needs_target:
         raise TypeError("The batch's target is None. Give each batch one, with -100 or NaN where it is missing.")
+    target = numbered(target, class_names)
     if has_ragged_targets := takes_lists and is_ragged(target):
         target = padded_marks(target)
     if target is not None:

@@ -57,11 +57,8 @@ def check_target(target: Any, batch: Any) -> None:
     if is_frame(target) or isinstance(target, np.ndarray):
         first = next(as_array(target).flat, None)
     if isinstance(first, str):
-        key = next((key for key in TARGET_KEYS if key in batch), None) if isinstance(batch, Mapping) else None
-        inputs = "batch[0]" if key is None else f"{{k: v for k, v in batch.items() if k != {key!r}}}"
         raise TypeError(
-            "The labels are names, and must be numbers. With `names` a list of the classes in the order of the model's "
-            f"outputs, pass unpack=lambda batch: ({inputs}, [names.index(name) for name in batch[{key or 1!r}]])."
+            "The labels are names. Pass class_names=, a list of the classes in the order of the model's outputs."
         )
 
 

@@ -1,6 +1,6 @@
 """The one line that a Trainer needs."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, get_args
 
@@ -13,7 +13,7 @@ from .._fitting.threshold_options import Correction
 from .._model.copies import isolated_copy
 from .._model.weights import fingerprint
 from .._options.options import Options, default_state
-from .._options.parsing import Features
+from .._options.parsing import ClassificationScoreName, Features, RegressionScoreName
 from .._outputs.outputs import Outputs
 from .._outputs.selectors import Selector
 from .._solvers.regression import Solver
@@ -68,8 +68,13 @@ class ConformalCallback(EitherCallback):
         dataloader_idx: int = 0,
         submodule: str | None = None,
         when: When = "validation",
-        score: str | ClassificationScore | RegressionScore | Callable[[Tensor], Tensor] | None = None,
-        features: Features = "default",
+        score: ClassificationScoreName
+        | RegressionScoreName
+        | ClassificationScore
+        | RegressionScore
+        | Callable[[Tensor], Tensor]
+        | None = None,
+        features: Features | Literal["default"] = "default",
         layer: str | nn.Module | None = None,
         solver: Solver = "lp",
         correction: Correction = "auto",
@@ -80,11 +85,12 @@ class ConformalCallback(EitherCallback):
         joint: bool = False,
         target_range: tuple[float | None, float | None] | None = None,
         ignore_index: int = -100,
+        class_names: Sequence[str] | None = None,
         positions: bool | None = None,
         side: Side = "both",
         max_error: float | None = None,
         max_miss: float | None = None,
-        label: int | None = None,
+        label: int | str | None = None,
         above: float | None = None,
         below: float | None = None,
         tolerance: float | None = None,
@@ -124,6 +130,7 @@ class ConformalCallback(EitherCallback):
             joint=joint,
             target_range=target_range,
             ignore_index=ignore_index,
+            class_names=class_names,
             positions=positions,
             side=side,
             max_error=max_error,
@@ -234,6 +241,8 @@ class ConformalCallback(EitherCallback):
             if not self._schedule.is_up_to_date(trainer):
                 self._schedule.renew(trainer, self._state.model, placement)
         self._schedule.warn_of_poor_model()
+        if trainer.is_global_zero and trainer.progress_bar_callback is not None:
+            print(self._schedule.closing_line())
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._state.unregister_predictors()

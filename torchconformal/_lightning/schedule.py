@@ -18,17 +18,20 @@ from .._model.weights import fingerprint
 from .._options.options import Options
 from .._passes.passes import Pass
 from .._passes.reader import BatchReader
+from .._promises.calibration import headline
 from .._storage.files import from_bytes, to_bytes
 from .._storage.format import PickledCallback
+from .._tables import printable
 from .checkpoints import Handoff
 from .loaders import altering_hooks, can_repeat, read_all, try_one_batch, validation_limit, validation_loaders
 from .processes import pass_for, ranks_of, reader_for
 from .refusals import check_validation, overrides
-from .state import CallbackState
+from .state import NEVER, CallbackState
 from .steps import StepRecorder
 
 Placement = AbstractContextManager[None]
 
+CLOSING_FIGURES = {"set_size": "The mean size is {:.3g}.", "accepted_share": "It accepts about {:.0%}."}
 NOT_HELD_OUT = "Validation data that also chose the checkpoint or the hyperparameters is not strictly held out."
 UNSEEN_STEP = (
     "No validation step has run, so the model was calibrated on each batch's inputs as they are. If the step "
@@ -58,6 +61,7 @@ class PassSchedule:
         self.state, self.dataloader, self.index, self.layer, self.once = state, dataloader, index, layer, once
         self.hooks: list[str] | None = None  # the transfer hooks that change batches; None until this run has looked
         self._sanity_warning: str | None = None
+        self._figures: dict[str, float] = {}  # of the last calibration
         # Lightning forgets its validation loaders when `trainer.test` begins.
         self._loader_of: weakref.WeakKeyDictionary[Trainer, Any] = weakref.WeakKeyDictionary()
 
@@ -151,7 +155,7 @@ class PassSchedule:
         """Keep the calibration, and return figures to log. Every calibration that the callback makes ends here."""
         try:
             with torch.inference_mode(False):  # the head's tensors outlive trainer.validate
-                conformalizer, figures, self._sanity_warning = finished.finish()
+                conformalizer, self._figures, self._sanity_warning = finished.finish()
         except RanksDisagreeError:
             if finished.reader.model is not self.state.model:
                 raise
@@ -168,7 +172,16 @@ class PassSchedule:
         self.state.keep(conformalizer.with_caveats(*compress(caveats, caveats.values())))
         if trainer.state.fn != "fit":
             self.warn_of_poor_model()
-        return {"n": conformalizer.summary.n, **figures}
+        return {"n": conformalizer.summary.n, **self._figures}
+
+    def closing_line(self) -> str:
+        state = self.state
+        if state.conformalizer is None or state.failure is not None:
+            return f"{state.name}: {printable(state.failure or NEVER)}"
+        figures = [
+            words.format(self._figures[name]) for name, words in CLOSING_FIGURES.items() if name in self._figures
+        ]
+        return " ".join([f"{state.name}: {headline(state.conformalizer.summary)}", *figures])
 
     def warn_of_poor_model(self) -> None:
         """Any model is poor in its first epochs, so a fit speaks only of its last calibration."""

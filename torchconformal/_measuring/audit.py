@@ -44,7 +44,7 @@ def audit(
         groups: Ids, names or a boolean matrix with a row for each sample in the loader's order; a function of
             the model's first input that returns them; `Groups()` to take them from the batch; or a dict of any
             of these by name. The predictor's own groups are always audited.
-        class_names: A name for each class, in place of its number.
+        class_names: A name for each class. By default, the predictor's.
         false_alarm: The most that the chance of any flag may be, if the calibration is correct and covers
             every row. The intervals have confidence `1 - false_alarm` each.
         seed: For the slices, the slab and the learner.
@@ -62,6 +62,7 @@ def audit(
     false_alarm, seed = check_probability("false_alarm", false_alarm), check_count("seed", seed, minimum=0)
     server = server_of(predictor)
     scorer, sketch = server.conformalizer.scorer, server.conformalizer.sketch
+    class_names = server.conformalizer.class_names if class_names is None else class_names
     check_names("class_names", class_names, scorer.task.classes)
     sources = GroupSources(groups, scorer.options.maps, loader)
     audited, left_out = collect(server, loader, sources, seed)

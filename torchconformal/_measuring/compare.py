@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple, get_args
 
-from torch import nn
+from torch import Tensor, nn
 
 from .._checks import ImplausibleModelWarning, check_choice, check_count, check_probability, quietly, warn
 from .._columns import concatenate
@@ -21,7 +21,7 @@ from .._model.capture import without_capture
 from .._model.layers import layer_name
 from .._model.weights import fingerprint
 from .._options.options import Options
-from .._options.parsing import listed
+from .._options.parsing import ClassificationScoreName, RegressionScoreName, listed
 from .._outputs.outputs import Outputs
 from .._outputs.selectors import Selector, Selectors, Unpack
 from .._passes.passes import run_pass
@@ -32,8 +32,10 @@ from .._randomness import Stream, generator
 from .._reading.read import read
 from .._reading.reader import with_progress
 from .._tasks import TASKS, TaskName
-from .._tasks.base import Keywords, Promise, Task
+from .._tasks.base import Keywords, Promise, Score, Task
 from .._tasks.set_task import SetTask
+from .._tasks.sides import Side
+from ..features._supplied import Groups
 from .collection import judge_all
 
 READING = ("layer", *Selectors._fields)
@@ -53,7 +55,21 @@ def compare(
     output: Selector | None = None,
     clusters: Selector | None = None,
     weights: Selector | None = None,
-    **shared: Any,
+    score: ClassificationScoreName | RegressionScoreName | Score | None = None,
+    ignore_index: int | None = None,
+    class_names: Sequence[str] | None = None,
+    side: Side | None = None,
+    joint: bool | None = None,
+    positions: bool | None = None,
+    target_range: tuple[float | None, float | None] | None = None,
+    max_error: float | None = None,
+    max_miss: float | None = None,
+    label: int | str | None = None,
+    above: float | None = None,
+    below: float | None = None,
+    tolerance: float | None = None,
+    confidence: Callable[[Tensor], Tensor] | None = None,
+    groups: Groups | None = None,
 ) -> Comparison:
     """Run the model once, and try several options on random halves of what it gave.
 
@@ -71,8 +87,21 @@ def compare(
         output: As `read` takes it.
         clusters: As `read` takes it. Each cluster stays whole in one half.
         weights: As `read` takes it.
-        **shared: A predictor's keywords for all options, such as `ignore_index` or `score`. With `max_error` or
-            `max_miss`, here or in every option, it compares selectors.
+        score: For all options, as a predictor takes it.
+        ignore_index: Likewise.
+        class_names: Likewise.
+        side: Likewise.
+        joint: Likewise.
+        positions: Likewise.
+        target_range: Likewise.
+        max_error: With this or `max_miss`, here or in every option, it compares selectors.
+        max_miss: For all options, as a selector takes it.
+        label: For all options, as a selector takes it.
+        above: For all options, as a selector takes it.
+        below: For all options, as a selector takes it.
+        tolerance: For all options, as a selector takes it.
+        confidence: For all options, as a selector takes it.
+        groups: For all options, as a selector takes it.
 
     Returns:
         A row for each option and alpha. It prints as a table.
@@ -89,11 +118,29 @@ def compare(
     check_choice("task", task, get_args(TaskName))
     named = None if task == "auto" else task
     reading: dict[str, Any] = dict(zip(READING, (layer, unpack, output, clusters, weights), strict=True))
+    given = {
+        "score": score,
+        "ignore_index": ignore_index,
+        "class_names": class_names,
+        "side": side,
+        "joint": joint,
+        "positions": positions,
+        "target_range": target_range,
+        "max_error": max_error,
+        "max_miss": max_miss,
+        "label": label,
+        "above": above,
+        "below": below,
+        "tolerance": tolerance,
+        "confidence": confidence,
+        "groups": groups,
+    }
+    shared = {name: value for name, value in given.items() if value is not None}
     if not alphas or (options is not None and not options):
         raise ValueError("There is nothing to compare. Give at least one alpha and one option, or leave them out.")
     # A mistake in the options is raised before the model runs.
     candidates = _parsed(options or {"first": {}}, alphas, named, reading, shared)
-    outputs = loader if isinstance(loader, Outputs) else read(model, loader, **reading)
+    outputs = loader if isinstance(loader, Outputs) else read(model, loader, class_names=class_names, **reading)
     judge = _Judge(model, layer)
     if options is None:
         found, candidates = judge.task_of(next(iter(candidates.values())), outputs), {}

@@ -13,13 +13,13 @@ from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_func
 from .._tasks import TASKS, task_of_options
 from .._tasks.base import Arguments, OutputForm, SetOptions, Task
 from ..features import FeatureMap
-from ..features._auto import AutoPCA
+from ..features._auto import AutoConfidence, AutoPCA
 from .parsing import MAPS, SCORES, FunctionScore, checked_sets, listed, parse_features
 
 # These options may be functions, which no file can hold. True is stored in their place.
 FUNCTION_OPTIONS = (*Selectors._fields, "confidence")
 # These say only how batches are read, so a stored calibration can be used with other values.
-BATCH_OPTIONS = ("unpack", "clusters", "weights")
+BATCH_OPTIONS = ("unpack", "clusters", "weights", "class_names")
 
 
 @dataclass(frozen=True)
@@ -115,8 +115,31 @@ class Options:
             "score": None if score is None else describe(score, SCORE_CLASSES),
             "features": [describe(feature_map, MAP_CLASSES) for feature_map in self.maps],
             "unpack": self.selectors.unpack or False,
+            "class_names": self.sets.class_names and list(self.sets.class_names),
             "target_range": self.sets.target_range and list(self.sets.target_range),
         }
+
+    def in_words(self) -> list[str]:
+        """Each option that differs from its default, as `name=value`."""
+        usual = replace(
+            Options.parse(None),
+            task=self.task,
+            sets=(Task if self.task is None else TASKS[self.task]).with_score(SetOptions()),
+        )
+        ours, defaults = self.to_state(), usual.to_state()
+        limit = [] if self.sets.max_error or self.sets.max_miss else [f"alpha={self.threshold.alpha:g}"]
+        changed = [
+            name for name in ours if ours[name] != defaults[name] and name not in ("alpha", "features", "class_names")
+        ]
+        shown = {
+            name: "..." if ours[name] is True and name in FUNCTION_OPTIONS else repr(ours[name]) for name in changed
+        }
+        shown |= {"score": repr(ours["score"]["name"]) if ours["score"]["name"] else "..."} if "score" in shown else {}
+        maps = dict.fromkeys(
+            "'auto'" if isinstance(each, AutoPCA | AutoConfidence) else type(each).__name__ for each in self.maps
+        )
+        features = [] if not limit else [f"features={' + '.join(maps) or None}"]
+        return [*limit, *features, *(f"{name}={value}" for name, value in shown.items())]
 
     def to_state(self) -> State:
         state: State = without_functions(self.describe())

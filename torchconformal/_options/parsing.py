@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 
@@ -16,10 +16,13 @@ from .._tasks.answers import Criterion
 from .._tasks.base import Score, SetOptions
 from .._tasks.building import TargetRange
 from .._tasks.sides import SIGNS
+from .._values.names import checked_names, numbered
 from ..features import FeatureMap, _auto
 from ..scores import ClassificationScore
 
-Features = str | FeatureMap | Sequence[str | FeatureMap] | None
+Features = Literal["auto"] | FeatureMap | Sequence[Literal["auto"] | FeatureMap] | None
+ClassificationScoreName = Literal["nll", "logit", "lac", "margin", "aps", "raps", "saps", "topk"]
+RegressionScoreName = Literal["absolute", "signed", "normalized", "cqr"]
 
 SCORES: dict[str, type[Score]] = {name: getattr(scores, kind) for name, kind in SCORE_CLASSES.items()}
 MAPS = {name: (vars(public_maps) | vars(_auto))[kind] for name, kind in MAP_CLASSES.items()}
@@ -42,6 +45,10 @@ def checked_sets(sets: SetOptions) -> SetOptions:
     check_choice("side", sets.side, SIGNS)
     if sets.confidence is not None and not callable(sets.confidence):
         raise TypeError(f"confidence must be a function of the model's output, got {type(sets.confidence).__name__}.")
+    names = checked_names(sets.class_names)
+    if isinstance(sets.label, str) and names is None:
+        raise ValueError(f"label={sets.label!r} is a name. Pass class_names= too, or the class's number.")
+    label = int(numbered(sets.label, names)) if isinstance(sets.label, str) else sets.label
     above, below, tolerance = Criterion.parse(sets.above, sets.below, sets.tolerance)
     return replace(
         sets,
@@ -54,7 +61,8 @@ def checked_sets(sets: SetOptions) -> SetOptions:
         positions=None if sets.positions is None else bool(sets.positions),
         max_error=None if sets.max_error is None else check_probability("max_error", sets.max_error),
         max_miss=None if sets.max_miss is None else check_probability("max_miss", sets.max_miss),
-        label=None if sets.label is None else check_count("label", sets.label, minimum=0),
+        label=None if label is None else check_count("label", label, minimum=0),
+        class_names=names,
         above=above,
         below=below,
         tolerance=tolerance,

@@ -29,6 +29,7 @@ class Readout(NamedTuple):
     needs_labels: bool = False  # or the decoder's inputs, which an encoder-decoder makes of them
     shifts_labels: bool = False  # a language model's labels were its own inputs, and were shifted by one
     avoids_float16: bool = False  # a function in `output=` is given float32 in its place
+    class_names: tuple[str, ...] | None = None  # the user's, or else the model's own
     pads_lists: bool = False  # a list of vectors has one for each query, and is not a tuple of outputs
     numbers_as_text: bool = False  # among the names of groups, as up to format version 3
 

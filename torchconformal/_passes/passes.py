@@ -127,7 +127,8 @@ class Pass:
         weights = self.reader.fingerprint
         if not (self._scorer and readout and precision and weights):
             raise empty_loader_error()
-        readout = readout._replace(shifts_labels=NEXT_TOKEN in self.reader.observer.notes)
+        names = self._scorer.task.fitting_names(readout.class_names)
+        readout = readout._replace(class_names=names, shifts_labels=NEXT_TOKEN in self.reader.observer.notes)
         with cpu_by_default():
             rows, ignored = _merge(blocks, self._scorer.task)
             probes = self._probe.by_shape()

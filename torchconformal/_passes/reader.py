@@ -45,7 +45,8 @@ class BatchReader(ModelReader):
         With `wants_layer`, penultimate features are recorded if they can be found, even if no map uses them.
         """
         named = known.layer if isinstance(known, Readout) else known
-        super().__init__(model, options.selectors, named, context)
+        names = known.class_names if isinstance(known, Readout) else options.sets.class_names
+        super().__init__(model, options.selectors, named, context, names)
         self.options, self.takes_groups, self.expects_lists = options, options.takes_groups, options.has_lists
         self._seeks_layer = options.uses_penultimate or wants_layer
         if (readout := known if isinstance(known, Readout) else None) is not None:

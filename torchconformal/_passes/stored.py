@@ -37,6 +37,9 @@ def check_stored(
         return
     if first.target is None and needs_targets:
         raise ValueError("These outputs have no targets. Read batches of (inputs, target).")
+    ours, theirs = options.sets.class_names, source.readout.class_names
+    if ours is not None and theirs is not None and ours != theirs and set(ours) & set(theirs):
+        raise ValueError("These outputs were read with the class names in another order. Read them with class_names=.")
     if source.has_ragged_targets and not options.has_lists:
         raise ValueError(f"These outputs were read with targets of different lengths. Pad them. {USE_RANKER}")
     if options.has_lists and source.readout.part == STACKED:

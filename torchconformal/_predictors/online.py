@@ -28,6 +28,7 @@ from .._outputs.selectors import Selector, check_selector
 from .._promises.calibration import Calibration
 from .._storage import files
 from .._storage.format import ONLINE_FORMAT, VERSION, StoredOnline, checked_online
+from .._tables import as_html
 from .._tasks.results import Sets
 from .._values.identifiers import Keys
 from .serving import Server
@@ -192,6 +193,15 @@ class OnlinePredictor(nn.Module):
         file is still for those that were calibrated.
         """
         files.write(self._to_state(), path)
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._lines(), (), ())
+
+    def _lines(self) -> list[str]:
+        return [f"OnlinePredictor of {repr(self._predictor).splitlines()[0]}", *str(self.status).splitlines()]
 
     def get_extra_state(self) -> Tensor:
         return files.pack(self._to_state())

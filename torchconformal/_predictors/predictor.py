@@ -3,6 +3,7 @@
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._conformalizer.conformalizer import Conformalizer
 from .._devices import as_current_device, destination
 from .._distributed.ranks import Ranks
 from .._distributed.shared_pass import calibrate_together
+from .._inputs.calls import Call
 from .._model.capture import remove_pre_hook, stop_capture, without_capture
 from .._model.copies import eval_copy, picklable_copy, renewed_copy
 from .._model.layers import layer_name
@@ -25,10 +27,12 @@ from .._options.options import Options
 from .._outputs.outputs import Outputs
 from .._passes.passes import run_pass
 from .._passes.reader import BatchReader
-from .._promises.calibration import Calibration
+from .._promises.calibration import Calibration, headline
 from .._randomness import Stream, generator
 from .._storage import files, old_pickles
 from .._storage.format import PickledPredictor
+from .._tables import as_html, printable
+from .export import export
 from .serving import Server
 
 
@@ -45,6 +49,12 @@ class Predictor(nn.Module):
     def calibration(self) -> Calibration:
         """What was fitted, and what it guarantees."""
         return server_of(self).conformalizer.summary
+
+    @property
+    def class_names(self) -> list[str] | None:
+        """Those that were given, or else those of a Hugging Face model's `id2label`, once it is calibrated."""
+        names = self._options.sets.class_names if self._server is None else self._server.conformalizer.class_names
+        return None if names is None else list(names)
 
     def calibrate(self, loader: Iterable[Any] | Outputs, *, distributed: bool = False) -> Self:
         """Fit the threshold on batches that the model was not trained on. A failure keeps the old calibration.
@@ -79,10 +89,43 @@ class Predictor(nn.Module):
         server.check_weights(thorough=True)
         files.write(server.conformalizer.to_state(), path)
 
+    def export(self, path: str | os.PathLike[str], *example_inputs: Any, **example_keywords: Any) -> None:
+        """Write the model and its calibration as one graph, for any batch size, and check it on the example.
+
+        The outputs are named as the fields of the result. `alpha`, `guarantee` and `class_names` are stored as
+        metadata. A model of over 2 GB gets a second ONNX file for its weights.
+
+        Args:
+            path: A local file that ends in `.onnx`, or in `.pt2` for `torch.export.load`.
+            *example_inputs: A batch, as `forward` takes it.
+            **example_keywords: Any keywords that `forward` needs, such as `attention_mask` or `groups`.
+
+        Raises:
+            ModuleNotFoundError: ONNX needs the extra `onnx`.
+            RuntimeError: The graph gives another result than the predictor. Nothing is written then.
+        """
+        export(self, server_of(self), Path(path).expanduser(), Call(example_inputs, example_keywords))
+
     def train(self, mode: bool = True) -> Self:
         """The model stays in eval mode, in which it was calibrated."""
         self.training = mode
         return self
+
+    def __repr__(self) -> str:
+        """Without the model's layers, which `predictor.model` prints."""
+        return "\n".join(self._lines())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._lines(), (), ())
+
+    def _lines(self) -> list[str]:
+        options = (
+            self._options if self._server is None else self._options.at(self._server.conformalizer.levels[0].alpha)
+        )
+        title = f"{type(self).__name__}({', '.join([type(self.model).__name__, *options.in_words()])})"
+        if self._server is None:
+            return [printable(title), "Not calibrated yet: call .calibrate(loader)."]
+        return [printable(title), headline(self.calibration), "For the whole guarantee, print .calibration."]
 
     def _set_up(self, options: Options, layer: str | None) -> None:
         self._options, self._layer = options, layer

@@ -1,6 +1,6 @@
 """The public wrapper that decides which of a model's answers to act on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from torch import Tensor, nn
@@ -65,7 +65,7 @@ class ConformalSelector(Predictor):
         *,
         max_miss: float | None = None,
         delta: float | None = 0.1,
-        label: int | None = None,
+        label: int | str | None = None,
         above: float | None = None,
         below: float | None = None,
         tolerance: float | None = None,
@@ -74,6 +74,7 @@ class ConformalSelector(Predictor):
         by_prediction: bool = False,
         layer: str | nn.Module | None = None,
         ignore_index: int = -100,
+        class_names: Sequence[str] | None = None,
         unpack: Unpack | None = None,
         output: Selector | None = None,
         clusters: Selector | None = None,
@@ -94,6 +95,7 @@ class ConformalSelector(Predictor):
             groups=groups,
             by_prediction=by_prediction,
             ignore_index=ignore_index,
+            class_names=class_names,
             unpack=unpack,
             output=output,
             clusters=clusters,

@@ -28,6 +28,7 @@ from .._passes.reader import BatchReader, read_supplied
 from .._tasks.base import Draw
 from .._values.frames import in_order
 from .._values.lists import is_ragged, padded_marks
+from .._values.names import numbered
 from .._values.tensors import as_tensor
 from .chunks import BatchOutput, Chunk
 from .draws import CallDraws, draw_in_graph
@@ -100,7 +101,7 @@ class Server:
         is_stale = self.check_weights()
         if not is_building_graph():
             self._kind.report()
-        batch, draw = self._output_for(*self._as_calibrated(call, groups)), self._begin_draws(for_p_values)
+        batch, draw = self._output_for(*self.as_calibrated(call, groups)), self._begin_draws(for_p_values)
         return batch, lambda chunk: self._thresholded(batch.rows(chunk), draw, is_stale, for_p_values)
 
     def threshold_rows(self, outputs: RowOutputs) -> ThresholdedRows:
@@ -124,6 +125,7 @@ class Server:
         """Targets that the user passes, on the CPU, with their columns in order and the usual void label."""
         conformalizer = self.conformalizer
         targets = padded_marks(targets) if conformalizer.scorer.task.has_lists and is_ragged(targets) else targets
+        targets = numbered(targets, conformalizer.class_names)
         check_target(targets, None)
         truth = as_tensor("The targets", in_order(targets, (conformalizer.readout.columns or {}).get("target")))
         void = void_label(conformalizer.scorer.options, self.signature.family.void_label)
@@ -131,14 +133,14 @@ class Server:
 
     def overview_of(self, batch: BatchOutput, call: Call) -> Overview:
         rows, task = RowOutputs(batch.output, batch.penultimate, ()), type(self.conformalizer.scorer.task)
-        mask = batch.layout and self.signature.attention_mask(self._as_calibrated(call, None)[0], batch.output)
+        mask = batch.layout and self.signature.attention_mask(self.as_calibrated(call, None)[0], batch.output)
         return overview_of(rows, task, batch.layout, mask, self.signature.family.predicts_next_token)
 
     def tokens_of(self, call: Call) -> Tensor | None:
         """A language model's inputs, by which labels that need shifting are known."""
         if not self.conformalizer.readout.shifts_labels:
             return None
-        tokens = self.signature.tokens(self._as_calibrated(call, None)[0])
+        tokens = self.signature.tokens(self.as_calibrated(call, None)[0])
         return tokens.cpu().long() if isinstance(tokens, Tensor) and tokens.ndim == 2 else None
 
     def placed_on(self, device: torch.device) -> Conformalizer:
@@ -179,7 +181,7 @@ class Server:
         RowOutputs(output, penultimate, supplied).check_rows(output.shape[0])
         return BatchOutput(output, penultimate, supplied, readout.layout)
 
-    def _as_calibrated(self, call: Call, groups: Any) -> tuple[Call, Any]:
+    def as_calibrated(self, call: Call, groups: Any) -> tuple[Call, Any]:
         """Spread a dict or a graph into arguments, and turn frames into tensors, where calibration did."""
         if groups is None and not call.kwargs and len(call.args) == 1 and isinstance(call.args[0], Tensor):
             return call, None  # the usual case needs none of the checks below

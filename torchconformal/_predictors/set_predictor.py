@@ -41,6 +41,3 @@ class SetPredictor(Predictor):
         With `recenter`, a regressor's intervals and predictions also follow the recent errors.
         """
         return OnlinePredictor(self, recenter)
-
-    def extra_repr(self) -> str:
-        return f"alpha={self.alpha:g}, score={self._options.sets.score}, calibrated={self._server is not None}"

@@ -1,14 +1,14 @@
 """The public wrappers that return sets or intervals."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from torch import Tensor, nn
 
 from .._fitting.threshold_options import Correction
 from .._inputs.calls import Call
 from .._options.options import Options
-from .._options.parsing import Features
+from .._options.parsing import ClassificationScoreName, Features, RegressionScoreName
 from .._outputs.selectors import Selector, Unpack
 from .._solvers.regression import Solver
 from .._tasks.results import Intervals, LabelSets
@@ -63,7 +63,7 @@ class ConformalClassifier(SetPredictor):
         model: nn.Module,
         alpha: float | Sequence[float] = 0.1,
         *,
-        score: str | ClassificationScore | Callable[[Tensor], Tensor] = "nll",
+        score: ClassificationScoreName | ClassificationScore | Callable[[Tensor], Tensor] = "nll",
         features: Features = "auto",
         layer: str | nn.Module | None = None,
         solver: Solver = "lp",
@@ -73,6 +73,7 @@ class ConformalClassifier(SetPredictor):
         by_class: bool = False,
         min_size: int | None = None,
         ignore_index: int = -100,
+        class_names: Sequence[str] | None = None,
         unpack: Unpack | None = None,
         output: Selector | None = None,
         clusters: Selector | None = None,
@@ -91,6 +92,7 @@ class ConformalClassifier(SetPredictor):
             by_class=by_class,
             min_size=min_size,
             ignore_index=ignore_index,
+            class_names=class_names,
             unpack=unpack,
             output=output,
             clusters=clusters,
@@ -127,7 +129,7 @@ class ConformalRegressor(SetPredictor):
         model: nn.Module,
         alpha: float | Sequence[float] = 0.1,
         *,
-        score: str | RegressionScore = "absolute",
+        score: RegressionScoreName | RegressionScore = "absolute",
         features: Features = "auto",
         layer: str | nn.Module | None = None,
         solver: Solver = "lp",
@@ -185,7 +187,7 @@ class ConformalMultilabel(SetPredictor):
         model: nn.Module,
         alpha: float | Sequence[float] = 0.1,
         *,
-        score: str | ClassificationScore = "logit",
+        score: Literal["logit", "nll"] | ClassificationScore = "logit",
         features: Features = "auto",
         layer: str | nn.Module | None = None,
         solver: Solver = "lp",
@@ -195,6 +197,7 @@ class ConformalMultilabel(SetPredictor):
         by_class: bool = False,
         min_size: int | None = None,
         ignore_index: int = -100,
+        class_names: Sequence[str] | None = None,
         unpack: Unpack | None = None,
         output: Selector | None = None,
         clusters: Selector | None = None,
@@ -213,6 +216,7 @@ class ConformalMultilabel(SetPredictor):
             by_class=by_class,
             min_size=min_size,
             ignore_index=ignore_index,
+            class_names=class_names,
             unpack=unpack,
             output=output,
             clusters=clusters,

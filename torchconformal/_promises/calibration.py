@@ -10,13 +10,14 @@ from .._fitting.fit import Fit
 from .._fitting.origin import Origin
 from .._fitting.threshold_options import ThresholdOptions
 from .._storable import State
+from .._tables import as_html
 from .ceiling import ceiling_of, ceiling_sentence, out_of_reach, under_ceiling
 from .claims import Claim, Setting, claims_of, estimates_of
 from .evidence import Evidence
 from .guarantee import guarantee, useless_guarantee
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Calibration:
     """What was fitted. With several heads, `rank` and `shift` are the largest and `level` the smallest."""
 
@@ -41,6 +42,15 @@ class Calibration:
     def from_state(cls, state: State) -> Self:
         """The inverse of `asdict`. A `ThresholdHead` that was stored before format version 4 has no claims."""
         return replace(cls(**state), claims=tuple(Claim(**claim) for claim in state.get("claims", ())))
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._lines(), (), ())
+
+    def _lines(self) -> list[str]:
+        return [f"Calibration(n={self.n:,}, correction={self.correction!r})", *self.guarantee.splitlines()]
 
     def with_caveat(self, caveat: str) -> Self:
         sentence = caveat[0].upper() + caveat[1:].removesuffix(".") + "."
@@ -83,3 +93,7 @@ def summarize(
             "Some targets have too few calibration samples, and get infinite intervals."
         )
     return calibration
+
+
+def headline(calibration: Calibration) -> str:
+    return f"Calibrated on {calibration.n:,} samples. {calibration.guarantee.splitlines()[0]}"

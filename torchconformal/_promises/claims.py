@@ -1,5 +1,6 @@
 """What a fitted rule may claim. The guarantee puts these claims into words, and the audit judges the same ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -47,6 +48,7 @@ class Setting(NamedTuple):
     size_statement: str = ""
     has_fitted_features: bool = False
     label: Tensor | None = None  # each row's true class, where there are classes
+    class_names: Sequence[str] | None = None
     smallest_group: int | None = None  # of the groups and classes that have a column of their own
     sides: int = 1  # that share each target's alpha
     is_pooled: bool = False  # the targets share one head, and only each one's offset is its own

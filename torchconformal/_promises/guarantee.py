@@ -7,6 +7,7 @@ from .._fitting.method import HeadFit
 from .._fitting.methods import CORRECTIONS
 from .._fitting.order_statistics import rows_needed
 from .._fitting.threshold_options import ThresholdOptions
+from .._values.names import class_name
 from .claims import Claim, Setting, Where, promised
 from .evidence import Evidence, advice_on_classes, worth_by_class
 
@@ -117,7 +118,8 @@ def _neglected_class(fit: HeadFit, options: ThresholdOptions, setting: Setting, 
     also = f", and {others} more got far too little" if others else ""
     needed = samples_for_a_class(options, fit.plan.method.name, fit.rank, fit.table.kind.classes)
     advice = advice_on_classes(worth_by_class(setting.label, evidence.origin), fit.table.kind.classes, needed)
-    found = f"A single class may get less: class {worst} got {neglected[worst]:.0%} in calibration{also}."
+    name = class_name(worst, setting.class_names)
+    found = f"A single class may get less: class {name} got {neglected[worst]:.0%} in calibration{also}."
     return found if advice is None else f"{found} {advice}"
 
 

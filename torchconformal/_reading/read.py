@@ -1,6 +1,6 @@
 """`read`: run a model once, and keep all that it gave."""
 
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Sequence, Sized
 from contextlib import closing, suppress
 from typing import Any
 
@@ -14,6 +14,7 @@ from .._model.weights import fingerprint
 from .._outputs.columns import Columns
 from .._outputs.outputs import Outputs
 from .._outputs.selectors import Selector, Selectors, Unpack
+from .._values.names import checked_names
 from .reader import ModelReader
 
 MAX_BYTES = 4 * 2**30
@@ -28,6 +29,7 @@ def read(
     output: Selector | None = None,
     clusters: Selector | None = None,
     weights: Selector | None = None,
+    class_names: Sequence[str] | None = None,
 ) -> Outputs:
     """Run a model once over a loader, so that its outputs can be calibrated on, audited and compared many times.
 
@@ -43,6 +45,7 @@ def read(
         output: Picks the predictions from what the model returns.
         clusters: Picks from a batch the id that dependent samples share: an index, a key, an attribute, or a function.
         weights: Picks from a batch, in the same way, how much each sample counts.
+        class_names: The classes in the order of the model's outputs, if the labels are names.
 
     Returns:
         The `Outputs` of all samples, in the loader's order.
@@ -59,7 +62,8 @@ def read(
     refuse_sharded(model)
     selectors = Selectors.parse(unpack, output=output, clusters=clusters, weights=weights)
     copied = without_capture(model)
-    reader = ModelReader(copied, selectors, None if layer is None else layer_name(model, layer))
+    named = None if layer is None else layer_name(model, layer)
+    reader = ModelReader(copied, selectors, named, class_names=checked_names(class_names))
     batches, size, expected = list[Columns](), 0, 0
     with suppress(TypeError):  # a loader of an iterable data set has no length
         expected = len(loader) if isinstance(loader, Sized) else 0

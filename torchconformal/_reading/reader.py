@@ -62,10 +62,13 @@ class ModelReader:
         selectors: Selectors,
         layer: str | None,
         context: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        class_names: tuple[str, ...] | None = None,
     ) -> None:
         """`layer` is the one that the user named. The model runs in `context`, such as autocast."""
         self.model, self.signature, self._context = model, Signature.of(model), context
         self._selectors, self._named = selectors, layer
+        # A function for `output=` may reorder the classes, so the model's own names need not fit them.
+        self.class_names = class_names or (None if callable(selectors.output) else self.signature.family.class_names)
         self.source: Source | None = None
         self.precision: Precision | None = None  # in which the model has run
         self._seeks_layer = True
@@ -93,7 +96,9 @@ class ModelReader:
         """The first step for each new batch."""
         names = self.signature.names
         takes_lists = self.expects_lists is not False
-        batch = split_batch(raw, self._selectors, self.signature, self._purpose, self.needs_targets, takes_lists)
+        batch = split_batch(
+            raw, self._selectors, self.signature, self._purpose, self.needs_targets, takes_lists, self.class_names
+        )
         if self._columns is None or self._purpose == "val":  # the first frame may come in any batch
             self._columns = batch.columns(names, self.takes_groups) | (self._columns or {})
         return batch.with_columns(names, self._columns)
@@ -212,7 +217,8 @@ class ModelReader:
         layout, task = layout_of(output, source.is_convolved) or (usual_layout(output), None)
         avoids_float16 = callable(self._selectors.output) and (task is None or TASKS[task].has_targets_units)
         return source._replace(
-            readout=source.readout._replace(avoids_float16=avoids_float16), usual_layout=layout_key(layout)
+            readout=source.readout._replace(avoids_float16=avoids_float16, class_names=self.class_names),
+            usual_layout=layout_key(layout),
         )
 
     def _described(self, source: Source) -> Source:

@@ -42,6 +42,7 @@ class SetOptions:
     ignore_index: int = IGNORE_INDEX
     positions: bool | None = None  # None if left out. `find_layout` then decides from the model's layers.
     side: Side = "both"
+    class_names: tuple[str, ...] | None = None
     # For a selector
     max_error: float | None = None
     max_miss: float | None = None
@@ -307,6 +308,10 @@ class Task(ABC):
     @abstractmethod
     def candidates(self, alpha: float) -> dict[str, Keywords]:
         """The options that `compare` tries by default, by name."""
+
+    def fitting_names(self, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        """A model's own names for its classes are used only if there is one for each."""
+        return names if names is not None and len(names) == self.classes else None
 
     def with_usual_void(self, targets: Tensor, void: int) -> Tensor:
         """Replace the `void` label with -100, in targets that a user passes outside a batch."""

@@ -12,7 +12,7 @@ from .._values.positions import Layout, from_rows
 from .base import Keywords, OutputForm, Rows, SetOptions
 from .baseline import Baseline
 from .building import LabelSetBuilder, within
-from .results import LabelSets
+from .results import LabelSets, check_names
 from .set_task import PValueLookup, SetTask
 
 # Sets are "nearly always full" above this share.
@@ -37,6 +37,7 @@ class LabelSetTask(SetTask):
         self.builder = LabelSetBuilder(
             min_size, options.by_class, self.has_several_true_labels, form.ranks_ties_by_index, form.excludes_masked
         )
+        check_names("class_names", options.class_names, classes)
         if min_size > classes:
             raise ValueError(f"min_size={options.min_size} exceeds the model's {classes} classes.")
 

@@ -93,6 +93,8 @@ class Regression(SetTask):
     def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
         if options.by_class or options.min_size:
             raise ValueError("by_class and min_size apply to classification only. Leave them out.")
+        if options.class_names is not None:
+            raise ValueError("class_names applies to classification only. Leave it out.")
         if options.ignore_index != IGNORE_INDEX:
             raise ValueError("ignore_index applies to classification only. Mark a missing target with NaN.")
         if options.joint and options.positions:

@@ -8,7 +8,9 @@ from torch import Tensor
 from .._devices import to_device
 from .._torch import register_for_export
 from .._values.lists import as_marks
+from .._values.names import numbered
 from .._values.targets import IGNORE_INDEX, as_labels, as_multi_hot, as_targets, with_usual_void
+from .display import of_decisions, of_intervals, of_label_sets, summary_of
 
 Names = Sequence[str] | Mapping[int, str]
 
@@ -37,9 +39,9 @@ class LabelSets(NamedTuple):
     def sizes(self) -> Tensor:
         return self.mask.sum(class_axis(self))
 
-    def covers(self, y: Any, ignore_index: int = IGNORE_INDEX) -> Tensor:
+    def covers(self, y: Any, ignore_index: int = IGNORE_INDEX, names: Sequence[str] | None = None) -> Tensor:
         """Whether each set holds its label. No set holds the ignored label."""
-        axis, y = class_axis(self), with_usual_void(y, ignore_index, self.mask.numel())
+        axis, y = class_axis(self), with_usual_void(numbered(y, names), ignore_index, self.mask.numel())
         label = as_labels(y, self.mask.shape, axis).to(self.mask.device)
         return self.mask.gather(axis, label.clamp(min=0).unsqueeze(axis)).squeeze(axis) & (label >= 0)
 
@@ -52,6 +54,12 @@ class LabelSets(NamedTuple):
         y = with_usual_void(y, ignore_index, self.mask.numel())
         is_true = as_multi_hot(y, self.mask.shape).to(self.mask.device)
         return (self.mask & is_true).flatten(1).sum(1) / is_true.flatten(1).sum(1)
+
+    def __repr__(self) -> str:
+        return summary_of(self, of_label_sets).text()
+
+    def _repr_html_(self) -> str:
+        return summary_of(self, of_label_sets).html()
 
 
 class Intervals(NamedTuple):
@@ -69,6 +77,12 @@ class Intervals(NamedTuple):
         target = to_device(as_targets(y, self.lower.shape), self.lower.device)
         return (self.lower <= target) & (target <= self.upper)
 
+    def __repr__(self) -> str:
+        return summary_of(self, of_intervals).text()
+
+    def _repr_html_(self) -> str:
+        return summary_of(self, of_intervals).html()
+
 
 class Decisions(NamedTuple):
     """For each of B inputs, the model's answer and whether to act on it."""
@@ -79,6 +93,12 @@ class Decisions(NamedTuple):
     """The answer: the top label, the `label` that was asked for, or a regressor's prediction."""
     confidence: Tensor
     """Higher is surer. It is not a probability, and where it is NaN nothing is accepted."""
+
+    def __repr__(self) -> str:
+        return summary_of(self, of_decisions).text()
+
+    def _repr_html_(self) -> str:
+        return summary_of(self, of_decisions).html()
 
 
 Sets = LabelSets | Intervals

@@ -10,8 +10,9 @@ from .._devices import to_device, widen
 from .._fitting.origin import Origin
 from .._fitting.threshold_options import ThresholdOptions
 from .._promises.decisions import Wording
+from .._values.names import class_name
 from .._values.tensors import as_tensor
-from ..features import Confidence, Groups, Learned
+from ..features import Confidence, Learned
 from ..scores._classification import NLL
 from .answers import Criterion, judge_decisions
 from .base import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, Task, is_default
@@ -79,7 +80,7 @@ class Selection(Task):
             raise ValueError(NEEDS_ONE_LIMIT)
         if given.alpha != Arguments().alpha or not is_default(given.features):
             raise ValueError("alpha and features are for sets. With max_error or max_miss, leave them out.")
-        if not isinstance(given.groups, Groups | None):
+        if given.groups is not None and not getattr(given.groups, "gives_groups", False):
             raise TypeError(
                 "groups must be torchconformal.features.Groups(), which takes them from the batches, or Groups(fn)."
             )
@@ -92,7 +93,7 @@ class Selection(Task):
     @classmethod
     def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
         plain = ThresholdOptions(threshold.alpha, delta=threshold.delta, seed=threshold.seed)
-        others = [name for name in options.given() if name not in {*OWN_OPTIONS, "ignore_index"}]
+        others = [name for name in options.given() if name not in {*OWN_OPTIONS, "ignore_index", "class_names"}]
         others += [name for name, value in vars(threshold).items() if value != getattr(plain, name)]
         if others:
             raise ValueError(f"{others[0]} is for sets. With max_error or max_miss, leave it out.")
@@ -138,14 +139,14 @@ class LabelSelection(Selection):
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form)
-        self._classifier = Classification(SetOptions(NLL()), alpha, form)
+        self._classifier = Classification(SetOptions(NLL(), class_names=options.class_names), alpha, form)
         self.classes, self._is_single = self._classifier.classes, form.shape == [1]
         self.ignored_rows = f"the label {options.ignore_index} (ignore_index; if no class is right, use -1)"
         if options.label is not None and not 0 <= options.label < self.classes:
             raise ValueError(f"label={options.label} is not among the model's classes, 0 to {self.classes - 1}.")
         self.wording = Wording("the accepted answers are wrong", "the right answers are turned away")
         if options.label is not None:
-            name = f"class {options.label}"
+            name = f"class {class_name(options.label, options.class_names)}"
             self.wording = Wording(f"the accepted inputs are not of {name}", f"the inputs of {name} are turned away")
 
     @classmethod
@@ -222,7 +223,9 @@ class ValueSelection(Selection):
     @classmethod
     def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
         super().check(options, threshold)
-        if for_labels := [name for name in options.given() if name in ("label", "by_prediction", "ignore_index")]:
+        if for_labels := [
+            name for name in options.given() if name in ("label", "by_prediction", "ignore_index", "class_names")
+        ]:
             raise ValueError(f"{for_labels[0]} is for a classifier, and above, below and tolerance for a regressor.")
 
     @classmethod

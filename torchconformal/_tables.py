@@ -1,4 +1,4 @@
-"""Tables of strings, for a terminal and for a notebook. Users' names in them stay text."""
+"""Lines and tables of text, for a terminal and for a notebook. Users' names in them stay text."""
 
 import html
 from collections.abc import Iterable, Sequence
