@@ -26,11 +26,16 @@ def check_model(model: Any) -> None:
 
 
 @contextmanager
-def checked_loader(loader: Any) -> Iterator[None]:
+def checked_loader(loader: Any, needs_targets: bool) -> Iterator[None]:
     """A data set may yield whole batches, so it is refused only once reading it as a loader has failed."""
     parts = loader if isinstance(loader, tuple) and loader else (loader,)
-    if all(isinstance(part, Tensor) or is_array(part) for part in parts):
-        raise TypeError("Expected an iterable of batches. For tensors, arrays or data frames x and y, pass [(x, y)].")
+    are_arrays = all(isinstance(part, Tensor) or is_array(part) for part in parts)
+    # Inputs alone may come as `x.split(64)`, whose parts are alike, as an x and a y seldom are.
+    if are_arrays and (needs_targets or parts is not loader or len({part.shape[1:] for part in parts}) > 1):
+        raise TypeError(
+            "Expected an iterable of batches. For tensors, arrays or data frames x and y, pass [(x, y)]."
+            + " Or [x]." * (not needs_targets)
+        )
     try:
         yield
     except Exception as error:

@@ -1,6 +1,7 @@
 """Write a predictor as a graph, in ONNX or for `torch.export.load`, and check the graph before it is kept."""
 
 import importlib.util
+import inspect
 import json
 import re
 import tempfile
@@ -36,7 +37,9 @@ def export(predictor: nn.Module, server: Server, path: Path, example: Call) -> N
     expected = predictor(*call.args, **call.kwargs)
     # Tracing takes a size of 1 for a constant.
     traced = tree_map(lambda leaf: _with_two_rows(leaf, len(expected[0])), (call.args, call.kwargs))
-    program = torch.export.export(predictor, *traced, dynamic_shapes=_free_axes(server, traced, expected))
+    names = _argument_names(server, call)
+    named = _with_signature(predictor, names)
+    program = torch.export.export(named, *traced, dynamic_shapes=_free_axes(server, traced, expected))
 
     conformalizer = server.conformalizer
     metadata = {
@@ -48,7 +51,9 @@ def export(predictor: nn.Module, server: Server, path: Path, example: Call) -> N
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         draft = Path(folder, path.name)
         if path.suffix == ".onnx":
-            result = _write_onnx(program, draft, metadata, call, _input_names(server, call, expected), expected._fields)
+            result = _write_onnx(
+                program, draft, metadata, call, _onnx_inputs(names, call, expected._fields), expected._fields
+            )
         else:
             torch.export.save(program, draft, extra_files=metadata)
             result = torch.export.load(draft).module()(*call.args, **call.kwargs)
@@ -88,18 +93,39 @@ def _free_axes(server: Server, traced: Any, expected: Any) -> ShapesCollection:
     return shapes
 
 
-def _input_names(server: Server, call: Call, expected: Any) -> list[str]:
-    """Those of the model's own arguments. An ONNX input cannot share its name with an output."""
+def _argument_names(server: Server, call: Call) -> list[str]:
+    """The model's own, for the positional arguments and then the keywords."""
     known = server.signature.names
-    by_place = [
-        (known[place] if place < len(known) else f"input_{place}", each) for place, each in enumerate(call.args)
+    return [
+        *(known[place] if place < len(known) else f"input_{place}" for place in range(len(call.args))),
+        *call.kwargs,
     ]
-    names = []
-    for name, value in (*by_place, *call.kwargs.items()):
+
+
+def _with_signature(predictor: nn.Module, names: list[str]) -> nn.Module:
+    """A graph takes its inputs' names from `forward`, and a predictor's has only `*args` and `**kwargs`."""
+
+    class Named(nn.Module):
+        def __init__(self) -> None:
+            super().__init__()
+            self.predictor, self.training = predictor, False
+
+        def forward(self, *args: Any, **kwargs: Any) -> Any:
+            return self.predictor(*args, **kwargs)
+
+    parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in ("self", *names)]
+    vars(Named.forward)["__signature__"] = inspect.Signature(parameters)
+    return Named()
+
+
+def _onnx_inputs(names: list[str], call: Call, outputs: Sequence[str]) -> list[str]:
+    """A name for each tensor. An input cannot share its name with an output."""
+    inputs = []
+    for name, value in zip(names, (*call.args, *call.kwargs.values()), strict=True):
         count = sum(isinstance(leaf, Tensor) for leaf in tree_leaves(value))
-        name = f"{name}_input" if name in expected._fields else name
-        names += [name] if count == 1 else [f"{name}_{number}" for number in range(count)]
-    return names
+        name = f"{name}_input" if name in outputs else name
+        inputs += [name] if count == 1 else [f"{name}_{number}" for number in range(count)]
+    return inputs
 
 
 def _write_onnx(
@@ -117,7 +143,7 @@ def _write_onnx(
     assert converted is not None
     converted.model.metadata_props.update(metadata)
     for node in converted.model.graph:
-        if not re.search(r"/model[.:]", node.metadata_props.get("namespace", "")):
+        if not re.search(r"/predictor\.model[.:]", node.metadata_props.get("namespace", "")):
             node.name = f"{OWN_NODES}{node.name}"
         node.metadata_props.clear()  # which holds stack traces, and so the paths of the user's files
     converted.save(path)

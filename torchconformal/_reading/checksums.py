@@ -18,12 +18,20 @@ MAX_VALUES = 4096
 
 def checksums_of(batch: Batch) -> Tensor | None:
     """The target alone would make all samples of a class look equal."""
-    if batch.target is None:
+    if batch.target is None or any(
+        _is_by_sample(each, len(batch.target)) for each in (*batch.call.args, *batch.call.kwargs.values())
+    ):
         return None
     count, target = len(batch.target), batch.target.cpu()
     of_inputs = _checksums(tree_leaves(batch.call), count)
     of_target = _checksums([target.masked_fill(~is_known(target), 0)], count)
     return None if of_inputs is None or of_target is None else of_inputs + 3 * of_target
+
+
+def _is_by_sample(value: Any, samples: int) -> bool:
+    """Whether it is a list with a tensor for each sample. One of those may be as long as the batch by chance."""
+    is_candidate = isinstance(value, list) and len(value) == samples and all(isinstance(each, Tensor) for each in value)
+    return is_candidate and any(each.shape[:1] != (samples,) for each in value)
 
 
 def _checksums(tensors: list[Any], samples: int) -> Tensor | None:

@@ -38,7 +38,7 @@ def discover_output(
     pads_lists = _look_like_lists(selected, batch.size) if expects_lists is None else expects_lists
     selected = padded_scores(selected) if pads_lists and are_vectors(selected) else selected
     parts = {key: one_row_each(part, batch.size) for key, part in output_parts(selected).items()}
-    if not parts:
+    if not parts or (isinstance(selected, list) and is_ragged(selected) and len(selected) == batch.size):
         raise unclear_output_error(selected)
     part = _choose_part(parts, calls, selected, suits) if len(parts) > 1 else next(iter(parts))
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .._checks import check_rows, quietly, warn
-from .._devices import Precision, coarsest, precision_of
+from .._devices import CPU, Precision, coarsest, precision_of
 from .._inputs.arguments import snapshot
 from .._inputs.batches import Batch, Purpose, split_batch
 from .._inputs.calls import Call
@@ -72,6 +72,7 @@ class ModelReader:
         self.source: Source | None = None
         self.precision: Precision | None = None  # in which the model has run
         self._seeks_layer = True
+        self._has_checksums: bool | None = None
         self._takes_frames: bool | None = None
         self._columns: dict[str, tuple[str, ...]] | None = None
         self._purpose: Purpose = "val"  # "val" to calibrate, and "test" to judge a calibration
@@ -79,7 +80,7 @@ class ModelReader:
     def stream(self, loader: Iterable[Any], description: str) -> Generator[tuple[Outputs, Inputs], None, None]:
         """Run the model over a loader, and yield what it gives for each batch."""
         device = device_of(self.model)
-        with checked_loader(loader), preserved_random_state(device):
+        with checked_loader(loader, self.needs_targets), preserved_random_state(device):
             yield from self.loop(self.model, with_progress(loader, description), device)
 
     def loop(
@@ -164,7 +165,7 @@ class ModelReader:
             tokens=self._tokens(batch, returned, output),
             cluster=None if batch.clusters is None else as_clusters(batch.clusters, count),
             weight=None if batch.weights is None else as_weights(batch.weights, count),
-            checksum=checksums_of(batch),
+            checksum=self._checksums(batch, count),
             counts=batch.counts,
             attention_mask=self.signature.attention_mask(batch.call, output),
         )
@@ -230,6 +231,15 @@ class ModelReader:
             is_causal=self.signature.family.predicts_next_token,
             has_usual_layers=bool(candidate_layers(self.model)),
             last_layers=last_layers(self.model),
+        )
+
+    def _checksums(self, batch: Batch, count: int) -> Tensor | None:
+        """All batches get them or none, as the first decides. Equal ones stand in for any that cannot be had."""
+        checksums = None if self._has_checksums is False else checksums_of(batch)
+        if self._has_checksums is None:
+            self._has_checksums = checksums is not None
+        return (
+            torch.zeros(count, dtype=torch.long, device=CPU) if checksums is None and self._has_checksums else checksums
         )
 
     def _output(self, source: Source, batch: Batch, returned: Any) -> Tensor:

@@ -54,7 +54,9 @@ def _number(label: Any, number_of: dict[str, int | None]) -> Any:
     if not isinstance(label, str):
         return label if isinstance(label, Real) and not math.isnan(label) else IGNORE_INDEX
     if label not in number_of:
-        nearest = difflib.get_close_matches(label, number_of, n=1)
+        nearest = [name for name in number_of if name.lower() == label.lower().strip()] or difflib.get_close_matches(
+            label, number_of, n=1
+        )
         hint = f"Did you mean {nearest[0]!r}?" if nearest else f"They begin with {list(number_of)[:5]}."
         raise ValueError(f"The label {label!r} is not among the class names. {hint}")
     if number_of[label] is None:
