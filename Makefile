@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := torch==2.8.0 torchvision==0.23.0 lightning==2.5.3 pytorch-lightning==2.5.3
 
-.PHONY: demo test test-quick test-oldest test-integrations test-pretrained lint wheel benchmark
+.PHONY: demo test test-quick test-oldest test-integrations test-pretrained lint docs notebook wheel benchmark
 
 demo: .venv/installed
 	$(BIN)/python -m torchconformal.recipes.quickstart
@@ -32,6 +32,12 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed
+	$(BIN)/python -m mkdocs build
+
+notebook: .venv/installed
+	$(BIN)/python -m tests.pages
 
 wheel: .venv/installed
 	$(BIN)/python .ci/check_wheel.py

@@ -41,7 +41,7 @@ def cqr(**options: object) -> Method:
 
 
 def boosted_rescaling(frozen: Frozen, x: Tensor, y: Tensor) -> Serve:
-    """Half of the sample fits boosted trees to the residual's quantile. The other half calibrates a multiple."""
+    """Half of the data fits boosted trees to the residual's quantile. The other half calibrates a multiple."""
     trees = HistGradientBoostingRegressor(
         loss="quantile", quantile=1 - ALPHA, learning_rate=0.08, max_leaf_nodes=12, min_samples_leaf=40
     )

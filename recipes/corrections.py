@@ -1,4 +1,4 @@
-"""Section 5.1.1 of Duchi's paper: how each correction fares as the sample shrinks toward the feature count.
+"""Section 5.1.1 of Duchi's paper: how each correction fares as the data shrinks toward the feature count.
 
 A Gaussian linear model in 20 dimensions is fitted on 100 rows. Its absolute residuals are calibrated on the
 signs of the 20 coordinates, and tested on 1,000 fresh rows.

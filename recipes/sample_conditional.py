@@ -1,4 +1,4 @@
-"""How much coverage varies from one calibration sample to the next, beside the bounds and `delta`.
+"""How much coverage varies from one calibration to the next, beside the bounds and `delta`.
 
 Scores are exponential with a scale of 1 + 4x, for x uniform on [0, 1]. The true coverage of any threshold
 is then an integral over x, and needs no test sample.

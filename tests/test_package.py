@@ -208,12 +208,6 @@ def test_no_two_stored_classes_share_a_kind():
     assert len(set(kinds)) == len(kinds) > 20
 
 
-def test_the_api_reference_names_everything_public():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    for module in (tc, tc.features, tc.scores, tc.bounds, tc.metrics, tc.plot):
-        assert [name for name in module.__all__ if f"`{name}" not in reference and f".{name}`" not in reference] == []
-
-
 @pytest.mark.slow
 def test_without_the_extras(tmp_path):
     extras = ("matplotlib", "sklearn", "scikit_learn", "timm", "torchvision", "statsmodels", "safetensors", "PIL")

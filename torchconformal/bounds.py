@@ -1,6 +1,6 @@
-"""How far coverage can stray, given the one calibration sample that you have.
+"""How far coverage can stray, given the one calibration that you have.
 
-Each bound holds with probability `1 - delta` over the sample of `n` independent rows. All but `beta` are
+Each bound holds with probability `1 - delta` over the draw of `n` independent rows. All but `beta` are
 from Duchi, "A Few Observations on Sample-Conditional Coverage in Conformal Prediction". Upper ends, which
 `two_sided=True` adds, assume that scores never tie and that the fit has no correction.
 """
@@ -45,6 +45,15 @@ def beta(n: int, alpha: float = 0.1, delta: float = 0.05, *, two_sided: bool = F
 
     The score of rank `k = ceil((1 - alpha)(n + 1))` covers a Beta(k, n + 1 - k) share, or more with ties.
 
+    Args:
+        n: The number of independent calibration samples.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage.
+        delta: The chance that the bound fails.
+        two_sided: Bound the coverage from above too. Each end gets half of `delta`, and scores must not tie.
+
+    Returns:
+        The bound.
+
     >>> print(beta(1000, alpha=0.1, delta=0.05))
     coverage is at least 0.8840 with probability 0.95
     """
@@ -57,13 +66,33 @@ def beta(n: int, alpha: float = 0.1, delta: float = 0.05, *, two_sided: bool = F
 
 
 def hoeffding(n: int, alpha: float = 0.1, delta: float = 0.05, *, two_sided: bool = False) -> Bound:
-    """Proposition 1 and its corollary, for the static threshold: `gamma = sqrt(log(1 / delta) / 2n)`."""
+    """Proposition 1 and its corollary, for the static threshold: `gamma = sqrt(log(1 / delta) / 2n)`.
+
+    Args:
+        n: The number of independent calibration samples.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage.
+        delta: The chance that the bound fails.
+        two_sided: Bound the coverage from above too. Each end gets half of `delta`, and scores must not tie.
+
+    Returns:
+        The bound.
+    """
     gamma = math.sqrt(-math.log(_tail(n, alpha, delta, two_sided)) / (2 * n))
     return _bound(1 - alpha - gamma, 1 - alpha + 1 / n + gamma, delta, two_sided)
 
 
 def bernstein(n: int, alpha: float = 0.1, delta: float = 0.05, *, two_sided: bool = False) -> Bound:
-    """Proposition 2, for the static threshold. It beats `hoeffding` where alpha is small."""
+    """Proposition 2, for the static threshold. It beats `hoeffding` where alpha is small.
+
+    Args:
+        n: The number of independent calibration samples.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage.
+        delta: The chance that the bound fails.
+        two_sided: Bound the coverage from above too. Each end gets half of `delta`, and scores must not tie.
+
+    Returns:
+        The bound.
+    """
     log_term = -math.log(_tail(n, alpha, delta, two_sided)) / n
     gamma = 4 * log_term / 3 + math.sqrt((4 * log_term / 3) ** 2 + 2 * alpha * (1 - alpha) * log_term)
     return _bound(1 - alpha - gamma, 1 - alpha + gamma, delta, two_sided)
@@ -83,6 +112,18 @@ def weighted(
 
     It bounds coverage under every nonnegative weight `w(x) = u . phi(x)` with `|u| <= 1` at once, for
     those whose mean is at least `mean_weight`.
+
+    Args:
+        n: The number of independent calibration samples.
+        d: The number of features, with the intercept.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage.
+        delta: The chance that the bound fails.
+        radius: The largest norm of the features.
+        mean_weight: The least mean of a weight.
+        two_sided: Bound the coverage from above too. Each end gets half of `delta`, and scores must not tie.
+
+    Returns:
+        The bound.
     """
     if not 0 < mean_weight <= radius:
         raise ValueError(f"mean_weight must be positive and at most radius, got {mean_weight} and {radius}.")
@@ -92,7 +133,18 @@ def weighted(
 
 
 def group(n: int, groups: int, alpha: float = 0.1, delta: float = 0.05, *, share: float) -> Bound:
-    """Theorem 1's corollary, for a fit on disjoint `groups`: all those with at least this `share` at once."""
+    """Theorem 1's corollary, for a fit on disjoint `groups`: all those with at least this `share` at once.
+
+    Args:
+        n: The number of independent calibration samples.
+        groups: The number of groups.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage.
+        delta: The chance that the bound fails.
+        share: The least share of the inputs that a group holds.
+
+    Returns:
+        The bound.
+    """
     deviation = _uniform_deviation(n, groups, _tail(n, alpha, delta, two_sided=False))
     return _bound(1 - alpha - 4 * deviation / _checked_share(share), 1, delta, two_sided=False)
 
@@ -104,6 +156,17 @@ def sharp_rate(
 
     The theorems multiply this by a constant that they do not name. It shows how the error scales, and
     guarantees nothing.
+
+    Args:
+        n: The number of independent calibration samples.
+        d: The number of features, with the intercept.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage.
+        delta: The chance that the bound fails.
+        share: The mean of the weight.
+        two_sided: Use Theorem 3.
+
+    Returns:
+        The rate.
     """
     levels = 1 + math.log2(check_count("n", n))
     t = math.log((2 * levels + float(n) ** -check_count("d", d)) / _tail(n, alpha, delta, two_sided=False))
@@ -122,7 +185,17 @@ def samples_needed(
 ) -> int:
     """The sample size from which on coverage is at least `1 - alpha - tolerance`, with probability `1 - delta`.
 
-    `bound` may also be a function of `n`, such as `lambda n: group(n, 4, share=0.25)`.
+    Args:
+        tolerance: How far below the target the coverage may be.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage.
+        delta: The chance that the bound fails.
+        bound: The name of a bound, or a function of `n`, such as `lambda n: group(n, 4, share=0.25)`.
+
+    Returns:
+        The number of samples.
+
+    Raises:
+        ValueError: No number is enough.
 
     >>> samples_needed(0.02, alpha=0.1, delta=0.05)
     650

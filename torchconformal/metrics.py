@@ -4,8 +4,7 @@ Labels equal to `ignore_index=` (-100) and targets of NaN are left out, and each
 sample with positions or several true labels also counts once, as it does in the guarantee. Under DDP the states are
 summed across ranks, so samples that a `DistributedSampler` repeats as padding count twice.
 
-For a ranker, pass `ranking=True`. Any one right candidate then covers a query, and one that has none counts as a miss.
-For one-sided bounds, pass their `side=`. A size is then the distance from the prediction to the bound.
+They know nothing of `clusters=`, `weights=` or `joint=`, which `audit` allows for.
 
 >>> from torchconformal import Intervals
 >>> sets = Intervals(torch.tensor([0.0, 0.0]), torch.tensor([1.0, 3.0]), torch.tensor([0.5, 1.5]))
@@ -114,31 +113,72 @@ class _ColumnMean(_Mean):
 
 
 class Coverage(_ColumnMean):
-    """The share of targets that lie in their set; for multi-label sets, the mean recall."""
+    """The share of targets that lie in their set; for multi-label sets, the mean recall.
+
+    Args:
+        ignore_index: The label that is left out.
+        side: For one-sided bounds, the regressor's own. A size is then the distance from the prediction to the bound.
+        ranking: Read the sets and targets as a ranker's: any one right candidate covers a query, and one that has none
+            counts as a miss.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     _column = attrgetter("covered")
 
 
 class MeanSize(_ColumnMean):
-    """The mean number of labels, or the mean width: infinite if any interval is."""
+    """The mean number of labels, or the mean width: infinite if any interval is.
+
+    Args:
+        ignore_index: The label that is left out.
+        side: For one-sided bounds, the regressor's own. A size is then the distance from the prediction to the bound.
+        ranking: Read the sets and targets as a ranker's: any one right candidate covers a query, and one that has none
+            counts as a miss.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     _column, _dtype = attrgetter("sizes.size"), torch.float32  # which exists on every device
 
 
 class EmptyShare(_ColumnMean):
-    """The share of sets with no label, or of intervals that have shrunk to a point."""
+    """The share of sets with no label, or of intervals that have shrunk to a point.
+
+    Args:
+        ignore_index: The label that is left out.
+        side: For one-sided bounds, the regressor's own. A size is then the distance from the prediction to the bound.
+        ranking: Read the sets and targets as a ranker's: any one right candidate covers a query, and one that has none
+            counts as a miss.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     _column = attrgetter("sizes.is_empty")
 
 
 class FullShare(_ColumnMean):
-    """The share of sets with every label, or of infinite intervals."""
+    """The share of sets with every label, or of infinite intervals.
+
+    Args:
+        ignore_index: The label that is left out.
+        side: For one-sided bounds, the regressor's own. A size is then the distance from the prediction to the bound.
+        ranking: Read the sets and targets as a ranker's: any one right candidate covers a query, and one that has none
+            counts as a miss.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     _column = attrgetter("sizes.is_full")
 
 
 class GroupCoverage(_Mean):
-    """Coverage in each group. `update` also takes B ids below `num_groups`, or a B x G boolean matrix."""
+    """Coverage in each group. `update` also takes B ids below `num_groups`, or a B x G boolean matrix.
+
+    Args:
+        num_groups: How many there are. An empty one gives NaN.
+        ignore_index: The label that is left out.
+        side: For one-sided bounds, the regressor's own. A size is then the distance from the prediction to the bound.
+        ranking: Read the sets and targets as a ranker's: any one right candidate covers a query, and one that has none
+            counts as a miss.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     def __init__(
         self,
@@ -171,7 +211,13 @@ class GroupCoverage(_Mean):
 
 
 class ClassCoverage(_Mean):
-    """Coverage for each true class, or the recall of each label."""
+    """Coverage for each true class, or the recall of each label.
+
+    Args:
+        num_classes: How many there are. An absent one gives NaN.
+        ignore_index: The label that is left out.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     def __init__(self, num_classes: int, *, ignore_index: int = IGNORE_INDEX, **kwargs: Any) -> None:
         super().__init__(
@@ -191,7 +237,16 @@ class ClassCoverage(_Mean):
 
 
 class SizeStratifiedCoverage(_Mean):
-    """Coverage by set size or width: up to `edges[0]`, from there up to `edges[1]`, ..., and above the last."""
+    """Coverage by set size or width: up to `edges[0]`, from there up to `edges[1]`, ..., and above the last.
+
+    Args:
+        edges: The largest size of each bin but the last, in rising order.
+        ignore_index: The label that is left out.
+        side: For one-sided bounds, the regressor's own. A size is then the distance from the prediction to the bound.
+        ranking: Read the sets and targets as a ranker's: any one right candidate covers a query, and one that has none
+            counts as a miss.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     def __init__(
         self,
@@ -216,7 +271,13 @@ class SizeStratifiedCoverage(_Mean):
 
 
 class IntervalScore(_Mean):
-    """The width, plus 2 / alpha times the distance by which the target is missed; with `side`, 1 / alpha times."""
+    """The width, plus 2 / alpha times the distance by which the target is missed; with `side`, 1 / alpha times.
+
+    Args:
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage.
+        side: For one-sided bounds, the regressor's own. A size is then the distance from the prediction to the bound.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     higher_is_better = False
 
@@ -263,7 +324,15 @@ class _OfDecisions(_Mean):
 
 
 class AcceptedShare(_OfDecisions):
-    """The share of the inputs that a selector accepts."""
+    """The share of the inputs that a selector accepts.
+
+    Args:
+        above: A screening selector's own, which says which answers are right.
+        below: Likewise.
+        tolerance: Likewise, for a selector that trusts a regressor.
+        ignore_index: The label that is left out.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     def update(self, decisions: Decisions, target: Any) -> None:
         accepted, _, weight = self._accepted_and_right(decisions, target)
@@ -271,7 +340,15 @@ class AcceptedShare(_OfDecisions):
 
 
 class ErrorRate(_OfDecisions):
-    """The share of a selector's accepted answers that are wrong, which `max_error` limits. NaN if there are none."""
+    """The share of a selector's accepted answers that are wrong, which `max_error` limits. NaN if there are none.
+
+    Args:
+        above: A screening selector's own, which says which answers are right.
+        below: Likewise.
+        tolerance: Likewise, for a selector that trusts a regressor.
+        ignore_index: The label that is left out.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     higher_is_better = False
 
@@ -281,7 +358,15 @@ class ErrorRate(_OfDecisions):
 
 
 class MissRate(_OfDecisions):
-    """The share of the right answers that a selector turns away, which `max_miss` limits."""
+    """The share of the right answers that a selector turns away, which `max_miss` limits.
+
+    Args:
+        above: A screening selector's own, which says which answers are right.
+        below: Likewise.
+        tolerance: Likewise, for a selector that trusts a regressor.
+        ignore_index: The label that is left out.
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
 
     higher_is_better = False
 
@@ -294,6 +379,13 @@ class ErrorCurve(_OfDecisions):
     """The error rate against the share accepted, at every cutoff. `compute` returns those two, the share first.
 
     It keeps two numbers for each input.
+
+    Args:
+        above: A screening selector's own, which says which answers are right.
+        below: Likewise.
+        tolerance: Likewise, for a selector that trusts a regressor.
+        ignore_index: The label that is left out.
+        **kwargs: Those of `torchmetrics.Metric`.
     """
 
     confidence: list[Tensor]
@@ -322,7 +414,17 @@ class ErrorCurve(_OfDecisions):
 
 
 def summary(ignore_index: int = IGNORE_INDEX, side: Side = "both", ranking: bool = False) -> MetricCollection:
-    """Coverage and mean size, with the shares of empty and of full sets that a mean size hides."""
+    """Coverage and mean size, with the shares of empty and of full sets that a mean size hides.
+
+    Args:
+        ignore_index: The label that is left out.
+        side: For one-sided bounds, the regressor's own. A size is then the distance from the prediction to the bound.
+        ranking: Read the sets and targets as a ranker's: any one right candidate covers a query, and one that has none
+            counts as a miss.
+
+    Returns:
+        A collection of the four.
+    """
     kinds = {"coverage": Coverage, "mean_size": MeanSize, "empty_share": EmptyShare, "full_share": FullShare}
     metrics: dict[str, Any] = {
         name: kind(ignore_index=ignore_index, side=side, ranking=ranking) for name, kind in kinds.items()

@@ -53,6 +53,13 @@ def coverage_against_size(rows: Sequence[ComparisonRow], *, ax: Axes | None = No
     """For the `rows` of `compare`: each option's coverage overall and on the hard tenth, against its mean size.
 
     The bars are standard errors. An option with infinite intervals has no mark.
+
+    Args:
+        rows: The `rows` of a comparison.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The matplotlib figure.
     """
     ax, alphas = ax or _new_axes(), {row.alpha for row in rows}
     handles: list[Any] = []
@@ -69,10 +76,16 @@ def coverage_against_size(rows: Sequence[ComparisonRow], *, ax: Axes | None = No
 def coverage_by_group(
     reports: _Reports | Mapping[str, _Reports], kind: str | None = None, *, ax: Axes | None = None
 ) -> Figure:
-    """Coverage in each row of one `kind`, against the target, for one method or a dict of them.
+    """Coverage in each row of one kind, against the target. Many classes are sorted, and the worst are named.
 
-    The bars are a report's confidence intervals. For a list of reports, from repeated trials, the point is
-    the mean and the bar the range. By default `kind` is "group" if there are any, and else the deciles.
+    Args:
+        reports: An audit's report, or a dict of several by method. The bars are its confidence intervals. For a list of
+            reports, from repeated trials, the point is the mean and the bar the range.
+        kind: Of the rows. By default `"group"` if there are any, and else the deciles.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The matplotlib figure.
     """
     methods = {name: [r] if isinstance(r, Measurements) else list(r) for name, r in _named(reports).items()}
     every = [report for trials in methods.values() for report in trials]
@@ -117,10 +130,21 @@ def coverage_over_time(
     ranking: bool = False,
     ax: Axes | None = None,
 ) -> Figure:
-    """Coverage and mean size over the latest `window` samples, in their order, for one method or a dict of them.
+    """Rolling coverage and mean size, in two panels. Infinite sizes leave a gap.
 
-    The axes are split in two for that. With `alpha`, the target is drawn. Infinite sizes leave a gap.
-    `ignore_index`, `side` and `ranking` are as in the metrics.
+    Args:
+        sets: One result, or a dict of several by name.
+        y: The targets, in the order of time.
+        window: How many of the latest samples each point is for.
+        alpha: If it is given, the target is drawn.
+        ignore_index: The label that is left out.
+        side: For one-sided bounds, the regressor's own. A size is then the distance from the prediction to the bound.
+        ranking: Read the sets and targets as a ranker's: any one right candidate covers a query, and one that has none
+            counts as a miss.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The matplotlib figure.
     """
     window = check_count("window", window)
     ax = ax or _new_axes()
@@ -206,7 +230,15 @@ def error_by_option(rows: Sequence[DecisionComparisonRow], *, ax: Axes | None = 
 
 
 def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) -> Figure:
-    """The distribution of set sizes or widths, from sets or reports. The legend counts infinite ones."""
+    """The distribution of set sizes or widths. The legend counts infinite ones.
+
+    Args:
+        sets: One result or report, or a dict of several by name.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The matplotlib figure.
+    """
     sizes = {
         name: (item.sizes if isinstance(item, Measurements) else sizes_of(item).size).flatten().cpu()
         for name, item in _named(sets).items()
@@ -238,7 +270,17 @@ def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) ->
 def interval_bands(
     x: Any, intervals: Intervals | Mapping[str, Intervals], y: Any = None, *, ax: Axes | None = None
 ) -> Figure:
-    """Intervals for one target as bands along `x`, with the true values `y`. Infinite ones fill the axes."""
+    """Intervals for one target as bands. Infinite ones fill the axes.
+
+    Args:
+        x: Each row's place on the horizontal axis.
+        intervals: One result, or a dict of several by name.
+        y: The true values, if they are to be drawn.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The matplotlib figure.
+    """
     position = as_vector("x", x).double().numpy()
     order = position.argsort()
     bands = {}

@@ -44,11 +44,19 @@ class Comparison:
     trials: int
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values."""
+        """Convert the comparison.
+
+        Returns:
+            Plain Python values, as for JSON.
+        """
         return {"n": self.n, "trials": self.trials, "rows": [row._asdict() for row in self.rows]}
 
     def plot(self) -> Any:
-        """`plot.coverage_against_size` of the rows, or for selectors `plot.error_by_option`. It returns the figure."""
+        """Draw `plot.coverage_against_size` of the rows, or for selectors `plot.error_by_option`.
+
+        Returns:
+            The matplotlib figure.
+        """
         return PLOTS[type(self.rows[0])](self.rows)
 
     def __repr__(self) -> str:

@@ -72,12 +72,20 @@ class DecisionReport:
         return "\n".join(map(printable, self._verdict_lines()))
 
     def to_dict(self) -> dict[str, Any]:
-        """The figures and rows as plain values, without the tensors."""
+        """Convert the report, without its tensors.
+
+        Returns:
+            Plain Python values, as for JSON.
+        """
         summary = {each.name: getattr(self, each.name) for each in fields(self) if each.compare}
         return {**summary, "rows": [row._asdict() for row in self.rows]}
 
     def plot(self) -> "Figure":
-        """`torchconformal.plot.error_against_accepted` of this data, as a matplotlib figure."""
+        """Draw `plot.error_against_accepted` of this data.
+
+        Returns:
+            The matplotlib figure.
+        """
         as_labels = Decisions(self.accepted, self.is_right.long(), self.confidence)
         max_error = self.limit if self.quantity == "error rate" else None
         return error_against_accepted(as_labels, torch.ones_like(as_labels.prediction), max_error=max_error)

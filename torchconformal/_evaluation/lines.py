@@ -21,7 +21,18 @@ ORDINALS = ("2nd", "3rd", "4th", "5th", "6th", "7th", "8th", "9th")
 
 class CoverageRow(NamedTuple):
     kind: str
-    """Such as "overall", "confidence", "class" or "group". The manual's page on guarantees lists them."""
+    """Which inputs the row is about.
+
+    - `"overall"`: all, for each target. `"target"`: each target, where many share a head.
+    - `"confidence"`, `"prediction"`: a tenth of them, from the least confident or the lowest prediction up.
+    - `"width"`: a regressor's hard inputs, the tenth with the widest intervals.
+    - `"class"`, `"group"`: a true class, or one of your groups. `"calibrated group"`: one of the predictor's own, if
+      you named others.
+    - `"slice"`: the lowest or highest fifth along one of 10 random directions of the penultimate features.
+    - `"slab"`: the worst region `a <= v . x <= b` that a search finds on half of the data, measured on the other half.
+    - `"learned"`: the tenth that a small learner, trained on other rows, expects to be missed. It needs 200 samples,
+      and at most 8 targets.
+    """
     name: str
     n: int
     """The number of independent samples: of clusters, where there are any."""

@@ -21,7 +21,7 @@ class Measurements:
     guarantee: str
     rows: tuple[CoverageRow, ...]
     sizes: Tensor = field(compare=False)
-    """The size of every set; with positions, of a sample of them."""
+    """The size of every set; with positions, of a random few."""
     unfamiliar_share: float | None = None
     """The share of inputs that are unlike the calibration's, where the threshold can tell. A low one shows nothing."""
     unit: str = "samples"
@@ -52,6 +52,17 @@ class Measurements:
         return tuple(compress(self.rows, self.is_too_low)) or self.undercovered
 
     def of_kind(self, kind: str) -> tuple[CoverageRow, ...]:
+        """Pick some of the rows.
+
+        Args:
+            kind: Such as `"class"`, `"group"` or `"confidence"`.
+
+        Returns:
+            The rows of that kind.
+
+        Raises:
+            ValueError: There are none.
+        """
         chosen = tuple(row for row in self.rows if row.kind == kind)
         if not chosen:
             raise ValueError(f"The report has no rows of kind {kind!r}, only {kinds_of(self.rows)}.")

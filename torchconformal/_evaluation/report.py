@@ -35,12 +35,23 @@ class CoverageReport(Measurements):
         return "\n".join(map(printable, verdict_lines(self)))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, without `sizes`."""
+        """Convert the report, without `sizes`.
+
+        Returns:
+            Plain Python values, as for JSON.
+        """
         summary = {f.name: getattr(self, f.name) for f in fields(self) if f.compare}
         return {**summary, "rows": [row._asdict() for row in self.rows]}
 
     def plot(self, kind: str | None = None) -> "Figure":
-        """`torchconformal.plot.coverage_by_group` of this report."""
+        """Draw `plot.coverage_by_group` of this report.
+
+        Args:
+            kind: Of the rows to draw.
+
+        Returns:
+            The matplotlib figure.
+        """
         return coverage_by_group(self, kind)
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
 """The first lines of an audit. They answer two questions, and then say what mends a shortfall.
 
-Did the method keep its promise? That allows for the luck of one calibration sample. And is this predictor too low
+Did the method keep its promise? That allows for the luck of one calibration. And is this predictor too low
 somewhere? That does not, since its user has this calibration and no other.
 """
 

@@ -51,7 +51,7 @@ def fit_rule(table: Table, options: ThresholdOptions) -> Fit:
 
 
 def fit_head(table: Table, options: ThresholdOptions) -> HeadFit:
-    """By default the method is "loo". If the features are constant, as they are on a small sample, it is `Static`."""
+    """By default the method is "loo". If the features are constant, as they are on little data, it is `Static`."""
     if not table.kind.has_ceiling:
         _warn_of_infinite_scores(table.scores)
     shape, whitening = _measure(table, options)

@@ -37,7 +37,7 @@ FAR_RADII = 3.0
 LEAST_QUANTILE = 0.02
 # The hard inputs of a regression are this share of the rows, those with the highest thresholds.
 WIDEST_SHARE = 0.1
-# On a small sample that share grows, up to half, until it should hold this many misses. Otherwise a single outlier
+# On little data that share grows, up to half, until it should hold this many misses. Otherwise a single outlier
 # would set the shift.
 MIN_WIDEST_MISSES, MAX_WIDEST_SHARE = 5, 0.5
 # The widest intervals that are served are harder than the widest out-of-fold ones, whose choice is noisier. That was

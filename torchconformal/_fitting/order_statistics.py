@@ -27,7 +27,7 @@ RISK_STEPS = 2**20
 def conformal_rank(n: int, alpha: float, delta: float | None = None) -> int:
     """The smallest rank among n scores that covers `1 - alpha`; above n if none does.
 
-    Given the sample, rank k covers at least a Beta(k, n + 1 - k) share. Without `delta` the mean of that
+    Given the data, rank k covers at least a Beta(k, n + 1 - k) share. Without `delta` the mean of that
     must reach `1 - alpha`; with it, the share must do so with probability `1 - delta`.
     """
     if delta is None:
@@ -37,7 +37,7 @@ def conformal_rank(n: int, alpha: float, delta: float | None = None) -> int:
 
 
 def rows_needed(alpha: float, delta: float | None = None) -> int:
-    """The smallest sample that has such a rank."""
+    """The fewest rows that have such a rank."""
     if delta is None:
         return math.ceil(1 / _as_typed(alpha)) - 1
     estimate = max(1, math.floor(math.log(delta) / math.log1p(-alpha)))
@@ -47,7 +47,7 @@ def rows_needed(alpha: float, delta: float | None = None) -> int:
 def order_statistic(
     scores: Tensor, origin: Origin, alpha: float, delta: float | None = None, keep_ties: bool = False
 ) -> float:
-    """The least score that covers `1 - alpha` of a new unit; infinite if the sample is too small for any.
+    """The least score that covers `1 - alpha` of a new unit; infinite if the rows are too few for any.
 
     With `keep_ties`, a score that several rows share gets the slack. Another batch size moves a model's outputs
     by a rounding error, which would otherwise put all such rows outside the set at once.

@@ -14,7 +14,7 @@ from .._rules.difficulty import FOLDS, OUTPUT_RANGE, Networks
 
 HIDDEN = (48, 16)
 BATCH_ROWS = 128
-# A short schedule is what keeps the networks from overfitting, and their cost from growing with the sample.
+# A short schedule is what keeps the networks from overfitting, and their cost from growing with the data.
 MIN_STEPS, MAX_STEPS, MAX_EPOCHS = 20, 400, 16
 MAX_TRAINED_ROWS = MAX_STEPS * BATCH_ROWS
 LEARNING_RATE = 0.03

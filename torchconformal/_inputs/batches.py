@@ -160,7 +160,7 @@ def _graph_in(batch: Any, target: Any) -> Any:
 
 
 def _nodes_that_count(graph: Any, purpose: Purpose) -> Tensor | None:
-    """One graph often holds the training nodes too. A sample of neighbours starts with the nodes that it is for."""
+    """One graph often holds the training nodes too. A batch of neighbours starts with the nodes that it is for."""
     counts = getattr(graph, f"{purpose}_mask", None)
     if not isinstance(counts, Tensor) and isinstance(getattr(graph, "train_mask", None), Tensor):
         raise ValueError(

@@ -41,20 +41,57 @@ When = Literal["validation", "fit_end"]
 class ConformalCallback(EitherCallback):
     """Calibrates the module as it trains. `predictor` then returns label sets, intervals or decisions.
 
-    The options not listed here are those of `ConformalClassifier`, `ConformalMultilabel`, `ConformalRegressor` and
-    `ConformalSelector`. With `max_error` or `max_miss`, the predictor is a selector.
+    With `max_error` or `max_miss` the predictor is a selector. Each task refuses the options of the others.
 
     Args:
-        task: `"auto"` tells it from the score, or from the shapes and types of output and target. Only
-            `"ranking"` must be named.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage. Of several, `forward` serves the first, and `at`
+            the others.
+        task: `"auto"` tells it from the score, or from the shapes and types of output and target. Only `"ranking"` must
+            be named.
         dataloader: Held-out data for a pass of the callback's own, in place of the validation data.
         dataloader_idx: Which validation loader to use.
         submodule: The name of the network inside the LightningModule, if that has no `forward`.
         when: `"validation"` calibrates at each validation, and for each checkpoint. `"fit_end"` does so once.
         score: By default `"nll"` for a classifier and `"absolute"` for a regressor.
-        features: By default `"auto"`, and for a ranker None.
-        delta: By default None, and for a selector 0.1.
+        features: What the threshold may depend on: `"auto"`, maps from `torchconformal.features`, a list of those, or
+            None for one static threshold. By default `"auto"`, and for a ranker None.
+        layer: The layer (or its name) whose input is the penultimate features, if it is not found.
+        solver: `"lp"` is exact; `"minibatch"` is for thousands of features.
+        correction: How to undo the undercoverage of quantile regression. `"holdout"` and `"full"` come with a proof,
+            and `"loo"` with smaller sets.
+        delta: Ask for the coverage with probability `1 - delta` over the calibration data, and not only on average. By
+            default None, and for a selector 0.1.
+        floor: Keep only about this coverage on hard inputs, and `1 - alpha` overall, for smaller sets.
+        by_class: Cover each true class.
+        min_size: Always include this many of the likeliest labels.
+        joint: For a regressor: cover all of a sample's targets at once.
+        target_range: For a regressor: the lowest and highest possible target, or None for either.
+        ignore_index: The label that marks a sample or a position as having none, as in torch's losses.
+        class_names: The classes in the order of the model's outputs, for reports. Labels may then be these names. By
+            default, a Hugging Face model's `id2label`.
+        positions: For a regressor: True for a map, with one promise over its positions, and False to cover each target.
+        side: For a regressor: `"upper"` or `"lower"` spends all of alpha on that end.
+        max_error: For a selector: the share of the accepted answers that may be wrong.
+        max_miss: In its place: the share of the right answers that may be turned away.
+        label: For a selector: the class to flag.
+        above: For a selector: an accepted input is wrong if its target is below this.
+        below: The same, for targets that must not exceed this.
+        tolerance: For a selector: an accepted prediction is wrong if it is off by more than this.
+        confidence: For a selector: maps the model's output to B numbers, higher where it is surer.
+        groups: For a selector: a `features.Groups`, in each of which the limit holds.
+        by_prediction: For a selector: the limit holds for each predicted class.
+        unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
+        output: Picks the predictions from what the model returns: an index, a key, an attribute, or a function.
+        clusters: Picks from a batch, in the same way, the id that dependent samples share, such as a patient's.
+        weights: Picks from a batch how much each sample counts.
+        seed: For every random choice. The global generators are not used.
         name: The prefix in logs, and the name in checkpoints. By default "conformal", "conformal_2", ...
+
+    Raises:
+        ValueError: An option has a wrong value, or does not work with another.
+
+    >>> import lightning
+    >>> trainer = lightning.Trainer(callbacks=[ConformalCallback(alpha=0.1)], logger=False)
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds

@@ -1,4 +1,4 @@
-"""Decide what `features="auto"` means for a task and a sample. The rest of the code sees only the result."""
+"""Decide what `features="auto"` means for a task and its data. The rest of the code sees only the result."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ MIN_CLUSTERS = 50
 
 
 class Ramp(NamedTuple):
-    """Features fade in as the sample grows, so that no single sample makes the sets much larger.
+    """Features fade in as the data grows, so that no single sample makes the sets much larger.
 
     Both ends are shares of the sample size that the features need.
     """
@@ -41,7 +41,7 @@ class Ramp(NamedTuple):
 
 
 RAMP, CLUSTER_RAMP, STEP = Ramp(0.4, 1.0), Ramp(0.8, 1.0), Ramp(1.0, 1.0)
-# With delta, using features costs half of the sample, which the proof holds out. So it takes a larger one to pay off.
+# With delta, using features costs half of the data, which the proof holds out. So it takes more to pay off.
 RAMP_WITH_DELTA = Ramp(2.0, 4.0)
 
 
@@ -50,7 +50,7 @@ class PlannedMap(NamedTuple):
     ramps: tuple[Ramp, Ramp] | None = None  # over rows and over clusters. The user's own maps have none.
 
     def trust(self, reduced: Tensor, data: DataSummary, alpha: float) -> float:
-        """From 0 to 1: how far a head at this alpha may follow these features, given the size of the sample."""
+        """From 0 to 1: how far a head at this alpha may follow these features, given the amount of data."""
         if self.ramps is None:
             return 1.0
         size, (over_rows, over_clusters) = data.size_for(reduced), self.ramps

@@ -110,6 +110,9 @@ class Outputs:
         Args:
             path: A file, or an fsspec URL.
 
+        Returns:
+            The outputs, on the CPU.
+
         Raises:
             ValueError: The file is damaged, of another kind, or from a later release.
         """

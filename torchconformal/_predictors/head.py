@@ -47,7 +47,14 @@ class ThresholdHead(nn.Module):
         return self._linear("bias").bias
 
     def forward(self, features: Any = None) -> Tensor:
-        """A static head ignores what the features hold, and without any returns its one threshold."""
+        """The thresholds of some rows.
+
+        Args:
+            features: B x p, as in the fit. A static head ignores what they hold, and needs none.
+
+        Returns:
+            B thresholds, or without features the static head's one.
+        """
         width = self._rule.width
         if features is None and width == 0:
             return self._served(torch.empty(1, 0, device=self._device))[0]
@@ -105,9 +112,23 @@ def fit_threshold(
 ) -> ThresholdHead:
     """Fit `h` so that `score <= h(features)` for a share `1 - alpha` of new rows, along every feature.
 
-    `features` is n x p, or None for the static threshold; an intercept is added. `scores` holds the n
-    held-out nonconformity scores. The options are those of `ConformalClassifier`, but `clusters` and
-    `weights` are arrays of n.
+    Args:
+        features: n x p, or None for the static threshold. An intercept is added.
+        scores: The n held-out nonconformity scores.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage.
+        solver: `"lp"` is exact; `"minibatch"` is for thousands of features.
+        correction: How to undo the undercoverage of quantile regression. `"holdout"` and `"full"` come with a proof,
+            and `"loo"` with smaller sets.
+        delta: Ask for the coverage with probability `1 - delta` over the calibration data, and not only on average.
+        seed: For every random choice. The global generators are not used.
+        clusters: n ids, which dependent rows share.
+        weights: How much each of the n rows counts.
+
+    Returns:
+        The module `h`, whose `.calibration` has the guarantee.
+
+    Raises:
+        ValueError: The arrays hold NaN or differ in length, or the options do not work together.
 
     >>> fit_threshold(None, range(1, 20), alpha=0.1)().item()
     18.0

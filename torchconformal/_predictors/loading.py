@@ -47,11 +47,9 @@ def load(
 ) -> Any:
     """Wrap `model`, which must already hold the calibrated weights, in a stored calibration.
 
-    It returns the kind of predictor that was saved.
-
     Args:
-        path: A file from `predictor.save` or `online.save`, a Lightning checkpoint, or the dict that one holds.
-            A file may be at any fsspec URL. A sharded checkpoint is a local folder.
+        path: A file from `predictor.save` or `online.save`, a Lightning checkpoint, or the dict that one holds. A file
+            may be at any fsspec URL. A sharded checkpoint is a local folder.
         model: For a checkpoint, the LightningModule or the submodule that was calibrated.
         score: Needed again if it was a function or of your own class, since no file holds those.
         features: Needed again if they held a function, as `Groups(fn)` and `Custom(fn)` do.
@@ -63,6 +61,13 @@ def load(
         groups: A selector's, if they were `Groups(fn)`.
         name: Which callback's calibration, if the checkpoint has several.
         allow_changed_weights: Accept other weights, such as cast ones. The guarantee then says so.
+
+    Returns:
+        The kind of predictor that was saved.
+
+    Raises:
+        StaleCalibrationError: The model holds other weights, or the checkpoint has no calibration for its own.
+        ValueError: The file is damaged or from a later release, or a function must be given again.
     """
     refuse_sharded(model)
     if not isinstance(path, Mapping) and (metadata := Path(path, SHARDED_METADATA).expanduser()).is_file():

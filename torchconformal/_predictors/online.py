@@ -54,6 +54,10 @@ class OnlinePredictor(nn.Module):
     """Keeps coverage while the data drifts, by learning from the truth as it comes. `predictor.online()` makes one.
 
     Calls from several threads are safe. The state lives on the CPU, and the module cannot be exported or compiled.
+
+    Args:
+        predictor: A calibrated one to start from.
+        recenter: A regressor's intervals and predictions also move to follow the recent errors.
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds
@@ -92,8 +96,19 @@ class OnlinePredictor(nn.Module):
         """The predictor's sets or intervals, adapted. It remembers what each row was served, for `update`.
 
         Args:
+            *args: The model's own arguments.
             sample_ids: A number, string, time or tuple of those for each row whose truth may come after the next call.
+                They must differ between all waiting rows. Up to a million rows or 2 GiB may wait, and then the oldest
+                are dropped, with a warning.
             series: The series of each row, or one for all. Each adapts on its own.
+            groups: Each input's group, if `Groups()` is among the features.
+            **kwargs: The model's own keywords.
+
+        Returns:
+            The predictor's kind of result.
+
+        Raises:
+            ValueError: One of the ids is waiting already.
         """
         if is_building_graph():
             raise RuntimeError(
@@ -118,12 +133,20 @@ class OnlinePredictor(nn.Module):
         return batch.thresholded.arranged(sets)
 
     def update(self, targets: Any, sample_ids: Any = None) -> None:
-        """Give the truth of the rows with these ids, or else of the last call. An error changes nothing.
+        """Give the truth of some rows. An error changes nothing.
 
-        Among threads, the last call is this thread's own if that has had no update. Only the latest of all is saved.
-        NaN, or the ignored label, means "not yet". For a ranker only NaN does: a negative index is a miss.
-        A target that was given before counts once, and a different
-        value for it gets a warning.
+        A target that was given before counts once, until 1,000 rows after its row is complete. A different value for it
+        gets a warning, and the first stands. Of a large row, only about 256 entries are compared for that.
+
+        Args:
+            targets: As in calibration. NaN, or the ignored label, means "not yet". For a ranker only NaN does, and a
+                negative index is a miss.
+            sample_ids: Those of the rows. By default the rows are those of the last call: among threads, this thread's
+                own if that has had no update. Only the latest of all is saved.
+
+        Raises:
+            ValueError: The targets do not fit the rows, or an id is unknown. Once rows have been dropped to make room,
+                an unknown id gets only a warning.
         """
         ids, truth = None if sample_ids is None else Keys.of("sample_ids", sample_ids), self._server.as_truth(targets)
         with self._lock:
@@ -150,10 +173,13 @@ class OnlinePredictor(nn.Module):
 
         Args:
             loader: Batches as `calibrate` takes them, in the order of time, or their `Outputs`.
-            delay: How many rows later a truth is known. It may broadcast to one row of targets, as
-                `1 + torch.arange(horizon)` does for a forecast.
+            delay: How many rows later a truth is known. It may broadcast to one row of targets, as `1 +
+                torch.arange(horizon)` does for a forecast.
             every: Truth is handed in only once in this many rows.
             series: Picks each row's series from a batch: an index, a key, an attribute, or a function.
+
+        Returns:
+            The sets or intervals of all rows.
         """
         if series is not None and isinstance(loader, Outputs):
             raise ValueError(
@@ -191,6 +217,9 @@ class OnlinePredictor(nn.Module):
 
         It is atomic, and other threads can go on serving. It also works once the model's weights have changed: the
         file is still for those that were calibrated.
+
+        Args:
+            path: A file, or an fsspec URL. It is replaced atomically.
         """
         files.write(self._to_state(), path)
 

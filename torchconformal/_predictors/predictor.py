@@ -57,12 +57,20 @@ class Predictor(nn.Module):
         return None if names is None else list(names)
 
     def calibrate(self, loader: Iterable[Any] | Outputs, *, distributed: bool = False) -> Self:
-        """Fit the threshold on batches that the model was not trained on. A failure keeps the old calibration.
+        """Fit the threshold on data that the model was not trained on. A failure keeps the old calibration.
 
-        `loader` may be the `Outputs` of `torchconformal.read`, with the same result and without running the model.
+        Args:
+            loader: Batches of `(inputs, target)`, or dicts with a key such as `labels`. For tensors, arrays or data
+                frames, `[(x, y)]` is a loader. The `Outputs` of `read` give the same result without running the model.
+            distributed: Every rank of `torch.distributed` makes this call with its own loader. They first take rank 0's
+                buffers, as DDP does before each step, and all end with the same calibration.
 
-        With `distributed`, every rank of `torch.distributed` makes this call with its own loader. They first take
-        rank 0's buffers, as DDP does before each step, and all end with the same calibration.
+        Returns:
+            This predictor.
+
+        Raises:
+            ValueError: The data is empty, holds NaN, or does not suit the model's output.
+            TypeError: A batch or the model's output cannot be read. The message says what to pass.
         """
         ranks = Ranks.of_process_group() if distributed else None
         if ranks is not None:
@@ -84,7 +92,14 @@ class Predictor(nn.Module):
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the calibration and options, without the weights, for `torchconformal.load`."""
+        """Write the calibration and options, without the weights, for `torchconformal.load`.
+
+        Args:
+            path: A file, or an fsspec URL. It is replaced atomically.
+
+        Raises:
+            StaleCalibrationError: The weights have changed since the calibration.
+        """
         server = server_of(self)
         server.check_weights(thorough=True)
         files.write(server.conformalizer.to_state(), path)

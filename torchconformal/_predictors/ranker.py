@@ -87,5 +87,9 @@ class ConformalRanker(SetPredictor):
 
         Returns:
             A set for each query. Its labels are the indices of candidates, and its `logits` the model's scores.
+
+        Raises:
+            RuntimeError: It has not been calibrated.
+            StaleCalibrationError: The weights have changed since it was.
         """
         return cast(LabelSets, server_of(self).serve(Call(args, kwargs), groups))

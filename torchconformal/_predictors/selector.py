@@ -20,25 +20,27 @@ class ConformalSelector(Predictor):
     By default the answer is a classifier's top label. The label -1 marks an input for which no class is right.
 
     Args:
-        model: A classifier that returns B x K logits or probabilities, or one score for each input. Or a regressor
-            with one target.
+        model: A classifier that returns B x K logits or probabilities, or one score for each input. Or a regressor with
+            one target.
         max_error: The share of the accepted answers that may be wrong.
         max_miss: In place of `max_error`: the share of the right answers that may be turned away.
         delta: The chance that a calibration breaks that limit. With None the limit holds only on average over
             calibrations, and more is accepted. For `max_error` it is then an estimate.
-        label: Flag this class: an accepted input is wrong if it is of another. A single score, of any scale, counts
-            for label 1.
+        label: Flag this class, by its number or its name: an accepted input is wrong if it is of another. A single
+            score, of any scale, counts for label 1.
         above: Screen by a regressor: an accepted input is wrong if its target is below this.
         below: The same, for targets that must not exceed this.
         tolerance: Trust a regressor: an accepted prediction is wrong if it is off by more than this. Half of the
             calibration data is used to learn where errors are large, unless `confidence` is given.
-        confidence: Maps the model's output, a row for each input, to B numbers, higher where it is surer. By default
-            it is the answer's log-odds, or the prediction. A regressor may then return further numbers after its
+        confidence: Maps the model's output, a row for each input, to B numbers, higher where it is surer. By default it
+            is the answer's log-odds, or the prediction. A regressor may then return further numbers after its
             prediction, such as a scale.
         groups: A `features.Groups` of groups that do not overlap. The limit then holds in each.
         by_prediction: The limit holds for each predicted class.
         layer: For `tolerance`: the layer (or its name) whose input is the penultimate features, if it is not found.
         ignore_index: The label that marks an input whose label is missing. It is left out.
+        class_names: The classes in the order of the model's outputs, for reports. Labels may then be these names. By
+            default, a Hugging Face model's `id2label`.
         unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
         output: Picks the predictions from what the model returns: an index, a key, an attribute, or a function.
         clusters: Picks from a batch, in the same way, the id that dependent samples share. One random sample of each
@@ -113,5 +115,9 @@ class ConformalSelector(Predictor):
 
         Returns:
             For each input, whether it is accepted, the answer, and the confidence in it.
+
+        Raises:
+            RuntimeError: It has not been calibrated.
+            StaleCalibrationError: The weights have changed since it was.
         """
         return cast(Decisions, server_of(self).serve(Call(args, kwargs), groups))

@@ -18,15 +18,38 @@ class SetPredictor(Predictor):
         return self._options.threshold.alpha if self._server is None else self._server.conformalizer.levels[0].alpha
 
     def p_values(self, *args: Any, targets: Any = None, groups: Any = None, **kwargs: Any) -> Tensor:
-        """A p-value for each label, shaped as the mask; or for `targets`, which a regressor needs.
+        """How much evidence there is against each label. One whose p-value exceeds `alpha` is in the set.
 
-        It takes the arguments of `forward`. A label whose p-value exceeds `alpha` is in the set. The calibration
-        must have `correction="holdout"`, `features=None`, or disjoint groups as its only features.
+        None is below `1 / (n + 1)`. With a randomised score, they agree with the sets of the call on the same batch
+        just before or after.
+
+        Args:
+            *args: The model's own arguments.
+            targets: The labels or values to test. A regressor needs them.
+            groups: Each input's group, if `Groups()` is among the features.
+            **kwargs: The model's own keywords.
+
+        Returns:
+            A p-value for each label, shaped as the mask, or for each of the `targets`.
+
+        Raises:
+            ValueError: The calibration has none. It needs `correction="holdout"`, `features=None`, or disjoint groups
+                as its only features.
         """
         return p_values(server_of(self), Call(args, kwargs), groups, targets)
 
     def at(self, alpha: float) -> Self:
-        """A predictor for another of the alphas that were calibrated. It shares the model's weights."""
+        """A predictor for another of the alphas that were calibrated. It shares the model's weights.
+
+        Args:
+            alpha: One of those that it was made with.
+
+        Returns:
+            The new predictor.
+
+        Raises:
+            ValueError: That alpha was not calibrated.
+        """
         server = server_of(self)
         server.check_weights()
         conformalizer = server.conformalizer.at(check_probability("alpha", alpha))
@@ -36,8 +59,15 @@ class SetPredictor(Predictor):
         return other
 
     def online(self, recenter: bool = True) -> OnlinePredictor:
-        """A predictor that keeps coverage under drift, with a state of its own. This one is left as it is.
+        """Keep coverage under drift, by learning from labels as they come. This predictor is left as it is.
 
-        With `recenter`, a regressor's intervals and predictions also follow the recent errors.
+        Args:
+            recenter: A regressor's intervals and predictions also move to follow the recent errors.
+
+        Returns:
+            A predictor with a state of its own.
+
+        Raises:
+            ValueError: The correction is one of the full ones, or the calibration is from before 0.2.0.
         """
         return OnlinePredictor(self, recenter)

@@ -24,29 +24,34 @@ class ConformalClassifier(SetPredictor):
     It shares the model's weights, runs it in eval mode, and leaves it as it was.
 
     Args:
-        model: Returns logits or probabilities: B x K, one for two classes, B x T x K for tokens, or
-            B x K x H x W for pixels. They may be part of a tuple, a dict or an object.
-        alpha: The share of misses allowed: 0.1 asks for 90% coverage. Of several, `forward` serves the
-            first, and `at` the others.
+        model: Returns logits or probabilities: B x K, one for two classes, B x T x K for tokens, or B x K x H x W for
+            pixels. They may be part of a tuple, a dict or an object.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage. Of several, `forward` serves the first, and `at`
+            the others.
         score: A name or an object from `torchconformal.scores`, or a function of the logits.
-        features: What the threshold may depend on: `"auto"`, maps from `torchconformal.features`, a list
-            of those, or None for one static threshold.
+        features: What the threshold may depend on: `"auto"`, maps from `torchconformal.features`, a list of those, or
+            None for one static threshold.
         layer: The layer (or its name) whose input is the penultimate features, if it is not found.
         solver: `"lp"` is exact; `"minibatch"` is for thousands of features.
-        correction: How to undo the undercoverage of quantile regression. `"holdout"` and `"full"` come
-            with a proof, and `"loo"` with smaller sets.
-        delta: Ask for the coverage with probability `1 - delta` over the calibration sample, not only on
-            average over samples.
+        correction: How to undo the undercoverage of quantile regression. `"holdout"` and `"full"` come with a proof,
+            and `"loo"` with smaller sets.
+        delta: Ask for the coverage with probability `1 - delta` over the calibration data, and not only on average.
         floor: Keep only about this coverage on hard inputs, and `1 - alpha` overall, for smaller sets.
         by_class: Cover each true class.
-        min_size: Always include this many of the likeliest labels. Left out, it is 1, or 0 with
-            `features=None` or `correction="full-randomized"`.
+        min_size: Always include this many of the likeliest labels. Left out, it is 1, or 0 with `features=None` or
+            `correction="full-randomized"`.
         ignore_index: The label that marks a sample or a position as having none, as in torch's losses.
+        class_names: The classes in the order of the model's outputs, for reports. Labels may then be these names. By
+            default, a Hugging Face model's `id2label`.
         unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
-        output: Picks the logits from what the model returns: an index, a key, an attribute, or a function.
+        output: Picks the logits from what the model returns: an index, a key, an attribute, or a function. By default
+            it is the part named `logits` or `out`, or else the only one that suits the targets.
         clusters: Picks from a batch, in the same way, the id that dependent samples share, such as a patient's.
         weights: Picks from a batch how much each sample counts.
         seed: For every random choice. The global generators are not used.
+
+    Raises:
+        ValueError: An option has a wrong value, or does not work with another.
 
     >>> import torch
     >>> logits = 3 * torch.randn(1000, 5)
@@ -102,24 +107,64 @@ class ConformalClassifier(SetPredictor):
         super().__init__(model, options, layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
-        """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
+        """Predict for a batch.
+
+        Args:
+            *args: The model's own arguments.
+            groups: Each input's group, if `Groups()` is among the features.
+            **kwargs: The model's own keywords.
+
+        Returns:
+            A set for each input, or for each of its positions.
+
+        Raises:
+            RuntimeError: It has not been calibrated.
+            StaleCalibrationError: The weights have changed since it was.
+        """
         return cast(LabelSets, server_of(self).serve(Call(args, kwargs), groups))
 
 
 class ConformalRegressor(SetPredictor):
     """Wraps a regressor so that `forward` returns intervals that hold the true value.
 
-    The model returns a prediction for each target, in the targets' shape. For the scores `"normalized"` and
-    `"cqr"` it returns two numbers a target: along a last axis, or as a pair of tensors. A target of NaN is
-    missing. The options not listed here are those of `ConformalClassifier`.
+    It shares the model's weights, runs it in eval mode, and leaves it as it was. A target of NaN is missing.
 
     Args:
-        side: `"upper"` or `"lower"` spends all of alpha on that end. The other is infinite, or that of `target_range`.
+        model: Returns a prediction for each target, in the targets' shape. For the scores `"normalized"` and `"cqr"` it
+            returns two numbers a target: along a last axis, or as a pair of tensors.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage. Of several, `forward` serves the first, and `at`
+            the others.
+        score: `"absolute"` gives symmetric intervals, and `"signed"` fits each side. `"normalized"` takes a mean and a
+            scale, and `"cqr"` quantiles. Or an object from `torchconformal.scores`.
+        features: What the threshold may depend on: `"auto"`, maps from `torchconformal.features`, a list of those, or
+            None for one static threshold.
+        layer: The layer (or its name) whose input is the penultimate features, if it is not found.
+        solver: `"lp"` is exact; `"minibatch"` is for thousands of features.
+        correction: How to undo the undercoverage of quantile regression. `"holdout"` and `"full"` come with a proof,
+            and `"loo"` with smaller sets.
+        delta: Ask for the coverage with probability `1 - delta` over the calibration data, and not only on average.
+        floor: Keep only about this coverage on hard inputs, and `1 - alpha` overall, for smaller sets.
         joint: Cover all of a sample's targets at once, and not each separately.
         target_range: The lowest and highest possible target, or None for either. Intervals are cut to it.
-        positions: True for a map or a sequence, with one promise over its positions. False to cover each target.
-            By default, the output of a 2-D or 3-D convolution is treated as a map.
-        output: As a function, it can also convert the output to the targets' units, as `torch.exp` does.
+        positions: True for a map or a sequence, with one promise over its positions. False to cover each target. By
+            default, the output of a 2-D or 3-D convolution is treated as a map, and that of a linear layer as separate
+            targets. Where neither the layers nor the shapes tell, there is a warning.
+        side: `"upper"` or `"lower"` spends all of alpha on that end. The other is infinite, or that of `target_range`.
+        unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
+        output: Picks the predictions from what the model returns: an index, a key, an attribute, or a function. A
+            function can also convert them to the targets' units, as `torch.exp` does.
+        clusters: Picks from a batch, in the same way, the id that dependent samples share, such as a patient's.
+        weights: Picks from a batch how much each sample counts.
+        seed: For every random choice. The global generators are not used.
+
+    Raises:
+        ValueError: An option has a wrong value, or does not work with another.
+
+    >>> import torch
+    >>> x = torch.randn(1000)
+    >>> predictor = ConformalRegressor(torch.nn.Identity()).calibrate([(x, x + 0.1 * torch.randn(1000))])
+    >>> predictor(x[:8]).upper.shape
+    torch.Size([8])
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds
@@ -168,16 +213,59 @@ class ConformalRegressor(SetPredictor):
         super().__init__(model, options, layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Intervals:
-        """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
+        """Predict for a batch.
+
+        Args:
+            *args: The model's own arguments.
+            groups: Each input's group, if `Groups()` is among the features.
+            **kwargs: The model's own keywords.
+
+        Returns:
+            An interval for each target.
+
+        Raises:
+            RuntimeError: It has not been calibrated.
+            StaleCalibrationError: The weights have changed since it was.
+        """
         return cast(Intervals, server_of(self).serve(Call(args, kwargs), groups))
 
 
 class ConformalMultilabel(SetPredictor):
     """Wraps a multi-label model so that its sets hold `1 - alpha` of a sample's true labels, on average.
 
-    The model returns a logit or a probability for each label: B x K, or B x K x H x W for binary masks. The
-    targets are 0 or 1, in the same shape. With `by_class`, each label gets that recall. The other options are
-    those of `ConformalClassifier`.
+    The targets are 0 or 1, in the shape of the output. A sample with no true label does not count.
+
+    Args:
+        model: Returns a logit or a probability for each label: B x K, or B x K x H x W for binary masks.
+        alpha: The share of misses allowed: 0.1 asks for 90% coverage. Of several, `forward` serves the first, and `at`
+            the others.
+        score: `"logit"` or `"nll"`.
+        features: What the threshold may depend on: `"auto"`, maps from `torchconformal.features`, a list of those, or
+            None for one static threshold.
+        layer: The layer (or its name) whose input is the penultimate features, if it is not found.
+        solver: `"lp"` is exact; `"minibatch"` is for thousands of features.
+        correction: How to undo the undercoverage of quantile regression. `"holdout"` and `"full"` come with a proof,
+            and `"loo"` with smaller sets.
+        delta: Ask for the coverage with probability `1 - delta` over the calibration data, and not only on average.
+        floor: Keep only about this coverage on hard inputs, and `1 - alpha` overall, for smaller sets.
+        by_class: Give each label that recall.
+        min_size: Always include this many of the likeliest labels. Masks take none.
+        ignore_index: The label that marks a sample or a position as having none, as in torch's losses.
+        class_names: A name for each label, for reports.
+        unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
+        output: Picks the predictions from what the model returns: an index, a key, an attribute, or a function.
+        clusters: Picks from a batch, in the same way, the id that dependent samples share, such as a patient's.
+        weights: Picks from a batch how much each sample counts.
+        seed: For every random choice. The global generators are not used.
+
+    Raises:
+        ValueError: An option has a wrong value, or does not work with another.
+
+    >>> import torch
+    >>> logits = 3 * torch.randn(1000, 5)
+    >>> predictor = ConformalMultilabel(torch.nn.Identity()).calibrate([(logits, logits.sigmoid().bernoulli())])
+    >>> predictor(logits[:8]).mask.shape
+    torch.Size([8, 5])
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds
@@ -226,5 +314,18 @@ class ConformalMultilabel(SetPredictor):
         super().__init__(model, options, layer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
-        """Takes the model's own arguments, and `groups` if `Groups()` is among the features."""
+        """Predict for a batch.
+
+        Args:
+            *args: The model's own arguments.
+            groups: Each input's group, if `Groups()` is among the features.
+            **kwargs: The model's own keywords.
+
+        Returns:
+            A set for each input.
+
+        Raises:
+            RuntimeError: It has not been calibrated.
+            StaleCalibrationError: The weights have changed since it was.
+        """
         return cast(LabelSets, server_of(self).serve(Call(args, kwargs), groups))

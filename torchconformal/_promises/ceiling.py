@@ -38,7 +38,7 @@ def out_of_reach(ceiling: Claim, options: ThresholdOptions) -> str:
     if ceiling.bound < 1 - options.alpha:
         cause, remedy = f"The target of {target} is out of reach", ""
     else:
-        cause, remedy = f"This sample cannot show that {target} is within reach", "calibrate on more queries, "
+        cause, remedy = f"This data cannot show that {target} is within reach", "calibrate on more queries, "
     return (
         f"{cause}. {ceiling_sentence(ceiling)}\nEvery list is served whole. For shorter ones, {remedy}find better "
         f"candidates, or raise alpha well above {1 - ceiling.bound:.2g}."

@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
             if (samples := origin.effective_size()) < MIN_SAMPLES:
                 return None
             mean, error = _mean_and_error(column[~column.isnan()], origin.weights(), origin)
-            estimates.append((mean, math.hypot(error, 1 / samples)))  # a sample without misses has an error too
+            estimates.append((mean, math.hypot(error, 1 / samples)))  # data without misses has an error too
         coverage, error = min(estimates)
         return coverage if coverage - (1 - alpha) > max(MIN_EVIDENCE * error, NOTABLE_SURPLUS * alpha) else None
 

@@ -62,10 +62,10 @@ def _promise(fit: HeadFit, claims: dict[Where, Claim], options: ThresholdOptions
     yield f"{opening}: {setting.statement.format(share=share)}{', overall' if weaker else ''}{scope}."
 
     if is_proved and options.delta is None:
-        yield "That is an average over calibration samples, so yours may fall a little to either side."
+        yield "That is an average over calibrations, so yours may fall a little to either side."
     elif is_proved and options.delta is not None:
         at_once = ", for all of them at once" if scope else ""
-        yield f"That is true of your calibration sample with probability {percent(1 - options.delta)}{at_once}."
+        yield f"That is true of your calibration with probability {percent(1 - options.delta)}{at_once}."
     yield from fit.plan.method.remarks(fit, is_proved)
 
     for where, claim in claims.items():

@@ -34,10 +34,20 @@ class QuantileFit(NamedTuple):
 def quantile_regression(
     features: Any, targets: Any, quantile: float, *, solver: Solver = "lp", weights: Any = None
 ) -> QuantileFit:
-    """Fit the conditional `quantile` of `targets` (n) as an affine function of `features` (n x p).
+    """Fit a conditional quantile as an affine function of the features.
 
-    `"lp"` is exact and verifies its optimum; `"minibatch"` is approximate. Constant and dependent
-    columns are allowed. A row with a weight of 2 in `weights` (n) counts as two. The result is in float64, on the CPU.
+    Args:
+        features: n x p. Constant and dependent columns are allowed.
+        targets: n numbers.
+        quantile: Between 0 and 1.
+        solver: `"lp"` is exact and verifies its optimum; `"minibatch"` is approximate.
+        weights: n numbers. A row with a weight of 2 counts as two.
+
+    Returns:
+        The fit, in float64 and on the CPU.
+
+    Raises:
+        ValueError: The arrays hold NaN or differ in length.
 
     >>> fit = quantile_regression([[0], [1], [2], [3], [4]], [1, 3, 5, 7, 100], 0.25)
     >>> round(fit.weight.item(), 6), round(fit.bias.item(), 6)

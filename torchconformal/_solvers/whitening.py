@@ -21,7 +21,7 @@ class Whitening(NamedTuple):
 
     mean: Tensor  # p
     transform: Tensor  # p x d; the first column is zero, and becomes the intercept
-    dropped: Tensor  # p x q, directions along which the sample does not vary
+    dropped: Tensor  # p x q, directions along which the data does not vary
     dropped_spread: Tensor  # q, the most that it might vary along each
 
     @property

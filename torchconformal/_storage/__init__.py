@@ -1,1 +1,1 @@
-"""Files, the stored format and its versions. docs/deployment.md describes them."""
+"""Files, the stored format and its versions. docs/reference/format.md describes them."""

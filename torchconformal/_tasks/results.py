@@ -26,7 +26,14 @@ class LabelSets(NamedTuple):
     """Log-probabilities if a classifier gives probabilities or a single logit. For a ranker, its scores."""
 
     def labels(self, names: Names | None = None) -> list[Any]:
-        """Each set's labels, the most likely first, in lists nested as the sets are. With `names`, their names."""
+        """The sets as lists.
+
+        Args:
+            names: A name for each class, such as `predictor.class_names`. Without them, labels are numbers.
+
+        Returns:
+            Each set's labels, the most likely first, in lists nested as the sets are.
+        """
         mask, logits = (field.movedim(class_axis(self), -1) for field in (self.mask, self.logits))
         check_names("names", names, mask.shape[-1])
         order = logits.argsort(dim=-1, descending=True, stable=True)
@@ -37,20 +44,49 @@ class LabelSets(NamedTuple):
         return nested
 
     def sizes(self) -> Tensor:
+        """Count the labels.
+
+        Returns:
+            The number in each set.
+        """
         return self.mask.sum(class_axis(self))
 
     def covers(self, y: Any, ignore_index: int = IGNORE_INDEX, names: Sequence[str] | None = None) -> Tensor:
-        """Whether each set holds its label. No set holds the ignored label."""
+        """Compare the sets with one true label each.
+
+        Args:
+            y: Integer or one-hot labels.
+            ignore_index: A label that no set holds.
+            names: The classes' names, if `y` has those.
+
+        Returns:
+            Whether each set holds its label.
+        """
         axis, y = class_axis(self), with_usual_void(numbered(y, names), ignore_index, self.mask.numel())
         label = as_labels(y, self.mask.shape, axis).to(self.mask.device)
         return self.mask.gather(axis, label.clamp(min=0).unsqueeze(axis)).squeeze(axis) & (label >= 0)
 
     def hits(self, y: Any) -> Tensor:
-        """For a ranker: whether each list holds a right candidate. `y` has indices or marks, as in calibration."""
+        """Compare a ranker's lists with the truth.
+
+        Args:
+            y: An index or marks for each query, as in calibration.
+
+        Returns:
+            Whether each list holds a right candidate.
+        """
         return (self.mask & as_marks(y, self.mask.shape).to(self.mask.device)).any(1)
 
     def recall(self, y: Any, ignore_index: int = IGNORE_INDEX) -> Tensor:
-        """For multi-hot `y`, the share of each sample's true labels that its set holds; NaN if it has none."""
+        """Compare the sets with several true labels each.
+
+        Args:
+            y: 0 or 1, in the shape of the mask.
+            ignore_index: Marks an entry of `y` as unknown.
+
+        Returns:
+            The share of each sample's true labels that its set holds, or NaN if it has none.
+        """
         y = with_usual_void(y, ignore_index, self.mask.numel())
         is_true = as_multi_hot(y, self.mask.shape).to(self.mask.device)
         return (self.mask & is_true).flatten(1).sum(1) / is_true.flatten(1).sum(1)
@@ -70,10 +106,22 @@ class Intervals(NamedTuple):
     prediction: Tensor
 
     def sizes(self) -> Tensor:
+        """Measure the intervals.
+
+        Returns:
+            The width of each.
+        """
         return self.upper - self.lower
 
     def covers(self, y: Any) -> Tensor:
-        """Whether each interval holds its target. None holds a missing one, NaN."""
+        """Compare the intervals with the truth.
+
+        Args:
+            y: The targets, in the intervals' shape.
+
+        Returns:
+            Whether each interval holds its target. None holds a missing one, NaN.
+        """
         target = to_device(as_targets(y, self.lower.shape), self.lower.device)
         return (self.lower <= target) & (target <= self.upper)
 

@@ -53,7 +53,7 @@ class SeedsByContent:
 
 
 def thin(is_candidate: Tensor, strata: Tensor | None, seed_of: Callable[[int], list[int]]) -> Thinned:
-    """A fair sample of each row of `is_candidate` (B x P), or of each of its `strata` (B x P), such as classes.
+    """A fair draw from each row of `is_candidate` (B x P), or of each of its `strata` (B x P), such as classes.
 
     `seed_of` is asked once for each row that has too many, and must give each another seed.
     """

@@ -57,7 +57,7 @@ class UnbentConfidence(Confidence):
 
 @dataclass(eq=False)
 class NoColumns(Extractor):
-    """Takes the place of an extractor that the sample was too small for."""
+    """Takes the place of an extractor for which there was too little data."""
 
     kind = "none"
     reads = "penultimate"

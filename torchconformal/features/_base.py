@@ -22,7 +22,7 @@ class Pilot(NamedTuple):
 
 
 class DataSummary(NamedTuple):
-    """What an extractor may know of the whole calibration sample, beside its own columns."""
+    """What an extractor may know of the whole calibration data, beside its own columns."""
 
     is_held_out: Tensor  # n: rows that nothing may be learned from
     size: int  # the number of independent units that the rows are worth

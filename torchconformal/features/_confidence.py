@@ -56,7 +56,7 @@ class ConfidenceColumns(Extractor):
 
 @dataclass(eq=False)
 class QuickConfidenceColumns(Extractor):
-    """The task's quick measures. The first, the log-odds, becomes a few ramps that are flat beyond the sample."""
+    """The task's quick measures. The first, the log-odds, becomes a few ramps that are flat beyond the data."""
 
     kind = "quick-confidence"
     reads, shows_hardness = "quick confidence", True

@@ -33,7 +33,11 @@ class Penultimate(FeatureMap):
 
 @dataclass(frozen=True)
 class RandomProjection(FeatureMap):
-    """`dim` Gaussian directions, as in Duchi's experiments. They are fixed before any data is seen."""
+    """Gaussian directions in the penultimate features, as in Duchi's experiments. They do not depend on the data.
+
+    Args:
+        dim: How many.
+    """
 
     uses_penultimate = True
     dim: int
@@ -42,7 +46,15 @@ class RandomProjection(FeatureMap):
         check_count("dim", self.dim)
 
     def directions(self, width: int, seed: int = 0) -> Tensor:
-        """The `width` x `dim` matrix that a predictor with this `seed` projects onto."""
+        """The directions that a predictor projects onto.
+
+        Args:
+            width: The number of penultimate features.
+            seed: The predictor's.
+
+        Returns:
+            A matrix of `width` x `dim`.
+        """
         return gaussian(width, self.dim, seed, Stream.PROJECTION)
 
     def prepare(self, pilot: Pilot, seed: int) -> Extractor:
@@ -52,7 +64,13 @@ class RandomProjection(FeatureMap):
 
 @dataclass(frozen=True)
 class PCA(FeatureMap):
-    """Up to `dim` principal components, fitted on the first few thousand calibration inputs."""
+    """Principal components of the penultimate features, fitted on the first few thousand calibration inputs.
+
+    If the data is sorted by class, they see only the first classes. The coverage is as valid, but shuffling helps.
+
+    Args:
+        dim: The most to keep.
+    """
 
     uses_penultimate = True
     dim: int

@@ -19,7 +19,11 @@ MAX_INDICATORS = 128
 
 @dataclass(frozen=True)
 class Custom(FeatureMap):
-    """Your own features: `fn` maps the model's first input to B x p numbers."""
+    """Your own features.
+
+    Args:
+        fn: Maps the model's first input to B x p numbers.
+    """
 
     reads_inputs = True
     fn: Callable[[Any], Any]
@@ -38,11 +42,14 @@ class Custom(FeatureMap):
 
 @dataclass(frozen=True)
 class Groups(FeatureMap):
-    """Your groups, as B integer ids or names, or as a B x G boolean matrix if they overlap.
+    """Your groups, as B ids, names or dates, or as a B x G boolean matrix if they overlap.
 
-    `fn` computes them from the model's first input. Without it they come from the batch (its third item, or
-    the key "groups") and from `forward(x, groups=...)`. A member of a group that calibration never saw, or
-    saw too seldom for any finite threshold, gets the whole label set or an infinite interval.
+    A member of a group that calibration never saw, or saw fewer than `1 / alpha - 1` times, gets the whole label set
+    or an infinite interval. Disjoint groups may number thousands. Overlapping ones cost a feature each.
+
+    Args:
+        fn: Computes them from the model's first input. Without it they come from the batch (its third item, or the key
+            "groups") and from `forward(x, groups=...)`.
     """
 
     gives_groups = True
@@ -111,7 +118,7 @@ class GroupIndicators(SuppliedColumns):
     kind = "groups"
     is_group = True
     ids: Tensor  # G
-    counts: Tensor  # G, in the calibration sample
+    counts: Tensor  # G, in the calibration data
     is_rare: Tensor  # G: too few for any finite threshold
 
     def expand(self, reduced: Tensor) -> Tensor:

@@ -21,7 +21,15 @@ class ClassificationScore(ABC):
 
     @abstractmethod
     def __call__(self, logits: Tensor, uniform: Tensor | float = 1.0) -> Tensor:
-        """Scores (B x K) from logits (B x K); lower fits better. `uniform` (B x 1) is each row's draw."""
+        """Score every label. Lower fits better.
+
+        Args:
+            logits: B x K.
+            uniform: B x 1: each row's random draw.
+
+        Returns:
+            B x K scores.
+        """
 
 
 @dataclass(frozen=True)
@@ -70,6 +78,9 @@ class TopK(ClassificationScore):
 class APS(ClassificationScore):
     """`"aps"`: the probability of all likelier labels, plus a random share of the label's own.
 
+    Args:
+        randomized: Draw that share at random for each input. If not, it is 1, and the sets are fixed.
+
     >>> APS()(torch.tensor([[0.2, 0.5, 0.3]]).log())
     tensor([[1.0000, 0.5000, 0.8000]])
     """
@@ -82,7 +93,13 @@ class APS(ClassificationScore):
 
 @dataclass(frozen=True)
 class RAPS(ClassificationScore):
-    """`"raps"`: APS plus `weight` for each rank past `free_ranks`."""
+    """`"raps"`: APS plus `weight` for each rank past `free_ranks`.
+
+    Args:
+        weight: The penalty for each rank.
+        free_ranks: How many of the likeliest labels have none.
+        randomized: As in `APS`.
+    """
 
     weight: float = 0.01
     free_ranks: int = 5
@@ -101,7 +118,12 @@ class RAPS(ClassificationScore):
 
 @dataclass(frozen=True)
 class SAPS(ClassificationScore):
-    """`"saps"`: APS with every probability but the largest replaced by `weight`."""
+    """`"saps"`: APS with every probability but the largest replaced by `weight`.
+
+    Args:
+        weight: What each label but the likeliest adds.
+        randomized: As in `APS`.
+    """
 
     weight: float = 0.2
     randomized: bool = True

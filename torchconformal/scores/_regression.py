@@ -23,17 +23,48 @@ class RegressionScore(ABC):
 
     @abstractmethod
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
-        """Scores (B x T x sides), from the output (B x T x outputs) and the target (B x T)."""
+        """Score the targets. Lower fits better.
+
+        Args:
+            output: B x T x `outputs`.
+            target: B x T.
+
+        Returns:
+            B x T x `sides` scores.
+        """
 
     @abstractmethod
     def interval(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        """The lowest and highest target (each B x T) whose scores are within `threshold`."""
+        """Invert the score.
+
+        Args:
+            output: B x T x `outputs`.
+            threshold: B x T x `sides`.
+
+        Returns:
+            The lowest and the highest target whose scores are within the threshold, each B x T.
+        """
 
     def prediction(self, output: Tensor) -> Tensor:
+        """The model's point prediction.
+
+        Args:
+            output: B x T x `outputs`.
+
+        Returns:
+            B x T.
+        """
         return output[..., 0]
 
     def spread(self, output: Tensor) -> Tensor | None:
-        """The model's own measure of its uncertainty (B x T), if it has one."""
+        """The model's own measure of its uncertainty.
+
+        Args:
+            output: B x T x `outputs`.
+
+        Returns:
+            B x T, or None if it has none.
+        """
         return None
 
 

@@ -36,5 +36,5 @@ def check_sampling(options: ThresholdOptions, has_clusters: bool, has_weights: b
     if has_weights and options.delta is not None:
         raise ValueError(
             "delta does not work with weights=. Leave one out: correction='holdout' alone proves the weighted "
-            "coverage on average over calibration samples."
+            "coverage on average over calibrations."
         )

@@ -1,0 +1,19 @@
+"""The manual's lists of candidates, on the real models."""
+
+import pytest
+import torch
+
+from ..oracles import binomial_margin
+from ..pages import DOCS, blocks
+
+SETUP, *EXAMPLES = blocks(DOCS / "ranking-models.md")
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=["retriever", "cross-encoder", "options", "spans", "generated"])
+def test_each_example_covers_with_lists_that_are_not_whole(example):
+    names = {}
+    with torch.no_grad():  # which also undoes the page's own setting
+        exec(SETUP + example, names)
+    report = names["report"]
+    assert report.coverage > 1 - report.alpha - binomial_margin(report.alpha, 160, 100)
+    assert report.full_share < 1
