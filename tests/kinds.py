@@ -45,6 +45,7 @@ SETS = {
         {"joint": True, "target_range": (-9, 9)},
         lambda: _with_noise(_network(3), torch.randn(451, WIDTH)),
     ),
+    "lists": ("ConformalRanker", {"features": "auto"}, lambda: (classifier(), labelled(951))),
     "censored": ("ConformalRegressor", {}, lambda: _censored(*_with_noise(_network(1), torch.randn(451, WIDTH)))),
     "patients": (
         "ConformalRegressor",

@@ -54,8 +54,9 @@ def beta(n: int, alpha: float = 0.1, delta: float = 0.05, *, two_sided: bool = F
     Returns:
         The bound.
 
-    >>> print(beta(1000, alpha=0.1, delta=0.05))
-    coverage is at least 0.8840 with probability 0.95
+    Examples:
+        >>> print(beta(1000, alpha=0.1, delta=0.05))
+        coverage is at least 0.8840 with probability 0.95
     """
     tail = _tail(n, alpha, delta, two_sided)
     rank = conformal_rank(n, alpha)
@@ -197,8 +198,9 @@ def samples_needed(
     Raises:
         ValueError: No number is enough.
 
-    >>> samples_needed(0.02, alpha=0.1, delta=0.05)
-    650
+    Examples:
+        >>> samples_needed(0.02, alpha=0.1, delta=0.05)
+        650
     """
     floor = 1 - check_probability("alpha", alpha) - check_probability("tolerance", tolerance)
     check_probability("delta", delta)

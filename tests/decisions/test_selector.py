@@ -263,3 +263,33 @@ def test_the_callbacks_delta_is_the_selectors_unless_it_is_given():
 def test_data_that_it_does_not_support(model, options, batch, message):
     with pytest.raises(ValueError, match=message):
         tc.ConformalSelector(model, 0.1, **options).calibrate([batch()])
+
+
+@pytest.mark.parametrize(("limit", "dtype"), [(1_700_000_050, torch.int64), (257, torch.bfloat16)])
+def test_a_limit_that_the_targets_dtype_would_round(limit, dtype):
+    x = limit + 100 * (torch.rand(3000, dtype=torch.float64) - 0.5)
+    y = (x + 5 * torch.randn(3000)).to(dtype)
+    given, exact = (tc.ConformalSelector(IDENTITY, 0.1, above=limit).calibrate([(x, each)]) for each in (y, y.double()))
+    assert torch.equal(given(x).accepted, exact(x).accepted)
+    assert f"below {limit}" in given.calibration.guarantee
+
+
+def test_an_integer_score():
+    score = torch.randint(100, (2000,))
+    y = torch.bernoulli(score / 100)
+    given, exact = (tc.ConformalSelector(IDENTITY, 0.2, label=1).calibrate([(x, y)]) for x in (score, score.float()))
+    assert given(score).accepted.any()
+    assert torch.equal(given(score).accepted, exact(score.float()).accepted)
+
+
+def test_labels_of_minus_one_and_one():
+    logit = 3 * torch.randn(2000)
+    with pytest.warns(tc.CalibrationWarning, match="relabel it 0"):
+        tc.ConformalSelector(IDENTITY, max_miss=0.1).calibrate([(logit, 2 * torch.bernoulli(logit.sigmoid()) - 1)])
+
+
+def test_accepting_nothing_does_not_pass_the_audit():
+    with pytest.warns(tc.CalibrationWarning, match="accepts nothing"):
+        selector = tc.ConformalSelector(MODEL, 0.001).calibrate([labelled(200)])
+    report = tc.audit(selector, [labelled(500)])
+    assert (report.is_kept, report.verdict[:10]) == (None, "No verdict")

@@ -30,6 +30,8 @@ def assert_like(sets, expected):
     sets = on_cpu(sets)
     if isinstance(sets, tc.LabelSets):
         assert share(sets.mask != expected.mask) < 0.02
+    elif isinstance(sets, tc.Decisions):
+        assert share(sets.accepted != expected.accepted) < 0.02
     else:
         assert (sets.upper - expected.upper).abs().mean() < 0.05 * expected.sizes().mean()
 
@@ -48,7 +50,8 @@ def every_kind_of_output(device, options, tmp_path):
         assert all(field.device == device for field in served), kind
         assert_like(served, sets)
         assert_like(expected.to(device)(batch[0].to(device)), sets)
-        assert all(field.device == device for field in predictor.online()(batch[0][:2].to(device))), kind
+        if kind in kinds.SETS:
+            assert all(field.device == device for field in predictor.online()(batch[0][:2].to(device))), kind
         if kind == "tokens":
             assert tc.audit(predictor, [tokens(200, 7)]).coverage > 0.9 - binomial_margin(0.9, 451, 200)
 

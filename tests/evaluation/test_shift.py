@@ -104,6 +104,38 @@ def test_clusters_count_once():
     assert np.mean(alarms[None]) > 0.5
 
 
+def test_large_clusters_count_no_more_in_a_large_calibration():
+    def patients(count):
+        is_large = torch.rand(count) < 0.1
+        patient = torch.arange(count).repeat_interleave(1 + 49 * is_large)
+        x = 2.0 * is_large[patient] + torch.randn(len(patient))
+        return x, x + torch.randn(len(x)), patient
+
+    predictor = tc.ConformalRegressor(nn.Identity(), features=None, clusters=2)
+    report = tc.check_shift(
+        predictor.calibrate(in_batches(*patients(3000), size=500)), [patients(1000)], false_alarm=1e-3
+    )
+    assert (report.is_shifted, report.calibrated_on, report.n) == (False, 2048, 1000)
+
+
+@pytest.mark.parametrize("usual", [lambda x: x.relu(), lambda x: 1e6 + x], ids=["tied", "narrow"])
+def test_values_below_all_of_the_calibrations(usual):
+    old, new = usual(torch.randn(1000) - 1), usual(torch.randn(200) - 1)
+    predictor = tc.ConformalRegressor(nn.Identity(), features=None).calibrate([(old, old + 0.2 * torch.randn(1000))])
+    assert tc.check_shift(predictor, [new.masked_fill(new <= new.median(), -100)]).is_shifted
+
+
+@pytest.mark.slow
+def test_false_alarms_on_sparse_inputs():
+    model, alarms = nn.Sequential(nn.Linear(30, 64), nn.ReLU(), nn.Linear(64, 1)), []
+    for _ in range(10):
+        x = (torch.rand(1800, 30) < 0.01).float()
+        predictor = tc.ConformalRegressor(model, features=tc.features.PCA(1))
+        predictor.calibrate([(x[300:], model(x[300:]).detach() + 0.01 * torch.randn(1500, 1))])
+        alarms += [tc.check_shift(predictor, [new], false_alarm=0.01).is_shifted for new in x[:300].split(10)]
+    assert_seldom(alarms, 0.01)
+
+
 class Masked(nn.Module):
     def __init__(self):
         super().__init__()

@@ -213,5 +213,5 @@ def test_question_answering_is_refused():
     batches = [{"x": torch.randn(50, length), "start_positions": torch.randint(4, (50,))} for length in (5, 7)]
     with pytest.raises(ValueError, match="use ConformalRanker"):
         static(nn.Identity(), *batches)
-    with pytest.raises(ValueError, match="question answering with dynamic padding, is not supported"):
+    with pytest.raises(ValueError, match="use ConformalRanker"):
         static(nn.Identity(), *batches, unpack=lambda batch: tuple(batch.values()))

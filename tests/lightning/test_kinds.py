@@ -39,6 +39,7 @@ class Frozen(L.LightningModule):
 @pytest.mark.filterwarnings("ignore:This is data that the predictor was calibrated on")
 def test_fit_checkpoint_and_test(kind, tmp_path):
     (network, batch, options), expected = build(kind), calibrated(kind)
+    options = options | ({"task": "ranking"} if kind == "lists" else {})
     module, callback, saver = Frozen(network), tc.ConformalCallback(**options), ModelCheckpoint(tmp_path)
     fitted = fit(module, callback, saver, held_out=loader(batch), max_epochs=1)
     for predictor in (callback.predictor, tc.load(saver.best_model_path, module)):

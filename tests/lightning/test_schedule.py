@@ -35,6 +35,7 @@ def test_logs_are_named_for_what_they_are():
         {
             "conformal/n": 451,
             "conformal/rank": calibration.rank,
+            "conformal/set_size": float(callback.predictor(HELD_OUT[0]).sizes().double().mean()),
             "conformal/shift": calibration.shift,
             "conformal/in_sample_calibration_coverage": share(callback.predictor(HELD_OUT[0]).covers(HELD_OUT[1])),
         }

@@ -27,7 +27,7 @@ def assert_same_in_chunks(monkeypatch, serve):
 def test_sets_and_p_values_of_every_kind(kind, monkeypatch):
     model, batch, options = kinds.build(kind)
     wrapper, x, y = getattr(tc, kinds.KINDS[kind][0]), batch[0][:9], batch[1][:9]
-    default, static = kinds.calibrated(kind), wrapper(model, **options, features=None).calibrate([batch])
+    default, static = kinds.calibrated(kind), wrapper(model, **options | {"features": None}).calibrate([batch])
     assert_same_in_chunks(monkeypatch, lambda: (*default(x), *static(x), static.p_values(x, targets=y)))
 
 

@@ -221,3 +221,21 @@ def test_distances_get_a_warning_and_other_tasks_point_here():
     scores, right = lists(50)
     with pytest.raises(TypeError, match="ConformalRanker"):
         tc.ConformalClassifier(nn.Identity()).calibrate([(unpadded(scores, scores), right)])
+
+
+def test_probabilities_give_the_lists_of_their_logits():
+    scores, right = lists(2000)
+    scores = scores.double()
+    probabilities = scores.softmax(1).masked_fill(scores == -math.inf, -math.inf)
+    of_logits, of_probabilities = (ranker((each, right))(each).mask for each in (scores, probabilities))
+    assert share(of_logits != of_probabilities) < 1e-3  # ties at the threshold may round either way
+
+
+def test_a_ceiling_takes_the_promise_from_named_groups():
+    def queries():
+        (scores, right), group = lists(4000), (torch.arange(4000) % 7 == 0).long()
+        return scores, right.masked_fill((group == 1) & (torch.rand(4000) < 0.3), -1), group
+
+    predictor = ranker(queries(), features=[Groups()], correction="holdout")
+    assert "Any group, named or not, may get less" in predictor.calibration.guarantee
+    assert "only better candidates help" in tc.audit(predictor, [queries()]).remedies["group"]

@@ -11,7 +11,7 @@ import torch
 
 import torchconformal as tc
 
-from ..fixtures.cases import CASES, SUFFIXES, carry_on, model_of, quiet_trainer, sample, serve
+from ..fixtures.cases import CASES, SUFFIXES, callback_for, carry_on, model_of, quiet_trainer, sample, serve
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSIONS = sorted(FIXTURES.glob("version*"))
@@ -77,6 +77,24 @@ def test_stored_p_values(path):
     torch.testing.assert_close(predictor.p_values(x, targets=y), p)
 
 
+@pytest.mark.parametrize("folder", VERSIONS[3:], ids=lambda folder: folder.name)
+def test_stored_outputs(folder):
+    weights, batch = torch.load(folder / "outputs.expected.pt", weights_only=True)
+    (model := model_of(case := CASES["with-groups"])).load_state_dict(weights)
+    stored, direct = (
+        serve(case, tc.ConformalClassifier(model, **case.options).calibrate(data), batch[0])
+        for data in (tc.Outputs.load(folder / "outputs.pt"), [batch])
+    )
+    torch.testing.assert_close(stored.threshold, direct.threshold, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("folder", VERSIONS[3:], ids=lambda folder: folder.name)
+def test_a_stored_summary_for_the_shift_check(folder):
+    predictor = tc.load(path := folder / "classifier.pt", trained_model(path, "classifier"))
+    assert not tc.check_shift(predictor, [torch.randn(200, 3)], false_alarm=1e-3).is_shifted
+    assert tc.check_shift(predictor, [torch.randn(200, 3) + 1]).is_shifted
+
+
 @stored_as("state")
 def test_a_state_dict(path, name):
     case = CASES[name]
@@ -107,7 +125,7 @@ def test_a_callback_within_a_pickle(path):
 @stored_as("checkpoint")
 def test_a_checkpoint(path, name):
     assert_serves_the_same(tc.load(path, trained_model(path, name)), path, name, "checkpoint")
-    callback = tc.ConformalCallback(**CASES[name].options)
+    callback = callback_for(CASES[name])
     quiet_trainer(callback).predict(model_of(CASES[name]), [torch.zeros(1, 3)], ckpt_path=path)
     assert_serves_the_same(callback.predictor, path, name, "checkpoint")
 
@@ -117,7 +135,7 @@ def test_a_checkpoint(path, name):
 @pytest.mark.slow
 def test_an_exported_program(path, name):
     program = torch.export.load(path).module()
-    assert type(program(torch.zeros(2, 3))) in (tc.LabelSets, tc.Intervals)
+    assert type(program(torch.zeros(2, 3))) in (tc.LabelSets, tc.Intervals, tc.Decisions)
     assert_serves_the_same(program, path, name, "program")
 
 

@@ -172,13 +172,15 @@ def _what_would_help(cells: list[Cell], limit: float, delta: float | None, share
     advice, sizes = [], [len(cell.confidence) for cell in cells]
     if min(sizes) < (needed := rows_needed(limit, delta)):
         advice.append(f"Even a model that is always right needs {share * needed:,} {unit} for max_error={limit:g}.")
+        if max(sizes) >= needed:
+            advice.append("Some of these have that many, and fail by their errors.")
     elif _looks_promising(cells, limit):
         # Copies of a few lucky rows could pass, so the advice allows for twice as many as did.
         affordable = [2**step for step in range(1, MAX_DOUBLINGS + 1) if 2**step * sum(sizes) <= MAX_COPIED_ROWS]
         if copies := next((each for each in affordable if accepts(limit, each)), None):
             advice.append(f"About {2 * copies} times as many calibration samples may do.")
     if looser := next((each for each in USUAL_LIMITS if each > limit and accepts(each)), None):
-        advice.append(f"On this data, max_error={looser:g} would accept some.")
+        advice.append(f"On this data, max_error={looser:g} would accept some{' in each' * (len(cells) > 1)}.")
     return " ".join(advice) or "Even its surest answers are wrong too often. It needs a better model or confidence=."
 
 

@@ -12,7 +12,6 @@ from .._conformalizer.scorer import GOLDEN_RATIO, Scorer
 from .._devices import CPU
 from .._evaluation.shift_reference import Reference
 from .._fitting.origin import Origin
-from .._randomness import Stream
 from .._tasks.base import Task
 from .._values.positions import Layout
 from .positions import at_positions
@@ -54,10 +53,9 @@ def overview_rows(observation: Observation) -> Observation:
 
 
 def reference_of(overviews: Observation, scorer: Scorer, some_output: Tensor) -> Reference:
-    """`overviews` are rows from `overview_rows`. `some_output` shows which signals the task has."""
+    """`overviews` are independent rows from `overview_rows`. `some_output` shows which signals the task has."""
     seed, names = scorer.options.threshold.seed, list(scorer.task.signals(some_output[:1].float()).values)
-    independent = select(overviews.outputs[:2], overviews.origin.one_from_each_unit(seed, Stream.SHIFT))
-    return Reference.of(names, *independent, seed)
+    return Reference.of(names, *overviews.outputs[:2], seed)
 
 
 def _positions(samples: int, grid: Sequence[int], attention_mask: Tensor | None, is_causal: bool) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._columns import concatenate, select
 from .._conformalizer.observation import Observation
+from .._fitting.origin import Origin
 from .._randomness import Stream, random_keys
 
 # At most this many rows, and this many numbers.
@@ -28,7 +29,7 @@ class Probe:
         self._seed, self._cost, self._highest_key = seed, 0, torch.iinfo(torch.int64).max
 
     def add(self, observation: Observation, is_eligible: Tensor | bool = True) -> None:
-        keys = random_keys(observation.origin.sample, observation.origin.position, self._seed, Stream.PROBE)
+        keys = self._keys(observation.origin)
         if (is_candidate := (keys <= self._highest_key) & is_eligible).any():
             self.parts.append(select((keys, observation), is_candidate))
             self._cost += int(is_candidate.sum()) * self._row_cost(observation)
@@ -40,6 +41,9 @@ class Probe:
         self._prune()
         joined = [select(rows, keys.argsort()) for keys, rows in self.parts]
         return sorted(joined, key=lambda rows: -rows.size)
+
+    def _keys(self, origin: Origin) -> Tensor:
+        return random_keys(origin.sample, origin.position, self._seed, Stream.PROBE)
 
     def _prune(self) -> None:
         keys, order = torch.cat([keys for keys, _ in self.parts]).sort()
@@ -54,3 +58,15 @@ class Probe:
 
     def _row_cost(self, rows: Observation) -> int:
         return max(rows.row_width, self._least_cost)
+
+
+class ClusterProbe(Probe):
+    """Keeps one random row from each of a random few clusters. A choice of rows would favour the large clusters."""
+
+    def _keys(self, origin: Origin) -> Tensor:
+        return super()._keys(origin if origin.cluster is None else Origin(origin.cluster))
+
+    def _prune(self) -> None:
+        keys, rows = concatenate(self.parts)
+        self.parts = [select((keys, rows), rows.origin.one_from_each_unit(self._seed, Stream.SHIFT))]
+        super()._prune()

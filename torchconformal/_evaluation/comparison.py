@@ -77,7 +77,7 @@ class Comparison:
     def _footnotes(self) -> list[str]:
         method = (
             f"Means and standard errors over {self.trials} random splits of {self.n:,} samples, each calibrated on one "
-            "half and measured on the other."
+            "half and measured on the other. The splits share their samples, so more of them do not shrink the errors."
         )
         return [method, *(NOTES[name] for name in self._shown() if name in NOTES), WINNER]
 

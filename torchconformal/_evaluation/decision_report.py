@@ -56,15 +56,15 @@ class DecisionReport:
     def is_kept(self) -> bool | None:
         """False if a promised rate is significantly above the limit, and None if this data cannot tell.
 
-        True means that the data rules out an overall rate of more than 1.4 times the limit.
+        True means that the data rules out an overall rate of more than 1.4 times the limit. If nothing is accepted,
+        there is no error rate, and this is None.
         """
         if self.is_calibration_data:
             return None
         if any(row.is_too_high and row.is_promised for row in self.rows):
             return False
         overall = self.rows[0]
-        is_vacuous = overall.n == 0 and self.quantity == "error rate"
-        return True if is_vacuous or overall.lower <= self.limit >= overall.upper / (1 + TOLERANCE) else None
+        return True if overall.n and overall.lower <= self.limit >= overall.upper / (1 + TOLERANCE) else None
 
     @property
     def verdict(self) -> str:
@@ -104,6 +104,8 @@ class DecisionReport:
             figures += f" The {self.quantity} is {overall.rate:.3g} ({interval}), for a limit of {self.limit:g}."
         if self.is_calibration_data:
             return [f"No verdict. {figures}", REUSED.replace("its coverage", "this")]
+        if not overall.n and self.quantity == "error rate":
+            return [f"No verdict, since there is no accepted answer to check. {figures}"]
         opening = {True: "The promise is kept", False: "The promise is not kept", None: "Too little data to tell"}
         if is_kept is None and overall.lower > self.limit:
             lines = [f"The {self.quantity} is above the limit, though an unlucky calibration may explain it. {figures}"]

@@ -12,6 +12,10 @@ from .judged import Judged
 from .lines import OWN_GROUP
 
 MORE_DATA = "Calibrate on more data, or on data more like this."
+UNDER_CEILING = (
+    "Check how many of these queries have a right candidate at all. If too few do, only better candidates help. "
+    "Otherwise calibrate on such queries alone."
+)
 
 
 def remedies(options: Options, task: Task, summary: Calibration, judged: Judged) -> dict[str, str]:
@@ -20,6 +24,9 @@ def remedies(options: Options, task: Task, summary: Calibration, judged: Judged)
     if options.selectors.clusters is None:
         overall += " If samples come in bunches, such as a patient's visits, pass clusters=."
     overall += " If the data has changed since, and labels keep coming, use predictor.online()."
+
+    if any(claim.quantity == "ceiling" for claim in summary.claims):
+        return {"overall": overall, **dict.fromkeys(["group", OWN_GROUP, ""], UNDER_CEILING)}
 
     has_groups = any(feature_map.gives_groups for feature_map in options.maps)
     return {

@@ -13,7 +13,7 @@ from ..features._penultimate import BFLOAT16_LEAST_SPREAD, principal_directions
 BINS = 32
 # Each edge of a bin is the mean of this many neighbouring values.
 EDGE_WINDOW = 8
-# Edges are moved up by this share of their size and spread, so that no rounding error moves a tied value across one.
+# Edges are moved by this share of their size and spread, so that no rounding error moves a tied value across one.
 EDGE_SLACK = 1e-4
 COMPONENTS, SAMPLES_PER_COMPONENT = 48, 15
 # Classes are counted modulo this, which keeps a vocabulary's counts small and anonymous.
@@ -27,16 +27,18 @@ class Histograms(Storable):
 
     kind = "histograms"
 
-    edges: Tensor  # S x (BINS - 1)
-    counts: Tensor  # S x BINS
+    edges: Tensor  # S x BINS
+    counts: Tensor  # S x (BINS + 1). The first bin is for values below those of the calibration.
 
     @classmethod
     def of(cls, values: Tensor) -> Self:
         """`values` is n x S."""
         windows = _finite(values).sort(0).values.unfold(0, min(EDGE_WINDOW, len(values)), 1)
-        edges = windows[torch.arange(1, BINS) * len(windows) // BINS].mean(2).T
-        edges = edges + EDGE_SLACK * (edges.abs() / 10 + (edges[:, -8:-7] - edges[:, 7:8]))
-        empty = cls(edges.contiguous(), torch.zeros(len(edges), BINS, dtype=torch.long))
+        edges = windows[torch.arange(BINS) * len(windows) // BINS].mean(2).T
+        slack = EDGE_SLACK * (edges.abs() / 10 + (edges[:, -8:-7] - edges[:, 8:9]))
+        lowest = (edges - slack)[:, :1].nextafter(edges.new_tensor(-math.inf))  # also below a tie at 0, without slack
+        edges = torch.cat([lowest, (edges + slack)[:, 1:]], dim=1)
+        empty = cls(edges, torch.zeros(len(edges), BINS + 1, dtype=torch.long))
         return cls(empty.edges, empty.count(values))
 
     def bins(self, values: Tensor) -> Tensor:

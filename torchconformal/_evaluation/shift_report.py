@@ -13,7 +13,7 @@ SLIGHT_GAP = 0.05
 MAX_DESCRIBED = 3
 IF_SLIGHT = "So small a change may do no harm. Audit the predictor once labels come."
 IF_LARGE = (
-    "The guarantee does not cover them. Check that they are prepared as in calibration. If so, label some and audit "
+    "The guarantee may not cover them. Check that they are prepared as in calibration. If so, label some and audit "
     "the predictor, or calibrate on them."
 )
 NO_PROOF = "That is no proof that the guarantee holds: labels can change while inputs do not."

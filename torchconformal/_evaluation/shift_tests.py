@@ -90,8 +90,12 @@ def _of_components(features: FeatureReference, components: Tensor) -> ShiftFindi
     """Hotelling's test on the ranks of the principal components, whose mean in calibration is one half."""
     histograms, name = features.components, "the last layer's input"
     old, (new, width) = int(histograms.counts[0].sum()), components.shape
-    moved = histograms.ranks(components).mean(0) - 0.5
-    distance = float(moved @ torch.linalg.solve(features.rank_covariance + RIDGE * torch.eye(width), moved))
+    ranks = histograms.ranks(components) - 0.5
+    moved, precision = ranks.mean(0), (features.rank_covariance + RIDGE * torch.eye(width)).inverse()
+    # On sparse inputs a few rare samples move the mean far. They also raise the spread, which is allowed for.
+    usual_spread = float((precision * features.rank_covariance).sum()) * old / (old - width)
+    excess = float(((ranks @ precision) * ranks).sum(1).mean()) / max(usual_spread, RIDGE)
+    distance = float(moved @ precision @ moved) / max(1.0, excess)
     p_value = fdtrc(width, old - width, distance * old * new / (old + new) * (old - width) / (width * (old - 1)))
     most = int(moved.abs().argmax())
     gap, words = _moved(

@@ -63,7 +63,7 @@ def check_target(target: Any, batch: Any) -> None:
         first = next(as_array(target).flat, None)
     if isinstance(first, str):
         raise TypeError(
-            "The labels are names. Pass class_names=, a list of the classes in the order of the model's outputs."
+            "The labels are names. Pass class_names=names, with the classes in the order of the model's outputs."
         )
 
 

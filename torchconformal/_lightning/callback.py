@@ -90,8 +90,9 @@ class ConformalCallback(EitherCallback):
     Raises:
         ValueError: An option has a wrong value, or does not work with another.
 
-    >>> import lightning
-    >>> trainer = lightning.Trainer(callbacks=[ConformalCallback(alpha=0.1)], logger=False)
+    Examples:
+        >>> import lightning
+        >>> trainer = lightning.Trainer(callbacks=[ConformalCallback(alpha=0.1)], logger=False)
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds

@@ -106,12 +106,13 @@ def compare(
     Returns:
         A row for each option and alpha. It prints as a table.
 
-    >>> import torch
-    >>> model, x = nn.Linear(4, 1), torch.randn(500, 4)
-    >>> batches = [(x, model(x).detach() + 0.1 * torch.randn(500, 1))]
-    >>> options = {"static": {"features": None}, "signed": {"features": None, "score": "signed"}}
-    >>> [row.option for row in compare(model, batches, options=options).rows]
-    ['static', 'signed']
+    Examples:
+        >>> import torch
+        >>> model, x = nn.Linear(4, 1), torch.randn(500, 4)
+        >>> batches = [(x, model(x).detach() + 0.1 * torch.randn(500, 1))]
+        >>> options = {"static": {"features": None}, "signed": {"features": None, "score": "signed"}}
+        >>> [row.option for row in compare(model, batches, options=options).rows]
+        ['static', 'signed']
     """
     alphas = list(dict.fromkeys(check_probability("alpha", each) for each in listed(alpha)))
     trials, seed = check_count("trials", trials, minimum=2), check_count("seed", seed, minimum=0)

@@ -33,13 +33,16 @@ def check_shift(
     """Check whether new inputs differ from those of the calibration, before any labels come.
 
     It compares the distributions of the model's confidence and predictions, and of its penultimate features if the
-    predictor uses those. No alarm is no proof: labels can change while inputs do not.
+    predictor uses those. No alarm is no proof: labels can change while inputs do not. A change that
+    `weights` or `by_class` allows for is reported like any other.
 
     Args:
         predictor: Any calibrated one, also from `load`.
         loader: Batches with or without targets, or their `Outputs`. The samples must be independent, or come with
-            the predictor's `clusters`. Fifty are enough for a large change.
-        false_alarm: The chance of an alarm if nothing has changed.
+            the predictor's `clusters`. Fifty are enough for a large change. A batch that is a list is read as
+            `(inputs, target)`, so put a list of inputs into a tuple: `(inputs,)`.
+        false_alarm: The chance of an alarm if nothing has changed. One of the tests is approximate, so this is checked
+            by simulation and not proved.
 
     Returns:
         A report with `is_shifted`, `p_value` and `verdict`.
@@ -47,11 +50,12 @@ def check_shift(
     Raises:
         ValueError: The calibration is from an earlier release, which stored nothing of its inputs.
 
-    >>> import torch, torchconformal as tc
-    >>> model, x = torch.nn.Linear(4, 1), torch.randn(500, 4)
-    >>> predictor = tc.ConformalRegressor(model).calibrate([(x, model(x).detach() + 0.1 * torch.randn(500, 1))])
-    >>> check_shift(predictor, [3 * torch.randn(100, 4)]).is_shifted
-    True
+    Examples:
+        >>> import torch, torchconformal as tc
+        >>> model, x = torch.nn.Linear(4, 1), torch.randn(500, 4)
+        >>> predictor = tc.ConformalRegressor(model).calibrate([(x, model(x).detach() + 0.1 * torch.randn(500, 1))])
+        >>> check_shift(predictor, [3 * torch.randn(100, 4)]).is_shifted
+        True
     """
     if not isinstance(predictor, Predictor | OnlinePredictor):
         raise TypeError(f"check_shift takes a calibrated predictor, got {type(predictor).__name__}.")

@@ -28,11 +28,12 @@ class Outputs:
     not run the model then. It also keeps the batches' groups, clusters and weights, and a fingerprint of the model's.
     Its constructor, `source` and `batches` are internal, and may change.
 
-    >>> import torch, torchconformal as tc
-    >>> outputs = tc.read(torch.nn.Linear(4, 3), [(torch.randn(10, 4), torch.randint(3, (10,)))])
-    >>> held_out, fresh = outputs.split(0.8)
-    >>> held_out.output.shape, len(fresh)
-    (torch.Size([8, 3]), 2)
+    Examples:
+        >>> import torch, torchconformal as tc
+        >>> outputs = tc.read(torch.nn.Linear(4, 3), [(torch.randn(10, 4), torch.randint(3, (10,)))])
+        >>> held_out, fresh = outputs.split(0.8)
+        >>> held_out.output.shape, len(fresh)
+        (torch.Size([8, 3]), 2)
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds

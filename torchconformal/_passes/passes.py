@@ -17,7 +17,7 @@ from .._calibration.collected import Collected, FitResult
 from .._calibration.decisions import fit_decisions
 from .._calibration.levels import fit_coverage
 from .._calibration.overview import REFERENCE_SAMPLES, overview_rows, reference_of
-from .._calibration.probe import Probe
+from .._calibration.probe import ClusterProbe, Probe
 from .._checks import NonFiniteError, warn
 from .._columns import concatenate, select
 from .._conformalizer.observation import Observation
@@ -60,7 +60,7 @@ class Pass:
         self.reader, self.intake = reader, intake
         self._scorer: Scorer | None = None
         self._probe = Probe(reader.options.threshold.seed)
-        self._overviews = Probe(reader.options.threshold.seed, REFERENCE_SAMPLES)
+        self._overviews = ClusterProbe(reader.options.threshold.seed, REFERENCE_SAMPLES)
         self._waiting: list[Observation] = []
         self._waiting_cost = self._waiting_elements = 0
         self._blocks: list[Block] = []

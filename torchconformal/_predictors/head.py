@@ -130,8 +130,9 @@ def fit_threshold(
     Raises:
         ValueError: The arrays hold NaN or differ in length, or the options do not work together.
 
-    >>> fit_threshold(None, range(1, 20), alpha=0.1)().item()
-    18.0
+    Examples:
+        >>> fit_threshold(None, range(1, 20), alpha=0.1)().item()
+        18.0
     """
     options = checked_options(ThresholdOptions(alpha, solver, correction, delta, seed))
     scores = as_vector("scores", scores)

@@ -23,7 +23,8 @@ class ConformalRanker(SetPredictor):
 
     Args:
         model: Returns scores on any scale, higher for better candidates: B x K, padded with `-inf`, where K may
-            change from batch to batch. Or a list of B vectors.
+            change from batch to batch. Or a list of B vectors. Up to a fifth of the calibration's queries, and
+            about 200 at most, are set aside to learn the scale.
         alpha: The share of lists that may hold no right candidate. Of several, `forward` serves the first, and `at`
             the others.
         features: None gives the shortest lists on average. `"auto"` gives longer ones to hard queries. `Groups` and
@@ -39,12 +40,13 @@ class ConformalRanker(SetPredictor):
     Raises:
         ValueError: An option has a value that a ranker cannot use.
 
-    >>> import torch
-    >>> scores = 3 * torch.randn(1000, 20)
-    >>> right = torch.distributions.Categorical(logits=scores).sample()
-    >>> ranker = ConformalRanker(torch.nn.Identity()).calibrate([(scores, right)])
-    >>> ranker([torch.tensor([0.0, 9.0, 8.9]), torch.tensor([9.0, 0.0])]).labels()
-    [[1, 2], [0]]
+    Examples:
+        >>> import torch
+        >>> scores = 3 * torch.randn(1000, 20)
+        >>> right = torch.distributions.Categorical(logits=scores).sample()
+        >>> ranker = ConformalRanker(torch.nn.Identity()).calibrate([(scores, right)])
+        >>> ranker([torch.tensor([0.0, 9.0, 8.9]), torch.tensor([9.0, 0.0])]).labels()
+        [[1, 2], [0]]
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds

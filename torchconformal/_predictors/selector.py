@@ -34,7 +34,7 @@ class ConformalSelector(Predictor):
             calibration data is used to learn where errors are large, unless `confidence` is given.
         confidence: Maps the model's output, a row for each input, to B numbers, higher where it is surer. By default it
             is the answer's log-odds, or the prediction. A regressor may then return further numbers after its
-            prediction, such as a scale.
+            prediction, such as a scale. The function is not saved or checked: with another one the limit does not hold.
         groups: A `features.Groups` of groups that do not overlap. The limit then holds in each.
         by_prediction: The limit holds for each predicted class.
         layer: For `tolerance`: the layer (or its name) whose input is the penultimate features, if it is not found.
@@ -50,12 +50,13 @@ class ConformalSelector(Predictor):
     Raises:
         ValueError: The options contradict each other, as `max_error` and `max_miss` do.
 
-    >>> import torch
-    >>> logits = 4 * torch.randn(2000, 3)
-    >>> labels = torch.distributions.Categorical(logits=logits).sample()
-    >>> selector = ConformalSelector(torch.nn.Identity(), max_error=0.05).calibrate([(logits, labels)])
-    >>> selector(torch.tensor([[9.0, 0.0, 0.0], [0.1, 0.0, 0.0]])).accepted
-    tensor([ True, False])
+    Examples:
+        >>> import torch
+        >>> logits = 4 * torch.randn(2000, 3)
+        >>> labels = torch.distributions.Categorical(logits=logits).sample()
+        >>> selector = ConformalSelector(torch.nn.Identity(), max_error=0.05).calibrate([(logits, labels)])
+        >>> selector(torch.tensor([[9.0, 0.0, 0.0], [0.1, 0.0, 0.0]])).accepted
+        tensor([ True, False])
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds

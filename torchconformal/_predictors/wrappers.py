@@ -53,12 +53,13 @@ class ConformalClassifier(SetPredictor):
     Raises:
         ValueError: An option has a wrong value, or does not work with another.
 
-    >>> import torch
-    >>> logits = 3 * torch.randn(1000, 5)
-    >>> labels = torch.distributions.Categorical(logits=logits).sample()
-    >>> predictor = ConformalClassifier(torch.nn.Identity()).calibrate([(logits, labels)])
-    >>> predictor(logits[:8]).mask.shape
-    torch.Size([8, 5])
+    Examples:
+        >>> import torch
+        >>> logits = 3 * torch.randn(1000, 5)
+        >>> labels = torch.distributions.Categorical(logits=logits).sample()
+        >>> predictor = ConformalClassifier(torch.nn.Identity()).calibrate([(logits, labels)])
+        >>> predictor(logits[:8]).mask.shape
+        torch.Size([8, 5])
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds
@@ -160,11 +161,12 @@ class ConformalRegressor(SetPredictor):
     Raises:
         ValueError: An option has a wrong value, or does not work with another.
 
-    >>> import torch
-    >>> x = torch.randn(1000)
-    >>> predictor = ConformalRegressor(torch.nn.Identity()).calibrate([(x, x + 0.1 * torch.randn(1000))])
-    >>> predictor(x[:8]).upper.shape
-    torch.Size([8])
+    Examples:
+        >>> import torch
+        >>> x = torch.randn(1000)
+        >>> predictor = ConformalRegressor(torch.nn.Identity()).calibrate([(x, x + 0.1 * torch.randn(1000))])
+        >>> predictor(x[:8]).upper.shape
+        torch.Size([8])
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds
@@ -261,11 +263,12 @@ class ConformalMultilabel(SetPredictor):
     Raises:
         ValueError: An option has a wrong value, or does not work with another.
 
-    >>> import torch
-    >>> logits = 3 * torch.randn(1000, 5)
-    >>> predictor = ConformalMultilabel(torch.nn.Identity()).calibrate([(logits, logits.sigmoid().bernoulli())])
-    >>> predictor(logits[:8]).mask.shape
-    torch.Size([8, 5])
+    Examples:
+        >>> import torch
+        >>> logits = 3 * torch.randn(1000, 5)
+        >>> predictor = ConformalMultilabel(torch.nn.Identity()).calibrate([(logits, logits.sigmoid().bernoulli())])
+        >>> predictor(logits[:8]).mask.shape
+        torch.Size([8, 5])
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds

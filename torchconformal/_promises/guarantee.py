@@ -102,7 +102,10 @@ def _not_promised(
         yield sentence
     elif lacks_classes:
         yield "A single class may get less."
-    yield "Groups that you did not name may get less."
+    if fit.table.kind.has_ceiling and not fit.table.scores.isfinite().all():
+        yield "Any group, named or not, may get less: its queries may lack a right candidate more often."
+    else:
+        yield "Groups that you did not name may get less."
 
     group = setting.smallest_group
     size = None if group is None else fit.plan.method.samples_that_correct(group, fit, options.alpha)

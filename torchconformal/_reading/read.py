@@ -53,11 +53,12 @@ def read(
     Raises:
         ValueError: They would take more than 4 GiB, as the pixels of a large data set do. Pass the loader itself then.
 
-    >>> import torch, torchconformal as tc
-    >>> model, x = nn.Linear(4, 1), torch.randn(500, 4)
-    >>> outputs = read(model, [(x, model(x).detach() + 0.1 * torch.randn(500, 1))])
-    >>> tc.ConformalRegressor(model).calibrate(outputs).calibration.n
-    500
+    Examples:
+        >>> import torch, torchconformal as tc
+        >>> model, x = nn.Linear(4, 1), torch.randn(500, 4)
+        >>> outputs = read(model, [(x, model(x).detach() + 0.1 * torch.randn(500, 1))])
+        >>> tc.ConformalRegressor(model).calibrate(outputs).calibration.n
+        500
     """
     refuse_sharded(model)
     selectors = Selectors.parse(unpack, output=output, clusters=clusters, weights=weights)

@@ -49,9 +49,10 @@ def quantile_regression(
     Raises:
         ValueError: The arrays hold NaN or differ in length.
 
-    >>> fit = quantile_regression([[0], [1], [2], [3], [4]], [1, 3, 5, 7, 100], 0.25)
-    >>> round(fit.weight.item(), 6), round(fit.bias.item(), 6)
-    (2.0, 1.0)
+    Examples:
+        >>> fit = quantile_regression([[0], [1], [2], [3], [4]], [1, 3, 5, 7, 100], 0.25)
+        >>> round(fit.weight.item(), 6), round(fit.bias.item(), 6)
+        (2.0, 1.0)
     """
     quantile = check_probability("quantile", quantile)
     check_choice("solver", solver, get_args(Solver))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_number, reject_rows
-from .._devices import to_device
+from .._devices import to_device, widen
 from .._values.targets import IGNORE_INDEX, as_labels, as_targets, is_binary, is_whole, with_usual_void
 from .._values.tensors import as_tensor
 from .outcomes import Outcomes, Sizes
@@ -39,6 +39,8 @@ class Criterion(NamedTuple):
         return any(each is not None for each in self)
 
     def is_met(self, prediction: Tensor, target: Tensor) -> Tensor:
+        # Torch would round the limit to a half-precision target's dtype, and large integers to float32.
+        target = target if target.dtype == torch.float32 else widen(target)
         if self.tolerance is not None:
             return (target - prediction).abs() <= self.tolerance
         return target >= self.above if self.above is not None else target <= cast(float, self.below)

@@ -79,6 +79,7 @@ class OutputForm(NamedTuple):
     # The share of the calibration rows that look like probabilities. Old files lack it, and get a cautious guess.
     probability_share: float = 0.5
     output_order: list[int] | None = None  # of a target's quantiles, if the model does not give the lowest first
+    takes_logarithms: bool = False  # a ranker's scores come from a softmax
     temperature: float = 1.0  # of a ranker's scores
     tuning_share: float = 0.0  # of the calibration's queries, which fitted it
 

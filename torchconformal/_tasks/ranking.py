@@ -29,7 +29,7 @@ from .label_sets import LabelSetTask
 from .outcomes import Outcomes, judge_lists
 from .results import LabelSets
 from .set_task import PValueLookup
-from .temperature import fit_temperature, surprise
+from .temperature import are_probabilities, fit_temperature, logarithms, surprise
 
 # The temperature is fitted to about this many queries, but at most this share. They do not set the threshold.
 TUNING_QUERIES, MAX_TUNING_SHARE = 200, 0.2
@@ -109,15 +109,19 @@ class Ranking(LabelSetTask):
         share = min(MAX_TUNING_SHARE, TUNING_QUERIES / len(first.output))
         is_tuning = first.origin.is_drawn(share, first.seed, Stream.TEMPERATURE)
         scores, marks = cls.for_pilot(first.output[is_tuning], first.target[is_tuning])
-        temperature = fit_temperature(_as_lists(scores).double(), marks)
-        return OutputForm([-1], excludes_masked=True, temperature=temperature, tuning_share=share)
+        scores = _as_lists(scores).double()
+        takes_logarithms = are_probabilities(scores)
+        temperature = fit_temperature(logarithms(scores) if takes_logarithms else scores, marks)
+        return OutputForm(
+            [-1], excludes_masked=True, takes_logarithms=takes_logarithms, temperature=temperature, tuning_share=share
+        )
 
     def is_set_aside(self, origin: Origin, seed: int) -> Tensor:
         return origin.is_drawn(self.form.tuning_share, seed, Stream.TEMPERATURE)
 
     @classmethod
     def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
-        return ~(output.amax(1) < math.inf)
+        return ~(output.flatten(1).amax(1) < math.inf)
 
     @classmethod
     def is_ignored(cls, target: Tensor) -> Tensor:
@@ -140,7 +144,7 @@ class Ranking(LabelSetTask):
     def read(self, output: Tensor, draw: Draw) -> Predictions:
         given = widen(_as_lists(output))
         is_best = (given == given.amax(1, keepdim=True)) & (given > -math.inf)
-        scores = surprise(given, self.form.temperature)
+        scores = self._surprise(given)
         scores = scores.masked_fill(is_best & ~scores.isnan(), 0)
         # A NaN spreads over its list, and so to the lowest score, by which the builder knows to serve it whole.
         lowest = scores.amin(1, keepdim=True)
@@ -157,6 +161,10 @@ class Ranking(LabelSetTask):
     def covers(self, rows: Rows, thresholds: list[Tensor]) -> Tensor:
         return super().covers(rows, thresholds) * rows.scores.isfinite()
 
+    def limits(self, rows: Rows, ignored: int) -> list[str]:
+        """None: a right candidate that is padding counts as a miss."""
+        return []
+
     def sanity_warning(self, rows: Rows, fitted: Tensor) -> str | None:
         by_chance, found = rows.diagnostics[:, 0], float((rows.scores == 0).sum())
         if found >= by_chance.sum() - ABOVE_CHANCE * (by_chance * (1 - by_chance)).sum().sqrt():
@@ -168,7 +176,7 @@ class Ranking(LabelSetTask):
 
     def confidence(self, predictions: Predictions) -> Tensor:
         """None depends on the padding, or on a candidate's place."""
-        scores = surprise(predictions.output, self.form.temperature)
+        scores = self._surprise(predictions.output)
         padding = scores.new_zeros(scores.shape[0], MEASURED_CANDIDATES) + MAX_SURPRISE
         best = torch.cat([scores, padding], dim=1).topk(MEASURED_CANDIDATES, dim=1, largest=False).values
         probability = (-best).exp()
@@ -181,7 +189,7 @@ class Ranking(LabelSetTask):
         return judge_lists(sets, target)
 
     def ranking(self, sets: LabelSets) -> Tensor:
-        return (-surprise(sets.logits.double(), self.form.temperature).amin(1, keepdim=True)).exp()
+        return (-self._surprise(sets.logits.double()).amin(1, keepdim=True)).exp()
 
     def audit_features(self, output: Tensor, predictions: Predictions) -> Tensor:
         return self.confidence(predictions)
@@ -213,6 +221,9 @@ class Ranking(LabelSetTask):
         """With targets, that of each query's best right candidate, or 0 if it has none."""
         p = lookup.of_labels(None)
         return p if targets is None else p.masked_fill(~targets, 0).amax(1)
+
+    def _surprise(self, scores: Tensor) -> Tensor:
+        return surprise(logarithms(scores) if self.form.takes_logarithms else scores, self.form.temperature)
 
 
 def _as_lists(output: Tensor) -> Tensor:

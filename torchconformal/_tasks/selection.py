@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._checks import warn
 from .._devices import to_device, widen
 from .._fitting.origin import Origin
 from .._fitting.threshold_options import ThresholdOptions
@@ -14,7 +15,7 @@ from .._values.names import class_name
 from .._values.tensors import as_tensor
 from ..features import Confidence, Learned
 from ..scores._classification import NLL
-from .answers import Criterion, judge_decisions
+from .answers import NO_RIGHT_LABEL, Criterion, judge_decisions
 from .base import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, Task, is_default
 from .building import MASKED_LOGIT, Predictions, SetBuilder
 from .classification import Classification
@@ -23,6 +24,8 @@ from .regression import Regression
 from .results import Decisions
 
 DEFAULT_DELTA = 0.1
+# With this many labels of -1 and none of 0, a binary model's labels are probably -1 and +1.
+MIN_NEGATIVES = 20
 OWN_OPTIONS = {"max_error", "max_miss", "label", "above", "below", "tolerance", "confidence", "by_prediction"}
 NEEDS_ONE_LIMIT = (
     "Give either max_error, the share of accepted answers that may be wrong, or max_miss, the share of right answers "
@@ -159,10 +162,14 @@ class LabelSelection(Selection):
     def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> None:
         if output.ndim != 2 or target.shape[1:] not in ((1,), output.shape[1:]):
             raise ValueError(ONE_ANSWER_EACH.format(output=tuple(output.shape), target=tuple(target.shape)))
-        Classification.layout(options, output, target)
+        if options.label is None or output.shape[1] > 1:  # a single score for a label may be an integer
+            Classification.layout(options, output, target)
 
     @classmethod
     def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+        is_binary, negatives = first.output.shape[1] <= 2, int((first.target == NO_RIGHT_LABEL).sum())
+        if is_binary and options.label != 1 and negatives >= MIN_NEGATIVES and not (first.target == 0).any():
+            warn("The labels hold -1 and no 0. Here -1 means that no class is right. If it is class 0, relabel it 0.")
         return Classification.inspect(options, first, may_share_head)
 
     @classmethod
@@ -206,11 +213,12 @@ class ValueSelection(Selection):
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form)
         if options.tolerance is not None:
-            wrong, right = f"are off by more than {options.tolerance:g}", f"predictions within {options.tolerance:g}"
+            limit = f"{options.tolerance:.15g}"
+            wrong, right = f"are off by more than {limit}", f"predictions within {limit}"
             self.wording = Wording(f"the accepted predictions {wrong}", f"the {right} of the truth are turned away")
         else:
             wrong, right = ("below", "more") if options.below is None else ("above", "less")
-            limit = f"{options.above if options.below is None else options.below:g}"
+            limit = f"{options.above if options.below is None else options.below:.15g}"
             self.wording = Wording(
                 f"the accepted inputs have a target {wrong} {limit}",
                 f"the inputs with a target of {limit} or {right} are turned away",

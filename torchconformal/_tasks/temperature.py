@@ -9,6 +9,19 @@ from torch import Tensor
 SEARCH_RANGE = 4.0
 # A right candidate counts as at least this likely, so that one wrong label cannot flatten all probabilities.
 LEAST_PROBABILITY = 1e-4
+# How far a softmax in half precision may sum from 1.
+SUM_TOLERANCE = 0.02
+
+
+def are_probabilities(scores: Tensor) -> bool:
+    """Whether they come from a softmax. A list may have lost its least likely candidates since."""
+    listed = scores.masked_fill(scores == -math.inf, 0)
+    return len(scores) > 0 and bool((listed >= 0).all()) and abs(float(listed.sum(1).max()) - 1) < SUM_TOLERANCE
+
+
+def logarithms(probabilities: Tensor) -> Tensor:
+    """A probability of 0 stays finite, since minus infinity marks padding."""
+    return probabilities.clamp(min=1e-30).log().masked_fill(probabilities == -math.inf, -math.inf)
 
 
 def surprise(scores: Tensor, temperature: float) -> Tensor:

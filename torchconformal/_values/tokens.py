@@ -32,8 +32,9 @@ def next_tokens(labels: Any, ignore_index: int = IGNORE_INDEX) -> Tensor:
     Returns:
         The labels, one position earlier.
 
-    >>> next_tokens([[5, 6, 7]])
-    tensor([[   6,    7, -100]])
+    Examples:
+        >>> next_tokens([[5, 6, 7]])
+        tensor([[   6,    7, -100]])
     """
     tokens = as_tensor("labels", labels)
     if tokens.ndim != 2:

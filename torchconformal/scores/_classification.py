@@ -81,8 +81,9 @@ class APS(ClassificationScore):
     Args:
         randomized: Draw that share at random for each input. If not, it is 1, and the sets are fixed.
 
-    >>> APS()(torch.tensor([[0.2, 0.5, 0.3]]).log())
-    tensor([[1.0000, 0.5000, 0.8000]])
+    Examples:
+        >>> APS()(torch.tensor([[0.2, 0.5, 0.3]]).log())
+        tensor([[1.0000, 0.5000, 0.8000]])
     """
 
     randomized: bool = True
