@@ -56,7 +56,9 @@ def findings_for(reference: Reference, summaries: Tensor, false_alarm: float) ->
             ShiftFinding("the predicted classes", _permutation_test(old, new, _pearson, splits), *_commoner(old, new))
         )
     if features is not None:
-        findings.append(_of_components(features, rest[:, len(FEATURE_NAMES) :]))
+        found = _of_components(features, rest[:, len(FEATURE_NAMES) :])
+        # Its p-value is approximate, so it may not go below what the other tests can show.
+        findings.append(found._replace(p_value=max(found.p_value, 1 / (1 + splits))))
     findings.sort(key=lambda each: (each.p_value, -each.gap))
     return [each._replace(p_value=min(1.0, tests * each.p_value)) for each in findings]  # Bonferroni
 
