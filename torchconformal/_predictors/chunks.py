@@ -72,7 +72,9 @@ class BatchOutput(NamedTuple):
             return RowOutputs(output, penultimate, supplied)
         rows, grid_index = layout.by_position(output, layout.has_channels_first), None
         if penultimate is not None:
-            penultimate, grid_index = _cells(penultimate, self.grid, None if chunk is None else chunk.lines)
+            lines = None if chunk is None else chunk.lines
+            # Not `self.grid`: torch 2.8 cannot compile a named tuple's property.
+            penultimate, grid_index = _cells(penultimate, layout.grid(self.output), lines)
         supplied = tuple([None if each is None else each.repeat_interleave(rows.shape[1], 0) for each in supplied])
         return RowOutputs(rows.flatten(0, 1), penultimate, supplied, layout.grid(output), grid_index)
 

@@ -39,7 +39,8 @@ def export(predictor: nn.Module, server: Server, path: Path, example: Call) -> N
     traced = tree_map(lambda leaf: _with_two_rows(leaf, len(expected[0])), (call.args, call.kwargs))
     names = _argument_names(server, call)
     named = _with_signature(predictor, names)
-    program = torch.export.export(named, *traced, dynamic_shapes=_free_axes(server, traced, expected))
+    with torch.no_grad():  # or the predictor's own no_grad becomes a subgraph, which torch 2.8 may fail to save
+        program = torch.export.export(named, *traced, dynamic_shapes=_free_axes(server, traced, expected))
 
     conformalizer = server.conformalizer
     metadata = {
