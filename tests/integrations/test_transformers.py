@@ -144,5 +144,5 @@ def test_question_answering_is_refused():
         return {"input_ids": text(), "start_positions": 0, "end_positions": 1}
 
     trainer = trainer_of(bert(hf.BertForQuestionAnswering, 2), record, hf.DataCollatorWithPadding(TOKENIZER))
-    with pytest.raises(ValueError, match="question answering is not supported"):
+    with pytest.raises(ValueError, match="use ConformalRanker"):
         run_section("transformers", trainer=trainer)
