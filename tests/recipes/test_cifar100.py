@@ -180,6 +180,7 @@ def test_an_interrupted_embedding_goes_on_from_where_it_stopped(tmp_path, monkey
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # in scikit-learn 1.10. Older ones lack its successor.
 def test_the_head_is_scikit_learns_logistic_regression():
     features = torch.randn(2000, 30) @ torch.randn(30, 30) / 3 + 5
     labels = torch.distributions.Categorical(logits=features[:, :7]).sample()
