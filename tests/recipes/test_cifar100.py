@@ -179,8 +179,8 @@ def test_an_interrupted_embedding_goes_on_from_where_it_stopped(tmp_path, monkey
     assert [path.suffix for path in (tmp_path / "cache").iterdir()] == [".safetensors"]
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.filterwarnings("ignore:'C' was deprecated")  # in scikit-learn 1.10. Older ones lack its successor.
+@pytest.mark.filterwarnings("error")
 def test_the_head_is_scikit_learns_logistic_regression():
     features = torch.randn(2000, 30) @ torch.randn(30, 30) / 3 + 5
     labels = torch.distributions.Categorical(logits=features[:, :7]).sample()
