@@ -76,6 +76,10 @@ __all__ = [
     "scores",
 ]
 
+# A pickle holds each class's module. With the public one there, the private ones are free to move.
+for _public in map(globals().get, __all__):
+    if isinstance(_public, type):
+        _public.__module__ = __name__
 _register_removed_modules()
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """What users stored with a release opens for good. The files were written once, by that release."""
 
+import inspect
 import pickle
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import torch
 import torchconformal as tc
 
 from ..fixtures.cases import CASES, SUFFIXES, callback_for, carry_on, model_of, quiet_trainer, sample, serve
+from ..fixtures.objects import instances, public_classes, values_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSIONS = sorted(FIXTURES.glob("version*"))
@@ -147,6 +149,34 @@ def test_a_threshold_head_and_pickled_sets(folder):
     for head in (restored, torch.load(folder / "head.pickle.pt", weights_only=False)):
         torch.testing.assert_close(head(features), thresholds)
     assert type(torch.load(folder / "sets.pickle.pt", weights_only=False)) is tc.LabelSets
+
+
+def assert_holds(values, stored):
+    """A later release may add fields, but keeps every one that was stored."""
+    if isinstance(stored, dict | list):
+        assert len(values) >= len(stored)
+        for key in stored if isinstance(stored, dict) else range(len(stored)):
+            assert_holds(values[key], stored[key])
+    elif isinstance(stored, torch.Tensor | float):
+        torch.testing.assert_close(values, stored, rtol=0, atol=0, equal_nan=True)
+    else:
+        assert values == stored
+
+
+@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+def test_a_pickle_of_each_public_class(folder):
+    objects = torch.load(folder / "objects.pickle.pt", weights_only=False)
+    for name, stored in torch.load(folder / "objects.expected.pt", weights_only=True).items():
+        assert type(objects[name]) is public_classes()[name]
+        assert_holds(values_of(pickle.loads(pickle.dumps(objects[name]))), stored)
+        assert repr(objects[name])
+        assert b"torchconformal._" not in pickle.dumps(objects[name])
+
+
+def test_every_public_class_has_a_pickle():
+    in_cases = {case.wrapper for case in CASES.values()} | {"ConformalCallback", "OnlinePredictor", "ThresholdHead"}
+    concrete = {name for name, kind in public_classes().items() if not inspect.isabstract(kind)}
+    assert concrete - in_cases == instances().keys()
 
 
 @stored_as("pickle")

@@ -30,8 +30,6 @@ REMEDIES = {
 class DecisionReport:
     """What `audit` found of a selector. Print it, show it in a notebook, or read its fields."""
 
-    __module__ = "torchconformal"
-
     quantity: str
     """What is limited: "error rate" or "miss rate"."""
     limit: float

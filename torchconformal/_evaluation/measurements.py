@@ -42,6 +42,10 @@ class Measurements:
     ceiling: float | None = None
     """For a ranker, the share of the queries that have a right candidate."""
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A pickle of format version 1 lacks the one field whose default the class does not hold."""
+        vars(self).update({"remedies": {}, **state})
+
     @property
     def undercovered(self) -> tuple[CoverageRow, ...]:
         return tuple(row for row in self.rows if row.is_undercovered)

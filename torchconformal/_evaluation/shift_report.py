@@ -23,8 +23,6 @@ NO_PROOF = "That is no proof that the guarantee holds: labels can change while i
 class ShiftReport:
     """Whether new inputs differ from a calibration's. It prints as its verdict."""
 
-    __module__ = "torchconformal"
-
     n: int
     """The number of independent new samples: of clusters, where there are any."""
     calibrated_on: int

@@ -24,8 +24,6 @@ LATELY = 500
 class OnlineStatus:
     """All series and targets together. A figure is NaN until there is something to measure."""
 
-    __module__ = "torchconformal"
-
     alpha: float
     served: int
     """The number of rows."""

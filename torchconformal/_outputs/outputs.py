@@ -36,8 +36,6 @@ class Outputs:
         (torch.Size([8, 3]), 2)
     """
 
-    __module__ = "torchconformal"  # the name that a pickle holds
-
     def __init__(self, source: Source, batches: Sequence[Columns]) -> None:
         # The batches are kept apart, since their shapes may differ, and so that sums are rounded as in a pass.
         self.source, self.batches = source, list(batches)

@@ -30,8 +30,6 @@ from .._values.tensors import as_features, as_tensor, as_vector
 class ThresholdHead(nn.Module):
     """Maps features (B x p) to thresholds (B). Casts such as `.half()` leave it as precise as it was."""
 
-    __module__ = "torchconformal"  # the name that a pickle holds
-
     def __init__(self, rule: Rule, calibration: Calibration, columns: tuple[str, ...] | None = None) -> None:
         super().__init__()
         self.calibration, self._columns = calibration, columns

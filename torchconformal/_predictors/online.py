@@ -60,8 +60,6 @@ class OnlinePredictor(nn.Module):
         recenter: A regressor's intervals and predictions also move to follow the recent errors.
     """
 
-    __module__ = "torchconformal"  # the name that a pickle holds
-
     def __init__(self, predictor: Calibrated, recenter: bool = True) -> None:
         super().__init__()
         self.training, self._lock = False, threading.Lock()

@@ -49,8 +49,6 @@ class ConformalRanker(SetPredictor):
         [[1, 2], [0]]
     """
 
-    __module__ = "torchconformal"  # the name that a pickle holds
-
     def __init__(
         self,
         model: nn.Module,

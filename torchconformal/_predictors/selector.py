@@ -59,8 +59,6 @@ class ConformalSelector(Predictor):
         tensor([ True, False])
     """
 
-    __module__ = "torchconformal"  # the name that a pickle holds
-
     def __init__(
         self,
         model: nn.Module,

@@ -62,8 +62,6 @@ class ConformalClassifier(SetPredictor):
         torch.Size([8, 5])
     """
 
-    __module__ = "torchconformal"  # the name that a pickle holds
-
     def __init__(
         self,
         model: nn.Module,
@@ -169,8 +167,6 @@ class ConformalRegressor(SetPredictor):
         torch.Size([8])
     """
 
-    __module__ = "torchconformal"  # the name that a pickle holds
-
     def __init__(
         self,
         model: nn.Module,
@@ -270,8 +266,6 @@ class ConformalMultilabel(SetPredictor):
         >>> predictor(logits[:8]).mask.shape
         torch.Size([8, 5])
     """
-
-    __module__ = "torchconformal"  # the name that a pickle holds
 
     def __init__(
         self,

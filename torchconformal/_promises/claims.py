@@ -29,8 +29,6 @@ Where = Literal["overall", "hard inputs", "groups", "classes", "predicted classe
 class Claim:
     """One statement of a guarantee, for a program to read. It holds on the terms that the guarantee gives."""
 
-    __module__ = "torchconformal"
-
     quantity: Quantity
     where: Where
     bound: float

@@ -22,6 +22,7 @@ REMOVED_MODULES = {
     "_predictors": ("batches", "encoder", "fitted", "layers", "options", "results", "shadow", "tasks", "weights"),
     "_lightning": ("calibrator", "keeper", "latest"),
     "_calibration": ("encoder", "finished", "options"),
+    "_evaluation": ("rows",),
     "_model": ("batches", "positions", "readout"),
     "_thresholds": "calibration difficulty head networks options pooled rare_groups refined rules".split(),  # noqa: SIM905
 }
