@@ -67,6 +67,12 @@ def check_label(name: str, value: int) -> int:
     return int(value)
 
 
+def check_flag(name: str, value: object) -> bool:
+    if isinstance(value, list | tuple | set | dict | range) or getattr(value, "shape", ()) != ():
+        raise ValueError(f"{name} must be True or False, got a {type(value).__name__}.")
+    return bool(value)
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Choose one of {', '.join(map(repr, choices))}.")

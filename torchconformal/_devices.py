@@ -1,5 +1,6 @@
 """Where, and in which precision, models run and thresholds are computed."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Literal
@@ -22,7 +23,10 @@ OF_DTYPE: dict[torch.dtype, Precision] = {
     torch.float16: "float16",
     torch.bfloat16: "bfloat16",
 }
+HALF_DTYPES: dict[Precision, torch.dtype] = {"bfloat16": torch.bfloat16, "float16": torch.float16}
 WITH_AUTOCAST = ("cpu", "cuda", "mps", "xpu")
+
+_thread = threading.local()  # which, unlike a context variable, compiled code can read
 
 
 def precision_of(device: torch.device, dtypes: Sequence[torch.dtype]) -> Precision:
@@ -40,7 +44,18 @@ def coarsest(precisions: Sequence[Precision]) -> Precision:
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
+    lacks_float64 = device.type in WITHOUT_FLOAT64 or getattr(_thread, "lacks_float64", False)
+    return torch.float32 if lacks_float64 else torch.float64
+
+
+@contextmanager
+def without_float64() -> Iterator[None]:
+    """In this thread, work on every device as on those that have none."""
+    before, _thread.lacks_float64 = getattr(_thread, "lacks_float64", False), True
+    try:
+        yield
+    finally:
+        _thread.lacks_float64 = before
 
 
 def widen(tensor: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import numpy as np
 from ._checks import check_count, check_probability
 from ._evaluation.lines import ComparisonRow, DecisionComparisonRow
 from ._evaluation.measurements import Measurements
+from ._tables import printable
 from ._tasks.answers import Criterion, error_curve, judge_users_decisions
 from ._tasks.outcomes import judge, sizes_of
 from ._tasks.results import Decisions, Intervals, LabelSets
@@ -108,13 +109,13 @@ def coverage_by_group(
 
     if is_sorted:
         ax.set(xticks=[], ylabel="coverage")
-        worst = ", ".join(names[:_WORST_NAMED])
+        worst = printable(", ".join(names[:_WORST_NAMED]))
         ax.set_xlabel(f"{len(names):,} true classes, from the worst: {worst}, ...", parse_math=False, wrap=True)
     else:
         step = -(-len(names) // _MAX_TICKS)
         is_crowded = sum(map(len, names[::step])) > 50
         slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-        ax.set_xticks(range(0, len(names), step), names[::step], parse_math=False, **slant)
+        ax.set_xticks(range(0, len(names), step), list(map(_as_label, names[::step])), parse_math=False, **slant)
         ax.set(xlabel=_AXIS_LABELS.get(kind, kind), ylabel="coverage")
     return _finish(ax, [*handles, targets[0]], [*(name or "measured" for name in methods), "target"])
 
@@ -332,7 +333,13 @@ def _split_off_lower_panel(ax: Axes) -> Axes:
     return below
 
 
+def _as_label(name: str) -> str:
+    """A line break is the user's to choose. Other control characters would make an SVG invalid."""
+    return "\n".join(map(printable, name.split("\n")))
+
+
 def _finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:
+    labels = list(map(_as_label, labels))
     legend = ax.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)  # users' names stay text

@@ -175,14 +175,6 @@ def test_too_few_right_answers_turn_nothing_away():
     assert selector(torch.tensor([-1e30, math.nan])).accepted.tolist() == [True, False]
 
 
-def test_batches_outputs_and_label_forms_give_the_same_decisions():
-    x, y = labelled(2000)
-    forms = [(x, y)], in_batches(x, y.byte(), size=77), [(x, nn.functional.one_hot(y))], tc.read(MODEL, [(x, y)])
-    first, *others = (tc.ConformalSelector(MODEL, 0.1).calibrate(form)(x).accepted for form in forms)
-    assert 0 < share(first) < 1
-    assert all(torch.equal(first, other) for other in others)
-
-
 def test_functions_are_asked_for_again_and_other_weights_refused(tmp_path):
     model, (x, y) = classifier(), labelled(3000)
     options = {"confidence": lambda out: out.amax(1), "groups": Groups(lambda x: x[:, 0] > 0)}

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map_only
 
 import torchconformal as tc
 
-from .. import kinds
+from ..conformance.entries import ENTRIES, SETS
 from ..lightning.modules import FRESH, HELD_OUT, TRAIN, Module, loader, trainer
 from ..models import classifier, labelled, share, tokens
 from ..oracles import binomial_margin
@@ -41,16 +41,15 @@ def assert_covers(sets, y, calibrated_on):
 
 
 def every_kind_of_output(device, options, tmp_path):
-    for kind in kinds.KINDS:
-        model, batch, settings = kinds.build(kind)
-        expected, wrapper = kinds.calibrated(kind), getattr(tc, kinds.KINDS[kind][0])
+    for kind, entry in ENTRIES.items():
+        (model, batch), expected = entry.build(), entry.calibrated()
         sets = expected(batch[0])
-        predictor = wrapper(model.to(device), **settings).calibrate([batch])
+        predictor = entry.predictor(model.to(device)).calibrate([batch])
         served = predictor(batch[0].to(device))
         assert all(field.device == device for field in served), kind
         assert_like(served, sets)
         assert_like(expected.to(device)(batch[0].to(device)), sets)
-        if kind in kinds.SETS:
+        if kind in SETS:
             assert all(field.device == device for field in predictor.online()(batch[0][:2].to(device))), kind
         if kind == "tokens":
             assert tc.audit(predictor, [tokens(200, 7)]).coverage > 0.9 - binomial_margin(0.9, 451, 200)
@@ -69,9 +68,9 @@ def every_score_and_method(device, options, tmp_path):
 
 
 def online_and_p_values(device, options, tmp_path):
-    cases = [(kinds.KINDS[kind][0], *kinds.build(kind)[:2]) for kind in ("tokens", "tags", "depth", "forecast")]
-    for wrapper, model, (x, y) in [*cases, ("ConformalClassifier", classifier(), labelled(300))]:
-        predictor = getattr(tc, wrapper)(model, features=None).calibrate([(x, y)])
+    cases = [(SETS[kind].wrapper, *SETS[kind].build()) for kind in ("tokens", "tags", "depth", "forecast")]
+    for wrapper, model, (x, y) in [*cases, (tc.ConformalClassifier, classifier(), labelled(300))]:
+        predictor = wrapper(model, features=None).calibrate([(x, y)])
         expected, p = predictor.online().replay([(x[:20], y[:20])], every=10), predictor.p_values(x[:5], targets=y[:5])
         online, x, y = predictor.to(device).online(), x.to(device), y.to(device)
         online(x[:10])

@@ -16,8 +16,8 @@ from torchconformal import _devices
 from torchconformal._predictors.predictor import server_of
 from torchconformal.features import PCA, Confidence, Custom, Groups, Learned
 
+from ..conformance.entries import ENTRIES
 from ..inputs.stand_ins import CoarseForSemanticSegmentation
-from ..kinds import KINDS, build, calibrated
 from ..models import WIDTH, classifier, labelled, pixels, tagger
 
 pytestmark = pytest.mark.slow
@@ -69,9 +69,9 @@ def assert_ordinary(predictor, x, copies=0):
     assert operators.offending == [aten._to_copy.default] * copies
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ENTRIES)
 def test_every_kind_of_output(kind):
-    assert_ordinary(calibrated(kind), build(kind)[1][0][:3])
+    assert_ordinary(ENTRIES[kind].calibrated(), ENTRIES[kind].build()[1][0][:3])
 
 
 def test_logits_that_are_resized():

@@ -1,5 +1,6 @@
 import math
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,7 +11,6 @@ from torch import nn
 import torchconformal as tc
 from torchconformal.features import Groups
 
-from .. import kinds
 from ..models import WIDTH, classifier, in_batches, labelled, tagger, tokens
 from ..oracles import binomial_margin
 from ..ranking.lists import lists, unpadded
@@ -68,19 +68,6 @@ def test_a_change_in_the_mix_of_classes_alone():
         [(logits, draw(1000, 10).argmax(1).where(logits[:, 0] > 4, logits.argmax(1)))]
     )
     assert tc.check_shift(predictor, [draw(100, 5)]).changes[0].name == "the predicted classes"
-
-
-@pytest.mark.parametrize("kind", kinds.KINDS)
-def test_every_kind_from_a_file_with_and_without_labels(kind, tmp_path):
-    model, batch, options = kinds.build(kind)
-    kinds.calibrated(kind).save(tmp_path / "file")
-    predictor, (x, _, *others) = tc.load(tmp_path / "file", model), batch
-    reading = {name: options[name] for name in ("clusters", "weights") if name in options}
-    forms = [batch], [(x, None, *others[:1])], tc.read(model, [batch], **reading)
-    first, *rest = (tc.check_shift(predictor, form) for form in forms)
-    assert not first.is_shifted
-    assert rest == [first, first]
-    assert tc.check_shift(predictor, [(2 * x + 1, None, *others)]).is_shifted
 
 
 def test_lists_of_another_length():
@@ -193,3 +180,16 @@ def test_the_online_status_speaks_of_the_latest_inputs(tmp_path):
     assert tc.load(tmp_path / "file", MODEL).status.shift == online.status.shift
     online(x)
     assert online.status.shift is None
+
+
+def test_checks_do_not_share_the_luck_of_their_random_splits():
+    """Their rate of false alarms would then be that of those splits. The same batch still gets the same report."""
+    x, seeds = torch.randn(1000), mock.Mock(side_effect=np.random.default_rng)
+    predictor = tc.ConformalRegressor(nn.Identity(), features=None).calibrate([(x, x + 0.1 * torch.randn(1000))])
+    batches = torch.randn(5, 50)
+    with mock.patch(
+        "torchconformal._evaluation.shift_tests.np", mock.Mock(wraps=np, random=mock.Mock(default_rng=seeds))
+    ):
+        reports = [tc.check_shift(predictor, [batch]) for batch in batches]
+    assert len({tuple(call.args[0]) for call in seeds.call_args_list}) == 5
+    assert reports[0] == tc.check_shift(predictor, [batches[0]])

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import torchconformal as tc
 
-from ..kinds import build
+from ..conformance.entries import SETS
 from ..lightning.modules import Module, loader, trainer
 from ..models import pixels, segmenter
 
@@ -47,7 +47,7 @@ def test_covers_and_the_metrics(void, dtype):
 
 
 def test_several_labels():
-    model, (x, y), _ = build("tags")
+    model, (x, y) = SETS["tags"].build()
     own, usual = (y.index_fill(1, torch.tensor(2), void) for void in (255, -100))
     sets = tc.ConformalMultilabel(model, ignore_index=255).calibrate([(x, own.byte())])(x)
     assert_close(sets, tc.ConformalMultilabel(model).calibrate([(x, usual)])(x))

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 import torchconformal as tc
 from torchconformal.features import Groups
 
-from ..kinds import KINDS, build
+from ..conformance.entries import SETS
 from ..lightning.modules import FRESH, HELD_OUT, Module, assert_calibrated_for, fit
 from ..models import classifier, labelled
 from .stand_ins import Tagged
@@ -33,10 +33,10 @@ def frame(make, values, names=NAMES, backwards=False):
 
 @pytest.mark.parametrize("kind", ["tokens", "pixels", "masks", "depth", "tags", "joint"])
 def test_a_tensor_subclass(kind):
-    (model, batch, options), wrapper = build(kind), getattr(tc, KINDS[kind][0])
+    model, batch = SETS[kind].build()
     batch = [column[:150] for column in batch]
-    expected = wrapper(model, **options).calibrate([batch])(batch[0][:5])
-    predictor = wrapper(model, **options).calibrate([[column.as_subclass(Tagged) for column in batch]])
+    expected = SETS[kind].predictor(model).calibrate([batch])(batch[0][:5])
+    predictor = SETS[kind].predictor(model).calibrate([[column.as_subclass(Tagged) for column in batch]])
     sets = predictor(batch[0][:5].as_subclass(Tagged))
     assert {type(field) for field in sets} == {torch.Tensor}
     assert_close(sets, expected)
@@ -176,3 +176,9 @@ def test_an_output_function_that_returns_an_array():
         for output in (lambda out: 10 * np.asarray(out), lambda out: 10 * out)
     )
     assert_close(array, tensor)
+
+
+def test_a_polars_column_of_unsigned_labels():
+    (x, y), model = labelled(300), classifier()
+    predictor = tc.ConformalClassifier(model).calibrate([(x, labels := pl.Series(y.numpy(), dtype=pl.UInt32))])
+    assert torch.equal(predictor(x).covers(labels), tc.ConformalClassifier(model).calibrate([(x, y)])(x).covers(y))

@@ -63,6 +63,28 @@ class Module(NoForward):
         return self(x)
 
 
+class Frozen(L.LightningModule):
+    """Any network, which training leaves as it is."""
+
+    def __init__(self, network):
+        super().__init__()
+        self.network, self.idle = network, nn.Parameter(torch.zeros(()))
+
+    def forward(self, x):
+        return self.network(x)
+
+    def training_step(self, batch):
+        return self.idle * 0
+
+    def validation_step(self, batch):
+        self(batch[0])
+
+    test_step = validation_step
+
+    def configure_optimizers(self):
+        return torch.optim.SGD([self.idle], lr=0)
+
+
 def trainer(*callbacks, package=L, **options):
     defaults = {
         "max_epochs": 3,

@@ -2,6 +2,7 @@
 
 import math
 import signal
+import warnings
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ import torchconformal as tc
 from torchconformal._lightning.processes import Alone
 
 from ..models import assert_same_sets, classifier
-from .modules import FRESH, HELD_OUT, Module, NoForward, assert_calibrated_for, fit, loader
+from .modules import FRESH, HELD_OUT, TRAIN, Module, NoForward, assert_calibrated_for, fit, loader, trainer
 
 pytestmark = pytest.mark.slow
 
@@ -143,3 +144,19 @@ def test_a_predictor_deeper_in_the_module_is_named_in_the_error():
     module.extras = torch.nn.ModuleDict({"sets": callback.predictor})
     with pytest.raises(tc.StaleCalibrationError, match=r"self\.extras\.sets holds a predictor"):
         _ = callback.predictor
+
+
+class NeverLearns(Module):
+    def training_step(self, batch):
+        return self.loss(batch) * 0
+
+
+@pytest.mark.parametrize(("kind", "count"), [(Module, 0), (NeverLearns, 1)])
+def test_only_the_last_calibration_of_a_fit_can_doubt_the_model(kind, count):
+    network = nn.Linear(6, 5)
+    nn.init.zeros_(network.weight)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        trainer(tc.ConformalCallback(features=None), max_epochs=10, val_check_interval=1).fit(
+            kind(network), loader(TRAIN), loader(TRAIN)
+        )
+    assert sum(issubclass(warning.category, tc.CalibrationWarning) for warning in caught) == count

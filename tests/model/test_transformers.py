@@ -9,6 +9,7 @@ from torch import nn
 import torchconformal as tc
 from torchconformal._predictors.predictor import server_of
 
+from ..lightning.modules import Frozen, loader, trainer
 from ..models import assert_same_sets
 
 WORDS = ["[PAD]", *"abcdefghijklmnopqrs"]
@@ -114,3 +115,37 @@ def test_labels_without_input_ids_get_a_warning_and_the_advice_works():
     advised = tc.ConformalClassifier(model, features=None, unpack=shift).calibrate([batch])
     usual = tc.ConformalClassifier(model, features=None).calibrate([{"input_ids": text, "labels": text}])
     torch.testing.assert_close(advised(input_ids=text), usual(input_ids=text))
+
+
+def sentiment(kind=transformers.BertForSequenceClassification):
+    sizes = {"vocab_size": 20, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+    model = kind(transformers.BertConfig(**sizes, intermediate_size=8))
+    vars(model.config)["id2label"] = {"0": "NEGATIVE", "1": "POSITIVE"}  # as JSON has the keys
+    return model, [(torch.randint(20, (200, 9)), torch.arange(200) % 2)]
+
+
+def test_a_label_by_the_models_own_name(tmp_path):
+    model, batches = sentiment()
+    selector = tc.ConformalSelector(model, max_miss=0.1, label="NEGATIVE").calibrate(batches)
+    selector.save(tmp_path / "file")
+    callback = tc.ConformalCallback(max_miss=0.1, label="NEGATIVE")
+    trainer(callback).validate(Frozen(model), loader(batches[0]), verbose=False)
+    callback.load_state_dict(callback.state_dict())
+    for each in (selector, tc.load(tmp_path / "file", model), callback.predictor):
+        assert each.class_names == ["NEGATIVE", "POSITIVE"]
+        assert each(batches[0][0]).prediction.tolist() == [0] * 200
+
+
+class OwnHead(nn.Module):
+    def __init__(self, backbone):
+        super().__init__()
+        self.backbone, self.head = backbone, nn.Linear(8, 2)
+
+    def forward(self, words):
+        return self.head(self.backbone.base_model(words).pooler_output)
+
+
+@pytest.mark.parametrize("kind", [transformers.BertModel, transformers.BertForSequenceClassification])
+def test_a_head_of_ones_own_does_not_take_the_backbones_names(kind):
+    backbone, batches = sentiment(kind)
+    assert tc.ConformalClassifier(OwnHead(backbone), features=None).calibrate(batches).class_names is None

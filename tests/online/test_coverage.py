@@ -9,7 +9,7 @@ from torch import nn
 import torchconformal as tc
 from torchconformal.metrics import Coverage
 
-from .. import kinds
+from ..conformance.entries import SETS
 from ..models import share
 from ..oracles import binomial_margin
 from .streams import FirstColumns, classifier, guessed, noisy, regressor
@@ -105,7 +105,7 @@ def test_intervals_stay_within_the_range():
 @pytest.mark.parametrize("kind", ["tokens", "pixels", "tags", "masks", "depth"])
 def test_samples_whose_miss_is_a_share(kind):
     """Half of the samples get the truth of another."""
-    predictor, (x, y) = kinds.calibrated(kind), kinds.build(kind)[1]
+    predictor, (x, y) = SETS[kind].calibrated(), SETS[kind].build()[1]
     order = torch.randint(len(x), (ROWS // 2,))
     x, y = x[order], y[order.where(torch.rand(len(order)) < 0.5, order.roll(1))]
     sets = predictor.online().replay(list(zip(x.split(100), y.split(100), strict=True)))

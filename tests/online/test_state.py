@@ -19,7 +19,7 @@ from torch import nn
 import torchconformal as tc
 from torchconformal._online import waiting
 
-from .. import kinds
+from ..conformance.entries import SETS
 from ..lightning.modules import FRESH, HELD_OUT, Module, loader, trainer
 from ..models import tokens
 from .streams import (
@@ -109,10 +109,10 @@ def test_a_restart_at_any_moment_changes_nothing(tmp_path_factory, case, restart
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", kinds.SETS)
+@pytest.mark.parametrize("kind", SETS)
 def test_every_kind_is_saved_with_its_waiting_rows(kind, tmp_path):
-    model, (x, y, *_), _ = kinds.build(kind)
-    online = kinds.calibrated(kind).online()
+    model, (x, y, *_) = SETS[kind].build()
+    online = SETS[kind].calibrated().online()
     online(x[:8], sample_ids=range(8))
     online.save(tmp_path / "online.pt")
     loaded = tc.load(tmp_path / "online.pt", model)
@@ -379,6 +379,6 @@ def test_it_starts_from_the_callback():
 
 
 def test_replay_needs_batches_of_one_length():
-    online = kinds.calibrated("tokens").online()
+    online = SETS["tokens"].calibrated().online()
     with pytest.raises(ValueError, match="pad all batches"):
         online.replay([tokens(2, 6), tokens(2, 4)])

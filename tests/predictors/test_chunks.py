@@ -8,7 +8,7 @@ import torchconformal as tc
 from torchconformal._predictors import chunks
 from torchconformal._tasks.confidence import lowest
 
-from .. import kinds
+from ..conformance.entries import SETS
 from ..memory import peak_bytes
 from ..models import classifier, labelled, segmenter, tagger, tokens
 
@@ -23,11 +23,11 @@ def assert_same_in_chunks(monkeypatch, serve):
         torch.testing.assert_close(serve(), whole, equal_nan=True)
 
 
-@pytest.mark.parametrize("kind", kinds.SETS)
+@pytest.mark.parametrize("kind", SETS)
 def test_sets_and_p_values_of_every_kind(kind, monkeypatch):
-    model, batch, options = kinds.build(kind)
-    wrapper, x, y = getattr(tc, kinds.KINDS[kind][0]), batch[0][:9], batch[1][:9]
-    default, static = kinds.calibrated(kind), wrapper(model, **options | {"features": None}).calibrate([batch])
+    model, batch = SETS[kind].build()
+    x, y = batch[0][:9], batch[1][:9]
+    default, static = SETS[kind].calibrated(), SETS[kind].predictor(model, features=None).calibrate([batch])
     assert_same_in_chunks(monkeypatch, lambda: (*default(x), *static(x), static.p_values(x, targets=y)))
 
 

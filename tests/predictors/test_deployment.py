@@ -1,8 +1,6 @@
 import copy
 import pickle
 import shutil
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import onnxruntime
 import pytest
@@ -163,20 +161,6 @@ def test_a_copy_stands_alone(kind, clone, x):
     next(copied.parameters()).data.zero_()
     with pytest.raises(tc.StaleCalibrationError):
         copied(x)
-
-
-def test_threads_do_not_mix_their_features():
-    predictor, inputs = build("default"), torch.randn(4, 20, WIDTH)
-    expected = [predictor(x) for x in inputs]
-    everyone_is_past_the_head = threading.Barrier(4, timeout=60)
-
-    def wait(*_):
-        everyone_is_past_the_head.wait()
-
-    predictor.model.register_forward_hook(wait)
-    with ThreadPoolExecutor(4) as pool:
-        for actual, sets in zip(pool.map(predictor, inputs), expected, strict=True):
-            assert_same_sets(actual, sets)
 
 
 @pytest.mark.parametrize("mode", ["half", "bfloat16", "autocast"])

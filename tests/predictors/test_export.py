@@ -1,21 +1,28 @@
 import json
+import os
 import subprocess
 import sys
 import sysconfig
 from pathlib import Path
+from unittest import mock
 
+import fsspec
 import onnx
 import onnxruntime
 import pytest
 import torch
+import torchvision
 import transformers
 from onnxruntime.quantization import quantize_dynamic
 from torch import nn
 
 import torchconformal as tc
+from torchconformal._values import identifiers
 
-from .. import kinds
+from ..conformance.entries import assert_same
 from ..models import classifier, labelled, share
+from ..pages import DOCS, ROOT, blocks
+from ..ranking.lists import lists
 
 pytestmark = pytest.mark.slow
 
@@ -53,16 +60,6 @@ print(json.dumps([mask.tolist(), session.get_modelmeta().custom_metadata_map]))
     assert json.loads(metadata["class_names"]) == NAMES
 
 
-@pytest.mark.parametrize("kind", ["tokens", "masks", "forecast", "automate"])
-def test_other_kinds_and_sizes_as_a_program(kind, tmp_path):
-    predictor, x, files = kinds.calibrated(kind), kinds.build(kind)[1][0], {"guarantee": ""}
-    predictor.export(tmp_path / "model.pt2", x[:3])
-    served = torch.export.load(tmp_path / "model.pt2", extra_files=files).module()
-    x = x[:9, :4] if kind == "tokens" else x[:9, :, :8] if kind == "masks" else x[:1]
-    kinds.assert_same(served(x), predictor(x))
-    assert files["guarantee"] == predictor.calibration.guarantee
-
-
 @pytest.mark.filterwarnings("ignore::torchconformal.CalibrationWarning")
 def test_a_text_model_keeps_its_inputs_names_and_takes_any_length(tmp_path):
     sizes = {
@@ -80,7 +77,7 @@ def test_a_text_model_keeps_its_inputs_names_and_takes_any_length(tmp_path):
     predictor = tc.ConformalClassifier(model, features=["auto", tc.features.Groups()])
     predictor.calibrate([batch | {"labels": words[:, 0] % 2}]).export(tmp_path / "model.onnx", batch)
     shorter = {name: values[:5, :4] if values.ndim > 1 else values[:5] for name, values in batch.items()}
-    kinds.assert_same(run(tmp_path / "model.onnx", **shorter), predictor(shorter))
+    assert_same(run(tmp_path / "model.onnx", **shorter), predictor(shorter))
 
 
 def test_the_manuals_way_to_quantise_leaves_our_nodes_alone(tmp_path):
@@ -111,3 +108,145 @@ def test_a_graph_that_differs_is_not_written_but_random_draws_may_differ(tmp_pat
         predictor.export(tmp_path / "model.pt", logits)
     with pytest.raises(ValueError, match="needs an example"):
         predictor.export(path)
+
+
+def binary(n, scale=24.0):
+    logit = scale * torch.randn(n, 1)
+    return logit, torch.bernoulli((logit[:, 0] / 8).sigmoid()).long()
+
+
+@pytest.mark.parametrize(
+    "predictor",
+    [
+        tc.ConformalClassifier(nn.Identity(), 0.01),
+        tc.ConformalMultilabel(nn.Identity(), 0.01, score="nll"),
+        tc.ConformalSelector(nn.Identity(), 0.02, output=lambda out: 2 * out),
+    ],
+    ids=lambda predictor: type(predictor).__name__,
+)
+def test_the_tails_of_one_logit_after_a_mild_example(predictor, tmp_path):
+    predictor.calibrate([binary(5000)]).export(tmp_path / "model.onnx", torch.randn(4, 1))
+    logit = binary(20_000)[0]
+    assert_same(run(tmp_path / "model.onnx", input=logit), predictor(logit))
+
+
+def test_a_function_that_loses_its_tails_is_found_without_an_extreme_example(tmp_path):
+    selector = tc.ConformalSelector(nn.Identity(), 0.1, label=1, confidence=lambda out: -nn.functional.logsigmoid(-out))
+    selector.calibrate([binary(5000)])
+    with pytest.raises(RuntimeError, match="On extreme, tied or borderline outputs"):
+        selector.export(tmp_path / "model.onnx", torch.randn(4, 1))
+    assert list(tmp_path.iterdir()) == []
+    selector.export(tmp_path / "model.pt2", torch.randn(4, 1))  # as the error advises
+
+
+@pytest.mark.parametrize("limit", [{"max_miss": 0.1}, {"max_error": 0.15}])
+def test_a_selector_in_float16_on_a_few_distinct_inputs(limit, tmp_path):
+    """onnxruntime does not round between its layers, so every confidence is a little off. Cutoffs must clear them."""
+    model, distinct = classifier().half(), torch.randn(16, 6).half()
+    x, path = distinct[torch.randint(16, (4000,))], tmp_path / "model.onnx"
+    selector = tc.ConformalSelector(model, **limit)
+    selector.calibrate([(x, torch.distributions.Categorical(logits=model(x).float()).sample())]).export(path, distinct)
+    (accepted, _, confidence), expected = run(path, input=distinct), selector(distinct)
+    assert not torch.equal(confidence, expected.confidence)
+    assert torch.equal(accepted, expected.accepted)
+    assert 0 < accepted.sum() < 16
+    assert (expected.confidence - selector.cutoff).abs().min() > (confidence - expected.confidence).abs().median()
+
+
+def to_tf32(tensor):
+    return (tensor.view(torch.int32) + 2**12 & -(2**13)).view(torch.float32)
+
+
+def test_a_resnet_that_rounds_as_on_cuda_is_not_blamed(tmp_path):
+    model = torchvision.models.resnet18(num_classes=100).eval().requires_grad_(False)
+    model.fc.weight.mul_(20)
+    for layer in (each for each in model.modules() if isinstance(each, nn.Conv2d)):
+        layer.register_forward_pre_hook(lambda _, args: None if torch.compiler.is_compiling() else to_tf32(args[0]))
+    x = torch.randn(400, 3, 16, 16)
+    predictor = tc.ConformalClassifier(model).calibrate(
+        [(x, torch.distributions.Categorical(logits=model(x)).sample())]
+    )
+    predictor.export(tmp_path / "model.onnx", x[:16])
+    mask, _, logits = run(tmp_path / "model.onnx", x=x)
+    assert (logits - predictor(x).logits).abs().max() > 1e-3
+    assert share(mask == predictor(x).mask) > 0.99
+
+
+def test_a_rankers_examples(tmp_path):
+    (scores, right), path = lists(300), tmp_path / "model.onnx"
+    ranker = tc.ConformalRanker(nn.Identity()).calibrate([(scores, right)])
+    with pytest.raises(ValueError, match="B x K scores"):
+        ranker.export(path, [torch.randn(3), torch.randn(5)])
+    with pytest.raises(ValueError, match="one candidate"):
+        ranker.export(path, scores[:, :1])
+    ranker.export(path, scores)  # one of which is on the threshold
+    for other in (lists(50, 300)[0], lists(1, 2)[0], lists(3, 1)[0]):
+        assert torch.equal(run(path, input=other)[0], ranker(other).mask)
+
+
+def test_the_ids_of_named_groups_are_in_the_metadata(tmp_path, monkeypatch):
+    (x, y), names = labelled(1000), ["north", "south"] * 500
+    selector = tc.ConformalSelector(classifier(), 0.3, groups=tc.features.Groups()).calibrate([(x, y, names)])
+    selector.save(tmp_path / "file")
+    monkeypatch.setattr(identifiers, "_names", {})  # as in a new process
+    tc.load(tmp_path / "file", classifier()).export(path := tmp_path / "model.onnx", x[:1], groups=["north"])
+    ids = json.loads(onnxruntime.InferenceSession(path).get_modelmeta().custom_metadata_map["groups"])
+    accepted = run(path, input=x, groups=torch.tensor([ids[name] for name in names]))[0]
+    assert torch.equal(accepted, selector(x, groups=names).accepted)
+    assert accepted[1::2].any()
+
+
+@pytest.mark.parametrize("suffix", ["onnx", "pt2"])
+def test_it_is_written_as_save_writes(suffix, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    predictor, x = calibrated(features=None), labelled(4)[0]
+    predictor.export(url := f"memory://{tmp_path.name}/model.{suffix}", x)
+    assert fsspec.filesystem("memory").size(url) > 0
+    assert list(tmp_path.iterdir()) == []
+
+    (target := tmp_path / "target").touch(0o600)
+    (link := tmp_path / f"link.{suffix}").symlink_to(target)
+    mode = target.stat().st_mode
+    predictor.export(link, x)
+    assert (link.is_symlink(), target.stat().st_mode, target.stat().st_size > 0) == (True, mode, True)
+
+    before = target.read_bytes()
+    monkeypatch.setattr(os, "fsync", mock.Mock(side_effect=OSError("no space left")))
+    with pytest.raises(OSError, match="no space"):
+        predictor.export(link, x)
+    assert (sorted(tmp_path.iterdir()), target.read_bytes()) == ([link, target], before)
+
+
+def test_autocast_bfloat16_and_an_empty_example(tmp_path):
+    predictor, (x, y) = calibrated(features=None), labelled(600)
+    with torch.autocast("cpu", torch.bfloat16):
+        predictor.export(tmp_path / "model.pt2", x[:4])
+    assert_same(torch.export.load(tmp_path / "model.pt2").module()(x), predictor(x))
+    with pytest.raises(ValueError, match="example is empty"):
+        predictor.export(tmp_path / "model.pt2", x[:0])
+    with pytest.raises(ValueError, match=r"bfloat16.*predictor\.float\(\)"):
+        predictor.bfloat16().export(tmp_path / "model.onnx", x[:4].bfloat16())
+    predictor.export(tmp_path / "model.pt2", x[:4].bfloat16())
+    predictor.float().calibrate([(x, y)]).export(tmp_path / "model.onnx", x[:4])
+
+
+class TakesFloat64(nn.Module):
+    def forward(self, x, float64=False):
+        return 2 * x if float64 else x
+
+
+def test_a_models_own_argument_named_float64(tmp_path):
+    x, y = binary(300)
+    predictor = tc.ConformalClassifier(TakesFloat64(), features=None).calibrate([(x, y)])
+    for keywords in ({}, {"float64": True}):
+        predictor.export(tmp_path / "model.pt2", x[:4], **keywords)
+        assert_same(torch.export.load(tmp_path / "model.pt2").module()(x, **keywords), predictor(x, **keywords))
+
+
+def test_telemetry_is_off_before_onnxruntime_is_imported():
+    for package in ("tests", "benchmarks"):
+        program = f"import os, sys, {package}; print(os.environ['ORT_DISABLE_TELEMETRY'], 'onnxruntime' in sys.modules)"
+        env = {name: value for name, value in os.environ.items() if name != "ORT_DISABLE_TELEMETRY"}
+        done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, env=env, capture_output=True, text=True)
+        assert done.stdout.split() == ["1", "False"]
+    assert "ORT_DISABLE_TELEMETRY" in blocks(DOCS / "tutorial.md")[0]

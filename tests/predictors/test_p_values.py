@@ -9,7 +9,7 @@ from torch import nn
 import torchconformal as tc
 from torchconformal.features import Groups
 
-from .. import kinds
+from ..conformance.entries import SETS
 from ..models import CLASSES, calibrated, classifier, labelled, share
 from ..oracles import binomial_margin, mean_margin
 
@@ -127,8 +127,8 @@ def test_held_out_p_values_adapt_to_the_input():
 
 @pytest.mark.parametrize("kind", ["tokens", "pixels", "tags", "masks", "depth"])
 def test_positions_and_several_labels(kind):
-    model, (x, y), options = kinds.build(kind)
-    predictor = getattr(tc, kinds.KINDS[kind][0])(model, features=None, **options).calibrate([(x, y)])
+    model, (x, y) = SETS[kind].build()
+    predictor = SETS[kind].predictor(model, features=None).calibrate([(x, y)])
     sets, true = predictor(x[:20]), predictor.p_values(x[:20], targets=y[:20])
     assert true.shape == y[:20].shape
     if kind == "depth":

@@ -1,28 +1,11 @@
-import pickle
-
 import pytest
 import torch
 from torch import nn
 
 import torchconformal as tc
 
-from .. import kinds
 from ..lightning.modules import Module, fit
 from ..models import classifier, labelled
-
-
-@pytest.mark.parametrize("kind", kinds.KINDS)
-def test_everything_prints_in_a_few_lines_and_as_html(kind):
-    predictor, x = kinds.calibrated(kind), kinds.build(kind)[1][0]
-    result = predictor(x)
-    for each in (predictor, predictor.calibration, result, predictor(x[:0])):
-        lines = repr(each).splitlines()
-        assert lines[0].startswith(type(each).__name__)
-        assert len(lines) <= 14
-        assert each._repr_html_().startswith("<div")
-    assert f"and {len(x) - 6:,} more" in repr(result)
-    assert isinstance(result, tuple)
-    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
 def test_what_is_printed_is_what_is_there():

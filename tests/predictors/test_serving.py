@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchconformal as tc
 from torchconformal.features import PCA
 
-from ..models import CLASSES, assert_same_sets, calibrated, classifier, labelled, share
+from ..models import assert_same_sets, calibrated, classifier, labelled, share
 from ..oracles import binomial_margin
 
 
@@ -34,12 +34,6 @@ class Stuck:
 
     def random(self, size):
         return np.full(size, 0.999)
-
-
-def test_a_row_alone_gets_the_set_that_it_gets_in_a_batch():
-    predictor, (x, _) = calibrated(classifier(), *labelled(1000)), labelled(50)
-    assert torch.equal(torch.cat([predictor(row[None]).mask for row in x]), predictor(x).mask)
-    assert predictor(x[:0]).mask.shape == (0, CLASSES)
 
 
 @pytest.mark.parametrize("options", [{"score": "aps"}, {"correction": "full-randomized", "features": PCA(3)}])

@@ -1,7 +1,5 @@
 import math
 
-import lightning as L
-import onnxruntime
 import pytest
 import torch
 from torch import nn
@@ -9,8 +7,7 @@ from torch import nn
 import torchconformal as tc
 from torchconformal.features import PCA, Groups
 
-from ..lightning.modules import fit, loader
-from ..lightning.test_kinds import Frozen
+from ..inputs.advice import complaint, keywords
 from ..memory import peak_bytes
 from ..models import in_batches, share
 from ..oracles import binomial_margin
@@ -116,11 +113,10 @@ def test_empty_lists_and_nan():
     scores, right = lists(1000)
     scores[:5] = -math.inf
     for predictor in (ranker((scores, right)), ranker((scores, right), features="auto")):
-        assert predictor([torch.empty(0), torch.tensor([1.0, math.nan]), torch.ones(3)]).labels() == [
-            [],
-            [1, 0],
-            [0, 1, 2],
-        ]
+        assert predictor([torch.empty(0), torch.ones(3)]).labels() == [[], [0, 1, 2]]
+        assert predictor(torch.empty(1, 0)).labels() == [[]]
+        with pytest.warns(tc.CalibrationWarning, match="score of NaN"):
+            assert predictor(torch.tensor([[math.nan, -50.0, 9.0]])).labels() == [[2, 0]]
     scores[7, 0] = math.nan
     with pytest.raises(ValueError, match="NaN or infinity"):
         ranker((scores, right))
@@ -169,33 +165,6 @@ def test_memory_is_in_proportion_to_the_lists():
     assert ranker(*long, lists(300))(scores).mask.shape == (4, 100_000)
 
 
-@FEATURES
-@pytest.mark.slow
-def test_export_with_any_batch_and_any_length(features, tmp_path):
-    predictor = ranker(lists(1000), features=features)
-    for suffix in ("onnx", "pt2"):
-        predictor.export(tmp_path / f"ranker.{suffix}", lists(4)[0])
-    session, program = (
-        onnxruntime.InferenceSession(tmp_path / "ranker.onnx"),
-        torch.export.load(tmp_path / "ranker.pt2"),
-    )
-    for scores in (lists(50, 300)[0], lists(1, 2)[0], lists(3, 1)[0]):
-        expected = predictor(scores).mask
-        assert torch.equal(torch.tensor(session.run(["mask"], {"input": scores.numpy()})[0]), expected)
-        assert torch.equal(program.module()(scores).mask, expected)
-
-
-@pytest.mark.slow
-def test_the_callback_and_its_checkpoint(tmp_path):
-    batch, module = lists(500, unanswerable=0.02), Frozen(nn.Identity())
-    callback, saver = tc.ConformalCallback(task="ranking"), L.pytorch.callbacks.ModelCheckpoint(tmp_path)
-    trainer = fit(module, callback, saver, held_out=loader(batch), max_epochs=1)
-    for predictor in (callback.predictor, tc.load(saver.best_model_path, module)):
-        assert torch.equal(predictor(batch[0]).mask, ranker(batch)(batch[0]).mask)
-    (results,) = trainer.test(module, loader(batch), verbose=False)
-    assert results["conformal/test_coverage"] == pytest.approx(share(is_hit(predictor(batch[0]).mask, batch[1])))
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -239,3 +208,16 @@ def test_a_ceiling_takes_the_promise_from_named_groups():
     predictor = ranker(queries(), features=[Groups()], correction="holdout")
     assert "Any group, named or not, may get less" in predictor.calibration.guarantee
     assert "only better candidates help" in tc.audit(predictor, [queries()]).remedies["group"]
+
+
+def test_few_queries_that_all_have_a_right_candidate_get_the_condition():
+    guarantee = ranker(lists(30)).calibration.guarantee
+    assert guarantee.startswith("Proved: at least 90% of lists hold a right candidate, if their query has one.")
+
+
+def test_the_advice_on_distances_runs_on_lists_of_vectors():
+    scores, right = lists(500)
+    distances = unpadded(scores, -scores)
+    advice = keywords(complaint(lambda: ranker((distances, right))), "output=")
+    for form in (distances, [each.tolist() for each in distances]):
+        assert torch.equal(ranker((form, right), **advice)(form).mask, ranker((scores, right))(scores).mask)

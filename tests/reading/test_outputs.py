@@ -4,12 +4,14 @@ import copy
 import pickle
 import warnings
 from contextlib import contextmanager
+from unittest import mock
 
 import pytest
 import torch
 from torch import nn
 
 import torchconformal as tc
+from torchconformal._columns import select
 from torchconformal._reading import read
 from torchconformal.features import PCA, Groups
 
@@ -200,3 +202,23 @@ def test_too_much_is_refused_after_the_first_batch(monkeypatch):
     monkeypatch.setattr(read, "MAX_BYTES", 100_000)
     with pytest.raises(ValueError, match="Pass the loader itself"):
         tc.read(classifier(), Loader([labelled(100)] * 100))
+
+
+def test_a_first_batch_that_is_far_the_largest_is_no_measure_of_the_rest(monkeypatch):
+    monkeypatch.setattr(read, "MAX_BYTES", 400_000)
+    assert len(tc.read(classifier(), [labelled(100), *[labelled(2)] * 100])) == 300
+
+
+def test_indices_are_read_as_torch_reads_them(monkeypatch):
+    x, y = labelled(1000)
+    outputs, mask = tc.read(classifier(), in_batches(x, y, size=50)), (torch.rand(1000) < 0.3).byte()
+    assert torch.equal(outputs[mask].targets, y[mask.bool()])
+    with pytest.raises(ValueError, match="cannot go backwards"):
+        outputs[::-1]
+    assert torch.equal(outputs[torch.arange(len(outputs)).flip(0)].targets, y.flip(0))
+
+    # A shuffle selects once for each batch, and not once for each sample.
+    selections, order = mock.Mock(side_effect=select), torch.randperm(1000)
+    monkeypatch.setattr("torchconformal._outputs.outputs.select", selections)
+    assert torch.equal(outputs[order].output, outputs.output[order])
+    assert selections.call_count <= 1 + len(outputs.batches)

@@ -11,9 +11,10 @@ import safetensors.torch
 import timm
 import torch
 import torchvision
+from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 from PIL import Image
 from sklearn.linear_model import LogisticRegression
-from torchconformal.recipes import _backbone, _images, _logistic, _training, cifar100
+from torchconformal.recipes import _backbone, _common, _images, _logistic, _training, cifar100
 
 SMALL = ["--backbone", "test_resnet"]
 
@@ -21,6 +22,20 @@ SMALL = ["--backbone", "test_resnet"]
 @pytest.fixture(autouse=True)
 def _no_network(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: pytest.fail("reached for the network"))
+
+
+@pytest.fixture(autouse=True)
+def _on_the_cpu(monkeypatch):
+    """GitHub's Macs report MPS, and cannot use it."""
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda check_available=False: None)
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: False))
+    monkeypatch.setattr(CUDAAccelerator, "is_available", staticmethod(lambda: False))
+
+
+def test_these_tests_choose_the_cpu_whatever_is_reported(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr("platform.processor", lambda: "arm")
+    assert _backbone.best_device() == _common.quiet_trainer(1, []).strategy.root_device == torch.device("cpu")
 
 
 @pytest.fixture(scope="module")

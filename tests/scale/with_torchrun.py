@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 import torchconformal as tc
 from torchconformal._distributed import shared_pass
 
-from ..kinds import KINDS, assert_same, build
+from ..conformance.entries import ENTRIES, assert_same
 from ..models import classifier, in_batches, labelled, pixels, segmenter
 from .launch import of_both, run_checks
 
@@ -55,8 +55,20 @@ def assert_as_alone(make, loader, whole, x):
 
 
 def kind_of_output(kind, split):
-    model, batch, options = build(kind)
-    assert_as_alone(lambda: getattr(tc, KINDS[kind][0])(model, **options), split(batch), [batch], batch[0])
+    model, batch = ENTRIES[kind].build()
+    assert_as_alone(lambda: ENTRIES[kind].predictor(model), split(batch), [batch], batch[0])
+
+
+def outputs_that_were_read_through_a_sampler():
+    model, batch = classifier(), labelled(451)
+    assert_as_alone(lambda: tc.ConformalClassifier(model), tc.read(model, with_sampler(batch)), [batch], batch[0])
+
+
+def the_names_of_groups_that_rank_0_never_saw():
+    (x, y), name = labelled(500 + dist.get_rank()), f"only on rank {dist.get_rank()}"
+    selector = tc.ConformalSelector(classifier(), max_miss=0.1, groups=tc.features.Groups())
+    selector.calibrate([(x, y, [name] * len(x))], distributed=True)
+    assert selector.cutoff.keys() == {"only on rank 0", "only on rank 1"}
 
 
 def beyond_the_pilot(split, **options):
@@ -175,7 +187,7 @@ def no_collective_unless_asked():
 
 
 CHECKS = {
-    **{f"{kind}, {name}": partial(kind_of_output, kind, split) for kind in KINDS for name, split in SPLITS.items()},
+    **{f"{kind}, {name}": partial(kind_of_output, kind, split) for kind in ENTRIES for name, split in SPLITS.items()},
     **{
         f"beyond the pilot, {name}": partial(beyond_the_pilot, split, score="aps", correction="holdout")
         for name, split in SPLITS.items()
@@ -190,6 +202,8 @@ CHECKS = {
         for check in (
             a_collective_in_every_step,
             refusals,
+            outputs_that_were_read_through_a_sampler,
+            the_names_of_groups_that_rank_0_never_saw,
             a_ddp_model_whose_statistics_have_drifted,
             buffers_that_cannot_be_copied_in_place,
             in_inference_mode,

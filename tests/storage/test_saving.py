@@ -33,7 +33,7 @@ def saved(tmp_path, batch):
 def test_a_file_gives_the_same_predictor(tmp_path, batch, options):
     predictor = tc.ConformalClassifier(classifier(), **options).calibrate([batch])
     predictor.save(tmp_path / "new" / "file")
-    assert torch.load(tmp_path / "new" / "file", weights_only=True)["version"] == 4
+    assert torch.load(tmp_path / "new" / "file", weights_only=True)["version"] == 5
     loaded = tc.load(tmp_path / "new" / "file", classifier())
     assert loaded.calibration == predictor.calibration
     torch.testing.assert_close(loaded(batch[0]), predictor(batch[0]), rtol=0, atol=0)
@@ -110,7 +110,7 @@ def rewrite(**changes):
         (lambda path: torch.save(classifier().state_dict(), path), "not a torchconformal calibration"),
         (lambda path: torch.save(torch.zeros(3), path), "not a torchconformal calibration"),
         (lambda path: torch.save(classifier(), path), "pickled objects"),
-        (rewrite(version=5), "version 5.*Upgrade"),
+        (rewrite(version=6), "version 6.*Upgrade"),
         (rewrite(options={}), "damaged"),
     ],
 )

@@ -5,21 +5,20 @@ A *cell* is a part of the inputs with a promise of its own: a group, a predicted
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from .._checks import quietly, warn
 from .._columns import map_columns, select
-from .._conformalizer.conformalizer import Level
+from .._conformalizer.conformalizer import Conformalizer, Level
 from .._conformalizer.scorer import Scorer, features_of
-from .._devices import CPU
-from .._fitting.cutoffs import cutoff_for, estimated_cutoff
+from .._devices import CPU, ROUNDING
+from .._fitting.cutoffs import cutoff_for, estimated_cutoff, least_accepted
 from .._fitting.difficulty import learn_difficulty
 from .._fitting.linear import HELD_ROWS_AT_ONCE
-from .._fitting.order_statistics import order_statistic, rows_needed
-from .._fitting.origin import Origin
+from .._fitting.order_statistics import rows_needed
 from .._fitting.table import Table
 from .._fitting.threshold_options import ThresholdOptions
 from .._promises.calibration import Calibration
@@ -54,7 +53,7 @@ class Cell(NamedTuple):
 
 def fit_decisions(collected: Collected) -> FitResult:
     scorer, rows, options = collected.scorer, collected.rows, collected.scorer.options.threshold
-    task, is_held_out = cast(Selection, scorer.task), rows.origin.is_held_out(options.seed)
+    task, is_held_out = cast(Selection, scorer.task), rows.origin.is_held_out_with_copies(options.seed)
     with quietly():  # groups that are too small are named below, in the selector's own terms
         scorer, (trusts,) = scorer.finish(rows, summarize_data(scorer, rows.origin, is_held_out))
     for_head, for_learner, roles = scorer.for_fitting(rows.reduced, trusts)
@@ -72,18 +71,36 @@ def fit_decisions(collected: Collected) -> FitResult:
     where, number, names = _cells_of(table, scorer, collected.readout.class_names)
     parts = select(rows.origin, tested).by_cell(number[tested], len(names))
     cells = [Cell(*select((confidence, rows.is_right[tested]), members.sort().values)) for members, _ in parts]
-    cutoffs, accepted, warning = _fit_cutoffs(cells, names, where, task, options)
+    cutoffs, accepted, warning = _fit_cutoffs(cells, names, where, task, options, ROUNDING[collected.precision])
     if warning is not None:
         warn(warning)
 
-    outlook = Outlook(len(tested), accepted / max(1, len(tested)), where, warning)
+    outlook = Outlook(len(tested), accepted / max(1, len(tested)), where, warning, task.remark_on(rows))
     claims = decision_claims(options, task.builder.limits_misses, outlook)
     guarantee = decision_guarantee(claims[0], options, task.wording, outlook, rows.origin)
     method = "order-statistic" if task.builder.limits_misses else "fixed-sequence" if options.delta else "estimate"
     summary = Calibration(rows.origin.units()[1], len(cells), options.alpha, 0.0, method, guarantee, claims=claims)
     rule = DecisionRule(_rule_for(cutoffs, where, table), difficulty)
     level = with_precision(Level(options.alpha, (rule,), summary, tails=()), collected.precision)
-    return FitResult(collected.conformalizer(scorer, [level]), {"accepted_share": outlook.accepted_share}, None)
+    figures = {"accepted_share": outlook.accepted_share}
+    return FitResult(collected.conformalizer(scorer, [level]), figures, task.sanity_warning(rows))
+
+
+def cutoffs_of(conformalizer: Conformalizer) -> float | dict[Any, float]:
+    """A selector's, as users read them."""
+    scorer, rule = conformalizer.scorer, cast(DecisionRule, conformalizer.levels[0].rules[0])
+    as_public, cutoffs = cast(Selection, scorer.task).builder.as_public, rule.by_cell.tolist()
+    if scorer.options.sets.by_prediction:
+        return dict(enumerate(map(as_public, cutoffs)))
+    if not (groups := [group for each in scorer.extractors for group in each.groups]):
+        return as_public(cutoffs[0])
+    by_group: dict[Any, float] = {
+        group.number if group.name == str(group.number) else group.name: math.inf if group.is_rare else cutoff
+        for group, cutoff in zip(groups, cutoffs, strict=False)
+    }
+    # Only where the groups are the columns of a matrix can an input be in none.
+    in_none = {None: cutoffs[-1]} if len(cutoffs) > len(groups) and cutoffs[-1] < math.inf else {}
+    return {key: as_public(cutoff) for key, cutoff in (by_group | in_none).items()}
 
 
 def _learn(table: Table, is_right: Tensor, seed: int) -> Difficulty | None:
@@ -117,7 +134,7 @@ def _cells_of(table: Table, scorer: Scorer, names: Sequence[str] | None) -> tupl
             "a tuple of its attributes."
         )
     number, count = groups.cells()
-    return "groups", number, [*map(printable, scorer.extractors[0].group_names), "(none)"][:count]
+    return "groups", number, [*(printable(group.name) for group in scorer.extractors[0].groups), "(none)"][:count]
 
 
 def _rule_for(cutoffs: Tensor, where: Where, table: Table) -> Rule:
@@ -127,17 +144,17 @@ def _rule_for(cutoffs: Tensor, where: Where, table: Table) -> Rule:
 
 
 def _fit_cutoffs(
-    cells: list[Cell], names: list[str], where: Where, task: Selection, options: ThresholdOptions
+    cells: list[Cell], names: list[str], where: Where, task: Selection, options: ThresholdOptions, rounding: float
 ) -> tuple[Tensor, int, str | None]:
     """A cutoff for each cell, how many rows they accept, and a warning if any is infinite."""
     # An empty cell gets an infinite cutoff and cannot fail, so it takes no share of delta.
     present = [number for number, cell in enumerate(cells) if len(cell.confidence)]
     limit, delta = options.alpha, None if options.delta is None else options.delta / max(1, len(present))
     if limits_misses := task.builder.limits_misses:
-        cutoffs = [_cutoff_for_misses(cell, limit, delta) for cell in cells]
+        cutoffs = [-least_accepted(cell.confidence[cell.is_right], limit, delta, rounding) for cell in cells]
         accepted = [-cell.confidence <= cutoff for cell, cutoff in zip(cells, cutoffs, strict=True)]
     else:
-        cutoffs = [cutoff_for(cell.confidence, ~cell.is_right, limit, delta) for cell in cells]
+        cutoffs = [cutoff_for(cell.confidence, ~cell.is_right, limit, delta, rounding) for cell in cells]
         accepted = [cell.confidence > cutoff for cell, cutoff in zip(cells, cutoffs, strict=True)]
 
     warning = None
@@ -147,19 +164,24 @@ def _fit_cutoffs(
         place = "" if where == "overall" else f" in the {where} {listed}{more}"
         share = 2 if learns_confidence(task.options) else 1  # only half of the rows are tested
         unit = "independent calibration samples" + ("" if where == "overall" else " in each")
-        if limits_misses:
-            needed = share * rows_needed(limit, delta)
-            warning = f"It accepts everything{place}. To turn any away, it needs {needed:,} {unit} with a right answer."
-        else:
-            advice = _what_would_help([cells[number] for number in failed], limit, delta, share, unit)
-            warning = f"It accepts nothing{place}. {advice}"
+        why = _why_all_are_accepted if limits_misses else _what_would_help
+        advice = why([cells[number] for number in failed], limit, delta, share, unit)
+        warning = f"It accepts {'everything' if limits_misses else 'nothing'}{place}. {advice}"
     return torch.tensor(cutoffs, dtype=torch.float64), sum(int(each.sum()) for each in accepted), warning
 
 
-def _cutoff_for_misses(cell: Cell, max_miss: float, delta: float | None) -> float:
-    """Split conformal prediction on the right answers, with minus the confidence as their score."""
-    scores = -cell.confidence[cell.is_right]
-    return order_statistic(scores, Origin(torch.arange(len(scores))), max_miss, delta, keep_ties=True)
+def _why_all_are_accepted(cells: list[Cell], limit: float, delta: float | None, share: int, unit: str) -> str:
+    needed, right = rows_needed(limit, delta), [cell.confidence[cell.is_right] for cell in cells]
+    causes = []
+    if min(map(len, right)) < needed:
+        causes.append(f"To turn any away, it needs {share * needed:,} {unit} with a right answer.")
+    if enough := [each for each in right if len(each) >= needed]:
+        lowest = float((torch.cat(enough) == -math.inf).double().mean())
+        causes.append(
+            f"{lowest:.0%} of the right answers have a confidence of -inf, and max_miss={limit:g} does not allow "
+            "turning them all away. Give them finite scores, or raise max_miss."
+        )
+    return " ".join(causes)
 
 
 def _what_would_help(cells: list[Cell], limit: float, delta: float | None, share: int, unit: str) -> str:
@@ -167,7 +189,7 @@ def _what_would_help(cells: list[Cell], limit: float, delta: float | None, share
 
     def accepts(limit: float, copies: int = 1) -> bool:
         repeated = (map_columns(lambda column: column.repeat(copies), cell) for cell in cells)
-        return all(cutoff_for(cell.confidence, ~cell.is_right, limit, delta) < math.inf for cell in repeated)
+        return all(cutoff_for(cell.confidence, ~cell.is_right, limit, delta, 0.0) < math.inf for cell in repeated)
 
     advice, sizes = [], [len(cell.confidence) for cell in cells]
     if min(sizes) < (needed := rows_needed(limit, delta)):

@@ -125,7 +125,7 @@ def _fit_rules(scorer: Scorer, rows: Rows, alpha: float, trusts: list[float], is
 
 def _setting(scorer: Scorer, rows: Rows, trusts: list[float], ignored: int, alpha: float) -> Setting:
     task, extractors = scorer.set_task, list(compress(scorer.extractors, trusts))
-    sizes = [size for extractor in extractors for size in extractor.group_sizes]
+    sizes = [group.size for extractor in extractors for group in extractor.groups]
     if task.options.by_class and rows.label is not None:
         sizes += rows.label.bincount().tolist()
     needed = rows_needed(alpha / task.sides)  # smaller ones have infinite thresholds

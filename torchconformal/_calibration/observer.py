@@ -51,7 +51,7 @@ class Observer:
         output, target = task.as_rows(by_sample.output, target, source.has_flat_targets)
 
         sample = torch.arange(len(target), device="cpu")  # renumbered later, when the batches are joined
-        origin = Origin(sample, columns.cluster, columns.weight, checksum=columns.checksum)
+        origin = Origin(sample, columns.cluster, columns.weight, checksum=columns.checksum, is_coarse=columns.is_coarse)
         observation = Observation(
             by_sample._replace(output=output), target, origin, torch.full_like(sample, index), overview
         )

@@ -3,6 +3,9 @@
 Rounding pushes as many scores into the sets as out of them, and so mostly costs nothing. It does cost where many
 rows sit on their threshold, as when inputs repeat, or where a threshold leans on differences no larger than the
 rounding. Both show when some calibration rows are served again with noise of that size.
+
+No allowance helps where half precision cannot even hold the outputs, as for predictions near 1,000 that are good to
+within 1. That shows when the rows are served with their outputs rounded, and serving then warns.
 """
 
 from collections.abc import Iterator
@@ -12,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._conformalizer.conformalizer import Level
+from .._conformalizer.conformalizer import Conformalizer, Level
 from .._conformalizer.observation import Observation, RowOutputs
 from .._conformalizer.scorer import Scorer
-from .._devices import CPU
+from .._devices import CPU, HALF_DTYPES, Precision
 from .._randomness import Stream, generator
 
 PAIRS = 2
@@ -24,6 +27,8 @@ BFLOAT16_ERROR = 2**-6
 # Rounding may cost this share of alpha. A larger loss counts if it is larger by this many standard errors.
 NEGLIGIBLE_LOSS = 0.05
 MIN_EVIDENCE = 2.0
+# Rounded outputs do harm if they change the outcome for this share of alpha, and for this many rows.
+HARMFUL_CHANGE, MIN_CHANGED_ROWS = 0.25, 5
 
 
 def with_allowances(levels: list[Level], scorer: Scorer, probe: Observation, size: int) -> list[Level]:
@@ -39,6 +44,27 @@ def with_allowances(levels: list[Level], scorer: Scorer, probe: Observation, siz
         allowance = torch.stack([_allowance(exact, each, tolerated) for each in noisy]).amax(0)
         allowed.append(level._replace(allowance=allowance if allowance.any() else None))
     return allowed
+
+
+def too_coarse(conformalizer: Conformalizer, probe: Observation) -> tuple[Precision, ...]:
+    """The half precisions whose rounding of the outputs changes what becomes of many rows, for better or worse."""
+    served, output, alpha = conformalizer.on(CPU), probe.outputs.output, conformalizer.levels[0].alpha
+    scorer = served.scorer
+    if scorer.options.method.solves_for_each_input or not output.is_floating_point():
+        return ()
+
+    def excess_and_count(output: Tensor) -> tuple[Tensor, int]:
+        rows = served.with_thresholds(probe.outputs._replace(output=output), scorer.draw_for(probe.origin), "bfloat16")
+        loss, counts = scorer.task.losses(scorer.task.judge(rows.sets(), probe.target))
+        return (loss - alpha).where(counts, 0), int(counts.sum())
+
+    exact, count = excess_and_count(output)
+
+    def does_harm(dtype: torch.dtype) -> bool:
+        changed = (excess_and_count(output.to(dtype).to(output.dtype))[0] - exact).abs().sum()
+        return bool(changed > max(MIN_CHANGED_ROWS, HARMFUL_CHANGE * alpha * count))
+
+    return tuple(precision for precision, dtype in HALF_DTYPES.items() if does_harm(dtype))
 
 
 def _allowance(exact: Tensor, noisy: Tensor, tolerated: float) -> Tensor:

@@ -1,6 +1,7 @@
 """The conformalizer: all that turns a model's outputs into sets, and all that is stored."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple, Self
@@ -13,7 +14,8 @@ from .._evaluation.shift_reference import Reference
 from .._evaluation.sketch import Sketch
 from .._options.options import Options
 from .._outputs.readout import Readout
-from .._promises.calibration import Calibration
+from .._promises.assumptions import FAILURES, Assumption
+from .._promises.calibration import Calibration, with_failure
 from .._rules.base import Rule, as_columns
 from .._rules.tails import Tails
 from .._storage.format import FORMAT, VERSION, StoredCalibration, StoredLevel, checked
@@ -23,8 +25,6 @@ from .._tasks.building import Predictions
 from ..features._base import Extractor
 from .observation import RowOutputs
 from .scorer import Scorer
-
-OTHER_WEIGHTS = "The weights were cast or changed afterwards, so this holds only as far as the outputs agree."
 
 
 class Level(NamedTuple):
@@ -165,13 +165,25 @@ class Conformalizer:
         return replace(self, levels=tuple(sorted(self.levels, key=lambda level: level.alpha != meant)))
 
     def with_caveats(self, *caveats: str) -> Self:
-        levels = [each._replace(summary=reduce(Calibration.with_caveat, caveats, each.summary)) for each in self.levels]
-        return replace(self, levels=tuple(levels))
+        """A caveat is a condition that the user must see to. For one that is known to be broken, use `doubting`."""
+        return self._reworded(lambda summary: reduce(Calibration.with_caveat, caveats, summary))
+
+    def doubting(self, *failed: Assumption) -> Self:
+        return self._reworded(lambda summary: reduce(with_failure, failed, summary))
 
     def accepting(self, fingerprint: str) -> Self:
         if fingerprint in self.fingerprints:
             return self
-        return replace(self, fingerprints=(*self.fingerprints, fingerprint)).with_caveats(OTHER_WEIGHTS)
+        return replace(self, fingerprints=(*self.fingerprints, fingerprint)).doubting("other weights")
+
+    def after(self, earlier: "Conformalizer | None") -> Self:
+        """Data that has trained or chosen the weights is not held out again by calibrating on it once more."""
+        if earlier is None or not (self.sketch and earlier.sketch and self.sketch.overlaps(earlier.sketch)):
+            return self
+        return self.doubting(*(name for name in earlier.summary.failed_assumptions if FAILURES[name].stays_with_data))
+
+    def _reworded(self, reword: Callable[[Calibration], Calibration]) -> Self:
+        return replace(self, levels=tuple(level._replace(summary=reword(level.summary)) for level in self.levels))
 
     def to_state(self) -> StoredCalibration:
         return {

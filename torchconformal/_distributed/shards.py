@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.utils.data import DistributedSampler
 
 from .._columns import concatenate, select
 from .._conformalizer.observation import Observation
+from .._inputs.samplers import distributed_sampler, is_padding
 from .._passes.passes import Intake
 from .mailbox import Mailbox
 from .ranks import Ranks
@@ -52,16 +52,14 @@ class Shard(Intake):
     def __init__(self, ranks: Ranks, loader: Any) -> None:
         super().__init__()
         self.ranks, self.mailbox = ranks, Mailbox(ranks)
-        self._sampler = _distributed_sampler(loader) if ranks.size > 1 else None
+        self._sampler = distributed_sampler(loader) if ranks.size > 1 else None
         self._checksums: list[Tensor] = []
 
     def admit(self, observation: Observation) -> Observation | None:
         if self._sampler is None:
             self._checksums.append(_checksums(observation))
             return super().admit(observation)
-        # The sampler fills its last round with repeats.
-        dealt = (observation.origin.sample + self.samples) * self._sampler.num_replicas + self._sampler.rank
-        is_real = dealt < len(self._sampler.dataset)
+        is_real = ~is_padding(self._sampler, observation.origin.sample + self.samples)
         return super().admit(select(observation, is_real)) if is_real.any() else None
 
     def fail(self, error: Exception) -> None:
@@ -106,8 +104,3 @@ def _checksums(observation: Observation) -> Tensor:
     """One for each row. Where the inputs are not tensors, the targets must do."""
     checksums = observation.origin.checksum
     return observation.target.flatten(1).double().nansum(1) if checksums is None else checksums
-
-
-def _distributed_sampler(loader: Any) -> Any:
-    samplers = (getattr(loader, "sampler", None), getattr(getattr(loader, "batch_sampler", None), "sampler", None))
-    return next((each for each in samplers if isinstance(each, DistributedSampler) and each.num_replicas > 1), None)

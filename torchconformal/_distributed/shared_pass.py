@@ -16,10 +16,11 @@ from .._conformalizer.scorer import Block, Scorer
 from .._devices import as_current_device, coarsest, cpu_by_default
 from .._model.moves import device_of
 from .._options.options import Options
-from .._outputs.outputs import Outputs
+from .._outputs.outputs import Outputs, without_padding
 from .._passes.passes import PILOT_ELEMENTS, Pass
 from .._passes.reader import Observations
 from .._storage.format import StoredCalibration
+from .._values.identifiers import remember_names, remembered_names
 from .agreement import agree
 from .lockstep import LockstepReader
 from .ranks import Ranks, RanksDisagreeError
@@ -29,10 +30,6 @@ from .shards import Order, Shard
 # the others may be unable to go on until it joins a collective of the next step.
 PATIENCE_SECONDS = 10.0
 POLL_SECONDS = 0.005
-REGROUPED = (
-    "Only the end of the pass showed which ranks read the same samples, so held-out ones may have had a say in the "
-    "features. A DistributedSampler avoids that."
-)
 
 
 class Reduced(NamedTuple):
@@ -48,6 +45,7 @@ def calibrate_together(
 ) -> FitResult:
     with as_current_device(device_of(model)):
         reader = LockstepReader(ranks, model, options, layer)
+        loader = without_padding(loader) if isinstance(loader, Outputs) else loader
         shared = SharedPass(reader, Shard(ranks, loader))
         shared.add_all(reader.observations(reader.outputs_from(loader, "Calibrating")))
         shared.note_weights()
@@ -86,6 +84,9 @@ class SharedPass(Pass):
                 "every rank, or calibrate on one device."
             )
         reader.fingerprint = prints.pop()
+        if any(each.gives_groups for each in reader.options.maps):  # rank 0 stores the names of groups it never saw
+            for names in self._ranks.share(remembered_names()):
+                remember_names(names)
 
         def fit(by_rank: list[Reduced]) -> tuple[StoredCalibration, dict[str, float], str | None]:
             self._probe.parts = [part for own in by_rank for part in own.probe]
@@ -94,7 +95,7 @@ class SharedPass(Pass):
             result = self._fit(blocks, readouts.pop(), coarsest(list(precisions)))
             is_learned = any(each.is_learned for each in result.conformalizer.scorer.extractors)
             if is_learned and order.turns != self._early_order.turns:
-                result = result._replace(conformalizer=result.conformalizer.with_caveats(REGROUPED))
+                result = result._replace(conformalizer=result.conformalizer.doubting("regrouped"))
             # As stored, since the options' functions may not pickle.
             return result.conformalizer.to_state(), result.figures, result.sanity_warning
 

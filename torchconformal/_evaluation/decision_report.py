@@ -11,7 +11,7 @@ from .._tasks.results import Decisions
 from ..plot import error_against_accepted
 from .lines import DecisionRow
 from .report import MAX_PRINTED, WORST_PRINTED
-from .verdict import REUSED, TOLERANCE
+from .verdict import REUSED, TOLERANCE, undecided_line
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,8 +54,8 @@ class DecisionReport:
     def is_kept(self) -> bool | None:
         """False if a promised rate is significantly above the limit, and None if this data cannot tell.
 
-        True means that the data rules out an overall rate of more than 1.4 times the limit. If nothing is accepted,
-        there is no error rate, and this is None.
+        True means that the data rules out an overall rate of more than 1.4 times the limit. A small group may still
+        be undecided, and the verdict then names it. If nothing is accepted, there is no error rate, and this is None.
         """
         if self.is_calibration_data:
             return None
@@ -104,16 +104,26 @@ class DecisionReport:
             return [f"No verdict. {figures}", REUSED.replace("its coverage", "this")]
         if not overall.n and self.quantity == "error rate":
             return [f"No verdict, since there is no accepted answer to check. {figures}"]
-        opening = {True: "The promise is kept", False: "The promise is not kept", None: "Too little data to tell"}
-        if is_kept is None and overall.lower > self.limit:
+        undecided = self._undecided() if is_kept else []
+        if is_kept:
+            shown = f"the data rules out an overall {self.quantity} above {overall.upper:.3g}"
+            lines = [f"The promise is kept{' overall, but undecided in parts' * bool(undecided)}: {shown}. {figures}"]
+        elif is_kept is None and overall.lower > self.limit:
             lines = [f"The {self.quantity} is above the limit, though an unlucky calibration may explain it. {figures}"]
         else:
-            lines = [f"{opening[is_kept]}. {figures}"]
+            lines = [f"{'Too little data to tell' if is_kept is None else 'The promise is not kept'}. {figures}"]
+        lines += undecided
         if too_high := [row for row in self.rows[1:] if row.is_too_high]:
             worst = max(too_high, key=lambda row: (row.is_promised, row.lower))
             note = "" if worst.is_promised else f" That was not promised. {REMEDIES[worst.kind]}"
             lines.append(f"Too high: {worst.description}, at {worst.rate:.3g} on {worst.n:,} samples.{note}")
         return [*lines, REMEDY] if is_kept is False else lines
+
+    def _undecided(self) -> list[str]:
+        """A line on the promised parts whose rate may be well above the limit, if there are any."""
+        rows = [row for row in self.rows[1:] if row.is_promised and row.n and row.upper > (1 + TOLERANCE) * self.limit]
+        rows.sort(key=lambda row: -row.rate)
+        return undecided_line([f"{row.description} ({row.lower:.2g} to {row.upper:.2g})" for row in rows])
 
     def _table(self) -> list[tuple[str, ...]]:
         lines: list[tuple[str, ...]] = [("", "accepted", "n", self.quantity, "error bar", "")]

@@ -32,15 +32,14 @@ def decision_rows(
         members = judged.rows_of(0, member)
         if len(members) == 0:
             continue
-        origin = judged.origin_of(0, members)
         figures, p_value = (0, math.nan, 0.0, 1.0), 1.0
         if (counted := is_counted[members]).any():
-            among = _among(origin, counted)
+            among = _as_calibrated(judged.origin, members[counted])
             # Without delta the limit is for the average calibration, and one may be off by chance.
             luck = math.inf if delta else claim.samples * among.units()[1] / judged.origin.units()[1]
             found = estimate(is_good[members][counted], among, 1 - claim.bound, false_alarm, luck)
             figures, p_value = (found.n, 1 - found.coverage, 1 - found.upper, 1 - found.lower), found.p_value
-        accepted = origin.mean(is_accepted[members])
+        accepted = _as_calibrated(judged.origin, members).mean(is_accepted[members])
         rows.append(DecisionRow(kind, name, figures[0], accepted, *figures[1:], is_promised, is_too_high=False))
         p_values.append(p_value)
 
@@ -62,10 +61,11 @@ def _parts(
         yield from ((kind, name, member, is_own) for name, member in named_groups(source, groups))
 
 
-def _among(origin: Origin, is_counted: Tensor) -> Origin:
-    """The counted rows, of which each cluster weighs as much as the share of its samples that they are."""
+def _as_calibrated(origin: Origin, rows: Tensor) -> Origin:
+    """The promise is for one random sample of a cluster. So a cluster weighs the share of its samples among `rows`."""
     if origin.cluster is None:
-        return select(origin, is_counted)
+        return select(origin, rows)
     number = origin.units()[0]
-    share = number.bincount(is_counted.double()) / number.bincount()
-    return select(origin._replace(importance=share[number]), is_counted)
+    sizes = number.bincount()
+    share = number[rows].bincount(minlength=len(sizes)).double() / sizes
+    return select(origin._replace(importance=share[number]), rows)

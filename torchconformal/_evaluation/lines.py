@@ -123,6 +123,7 @@ class DecisionComparisonRow(NamedTuple):
     accepted_share: float
     accepted_share_error: float
     error_rate: float
+    """Among the answers that all splits accepted together. It is NaN if there are none."""
     error_rate_error: float
     miss_rate: float
     miss_rate_error: float

@@ -87,12 +87,14 @@ class Reference(Storable):
     signals: Histograms
     classes: Tensor  # how often each was predicted. It is empty if the task has none.
     features: FeatureReference | None
+    broken: int = 0  # how many of the samples gave NaN, as those without a target may
 
     @classmethod
     def of(cls, names: list[str], signals: Tensor, features: Tensor | None, seed: int) -> Self:
         """From the overviews of independent samples, in a random order."""
         of_features = None if features is None else FeatureReference.of(features, seed)
-        return cls(len(signals), names, Histograms.of(signals[:, :-1]), count_classes(signals[:, -1]), of_features)
+        histograms, broken = Histograms.of(signals[:, :-1]), int(signals.isnan().any(1).sum())
+        return cls(len(signals), names, histograms, count_classes(signals[:, -1]), of_features, broken)
 
     def summaries(self, signals: Tensor, features: Tensor | None) -> Tensor:
         """B x a few numbers, which is all that the tests need of new samples: the signals, and then the features'."""

@@ -10,13 +10,14 @@ from scipy.special import fdtrc
 from torch import Tensor
 
 from .._fitting.order_statistics import SUM_ROUNDING
-from .._randomness import Stream, generator
+from .._randomness import Stream
 from .shift_reference import FEATURE_NAMES, FeatureReference, Reference, count_classes
 
 # A permutation test stops once this many random splits were as uneven as the real one, or after this many splits.
 ENOUGH_EXCEEDING, MAX_SPLITS = 10, 100_000
 # Added to the variance of each component's rank, which is 1 / 12. It keeps a few unusual samples from deciding.
 RIDGE = 0.005
+SHARE_ACCEPTED = "the share accepted"
 
 
 class ShiftFinding(NamedTuple):
@@ -35,13 +36,23 @@ Statistic = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From how the new samples' counts deviate in each split (splits x bins), and the pooled counts, to a number each."""
 
 
-def findings_for(reference: Reference, summaries: Tensor, false_alarm: float) -> list[ShiftFinding]:
-    """`summaries` are those of independent new samples. The result has the most significant first."""
+class Accepted(NamedTuple):
+    """How many inputs a selector turned away, and how many it accepted."""
+
+    in_calibration: Tensor
+    now: Tensor
+
+
+def findings_for(
+    reference: Reference, summaries: Tensor, accepted: Accepted | None, false_alarm: float
+) -> tuple[list[ShiftFinding], float]:
+    """`summaries` are those of independent new samples. Returns the most significant first, and the least p-value."""
     signals, predicted, rest = summaries.tensor_split([len(reference.names), len(reference.names) + 1], dim=1)
     ordered, features = [(reference.names, reference.signals, signals)], reference.features
     if features is not None:
         ordered.append((FEATURE_NAMES, features.sizes, rest[:, : len(FEATURE_NAMES)]))
     tests = sum(len(names) for names, _, _ in ordered) + (features is not None) + (len(reference.classes) > 0)
+    tests += accepted is not None
     splits = min(MAX_SPLITS, math.ceil(2 * ENOUGH_EXCEEDING * tests / false_alarm))
 
     findings = []
@@ -55,19 +66,25 @@ def findings_for(reference: Reference, summaries: Tensor, false_alarm: float) ->
         findings.append(
             ShiftFinding("the predicted classes", _permutation_test(old, new, _pearson, splits), *_commoner(old, new))
         )
+    if accepted is not None:
+        p_value = _permutation_test(*accepted, _pearson, splits)
+        findings.append(ShiftFinding(SHARE_ACCEPTED, p_value, *_more_or_fewer(accepted)))
     if features is not None:
         found = _of_components(features, rest[:, len(FEATURE_NAMES) :])
         # Its p-value is approximate, so it may not go below what the other tests can show.
         findings.append(found._replace(p_value=max(found.p_value, 1 / (1 + splits))))
     findings.sort(key=lambda each: (each.p_value, -each.gap))
-    return [each._replace(p_value=min(1.0, tests * each.p_value)) for each in findings]  # Bonferroni
+    corrected = [each._replace(p_value=min(1.0, tests * each.p_value)) for each in findings]  # Bonferroni
+    return corrected, tests * (1 / (1 + splits))
 
 
 def _permutation_test(old: Tensor, new: Tensor, statistic: Statistic, most_splits: int) -> float:
     """Split the pooled counts at random, and stop early if the real split is ordinary (Besag and Clifford, 1991)."""
     is_used = (old + new) > 0
     pooled, seen = (old + new)[is_used].numpy(), new[is_used].numpy()
-    draws, expected = generator(0, Stream.SHIFT), pooled * seen.sum() / pooled.sum()
+    # With one seed for all data, every check would share the luck of the same few splits.
+    draws = np.random.default_rng([Stream.SHIFT, *pooled, *seen])
+    expected = pooled * seen.sum() / pooled.sum()
     observed = statistic((seen - expected)[None], pooled)[0] * (1 - SUM_ROUNDING)
     is_exceeding = np.empty(0, dtype=bool)
     while len(is_exceeding) < most_splits:
@@ -122,3 +139,8 @@ def _commoner(old: Tensor, new: Tensor) -> tuple[float, str]:
         f"The mix of predicted classes differs. The class that grew most went from {before[most]:.1%} of the samples "
         f"to {after[most]:.1%}."
     )
+
+
+def _more_or_fewer(accepted: Accepted) -> tuple[float, str]:
+    before, after = (float(counts[1] / counts.sum()) for counts in accepted)
+    return abs(after - before), f"It accepts {after:.1%} of these samples, and accepted {before:.1%} in calibration."

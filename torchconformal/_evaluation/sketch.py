@@ -1,7 +1,7 @@
 """A few checksums of the calibration samples, by which the audit knows that data again."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -40,10 +40,21 @@ class Sketch(Storable):
         """Whether much of this data was in the calibration."""
         if origin.checksum is None or len(self.checksums) == 0:
             return False
-        checksums, kept = _by_sample(origin), len(self.checksums)
-        found = int(torch.isin(self.checksums, checksums).sum())
-        by_chance = -math.expm1(-self.repeat_rate * len(checksums))
-        overlap = (found / kept - by_chance) * self.samples / len(checksums)
+        checksums = _by_sample(origin)
+        return self._is_among(checksums, len(checksums))
+
+    def overlaps(self, other: Self) -> bool:
+        """The same for two sketches. They are compared over the range of checksums in which both are complete."""
+        if len(self.checksums) == 0 or len(other.checksums) == 0:
+            return False
+        common = replace(self, checksums=self.checksums[self.checksums <= other.checksums[-1]])
+        return len(common.checksums) > 0 and common._is_among(other.checksums, other.samples)
+
+    def _is_among(self, checksums: Tensor, samples: int) -> bool:
+        """`checksums` are of that many samples, and include all that could equal one of ours."""
+        found, kept = int(torch.isin(self.checksums, checksums).sum()), len(self.checksums)
+        by_chance = -math.expm1(-self.repeat_rate * samples)
+        overlap = (found / kept - by_chance) * self.samples / samples
         return overlap >= MIN_OVERLAP and bool(bdtrc(found - 1, kept, by_chance) < MAX_CHANCE)
 
 

@@ -51,10 +51,22 @@ def row_of(option: str, alpha: float, splits: Sequence[Figures]) -> ComparisonRo
 
 
 def decision_row_of(option: str, limit: float, splits: Sequence[dict[str, float]]) -> DecisionComparisonRow:
-    columns = [[split[name] for split in splits] for name in ("accepted_share", "error_rate", "miss_rate")]
-    return DecisionComparisonRow._make(
-        [option, limit, *(each for column in columns for each in _mean_and_error(column))]
+    accepted, errors, misses = (
+        [split[name] for split in splits] for name in ("accepted_share", "error_rate", "miss_rate")
     )
+    return DecisionComparisonRow(
+        option, limit, *_mean_and_error(accepted), *_pooled(errors, accepted), *_mean_and_error(misses)
+    )
+
+
+def _pooled(rates: Sequence[float], weights: Sequence[float]) -> tuple[float, float]:
+    """The rate over all splits together, with its error. A split that accepts nothing has no error rate, and not 0."""
+    if sum(weights) == 0:
+        return math.nan, math.nan
+    rate, relative = float(np.average(rates, weights=weights)), np.array(weights) / fmean(weights)
+    if np.count_nonzero(weights) == 1:
+        return rate, math.nan
+    return _mean_and_error((rate + relative * (np.array(rates) - rate)).tolist())
 
 
 def _figures(judged: Judged, hardness: Tensor) -> Figures:

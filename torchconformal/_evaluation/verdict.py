@@ -88,9 +88,13 @@ def _undecided(report: Measurements, rows: list[CoverageRow]) -> list[str]:
     """A line on those whose error bars hold both the target and a real shortfall, if there are any."""
     unclear = [row for row in rows if row.lower + TOLERANCE * report.alpha < _target(report, row) <= row.upper]
     unclear.sort(key=lambda row: row.lower)
-    named = [f"{row.description} ({row.lower:.2f} to {row.upper:.2f})" for row in unclear[:MAX_NAMED]]
-    others = f", and {len(unclear) - MAX_NAMED} more" if len(unclear) > MAX_NAMED else ""
-    return [f"Undecided: {', '.join(named)}{others}."] if named else []
+    return undecided_line([f"{row.description} ({row.lower:.2f} to {row.upper:.2f})" for row in unclear])
+
+
+def undecided_line(described: list[str]) -> list[str]:
+    """One line that names the first few, or none."""
+    others = f", and {len(described) - MAX_NAMED} more" if len(described) > MAX_NAMED else ""
+    return [f"Undecided: {', '.join(described[:MAX_NAMED])}{others}."] if described else []
 
 
 def _what_would_tell(report: Measurements) -> Iterator[str]:

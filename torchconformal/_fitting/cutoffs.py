@@ -10,7 +10,9 @@ import torch
 from scipy.special import bdtr
 from torch import Tensor
 
-from .order_statistics import SUM_ROUNDING, rows_needed, tie_slack
+from .._solvers.problem import TIE_SLACK
+from .order_statistics import SUM_ROUNDING, order_statistic, rows_needed, tie_slack
+from .origin import Origin
 
 CANDIDATES = 500
 # The tests start at two places, which share delta. The first is near the strictest cutoff that could pass. The second
@@ -23,6 +25,11 @@ HEADROOM = 1.2
 EXTRA_PLANNING_ROWS, PLANNING_RIGHT_ANSWERS, MAX_PLANNING_SHARE = 5, 15, 1 / 8
 # Takes the place of an infinite confidence. It is finite in float32 too.
 LARGEST = 1e37
+# Two runs of a model in bfloat16 give confidences that differ by up to this share of their size and spread. That
+# matters at a value which this share of the allowed mistakes have in common.
+BFLOAT16_SLACK, HEAVY_TIE = 2**-5, 0.05
+# No slack exceeds this share of its value, or of the spread. Densities differ by far less than their spread.
+MAX_SLACK = 1 / 8
 
 
 def proved_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, delta: float) -> float:
@@ -40,26 +47,42 @@ def proved_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, delta:
     planned = max(least_planned, min(until_enough_are_right, int(MAX_PLANNING_SHARE * n), n - strictest))
     cutoffs, levels = _plan(confidence[:planned], is_wrong[:planned], strictest / (n - planned), max_error)
     accepted, wrong = _counts(confidence[planned:], is_wrong[planned:], cutoffs)
-    best, level = math.inf, 0.0
-    for cutoff, fresh_level, p_value in zip(cutoffs, delta * levels, bdtr(wrong, accepted, max_error), strict=True):
+    has_passed, level = np.zeros(CANDIDATES, dtype=bool), 0.0
+    for place, p_value in enumerate(bdtr(wrong, accepted, max_error)):
         # A test that passes hands its level on to the next. One that fails loses it.
-        level += fresh_level
-        best, level = (float(cutoff), level) if 0 < level >= p_value else (best, 0.0)
-    return best
+        level += delta * levels[place]
+        has_passed[place] = 0 < level >= p_value
+        level *= has_passed[place]
+    if not has_passed.any():
+        return math.inf
+    # The proof is for all that passed. Of those that accept the most, the middle one is clearest of any ties.
+    loosest = cutoffs[has_passed & (accepted == accepted[has_passed].max())]
+    return float(
+        loosest[-1] if loosest[-1] == -math.inf else loosest[np.abs(loosest - loosest[[0, -1]].mean()).argmin()]
+    )
 
 
-def estimated_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float) -> float:
-    """The lowest at which the error stays within `max_error` even if one more accepted answer is wrong."""
-    cutoffs = _below_ties(confidence, confidence.unique().flip(0).numpy())
+def estimated_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, rounding: float = 0.0) -> float:
+    """The lowest at which the error stays within `max_error` even if one more accepted answer is wrong.
+
+    `rounding` is the model's rounding error, as a share of bfloat16's.
+    """
+    cutoffs = _just_below(_with_ties(confidence.unique().flip(0), confidence, max_error, rounding))
     accepted, wrong = _counts(confidence, is_wrong, cutoffs)
     passed = cutoffs[1 + wrong <= max_error * (1 + accepted) * (1 + SUM_ROUNDING)]
     return float(passed[-1]) if len(passed) else math.inf
 
 
-def cutoff_for(confidence: Tensor, is_wrong: Tensor, max_error: float, delta: float | None) -> float:
+def cutoff_for(confidence: Tensor, is_wrong: Tensor, max_error: float, delta: float | None, rounding: float) -> float:
     if delta is None:
-        return estimated_cutoff(confidence, is_wrong, max_error)
+        return estimated_cutoff(confidence, is_wrong, max_error, rounding)
     return proved_cutoff(confidence, is_wrong, max_error, delta)
+
+
+def least_accepted(confidence: Tensor, max_miss: float, delta: float | None, rounding: float) -> float:
+    """For `max_miss`: split conformal prediction on the right answers, with minus their confidence as the score."""
+    least = -order_statistic(-confidence, Origin(torch.arange(len(confidence))), max_miss, delta)
+    return float(_with_ties(confidence.new_tensor([least]), confidence, max_miss, rounding))
 
 
 def _plan(confidence: Tensor, is_wrong: Tensor, least_share: float, max_error: float) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +92,8 @@ def _plan(confidence: Tensor, is_wrong: Tensor, least_share: float, max_error: f
         confidence.clamp(-LARGEST, LARGEST).sort(descending=True),
     )
     quantiles = np.interp(shares * (len(confidence) + 1) - 1, np.arange(len(confidence)), falling.values.numpy())
-    cutoffs = np.append(_below_ties(confidence, quantiles)[:-1], -math.inf)
+    values = torch.from_numpy(quantiles)  # of so few rows, any may be a tie
+    cutoffs = np.append(_just_below(values - _slack(values, confidence, 0.0))[:-1], -math.inf)
 
     # No cutoff can accept much more than all the right answers.
     most_share = min(1.0, (int((~is_wrong).sum()) + 1) / len(is_wrong) / (1 - max_error))
@@ -79,10 +103,27 @@ def _plan(confidence: Tensor, is_wrong: Tensor, least_share: float, max_error: f
     return cutoffs, levels
 
 
-def _below_ties(confidence: Tensor, values: np.ndarray) -> np.ndarray:
-    """A little lower, so that rows which tie with a value stay above it, whatever their rounding errors."""
-    finite = torch.from_numpy(values).clamp(-LARGEST, LARGEST)
-    return np.asarray(np.nextafter((finite - tie_slack(confidence, finite)).numpy(), -math.inf))
+def _with_ties(values: Tensor, confidence: Tensor, limit: float, rounding: float) -> Tensor:
+    """Each value, or on a tie a little less, so that tied rows stay above it whatever their rounding errors."""
+    ties, counts = confidence[confidence.isfinite()].unique(return_counts=True)
+    ties, counts = ties[counts > 1], counts[counts > 1]
+    if len(ties) == 0:
+        return values
+    slack = _slack(ties, confidence, rounding * (counts >= HEAVY_TIE * limit * len(confidence)))
+    # The lowest tie that reaches up to each value.
+    nearest = torch.searchsorted((ties + slack).cummax(0).values, values)
+    return values.minimum(torch.cat([ties - slack, ties.new_tensor([math.inf])])[nearest])
+
+
+def _slack(values: Tensor, confidence: Tensor, rounding: Tensor | float) -> Tensor:
+    """By how much another run of the model may move these values."""
+    spread = tie_slack(confidence, values) / TIE_SLACK
+    slack = TIE_SLACK * spread + BFLOAT16_SLACK * rounding * (spread + values.abs())
+    return slack.minimum(MAX_SLACK * spread.minimum(values.abs()))
+
+
+def _just_below(values: Tensor) -> np.ndarray:
+    return np.asarray(np.nextafter(values.clamp(-LARGEST, LARGEST).numpy(), -math.inf))
 
 
 def _counts(confidence: Tensor, is_wrong: Tensor, cutoffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._checks import warn
 from .._solvers.pinball import robust_scale
 from .._solvers.problem import TIE_SLACK, made_finite
+from .._tables import printable
 from .._values.identifiers import name_of
 from .origin import Origin
 from .table import Table
@@ -151,7 +152,8 @@ def _tolerable_risk(units: int, alpha: float, delta: float) -> float:
 
 def warn_of_rare(what: str, rare: Tensor, needed: int) -> None:
     if len(rare):
-        listed = ", ".join(map(name_of, rare[:10].tolist())) + (f" and {len(rare) - 10} more" if len(rare) > 10 else "")
+        listed = printable(", ".join(map(name_of, rare[:10].tolist())))
+        listed += f" and {len(rare) - 10} more" if len(rare) > 10 else ""
         outcome = "They are always in the set" if what == "classes" else "Their thresholds are infinite"
         warn(
             f"Too few calibration samples in {what} {listed}: each needs {needed}. {outcome}. Calibrate on "

@@ -6,11 +6,7 @@ import torch
 from torch import Tensor
 
 from .._randomness import Stream, generator, is_held_out, permutation, random_keys
-
-# Fewer copies than this share of the samples cost too little coverage to act on.
-MIN_COPIES = 0.1
-# Equal samples that make up more than this share are a common value, which new data will have as often.
-COMMON_VALUE = 0.01
+from .repeats import are_copies, may_be_copies
 
 
 class Origin(NamedTuple):
@@ -23,6 +19,7 @@ class Origin(NamedTuple):
     stands_for: Tensor | None = None  # how many of that sample's rows it represents
     heaviest: Tensor | None = None  # the largest weight in the whole data or in the row's class. Subsets keep it.
     checksum: Tensor | None = None  # of its sample's inputs and target. Equal ones show that rows are copies.
+    is_coarse: Tensor | None = None  # its sample's inputs can take so few values that others may equal it by chance
 
     @property
     def size(self) -> int:
@@ -90,6 +87,11 @@ class Origin(NamedTuple):
         """Which rows "holdout" holds out."""
         return is_held_out(self.sample if self.cluster is None else self.cluster, seed)
 
+    def is_held_out_with_copies(self, seed: int) -> Tensor:
+        """The same, but copies stay together, so that what learns from one half has not seen the other."""
+        copies = self.copies()
+        return self.is_held_out(seed) if copies is None else is_held_out(copies[0], seed)
+
     def is_drawn(self, share: float, seed: int, stream: Stream) -> Tensor:
         """Which rows belong to a random `share` of the units, whichever batch or process they turn up in."""
         keys = random_keys(self.sample if self.cluster is None else self.cluster, None, seed, stream)
@@ -102,12 +104,26 @@ class Origin(NamedTuple):
 
     def copies(self) -> tuple[Tensor, int] | None:
         """As `units`, but equal samples share a number. None unless many look like copies, as after oversampling."""
+        if (equal := self._equal_samples()) is None:
+            return None
+        number, counts = equal
+        return (number, len(counts)) if are_copies(counts, self._is_coarse) else None
+
+    @property
+    def has_repeats(self) -> bool:
+        """Whether equal samples cast doubt on their independence."""
+        equal = self._equal_samples()
+        return equal is not None and may_be_copies(equal[1], self._is_coarse)
+
+    @property
+    def _is_coarse(self) -> bool:
+        return self.is_coarse is not None and bool(self.is_coarse.all())
+
+    def _equal_samples(self) -> tuple[Tensor, Tensor] | None:
+        """For each row, a number that equal samples share; and how many have each. The user's clusters overrule it."""
         if self.checksum is None or self.cluster is not None or self.size == 0:
             return None
         number, units = self.units()
         by_unit = self.checksum.new_empty(units).index_copy_(0, number, self.checksum)
         _, original, counts = by_unit.unique(return_inverse=True, return_counts=True)
-        is_common = counts > max(4, COMMON_VALUE * units)
-        if counts[is_common].sum() > MIN_COPIES * units or counts[(counts > 1) & ~is_common].sum() < MIN_COPIES * units:
-            return None
-        return original[number], len(counts)
+        return original[number], counts

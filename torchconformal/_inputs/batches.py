@@ -11,7 +11,7 @@ from .._outputs.readout import ColumnOrders
 from .._outputs.selectors import Selectors
 from .._values.frames import column_names, in_order
 from .._values.lists import is_ragged, padded_marks
-from .._values.names import numbered
+from .._values.names import has_text, numbered
 from .._values.targets import is_known
 from .._values.tensors import as_tensor, is_array
 from .calls import Call
@@ -23,6 +23,8 @@ from .signatures import TARGET_KEYS, USE_UNPACK, Signature
 MASK_KEYS = ("mask", "masks", "seg", "segmentation")
 Purpose = Literal["val", "test"]
 """Which of a graph's masks says what counts."""
+TargetUse = Literal["needed", "kept", "unused"]
+"""Whether a batch must have a target. One that is unused still tells how many samples there are, unless it is text."""
 
 
 class Batch(NamedTuple):
@@ -56,7 +58,7 @@ def split_batch(
     selectors: Selectors,
     signature: Signature,
     purpose: Purpose,
-    needs_target: bool = True,
+    targets: TargetUse = "needed",
     takes_lists: bool = False,
     class_names: Sequence[str] | None = None,
 ) -> Batch:
@@ -64,7 +66,7 @@ def split_batch(
     weights = None if selectors.weights is None else apply_selector("weights", selectors.weights, batch)
     if selectors.unpack is not None:
         parts = selectors.unpack(batch)
-    elif needs_target or _has_target(batch, signature):
+    elif targets == "needed" or _has_target(batch, signature):
         parts = _usual_parts(batch, selectors, signature)
     else:
         parts = _parts_without_target(batch, selectors, signature)
@@ -73,9 +75,9 @@ def split_batch(
     inputs, target, *groups = parts
     # A one-tuple is the way to hand a dict or list over whole.
     is_wrapped = type(inputs) is tuple and len(inputs) == 1
-    if target is None and needs_target:
+    if target is None and targets == "needed":
         raise TypeError("The batch's target is None. Give each batch one, with -100 or NaN where it is missing.")
-    target = numbered(target, class_names)
+    target = numbered(None if targets == "unused" and has_text(target) else target, class_names)
     if has_ragged_targets := takes_lists and is_ragged(target):
         target = padded_marks(target)
     if target is not None:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._devices import to_device
 from .._outputs.readout import ColumnOrders
 from .._values.frames import column_names, in_order, is_frame
-from .._values.tensors import as_tensor, is_array
+from .._values.tensors import as_input, is_array
 
 
 class Call(NamedTuple):
@@ -105,6 +105,6 @@ def _is_float64(value: Any) -> bool:
 
 def _move(value: Any, device: torch.device) -> Any:
     if is_array(value) or isinstance(value, Tensor):  # the model may need a tensor's own class
-        return to_device(value if isinstance(value, Tensor) else as_tensor("An input", value), device)
+        return to_device(value if isinstance(value, Tensor) else as_input("An input", value), device)
     moved = value.to(device) if hasattr(value, "to") else None
     return value if moved is None else moved  # some objects move in place, and return nothing

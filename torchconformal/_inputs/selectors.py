@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._outputs.selectors import Selector
+from .._values.lists import Vectors, are_vectors
 from .conversions import converted
 
 
@@ -14,7 +15,8 @@ def select_output(selector: Selector | None, returned: Any, avoids_float16: bool
     if selector is None:
         return returned
     if callable(selector):
-        return converted(selector, returned, avoids_float16)
+        result = converted(lambda value: selector(_negatable(value)), returned, avoids_float16)
+        return list(result) if isinstance(result, Vectors) else result
     return apply_selector("output", selector, returned)
 
 
@@ -33,3 +35,7 @@ def apply_selector(name: str, selector: Selector, value: Any) -> Any:
             f"{name}={selector!r} selects nothing from a {type(value).__name__}{parts} ({error}). Give another "
             "index, key or attribute name, or a function."
         ) from None
+
+
+def _negatable(value: Any) -> Any:
+    return Vectors(value) if type(value) is list and are_vectors(value) else value

@@ -148,6 +148,8 @@ class ConformalCallback(EitherCallback):
             raise TypeError(
                 "dataloader must be a loader: stored Outputs are out of date as soon as the weights change."
             )
+        if callable(dataloader) and not hasattr(dataloader, "__iter__") and not hasattr(dataloader, "__getitem__"):
+            raise ValueError("dataloader is a function. Call it, as in dataloader=data.val_dataloader().")
         if dataloader is not None and not can_repeat(dataloader):
             raise TypeError(
                 "dataloader is used more than once, so it cannot be an iterator. Pass a DataLoader or a list."
@@ -232,6 +234,15 @@ class ConformalCallback(EitherCallback):
     def load_state_dict(self, state_dict: State) -> None:
         self._state.restore(state_dict)
 
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        """Lightning passes over the state of a callback with other options. If that is all there is, we say so."""
+        ours = [key for key in checkpoint["callbacks"] if str(key).startswith("ConformalCallback(")]
+        if ours and self.state_key not in ours and self._state.conformalizer is None:
+            self._state.failure = (
+                f"the checkpoint was calibrated with other options, by {' and '.join(ours)}, and this is "
+                f"{self.state_key}. Give the callback the same alpha and other options as in training."
+            )
+
     def _state_for_checkpoint(self, trainer: Trainer, weights: dict[str, Any], may_calibrate: bool) -> State:
         """The calibration of the checkpoint's own weights, made now if need be."""
         if self._state.module is None:
@@ -259,6 +270,7 @@ class ConformalCallback(EitherCallback):
         siblings = [other for other in vars(trainer)["callbacks"] if isinstance(other, ConformalCallback)]
         number = siblings.index(self) + 1
         self._state.name = self._name or ("conformal" if number == 1 else f"conformal_{number}")
+        self._schedule.siblings = [each._schedule for each in siblings]
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
@@ -268,7 +280,11 @@ class ConformalCallback(EitherCallback):
         if not (self._was_sanity_checked and self._schedule.uses_validation_pass(trainer)):
             ranks_of(trainer).gather(lambda: self._schedule.try_one_batch(trainer))
 
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        self._schedule.last_reader = None  # which holds a batch on the device
+
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._schedule.check_outputs(trainer)
         self._devices = devices_of(pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -283,6 +299,7 @@ class ConformalCallback(EitherCallback):
             print(self._schedule.closing_line())
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._schedule.last_reader = None
         self._state.unregister_predictors()
         self._state.send(trainer)
 
@@ -328,6 +345,10 @@ class ConformalCallback(EitherCallback):
         if finished is not None:
             finished.finish(partial(self._log, pl_module))
         self._was_sanity_checked |= trainer.sanity_checking
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """The module's `on_validation_epoch_end` has run by now, and no checkpoint has been written yet."""
+        self._schedule.check_outputs(trainer)
 
     on_test_batch_start, on_test_batch_end = on_validation_batch_start, on_validation_batch_end
     on_test_epoch_end = on_validation_epoch_end

@@ -2,8 +2,8 @@
 
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from itertools import compress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from itertools import chain, compress
 from typing import Any, Self
 
 import torch
@@ -14,14 +14,17 @@ from .._checks import ImplausibleModelWarning, warn
 from .._distributed.ranks import RanksDisagreeError
 from .._model.copies import holds_live_weights, isolated_copy
 from .._model.layers import layer_name
+from .._model.sharding import is_sharded
 from .._model.weights import fingerprint
 from .._options.options import Options
 from .._passes.passes import Pass
 from .._passes.reader import BatchReader
+from .._promises.assumptions import FAILURES, Assumption
 from .._promises.calibration import headline
 from .._storage.files import from_bytes, to_bytes
 from .._storage.format import PickledCallback
 from .._tables import printable
+from .assumptions import failed_in_fit, is_cut_short, is_same_data
 from .checkpoints import Handoff
 from .loaders import altering_hooks, can_repeat, read_all, try_one_batch, validation_limit, validation_loaders
 from .processes import pass_for, ranks_of, reader_for
@@ -60,6 +63,9 @@ class PassSchedule:
     ) -> None:
         self.state, self.dataloader, self.index, self.layer, self.once = state, dataloader, index, layer, once
         self.hooks: list[str] | None = None  # the transfer hooks that change batches; None until this run has looked
+        self.siblings: list[PassSchedule] = [self]  # of all our callbacks in this Trainer
+        self.last_reader: BatchReader | None = None  # of the last calibration, for as long as its weights stay
+        self._spent: tuple[Any, list[Assumption]] = None, []  # the last fit's loader, and what the fit did with it
         self._sanity_warning: str | None = None
         self._figures: dict[str, float] = {}  # of the last calibration
         # Lightning forgets its validation loaders when `trainer.test` begins.
@@ -131,7 +137,8 @@ class PassSchedule:
     def begin(self, trainer: Trainer, model: nn.Module, fingerprint: str | None = None) -> Pass:
         loader = self.loader(trainer)
         reader = self._reader(trainer, model, loader)
-        reader.fingerprint = fingerprint
+        # The ranks of a sharded model would have to run it together.
+        reader.fingerprint, reader.keeps_witness = fingerprint, model is self.state.model and not is_sharded(model)
         return pass_for(reader, loader)
 
     def try_one_batch(self, trainer: Trainer) -> None:
@@ -142,13 +149,9 @@ class PassSchedule:
     def run(self, trainer: Trainer, own_pass: Pass) -> None:
         loader = self.loader(trainer)
         with own_pass.intake.deferring_errors():
-            if self.dataloader is not None:
-                limit = int(vars(trainer).get("fast_dev_run", 0)) or None
-            elif not can_repeat(loader):
+            if self.dataloader is None and not can_repeat(loader):
                 raise ValueError("The validation loader cannot be iterated again. Pass dataloader=.")
-            else:
-                limit = validation_limit(trainer, loader)
-            own_pass.add_all(read_all(trainer, own_pass.reader, loader, self.index, limit))
+            own_pass.add_all(read_all(trainer, own_pass.reader, loader, self.index, self._limit(trainer, loader)))
             own_pass.note_weights()
 
     def finish(self, trainer: Trainer, finished: Pass) -> dict[str, float]:
@@ -169,10 +172,25 @@ class PassSchedule:
             UNSEEN_STEP: self._is_step_unseen(trainer),
             self._hooks_caveat(): bool(self.hooks),
         }
-        self.state.keep(conformalizer.with_caveats(*compress(caveats, caveats.values())))
+        failed = dict.fromkeys(chain(*ranks_of(trainer).share(self._failed_assumptions(trainer))))
+        conformalizer = conformalizer.with_caveats(*compress(caveats, caveats.values())).doubting(*failed)
+        self.state.keep(conformalizer.after(self.state.conformalizer))
+        self.last_reader = finished.reader
         if trainer.state.fn != "fit":
             self.warn_of_poor_model()
         return {"n": conformalizer.summary.n, **self._figures}
+
+    def check_outputs(self, trainer: Trainer) -> None:
+        """A hook may have changed the model since it was calibrated, and left its weights alone. It is a collective."""
+        state, reader, has_changed = self.state, self.last_reader, False
+        if reader is None or state.conformalizer is None:
+            return
+        with suppress(Exception):  # the model may need the inputs as the step prepared them
+            has_changed = state.serves_live_weights(trainer.global_step) and reader.outputs_have_changed()
+        if any(ranks_of(trainer).share(has_changed)):
+            state.keep(state.conformalizer.doubting("changed outputs"))
+            self.last_reader = None
+            warn(f"The calibration does not hold. {FAILURES['changed outputs'].explanation}")
 
     def closing_line(self) -> str:
         state = self.state
@@ -231,6 +249,21 @@ class PassSchedule:
             if self.hooks:
                 warn(f"{self._hooks_caveat()} To serve raw inputs, move that work into forward.")
         return reader
+
+    def _limit(self, trainer: Trainer, loader: Any) -> int | None:
+        """How many batches a pass takes; None for all."""
+        if self.dataloader is None:
+            return validation_limit(trainer, loader)
+        return int(vars(trainer).get("fast_dev_run", 0)) or None
+
+    def _failed_assumptions(self, trainer: Trainer) -> list[Assumption]:
+        loader = self.loader(trainer)
+        if trainer.state.fn == "fit":
+            loaders = {each.state.name: each._loader_of.get(trainer, each.dataloader) for each in self.siblings}
+            self._spent = loader, list(failed_in_fit(trainer, loader, loaders))
+        spent_loader, failed = self._spent
+        failed = failed if is_same_data(loader, spent_loader) else []
+        return [*failed, "first batches"] if is_cut_short(loader, self._limit(trainer, loader)) else failed
 
     def _hooks_caveat(self) -> str:
         return NEEDS_HOOKS.format(hooks=" and ".join(self.hooks or ()))

@@ -6,8 +6,7 @@ own call only saves running it again.
 
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._columns import columns_of
 from .._conformalizer.observation import Observation
@@ -19,6 +18,7 @@ from .._model.copies import isolated_copy
 from .._model.layers import LayerCalls
 from .._model.moves import device_of
 from .._passes.reader import BatchReader
+from .._passes.witness import are_close
 from .._randomness import preserved_random_state
 from .._torch import is_compiled, uncompiled
 from .recording import Eager, RecordedCall, Recording
@@ -128,7 +128,7 @@ class StepRecorder:
         if not self.reader.has_features_in(recorded.layer_calls):
             outputs = outputs._replace(penultimate=served.outputs.penultimate)
         ours, theirs = columns_of(served.outputs), columns_of(outputs)
-        return len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
+        return len(ours) == len(theirs) and all(are_close(*pair, TOLERANCE) for pair in zip(ours, theirs, strict=True))
 
     def _find_child(self, batch: Batch, step: Recording, index: int) -> Observation | None:
         """Run `forward`, and from now on record the child that gets its very inputs and gives its very output.
@@ -176,11 +176,3 @@ class StepRecorder:
 
 def _children(module: nn.Module) -> list[nn.Module]:
     return [uncompiled(child) for child in module.children()]
-
-
-def _is_close(first: Tensor, second: Tensor) -> bool:
-    if first.shape != second.shape or first.numel() == 0:
-        return first.shape == second.shape
-    first, second = first.double(), second.double()
-    finite = first.nan_to_num(0, 0, 0)
-    return torch.allclose(first, second, rtol=0, atol=TOLERANCE * float(finite.max() - finite.min()), equal_nan=True)

@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from .._passes.passes import check_setup
+from .assumptions import monitors_of
 from .schedule import PassSchedule
 from .steps import StepRecorder
 
@@ -76,10 +77,8 @@ def _fill_monitored(trainer: Trainer, prefix: str) -> None:
 
     No logger sees it. A figure that has been logged before keeps its last value, which is no improvement either.
     """
-    monitors = [(getattr(callback, "monitor", None), callback) for callback in vars(trainer)["callbacks"]]
-    monitors += [(config.monitor, config.scheduler) for config in trainer.lr_scheduler_configs]
-    for key, owner in monitors:
-        if isinstance(key, str) and key.startswith(f"{prefix}/"):
+    for key, owner in monitors_of(trainer):
+        if key.startswith(f"{prefix}/"):
             worst = getattr(owner, "divergence_threshold", None)
             if worst is None:
                 limits = torch.finfo(torch.float32)

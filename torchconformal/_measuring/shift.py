@@ -3,25 +3,29 @@
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._calibration.overview import overview_of
-from .._checks import check_probability
+from .._checks import check_probability, quietly
 from .._columns import concatenate, select
-from .._devices import CPU, cpu_by_default
+from .._conformalizer.observation import RowOutputs
+from .._devices import cpu_by_default
 from .._evaluation.shift_reference import Reference
 from .._evaluation.shift_report import ShiftReport, compare_with
 from .._fitting.origin import Origin
 from .._model.capture import without_capture
+from .._outputs.columns import Columns
 from .._outputs.outputs import Outputs
-from .._passes.reader import BatchReader
+from .._passes.reader import BatchReader, read_supplied
 from .._predictors.online import OnlinePredictor, server_of_online
 from .._predictors.predictor import Predictor, server_of
 from .._predictors.serving import Server
+from .._promises.claims import accepted_share
 from .._randomness import Stream
+from .._reading.reader import Inputs
 
 # The random splits of a permutation test cannot show a smaller chance than this.
 LEAST_FALSE_ALARM = 1e-4
@@ -33,16 +37,16 @@ def check_shift(
     """Check whether new inputs differ from those of the calibration, before any labels come.
 
     It compares the distributions of the model's confidence and predictions, and of its penultimate features if the
-    predictor uses those. No alarm is no proof: labels can change while inputs do not. A change that
-    `weights` or `by_class` allows for is reported like any other.
+    predictor uses those. Of a selector it also compares the share accepted. No alarm is no proof: labels can change
+    while inputs do not. A change that `weights` or `by_class` allows for is reported like any other.
 
     Args:
         predictor: Any calibrated one, also from `load`.
         loader: Batches with or without targets, or their `Outputs`. The samples must be independent, or come with
             the predictor's `clusters`. Fifty are enough for a large change. A batch that is a list is read as
             `(inputs, target)`, so put a list of inputs into a tuple: `(inputs,)`.
-        false_alarm: The chance of an alarm if nothing has changed. One of the tests is approximate, so this is checked
-            by simulation and not proved.
+        false_alarm: The chance of an alarm if nothing has changed, on average over calibrations. Some of the tests are
+            approximate, so this is checked by simulation and not proved.
 
     Returns:
         A report with `is_shifted`, `p_value` and `verdict`.
@@ -68,32 +72,57 @@ def check_shift(
             "predictor.calibrate(loader)."
         )
     server.check_weights()
-    summaries, origin = _summaries(server, reference, loader)
+    new = _read(server, reference, loader)
     with cpu_by_default():
-        independent = origin.one_from_each_unit(server.conformalizer.scorer.options.threshold.seed, Stream.SHIFT)
-        return compare_with(reference, summaries[independent], false_alarm)
+        origin = Origin(torch.arange(len(new.summaries)), new.cluster)
+        new = select(new, origin.one_from_each_unit(server.conformalizer.scorer.options.threshold.seed, Stream.SHIFT))
+        return compare_with(reference, new.summaries, false_alarm, server.conformalizer.summary.claims, new.is_accepted)
 
 
-def _summaries(server: Server, reference: Reference, data: Iterable[Any] | Outputs) -> tuple[Tensor, Origin]:
+class _NewSamples(NamedTuple):
+    summaries: Tensor
+    cluster: Tensor | None
+    is_accepted: Tensor | None  # by a selector
+
+
+def _read(server: Server, reference: Reference, data: Iterable[Any] | Outputs) -> _NewSamples:
     scorer, readout = server.conformalizer.scorer, server.conformalizer.readout
     # The batches need no targets, groups or weights.
     selectors = scorer.options.selectors
     selectors = selectors if isinstance(data, Outputs) else selectors._replace(weights=None)
     reader = BatchReader(without_capture(server.model), replace(scorer.options, maps=(), selectors=selectors), readout)
-    reader.needs_targets = False
+    reader.needs_targets = reader.uses_targets = False
 
     parts = []
     with closing(reader.outputs_from(data, "Checking")) as stream:
-        for outputs, _ in stream:
+        for outputs, inputs in stream:
             (columns,) = outputs.batches
             rows = reader.observer.row_outputs(columns)
             rows = rows if readout.layout is not None else rows._replace(output=scorer.task.shaped(rows.output))
             overview = overview_of(
                 rows, type(scorer.task), readout.layout, columns.attention_mask, outputs.source.is_causal
             )
-            part = reference.summaries(*overview), columns.cluster
+            part = _NewSamples(reference.summaries(*overview), columns.cluster, _decide(server, rows, columns, inputs))
             parts.append(part if columns.counts is None else select(part, columns.counts))
-    if not any(len(summaries) for summaries, _ in parts):
+    if not any(len(part.summaries) for part in parts):
         raise ValueError("There is nothing to check: the loader is empty or used up.")
-    summaries, cluster = concatenate(parts)
-    return summaries, Origin(torch.arange(len(summaries), device=CPU), cluster)
+    if any(part.is_accepted is None for part in parts):
+        parts = [part._replace(is_accepted=None) for part in parts]
+    return concatenate(parts)
+
+
+def _decide(server: Server, rows: RowOutputs, columns: Columns, inputs: Inputs | None) -> Tensor | None:
+    """Which samples a selector accepts. None for other predictors, and if it needs groups that the batch lacks."""
+    options, readout = server.conformalizer.scorer.options, server.conformalizer.readout
+    if accepted_share(server.conformalizer.summary.claims) is None:
+        return None
+    groups = columns.groups if inputs is None else inputs.batch.groups
+    if (options.takes_groups and groups is None) or (
+        inputs is None and any(each.reads_inputs for each in options.maps)
+    ):
+        return None
+    first_input = None if inputs is None else server.signature.first_input(inputs.batch.call)
+    supplied = read_supplied(options, readout.numbers_as_text, first_input, groups, rows.output.device)
+    with quietly():  # the report says what has changed
+        accepted: Tensor = server.threshold_rows(rows._replace(supplied=supplied)).sets().accepted
+    return accepted.cpu()

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._conformalizer.conformalizer import OTHER_WEIGHTS
 from .._fitting.threshold_options import complement
+from .._promises.assumptions import FAILURES
 from .._promises.calibration import Calibration
 from .._promises.ceiling import ceiling_sentence
 from .._promises.claims import Claim
@@ -154,7 +154,7 @@ def online_guarantee(adapter: Adapter[Any], start: Calibration) -> str:
         lines.append("- The calibration's weights or clusters: here every row counts the same.")
     if options.threshold.delta is not None or options.threshold.floor is not None:
         lines.append("- The calibration's delta or floor, which only set where it starts.")
-    if OTHER_WEIGHTS in start.guarantee:
+    if FAILURES["other weights"].explanation in start.guarantee:  # as earlier formats have it too
         lines.append("The weights were cast or changed after calibration, so it may start far from the target.")
     return "\n".join(lines)
 

@@ -12,9 +12,10 @@ from .._storable import State
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
 from .._tasks import TASKS, task_of_options
 from .._tasks.base import Arguments, OutputForm, SetOptions, Task
+from .._values.names import checked_names
 from ..features import FeatureMap
 from ..features._auto import AutoConfidence, AutoPCA
-from .parsing import MAPS, SCORES, FunctionScore, checked_sets, listed, parse_features
+from .parsing import MAPS, SCORES, FunctionScore, checked_sets, listed, parse_features, warn_of_ambiguous_label
 
 # These options may be functions, which no file can hold. True is stored in their place.
 FUNCTION_OPTIONS = (*Selectors._fields, "confidence")
@@ -37,7 +38,9 @@ class Options:
     def from_arguments(cls, task: str | None, **given: Any) -> Self:
         """Like `parse`, for public arguments that say "default", or that only a selector takes."""
         arguments = Arguments(**_take(given, Arguments._fields))
+        given["class_names"] = checked_names(given.get("class_names"))  # a generator can be read only once
         sets = checked_sets(SetOptions(**_take(dict(given), [field.name for field in fields(SetOptions)])))
+        warn_of_ambiguous_label(given.get("label"), sets.class_names)
         task = _task_for(task, sets)
         alpha, features, delta, _ = (Task if task is None else TASKS[task]).resolve(arguments, sets)
         return cls.parse(task, alpha=alpha, features=features, delta=delta, **given)
@@ -81,6 +84,14 @@ class Options:
     def at(self, alpha: float) -> Self:
         """With the threshold's options of another of the `alphas`."""
         return replace(self, threshold=replace(self.threshold, alpha=alpha))
+
+    def named_by(self, names: tuple[str, ...] | None) -> Self:
+        """With the number of a `label` that was given by one of the model's own names for its classes."""
+        if not isinstance(self.sets.label, str):
+            return self
+        if names is None:
+            raise ValueError(f"label={self.sets.label!r} is a name. Pass class_names= too, or the class's number.")
+        return replace(self, sets=checked_sets(replace(self.sets, class_names=names)))
 
     def for_task(self, name: str) -> Self:
         task = TASKS[name]
@@ -176,6 +187,7 @@ class Options:
         """These options, if a stored calibration was made with the same. How batches are read may differ."""
         state = default_state() | state  # an older file lacks the options that were added since
         options = self.for_task(state["task"]) if self.task is None else self
+        options = options.named_by(checked_names(state["class_names"]))
         if options.sets.min_size is None and state["min_size"] == 0:  # the default of format version 1
             options = replace(options, sets=replace(options.sets, min_size=0))
         differences = [

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal
 
 from torch import Tensor
 
 from .. import features as public_maps
 from .. import scores
-from .._checks import check_choice, check_count, check_label, check_probability
+from .._checks import check_choice, check_count, check_flag, check_label, check_probability, warn
 from .._storage.format import MAP_CLASSES, SCORE_CLASSES
 from .._tasks.answers import Criterion
 from .._tasks.base import Score, SetOptions
@@ -46,28 +46,37 @@ def checked_sets(sets: SetOptions) -> SetOptions:
     if sets.confidence is not None and not callable(sets.confidence):
         raise TypeError(f"confidence must be a function of the model's output, got {type(sets.confidence).__name__}.")
     names = checked_names(sets.class_names)
-    if isinstance(sets.label, str) and names is None:
-        raise ValueError(f"label={sets.label!r} is a name. Pass class_names= too, or the class's number.")
-    label = int(numbered(sets.label, names)) if isinstance(sets.label, str) else sets.label
+    label = sets.label
+    if isinstance(label, str) and names is not None:
+        label = int(numbered(label, names))
     above, below, tolerance = Criterion.parse(sets.above, sets.below, sets.tolerance)
     return replace(
         sets,
         score=_parse_score(sets.score),
-        by_class=bool(sets.by_class),
+        by_class=check_flag("by_class", sets.by_class),
         min_size=None if sets.min_size is None else check_count("min_size", sets.min_size, minimum=0),
-        joint=bool(sets.joint),
+        joint=check_flag("joint", sets.joint),
         target_range=_parse_range(sets.target_range),
         ignore_index=check_label("ignore_index", sets.ignore_index),
-        positions=None if sets.positions is None else bool(sets.positions),
+        positions=None if sets.positions is None else check_flag("positions", sets.positions),
         max_error=None if sets.max_error is None else check_probability("max_error", sets.max_error),
         max_miss=None if sets.max_miss is None else check_probability("max_miss", sets.max_miss),
-        label=None if label is None else check_count("label", label, minimum=0),
+        label=label if isinstance(label, str | None) else check_count("label", label, minimum=0),
         class_names=names,
         above=above,
         below=below,
         tolerance=tolerance,
-        by_prediction=bool(sets.by_prediction),
+        by_prediction=check_flag("by_prediction", sets.by_prediction),
     )
+
+
+def warn_of_ambiguous_label(label: Any, names: tuple[str, ...] | None) -> None:
+    if isinstance(label, Integral) and names and str(label) in names[int(label) + 1 :] + names[: int(label)]:
+        named = f", which is named {names[int(label)]!r}" if 0 <= int(label) < len(names) else ""
+        warn(
+            f"label={label} is ambiguous. It is read as the class's place among the model's outputs, from 0{named}. "
+            f"For the class that is named {label}, pass label={str(label)!r}."
+        )
 
 
 def _parse_range(bounds: Any) -> TargetRange:

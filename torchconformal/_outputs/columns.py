@@ -27,6 +27,8 @@ class Columns(NamedTuple):
     checksum: Tensor | None = None  # of the inputs and the target, if the inputs are tensors
     counts: Tensor | None = None  # which of a graph's nodes are held out
     attention_mask: Tensor | None = None  # B x T, False for padding, if the model was given one
+    is_coarse: Tensor | None = None  # beside `checksum`: whether other samples may equal this one by chance
+    is_padding: Tensor | None = None  # the repeats with which a `DistributedSampler` evens out the ranks; from `read`
 
 
 class LayerChoice(NamedTuple):

@@ -62,17 +62,15 @@ class Outputs:
 
     def __getitem__(self, index: Any) -> Self:
         """Some of the samples, by a number, a slice, a list of numbers, or a mask."""
+        if isinstance(index, slice) and (index.step or 1) < 0:
+            raise ValueError(
+                "A slice cannot go backwards, as in torch. To reverse the outputs, pass the samples' numbers: "
+                "outputs[torch.arange(len(outputs)).flip(0)]."
+            )
         place = torch.arange(len(self), device="cpu")
         chosen = place[index if isinstance(index, int | slice) else _as_index(index)].reshape(-1)
-        sizes = torch.tensor([len(batch.output) for batch in self.batches], dtype=torch.long, device="cpu")
-        ends = sizes.cumsum(0)
-        numbers, lengths = torch.searchsorted(ends, chosen, right=True).unique_consecutive(return_counts=True)
-        runs = [
-            select(self.batches[number], rows - (ends[number] - sizes[number]))
-            for number, rows in zip(numbers.tolist(), chosen.split(lengths.tolist()), strict=False)
-        ]
-        is_shuffled = len(runs) > len(self.batches)
-        return type(self)(self.source, _rebatched(runs, int(sizes.max())) if is_shuffled else runs)
+        runs = _runs(self.batches, chosen, at_most=len(self.batches))
+        return type(self)(self.source, _shuffled(self.batches, chosen) if runs is None else runs)
 
     def split(self, share: float, seed: int = 0) -> tuple[Self, Self]:
         """Two parts, at random, with each cluster whole in one of them.
@@ -158,22 +156,46 @@ class Outputs:
         return self.batches
 
 
+def without_padding(outputs: Outputs) -> Outputs:
+    """For when several ranks pool their outputs, and each sample must count once."""
+    marks = [batch.is_padding for batch in outputs.batches if batch.is_padding is not None]
+    return outputs[~torch.cat(marks)] if marks else outputs
+
+
 def _as_index(index: Any) -> Tensor:
     indices = as_tensor("The index", index).cpu()
-    return (
-        indices if indices.dtype == torch.bool or (indices.is_floating_point() and indices.numel()) else indices.long()
-    )
+    if indices.dtype in (torch.bool, torch.uint8):  # torch reads both as masks
+        return indices.bool()
+    return indices if indices.is_floating_point() and indices.numel() else indices.long()
 
 
-def _rebatched(runs: Iterable[Columns], size: int) -> list[Columns]:
-    """Short runs of one shape are joined, and cut into batches again."""
-    batches = []
-    for _, alike in groupby(runs, lambda run: [column.shape[1:] for column in columns_of(run)]):
-        joined = concatenate(list(alike))
-        batches += [
-            map_columns(Tensor.clone, select(joined, slice(at, at + size))) for at in range(0, len(joined.output), size)
-        ]
-    return batches
+def _runs(batches: Sequence[Columns], chosen: Tensor, at_most: float = math.inf) -> list[Columns] | None:
+    """The chosen samples, in a part for each run of them that lies in one batch. None if there are too many runs."""
+    sizes = torch.tensor([len(batch.output) for batch in batches], dtype=torch.long, device="cpu")
+    ends = sizes.cumsum(0)
+    numbers, lengths = torch.searchsorted(ends, chosen, right=True).unique_consecutive(return_counts=True)
+    if len(numbers) > at_most:
+        return None
+    return [
+        select(batches[number], rows - (ends[number] - sizes[number]))
+        for number, rows in zip(numbers.tolist(), chosen.split(lengths.tolist()), strict=False)
+    ]
+
+
+def _shuffled(batches: Sequence[Columns], chosen: Tensor) -> list[Columns]:
+    """Batches of one shape are joined first, so that the runs are few, and then cut to their old size again."""
+    size = max(len(batch.output) for batch in batches)
+    runs = _joined_where_alike(_runs(_joined_where_alike(batches), chosen) or ())
+    return [
+        map_columns(Tensor.clone, select(run, slice(at, at + size)))
+        for run in runs
+        for at in range(0, len(run.output), size)
+    ]
+
+
+def _joined_where_alike(parts: Iterable[Columns]) -> list[Columns]:
+    alike = groupby(parts, lambda part: [column.shape[1:] for column in columns_of(part)])
+    return [concatenate(list(each)) for _, each in alike]
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple, Self
 
+from .._devices import Precision
 from .._storable import State
 from .._values.positions import Layout
 
@@ -32,6 +33,7 @@ class Readout(NamedTuple):
     class_names: tuple[str, ...] | None = None  # the user's, or else the model's own
     pads_lists: bool = False  # a list of vectors has one for each query, and is not a tuple of outputs
     numbers_as_text: bool = False  # among the names of groups, as up to format version 3
+    too_coarse: tuple[Precision, ...] = ()  # rounding the outputs to one of these would break the guarantee
 
     def to_state(self) -> State:
         return {**self._asdict(), "layout": self.layout and self.layout._asdict()}

@@ -18,6 +18,7 @@ from .._calibration.decisions import fit_decisions
 from .._calibration.levels import fit_coverage
 from .._calibration.overview import REFERENCE_SAMPLES, overview_rows, reference_of
 from .._calibration.probe import ClusterProbe, Probe
+from .._calibration.rounding import too_coarse
 from .._checks import NonFiniteError, warn
 from .._columns import concatenate, select
 from .._conformalizer.observation import Observation
@@ -28,6 +29,7 @@ from .._model.weights import UNREADABLE, fingerprint, has_unreadable_weights
 from .._options.options import Options
 from .._outputs.outputs import Outputs
 from .._outputs.readout import Readout
+from .._promises.assumptions import Assumption
 from .._tasks import TASKS
 from .._tasks.base import Promise, Rows, Task
 from .._tasks.layouts import with_path
@@ -135,12 +137,15 @@ class Pass:
             collected = Collected(self._scorer, rows, ignored, probes, readout, weights, precision)
             result = FITTERS[self._scorer.task.promise](collected)
             reference = reference_of(self._overviews.by_shape()[0], self._scorer, probes[0].outputs.output)
+            readout = readout._replace(too_coarse=too_coarse(result.conformalizer, probes[0]))
+            failed: list[Assumption] = ["repeats"] if rows.origin.has_repeats else []
 
-        model, conformalizer = self.reader.model, replace(result.conformalizer, reference=reference)
+        model, conformalizer = self.reader.model, replace(result.conformalizer, readout=readout, reference=reference)
         if (inner := inside_fabric(model)) is not None:  # so that it also loads on the model without Fabric's wrapper
             conformalizer = replace(conformalizer, fingerprints=(weights, fingerprint(inner)))
         caveats = *self.reader.observer.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])
-        return FitResult(conformalizer.with_caveats(*caveats), result.figures, self._worded(result.sanity_warning))
+        conformalizer = conformalizer.with_caveats(*caveats).doubting(*failed)
+        return FitResult(conformalizer, result.figures, self._worded(result.sanity_warning))
 
     def _worded(self, sanity_warning: str | None) -> str | None:
         """Adapt any `output=` that the warning suggests to what this model returns."""

@@ -10,18 +10,24 @@ from torch import Tensor, nn
 from .._calibration.observer import Observer, void_label
 from .._conformalizer.observation import Observation
 from .._devices import CPU, to_device
+from .._inputs.arguments import snapshot
 from .._inputs.batches import Batch
+from .._inputs.calls import Call
+from .._model.copies import isolated_copy
 from .._model.layers import LayerCalls
+from .._model.moves import device_of
 from .._model.weights import fingerprint
 from .._options.options import Options
 from .._outputs.columns import Columns, LayerChoice, Source, layout_key
 from .._outputs.outputs import Outputs
 from .._outputs.readout import Readout
+from .._randomness import preserved_random_state
 from .._reading.reader import Inputs, ModelReader
 from .._values.positions import Layout
 from .._values.targets import with_usual_void
 from .._values.tensors import one_row_each
 from .stored import check_stored
+from .witness import Witness
 
 Observations = Generator[Observation, None, None]
 
@@ -47,6 +53,7 @@ class BatchReader(ModelReader):
         named = known.layer if isinstance(known, Readout) else known
         names = known.class_names if isinstance(known, Readout) else options.sets.class_names
         super().__init__(model, options.selectors, named, context, names)
+        options = options.named_by(self.class_names)
         self.options, self.takes_groups, self.expects_lists = options, options.takes_groups, options.has_lists
         self._seeks_layer = options.uses_penultimate or wants_layer
         if (readout := known if isinstance(known, Readout) else None) is not None:
@@ -55,6 +62,8 @@ class BatchReader(ModelReader):
             self._seeks_layer = wants_layer and named is None
         self.observer = Observer(options, readout, chooses_layer=self._seeks_layer)
         self.fingerprint = fingerprint  # of the model's weights, if the caller has it, or once it has been needed
+        self.keeps_witness = False
+        self._first_call: tuple[Call, Any] | None = None  # with what the model returned
 
     def outputs_from(
         self, data: Iterable[Any] | Outputs, description: str
@@ -70,6 +79,26 @@ class BatchReader(ModelReader):
         for columns in data.batches:
             self.observer.seeds.next_batch()
             yield Outputs(source, [self._with_groups(columns, None, columns.groups)]), None
+
+    def run(self, model: nn.Module, call: Call) -> tuple[Any, LayerCalls]:
+        inputs = snapshot(call) if self.keeps_witness and self._first_call is None else None
+        returned, calls = super().run(model, call)
+        if inputs is not None:
+            self._first_call = inputs, snapshot(returned)
+        return returned, calls
+
+    def outputs_have_changed(self) -> bool:
+        """Whether the model now gives something else for the first batch that it ran on. It needs `keeps_witness`."""
+        if self._first_call is None or (source := self.source) is None:
+            return False
+        (call, returned), model = self._first_call, isolated_copy(self.model)
+
+        def output_of(call: Call, returned: Any) -> Tensor:
+            return self._output(source, Batch(call, None, None), returned)
+
+        with preserved_random_state(device_of(model)):
+            witness = Witness(call, output_of(call, returned))
+            return witness.has_changed(lambda call: output_of(call, self.run(model, call)[0]))
 
     def observations(self, stream: Generator[tuple[Outputs, Inputs | None], None, None]) -> Observations:
         with closing(stream):

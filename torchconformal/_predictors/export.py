@@ -1,66 +1,88 @@
 """Write a predictor as a graph, in ONNX or for `torch.export.load`, and check the graph before it is kept."""
 
-import importlib.util
 import inspect
 import json
-import re
-import tempfile
+import os
 from collections.abc import Sequence
-from pathlib import Path
+from contextlib import nullcontext
+from pathlib import PurePath
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.export import Dim, ExportedProgram, ShapesCollection
+from torch.export import Dim, ShapesCollection
 
+from .._devices import CPU, WITH_AUTOCAST, without_float64, working_dtype
 from .._inputs.calls import Call
 from .._model.moves import weight_types
+from .._storage.writing import write_bytes
 from .._torch import tree_leaves, tree_map
 from .._values.identifiers import as_membership
+from .._values.lists import are_vectors
+from .graph_checks import check_own_part, check_whole
+from .graphs import Converter, Graph, Labels, as_onnx, converter_for
 from .serving import Server
 
-ONNX_PACKAGES = ("onnx", "onnxscript", "onnxruntime")
-# The names of the ONNX nodes that are ours and not the model's start with this, so that a quantiser can skip them.
-OWN_NODES = "conformal/"
-# Runtimes round differently. Values may differ by this share of the largest, in float32 and in half precision.
-TOLERANCE, HALF_TOLERANCE = 1e-3, 5e-2
-# That can move a score across its threshold, so this share of a mask's entries may differ.
-MAX_FLIPPED = 1e-3
+
+def export(predictor: nn.Module, server: Server, path: str | os.PathLike[str], example: Call, float64: bool) -> None:
+    file, device = PurePath(path).name, server.device
+    convert, call = converter_for(file), _as_tensors(server, example)
+    _check_example(server, call, is_for_onnx=convert is as_onnx)
+    with (
+        torch.no_grad(),  # or the predictor's own no_grad becomes a subgraph, which torch 2.8 may fail to save
+        torch.autocast(device.type if device.type in WITH_AUTOCAST else "cpu", enabled=False),
+        nullcontext() if float64 and working_dtype(device) == torch.float64 else without_float64(),
+    ):
+        graph = _checked_graph(predictor, server, call, convert, file)
+    for name, content in graph.files.items():
+        write_bytes(content, os.fspath(path).removesuffix(file) + name)
 
 
-def export(predictor: nn.Module, server: Server, path: Path, example: Call) -> None:
-    if path.suffix not in (".onnx", ".pt2"):
-        raise ValueError(f"The path must end in .onnx or .pt2, got {path.name!r}.")
-    if path.suffix == ".onnx" and (missing := [name for name in ONNX_PACKAGES if not importlib.util.find_spec(name)]):
-        raise ModuleNotFoundError(f"Exporting to ONNX needs more packages: pip install {' '.join(missing)}")
-    call = _as_tensors(server, example)
-    expected = predictor(*call.args, **call.kwargs)
+def _checked_graph(predictor: nn.Module, server: Server, call: Call, convert: Converter, file: str) -> Graph:
+    expected, batch = server.recording(lambda: predictor(*call.args, **call.kwargs))
+    conformalizer, precision, rows = server.conformalizer, server.precision_for(batch.output), batch.rows(None)
+    if conformalizer.scorer.task.has_lists and batch.output.shape[1] == 1:
+        raise ValueError("The example's lists have one candidate, and the graph would take no more. Give it two.")
+
     # Tracing takes a size of 1 for a constant.
     traced = tree_map(lambda leaf: _with_two_rows(leaf, len(expected[0])), (call.args, call.kwargs))
     names = _argument_names(server, call)
-    named = _with_signature(predictor, names)
-    with torch.no_grad():  # or the predictor's own no_grad becomes a subgraph, which torch 2.8 may fail to save
-        program = torch.export.export(named, *traced, dynamic_shapes=_free_axes(server, traced, expected))
-
-    conformalizer = server.conformalizer
+    shapes = _free_axes(server, traced, expected)
+    program = torch.export.export(_with_signature(predictor, names), *traced, dynamic_shapes=shapes)
     metadata = {
         "alpha": repr(conformalizer.levels[0].alpha),
         "guarantee": conformalizer.summary.guarantee,
         "class_names": json.dumps(conformalizer.class_names),
+        "groups": json.dumps(_ids_of_groups(server)),
     }
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        draft = Path(folder, path.name)
-        if path.suffix == ".onnx":
-            result = _write_onnx(
-                program, draft, metadata, call, _onnx_inputs(names, call, expected._fields), expected._fields
-            )
-        else:
-            torch.export.save(program, draft, extra_files=metadata)
-            result = torch.export.load(draft).module()(*call.args, **call.kwargs)
-        _check(result, expected, server)
-        for file in sorted(Path(folder).iterdir(), key=lambda file: file == draft):  # any weights first
-            file.replace(path.with_name(file.name))
+    graph = convert(program, Labels(file, _onnx_inputs(names, call, expected._fields), expected._fields, metadata))
+    check_whole(graph.run(call), expected, rows, server.placed_on(batch.output.device), precision)
+    check_own_part(convert, file, rows, server.placed_on(CPU), precision)
+    return graph
+
+
+def _check_example(server: Server, call: Call, is_for_onnx: bool) -> None:
+    tensors = [leaf for leaf in tree_leaves(call[:2]) if isinstance(leaf, Tensor)]
+    if server.conformalizer.scorer.task.has_lists and any(map(are_vectors, (*call.args, *call.kwargs.values()))):
+        raise ValueError("A graph takes no list of vectors. Give the example as B x K scores, padded with -inf.")
+    if not tensors:
+        raise ValueError("export needs an example batch, as in predictor.export('model.onnx', x).")
+    if tensors[0].shape[:1] == (0,):
+        raise ValueError("The example is empty. Give it a few rows, on which the graph can be checked.")
+    if is_for_onnx and torch.bfloat16 in {*weight_types(server.model), *(tensor.dtype for tensor in tensors)}:
+        raise ValueError(
+            "onnxruntime cannot run bfloat16 on a CPU, so the graph could not be checked. Export to .pt2. Or cast with "
+            "predictor.float(), calibrate again, and give an example in float32."
+        )
+
+
+def _ids_of_groups(server: Server) -> dict[str, int] | None:
+    """For each group's name, the number that the graph's input `groups` takes in its place."""
+    scorer = server.conformalizer.scorer
+    supplied = [
+        each for each, source in zip(scorer.extractors, scorer.options.maps, strict=True) if source.takes_groups
+    ]
+    return {group.name: group.number for group in supplied[0].groups} if supplied else None
 
 
 def _as_tensors(server: Server, example: Call) -> Call:
@@ -68,11 +90,10 @@ def _as_tensors(server: Server, example: Call) -> Call:
     keywords = dict(example.kwargs)
     groups = keywords.pop("groups", None)
     call, groups = server.as_calibrated(Call(example.args, keywords), groups)
-    if not any(isinstance(leaf, Tensor) for leaf in tree_leaves(call[:2])):
-        raise ValueError("export needs an example batch, as in predictor.export('model.onnx', x).")
-    return Call(
-        call.args, call.kwargs | ({} if groups is None else {"groups": as_membership(groups).to(server.device)})
-    )
+    if groups is None:
+        return call
+    ids = as_membership(groups, server.conformalizer.readout.numbers_as_text).to(server.device)
+    return Call(call.args, call.kwargs | {"groups": ids})
 
 
 def _with_two_rows(leaf: Any, rows: int) -> Any:
@@ -112,7 +133,7 @@ def _with_signature(predictor: nn.Module, names: list[str]) -> nn.Module:
             self.predictor, self.training = predictor, False
 
         def forward(self, *args: Any, **kwargs: Any) -> Any:
-            return self.predictor(*args, **kwargs)
+            return tree_map(Tensor.detach, self.predictor(*args, **kwargs))
 
     parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in ("self", *names)]
     vars(Named.forward)["__signature__"] = inspect.Signature(parameters)
@@ -127,49 +148,3 @@ def _onnx_inputs(names: list[str], call: Call, outputs: Sequence[str]) -> list[s
         name = f"{name}_input" if name in outputs else name
         inputs += [name] if count == 1 else [f"{name}_{number}" for number in range(count)]
     return inputs
-
-
-def _write_onnx(
-    program: ExportedProgram,
-    path: Path,
-    metadata: dict[str, str],
-    call: Call,
-    inputs: list[str],
-    outputs: Sequence[str],
-) -> list[Tensor]:
-    """Returns what onnxruntime makes of the call."""
-    import onnxruntime
-
-    converted = torch.onnx.export(program, (), dynamo=True, input_names=inputs, output_names=outputs, verbose=False)
-    assert converted is not None
-    converted.model.metadata_props.update(metadata)
-    for node in converted.model.graph:
-        if not re.search(r"/predictor\.model[.:]", node.metadata_props.get("namespace", "")):
-            node.name = f"{OWN_NODES}{node.name}"
-        node.metadata_props.clear()  # which holds stack traces, and so the paths of the user's files
-    converted.save(path)
-    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-    tensors = [leaf.detach().cpu().contiguous().numpy() for leaf in tree_leaves(call[:2]) if isinstance(leaf, Tensor)]
-    used = {each.name for each in session.get_inputs()}
-    feed = {name: values for name, values in zip(inputs, tensors, strict=True) if name in used}
-    return [torch.from_numpy(each) for each in session.run(None, feed)]
-
-
-def _check(result: Sequence[Tensor], expected: Any, server: Server) -> None:
-    is_half = any(dtype in (torch.float16, torch.bfloat16) for dtype in weight_types(server.model))
-    tolerance = HALF_TOLERANCE if is_half else TOLERANCE
-    for name, theirs, ours in zip(expected._fields, result, expected, strict=True):
-        theirs, ours = theirs.cpu(), ours.cpu()
-        if theirs.shape != ours.shape:
-            agrees = False
-        elif ours.is_floating_point():
-            largest = float(ours.nan_to_num(0, 0, 0).abs().max())
-            agrees = torch.allclose(theirs.double(), ours.double(), 0, tolerance * largest, equal_nan=True)
-        else:
-            is_random = server.conformalizer.scorer.task.is_randomized
-            agrees = is_random or (theirs != ours).double().mean().item() <= MAX_FLIPPED * tolerance / TOLERANCE
-        if not agrees:
-            raise RuntimeError(
-                f"The exported graph gives another {name} than the predictor on the example, so it was not written. "
-                "Check that the model itself exports correctly, and draws no random numbers in eval mode."
-            )

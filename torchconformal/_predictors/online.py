@@ -79,7 +79,8 @@ class OnlinePredictor(nn.Module):
     def calibration(self) -> Calibration:
         """The calibration that it started from, with the online guarantee."""
         start = self._predictor.calibration
-        return replace(start, guarantee=self.guarantee, claims=online_claims(start, self.alpha))
+        # The online bound makes none of the calibration's assumptions.
+        return replace(start, guarantee=self.guarantee, claims=online_claims(start, self.alpha), failed_assumptions=())
 
     @property
     def status(self) -> OnlineStatus:

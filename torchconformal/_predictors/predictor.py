@@ -3,7 +3,6 @@
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -88,7 +87,8 @@ class Predictor(nn.Module):
         if sanity_warning is not None:
             warn(sanity_warning, ImplausibleModelWarning)
         self.model = served
-        self._install(conformalizer).trust_weights()
+        earlier = None if self._server is None else self._server.conformalizer
+        self._install(conformalizer.after(earlier)).trust_weights()
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -104,22 +104,40 @@ class Predictor(nn.Module):
         server.check_weights(thorough=True)
         files.write(server.conformalizer.to_state(), path)
 
-    def export(self, path: str | os.PathLike[str], *example_inputs: Any, **example_keywords: Any) -> None:
-        """Write the model and its calibration as one graph, for any batch size, and check it on the example.
+    def export(
+        self, path: str | os.PathLike[str], *example_inputs: Any, float64: bool | None = None, **example_keywords: Any
+    ) -> None:
+        """Write the model and its calibration as one graph, for any batch size, once it has been checked.
 
-        The outputs are named as the fields of the result. `alpha`, `guarantee` and `class_names` are stored as
-        metadata. A model of over 2 GB gets a second ONNX file for its weights.
+        The whole graph is checked on the example, and the part after the model on extreme, tied and borderline outputs
+        too. The outputs are named as the fields of the result. `alpha`, `guarantee`, `class_names` and the ids of any
+        `groups` are stored as metadata. The example is not stored, and autocast has no effect. A model of over 2 GB
+        gets a second ONNX file for its weights.
 
         Args:
-            path: A local file that ends in `.onnx`, or in `.pt2` for `torch.export.load`.
+            path: A file or an fsspec URL that ends in `.onnx`, or in `.pt2` for `torch.export.load`. It is replaced
+                atomically.
             *example_inputs: A batch, as `forward` takes it.
+            float64: True by default. False keeps float64 out of the part after the model, for runtimes that lack it. If
+                the model's `forward` has an argument of this name, it goes to the model instead.
             **example_keywords: Any keywords that `forward` needs, such as `attention_mask` or `groups`.
 
         Raises:
             ModuleNotFoundError: ONNX needs the extra `onnx`.
+            ValueError: The example is empty or cannot stand for other sizes, or ONNX is asked to hold bfloat16.
             RuntimeError: The graph gives another result than the predictor. Nothing is written then.
+
+        Examples:
+            >>> import tempfile, torch, torchconformal as tc
+            >>> model, x = nn.Linear(4, 1), torch.randn(50, 4)
+            >>> predictor = tc.ConformalRegressor(model).calibrate([(x, model(x).detach() + torch.randn(50, 1))])
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     predictor.export(f"{folder}/predictor.pt2", x[:2])
         """
-        export(self, server_of(self), Path(path).expanduser(), Call(example_inputs, example_keywords))
+        server = server_of(self)
+        if float64 is not None and "float64" in server.signature.names:
+            example_keywords, float64 = {**example_keywords, "float64": float64}, None
+        export(self, server, path, Call(example_inputs, example_keywords), float64 is None or bool(float64))
 
     def train(self, mode: bool = True) -> Self:
         """The model stays in eval mode, in which it was calibrated."""

@@ -5,7 +5,9 @@ from typing import Any, cast
 
 from torch import Tensor, nn
 
+from .._calibration.decisions import cutoffs_of
 from .._inputs.calls import Call
+from .._inputs.families import own_class_names
 from .._options.options import Options
 from .._outputs.selectors import Selector, Unpack
 from .._tasks.results import Decisions
@@ -103,6 +105,17 @@ class ConformalSelector(Predictor):
             seed=seed,
         )
         super().__init__(model, options, layer)
+        self._options = options.named_by(own_class_names(self.model, output))
+
+    @property
+    def cutoff(self) -> float | dict[Any, float]:
+        """The confidence above which answers are accepted, so that `accepted == (confidence > cutoff)`.
+
+        With `by_prediction` it is a dict by the number of the predicted class, and with `groups` by the group's id or
+        name. Of groups that are columns of a matrix, the key is the column, and None stands for inputs in none. A group
+        without a key has nothing accepted under `max_error`, and everything under `max_miss`.
+        """
+        return cutoffs_of(server_of(self).conformalizer)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Decisions:
         """Decide on a batch.

@@ -1,6 +1,7 @@
 """Serve one calibration: check the weights, run the model, and build the sets."""
 
 import copy
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from .._calibration.overview import overview_of
 from .._columns import map_columns
 from .._conformalizer.conformalizer import Conformalizer, ThresholdedRows
 from .._conformalizer.observation import Overview, RowOutputs
-from .._devices import is_building_graph, precision_of, to_device
+from .._devices import Precision, is_building_graph, precision_of, to_device, working_dtype
 from .._inputs.batches import without_target
 from .._inputs.calls import Call
 from .._inputs.outputs import output_of
@@ -26,13 +27,14 @@ from .._model.scripted import scripted_copies, share_scripted_weights
 from .._model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
 from .._passes.reader import BatchReader, read_supplied
 from .._tasks.base import Draw
+from .._tasks.output_checks import of_rounding
 from .._values.frames import in_order
 from .._values.lists import is_ragged, padded_marks
 from .._values.names import numbered
 from .._values.tensors import as_tensor
 from .chunks import BatchOutput, Chunk
 from .draws import CallDraws, draw_in_graph
-from .output_kind import KindWatch
+from .watch import OutputWatch
 
 DECODER_INPUTS = ("labels", "decoder_input_ids", "decoder_inputs_embeds")
 
@@ -43,15 +45,18 @@ class Server:
     def __init__(self, model: nn.Module, conformalizer: Conformalizer, draws: np.random.Generator) -> None:
         self.model, self.conformalizer, self.draws = model, conformalizer, draws
         self.signature = Signature.of(model)
-        self._has_allowance = any(level.allowance is not None for level in conformalizer.levels)
+        too_coarse = conformalizer.readout.too_coarse
+        self._reads_precision = bool(too_coarse) or any(level.allowance is not None for level in conformalizer.levels)
+        self._watch = OutputWatch([*conformalizer.scorer.task.output_checks(), *map(of_rounding, too_coarse)])
         self._guard: WeightGuard | None = None
-        self._scripted, self._kind = scripted_copies(model), KindWatch(conformalizer.scorer.task)
+        self._scripted = scripted_copies(model)
         self._last_draws: CallDraws | None = None
+        self._recorded: dict[int, BatchOutput] | None = None  # by thread
         self.move_to(device_of(model))
 
     def move_to(self, device: torch.device) -> None:
         self.device, self._weight_types = device, weight_types(self.model)
-        self._placed = {device: self.conformalizer.on(device)}
+        self._placed = {(device, working_dtype(device)): self.conformalizer.on(device)}
 
     def trust_weights(self) -> None:
         """Record the model's present weights as the calibrated ones. The caller must know that they are."""
@@ -100,9 +105,19 @@ class Server:
         """The model's output, and a function that gives the thresholds of each chunk in turn, or of all rows."""
         is_stale = self.check_weights()
         if not is_building_graph():
-            self._kind.report()
+            self._watch.report()
         batch, draw = self._output_for(*self.as_calibrated(call, groups)), self._begin_draws(for_p_values)
+        if self._recorded is not None:
+            self._recorded[threading.get_ident()] = batch
         return batch, lambda chunk: self._thresholded(batch.rows(chunk), draw, is_stale, for_p_values)
+
+    def recording(self, forward: Callable[[], Any]) -> tuple[Any, BatchOutput]:
+        """The result of a predictor's call, and what the model gave in it. A subclass may change the inputs first."""
+        recorded = self._recorded = dict[int, BatchOutput]()
+        try:
+            return forward(), recorded[threading.get_ident()]
+        finally:
+            self._recorded = None
 
     def threshold_rows(self, outputs: RowOutputs) -> ThresholdedRows:
         """For rows of output that are at hand, on any device."""
@@ -143,24 +158,26 @@ class Server:
         tokens = self.signature.tokens(self.as_calibrated(call, None)[0])
         return tokens.cpu().long() if isinstance(tokens, Tensor) and tokens.ndim == 2 else None
 
+    def precision_for(self, output: Tensor) -> Precision:
+        return precision_of(self.device, [*self._weight_types, output.dtype])
+
     def placed_on(self, device: torch.device) -> Conformalizer:
-        if device in self._placed:
-            return self._placed[device]
+        if (key := (device, working_dtype(device))) in self._placed:
+            return self._placed[key]
         placed = self.conformalizer.on(device)
         if not is_building_graph():  # tensors that are made while tracing must not be cached
-            self._placed[device] = placed
+            self._placed[key] = placed
         return placed
 
     def _thresholded(
         self, outputs: RowOutputs, draw: Draw, is_stale: Tensor | None, for_p_values: bool = False
     ) -> ThresholdedRows:
+        precision = self.precision_for(outputs.output) if self._reads_precision else "float64"
         if not is_building_graph():
-            self._kind.check(outputs.output)
+            self._watch.check(outputs.output, precision)
         if for_p_values and self.conformalizer.scorer.task.form.is_probability:
             # A score past the end of the range is as extreme as any. Its set, which must be safe, holds every label.
             outputs = outputs._replace(output=outputs.output.clamp(0, 1))
-        dtypes = [*self._weight_types, outputs.output.dtype]
-        precision = precision_of(self.device, dtypes) if self._has_allowance else "float64"  # nothing else reads it
         return self.placed_on(outputs.output.device).with_thresholds(outputs, draw, precision, is_stale)
 
     def _output_for(self, call: Call, groups: Any) -> BatchOutput:

@@ -11,7 +11,8 @@ from .._fitting.origin import Origin
 from .._fitting.threshold_options import ThresholdOptions
 from .._storable import State
 from .._tables import as_html
-from .ceiling import ceiling_of, ceiling_sentence, out_of_reach, under_ceiling
+from .assumptions import FAILURES, Assumption, doubted
+from .ceiling import ceiling_of, out_of_reach, under_ceiling, with_ceiling
 from .claims import Claim, Setting, claims_of, estimates_of
 from .evidence import Evidence
 from .guarantee import guarantee, useless_guarantee
@@ -37,6 +38,8 @@ class Calibration:
     """The coarsest in which the model computed, if that is known. On CUDA, float32 counts as "tf32"."""
     claims: tuple[Claim, ...] = field(default=(), repr=False, compare=False)
     """The figures of the guarantee, as records."""
+    failed_assumptions: tuple[Assumption, ...] = ()
+    """Those that were seen to fail, such as `"repeats"`. With any, the guarantee starts with "Not proved"."""
 
     @classmethod
     def from_state(cls, state: State) -> Self:
@@ -57,6 +60,15 @@ class Calibration:
         return self if sentence in self.guarantee else replace(self, guarantee=f"{self.guarantee}\n{sentence}")
 
 
+def with_failure(calibration: Calibration, assumption: Assumption) -> Calibration:
+    failed = tuple(dict.fromkeys((*calibration.failed_assumptions, assumption)))
+    calibration = replace(calibration, failed_assumptions=failed)
+    if (words := doubted(calibration.guarantee, failed)) is not None:
+        claims = tuple(replace(each, is_proved=False) for each in calibration.claims)
+        calibration = replace(calibration, guarantee=words, claims=claims)
+    return calibration.with_caveat(FAILURES[assumption].explanation)
+
+
 def summarize(
     fits: Sequence[Fit], origin: Origin, options: ThresholdOptions, setting: Setting, evidence: Evidence | None = None
 ) -> Calibration:
@@ -73,8 +85,7 @@ def summarize(
         claims = (*under_ceiling(claims, ceiling, options), ceiling) if finite else (ceiling,)
     claims += () if evidence is None or not finite else estimates_of(evidence, options.alpha)
     if finite:
-        averaging = setting.averaging if ceiling is None else (*setting.averaging, ceiling_sentence(ceiling))
-        words = guarantee(weakest, claims, options, setting._replace(averaging=averaging), evidence)
+        words = guarantee(weakest, claims, options, with_ceiling(setting, weakest, ceiling), evidence)
     elif ceiling is None:
         words = useless_guarantee(weakest)
     else:

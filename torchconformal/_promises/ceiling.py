@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from .._fitting.method import HeadFit
 from .._fitting.threshold_options import ThresholdOptions
-from .claims import Claim
+from .claims import Claim, Setting
 from .guarantee import percent
 
 # The proof counts a whole list as covering. That matters only if the ceiling is within this many standard errors of
@@ -27,6 +27,18 @@ def under_ceiling(claims: tuple[Claim, ...], ceiling: Claim, options: ThresholdO
     # With delta the proof stands: a finite threshold under too low a ceiling is among the failures that it allows.
     is_clear = options.delta is not None or ceiling.bound - (1 - options.alpha) > MIN_HEADROOM * error
     return tuple(replace(each, is_proved=each.is_proved and is_clear) for each in claims if each.where == "overall")
+
+
+def with_ceiling(setting: Setting, fit: HeadFit, ceiling: Claim | None) -> Setting:
+    """Data in which every query has a right candidate, perhaps by chance, says nothing of those that have none."""
+    if ceiling is not None:
+        return setting._replace(averaging=(*setting.averaging, ceiling_sentence(ceiling)))
+    if not fit.table.kind.has_ceiling:
+        return setting
+    unseen = "A query without one is always missed. Calibration saw none, and so does not allow for them."
+    return setting._replace(
+        statement=f"{setting.statement}, if their query has one", averaging=(*setting.averaging, unseen)
+    )
 
 
 def ceiling_sentence(ceiling: Claim) -> str:

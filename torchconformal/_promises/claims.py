@@ -92,3 +92,8 @@ def estimates_of(evidence: Evidence, alpha: float) -> tuple[Claim, ...]:
 def promised(claims: tuple[Claim, ...]) -> dict[Where, Claim]:
     """The claims of coverage, by their place."""
     return {claim.where: claim for claim in claims if claim.quantity == "coverage"}
+
+
+def accepted_share(claims: Sequence[Claim]) -> float | None:
+    """What a selector accepted in calibration. None for other predictors."""
+    return next((claim.bound for claim in claims if claim.quantity == "accepted share"), None)

@@ -4,15 +4,20 @@ from typing import NamedTuple
 
 from .._fitting.origin import Origin
 from .._fitting.threshold_options import ThresholdOptions
+from .assumptions import CERTAINTY
 from .claims import Claim, Quantity, Where
-from .guarantee import COPIES, PREMISE, percent
+from .guarantee import PREMISE, percent
+
+WEAK_CONFIDENCE = (
+    "If even the model's surest answers are wrong more often than that, a lucky run of them can pass, and its error is "
+    "then the model's own. The default delta guards against that."
+)
 
 
 class Wording(NamedTuple):
-    """Each completes the sentence "At most 2% of ..."."""
-
-    errors: str
+    errors: str  # with `misses`, completes the sentence "At most 2% of ..."
     misses: str
+    reading: tuple[str, ...] = ()  # sentences on how the output was read, where it could be read in another way
 
 
 class Outlook(NamedTuple):
@@ -22,6 +27,7 @@ class Outlook(NamedTuple):
     accepted_share: float
     where: Where  # "overall", or the parts that each have a cutoff
     warning: str | None  # where a cutoff is infinite, and what would help
+    remark: str | None  # on data in which no answer is wrong
 
 
 def decision_claims(options: ThresholdOptions, limits_misses: bool, outlook: Outlook) -> tuple[Claim, ...]:
@@ -46,17 +52,21 @@ def decision_guarantee(
         lines.append("That is an average over calibrations, so yours may fall to either side.")
     else:
         at_once = ", for all of them at once" if scope else ""
-        lines.append(f"That is true of your calibration with probability {percent(1 - options.delta)}{at_once}.")
+        lines.append(f"{CERTAINTY} {percent(1 - options.delta)}{at_once}.")
+    lines += [*([] if claim.is_proved else [WEAK_CONFIDENCE]), *wording.reading]
     if origin.cluster is not None:
         lines.append("It is for a random sample of a new cluster, and rests on one random sample of each of yours.")
     if outlook.accepted_share > 0:
         lines.append(f"Expect it to accept about {_share(outlook.accepted_share)} of the inputs.")
-    lines += [] if outlook.warning is None else [outlook.warning]
+    lines += filter(None, (outlook.warning, outlook.remark))
 
     other = "How many of the accepted inputs are wrong" if limits_misses else "How many right answers are turned away"
     lines += ["Not promised:", f"- {other}."]
+    if outlook.where == "groups":
+        accepted = "every input" if limits_misses else "no input"
+        lines.append(f"- Any use in a group that calibration never saw. It accepts {accepted} of such a group.")
     lines.append(f"- The same rate in a single batch, or in a class or group{' besides those' if scope else ''}.")
-    return "\n".join([*lines, PREMISE, *([COPIES] if origin.copies() else [])])
+    return "\n".join([*lines, PREMISE])
 
 
 def _share(share: float) -> str:

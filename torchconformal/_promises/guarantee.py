@@ -8,6 +8,7 @@ from .._fitting.methods import CORRECTIONS
 from .._fitting.order_statistics import rows_needed
 from .._fitting.threshold_options import ThresholdOptions
 from .._values.names import class_name
+from .assumptions import CERTAINTY
 from .claims import Claim, Setting, Where, promised
 from .evidence import Evidence, advice_on_classes, worth_by_class
 
@@ -16,7 +17,6 @@ NOTABLE_SHORTFALL = 0.005
 # Scores count as tied if this share of them repeats another.
 TIED_SHARE = 0.2
 PREMISE = "All this holds if new data is like the calibration data, and the model was not trained on that."
-COPIES = "Many calibration samples are exact repeats. If they are copies and not independent draws, remove them."
 
 
 def guarantee(
@@ -26,20 +26,22 @@ def guarantee(
     by_place = promised(claims)
     lines = [*_promise(fit, by_place, options, setting), *_averaging(fit, setting)]
     if evidence is not None and evidence.looks_like_training_data:
-        lines.append(
-            f"The model is right on all {evidence.origin.units()[1]} samples, which looks like training data. If so, "
-            "this does not hold."
-        )
+        lines.append(looks_like_training_data(evidence.origin.units()[1]))
     lines += _estimates(fit, claims, options, setting)
     if options.alpha > 0.5:
         lines.append(f"If you meant {percent(options.alpha)}, pass alpha={1 - options.alpha:g}.")
     limits = [f"- {limit}" for limit in _not_promised(fit, by_place, options, setting, evidence)]
-    return "\n".join([*lines, "Not promised:", *limits, PREMISE, *([COPIES] if fit.table.origin.copies() else [])])
+    return "\n".join([*lines, "Not promised:", *limits, PREMISE])
+
+
+def looks_like_training_data(samples: int) -> str:
+    return f"The model is right on all {samples} samples, which looks like training data. If so, this does not hold."
 
 
 def useless_guarantee(fit: HeadFit) -> str:
+    condition = " A query with no right candidate is missed all the same." * fit.table.kind.has_ceiling
     return (
-        f"Proved but of no use: every set holds every label.\nThe {fit.table.origin.units()[1]} calibration "
+        f"Proved but of no use: every set holds every label.{condition}\nThe {fit.table.origin.units()[1]} calibration "
         "samples give no finite threshold at this coverage."
     )
 
@@ -65,7 +67,7 @@ def _promise(fit: HeadFit, claims: dict[Where, Claim], options: ThresholdOptions
         yield "That is an average over calibrations, so yours may fall a little to either side."
     elif is_proved and options.delta is not None:
         at_once = ", for all of them at once" if scope else ""
-        yield f"That is true of your calibration with probability {percent(1 - options.delta)}{at_once}."
+        yield f"{CERTAINTY} {percent(1 - options.delta)}{at_once}."
     yield from fit.plan.method.remarks(fit, is_proved)
 
     for where, claim in claims.items():

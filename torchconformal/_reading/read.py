@@ -1,12 +1,16 @@
 """`read`: run a model once, and keep all that it gave."""
 
+import math
 from collections.abc import Iterable, Sequence, Sized
 from contextlib import closing, suppress
 from typing import Any
 
+import torch
 from torch import nn
 
 from .._columns import columns_of, map_columns
+from .._devices import CPU
+from .._inputs.samplers import distributed_sampler, is_padding
 from .._model.capture import without_capture
 from .._model.layers import layer_name
 from .._model.sharding import refuse_sharded
@@ -18,6 +22,8 @@ from .._values.names import checked_names
 from .reader import ModelReader
 
 MAX_BYTES = 4 * 2**30
+# The whole size is guessed only once this share of that has been read, since the first batches may be the largest.
+EVIDENCE_SHARE = 1 / 16
 
 
 def read(
@@ -65,14 +71,18 @@ def read(
     copied = without_capture(model)
     named = None if layer is None else layer_name(model, layer)
     reader = ModelReader(copied, selectors, named, class_names=checked_names(class_names))
-    batches, size, expected = list[Columns](), 0, 0
+    batches, sampler, samples = list[Columns](), distributed_sampler(loader), 0
+    size, smallest, expected = 0, math.inf, 0
     with suppress(TypeError):  # a loader of an iterable data set has no length
         expected = len(loader) if isinstance(loader, Sized) else 0
     with closing(reader.stream(loader, "Reading")) as stream:
         for outputs, _ in stream:
-            size += sum(column.nbytes for column in columns_of(outputs.batches[0]))
-            _check_size(size * max(1, expected / (len(batches) + 1)))
-            batches.append(map_columns(lambda column: column.detach().to("cpu", copy=True), outputs.batches[0]))
+            batch, places = outputs.batches[0], torch.arange(samples, samples := samples + len(outputs), device=CPU)
+            own_size = sum(column.nbytes for column in columns_of(batch))
+            size, smallest = size + own_size, min(smallest, own_size)
+            _check_size(size, smallest * max(0, expected - len(batches) - 1))
+            batch = batch if sampler is None else batch._replace(is_padding=is_padding(sampler, places))
+            batches.append(map_columns(lambda column: column.detach().to("cpu", copy=True), batch))
     if reader.source is None:
         raise ValueError("There is nothing to read: the loader is empty or used up.")
     if len({batch.target is None for batch in batches}) > 1:
@@ -82,8 +92,8 @@ def read(
     return Outputs(reader.source._replace(fingerprint=fingerprint(copied), selectors=selectors._asdict()), batches)
 
 
-def _check_size(size: float) -> None:
-    if size > MAX_BYTES:
+def _check_size(so_far: float, to_come: float) -> None:
+    if so_far > EVIDENCE_SHARE * MAX_BYTES and (size := so_far + to_come) > MAX_BYTES:
         raise ValueError(
             f"These outputs would take about {size / 2**30:.2g} GiB, and read keeps at most {MAX_BYTES / 2**30:.2g}. "
             "Pass the loader itself to calibrate and audit, which keep a few numbers a sample. To compare options, use "

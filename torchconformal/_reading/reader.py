@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 from .._checks import check_rows, quietly, warn
 from .._devices import CPU, Precision, coarsest, precision_of
 from .._inputs.arguments import snapshot
-from .._inputs.batches import Batch, Purpose, split_batch
+from .._inputs.batches import Batch, Purpose, TargetUse, split_batch
 from .._inputs.calls import Call
-from .._inputs.families import UNKNOWN_SHIFT, has_moved
+from .._inputs.families import UNKNOWN_SHIFT, has_moved, own_class_names
 from .._inputs.outputs import output_of, output_parts
 from .._inputs.refusals import checked_loader
 from .._inputs.signatures import Signature
@@ -32,7 +32,7 @@ from .._values.identifiers import as_clusters, as_membership
 from .._values.positions import Layout
 from .._values.sample_weights import as_weights
 from .._values.tensors import one_row_each, plain
-from .checksums import checksums_of
+from .checksums import are_coarse, checksums_of
 from .discovery import discover_layer, discover_output, possible_layouts
 
 # Quick work shows no progress bar.
@@ -53,7 +53,7 @@ class ModelReader:
     overrides the methods under "What is asked for".
     """
 
-    needs_targets, takes_groups = False, True
+    needs_targets, uses_targets, takes_groups = False, True, True
     expects_lists: bool | None = None
 
     def __init__(
@@ -67,8 +67,7 @@ class ModelReader:
         """`layer` is the one that the user named. The model runs in `context`, such as autocast."""
         self.model, self.signature, self._context = model, Signature.of(model), context
         self._selectors, self._named = selectors, layer
-        # A function for `output=` may reorder the classes, so the model's own names need not fit them.
-        self.class_names = class_names or (None if callable(selectors.output) else self.signature.family.class_names)
+        self.class_names = class_names or own_class_names(model, selectors.output)
         self.source: Source | None = None
         self.precision: Precision | None = None  # in which the model has run
         self._seeks_layer = True
@@ -97,9 +96,8 @@ class ModelReader:
         """The first step for each new batch."""
         names = self.signature.names
         takes_lists = self.expects_lists is not False
-        batch = split_batch(
-            raw, self._selectors, self.signature, self._purpose, self.needs_targets, takes_lists, self.class_names
-        )
+        targets: TargetUse = "needed" if self.needs_targets else "kept" if self.uses_targets else "unused"
+        batch = split_batch(raw, self._selectors, self.signature, self._purpose, targets, takes_lists, self.class_names)
         if self._columns is None or self._purpose == "val":  # the first frame may come in any batch
             self._columns = batch.columns(names, self.takes_groups) | (self._columns or {})
         return batch.with_columns(names, self._columns)
@@ -169,6 +167,8 @@ class ModelReader:
             counts=batch.counts,
             attention_mask=self.signature.attention_mask(batch.call, output),
         )
+        if columns.checksum is not None:
+            columns = columns._replace(is_coarse=torch.full((count,), are_coarse(batch), device=CPU))
         columns = self._with_groups(columns, first_input, batch.groups)
         check_rows("output", output, count)
         check_rows("a mask of nodes", batch.counts, count)

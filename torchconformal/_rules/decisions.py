@@ -1,6 +1,7 @@
 """A selector's rule."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from .._devices import widen
 from .base import Rule, as_columns
 from .difficulty import Difficulty
+from .linear import CellRule, LinearRule
 
 
 @dataclass(eq=False)
@@ -22,6 +24,11 @@ class DecisionRule(Rule):
     @property
     def width(self) -> int:
         return self.cutoffs.width
+
+    @property
+    def by_cell(self) -> Tensor:
+        """The cutoff of each group, of each predicted class, or of all inputs."""
+        return self.cutoffs.thresholds if isinstance(self.cutoffs, CellRule) else cast(LinearRule, self.cutoffs).bias
 
     def __call__(self, features: Tensor) -> Tensor:
         cutoffs = as_columns(self.cutoffs(features[:, : self.width]))

@@ -40,9 +40,10 @@ class Networks(Storable):
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """From each network's inputs, FOLDS x B x p, to FOLDS x B."""
-        first = (self.first_weight @ inputs.mT + self.first_bias).relu()
-        second = (self.second_weight @ first + self.second_bias).relu()
-        return (self.last_weight @ second + self.last_bias)[:, 0].clamp(*OUTPUT_RANGE)
+        # Only constants are transposed. onnxruntime up to 1.25 fuses any other into a product that lacks float64.
+        first = (inputs @ self.first_weight.mT + self.first_bias.mT).relu()
+        second = (first @ self.second_weight.mT + self.second_bias.mT).relu()
+        return (second @ self.last_weight.mT + self.last_bias.mT)[..., 0].clamp(*OUTPUT_RANGE)
 
 
 @dataclass(eq=False)

@@ -14,7 +14,7 @@ FORMAT = "torchconformal"
 CALLBACK_FORMAT = "torchconformal-callback"
 ONLINE_FORMAT = "torchconformal-online"
 OUTPUTS_FORMAT = "torchconformal-outputs"
-VERSION = 4
+VERSION = 5
 
 # The stored name of each class. Users pass the same names as `score=`.
 SCORE_CLASSES = {

@@ -95,4 +95,14 @@ def _with_public_claims(level: State) -> State:
     return {**others, "calibration": {**level["calibration"], "claims": claims}}
 
 
-MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {1: from_version_1, 2: from_version_2, 3: from_version_3}
+def from_version_4(state: Mapping[str, Any]) -> State:
+    """Version 5 only added fields, whose defaults leave a calibration as it was."""
+    return dict(state)
+
+
+MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {
+    1: from_version_1,
+    2: from_version_2,
+    3: from_version_3,
+    4: from_version_4,
+}

@@ -52,4 +52,9 @@ def _same_for_each(rows: int, vector: Tensor) -> State:
     return {"values": vector.repeat(rows), "shapes": torch.full((rows, 1), len(vector))}
 
 
-ONLINE_MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {3: from_version_3}
+def from_version_4(stored: Mapping[str, Any]) -> State:
+    """Only its calibration has changed."""
+    return dict(stored["state"])
+
+
+ONLINE_MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {3: from_version_3, 4: from_version_4}

@@ -58,7 +58,7 @@ def judge_decisions(decisions: Decisions, target: Any, criterion: Criterion, cla
         reject_rows("The targets", values.isinf())
         is_right, is_labelled, label = criterion.is_met(prediction, values), ~values.isnan(), None
     else:
-        truth = _true_labels(target, len(prediction), classes).to(prediction.device)
+        truth = true_labels(target, len(prediction), classes).to(prediction.device)
         is_right, is_labelled, label = truth == prediction, truth != IGNORE_INDEX, prediction
     sizes = Sizes(accepted.long(), is_empty=~accepted, is_full=accepted)
     source = torch.arange(len(accepted), device=accepted.device)
@@ -80,16 +80,19 @@ def error_curve(confidence: Tensor, is_right: Tensor) -> tuple[Tensor, Tensor]:
     return accepted / len(confidence), wrong / accepted
 
 
-def _true_labels(target: Any, rows: int, classes: int | None) -> Tensor:
+def true_labels(target: Any, rows: int, classes: int | None) -> Tensor:
     """Each is a class, `NO_RIGHT_LABEL` or `IGNORE_INDEX`. The metrics do not know the number of `classes`."""
     labels = torch.atleast_1d(as_tensor("The labels", target))
     if labels.ndim == 2 and labels.shape[1] > 1:
-        if is_binary(labels) and not (labels.sum(1) == 1).all():
+        if is_binary(labels) and (labels.sum(1) > 1).any():
             raise ValueError(
                 "The labels are multi-hot, and a selector decides on one answer for each input. To flag tag k, pass "
                 "label=1, output=lambda out: out[:, k] and unpack=lambda batch: (batch[0], batch[1][:, k])."
             )
-        return as_labels(labels, (rows, classes or labels.shape[1]))
+        has_none = (labels == 0).all(1)
+        is_first = torch.arange(labels.shape[1], device=labels.device) == 0
+        one_hot = labels.masked_fill(has_none[:, None] & is_first, 1)
+        return as_labels(one_hot, (rows, classes or labels.shape[1])).masked_fill(has_none, NO_RIGHT_LABEL)
     labels = as_targets(labels, (rows,))
     if not is_whole(labels):
         raise ValueError(

@@ -23,6 +23,7 @@ from ..scores import ClassificationScore, RegressionScore
 from .building import Predictions, SetBuilder, TargetRange
 from .confidence import QuickConfidence
 from .outcomes import Outcomes
+from .output_checks import OutputCheck
 from .sides import Side
 
 Score = ClassificationScore | RegressionScore
@@ -46,7 +47,7 @@ class SetOptions:
     # For a selector
     max_error: float | None = None
     max_miss: float | None = None
-    label: int | None = None
+    label: int | str | None = None  # a name only until the model's own are known
     above: float | None = None
     below: float | None = None
     tolerance: float | None = None
@@ -82,6 +83,7 @@ class OutputForm(NamedTuple):
     takes_logarithms: bool = False  # a ranker's scores come from a softmax
     temperature: float = 1.0  # of a ranker's scores
     tuning_share: float = 0.0  # of the calibration's queries, which fitted it
+    share_within_unit: float | None = None  # of a ranker's best scores; see `output_checks.py`
 
 
 class Signals(NamedTuple):
@@ -260,9 +262,9 @@ class Task(ABC):
             )
         return output if output.ndim > len(shape) else output.reshape(-1, *shape)
 
-    def has_other_kind(self, output: Tensor) -> Tensor | None:
-        """A flag: whether these rows are probabilities where calibration saw logits, or the other way round."""
-        return None
+    def output_checks(self) -> list[OutputCheck]:
+        """What serving looks out for, such as probabilities where calibration saw logits."""
+        return []
 
     @abstractmethod
     def read(self, output: Tensor, draw: Draw) -> Predictions:
@@ -289,6 +291,10 @@ class Task(ABC):
     @abstractmethod
     def judge(self, sets: Any, target: Tensor) -> Outcomes:
         """Which targets the sets of some rows hold."""
+
+    def losses(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
+        """For each entry: what alpha limits the mean of, and whether the entry counts towards that mean."""
+        return 1 - outcomes.covered, outcomes.counts > 0
 
     def origin_of(self, outcomes: Outcomes, origin: Origin) -> Origin:
         """The `Origin` of each entry of `outcomes`, given that of the rows."""

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from .._checks import has_non_finite
 from .._devices import widen
@@ -17,6 +16,7 @@ from .base import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
 from .building import MASKED_LOGIT, Predictions
 from .confidence import QuickConfidence, classifier_confidence, lowest
 from .label_sets import CHECK_THE_OUTPUT, PROBABILITY_TOLERANCE, LabelSetTask
+from .logistic import log_sigmoid
 from .outcomes import Outcomes, judge_one_label
 from .results import LabelSets, usual_class_axis
 from .scales import advice_on_scale
@@ -26,6 +26,10 @@ from .set_task import MIN_ROWS_TO_WARN, PValueLookup
 SATURATED_PROBABILITY = 2.0**-25
 # A model's top label is right more often than chance if it is by this many standard errors.
 ABOVE_CHANCE = 3.0
+ONE_CLASS = (
+    "All calibration labels are of one class, so the guarantee is for that class alone. If the data is sorted, and "
+    "this is only its first part, calibrate on all of it or on a random part."
+)
 
 
 class Classification(LabelSetTask):
@@ -145,7 +149,7 @@ class Classification(LabelSetTask):
         top, label, n = top.long(), rows.label, len(rows.label)
         true_share, top_share = (labels.bincount(minlength=self.classes).double() / n for labels in (label, top))
         if (true_share > 0).sum() == 1:
-            return None
+            return ONE_CLASS
         chance, accuracy = float(true_share @ top_share), float((top == label).double().mean())
         is_above_chance = accuracy - chance > ABOVE_CHANCE * math.sqrt(chance * (1 - chance) / n)
         # Most predicted labels exceed the largest true one, as they do if an embedding is taken for logits.
@@ -227,7 +231,7 @@ class Classification(LabelSetTask):
         """B x K, from probabilities or a single output too."""
         is_single = self.form.shape == [1]
         if not self.form.is_probability:
-            return logsigmoid(torch.cat([-output, output], dim=1)) if is_single else output
+            return log_sigmoid(torch.cat([-output, output], dim=1)) if is_single else output
         if is_single:  # a sigmoid that rounds to 0 or 1 has saturated, and masks nothing
             output = torch.cat([1 - output, output], dim=1)
             output = output.masked_fill(output == 0, SATURATED_PROBABILITY)

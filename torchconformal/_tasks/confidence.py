@@ -10,6 +10,7 @@ from torch import Tensor
 from .._devices import summing_device, widen
 from .._storable import Storable
 from .building import Predictions
+from .logistic import sigmoid
 
 # The model's own thresholds are taken at these multiples of alpha, and at alpha under these temperatures.
 # Without the latter, an overconfident network loses several points in its upper confidence deciles.
@@ -106,7 +107,7 @@ def multilabel_confidence(logits: Tensor, alpha: float) -> Tensor:
     least, highest = MULTILABEL_SCORES
     width = (highest - least) / (MULTILABEL_BINS - 1)
     scores = (-logits).nan_to_num(0).clamp(least, highest)
-    probability = (-scores).sigmoid()
+    probability = sigmoid(-scores)
     mass = _histogram(probability, ((scores - least) / width).long(), MULTILABEL_BINS)
     total = mass.sum(1, keepdim=True)
     reached = [least + width * _bins_to_reach(mass / total, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES]
@@ -121,7 +122,9 @@ def _histogram(probability: Tensor, bins: Tensor, count: int) -> Tensor:
 
 def _bins_to_reach(mass: Tensor, level: float) -> Tensor:
     """How many bins it takes for their mass to sum to `level`, with a fraction of the last."""
-    total = mass.cumsum(1)
-    last = (total < level).sum(1, keepdim=True).clamp(max=mass.shape[1] - 1)
-    unneeded = (total.gather(1, last) - level) / (mass.gather(1, last) + 1e-12)
+    # In two parts, since ONNX holds a plain number in float32. Four saturated labels of five come nearer to 0.8.
+    rounded = math.floor(level * 2**24) / 2**24
+    excess = mass.cumsum(1) - rounded - (level - rounded)
+    last = (excess < 0).sum(1, keepdim=True).clamp(max=mass.shape[1] - 1)
+    unneeded = excess.gather(1, last) / (mass.gather(1, last) + 1e-12)
     return (last + 1) - unneeded.clamp(0, 1)

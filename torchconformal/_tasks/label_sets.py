@@ -12,6 +12,7 @@ from .._values.positions import Layout, from_rows
 from .base import Keywords, OutputForm, Rows, SetOptions
 from .baseline import Baseline
 from .building import LabelSetBuilder, within
+from .output_checks import NO_LONGER_PROBABILITIES, NOW_PROBABILITIES, OutputCheck
 from .results import LabelSets, check_names
 from .set_task import PValueLookup, SetTask
 
@@ -56,10 +57,16 @@ class LabelSetTask(SetTask):
         looks_so = cls.looks_like_probabilities(output)
         return OutputForm(shape, bool(looks_so.all()), probability_share=(int(looks_so.sum()) + 1) / (len(output) + 2))
 
-    def has_other_kind(self, output: Tensor) -> Tensor | None:
-        if self.form.is_probability:
+    def output_checks(self) -> list[OutputCheck]:
+        def are_logits(output: Tensor) -> Tensor:
             return ~self.looks_like_probabilities(output, 5 * PROBABILITY_TOLERANCE).all()
-        return (self.looks_like_probabilities(output) & ~output.flatten(1)[:, 0].isnan()).all()
+
+        def are_probabilities(output: Tensor) -> Tensor:
+            return (self.looks_like_probabilities(output) & ~output.flatten(1)[:, 0].isnan()).all()
+
+        if self.form.is_probability:
+            return [OutputCheck(are_logits, NO_LONGER_PROBABILITIES)]
+        return [OutputCheck(are_probabilities, NOW_PROBABILITIES, self.form.probability_share)]
 
     def limits(self, rows: Rows, ignored: int) -> list[str]:
         masks = "That assumes that the model never masks the true label, as it never did in calibration."

@@ -24,6 +24,7 @@ from .base import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
 from .building import Predictions
 from .confidence import multilabel_confidence
 from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
+from .logistic import softplus
 from .outcomes import Outcomes, judge_several_labels
 from .results import LabelSets
 from .set_task import PValueLookup
@@ -103,9 +104,7 @@ class Multilabel(LabelSetTask):
         logits = widen(self.shaped(output))
         if self.form.is_probability:
             logits = _log(logits, LEAST_PROBABILITY) - _log(1 - logits, SATURATED_PROBABILITY)
-        return Predictions(
-            logits, -logits if self.options.score == Logit() else -torch.nn.functional.logsigmoid(logits)
-        )
+        return Predictions(logits, -logits if self.options.score == Logit() else softplus(-logits))
 
     def score_rows(
         self, predictions: Predictions, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
@@ -138,7 +137,7 @@ class Multilabel(LabelSetTask):
         columns = multilabel_confidence(predictions.output.flatten(1), self.alpha)
         if self.options.score == Logit():
             return columns
-        return torch.cat([columns[:, :2], torch.nn.functional.softplus(columns[:, 2:])], dim=1)
+        return torch.cat([columns[:, :2], softplus(columns[:, 2:])], dim=1)
 
     def judge(self, sets: LabelSets, target: Tensor) -> Outcomes:
         return judge_several_labels(sets, target)

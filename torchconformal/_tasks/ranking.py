@@ -27,6 +27,8 @@ from .classification import ABOVE_CHANCE
 from .confidence import ALPHA_MULTIPLES
 from .label_sets import LabelSetTask
 from .outcomes import Outcomes, judge_lists
+from .output_checks import OutputCheck, of_any_scale, share_within_unit
+from .plausibility import HIGHER_IS_BETTER
 from .results import LabelSets
 from .set_task import PValueLookup
 from .temperature import are_probabilities, fit_temperature, logarithms, surprise
@@ -37,6 +39,10 @@ TUNING_QUERIES, MAX_TUNING_SHARE = 200, 0.2
 TUNING_CANDIDATES = 256
 # The measures of confidence look at this many of the best candidates, and count none as less likely than this.
 MEASURED_CANDIDATES, MAX_SURPRISE = 32, 12.0
+NAN_CANDIDATES = (
+    "Some candidates have a score of NaN. They cannot be ruled out, so they are in their lists, last. Check the model, "
+    "or give them -inf to leave them out."
+)
 
 
 class ListBuilder(LabelSetBuilder):
@@ -108,13 +114,14 @@ class Ranking(LabelSetTask):
     def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
         share = min(MAX_TUNING_SHARE, TUNING_QUERIES / len(first.output))
         is_tuning = first.origin.is_drawn(share, first.seed, Stream.TEMPERATURE)
+        if is_tuning.all():  # as a lone query or cluster may be, and none would be left for the threshold
+            share, is_tuning = 0.0, ~is_tuning
         scores, marks = cls.for_pilot(first.output[is_tuning], first.target[is_tuning])
         scores = _as_lists(scores).double()
         takes_logarithms = are_probabilities(scores)
         temperature = fit_temperature(logarithms(scores) if takes_logarithms else scores, marks)
-        return OutputForm(
-            [-1], excludes_masked=True, takes_logarithms=takes_logarithms, temperature=temperature, tuning_share=share
-        )
+        form = OutputForm([-1], excludes_masked=True, share_within_unit=share_within_unit(first.output))
+        return form._replace(takes_logarithms=takes_logarithms, temperature=temperature, tuning_share=share)
 
     def is_set_aside(self, origin: Origin, seed: int) -> Tensor:
         return origin.is_drawn(self.form.tuning_share, seed, Stream.TEMPERATURE)
@@ -138,15 +145,18 @@ class Ranking(LabelSetTask):
     def shaped(self, output: Tensor, advice: str = "") -> Tensor:
         return _as_lists(output)
 
-    def has_other_kind(self, output: Tensor) -> None:
-        return None
+    def output_checks(self) -> list[OutputCheck]:
+        has_nan = OutputCheck(lambda scores: scores.isnan().any(), NAN_CANDIDATES, reads_all_rows=True)
+        return [has_nan, *of_any_scale(self.form.share_within_unit)]
 
     def read(self, output: Tensor, draw: Draw) -> Predictions:
         given = widen(_as_lists(output))
-        is_best = (given == given.amax(1, keepdim=True)) & (given > -math.inf)
-        scores = self._surprise(given)
-        scores = scores.masked_fill(is_best & ~scores.isnan(), 0)
-        # A NaN spreads over its list, and so to the lowest score, by which the builder knows to serve it whole.
+        known = _without_nan(given)
+        is_best = (known == known.amax(1, keepdim=True)) & (known > -math.inf)
+        scores = self._surprise(known)
+        # Leaving a candidate out can only lengthen the list of the others. It might be right, so it is kept too.
+        scores = scores.masked_fill((is_best | given.isnan()) & ~scores.isnan(), 0)
+        # An infinite score spreads NaN over its list, and so to the lowest score, which has the builder serve it whole.
         lowest = scores.amin(1, keepdim=True)
         return Predictions(given, scores, lowest.masked_fill(lowest == math.inf, 0))
 
@@ -170,8 +180,8 @@ class Ranking(LabelSetTask):
         if found >= by_chance.sum() - ABOVE_CHANCE * (by_chance * (1 - by_chance)).sum().sqrt():
             return None
         return (
-            "The best-scored candidate is right less often than a random one. Higher scores must be better: for "
-            "distances or losses, pass output=lambda out: -out, and pad with -inf after that."
+            f"The best-scored candidate is right less often than a random one. {HIGHER_IS_BETTER}, and pad with -inf "
+            "after that."
         )
 
     def confidence(self, predictions: Predictions) -> Tensor:
@@ -223,6 +233,7 @@ class Ranking(LabelSetTask):
         return p if targets is None else p.masked_fill(~targets, 0).amax(1)
 
     def _surprise(self, scores: Tensor) -> Tensor:
+        scores = _without_nan(scores)
         return surprise(logarithms(scores) if self.form.takes_logarithms else scores, self.form.temperature)
 
 
@@ -234,7 +245,12 @@ def _as_lists(output: Tensor) -> Tensor:
             f"A ranker needs a score for each candidate of each query: B x K, padded with -inf, or a list of B "
             f"vectors. Got shape {tuple(output.shape)}. Reshape it with output=; for one query, keep the batch axis."
         )
+    scores = pad(scores.float(), (0, 1), value=-math.inf) if scores.shape[1] == 0 else scores
     return scores.masked_fill(is_padding(scores), -math.inf) if scores.is_floating_point() else scores.float()
+
+
+def _without_nan(scores: Tensor) -> Tensor:
+    return scores.masked_fill(scores.isnan(), -math.inf)
 
 
 def _widened(scores: Tensor, marks: Tensor, width: int) -> tuple[Tensor, Tensor]:

@@ -34,6 +34,11 @@ CHECKED_TARGETS = 4
 COMMON_SHARE, COMMON_ROWS = 0.05, 10
 # Intervals stretch to one by this share of the static half-width. That is taken at one level, so that all levels nest.
 REACH_SHARE, REACH_LEVEL = 0.25, 0.9
+NO_BETTER_THAN_A_CONSTANT = (
+    "The model does no better than a constant, so the results say little. If it was trained on transformed or "
+    "standardised targets, convert its output with output= (such as output=torch.exp), or the targets with unpack=. "
+    "Otherwise check that it is trained, and gets its inputs as in training."
+)
 
 
 class Regression(SetTask):
@@ -230,12 +235,8 @@ class Regression(SetTask):
                 "The model's outputs and the targets are all whole numbers, as if forward returned an argmax. If they "
                 "are classes, calibrate the logits: pick them with output= or submodule=."
             )
-        if all(_loses_to_a_constant(*pair) for pair in pairs):
-            return (
-                "The model does no better than a constant, so the intervals say little. If it was trained on "
-                "transformed or standardised targets, convert its output with output= (such as output=torch.exp), or "
-                "the targets with unpack=. Otherwise check that it is trained, and gets its inputs as in training."
-            )
+        if all(loses_to_a_constant(*pair) for pair in pairs):
+            return NO_BETTER_THAN_A_CONSTANT
         return None
 
     def confidence(self, predictions: Predictions) -> Tensor:
@@ -332,7 +333,7 @@ def _stretch(form: OutputForm) -> Stretch | None:
     return Stretch(*(torch.tensor(each, dtype=torch.float64, device=CPU) for each in (padded, form.reach)))
 
 
-def _loses_to_a_constant(prediction: Tensor, values: Tensor) -> bool:
+def loses_to_a_constant(prediction: Tensor, values: Tensor) -> bool:
     """In both absolute and squared error: on skewed targets, a good model can lose in one."""
     if len(values) < 2 or values.std() == 0:
         return False

@@ -1,5 +1,6 @@
 """What a predictor returns."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -36,7 +37,7 @@ class LabelSets(NamedTuple):
         """
         mask, logits = (field.movedim(class_axis(self), -1) for field in (self.mask, self.logits))
         check_names("names", names, mask.shape[-1])
-        order = logits.argsort(dim=-1, descending=True, stable=True)
+        order = logits.masked_fill(logits.isnan(), -math.inf).argsort(dim=-1, descending=True, stable=True)
         kept = order[mask.gather(-1, order)].cpu().split(mask.sum(-1).flatten().tolist())
         nested: list[Any] = [row.tolist() if names is None else [names[k] for k in row.tolist()] for row in kept]
         for size in reversed(mask.shape[1:-1]):

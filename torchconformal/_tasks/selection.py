@@ -1,7 +1,8 @@
 """The selector's tasks: accept the model's answer where it is sure enough. One is for labels, and one for values."""
 
 import math
-from dataclasses import dataclass
+from abc import abstractmethod
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -11,17 +12,23 @@ from .._devices import to_device, widen
 from .._fitting.origin import Origin
 from .._fitting.threshold_options import ThresholdOptions
 from .._promises.decisions import Wording
+from .._promises.guarantee import looks_like_training_data
 from .._values.names import class_name
 from .._values.tensors import as_tensor
 from ..features import Confidence, Learned
 from ..scores._classification import NLL
-from .answers import NO_RIGHT_LABEL, Criterion, judge_decisions
+from .answers import NO_RIGHT_LABEL, Criterion, judge_decisions, true_labels
 from .base import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, Task, is_default
-from .building import MASKED_LOGIT, Predictions, SetBuilder
-from .classification import Classification
+from .building import MASKED_LOGIT, Predictions
+from .classification import ONE_CLASS, Classification
+from .decision_builder import DecisionBuilder
+from .label_sets import CHECK_THE_OUTPUT
 from .outcomes import Outcomes
-from .regression import Regression
+from .output_checks import OutputCheck, of_any_scale
+from .plausibility import HIGHER_IS_BETTER, NO_WRONG_ANSWER, is_below_chance, is_reversed
+from .regression import NO_BETTER_THAN_A_CONSTANT, Regression, loses_to_a_constant
 from .results import Decisions
+from .set_task import MIN_ROWS_TO_WARN
 
 DEFAULT_DELTA = 0.1
 # With this many labels of -1 and none of 0, a binary model's labels are probably -1 and +1.
@@ -31,32 +38,15 @@ NEEDS_ONE_LIMIT = (
     "Give either max_error, the share of accepted answers that may be wrong, or max_miss, the share of right answers "
     "that may be turned away. One cutoff cannot promise both."
 )
+ONE_OUTPUT = (
+    "The model's one output was read as the {kind} of class 1, so a low one is a sure answer of class 0. If it is a "
+    "confidence, and the labels say which answers are right, pass label=1."
+)
 ONE_ANSWER_EACH = (
     "A selector decides once for each input, so it does not take tokens, pixels or several targets. The model's output "
     "has shape {output} and the targets {target}. Pick one with output= and unpack=, as in "
     "output=lambda out: out[:, -1]."
 )
-
-
-@dataclass(eq=False)
-class DecisionBuilder(SetBuilder):
-    """A threshold has a column with the learned difficulty, and then one cutoff, or one for each predicted class.
-
-    An infinite cutoff is always the safe one. It accepts nothing under `max_error`, and everything under `max_miss`.
-    """
-
-    result = Decisions
-
-    limits_misses: bool
-
-    def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> Decisions:
-        assert predictions.confidence is not None
-        answer, difficulty, cutoffs = predictions.output[:, 0], thresholds[0][:, 0], thresholds[0][:, 1:]
-        cutoff = cutoffs[:, 0] if cutoffs.shape[1] == 1 else cutoffs.gather(1, answer[:, None])[:, 0]
-        confidence = predictions.confidence - difficulty.masked_fill(difficulty == math.inf, 0)
-        accepted = -confidence <= cutoff if self.limits_misses else confidence > cutoff
-        dtype = torch.promote_types(dtype, torch.float32)
-        return Decisions(accepted, answer.to(dtype) if answer.is_floating_point() else answer, confidence.to(dtype))
 
 
 class Selection(Task):
@@ -107,6 +97,49 @@ class Selection(Task):
     def judge(self, sets: Decisions, target: Tensor) -> Outcomes:
         return judge_decisions(sets, target, self.criterion, self.classes)
 
+    def losses(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
+        is_right, is_accepted = outcomes.covered > 0, outcomes.sizes.size > 0
+        is_good, counts = (is_accepted, is_right) if self.builder.limits_misses else (is_right, is_accepted)
+        return (~is_good).float(), counts & (outcomes.counts > 0)
+
+    @property
+    def flags(self) -> bool:
+        """Whether the user has fixed the answer, so that the model only says how likely it is."""
+        return any(each is not None for each in (self.options.label, self.options.above, self.options.below))
+
+    def remark_on(self, rows: Rows) -> str | None:
+        """For the guarantee, if no answer was wrong. Under `max_miss`, a flag needs no wrong ones."""
+        assert rows.is_right is not None
+        if not rows.is_right.all():
+            return None
+        if self.flags:
+            return None if self.builder.limits_misses else NO_WRONG_ANSWER
+        samples = rows.origin.units()[1]
+        return looks_like_training_data(samples) if samples >= MIN_ROWS_TO_WARN else None
+
+    def sanity_warning(self, rows: Rows) -> str | None:
+        """Why the model or the data looks wrong for this selector, if it does."""
+        assert rows.is_right is not None
+        if self.flags and (remark := self.remark_on(rows)):
+            return remark
+        if rows.origin.size < MIN_ROWS_TO_WARN:
+            return None
+        if not self.flags and (warning := self._warning_on_answers(*rows.diagnostics.unbind(1))):
+            return warning
+        if learns_confidence(self.options) or not is_reversed(-rows.scores[:, 0], rows.is_right):
+            return None
+        if self.options.confidence is not None:
+            return "Right answers get a lower confidence than wrong ones. Higher must be surer: negate confidence=."
+        remedy = f"{HIGHER_IS_BETTER}." if self.flags and self.form.shape == [1] else CHECK_THE_OUTPUT
+        return f"Right answers get a lower confidence than wrong ones. {remedy}"
+
+    @abstractmethod
+    def _truth(self, target: Tensor) -> Tensor:
+        """One number for each row."""
+
+    @abstractmethod
+    def _warning_on_answers(self, answer: Tensor, truth: Tensor) -> str | None: ...
+
     def candidates(self, alpha: float) -> dict[str, Keywords]:
         return {"default": {}, "delta=None": {"delta": None}}
 
@@ -121,10 +154,8 @@ class Selection(Task):
         answer = predictions.output[:, 0]
         outcomes = self.judge(Decisions(torch.ones(len(answer), dtype=torch.bool), answer, answer), target)
         scores = (target.flatten() - answer).abs() if learns_confidence(self.options) else -predictions.confidence
-        is_right = outcomes.covered[:, 0] > 0
-        return Rows(
-            origin, reduced, scores.double()[:, None], scores[:, None][:, :0], outcomes.label, is_right=is_right
-        )
+        is_right, diagnostics = outcomes.covered[:, 0] > 0, torch.stack([answer.double(), self._truth(target)], dim=1)
+        return Rows(origin, reduced, scores.double()[:, None], diagnostics, outcomes.label, is_right=is_right)
 
     def _users_confidence(self, output: Tensor) -> Tensor:
         assert self.options.confidence is not None
@@ -145,11 +176,15 @@ class LabelSelection(Selection):
         self._classifier = Classification(SetOptions(NLL(), class_names=options.class_names), alpha, form)
         self.classes, self._is_single = self._classifier.classes, form.shape == [1]
         self.ignored_rows = f"the label {options.ignore_index} (ignore_index; if no class is right, use -1)"
-        if options.label is not None and not 0 <= options.label < self.classes:
+        self._label = cast(int | None, options.label)
+        if self._label is not None and not 0 <= self._label < self.classes:
             raise ValueError(f"label={options.label} is not among the model's classes, 0 to {self.classes - 1}.")
         self.wording = Wording("the accepted answers are wrong", "the right answers are turned away")
-        if options.label is not None:
-            name = f"class {class_name(options.label, options.class_names)}"
+        if options.label is None and self._is_single:
+            kind = "probability" if form.is_probability else "logit"
+            self.wording = self.wording._replace(reading=(ONE_OUTPUT.format(kind=kind),))
+        elif self._label is not None:
+            name = f"class {class_name(self._label, options.class_names)}"
             self.wording = Wording(f"the accepted inputs are not of {name}", f"the inputs of {name} are turned away")
 
     @classmethod
@@ -188,12 +223,23 @@ class LabelSelection(Selection):
         can_split = self.options.label is None
         return super().candidates(alpha) | ({"by_prediction": {"by_prediction": True}} if can_split else {})
 
-    def has_other_kind(self, output: Tensor) -> Tensor | None:
-        is_any_scale = self._is_single and self.options.label is not None
-        return None if is_any_scale else self._classifier.has_other_kind(output)
+    def output_checks(self) -> list[OutputCheck]:
+        if self._is_single and self.options.label is not None:
+            return of_any_scale(1.0 if self.form.is_probability else self.form.probability_share)
+        return self._classifier.output_checks()
+
+    def _truth(self, target: Tensor) -> Tensor:
+        return true_labels(target, len(target), self.classes).double()
+
+    def _warning_on_answers(self, answer: Tensor, truth: Tensor) -> str | None:
+        if len(truth.unique()) == 1:
+            return ONE_CLASS
+        if is_below_chance(answer.long(), truth.long(), self.classes):
+            return f"The model's top label is right less often than a random one. {CHECK_THE_OUTPUT}"
+        return None
 
     def read(self, output: Tensor, draw: Draw) -> Predictions:
-        output, label = self.shaped(output), self.options.label
+        output, label = self.shaped(output), self._label
         logits = self._classifier.logits(widen(output))
         answer = logits.argmax(1, keepdim=True)
         answer = answer if label is None else torch.zeros_like(answer) + label
@@ -262,6 +308,12 @@ class ValueSelection(Selection):
     @classmethod
     def signals(cls, output: Tensor) -> Signals:
         return Regression.signals(output)
+
+    def _truth(self, target: Tensor) -> Tensor:
+        return target.flatten().double()
+
+    def _warning_on_answers(self, answer: Tensor, truth: Tensor) -> str | None:
+        return NO_BETTER_THAN_A_CONSTANT if loses_to_a_constant(answer, truth) else None
 
     def read(self, output: Tensor, draw: Draw) -> Predictions:
         output = self.shaped(output).flatten(1)

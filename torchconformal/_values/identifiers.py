@@ -31,6 +31,15 @@ def name_of(identifier: int) -> str:
     return _names.get(identifier, str(identifier))
 
 
+def remembered_names() -> dict[int, str]:
+    return dict(_names)
+
+
+def remember_names(names: dict[int, str]) -> None:
+    """Those that another process has seen."""
+    _names.update(names)
+
+
 def as_clusters(values: Any, rows: int) -> Tensor:
     ids = _as_ids("clusters", values).detach().cpu()
     if ids.numel() != rows or len(ids) != rows:

@@ -13,6 +13,13 @@ from .targets import is_binary, is_known, is_whole
 from .tensors import as_tensor
 
 
+class Vectors(list[Any]):
+    """What `output=` gets for a list of vectors, so that `-out` turns distances into scores as it does for a tensor."""
+
+    def __neg__(self) -> list[Tensor]:
+        return [-as_tensor("A list of scores", each) for each in self]
+
+
 def are_vectors(value: Any) -> bool:
     """Whether it is a list or a tuple with a vector of numbers for each query."""
     return type(value) in (list, tuple) and len(value) > 0 and all(map(_is_vector, value))

@@ -8,7 +8,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from .._tables import printable
 from .frames import is_frame
@@ -24,6 +23,8 @@ def checked_names(names: Any) -> tuple[str, ...] | None:
         names = [names[number] for number in range(len(names))]
     if isinstance(names, str | Mapping | set) or not isinstance(names, Iterable):
         raise TypeError("class_names must be a list with a name for each class, in the order of the model's outputs.")
+    if isinstance(names, frozenset):
+        raise ValueError("class_names is a frozenset, which has no order. Give a list, in the order of the outputs.")
     return tuple(map(str, names))
 
 
@@ -34,20 +35,27 @@ def class_name(label: int, names: Sequence[str] | None) -> str:
 
 def numbered(labels: Any, names: Sequence[str] | None) -> Any:
     """Labels with each name replaced by its class, and each missing one by `IGNORE_INDEX`. Others stay as they are."""
-    if names is None or isinstance(labels, Tensor):
-        return labels
-    is_container = isinstance(labels, list | tuple | str)
-    if not (is_container or isinstance(labels, np.ndarray) or is_frame(labels)):
-        return labels
-    try:
-        items = np.array(labels, dtype=object) if is_container else as_array(labels)
-    except (ValueError, TypeError, RuntimeError):  # such as a list of tensors, which later code reads or refuses
-        return labels
-    if items.dtype.kind not in "OUT" or not any(isinstance(item, str) for item in items.flat):
+    if names is None or (items := _with_text(labels)) is None:
         return labels
     counts = Counter(names)
     number_of = {name: number if counts[name] == 1 else None for number, name in enumerate(names)}
     return np.array([_number(item, number_of) for item in items.ravel().tolist()]).reshape(items.shape)
+
+
+def has_text(labels: Any) -> bool:
+    return _with_text(labels) is not None
+
+
+def _with_text(labels: Any) -> np.ndarray | None:
+    """The labels as an array, if any of them is a name."""
+    is_container = isinstance(labels, list | tuple | str)
+    if not (is_container or isinstance(labels, np.ndarray) or is_frame(labels)):
+        return None
+    try:
+        items = np.array(labels, dtype=object) if is_container else as_array(labels)
+    except (ValueError, TypeError, RuntimeError):  # such as a list of tensors, which later code reads or refuses
+        return None
+    return items if items.dtype.kind in "OUT" and any(isinstance(item, str) for item in items.flat) else None
 
 
 def _number(label: Any, number_of: dict[str, int | None]) -> Any:

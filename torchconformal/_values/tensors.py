@@ -12,7 +12,13 @@ from .frames import frame_values, is_frame
 
 
 def as_tensor(name: str, values: Any) -> Tensor:
-    """Python floats keep their 64 bits."""
+    """Python floats keep their 64 bits. The unsigned types that torch can hardly compute with become int64."""
+    tensor = as_input(name, values)
+    return tensor.long() if tensor.dtype in (torch.uint16, torch.uint32, torch.uint64) else tensor
+
+
+def as_input(name: str, values: Any) -> Tensor:
+    """The same for a model, which gets every type as it is."""
     if isinstance(values, Tensor):
         return plain(values)
     try:

@@ -45,6 +45,15 @@ class DataSummary(NamedTuple):
         return self.size / max(float(between_clusters.nan_to_num(1).mean()), self.size / len(columns))
 
 
+class KnownGroup(NamedTuple):
+    """A group that calibration saw."""
+
+    number: int  # its id, or its column in a matrix
+    name: str
+    size: int  # in independent samples
+    is_rare: bool  # too small for any finite threshold
+
+
 @dataclass(eq=False)
 class Extractor(Storable):
     """Turns rows into features. Calibration calls `reduce` as rows arrive, then `finish`, then `expand`."""
@@ -85,12 +94,8 @@ class Extractor(Storable):
         return None
 
     @property
-    def group_names(self) -> list[str]:
-        return []
-
-    @property
-    def group_sizes(self) -> list[int]:
-        """The number of calibration rows in each group that has a column here."""
+    def groups(self) -> list[KnownGroup]:
+        """Those that have a column or a number here, in that order."""
         return []
 
 

@@ -11,7 +11,7 @@ from .._devices import working_dtype
 from .._fitting.order_statistics import rows_needed, warn_of_rare
 from .._values.identifiers import as_membership, name_of
 from .._values.tensors import as_tensor
-from ._base import DataSummary, Extractor, FeatureMap, Pilot
+from ._base import DataSummary, Extractor, FeatureMap, KnownGroup, Pilot
 
 # More disjoint groups than this share one column. With a column each, the fit's time would grow with their cube.
 MAX_INDICATORS = 128
@@ -110,7 +110,8 @@ class _UncountedGroups(SuppliedColumns):
         needed = rows_needed(max(data.alphas))
         warn_of_rare("groups", ids[counts < needed], needed)
         are_many = reduced.ndim == 1 and len(ids) > MAX_INDICATORS and not data.needs_indicators
-        return (GroupNumbers if are_many else GroupIndicators)(self.shape, ids, counts, is_rare=counts < needed)
+        names = list(map(name_of, ids.tolist()))
+        return (GroupNumbers if are_many else GroupIndicators)(self.shape, ids, counts, counts < needed, names)
 
 
 @dataclass(eq=False)
@@ -120,6 +121,7 @@ class GroupIndicators(SuppliedColumns):
     ids: Tensor  # G
     counts: Tensor  # G, in the calibration data
     is_rare: Tensor  # G: too few for any finite threshold
+    names: list[str] | None = None  # G. Up to format version 4 they were not stored.
 
     def expand(self, reduced: Tensor) -> Tensor:
         member = reduced[:, None] == self.ids if reduced.ndim == 1 else reduced
@@ -134,12 +136,9 @@ class GroupIndicators(SuppliedColumns):
         return self.is_rare.tolist()
 
     @property
-    def group_names(self) -> list[str]:
-        return list(map(name_of, self.ids.tolist()))
-
-    @property
-    def group_sizes(self) -> list[int]:
-        return self.counts.tolist()
+    def groups(self) -> list[KnownGroup]:
+        names = self.names or list(map(name_of, self.ids.tolist()))
+        return list(map(KnownGroup, self.ids.tolist(), names, self.counts.tolist(), self.is_rare.tolist()))
 
 
 class GroupNumbers(GroupIndicators):
