@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := torch==2.8.0 torchvision==0.23.0 lightning==2.5.3 pytorch-lightning==2.5.3
+OLDEST += onnx==1.17.0 onnxruntime==1.20.0 onnxscript==0.3.2
 
 .PHONY: demo test test-quick test-oldest test-integrations test-pretrained lint docs notebook wheel benchmark
 
@@ -14,7 +15,7 @@ test: .venv/installed
 test-quick: .venv/installed
 	$(BIN)/python -m pytest -n 2 -m "not slow"
 
-# On the lower bounds of torch and Lightning in pyproject.toml, in an environment of its own.
+# On the lower bounds of torch, Lightning and the ONNX packages in pyproject.toml, in an environment of its own.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --editable ".[recipes,dev]" $(OLDEST)
