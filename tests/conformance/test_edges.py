@@ -71,4 +71,4 @@ def test_the_shift_check_counts_and_names_nan(entry, broken):
     x, _, *others = (column[:200] for column in entry.build()[1])
     report = tc.check_shift(entry.calibrated(), [(x.index_fill(0, torch.arange(broken), math.nan), None, *others)])
     assert (report.is_shifted, report.broken, len(report.changes)) == (True, broken, 1)
-    assert f"NaN for {broken} of" in report.verdict
+    assert f"NaN or infinity for {broken} of" in report.verdict

@@ -70,5 +70,5 @@ def test_each_claim_holds(entry, rows_are):
     for where, values in excess.items():
         if entry.selects:  # whose claims hold with a probability of 0.9
             assert np.mean(np.max(values, 1) > 0) <= 0.1 + binomial_margin(0.1, trials), where
-        else:
-            assert (np.mean(values, 0) <= mean_margin(values)).all(), where
+        # So few trials say little about that probability. They do show a mean risk that is over the limit.
+        assert (np.mean(values, 0) <= mean_margin(values)).all(), where

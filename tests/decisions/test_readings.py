@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
 import torchconformal as tc
-from torchconformal._fitting.origin import Origin
 from torchconformal.features import Groups
 
 from ..conformance.entries import ENTRIES, our_warnings
+from ..conformance.worlds import network
 from ..models import classifier, labelled, share
 from ..oracles import binomial_margin, mean_margin
 
@@ -63,13 +64,6 @@ def test_a_cutoff_for_inputs_in_no_column_of_a_matrix():
     assert flagging(score, y, member, max_miss=0.1, groups=Groups()).cutoff.keys() == {0, 1, None}
 
 
-def test_copies_stay_in_one_half_so_that_noise_is_not_learned():
-    origin = Origin(torch.arange(900), checksum=torch.arange(900) % 300)
-    is_held_out = origin.is_held_out_with_copies(seed=0).view(3, 300)
-    assert (is_held_out == is_held_out[0]).all()
-    assert abs(share(is_held_out) - 0.5) < binomial_margin(0.5, 300)
-
-
 def test_a_rare_class_that_was_oversampled_at_random_is_not_proved():
     (x, y), model = labelled(1000), classifier()
     rows = torch.cat([torch.arange(950), 950 + torch.randint(30, (950,))])
@@ -77,7 +71,7 @@ def test_a_rare_class_that_was_oversampled_at_random_is_not_proved():
     assert calibration.failed_assumptions == ("repeats",)
 
 
-@pytest.mark.parametrize("items", [lambda x: list(x), lambda x: [" ".join(map(str, row)) for row in x.tolist()]])
+@pytest.mark.parametrize("items", [lambda x: list(x), lambda x: tuple(" ".join(map(str, row)) for row in x.tolist())])
 def test_copies_among_lists_of_vectors_or_texts(items):
     class Reads(nn.Module):
         def forward(self, rows):
@@ -206,3 +200,56 @@ def test_the_shift_check_judges_the_share_accepted_and_does_not_reassure():
     assert f"It accepts {share(selector(new).accepted):.1%} of" in report.verdict
     assert not any(word in report.verdict for word in ("no harm", "slightly"))
     assert "p <= " in report.verdict
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:It accepts nothing")
+def test_the_learner_does_not_find_its_own_copies_among_the_tested_rows():
+    """The errors are noise, and 12% are too large. Copies alone break the limit in up to a quarter of the runs."""
+    model, pool, trials, broken = network(1).requires_grad_(False), torch.randn(500, 6), 20, 0
+    for _ in range(trials):
+        x = torch.randn(400, 6)
+        selector = tc.ConformalSelector(model, 0.1, tolerance=1.55).calibrate([(x, model(x) + torch.randn(400, 1))] * 3)
+        broken += bool(selector(pool).accepted.any())
+    assert broken / trials < 0.25 + binomial_margin(0.25, trials)
+
+
+@pytest.mark.parametrize(
+    "predictor",
+    [
+        tc.ConformalSelector(IDENTITY, max_miss=0.05, label=1),
+        tc.ConformalClassifier(IDENTITY, by_class=True, features=None),
+        tc.ConformalClassifier(IDENTITY, features=Groups()),
+    ],
+    ids=["right answers", "a class", "a group"],
+)
+@pytest.mark.filterwarnings("ignore:Too few")
+def test_copies_that_are_few_in_all_and_many_in_what_a_claim_rests_on(predictor):
+    y = (torch.arange(3200) >= 3000).long()
+    for positives, failed in ((torch.randn(200), ()), (torch.randn(10).repeat(20), ("repeats",))):
+        batch = torch.cat([torch.randn(3000) - 2, positives + 2]), y, y
+        assert predictor.calibrate([batch]).calibration.failed_assumptions == failed
+
+
+def test_copies_that_a_loader_makes():
+    score, y = scored(60)
+    resampled = DataLoader(TensorDataset(score, y), 500, sampler=WeightedRandomSampler(torch.ones(60), 2000))
+    score, y = scored(400)
+    all_but_one = [(score.half().repeat(5)[1:], y.repeat(5)[1:])]
+    for loader in (resampled, all_but_one):
+        selector = tc.ConformalSelector(IDENTITY, max_miss=0.1, label=1).calibrate(loader)
+        assert selector.calibration.failed_assumptions == ("repeats",)
+
+
+@pytest.mark.parametrize("limit", [{"max_miss": 0.1}, {"max_error": 0.1}, {"max_error": 0.1, "delta": None}])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int64])
+def test_the_cutoff_also_applies_to_the_scores_themselves_at_a_tie_on_zero(limit, dtype):
+    score = torch.randint(-3, 4, (5000,)).to(dtype)
+    selector = flagging(score, torch.rand(5000) < torch.where(score >= 0, 0.97, 0.07), **limit)
+    assert torch.equal(score > selector.cutoff, score >= 0)
+    assert torch.equal(selector(score).accepted, score >= 0)
+
+
+def test_a_batch_of_good_cosines_is_not_taken_for_probabilities():
+    y = torch.arange(2000) % 2
+    assert flagging(0.5 * y + 0.1 * torch.randn(2000), y, max_miss=0.1)(0.5 + 0.05 * torch.randn(200)).accepted.any()

@@ -193,3 +193,12 @@ def test_checks_do_not_share_the_luck_of_their_random_splits():
         reports = [tc.check_shift(predictor, [batch]) for batch in batches]
     assert len({tuple(call.args[0]) for call in seeds.call_args_list}) == 5
     assert reports[0] == tc.check_shift(predictor, [batches[0]])
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+@pytest.mark.filterwarnings("ignore:2 calibration rows")
+def test_broken_predictions_where_calibration_had_a_few_too(value):
+    x = torch.randn(2000).index_fill(0, torch.arange(2), math.nan)
+    predictor = tc.ConformalRegressor(nn.Identity(), features=None).calibrate([(x, x + 0.1 * torch.randn(2000))])
+    few, many = (tc.check_shift(predictor, [x[2:].index_fill(0, torch.arange(n), value)]) for n in (2, 60))
+    assert (few.broken, few.is_shifted, many.broken, [each.name for each in many.changes]) == (2, False, 60, ["NaN"])

@@ -3,11 +3,12 @@
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
-from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
+from torch.utils.data import DataLoader, Subset, SubsetRandomSampler, TensorDataset
 
 import torchconformal as tc
 
 from .modules import FRESH, HELD_OUT, TRAIN, Data, Module, assert_calibrated_for, fit, loader, trainer
+from .test_distributed import Stream
 
 pytestmark = pytest.mark.slow
 
@@ -22,14 +23,44 @@ def test_only_the_data_that_a_monitor_follows_loses_its_proof():
         tc.ConformalCallback(),
         tc.ConformalCallback(0.2, dataloader=DataLoader(validation.dataset, 30)),
         tc.ConformalCallback(0.3, dataloader=loader(FRESH)),
+        tc.ConformalCallback(0.4, dataloader=[tuple(column.flip(0) for column in HELD_OUT)]),
     ]
     module = Module()
     fitted = fit(module, *callbacks, EarlyStopping("val_loss"), held_out=validation, max_epochs=1)
-    assert failed(*callbacks) == [("chosen",), ("chosen",), ()]
-    fitted.validate(module, loader(HELD_OUT), verbose=False)
-    assert failed(callbacks[0]) == [("chosen",)]
-    fitted.validate(module, loader(FRESH), verbose=False)
+    assert failed(*callbacks) == [("chosen",), ("chosen",), (), ("chosen",)]
+    for data, expected in (
+        (FRESH, ()),
+        ([column.clone() for column in HELD_OUT], ("chosen",)),
+        (TRAIN, ("training data",)),
+    ):
+        fitted.validate(module, loader(data), verbose=False)
+        assert failed(callbacks[0]) == [expected]
+    fit(Module(), callbacks[0], max_epochs=1)
     assert failed(callbacks[0]) == [()]
+
+
+class WithIgnoredMonitor(Module):
+    def configure_optimizers(self):
+        scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer := super().configure_optimizers(), 3)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "monitor": "val_loss"}}
+
+
+def test_monitors_that_choose_nothing(tmp_path):
+    callback = tc.ConformalCallback()
+    fit(WithIgnoredMonitor(), callback, ModelCheckpoint(tmp_path, monitor="val_loss", save_top_k=0), max_epochs=1)
+    assert failed(callback) == [()]
+
+
+class OfNodes(Module):
+    def loss(self, graph):
+        return super().loss((graph["x"], graph["y"]))
+
+
+def test_one_graph_whose_masks_keep_the_training_nodes_apart():
+    is_trained = torch.arange(451) < 200
+    graphs = [{"x": HELD_OUT[0], "y": HELD_OUT[1], "train_mask": is_trained, "val_mask": ~is_trained}]
+    trainer(callback := tc.ConformalCallback(), max_epochs=1).fit(OfNodes(), *[DataLoader(graphs, None)] * 2)
+    assert failed(callback) == [()]
 
 
 def test_a_monitor_of_another_loader_or_of_the_step(tmp_path):
@@ -42,16 +73,21 @@ def test_a_monitor_of_another_loader_or_of_the_step(tmp_path):
 def test_the_training_data_unless_samplers_keep_it_apart():
     data = TensorDataset(*HELD_OUT)
     first, second = (DataLoader(data, 50, sampler=SubsetRandomSampler(part)) for part in (range(200), range(200, 451)))
-    whole, apart = tc.ConformalCallback(dataloader=DataLoader(data, 50)), tc.ConformalCallback(0.2)
+    whole, apart = (
+        tc.ConformalCallback(dataloader=DataLoader(Subset(data, range(100, 400)), 50)),
+        tc.ConformalCallback(0.2),
+    )
     trainer(whole, apart, max_epochs=1).fit(Module(), first, second)
     assert failed(whole, apart) == [("training data",), ()]
 
 
 def test_a_limit_that_leaves_nothing_out_or_takes_a_random_part():
-    for limit, shuffle in ((10, False), (2, True)):
+    stream = DataLoader(Stream(is_sharded=False), 50)
+    cases = [(10, loader(HELD_OUT), ()), (2, loader(HELD_OUT, shuffle=True), ()), (99, stream, ())]
+    for limit, held_out, expected in [*cases, (2, stream, ("first batches",))]:
         callback = tc.ConformalCallback()
-        trainer(callback, limit_val_batches=limit).validate(Module(), loader(HELD_OUT, shuffle=shuffle), verbose=False)
-        assert failed(callback) == [()]
+        trainer(callback, limit_val_batches=limit).validate(Module(), held_out, verbose=False)
+        assert failed(callback) == [expected]
 
 
 class Tempers(Module):
@@ -64,7 +100,7 @@ class Tempers(Module):
         return self.scale * self.network(x)
 
 
-@pytest.mark.parametrize("hook", ["on_validation_epoch_end", "on_train_epoch_end"])
+@pytest.mark.parametrize("hook", ["on_validation_epoch_end", "on_train_end", "on_fit_end"])
 @pytest.mark.parametrize("dataloader", [None, loader(HELD_OUT)], ids=["validation", "its own"])
 def test_a_plain_attribute_that_a_hook_sets(hook, dataloader):
     callback = tc.ConformalCallback(dataloader=dataloader)
@@ -72,7 +108,9 @@ def test_a_plain_attribute_that_a_hook_sets(hook, dataloader):
         fit(Tempers(hook), callback, max_epochs=1)
     assert failed(callback) == [("changed outputs",)]
 
-    fit(module := Tempers(hook, is_buffer=True), callback, max_epochs=1)
+
+def test_a_buffer_in_its_place_as_the_warning_advises():
+    fit(module := Tempers("on_validation_epoch_end", is_buffer=True), callback := tc.ConformalCallback(), max_epochs=1)
     assert failed(callback) == [()]
     assert_calibrated_for(callback.predictor, module)
 

@@ -77,3 +77,19 @@ def test_an_ordinary_model_needs_no_allowance_and_records_its_precision():
         calibration = predictor.calibrate([batch]).calibration
     assert calibration.precision == "bfloat16"
     assert "calibrated in bfloat16" in calibration.guarantee
+
+
+class InUnits(nn.Linear):
+    def forward(self, x):
+        return super().forward(x).float() * 10.13
+
+
+def test_autocast_is_noticed_though_the_model_goes_on_in_float32():
+    model, x = InUnits(1, 1).requires_grad_(False), torch.randn(1000, 1)
+    model.weight.fill_(1)
+    model.bias.fill_(100)
+    predictor = tc.ConformalRegressor(model, features=None).calibrate([(x, y := model(x) + torch.randn(1000, 1))])
+    with torch.autocast("cpu", torch.bfloat16):
+        with pytest.warns(tc.CalibrationWarning, match="bfloat16, which is too coarse"):
+            assert predictor(x).covers(y).double().mean() < 0.9 - binomial_margin(0.9, 1000)
+        assert predictor.calibrate([(x, y)])(x).covers(y).double().mean() >= 0.9  # as the warning advises

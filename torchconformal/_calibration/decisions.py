@@ -14,7 +14,7 @@ from .._checks import quietly, warn
 from .._columns import map_columns, select
 from .._conformalizer.conformalizer import Conformalizer, Level
 from .._conformalizer.scorer import Scorer, features_of
-from .._devices import CPU, ROUNDING
+from .._devices import CPU, ROUNDING, widen
 from .._fitting.cutoffs import cutoff_for, estimated_cutoff, least_accepted
 from .._fitting.difficulty import learn_difficulty
 from .._fitting.linear import HELD_ROWS_AT_ONCE
@@ -53,7 +53,7 @@ class Cell(NamedTuple):
 
 def fit_decisions(collected: Collected) -> FitResult:
     scorer, rows, options = collected.scorer, collected.rows, collected.scorer.options.threshold
-    task, is_held_out = cast(Selection, scorer.task), rows.origin.is_held_out_with_copies(options.seed)
+    task, is_held_out = cast(Selection, scorer.task), rows.origin.is_held_out(options.seed)
     with quietly():  # groups that are too small are named below, in the selector's own terms
         scorer, (trusts,) = scorer.finish(rows, summarize_data(scorer, rows.origin, is_held_out))
     for_head, for_learner, roles = scorer.for_fitting(rows.reduced, trusts)
@@ -64,9 +64,12 @@ def fit_decisions(collected: Collected) -> FitResult:
     confidence = -table.scores[tested]
     assert rows.is_right is not None
     if learns_confidence(task.options):
-        tested = tested[is_held_out[tested]]
-        difficulty = _learn(table.subset(~is_held_out), rows.is_right[~is_held_out], options.seed)
-        confidence = _learned_confidence(difficulty, table.subset(tested))
+        # The proof needs tested rows that the learner never saw. Copies have cost the proof already, and would lie in
+        # both halves. So then all rows are learned from, and tested out of fold.
+        has_copies = rows.origin.copies() is not None
+        is_learned, tested = ~is_held_out | has_copies, tested if has_copies else tested[is_held_out[tested]]
+        difficulty, by_row = _learn(table, is_learned, rows.is_right, options.seed)
+        confidence = by_row[tested]
 
     where, number, names = _cells_of(table, scorer, collected.readout.class_names)
     parts = select(rows.origin, tested).by_cell(number[tested], len(names))
@@ -103,21 +106,22 @@ def cutoffs_of(conformalizer: Conformalizer) -> float | dict[Any, float]:
     return {key: as_public(cutoff) for key, cutoff in (by_group | in_none).items()}
 
 
-def _learn(table: Table, is_right: Tensor, seed: int) -> Difficulty | None:
-    """The learner predicts the quantile of the errors at which, overall, they reach the tolerance."""
-    if table.size < MIN_LEARNING_ROWS:
-        return None
-    share_wrong = min(max(1 - table.origin.mean(is_right), 0.02), 0.5)
-    columns, table = table.features.shape[1], table.with_learners_columns().without_group_numbers()
-    learned = learn_difficulty(table, columns, share_wrong, seed, must_help=False)
-    return None if learned is None else learned[0]
+def _learn(table: Table, is_learned: Tensor, is_right: Tensor, seed: int) -> tuple[Difficulty | None, Tensor]:
+    """The learner, and each row's confidence. A row that it learned from gets that from the folds without its copies.
 
-
-def _learned_confidence(difficulty: Difficulty | None, table: Table) -> Tensor:
-    if difficulty is None:
-        return torch.zeros(table.size, dtype=torch.float64)
-    served, features = difficulty.on(CPU), table.with_learners_columns().features
-    return -torch.cat([expected_error(served, chunk) for chunk in features.split(HELD_ROWS_AT_ONCE)])
+    It predicts the quantile of the errors at which, overall, they reach the tolerance.
+    """
+    columns, confidence = table.features.shape[1], torch.zeros_like(table.scores)
+    table = table.with_learners_columns()
+    if (own := table.subset(is_learned)).size < MIN_LEARNING_ROWS:
+        return None, confidence
+    share_wrong = min(max(1 - own.origin.mean(is_right[is_learned]), 0.02), 0.5)
+    if (learned := learn_difficulty(own.without_group_numbers(), columns, share_wrong, seed, must_help=False)) is None:
+        return None, confidence
+    served, chunks = learned[0].on(CPU), table.features[~is_learned].split(HELD_ROWS_AT_ONCE)
+    confidence[~is_learned] = -torch.cat([expected_error(served(widen(chunk))) for chunk in chunks])
+    confidence[is_learned] = -expected_error(learned[1])
+    return learned[0], confidence
 
 
 def _cells_of(table: Table, scorer: Scorer, names: Sequence[str] | None) -> tuple[Where, Tensor, list[str]]:

@@ -61,10 +61,13 @@ def too_coarse(conformalizer: Conformalizer, probe: Observation) -> tuple[Precis
     exact, count = excess_and_count(output)
 
     def does_harm(dtype: torch.dtype) -> bool:
-        changed = (excess_and_count(output.to(dtype).to(output.dtype))[0] - exact).abs().sum()
+        rounded = output.to(dtype).to(output.dtype)
+        # An overflow shows by itself, as an infinite interval.
+        changed = (excess_and_count(rounded.where(rounded.isfinite(), output))[0] - exact).abs().sum()
         return bool(changed > max(MIN_CHANGED_ROWS, HARMFUL_CHANGE * alpha * count))
 
-    return tuple(precision for precision, dtype in HALF_DTYPES.items() if does_harm(dtype))
+    own = conformalizer.summary.precision
+    return tuple(each for each, dtype in HALF_DTYPES.items() if own not in (each, "bfloat16") and does_harm(dtype))
 
 
 def _allowance(exact: Tensor, noisy: Tensor, tolerated: float) -> Tensor:

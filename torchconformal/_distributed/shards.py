@@ -50,7 +50,7 @@ class Shard(Intake):
     """One rank's samples from one pass over a loader. Making one is a collective."""
 
     def __init__(self, ranks: Ranks, loader: Any) -> None:
-        super().__init__()
+        super().__init__(loader)
         self.ranks, self.mailbox = ranks, Mailbox(ranks)
         self._sampler = distributed_sampler(loader) if ranks.size > 1 else None
         self._checksums: list[Tensor] = []

@@ -92,9 +92,11 @@ class Reference(Storable):
     @classmethod
     def of(cls, names: list[str], signals: Tensor, features: Tensor | None, seed: int) -> Self:
         """From the overviews of independent samples, in a random order."""
-        of_features = None if features is None else FeatureReference.of(features, seed)
-        histograms, broken = Histograms.of(signals[:, :-1]), int(signals.isnan().any(1).sum())
-        return cls(len(signals), names, histograms, count_classes(signals[:, -1]), of_features, broken)
+        is_broken = signals.isnan().any(1)
+        is_kept = ~is_broken | is_broken.all()
+        of_features = None if features is None else FeatureReference.of(features[is_kept], seed)
+        histograms, classes = Histograms.of(signals[is_kept, :-1]), count_classes(signals[is_kept, -1])
+        return cls(len(signals), names, histograms, classes, of_features, int(is_broken.sum()))
 
     def summaries(self, signals: Tensor, features: Tensor | None) -> Tensor:
         """B x a few numbers, which is all that the tests need of new samples: the signals, and then the features'."""

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import torch
+from scipy.special import bdtrc
 from torch import Tensor
 
 from .._promises.claims import Claim, accepted_share
@@ -39,7 +41,7 @@ class ShiftReport:
     findings: tuple[ShiftFinding, ...]
     """One for each summary, the most significant first."""
     broken: int = 0
-    """How many of the new samples gave NaN. The other summaries are compared without them."""
+    """How many of the new samples gave NaN, or an infinite prediction. The rest is compared without them."""
     least_p_value: float = 0.0
     """The smallest that the random splits can show. A p-value that equals it is only an upper bound."""
     is_of_selector: bool = False
@@ -93,8 +95,7 @@ def compare_with(
 ) -> ShiftReport:
     """`is_accepted` has a selector's decision on each new sample, if the batches had all that it needs for those."""
     is_broken, samples, share = summaries.isnan().any(1), len(summaries), accepted_share(claims)
-    # Where calibration had such samples too, they are compared as any others are.
-    is_compared = ~is_broken | (reference.broken > 0)
+    is_compared = ~is_broken
     accepted = None
     if share is not None and is_accepted is not None:
         before = (claims[0].samples * torch.tensor([1 - share, share])).round().long()
@@ -103,7 +104,11 @@ def compare_with(
     if is_compared.any():
         findings, least = findings_for(reference, summaries[is_compared], accepted, false_alarm)
     if broken := int(is_broken.sum()):
-        words = f"The model gives NaN for {broken:,} of these samples, and did for {reference.broken:,} in calibration."
-        finding = ShiftFinding(BROKEN, float(reference.broken > 0), broken / samples, words)
-        findings = sorted([finding, *findings], key=lambda each: each.p_value)
+        # Calibration refuses such samples if they have a target. So where it had none, even one is a change.
+        chance = bdtrc(broken - 1, broken + reference.broken, samples / (samples + reference.samples))
+        p_value = min(1.0, (1 + len(findings)) * float(chance)) if reference.broken else 0.0
+        words = f"The model gives NaN or infinity for {broken:,} of these samples, against {reference.broken:,} before."
+        findings = sorted(
+            [ShiftFinding(BROKEN, p_value, broken / samples, words), *findings], key=attrgetter("p_value")
+        )
     return ShiftReport(samples, reference.samples, false_alarm, tuple(findings), broken, least, share is not None)

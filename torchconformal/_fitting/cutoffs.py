@@ -109,10 +109,11 @@ def _with_ties(values: Tensor, confidence: Tensor, limit: float, rounding: float
     ties, counts = ties[counts > 1], counts[counts > 1]
     if len(ties) == 0:
         return values
-    slack = _slack(ties, confidence, rounding * (counts >= HEAVY_TIE * limit * len(confidence)))
-    # The lowest tie that reaches up to each value.
-    nearest = torch.searchsorted((ties + slack).cummax(0).values, values)
-    return values.minimum(torch.cat([ties - slack, ties.new_tensor([math.inf])])[nearest])
+    is_heavy = counts >= HEAVY_TIE * limit * len(confidence)
+    slack = _slack(ties, confidence, rounding * is_heavy)
+    # Each tie takes up a band around itself. A value goes to the bottom of the lowest band whose top is above it.
+    tops, bottoms = (ties + slack).cummax(0).values, torch.cat([ties - slack, ties.new_tensor([math.inf])])
+    return values.minimum(bottoms[torch.searchsorted(tops, values)])
 
 
 def _slack(values: Tensor, confidence: Tensor, rounding: Tensor | float) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._randomness import Stream, generator, is_held_out, permutation, random_keys
-from .repeats import are_copies, may_be_copies
+from .repeats import EqualSamples, are_copies
 
 
 class Origin(NamedTuple):
@@ -87,11 +87,6 @@ class Origin(NamedTuple):
         """Which rows "holdout" holds out."""
         return is_held_out(self.sample if self.cluster is None else self.cluster, seed)
 
-    def is_held_out_with_copies(self, seed: int) -> Tensor:
-        """The same, but copies stay together, so that what learns from one half has not seen the other."""
-        copies = self.copies()
-        return self.is_held_out(seed) if copies is None else is_held_out(copies[0], seed)
-
     def is_drawn(self, share: float, seed: int, stream: Stream) -> Tensor:
         """Which rows belong to a random `share` of the units, whichever batch or process they turn up in."""
         keys = random_keys(self.sample if self.cluster is None else self.cluster, None, seed, stream)
@@ -104,26 +99,14 @@ class Origin(NamedTuple):
 
     def copies(self) -> tuple[Tensor, int] | None:
         """As `units`, but equal samples share a number. None unless many look like copies, as after oversampling."""
-        if (equal := self._equal_samples()) is None:
-            return None
-        number, counts = equal
-        return (number, len(counts)) if are_copies(counts, self._is_coarse) else None
+        equal = self.equal_samples()
+        return (equal.number, len(equal.counts)) if equal is not None and are_copies(equal) else None
 
-    @property
-    def has_repeats(self) -> bool:
-        """Whether equal samples cast doubt on their independence."""
-        equal = self._equal_samples()
-        return equal is not None and may_be_copies(equal[1], self._is_coarse)
-
-    @property
-    def _is_coarse(self) -> bool:
-        return self.is_coarse is not None and bool(self.is_coarse.all())
-
-    def _equal_samples(self) -> tuple[Tensor, Tensor] | None:
-        """For each row, a number that equal samples share; and how many have each. The user's clusters overrule it."""
+    def equal_samples(self) -> EqualSamples | None:
+        """None if they cannot be told, or if the user's clusters say which rows depend on each other."""
         if self.checksum is None or self.cluster is not None or self.size == 0:
             return None
         number, units = self.units()
         by_unit = self.checksum.new_empty(units).index_copy_(0, number, self.checksum)
         _, original, counts = by_unit.unique(return_inverse=True, return_counts=True)
-        return original[number], counts
+        return EqualSamples(original[number], counts, self.is_coarse is not None and bool(self.is_coarse.all()))

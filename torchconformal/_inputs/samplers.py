@@ -5,10 +5,21 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import DistributedSampler, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
+# Draws that number this share of the data set make about a tenth of them repeats.
+RESAMPLED_SHARE = 0.1
+
 
 def is_shuffled(loader: Any) -> bool:
     shuffling = RandomSampler | SubsetRandomSampler | WeightedRandomSampler
     return any(isinstance(each, shuffling) or getattr(each, "shuffle", None) is True for each in _samplers(loader))
+
+
+def is_resampled(loader: Any) -> bool:
+    """Whether it draws with replacement, and so often that many samples come twice."""
+    for sampler in _samplers(loader):
+        if isinstance(sampler, RandomSampler | WeightedRandomSampler) and sampler.replacement:
+            return sampler.num_samples >= RESAMPLED_SHARE * len(loader.dataset)
+    return False
 
 
 def distributed_sampler(loader: Any) -> Any:

@@ -1,14 +1,20 @@
 """Which assumptions of a guarantee a Trainer can be seen to break."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Mapping, Sized
 from contextlib import suppress
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
+from torch import Tensor
 
+from .._calibration.observer import GRAPH_NODES
+from .._conformalizer.conformalizer import Conformalizer
 from .._inputs.samplers import is_shuffled
+from .._passes.passes import Pass
 from .._promises.assumptions import Assumption
+from .datasets import share_samples
 from .loaders import flatten
 
 # What a checkpoint may follow that comes from no held-out data.
@@ -17,53 +23,67 @@ TRAINING_FIGURES = re.compile("step$|epoch$|global_step$|train")
 LOADER_SUFFIX = re.compile(r"/dataloader_idx_(\d+)$")
 
 
+class DataUse:
+    """What the last fit did with each of its loaders. Data that it has spent stays spent in later runs."""
+
+    def __init__(self, index: int) -> None:
+        self._index = index  # of the validation loader that the callback follows
+        self._training: list[Any] = []
+        self._choosing: list[Any] = []
+        self.first_validated: Tensor | None = None  # the checksums of that loader's first batch
+        self.last_of_fit: Conformalizer | None = None  # which knows its samples in any loader
+
+    def failed_in(
+        self, trainer: Trainer, finished: Pass, loader: Any, by_prefix: Mapping[str, Any]
+    ) -> list[Assumption]:
+        """For a pass over `loader`. `by_prefix` has the loader of each of our callbacks, by its prefix in the logs."""
+        if trainer.state.fn == "fit":
+            self._training, validation = flatten(trainer.train_dataloader), flatten(trainer.val_dataloaders)
+            if self._index < len(validation) and _were_among(self.first_validated, finished.checksums):
+                validation[self._index] = loader
+            self._choosing = [each for key, _ in monitors_of(trainer) for each in _sources(key, validation, by_prefix)]
+        # A graph's training nodes and held-out nodes come in one sample, and its masks keep them apart.
+        is_graph = GRAPH_NODES in finished.reader.observer.notes or _length(getattr(loader, "dataset", None)) == 1
+        uses: dict[Assumption, list[Any]] = {
+            "training data": [] if is_graph else self._training,
+            "chosen": self._choosing,
+        }
+        return [name for name, loaders in uses.items() if any(share_samples(loader, each) for each in loaders)]
+
+
 def monitors_of(trainer: Trainer) -> list[tuple[str, Any]]:
     """Each figure that steers the run, with the callback or scheduler that follows it."""
-    monitors = [(getattr(callback, "monitor", None), callback) for callback in vars(trainer)["callbacks"]]
-    monitors += [(config.monitor, config.scheduler) for config in trainer.lr_scheduler_configs]
+    callbacks = [each for each in vars(trainer)["callbacks"] if getattr(each, "save_top_k", None) != 0]
+    monitors = [(getattr(callback, "monitor", None), callback) for callback in callbacks]
+    monitors += [(each.monitor, each.scheduler) for each in trainer.lr_scheduler_configs if each.reduce_on_plateau]
     return [(key, owner) for key, owner in monitors if isinstance(key, str)]
 
 
-def failed_in_fit(trainer: Trainer, loader: Any, loaders_by_name: dict[str, Any]) -> Iterator[Assumption]:
-    """For a calibration on `loader`. `loaders_by_name` has that of each of our callbacks, by its prefix in the logs."""
-    if any(is_same_data(loader, each) for each in flatten(trainer.train_dataloader)):
-        yield "training data"
-    validating = {index for index, each in enumerate(flatten(trainer.val_dataloaders)) if is_same_data(loader, each)}
-    if any(_is_measured_on(key, loader, validating, loaders_by_name) for key, _ in monitors_of(trainer)):
-        yield "chosen"
-
-
-def is_cut_short(loader: Any, limit: int | None) -> bool:
-    """Whether `limit` batches leave some out, other than at random."""
-    with suppress(TypeError):  # it may have no length
-        return limit is not None and limit < len(loader) and not is_shuffled(loader)
-    return not is_shuffled(loader)
-
-
-def is_same_data(first: Any, second: Any) -> bool:
-    """Samplers may take different parts of one data set, and are then told apart by their indices."""
-    if first is second:
-        return first is not None
-    if (data := getattr(first, "dataset", None)) is None or data is not getattr(second, "dataset", None):
+def is_cut_short(loader: Any, limit: int | None, batches: int) -> bool:
+    """Whether the `limit` ended a pass of so many `batches`, and left samples out other than at random."""
+    if limit is None or is_shuffled(loader):
         return False
-    ours, theirs = map(_indices, (first, second))
-    return ours is None or theirs is None or not ours.isdisjoint(theirs)
+    return batches >= limit if (length := _length(loader)) is None else limit < length
 
 
-def _indices(loader: Any) -> set[int] | None:
-    """None if it reads the whole data set."""
-    batches = getattr(loader, "batch_sampler", None)
-    sampler = getattr(loader if batches is None else batches, "sampler", None)
-    is_whole = hasattr(sampler, "data_source") or getattr(sampler, "dataset", None) is loader.dataset
-    indices: Any = getattr(sampler, "indices", sampler)
-    # Any other sampler may draw random numbers if it is read, so it is given the benefit of the doubt.
-    return None if is_whole else set(map(int, indices)) if hasattr(indices, "__getitem__") else set()
-
-
-def _is_measured_on(key: str, loader: Any, validating: Collection[int], loaders_by_name: dict[str, Any]) -> bool:
-    """`validating` has the numbers of the validation loaders that read the same data."""
-    if (prefix := key.rpartition("/")[0]) in loaders_by_name:
-        return is_same_data(loader, loaders_by_name[prefix])
+def _sources(key: str, validation: list[Any], by_prefix: Mapping[str, Any]) -> list[Any]:
+    """The loaders from which a monitored figure may come."""
+    if (prefix := key.rpartition("/")[0]) in by_prefix:
+        return [by_prefix[prefix]]
     if suffix := LOADER_SUFFIX.search(key):
-        return int(suffix[1]) in validating
-    return bool(validating) and not TRAINING_FIGURES.match(key)
+        return validation[int(suffix[1]) :][:1]
+    return [] if TRAINING_FIGURES.match(key) else validation
+
+
+def _were_among(some: Tensor | None, checksums: Tensor | None) -> bool:
+    """Whether most of `some` samples are there. Those that come often, as in discrete data, show nothing."""
+    if some is None or checksums is None:
+        return False
+    values, counts = checksums.unique(return_counts=True)
+    return 2 * int(torch.isin(some.unique(), values[counts == 1]).sum()) > len(some.unique())
+
+
+def _length(items: Any) -> int | None:
+    with suppress(TypeError):  # a loader of a stream has none
+        return len(items) if isinstance(items, Sized) else None
+    return None

@@ -273,6 +273,8 @@ class ConformalCallback(EitherCallback):
         self._schedule.siblings = [each._schedule for each in siblings]
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._state.module not in (None, pl_module) and trainer.ckpt_path is None:
+            self._schedule.start_afresh()
         self._attach(pl_module)
         self._devices = devices_of(pl_module)
 
@@ -284,7 +286,6 @@ class ConformalCallback(EitherCallback):
         self._schedule.last_reader = None  # which holds a batch on the device
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._schedule.check_outputs(trainer)
         self._devices = devices_of(pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -295,12 +296,14 @@ class ConformalCallback(EitherCallback):
             if not self._schedule.is_up_to_date(trainer):
                 self._schedule.renew(trainer, self._state.model, placement)
         self._schedule.warn_of_poor_model()
-        if trainer.is_global_zero and trainer.progress_bar_callback is not None:
-            print(self._schedule.closing_line())
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._schedule.last_reader = None
+        """The module's own hooks for the end of a run come after a callback's, and only this one comes after those."""
         self._state.unregister_predictors()
+        self._schedule.check_outputs(trainer, placed(pl_module, self._devices, trainer.strategy.root_device))
+        self._schedule.last_reader = None
+        if stage == "fit" and trainer.is_global_zero and trainer.progress_bar_callback is not None:
+            print(self._schedule.closing_line())
         self._state.send(trainer)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
@@ -349,12 +352,14 @@ class ConformalCallback(EitherCallback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """The module's `on_validation_epoch_end` has run by now, and no checkpoint has been written yet."""
         self._schedule.check_outputs(trainer)
+        self._devices = devices_of(pl_module)
 
     on_test_batch_start, on_test_batch_end = on_validation_batch_start, on_validation_batch_end
     on_test_epoch_end = on_validation_epoch_end
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(pl_module)
+        self._devices = devices_of(pl_module)
         if self._schedule.has_data(trainer):
             self._schedule.renew(trainer, self._state.model)
 

@@ -46,10 +46,10 @@ def reader_for(trainer: Trainer, model: nn.Module, options: Options, known: Read
 
 
 def intake_for(reader: BatchReader, loader: Any) -> Intake:
-    return Shard(reader.ranks, loader) if isinstance(reader, LockstepReader) else Intake()
+    return Shard(reader.ranks, loader) if isinstance(reader, LockstepReader) else Intake(loader)
 
 
 def pass_for(reader: BatchReader, loader: Any) -> Pass:
     if isinstance(reader, LockstepReader):
         return SharedPass(reader, Shard(reader.ranks, loader))
-    return Pass(reader, Intake())
+    return Pass(reader, Intake(loader))

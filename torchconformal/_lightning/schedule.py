@@ -24,7 +24,7 @@ from .._promises.calibration import headline
 from .._storage.files import from_bytes, to_bytes
 from .._storage.format import PickledCallback
 from .._tables import printable
-from .assumptions import failed_in_fit, is_cut_short, is_same_data
+from .assumptions import DataUse, is_cut_short
 from .checkpoints import Handoff
 from .loaders import altering_hooks, can_repeat, read_all, try_one_batch, validation_limit, validation_loaders
 from .processes import pass_for, ranks_of, reader_for
@@ -65,7 +65,7 @@ class PassSchedule:
         self.hooks: list[str] | None = None  # the transfer hooks that change batches; None until this run has looked
         self.siblings: list[PassSchedule] = [self]  # of all our callbacks in this Trainer
         self.last_reader: BatchReader | None = None  # of the last calibration, for as long as its weights stay
-        self._spent: tuple[Any, list[Assumption]] = None, []  # the last fit's loader, and what the fit did with it
+        self.data_use = DataUse(index)
         self._sanity_warning: str | None = None
         self._figures: dict[str, float] = {}  # of the last calibration
         # Lightning forgets its validation loaders when `trainer.test` begins.
@@ -172,21 +172,28 @@ class PassSchedule:
             UNSEEN_STEP: self._is_step_unseen(trainer),
             self._hooks_caveat(): bool(self.hooks),
         }
-        failed = dict.fromkeys(chain(*ranks_of(trainer).share(self._failed_assumptions(trainer))))
+        failed = dict.fromkeys(chain(*ranks_of(trainer).share(self._failed_assumptions(trainer, finished))))
         conformalizer = conformalizer.with_caveats(*compress(caveats, caveats.values())).doubting(*failed)
-        self.state.keep(conformalizer.after(self.state.conformalizer))
-        self.last_reader = finished.reader
+        self.state.keep(conformalizer.after(self.state.conformalizer).after(self.data_use.last_of_fit))
+        if trainer.state.fn == "fit":
+            self.data_use.last_of_fit = self.state.conformalizer
+        self.last_reader = finished.reader if finished.reader.keeps_witness else None
         if trainer.state.fn != "fit":
             self.warn_of_poor_model()
         return {"n": conformalizer.summary.n, **self._figures}
 
-    def check_outputs(self, trainer: Trainer) -> None:
+    def start_afresh(self) -> None:
+        """For a fit of another module, on whose weights no data has been spent."""
+        self.state.keep(None)
+        self.data_use = DataUse(self.index)
+
+    def check_outputs(self, trainer: Trainer, placement: Placement | None = None) -> None:
         """A hook may have changed the model since it was calibrated, and left its weights alone. It is a collective."""
         state, reader, has_changed = self.state, self.last_reader, False
         if reader is None or state.conformalizer is None:
             return
-        with suppress(Exception):  # the model may need the inputs as the step prepared them
-            has_changed = state.serves_live_weights(trainer.global_step) and reader.outputs_have_changed()
+        with placement or nullcontext(), suppress(Exception):  # the model may no longer run outside its loop
+            has_changed = reader.outputs_have_changed() and state.serves(fingerprint(state.model))
         if any(ranks_of(trainer).share(has_changed)):
             state.keep(state.conformalizer.doubting("changed outputs"))
             self.last_reader = None
@@ -256,14 +263,12 @@ class PassSchedule:
             return validation_limit(trainer, loader)
         return int(vars(trainer).get("fast_dev_run", 0)) or None
 
-    def _failed_assumptions(self, trainer: Trainer) -> list[Assumption]:
+    def _failed_assumptions(self, trainer: Trainer, finished: Pass) -> list[Assumption]:
         loader = self.loader(trainer)
-        if trainer.state.fn == "fit":
-            loaders = {each.state.name: each._loader_of.get(trainer, each.dataloader) for each in self.siblings}
-            self._spent = loader, list(failed_in_fit(trainer, loader, loaders))
-        spent_loader, failed = self._spent
-        failed = failed if is_same_data(loader, spent_loader) else []
-        return [*failed, "first batches"] if is_cut_short(loader, self._limit(trainer, loader)) else failed
+        by_prefix = {each.state.name: each._loader_of.get(trainer, each.dataloader) for each in self.siblings}
+        failed = self.data_use.failed_in(trainer, finished, loader, by_prefix)
+        is_cut = is_cut_short(loader, self._limit(trainer, loader), finished.batches)
+        return [*failed, "first batches"] if is_cut else failed
 
     def _hooks_caveat(self) -> str:
         return NEEDS_HOOKS.format(hooks=" and ".join(self.hooks or ()))

@@ -39,6 +39,8 @@ class ValidationLoop:
         with self._pass.reader.in_lockstep(), self._holding_errors():
             if (step := self._recorder.stop()) is not None:
                 observation = self._recorder.observe(*step, number)
+                if has_own_data and self._is_first_batch:
+                    self.schedule.data_use.first_validated = observation.origin.checksum
                 if self.trainer.sanity_checking:
                     check_setup(self._pass.reader.options, observation)
                 elif self._calibrates and not has_own_data:

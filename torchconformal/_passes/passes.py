@@ -18,12 +18,14 @@ from .._calibration.decisions import fit_decisions
 from .._calibration.levels import fit_coverage
 from .._calibration.overview import REFERENCE_SAMPLES, overview_rows, reference_of
 from .._calibration.probe import ClusterProbe, Probe
+from .._calibration.repeats import rests_on_repeats
 from .._calibration.rounding import too_coarse
 from .._checks import NonFiniteError, warn
 from .._columns import concatenate, select
 from .._conformalizer.observation import Observation
 from .._conformalizer.scorer import Block, Scorer, broken_rows_error
 from .._devices import Precision, cpu_by_default
+from .._inputs.samplers import is_resampled
 from .._model.copies import inside_fabric
 from .._model.weights import UNREADABLE, fingerprint, has_unreadable_weights
 from .._options.options import Options
@@ -50,7 +52,7 @@ FITTERS: dict[Promise, Callable[[Collected], FitResult]] = {"coverage": fit_cove
 
 
 def run_pass(reader: BatchReader, loader: Iterable[Any] | Outputs) -> FitResult:
-    one_pass = Pass(reader, Intake())
+    one_pass = Pass(reader, Intake(loader))
     with closing(reader.observations(reader.outputs_from(loader, "Calibrating"))) as observations:
         for observation in observations:
             one_pass.add(observation)
@@ -66,10 +68,12 @@ class Pass:
         self._waiting: list[Observation] = []
         self._waiting_cost = self._waiting_elements = 0
         self._blocks: list[Block] = []
+        self.batches = 0
+        self.checksums: Tensor | None = None  # of all rows, once they have been fitted
 
     def add(self, observation: Observation) -> None:
         with cpu_by_default():
-            is_first = self.intake.samples == 0
+            is_first, self.batches = self.intake.samples == 0, self.batches + 1
             if self.intake.has_failed() or (admitted := self.intake.admit(observation)) is None:
                 return
             self._waiting.append(admitted)
@@ -138,7 +142,9 @@ class Pass:
             result = FITTERS[self._scorer.task.promise](collected)
             reference = reference_of(self._overviews.by_shape()[0], self._scorer, probes[0].outputs.output)
             readout = readout._replace(too_coarse=too_coarse(result.conformalizer, probes[0]))
-            failed: list[Assumption] = ["repeats"] if rows.origin.has_repeats else []
+            has_repeats = self.intake.is_resampled or rests_on_repeats(result.conformalizer.scorer, rows)
+            failed: list[Assumption] = ["repeats"] if has_repeats else []
+        self.checksums = rows.origin.checksum
 
         model, conformalizer = self.reader.model, replace(result.conformalizer, readout=readout, reference=reference)
         if (inner := inside_fabric(model)) is not None:  # so that it also loads on the model without Fabric's wrapper
@@ -159,8 +165,8 @@ class Pass:
 class Intake:
     """Numbers the samples of one pass, and holds back its first error. `_distributed` extends it to several ranks."""
 
-    def __init__(self) -> None:
-        self.samples = 0
+    def __init__(self, loader: Any) -> None:
+        self.samples, self.is_resampled = 0, is_resampled(loader)
         self.error: Exception | None = None
 
     def admit(self, observation: Observation) -> Observation | None:

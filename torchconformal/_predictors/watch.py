@@ -21,7 +21,7 @@ class OutputWatch:
 
     def __init__(self, checks: Sequence[OutputCheck]) -> None:
         self._runs_of_rows = dict.fromkeys(checks, 0)
-        self._pending: list[tuple[OutputCheck, Tensor, int]] = []
+        self._pending: list[tuple[OutputCheck, Tensor | bool, int]] = []
 
     def check(self, output: Tensor, precision: Precision) -> None:
         if not self._runs_of_rows or output.is_meta or is_faking():

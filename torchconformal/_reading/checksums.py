@@ -44,8 +44,8 @@ def are_coarse(batch: Batch) -> bool:
 
 
 def _is_by_sample(value: Any, samples: int) -> bool:
-    """Whether it is a list with a text or a tensor for each sample. One may be as long as the batch by chance."""
-    if not isinstance(value, list) or len(value) != samples:
+    """Whether it is a sequence with a text or a tensor for each sample. One may be as long as the batch by chance."""
+    if not isinstance(value, list | tuple) or len(value) != samples:
         return False
     are_tensors = all(isinstance(each, Tensor) and not each.is_nested for each in value)
     return all(isinstance(each, str) for each in value) or (

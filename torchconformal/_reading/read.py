@@ -77,7 +77,8 @@ def read(
         expected = len(loader) if isinstance(loader, Sized) else 0
     with closing(reader.stream(loader, "Reading")) as stream:
         for outputs, _ in stream:
-            batch, places = outputs.batches[0], torch.arange(samples, samples := samples + len(outputs), device=CPU)
+            batch, places = outputs.batches[0], samples + torch.arange(len(outputs), device=CPU)
+            samples += len(outputs)
             own_size = sum(column.nbytes for column in columns_of(batch))
             size, smallest = size + own_size, min(smallest, own_size)
             _check_size(size, smallest * max(0, expected - len(batches) - 1))

@@ -34,10 +34,9 @@ class DecisionRule(Rule):
         cutoffs = as_columns(self.cutoffs(features[:, : self.width]))
         if self.difficulty is None:
             return torch.cat([torch.zeros_like(cutoffs[:, :1]), cutoffs], dim=1)
-        return torch.cat([expected_error(self.difficulty, features)[:, None], cutoffs], dim=1)
+        return torch.cat([expected_error(self.difficulty(widen(features)))[:, None], cutoffs], dim=1)
 
 
-def expected_error(difficulty: Difficulty, features: Tensor) -> Tensor:
+def expected_error(columns: Tensor) -> Tensor:
     """On an arbitrary scale: the geometric mean of what the networks and the nearby calibration rows predict."""
-    columns = difficulty(widen(features))
     return (columns[:, 0] * columns[:, 1]).sqrt()

@@ -96,8 +96,9 @@ def _with_public_claims(level: State) -> State:
 
 
 def from_version_4(state: Mapping[str, Any]) -> State:
-    """Version 5 only added fields, whose defaults leave a calibration as it was."""
-    return dict(state)
+    """Version 5 only added fields. Its precision is the best clue to the type of a selector's output."""
+    is_float64 = state["levels"][0]["calibration"].get("precision") == "float64"
+    return {**state, "output": {**state["output"], "is_float64": is_float64}}
 
 
 MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {

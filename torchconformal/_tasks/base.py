@@ -83,7 +83,8 @@ class OutputForm(NamedTuple):
     takes_logarithms: bool = False  # a ranker's scores come from a softmax
     temperature: float = 1.0  # of a ranker's scores
     tuning_share: float = 0.0  # of the calibration's queries, which fitted it
-    share_within_unit: float | None = None  # of a ranker's best scores; see `output_checks.py`
+    share_within_unit: float | None = None  # of scores that may have any scale; see `output_checks.py`
+    is_float64: bool = False  # a selector's output, and so its confidence
 
 
 class Signals(NamedTuple):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from .results import Decisions
 
 # No confidence in float32 is returned nearer to its cutoff than this share.
 CLEARANCE = 2 * FLOAT32_ROUNDING
+TINY = torch.finfo(torch.float32).tiny
 
 
 @dataclass(eq=False)
@@ -24,6 +26,7 @@ class DecisionBuilder(SetBuilder):
     result = Decisions
 
     limits_misses: bool
+    is_float64: bool  # the output in calibration
 
     def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> Decisions:
         assert predictions.confidence is not None
@@ -39,11 +42,18 @@ class DecisionBuilder(SetBuilder):
 
     def as_public(self, cutoff: float) -> float:
         """The same cutoff, in the form in which exactly the confidences above it are accepted."""
-        return math.nextafter(-cutoff, -math.inf) if self.limits_misses else cutoff
+        cutoff = math.nextafter(-cutoff, -math.inf) if self.limits_misses else cutoff
+        if self.is_float64:
+            return cutoff
+        # Rounded down to float32, in which torch and NumPy compare it. Some processors read the tiniest numbers as 0.
+        with np.errstate(over="ignore"):
+            rounded = np.float32(cutoff)
+        rounded = np.nextafter(rounded, np.float32(-math.inf)) if float(rounded) > cutoff else rounded
+        return min(float(rounded), -TINY) if cutoff < 0 else float(rounded)
 
 
 def _clear_of(cutoff: Tensor, confidence: Tensor, accepted: Tensor) -> Tensor:
     """Move the confidences nearest to the cutoff away from it, so that in float32 each is still on its own side."""
-    margin = CLEARANCE * cutoff.nan_to_num(0, 0, 0).abs() + torch.finfo(torch.float32).tiny
+    margin = CLEARANCE * cutoff.nan_to_num(0, 0, 0).abs() + TINY
     is_near = (confidence - cutoff).abs() < margin
     return torch.where(is_near, cutoff + torch.where(accepted, margin, -margin), confidence)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._devices import HALF_DTYPES, Precision
+from .._devices import Precision
 
 # Scores of any scale count as probabilities if more than the first share of the calibration's lay within 0 to 1, and
-# as logits if less than the second did.
+# as logits if less than the second lay within -1 to 1.
 BOUNDED_SHARE, UNBOUNDED_SHARE = 0.98, 0.9
 SAME_KIND = "so the guarantee does not hold for them. Give outputs of the same kind"
 NO_LONGER_PROBABILITIES = (
@@ -27,7 +27,7 @@ NO_LONGER_BOUNDED = (
 
 
 class OutputCheck(NamedTuple):
-    is_suspect: Callable[[Tensor], Tensor]  # one flag for some rows
+    is_suspect: Callable[[Tensor], Tensor | bool]  # one flag for some rows
     warning: str
     chance: float = 0.0  # that one row is suspect though nothing has changed
     precision: Precision | None = None  # the only one in which it applies
@@ -38,32 +38,34 @@ class OutputCheck(NamedTuple):
 
 
 def of_rounding(precision: Precision) -> OutputCheck:
-    """A model may compute in half precision and still add a large offset in float32, which does no harm."""
-
-    def is_rounded(output: Tensor) -> Tensor:
-        return ((output.to(HALF_DTYPES[precision]).to(output.dtype) == output) | output.isnan()).all()
-
+    """The outputs themselves do not tell, since a model may round them and then compute on in float32."""
     warning = (
-        f"These outputs are rounded to {precision}, which is too coarse for this calibration, so the guarantee does "
-        "not hold for them. Serve in the precision of the calibration, without autocast, or calibrate in this one."
+        f"The model runs in {precision}, which is too coarse for outputs like these, so the guarantee may not hold. "
+        "Serve in the precision of the calibration, without autocast, or calibrate in this one."
     )
-    return OutputCheck(is_rounded, warning, precision=precision)
+    return OutputCheck(lambda output: True, warning, precision=precision)
 
 
-def share_within_unit(scores: Tensor) -> float:
-    """Of the rows of B x K scores, the share whose best lies from 0 to 1. Only if all do is it 1, and never 0."""
-    best = scores.amax(1)
-    within, count = int(((best >= 0) & (best <= 1)).sum()), int((best > -math.inf).sum())
-    return 1.0 if within == count else (within + 1) / (count + 2)
+def share_within_unit(scores: Tensor) -> float | None:
+    """Of the rows of B x K scores, the share whose best could be a probability. It is 1 if nearly all could.
+
+    None for scores such as cosines, which are no probabilities, and of which a batch of good ones would look so.
+    """
+    best = scores.amax(1).double()
+    best = best[best > -math.inf]
+    positive, small = int(((best >= 0) & (best <= 1)).sum()), int((best.abs() <= 1).sum())
+    if positive >= BOUNDED_SHARE * len(best):
+        return 1.0
+    return share if (share := (small + 1) / (len(best) + 2)) < UNBOUNDED_SHARE else None
 
 
 def of_any_scale(share: float | None) -> list[OutputCheck]:
     """For scores that need not be logits or probabilities. `share` is from `share_within_unit`, if it was stored."""
-    if share is not None and share > BOUNDED_SHARE:
+    if share is None:
+        return []
+    if share == 1:
         return [OutputCheck(_look_like_logits, NO_LONGER_BOUNDED, chance=1 - BOUNDED_SHARE)]
-    if share is not None and share < UNBOUNDED_SHARE:
-        return [OutputCheck(_look_like_probabilities, NOW_PROBABILITIES, chance=share)]
-    return []
+    return [OutputCheck(_look_like_probabilities, NOW_PROBABILITIES, chance=share)]
 
 
 def _look_like_logits(scores: Tensor) -> Tensor:

@@ -164,6 +164,7 @@ class Regression(SetTask):
     @classmethod
     def signals(cls, output: Tensor) -> Signals:
         entries = output.flatten(1)
+        entries = entries.masked_fill(entries.isinf(), math.nan)  # which counts as broken
         if entries.shape[1] == 1:
             return Signals({"the prediction": entries[:, 0]})
         return Signals(

@@ -24,7 +24,7 @@ from .classification import ONE_CLASS, Classification
 from .decision_builder import DecisionBuilder
 from .label_sets import CHECK_THE_OUTPUT
 from .outcomes import Outcomes
-from .output_checks import OutputCheck, of_any_scale
+from .output_checks import OutputCheck, of_any_scale, share_within_unit
 from .plausibility import HIGHER_IS_BETTER, NO_WRONG_ANSWER, is_below_chance, is_reversed
 from .regression import NO_BETTER_THAN_A_CONSTANT, Regression, loses_to_a_constant
 from .results import Decisions
@@ -56,7 +56,7 @@ class Selection(Task):
 
     def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
         super().__init__(options, alpha, form)
-        self.builder = DecisionBuilder(limits_misses=options.max_miss is not None)
+        self.builder = DecisionBuilder(options.max_miss is not None, form.is_float64)
         self.criterion = Criterion(options.above, options.below, options.tolerance)
 
     @classmethod
@@ -205,7 +205,8 @@ class LabelSelection(Selection):
         is_binary, negatives = first.output.shape[1] <= 2, int((first.target == NO_RIGHT_LABEL).sum())
         if is_binary and options.label != 1 and negatives >= MIN_NEGATIVES and not (first.target == 0).any():
             warn("The labels hold -1 and no 0. Here -1 means that no class is right. If it is class 0, relabel it 0.")
-        return Classification.inspect(options, first, may_share_head)
+        form = Classification.inspect(options, first, may_share_head)
+        return form._replace(share_within_unit=share_within_unit(first.output), is_float64=_is_float64(first))
 
     @classmethod
     def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
@@ -225,7 +226,7 @@ class LabelSelection(Selection):
 
     def output_checks(self) -> list[OutputCheck]:
         if self._is_single and self.options.label is not None:
-            return of_any_scale(1.0 if self.form.is_probability else self.form.probability_share)
+            return of_any_scale(1.0 if self.form.is_probability else self.form.share_within_unit)
         return self._classifier.output_checks()
 
     def _truth(self, target: Tensor) -> Tensor:
@@ -295,7 +296,7 @@ class ValueSelection(Selection):
 
     @classmethod
     def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
-        return OutputForm(list(first.output.shape[1:]))
+        return OutputForm(list(first.output.shape[1:]), is_float64=_is_float64(first))
 
     @classmethod
     def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
@@ -330,6 +331,10 @@ class ValueSelection(Selection):
 def learns_confidence(options: SetOptions) -> bool:
     """A regressor's prediction does not say how large its error will be."""
     return options.tolerance is not None and options.confidence is None
+
+
+def _is_float64(first: FirstRows) -> bool:
+    return first.output.dtype == torch.float64
 
 
 def _log_odds(logits: Tensor, answer: Tensor) -> Tensor:
