@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := torch==2.8.0 torchvision==0.23.0 lightning==2.5.3 pytorch-lightning==2.5.3
-OLDEST += onnx==1.17.0 onnxruntime==1.20.0 onnxscript==0.3.2
+OLDEST += onnx==1.17.0 onnxruntime==1.20.0 onnxscript==0.6.1
 
 .PHONY: demo test test-quick test-oldest test-integrations test-pretrained lint docs notebook wheel benchmark
 

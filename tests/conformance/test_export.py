@@ -55,7 +55,7 @@ def test_onnx(entry, tmp_path):
     assert b".py" not in path.read_bytes()
 
 
-@pytest.mark.parametrize("name", ["classes", "masks", "censored", "trust"])
+@pytest.mark.parametrize("name", ["classes", "tags", "automate", "trust"])
 def test_onnx_without_float64(name, tmp_path):
     """`tests/devices` serves every entry in float32, as this graph does."""
     predictor, x = loud_predictor(ENTRIES[name])

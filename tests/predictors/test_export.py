@@ -250,3 +250,57 @@ def test_telemetry_is_off_before_onnxruntime_is_imported():
         done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, env=env, capture_output=True, text=True)
         assert done.stdout.split() == ["1", "False"]
     assert "ORT_DISABLE_TELEMETRY" in blocks(DOCS / "tutorial.md")[0]
+
+
+def noisy(scale, dtype=torch.float32, offset=0.0):
+    x = offset + scale * torch.randn(2000, 1, dtype=dtype)
+    return x, x + scale * torch.randn_like(x)
+
+
+@pytest.mark.parametrize("case", ["tiny units", "a cap in float64"])
+def test_numbers_that_onnx_would_round_or_drop(case, tmp_path):
+    x, y = noisy(1e-9) if case == "tiny units" else noisy(1.0, torch.float64)
+    ends = (-1, 1) if case == "tiny units" else (0.1, 0.7)
+    predictor = tc.ConformalRegressor(nn.Identity(), features=None, target_range=ends).calibrate([(x, y.clamp(*ends))])
+    predictor.export(tmp_path / "model.onnx", x[:4])
+    served = tc.Intervals(*run(tmp_path / "model.onnx", input=x))
+    assert share(served.covers(y.clamp(*ends)) != predictor(x).covers(y.clamp(*ends))) < 1e-3
+
+
+def test_a_model_that_ends_in_a_sigmoid_keeps_its_tail(tmp_path):
+    logit = 8 * torch.randn(5000, 1) - 12
+    selector = tc.ConformalSelector(nn.Sigmoid(), 0.05, label=0)
+    selector.calibrate([(logit, torch.bernoulli(((logit[:, 0] + 15) / 2).sigmoid()))])
+    selector.export(tmp_path / "model.onnx", torch.randn(4, 1))
+    assert_same(run(tmp_path / "model.onnx", input=logit), selector(logit))
+
+
+class ShiftedWhenTraced(nn.Module):
+    def forward(self, x):
+        return x + 3 if torch.compiler.is_compiling() else x
+
+
+def test_a_large_offset_excuses_no_error_and_float32_must_hold_the_outputs(tmp_path):
+    x, y = noisy(1.0, offset=1013)
+    with pytest.raises(RuntimeError, match="another lower"):
+        tc.ConformalRegressor(ShiftedWhenTraced(), features=None).calibrate([(x, y)]).export(tmp_path / "m.pt2", x[:9])
+    predictor = tc.ConformalRegressor(nn.Identity(), features=None).calibrate([(x.double(), y)])
+    with pytest.raises(ValueError, match="float32 cannot hold"):
+        predictor.export(tmp_path / "m.pt2", x.double(), float64=False)
+
+
+@pytest.mark.parametrize("epsilon", [0, 1e-12])
+def test_an_entropy_as_the_confidence(epsilon, tmp_path):
+    def confidence(logits):
+        return (logits.softmax(1) * (logits.softmax(1) + epsilon).log()).sum(1)
+
+    selector, x = tc.ConformalSelector(classifier(), 0.2, confidence=confidence), labelled(1000)[0]
+    selector.calibrate([labelled(1000)]).export(tmp_path / "model.onnx", x[:4])
+    assert_same(run(tmp_path / "model.onnx", input=x), selector(x))
+
+
+def test_a_buffer_that_is_a_view_does_not_bring_the_data_behind_it(tmp_path):
+    (x, y), model = labelled(300), classifier()
+    model.register_buffer("base", x[0])
+    tc.ConformalClassifier(model, features=None).calibrate([(x, y)]).export(tmp_path / "model.pt2", torch.randn(2, 6))
+    assert x[1].numpy().tobytes() not in (tmp_path / "model.pt2").read_bytes()

@@ -20,7 +20,7 @@ from .._torch import tree_leaves, tree_map
 from .._values.identifiers import as_membership
 from .._values.lists import are_vectors
 from .graph_checks import check_own_part, check_whole
-from .graphs import Converter, Graph, Labels, as_onnx, converter_for
+from .graphs import Converter, Description, Graph, as_onnx, converter_for
 from .serving import Server
 
 
@@ -43,6 +43,11 @@ def _checked_graph(predictor: nn.Module, server: Server, call: Call, convert: Co
     conformalizer, precision, rows = server.conformalizer, server.precision_for(batch.output), batch.rows(None)
     if conformalizer.scorer.task.has_lists and batch.output.shape[1] == 1:
         raise ValueError("The example's lists have one candidate, and the graph would take no more. Give it two.")
+    if working_dtype(CPU) == torch.float32 and not _fits_float32(batch.output):
+        raise ValueError(
+            f"The model gives {batch.output.dtype}, which float32 cannot hold. Leave out float64=False, or convert the "
+            "output with output= and calibrate again."
+        )
 
     # Tracing takes a size of 1 for a constant.
     traced = tree_map(lambda leaf: _with_two_rows(leaf, len(expected[0])), (call.args, call.kwargs))
@@ -55,7 +60,9 @@ def _checked_graph(predictor: nn.Module, server: Server, call: Call, convert: Co
         "class_names": json.dumps(conformalizer.class_names),
         "groups": json.dumps(_ids_of_groups(server)),
     }
-    graph = convert(program, Labels(file, _onnx_inputs(names, call, expected._fields), expected._fields, metadata))
+    form, inputs = conformalizer.scorer.task.form, _onnx_inputs(names, call, expected._fields)
+    has_probabilities = form.is_probability or form.share_within_unit == 1
+    graph = convert(program, Description(file, inputs, expected._fields, metadata, has_probabilities))
     check_whole(graph.run(call), expected, rows, server.placed_on(batch.output.device), precision)
     check_own_part(convert, file, rows, server.placed_on(CPU), precision)
     return graph
@@ -74,6 +81,12 @@ def _check_example(server: Server, call: Call, is_for_onnx: bool) -> None:
             "onnxruntime cannot run bfloat16 on a CPU, so the graph could not be checked. Export to .pt2. Or cast with "
             "predictor.float(), calibrate again, and give an example in float32."
         )
+
+
+def _fits_float32(output: Tensor) -> bool:
+    return (
+        output.dtype != torch.float64 if output.is_floating_point() else torch.equal(output.float().to(output), output)
+    )
 
 
 def _ids_of_groups(server: Server) -> dict[str, int] | None:
@@ -99,7 +112,7 @@ def _as_tensors(server: Server, example: Call) -> Call:
 def _with_two_rows(leaf: Any, rows: int) -> Any:
     if not isinstance(leaf, Tensor):
         return leaf
-    return torch.cat([leaf, leaf]) if leaf.shape[:1] == (1,) == (rows,) else leaf.detach().clone().contiguous()
+    return torch.cat([leaf, leaf]) if rows == 1 and leaf.shape[:1] == (1,) else leaf.detach().clone().contiguous()
 
 
 def _free_axes(server: Server, traced: Any, expected: Any) -> ShapesCollection:

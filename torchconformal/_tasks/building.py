@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._columns import concatenate
+from .._devices import is_building_graph
 from .._storable import Storable
 from .._values.positions import Layout, from_rows
 from ..scores import RegressionScore
@@ -153,6 +154,8 @@ class IntervalBuilder(SetBuilder):
             lower, upper = lower.minimum(other_lower), upper.maximum(other_upper)
         if self.target_range is not None:
             low, high = range_in(self.target_range, lower.dtype)
+            if is_building_graph():  # ONNX holds a plain number in float32, which could fall just inside the range
+                low, high = [None if end is None else lower.new_tensor(end) for end in (low, high)]
             lower, upper = lower.clamp(low, high), upper.clamp(low, high)
         shape = [] if self.target_shape == [1] else self.target_shape
         return Intervals(*[field.reshape(-1, *shape) for field in (lower, upper, prediction.to(lower.dtype))])

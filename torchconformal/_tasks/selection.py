@@ -340,6 +340,7 @@ def _is_float64(first: FirstRows) -> bool:
 def _log_odds(logits: Tensor, answer: Tensor) -> Tensor:
     """Unlike a probability, these do not round to 1 for all the inputs that the model is sure of."""
     is_answer = torch.arange(logits.shape[1], device=logits.device) == answer
-    others = logits.clamp(min=MASKED_LOGIT).masked_fill(is_answer, -math.inf)
+    # Not `clamp`, which in onnxruntime's float32 also makes infinity finite.
+    others = logits.masked_fill(logits < MASKED_LOGIT, MASKED_LOGIT).masked_fill(is_answer, -math.inf)
     runner_up = others.amax(1, keepdim=True)
     return (logits.gather(1, answer) - runner_up)[:, 0] - (others - runner_up).exp().sum(1).log()
