@@ -44,8 +44,9 @@ def assert_same(actual, expected):
         torch.testing.assert_close(torch.as_tensor(ours), theirs, rtol=1e-4, atol=1e-4)
 
 
-@pytest.fixture(params=["default", "static", "by class", "groups", "signed", "cqr"])
+@pytest.fixture(params=["static", "by class", "groups", "signed", "cqr"])
 def predictor(request):
+    """`tests/conformance` has the defaults."""
     return build(request.param)
 
 
@@ -86,8 +87,10 @@ def test_compile_without_graph_breaks(predictor, x):
     assert_same(torch.compile(predictor, fullgraph=True, backend="aot_eager")(x)[:2], predictor(x)[:2])
 
 
+@pytest.mark.parametrize("kind", ["by class", "signed"])
 @pytest.mark.slow
-def test_a_compiled_predictor_rules_nothing_out_once_the_weights_have_changed(predictor, x):
+def test_a_compiled_predictor_rules_nothing_out_once_the_weights_have_changed(kind, x):
+    predictor = build(kind)
     compiled = torch.compile(predictor, fullgraph=True, backend="aot_eager")
     assert not rules_nothing_out(compiled(x))
     for parameter in predictor.parameters():

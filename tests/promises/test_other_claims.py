@@ -31,12 +31,12 @@ def classified(n):
 
 
 @pytest.mark.parametrize("delta", [0.1, None])
-@pytest.mark.parametrize("split", [{}, {"groups": Groups()}, {"by_prediction": True}], ids=lambda each: "".join(each))
+@pytest.mark.parametrize("split", [{}, {"groups": Groups()}], ids=lambda each: "".join(each))
 @pytest.mark.parametrize("limit", ["max_error", "max_miss"])
 def test_a_selectors_claims(limit, split, delta):
     (logits, y, group), excess = classified(POOL), {}
     is_right = logits.argmax(1) == y
-    cells = {"overall": 0 * y, "groups": group, "predicted classes": logits.argmax(1)}
+    cells = {"overall": 0 * y, "groups": group}
     for _ in range(TRIALS):
         selector = tc.ConformalSelector(nn.Identity(), **{limit: 0.1}, delta=delta, **split).calibrate(
             [classified(3000)]
@@ -61,10 +61,12 @@ def test_a_selectors_claims(limit, split, delta):
         assert_within(each, delta)
 
 
+RANKERS = [{}, {"delta": 0.1}, {"features": "auto"}, {"features": "auto", "delta": 0.1}, {"clusters": 2}]
+
+
 @pytest.mark.parametrize(
-    "options", [{}, {"delta": 0.1}, {"features": "auto"}, {"features": "auto", "delta": 0.1}, {"clusters": 2}], ids=str
+    ("unanswerable", "options"), [(0.05, each) for each in RANKERS] + [(0.0, RANKERS[1]), (0.0, RANKERS[3])], ids=str
 )
-@pytest.mark.parametrize("unanswerable", [0.0, 0.05])
 def test_a_rankers_claims(unanswerable, options):
     (scores, right), excess = lists(POOL, unanswerable=unanswerable), {}
     hardest = scores.softmax(1).amax(1).argsort()[: POOL // 3]

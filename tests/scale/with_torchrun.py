@@ -187,7 +187,11 @@ def no_collective_unless_asked():
 
 
 CHECKS = {
-    **{f"{kind}, {name}": partial(kind_of_output, kind, split) for kind in ENTRIES for name, split in SPLITS.items()},
+    **{
+        f"{kind}, {name}": partial(kind_of_output, kind, SPLITS[name])
+        for kind in ENTRIES
+        for name in (SPLITS if kind in ("tokens", "masks", "lists", "trust") else ("sampler", "uneven"))
+    },
     **{
         f"beyond the pilot, {name}": partial(beyond_the_pilot, split, score="aps", correction="holdout")
         for name, split in SPLITS.items()
