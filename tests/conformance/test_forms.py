@@ -1,5 +1,7 @@
 """The same data in another form gives the same result."""
 
+from itertools import cycle
+
 import pytest
 import torch
 
@@ -23,9 +25,10 @@ def exact_types(y):
 def test_types_batch_sizes_and_containers(entry):
     model, (x, y, *others) = entry.build()
     expected = entry.calibrated()(x)
-    forms = [[(x, y.to(kind), *others)] for kind in exact_types(y)]
-    forms += [in_batches(x, y, *others, size=len(x) // 5), [(x.numpy(), y.numpy(), *others)]]
-    forms.append(tc.read(model, forms[-2], **{name: entry.options.get(name) for name in ("clusters", "weights")}))
+    batches = in_batches(x, y, *others, size=len(x) // len(TYPES))
+    each_type = [(batch[0], batch[1].to(kind), *batch[2:]) for batch, kind in zip(batches, cycle(exact_types(y)))]
+    forms = [each_type, [(x.numpy(), y.numpy(), *others)]]
+    forms.append(tc.read(model, batches, **{name: entry.options.get(name) for name in ("clusters", "weights")}))
     forms += [] if others else [[{"input": x, "labels": y}]]
     for form in forms:
         assert_same(entry.predictor(model).calibrate(form)(x), expected)

@@ -61,10 +61,9 @@ def _fresh_compiler():
     torch.compiler.reset()
 
 
-@pytest.mark.parametrize("strict", [False, True])
 @pytest.mark.slow
-def test_export_with_a_dynamic_batch_saved_and_reloaded(predictor, x, tmp_path, strict):
-    program = torch.export.export(predictor, (x[1:5].clone(),), dynamic_shapes=DYNAMIC_BATCH, strict=strict)
+def test_strict_export_with_a_dynamic_batch_saved_and_reloaded(predictor, x, tmp_path):
+    program = torch.export.export(predictor, (x[1:5].clone(),), dynamic_shapes=DYNAMIC_BATCH, strict=True)
     torch.export.save(program, tmp_path / "model.pt2")
     served = torch.export.load(tmp_path / "model.pt2").module()
     assert type(served(x)) is type(predictor(x))

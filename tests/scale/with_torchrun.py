@@ -56,7 +56,8 @@ def assert_as_alone(make, loader, whole, x):
 
 def kind_of_output(kind, split):
     model, batch = ENTRIES[kind].build()
-    assert_as_alone(lambda: ENTRIES[kind].predictor(model), split(batch), [batch], batch[0])
+    # Not the calibration's own inputs: one of them is exactly on the threshold, and its batch decides its rounding.
+    assert_as_alone(lambda: ENTRIES[kind].predictor(model), split(batch), [batch], 1.01 * batch[0])
 
 
 def outputs_that_were_read_through_a_sampler():

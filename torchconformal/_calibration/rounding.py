@@ -49,8 +49,8 @@ def with_allowances(levels: list[Level], scorer: Scorer, probe: Observation, siz
 def too_coarse(conformalizer: Conformalizer, probe: Observation) -> tuple[Precision, ...]:
     """The half precisions whose rounding of the outputs changes what becomes of many rows, for better or worse."""
     served, output, alpha = conformalizer.on(CPU), probe.outputs.output, conformalizer.levels[0].alpha
-    scorer = served.scorer
-    if scorer.options.method.solves_for_each_input or not output.is_floating_point():
+    scorer, own = served.scorer, served.summary.precision
+    if scorer.options.method.solves_for_each_input or not output.is_floating_point() or own == "bfloat16":
         return ()
 
     def excess_and_count(output: Tensor) -> tuple[Tensor, int]:
@@ -66,8 +66,7 @@ def too_coarse(conformalizer: Conformalizer, probe: Observation) -> tuple[Precis
         changed = (excess_and_count(rounded.where(rounded.isfinite(), output))[0] - exact).abs().sum()
         return bool(changed > max(MIN_CHANGED_ROWS, HARMFUL_CHANGE * alpha * count))
 
-    own = conformalizer.summary.precision
-    return tuple(each for each, dtype in HALF_DTYPES.items() if own not in (each, "bfloat16") and does_harm(dtype))
+    return tuple(each for each, dtype in HALF_DTYPES.items() if each != own and does_harm(dtype))
 
 
 def _allowance(exact: Tensor, noisy: Tensor, tolerated: float) -> Tensor:

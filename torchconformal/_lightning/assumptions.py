@@ -16,11 +16,13 @@ from .._passes.passes import Pass
 from .._promises.assumptions import Assumption
 from .datasets import share_samples
 from .loaders import flatten
+from .refusals import overrides
 
 # What a checkpoint may follow that comes from no held-out data.
 TRAINING_FIGURES = re.compile("step$|epoch$|global_step$|train")
 # Lightning adds this to the name of a figure, where there are several validation loaders.
 LOADER_SUFFIX = re.compile(r"/dataloader_idx_(\d+)$")
+LATE_HOOKS = ("on_validation_epoch_end", "on_validation_end", "on_train_epoch_end", "on_train_end", "on_fit_end")
 
 
 class DataUse:
@@ -57,6 +59,14 @@ def monitors_of(trainer: Trainer) -> list[tuple[str, Any]]:
     monitors = [(getattr(callback, "monitor", None), callback) for callback in callbacks]
     monitors += [(each.monitor, each.scheduler) for each in trainer.lr_scheduler_configs if each.reduce_on_plateau]
     return [(key, owner) for key, owner in monitors if isinstance(key, str)]
+
+
+def has_late_hooks(trainer: Trainer) -> bool:
+    """Whether the user has a callback or a hook that runs between a calibration and its use."""
+    packages = [type(each).__module__.partition(".")[0] for each in vars(trainer)["callbacks"]]
+    has_lambdas = any(type(each).__name__ == "LambdaCallback" for each in vars(trainer)["callbacks"])
+    has_callbacks = has_lambdas or not set(packages) <= {"lightning", "pytorch_lightning", "torchconformal"}
+    return has_callbacks or any(overrides(trainer.lightning_module, hook, "ModelHooks") for hook in LATE_HOOKS)
 
 
 def is_cut_short(loader: Any, limit: int | None, batches: int) -> bool:

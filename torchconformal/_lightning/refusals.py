@@ -81,6 +81,6 @@ def _chosen_path(module: LightningModule, submodule: str | None) -> str:
     return plain_name(submodule)
 
 
-def overrides(module: nn.Module, method: str) -> bool:
+def overrides(module: nn.Module, method: str, base: str = "LightningModule") -> bool:
     function = inspect.unwrap(getattr(module, method))
-    return getattr(function, "__qualname__", "") != f"LightningModule.{method}"
+    return getattr(function, "__qualname__", "") != f"{base}.{method}"

@@ -24,7 +24,7 @@ from .._promises.calibration import headline
 from .._storage.files import from_bytes, to_bytes
 from .._storage.format import PickledCallback
 from .._tables import printable
-from .assumptions import DataUse, is_cut_short
+from .assumptions import DataUse, has_late_hooks, is_cut_short
 from .checkpoints import Handoff
 from .loaders import altering_hooks, can_repeat, read_all, try_one_batch, validation_limit, validation_loaders
 from .processes import pass_for, ranks_of, reader_for
@@ -137,8 +137,9 @@ class PassSchedule:
     def begin(self, trainer: Trainer, model: nn.Module, fingerprint: str | None = None) -> Pass:
         loader = self.loader(trainer)
         reader = self._reader(trainer, model, loader)
+        reader.fingerprint = fingerprint
         # The ranks of a sharded model would have to run it together.
-        reader.fingerprint, reader.keeps_witness = fingerprint, model is self.state.model and not is_sharded(model)
+        reader.keeps_witness = model is self.state.model and not is_sharded(model) and has_late_hooks(trainer)
         return pass_for(reader, loader)
 
     def try_one_batch(self, trainer: Trainer) -> None:

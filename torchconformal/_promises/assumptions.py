@@ -57,7 +57,7 @@ FAILURES: dict[Assumption, Failure] = {
 
 # The line on `delta` starts with this. It holds only together with the proof.
 CERTAINTY = "That is true of your calibration with probability"
-OPENING = re.compile(r"(Proved|Estimated, not proved): |Not proved, since .*?\. The aim is that ")
+OPENING = re.compile(r"(Proved|Estimated, not proved): |Not proved, since .*?: the aim is that ")
 
 
 def doubted(guarantee: str, failed: Sequence[Assumption]) -> str | None:
@@ -70,4 +70,4 @@ def doubted(guarantee: str, failed: Sequence[Assumption]) -> str | None:
     first, *lines = guarantee[opening.end() :].splitlines()
     causes = ", and ".join(FAILURES[name].cause for name in failed)
     kept = [line for line in lines if not line.startswith(CERTAINTY)]
-    return "\n".join([f"Not proved, since {causes}. The aim is that {first}", *kept])
+    return "\n".join([f"Not proved, since {causes}: the aim is that {first}", *kept])
