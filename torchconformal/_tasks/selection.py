@@ -245,7 +245,7 @@ class LabelSelection(Selection):
         answer = logits.argmax(1, keepdim=True)
         answer = answer if label is None else torch.zeros_like(answer) + label
         if self.options.confidence is not None:
-            confidence = self._users_confidence(output).masked_fill(output.isnan().any(1), math.nan)
+            confidence = _nan_where(output.isnan().any(1), self._users_confidence(output))
         elif self._is_single and label is not None:
             confidence = (2 * label - 1) * widen(output[:, 0])
         else:
@@ -325,12 +325,17 @@ class ValueSelection(Selection):
             confidence = torch.zeros_like(answer[:, 0])  # the builder subtracts the learned difficulty
         else:
             confidence = answer[:, 0] if self.options.below is None else -answer[:, 0]
-        return Predictions(answer, answer[:, :0], confidence=confidence.masked_fill(~answer[:, 0].isfinite(), math.nan))
+        return Predictions(answer, answer[:, :0], confidence=_nan_where(~answer[:, 0].isfinite(), confidence))
 
 
 def learns_confidence(options: SetOptions) -> bool:
     """A regressor's prediction does not say how large its error will be."""
     return options.tolerance is not None and options.confidence is None
+
+
+def _nan_where(is_broken: Tensor, confidence: Tensor) -> Tensor:
+    """As infinity less infinity, since torch 2.8 cannot save a program that holds a NaN."""
+    return confidence.masked_fill(is_broken, math.inf) - torch.zeros_like(confidence).masked_fill(is_broken, math.inf)
 
 
 def _is_float64(first: FirstRows) -> bool:
