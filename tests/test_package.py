@@ -15,37 +15,23 @@ import torchconformal as tc
 from torchconformal._fitting.method import Method
 from torchconformal._fitting.methods import CORRECTIONS
 from torchconformal._tasks import TASKS
-from torchconformal._tasks.base import Task
-from torchconformal._tasks.building import SetBuilder
-from torchconformal._tasks.results import Sets
+from torchconformal._tasks.interface import Task
+from torchconformal._tasks.results.builders import SetBuilder
+from torchconformal._tasks.results.types import Sets
 
 ROOT = Path(__file__).parents[1]
 
 # A module may import from its own line and from those below.
-RUNS_MODELS = [
-    {"_lightning"},
-    {"_measuring"},
-    {"_predictors"},
-    {"_distributed"},
-    {"_passes"},
-    {"_reading"},
-    {"_model"},
-    {"_inputs"},
-]
+RUNS_MODELS = [{"_lightning"}, {"_api"}, {"_running"}]
 DOES_STATISTICS = [
-    {"_calibration", "_online"},
-    {"_conformalizer"},
-    {"_evaluation", "metrics", "plot"},
-    {"_options"},
+    {"metrics", "plot"},
+    {"_monitoring"},
+    {"_calibration"},
     {"_tasks"},
     {"scores", "features", "bounds"},
-    {"_promises"},
     {"_fitting"},
-    {"_rules"},
-    {"_outputs"},
-    {"_solvers", "_storage"},
-    {"_values"},
-    {"_checks", "_columns", "_devices", "_randomness", "_storable", "_tables", "_torch"},
+    {"_solvers"},
+    {"_core"},
 ]
 LAYERS = RUNS_MODELS + DOES_STATISTICS
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
@@ -59,6 +45,12 @@ def imports(path, package):
         elif isinstance(node, ast.ImportFrom):
             module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             yield from ([*module.split("."), alias.name] for alias in node.names)
+
+
+def test_there_are_at_most_nine_private_packages_and_no_loose_private_module():
+    private = {path.relative_to(ROOT).parts[1] for path in SOURCES if path.relative_to(ROOT).parts[1][0] == "_"}
+    assert 0 < len(private) <= 9
+    assert not [name for name in private if name.endswith(".py")]
 
 
 def test_imports_point_down_the_layers():
@@ -81,10 +73,11 @@ def knowledge_of_models(code):
 
 
 def test_the_half_that_does_statistics_knows_no_model_batch_or_loader():
-    for code in ("def f(model: nn.Module): ...", "from torch.utils.data import Dataset", "from .._inputs.a import b"):
+    for code in ("def f(model: nn.Module): ...", "from torch.utils.data import Dataset", "from .._running.a import b"):
         assert knowledge_of_models(code)
-    packages = set().union(*DOES_STATISTICS) - {"_torch"}  # which wraps torch's private names for both halves
+    packages = set().union(*DOES_STATISTICS)
     sources = [path for path in SOURCES if path.relative_to(ROOT).with_suffix("").parts[1] in packages]
+    sources.remove(ROOT / "torchconformal/_core/torch_private.py")  # which wraps torch's private names for both halves
     assert len(sources) > len(SOURCES) / 2
     assert [(path.name, line) for path in sources for line in knowledge_of_models(path.read_text())] == []
 
@@ -98,7 +91,7 @@ def test_there_is_no_circle_of_imports():
         names = list(imports(path, ".".join(parts[path][:-1])))
         candidates = ([".".join(name), ".".join(name[:-1])] for name in names)
         graph[module] = {next((each for each in pair if each in modules), "") for pair in candidates} - {module}
-    assert "torchconformal._evaluation.verdict" in graph["torchconformal._evaluation.report"]
+    assert "torchconformal._monitoring.audit.verdict" in graph["torchconformal._monitoring.audit.coverage_report"]
     graphlib.TopologicalSorter(graph).prepare()
 
 
@@ -123,7 +116,7 @@ def test_nothing_asks_which_method_it_has():
     for code in ("plan.method.name == 'loo'", "correction in ('full', 'x')", "isinstance(method, Holdout)"):
         assert any(map(asks_for_a_method, comparisons_in(code)))
     # Migrations read the names that old files hold.
-    sources = [path for path in SOURCES if path.parent.name != "_storage"]
+    sources = [path for path in SOURCES if path.parent.name != "storage"]
     assert [test for path in sources for test in comparisons_in(path.read_text()) if asks_for_a_method(test)] == []
 
 
@@ -155,8 +148,8 @@ def test_nothing_asks_which_task_it_has():
     examples = "1 if task.classes else 2", "a and not options.joint", "isinstance(s, Intervals)", "name == 'regression'"
     assert all(any(map(asks_for_a_task, conditions_in(code))) for code in examples)
     # Migrations read old files, and the metrics and plots are handed sets without a task.
-    exempt = "_tasks", "_storage", "metrics", "plot"
-    sources = [path for path in SOURCES if path.relative_to(ROOT).with_suffix("").parts[1] not in exempt]
+    exempt = {"_tasks", "storage", "metrics", "figures"}
+    sources = [path for path in SOURCES if exempt.isdisjoint(path.relative_to(ROOT).with_suffix("").parts)]
     found = [(path.name, each) for path in sources for each in conditions_in(path.read_text()) if asks_for_a_task(each)]
     assert [(name, ast.unparse(each)) for name, each in found] == []
 
@@ -177,7 +170,7 @@ def test_no_package_reaches_for_anothers_underscored_attributes():
                 owners[node.attr] |= {package} if isinstance(node.ctx, ast.Store) else set()
             else:
                 uses.add((package, node.attr))
-    assert ("_predictors", "_server") in uses
+    assert ("_api", "_server") in uses
     assert [(package, name) for package, name in uses if owners[name] and package not in owners[name]] == []
 
 
@@ -185,7 +178,7 @@ def test_only_their_own_packages_tell_tasks_rules_and_maps_apart():
     homes = dict.fromkeys(set(tc.features.__all__) - {"FeatureMap"}, "features")
     homes |= dict.fromkeys(["ClassificationScore", "RegressionScore", "classification", "regression"], "_tasks")
     homes |= dict.fromkeys(["Classification", "Multilabel", "multilabel", "Regression", "LabelSetTask"], "_tasks")
-    homes |= dict.fromkeys(["CellRule", "FlooredRule", "FullRule", "PooledRule"], "_rules")
+    homes |= dict.fromkeys(["CellRule", "FlooredRule", "FullRule", "PooledRule"], "_fitting")
     for package, node in nodes_by_package():
         is_test = isinstance(node, ast.Compare) or (
             isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"

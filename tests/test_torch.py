@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch._subclasses import FakeTensorMode
 
-from torchconformal import _torch
+from torchconformal._core import torch_private as _torch
 
 
 def test_no_other_module_imports_a_private_part():
@@ -17,7 +17,7 @@ def test_no_other_module_imports_a_private_part():
     users = [
         path.name for path in package.rglob("*.py") if re.search(r"\b(torch|dist)(\.\w+)*\._[a-zC]", path.read_text())
     ]
-    assert users == ["_torch.py"]
+    assert users == ["torch_private.py"]
 
 
 @pytest.mark.slow

@@ -4,32 +4,32 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from . import bounds, features, plot, scores
-from ._checks import CalibrationWarning
-from ._evaluation.comparison import Comparison
-from ._evaluation.decision_report import DecisionReport
-from ._evaluation.lines import ComparisonRow, CoverageRow, DecisionComparisonRow, DecisionRow
-from ._evaluation.report import CoverageReport
-from ._evaluation.shift_report import ShiftReport
-from ._evaluation.shift_tests import ShiftFinding
-from ._measuring.audit import audit
-from ._measuring.compare import compare
-from ._measuring.shift import check_shift
-from ._model.weights import StaleCalibrationError
-from ._online.status import OnlineStatus
-from ._outputs.outputs import Outputs
-from ._predictors.head import ThresholdHead, fit_threshold
-from ._predictors.loading import load
-from ._predictors.online import OnlinePredictor
-from ._predictors.ranker import ConformalRanker
-from ._predictors.selector import ConformalSelector
-from ._predictors.wrappers import ConformalClassifier, ConformalMultilabel, ConformalRegressor
-from ._promises.calibration import Calibration
-from ._promises.claims import Claim
-from ._reading.read import read
+from ._api.audit import audit
+from ._api.check_shift import check_shift
+from ._api.compare import compare
+from ._api.fit_threshold import ThresholdHead, fit_threshold
+from ._api.load import load
+from ._api.predictors.online import OnlinePredictor
+from ._api.predictors.ranker import ConformalRanker
+from ._api.predictors.selector import ConformalSelector
+from ._api.predictors.sets import ConformalClassifier, ConformalMultilabel, ConformalRegressor
+from ._api.read import read
+from ._core.checks import CalibrationWarning
+from ._core.convert.tokens import next_tokens
+from ._core.outputs.outputs import Outputs
+from ._core.storage.old_pickles import register_removed_modules as _register_removed_modules
+from ._fitting.guarantees.calibration import Calibration
+from ._fitting.guarantees.claims import Claim
+from ._monitoring.audit.coverage_report import CoverageReport
+from ._monitoring.audit.decision_report import DecisionReport
+from ._monitoring.audit.records import ComparisonRow, CoverageRow, DecisionComparisonRow, DecisionRow
+from ._monitoring.comparison import Comparison
+from ._monitoring.online.status import OnlineStatus
+from ._monitoring.shift import ShiftReport
+from ._monitoring.shift_tests import ShiftFinding
+from ._running.model.weights import StaleCalibrationError
 from ._solvers.regression import QuantileFit, quantile_regression
-from ._storage.old_pickles import register_removed_modules as _register_removed_modules
-from ._tasks.results import Decisions, Intervals, LabelSets
-from ._values.tokens import next_tokens
+from ._tasks.results.types import Decisions, Intervals, LabelSets
 
 __version__ = "0.3.0"
 

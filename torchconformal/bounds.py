@@ -13,7 +13,7 @@ from typing import Literal
 
 from scipy.special import betaincinv
 
-from ._checks import check_choice, check_count, check_probability
+from ._core.checks import check_choice, check_count, check_probability
 from ._fitting.order_statistics import conformal_rank, rows_needed
 
 __all__ = ["Bound", "bernstein", "beta", "group", "hoeffding", "samples_needed", "sharp_rate", "weighted"]

@@ -24,15 +24,15 @@ from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 from torchmetrics.utilities import dim_zero_cat
 
-from ._checks import check_choice, check_count, check_label, check_probability, check_rows
-from ._columns import select
-from ._devices import summing_device, to_device, widen
-from ._tasks.answers import Criterion, error_curve, judge_users_decisions
-from ._tasks.outcomes import Outcomes, judge
-from ._tasks.results import Decisions, Intervals, LabelSets, class_axis
-from ._tasks.sides import SIGNS, Side
-from ._values.identifiers import as_membership
-from ._values.targets import IGNORE_INDEX, as_targets
+from ._core.checks import check_choice, check_count, check_label, check_probability, check_rows
+from ._core.columns import select
+from ._core.convert.identifiers import as_membership
+from ._core.convert.targets import IGNORE_INDEX, as_targets
+from ._core.devices import summing_device, to_device, widen
+from ._tasks.results.answers import Criterion, error_curve, judge_users_decisions
+from ._tasks.results.one_sided import SIGNS, Side
+from ._tasks.results.outcomes import Outcomes, judge
+from ._tasks.results.types import Decisions, Intervals, LabelSets, class_axis
 
 __all__ = [
     "AcceptedShare",

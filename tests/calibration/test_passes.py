@@ -79,7 +79,7 @@ def test_long_work_shows_a_progress_bar_but_not_in_a_log_file(monkeypatch, capsy
     monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
     calibrated(classifier(), *labelled(100))
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("torchconformal._reading.reader.PROGRESS_DELAY_SECONDS", 0)
+    monkeypatch.setattr("torchconformal._running.reader.PROGRESS_DELAY_SECONDS", 0)
     calibrated(classifier(), *labelled(100))
     assert ("Calibrating" in capsys.readouterr().err) == is_terminal
 

@@ -139,7 +139,7 @@ def conversions_that_need_numpy_or_the_models_type(device, options, tmp_path):
     assert_like(predictor(x.to(device)), expected)
 
     x, y = HELD_OUT[0].double().numpy(), HELD_OUT[1]
-    with mock.patch("torchconformal._devices.WITHOUT_FLOAT64", {device.type} - {"cpu"}):
+    with mock.patch("torchconformal._core.devices.WITHOUT_FLOAT64", {device.type} - {"cpu"}):
         predictor = tc.ConformalClassifier(classifier()[:1].half().to(device), features=None).calibrate([(x, y)])
         assert torch.equal(predictor(x).mask.cpu(), predictor(HELD_OUT[0].half().to(device)).mask.cpu())
 
@@ -149,7 +149,7 @@ def many_groups_and_several_chunks(device, options, tmp_path):
     for features in (tc.features.Groups(), ["auto", tc.features.Groups()]):
         predictor = tc.ConformalClassifier(classifier(), features=features).calibrate([(x, y, group)])
         expected = predictor(x, groups=group)
-        with mock.patch("torchconformal._predictors.chunks.ACCELERATOR_NUMBERS", 2**19):
+        with mock.patch("torchconformal._api.serving.chunks.ACCELERATOR_NUMBERS", 2**19):
             assert_like(predictor.to(device)(x.to(device), groups=group), expected)
 
 
@@ -220,7 +220,7 @@ class Recurrent(nn.LSTM):
 
 def a_recurrent_model_is_not_hashed_at_each_call(device, options, tmp_path):
     predictor = tc.ConformalClassifier(Recurrent(6, 5).to(device), features=None).calibrate([HELD_OUT])
-    with mock.patch("torchconformal._model.weights.fingerprint", side_effect=AssertionError):
+    with mock.patch("torchconformal._running.model.weights.fingerprint", side_effect=AssertionError):
         for _ in range(3):
             predictor(FRESH[0].to(device))
 

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._checks import ImplausibleModelWarning
+from torchconformal._core.checks import ImplausibleModelWarning
 
 from ..lightning.modules import FRESH, HELD_OUT, TRAIN, Module, assert_calibrated_for, loader, trainer
 from ..models import classifier

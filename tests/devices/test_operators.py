@@ -12,8 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchconformal as tc
-from torchconformal import _devices
-from torchconformal._predictors.predictor import server_of
+from torchconformal._api.predictors.base import server_of
+from torchconformal._core import devices as _devices
 from torchconformal.features import PCA, Confidence, Custom, Groups, Learned
 
 from ..conformance.entries import ENTRIES

@@ -9,9 +9,9 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchconformal as tc
-from torchconformal._evaluation import searches
-from torchconformal._evaluation.statistics import estimate
-from torchconformal._fitting.origin import Origin
+from torchconformal._core.origin import Origin
+from torchconformal._monitoring.audit import searches
+from torchconformal._monitoring.audit.statistics import estimate
 from torchconformal.features import Groups
 
 from ..models import classifier, in_batches, labelled, share
@@ -71,7 +71,7 @@ def test_the_slab_finds_what_nobody_named():
 @pytest.mark.slow
 def test_stays_quiet_at_its_false_alarm_rate(monkeypatch):
     monkeypatch.setattr(searches, "SLAB_DIRECTIONS", 30)
-    monkeypatch.setattr("torchconformal._fitting.training.MAX_STEPS", 3)
+    monkeypatch.setattr("torchconformal._fitting.difficulty.training.MAX_STEPS", 3)
     predictor, trials = exact_predictor(), 400
     reports = [tc.audit(predictor, [uniform(600)], groups=lambda x: x > 0, seed=seed) for seed in range(trials)]
     assert share(torch.tensor([bool(report.undercovered) for report in reports])) < 0.05 + binomial_margin(0.05, trials)
@@ -158,7 +158,7 @@ def clustered(count):
 @pytest.mark.slow
 def test_stays_quiet_on_clusters_and_counts_them(monkeypatch):
     monkeypatch.setattr(searches, "SLAB_DIRECTIONS", 5)
-    monkeypatch.setattr("torchconformal._fitting.training.MAX_STEPS", 3)
+    monkeypatch.setattr("torchconformal._fitting.difficulty.training.MAX_STEPS", 3)
     predictor, trials = exact_predictor(clusters=2), 60
     reports = [tc.audit(predictor, [clustered(200)], seed=seed) for seed in range(trials)]
     assert np.mean([bool(report.undercovered) for report in reports]) < 0.05 + binomial_margin(0.05, trials)

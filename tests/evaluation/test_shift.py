@@ -188,7 +188,7 @@ def test_checks_do_not_share_the_luck_of_their_random_splits():
     predictor = tc.ConformalRegressor(nn.Identity(), features=None).calibrate([(x, x + 0.1 * torch.randn(1000))])
     batches = torch.randn(5, 50)
     with mock.patch(
-        "torchconformal._evaluation.shift_tests.np", mock.Mock(wraps=np, random=mock.Mock(default_rng=seeds))
+        "torchconformal._monitoring.shift_tests.np", mock.Mock(wraps=np, random=mock.Mock(default_rng=seeds))
     ):
         reports = [tc.check_shift(predictor, [batch]) for batch in batches]
     assert len({tuple(call.args[0]) for call in seeds.call_args_list}) == 5

@@ -8,9 +8,9 @@ from scipy.stats import betabinom
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._evaluation import searches
-from torchconformal._evaluation.statistics import estimate
-from torchconformal._fitting.origin import Origin
+from torchconformal._core.origin import Origin
+from torchconformal._monitoring.audit import searches
+from torchconformal._monitoring.audit.statistics import estimate
 from torchconformal.features import Groups
 
 from ..models import classifier, in_batches, labelled, share, tagger, tokens
@@ -21,7 +21,7 @@ from .test_audit import exact_predictor, uniform
 @pytest.fixture(autouse=True)
 def _quick_searches(monkeypatch):
     monkeypatch.setattr(searches, "SLAB_DIRECTIONS", 5)
-    monkeypatch.setattr("torchconformal._evaluation.searches.MIN_UNITS", 10**9)
+    monkeypatch.setattr("torchconformal._monitoring.audit.searches.MIN_UNITS", 10**9)
 
 
 def assert_seldom(events, rate=0.05):

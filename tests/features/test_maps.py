@@ -7,8 +7,8 @@ from scipy.linalg import subspace_angles
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._predictors.predictor import server_of
-from torchconformal._randomness import is_held_out
+from torchconformal._api.predictors.base import server_of
+from torchconformal._core.randomness import is_held_out
 from torchconformal._tasks.confidence import classifier_confidence
 from torchconformal.features import PCA, Confidence, Custom, Groups, Penultimate, RandomProjection
 from torchconformal.features._base import Pilot

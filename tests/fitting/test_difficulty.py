@@ -6,11 +6,12 @@ import torch
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._devices import CPU
-from torchconformal._fitting import difficulty, training
-from torchconformal._fitting.origin import Origin
+from torchconformal._core.devices import CPU
+from torchconformal._core.origin import Origin
+from torchconformal._fitting.difficulty import learning as difficulty
+from torchconformal._fitting.difficulty import training
+from torchconformal._fitting.difficulty.predicting import FOLDS
 from torchconformal._fitting.table import Table
-from torchconformal._rules.difficulty import FOLDS
 from torchconformal.features import PCA, Confidence, Groups, Learned
 
 from ..models import classifier, in_batches, labelled, share

@@ -7,7 +7,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import torchconformal as tc
-from torchconformal._rules.full import FullRule
+from torchconformal._fitting.rules.full import FullRule
 from torchconformal._solvers import exact, simplex, tilted
 
 from ..oracles import full_threshold, mean_margin, problems

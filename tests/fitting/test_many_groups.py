@@ -7,7 +7,7 @@ from scipy.stats import norm
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._predictors.predictor import server_of
+from torchconformal._api.predictors.base import server_of
 from torchconformal.features import Custom, Groups, _supplied
 
 from ..memory import peak_bytes

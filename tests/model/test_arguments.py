@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from torchconformal._inputs.arguments import inputs_of, same_values, snapshot, without_label
-from torchconformal._inputs.calls import Call
-from torchconformal._inputs.signatures import Signature
+from torchconformal._running.batches.calls import Call
+from torchconformal._running.batches.compare_calls import inputs_of, same_values, snapshot, without_label
+from torchconformal._running.batches.signatures import Signature
 
 SIGNATURE = Signature(("x", "y", "mask"), takes_several=True, takes_any_keyword=False)
 

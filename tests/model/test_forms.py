@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torchconformal as tc
-from torchconformal import _devices
+from torchconformal._core import devices as _devices
 from torchconformal.features import Custom, Groups
 
 from ..models import assert_same_sets, calibrated, classifier, labelled

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._model import layers
+from torchconformal._running.model import layers
 
 from ..lightning.modules import HELD_OUT, Module, loader, trainer
 from ..memory import peak_bytes

@@ -7,8 +7,8 @@ import torchvision
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._model.capture import take_captured
-from torchconformal._predictors.predictor import server_of
+from torchconformal._api.predictors.base import server_of
+from torchconformal._running.model.capture import take_captured
 from torchconformal.features import PCA, RandomProjection
 
 from ..models import assert_same_sets, classifier, labelled

@@ -7,7 +7,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._predictors.predictor import server_of
+from torchconformal._api.predictors.base import server_of
 
 from ..lightning.modules import Frozen, loader, trainer
 from ..models import assert_same_sets

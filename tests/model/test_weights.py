@@ -5,7 +5,7 @@ from torch import nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
 import torchconformal as tc
-from torchconformal._model import weights
+from torchconformal._running.model import weights
 
 from ..lightning.modules import Module, fit
 from ..models import assert_same_sets, classifier

@@ -8,8 +8,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchconformal._online import trackers
-from torchconformal._online.trackers import ErrorTracker, Goal, ShareTracker
+from torchconformal._monitoring.online import trackers
+from torchconformal._monitoring.online.trackers import ErrorTracker, Goal, ShareTracker
 
 from .streams import classifier, guessed, noisy, regressor
 

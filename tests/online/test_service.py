@@ -13,8 +13,8 @@ import torch
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._online import trackers, waiting
-from torchconformal._values.identifiers import Keys, as_clusters, as_membership
+from torchconformal._core.convert.identifiers import Keys, as_clusters, as_membership
+from torchconformal._monitoring.online import trackers, waiting
 from torchconformal.features import Custom
 
 from .streams import assert_equal, noisy, regressor, scale_of

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._online import waiting
+from torchconformal._monitoring.online import waiting
 
 from ..conformance.entries import SETS
 from ..lightning.modules import FRESH, HELD_OUT, Module, loader, trainer

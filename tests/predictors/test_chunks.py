@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._predictors import chunks
+from torchconformal._api.serving import chunks
 from torchconformal._tasks.confidence import lowest
 
 from ..conformance.entries import SETS

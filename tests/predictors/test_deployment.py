@@ -9,7 +9,7 @@ from torch import nn
 from torch._subclasses import FakeTensorMode
 
 import torchconformal as tc
-from torchconformal import _devices
+from torchconformal._core import devices as _devices
 from torchconformal.features import Groups
 
 from ..models import WIDTH, assert_same_sets, classifier, labelled, share

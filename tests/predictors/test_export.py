@@ -17,7 +17,7 @@ from onnxruntime.quantization import quantize_dynamic
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._values import identifiers
+from torchconformal._core.convert import identifiers
 
 from ..conformance.entries import assert_same
 from ..models import classifier, labelled, share

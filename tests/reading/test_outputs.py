@@ -11,8 +11,8 @@ import torch
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._columns import select
-from torchconformal._reading import read
+from torchconformal._api import read
+from torchconformal._core.columns import select
 from torchconformal.features import PCA, Groups
 
 from ..models import classifier, in_batches, labelled, pixels, segmenter, tagger, tokens
@@ -219,6 +219,6 @@ def test_indices_are_read_as_torch_reads_them(monkeypatch):
 
     # A shuffle selects once for each batch, and not once for each sample.
     selections, order = mock.Mock(side_effect=select), torch.randperm(1000)
-    monkeypatch.setattr("torchconformal._outputs.outputs.select", selections)
+    monkeypatch.setattr("torchconformal._core.outputs.outputs.select", selections)
     assert torch.equal(outputs[order].output, outputs.output[order])
     assert selections.call_count <= 1 + len(outputs.batches)

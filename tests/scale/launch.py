@@ -15,7 +15,7 @@ import torch.distributed as dist
 from lightning.pytorch.loops import utilities
 
 import torchconformal as tc
-from torchconformal._checks import ImplausibleModelWarning
+from torchconformal._core.checks import ImplausibleModelWarning
 
 TIMEOUT = datetime.timedelta(seconds=60)  # a hang becomes a failure
 

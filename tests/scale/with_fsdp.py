@@ -18,8 +18,8 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor
 
 import torchconformal as tc
-from torchconformal import _torch
-from torchconformal._model.weights import fingerprint
+from torchconformal._core import torch_private as _torch
+from torchconformal._running.model.weights import fingerprint
 
 from ..lightning.modules import FRESH, HELD_OUT, TRAIN, Module, NoForward, assert_calibrated_for, fit, loader, trainer
 from ..models import classifier, in_batches, labelled, share

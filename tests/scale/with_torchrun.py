@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import torchconformal as tc
-from torchconformal._distributed import shared_pass
+from torchconformal._running.distributed import shared_pass
 
 from ..conformance.entries import ENTRIES, assert_same
 from ..models import classifier, in_batches, labelled, pixels, segmenter

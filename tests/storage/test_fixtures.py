@@ -195,6 +195,30 @@ def test_a_pickle_opens_before_the_package_is_imported():
     assert "[1, 3]" in output
 
 
+@pytest.mark.slow
+def test_public_names_are_found_where_each_release_had_them():
+    """In a new process, since a pickle may be opened before the package is imported."""
+    places = {
+        "_values.tokens": "next_tokens",
+        "_reading.read": "read",
+        "_measuring.audit": "audit",
+        "_measuring.compare": "compare",
+        "_measuring.shift": "check_shift",
+        "_evaluation.audit": "audit",
+        "_predictors.loading": "load",
+        "_predictors.head": "fit_threshold",
+        "_thresholds.head": "fit_threshold",
+        "_solvers.regression": "quantile_regression",
+    }
+    pickles = {f"ctorchconformal.{module}\n{name}\n.".encode(): name for module, name in places.items()}
+    program = f"""
+import pickle, sys
+for content, name in {pickles}.items():
+    assert pickle.loads(content) is getattr(sys.modules["torchconformal"], name)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
 def test_no_fixture_holds_a_path():
     for path in FIXTURES.glob("version*/*"):
         if zipfile.is_zipfile(path):

@@ -10,7 +10,7 @@ import torchvision
 from torch import nn
 
 import torchconformal as tc
-from torchconformal._tasks.thinning import KEPT_POSITIONS, SeedsByContent, thin
+from torchconformal._core.thinning import KEPT_POSITIONS, SeedsByContent, thin
 from torchconformal.features import Groups
 
 from ..models import in_batches, pixels, segmenter, share, tagger, tokens

@@ -1,1 +1,1 @@
-"""From `Outputs` to a conformalizer: make rows of them, fit the rules, and work out the guarantee."""
+"""From `Outputs` to a conformalizer, the fitted object that turns a model's outputs into sets, and is stored."""

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._conformalizer.conformalizer import Conformalizer, Level
-from .._conformalizer.observation import Observation
-from .._conformalizer.scorer import Scorer
-from .._devices import Precision
-from .._evaluation.sketch import Sketch
-from .._fitting.origin import Origin
-from .._outputs.readout import Readout
-from .._tasks.base import Rows
+from .._core.devices import Precision
+from .._core.origin import Origin
+from .._core.outputs.readout import Readout
+from .._tasks.interface import Rows
 from ..features._base import DataSummary
+from .conformalizer import Conformalizer, Level
+from .observation import Observation
+from .scorer import Scorer
+from .sketch import Sketch
 
 
 class Collected(NamedTuple):

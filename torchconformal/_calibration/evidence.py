@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._conformalizer.conformalizer import Conformalizer
-from .._conformalizer.observation import Observation
-from .._conformalizer.scorer import Scorer
+from .._core.origin import Origin
 from .._fitting.fit import Fit
-from .._fitting.origin import Origin
-from .._promises.evidence import MeanSizes
-from .._tasks.base import Rows
+from .._fitting.guarantees.evidence import MeanSizes
+from .._tasks.interface import Rows
+from .conformalizer import Conformalizer
+from .observation import Observation
+from .scorer import Scorer
 
 # A score that differs from its threshold by no more than this share is equal to it. The slack for ties is far larger.
 ROUNDING = 1e-12

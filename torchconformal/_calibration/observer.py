@@ -3,23 +3,23 @@
 import torch
 from torch import Tensor
 
-from .._checks import warn
-from .._columns import map_columns, select
-from .._conformalizer.observation import Observation, RowOutputs
+from .._core.checks import warn
+from .._core.columns import map_columns, select
+from .._core.convert.targets import IGNORE_INDEX, with_usual_void
+from .._core.convert.tokens import NEXT_TOKEN, are_unshifted, next_tokens
+from .._core.origin import Origin
+from .._core.outputs.outputs import Outputs
+from .._core.outputs.readout import Readout
+from .._core.outputs.records import Columns, LayerChoice, Source, layout_key
+from .._core.positions import Layout
+from .._core.thinning import SeedsByContent
 from .._fitting.methods import check_sampling
-from .._fitting.origin import Origin
-from .._options.options import Options
-from .._outputs.columns import Columns, LayerChoice, Source, layout_key
-from .._outputs.outputs import Outputs
-from .._outputs.readout import Readout
 from .._tasks import TASKS
-from .._tasks.layouts import find_layout, with_path
-from .._tasks.thinning import SeedsByContent
-from .._values.positions import Layout
-from .._values.targets import IGNORE_INDEX, with_usual_void
-from .._values.tokens import NEXT_TOKEN, are_unshifted, next_tokens
+from .._tasks.detect import find_layout, with_path
+from .observation import Observation, RowOutputs
 from .overview import overview_of
 from .positions import by_position
+from .settings.options import Options
 
 GRAPH_NODES = (
     "It is for nodes like those of the graph's val_mask, on which it was calibrated. The audit and tests use test_mask."

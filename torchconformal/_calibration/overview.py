@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._columns import select
-from .._conformalizer.observation import Observation, Overview, RowOutputs
-from .._conformalizer.scorer import GOLDEN_RATIO, Scorer
-from .._devices import CPU
-from .._evaluation.shift_reference import Reference
-from .._fitting.origin import Origin
-from .._tasks.base import Task
-from .._values.positions import Layout
+from .._core.columns import select
+from .._core.devices import CPU
+from .._core.origin import Origin
+from .._core.positions import Layout
+from .._tasks.interface import Task
+from .observation import Observation, Overview, RowOutputs
 from .positions import at_positions
+from .scorer import GOLDEN_RATIO, Scorer
+from .shift_reference import Reference
 
 # A calibration's reference is made from at most this many random samples.
 REFERENCE_SAMPLES = 2048

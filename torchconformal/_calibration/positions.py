@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from .._columns import concatenate, select
-from .._conformalizer.observation import Observation, RowOutputs
-from .._options.options import Options
-from .._tasks.base import Task
-from .._tasks.thinning import SeedsByContent, Thinned, thin
-from .._values.positions import Layout, nearest_cells
-from .._values.tensors import one_row_each
+from .._core.columns import concatenate, select
+from .._core.convert.arrays import one_row_each
+from .._core.positions import Layout, nearest_cells
+from .._core.thinning import SeedsByContent, Thinned, thin
+from .._tasks.interface import Task
+from .observation import Observation, RowOutputs
+from .settings.options import Options
 
 
 def by_position(

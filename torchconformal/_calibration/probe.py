@@ -5,10 +5,10 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
-from .._columns import concatenate, select
-from .._conformalizer.observation import Observation
-from .._fitting.origin import Origin
-from .._randomness import Stream, random_keys
+from .._core.columns import concatenate, select
+from .._core.origin import Origin
+from .._core.randomness import Stream, random_keys
+from .observation import Observation
 
 # At most this many rows, and this many numbers.
 PROBE_ROWS = 1024

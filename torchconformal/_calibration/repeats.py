@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._conformalizer.scorer import Scorer
-from .._fitting.repeats import has_copied_part, may_be_copies
-from .._tasks.base import Rows
+from .._core.equal_samples import has_copied_part, may_be_copies
+from .._tasks.interface import Rows
+from .scorer import Scorer
 
 
 def rests_on_repeats(scorer: Scorer, rows: Rows) -> bool:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._rules.full import with_indicators
 from .order_statistics import order_statistics
+from .rules.full import with_indicators
 from .table import Table
 from .threshold_options import ThresholdOptions
 

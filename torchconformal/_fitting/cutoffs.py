@@ -10,9 +10,9 @@ import torch
 from scipy.special import bdtr
 from torch import Tensor
 
+from .._core.origin import Origin
 from .._solvers.problem import TIE_SLACK
 from .order_statistics import SUM_ROUNDING, order_statistic, rows_needed, tie_slack
-from .origin import Origin
 
 CANDIDATES = 500
 # The tests start at two places, which share delta. The first is near the strictest cutoff that could pass. The second

@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._checks import warn
-from .._rules.base import Rule
-from .._rules.difficulty import COLUMNS
-from .._rules.floored import Floor, FlooredRule
-from .._rules.tails import Tails
+from .._core.checks import warn
 from .._solvers.whitening import Whitening
 from .class_columns import with_class_columns
+from .difficulty.predicting import COLUMNS
 from .floors import FLOORS
 from .linear import whiten
 from .method import HeadFit, Plan, Shape
 from .methods import method_of
 from .methods.order_statistics import Static
 from .order_statistics import order_statistic
+from .rules.floored import Floor, FlooredRule
+from .rules.p_value_table import Tails
+from .rules.rule import Rule
 from .table import Table
 from .tails import fit_tails
 from .threshold_options import ThresholdOptions

@@ -12,14 +12,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._checks import warn
-from .._columns import select
-from .._rules.base import round_up
-from .._rules.floored import Floor
-from .._rules.linear import ByGroup
+from .._core.checks import warn
+from .._core.columns import select
 from .linear import SMALL_GROUP, needs_constants, whiten
 from .method import HeadFit
 from .order_statistics import is_too_small, order_statistic, order_statistics
+from .rules.floored import Floor
+from .rules.linear import ByGroup
+from .rules.rule import round_up
 from .table import Table
 from .threshold_options import ThresholdOptions
 

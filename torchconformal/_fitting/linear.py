@@ -7,17 +7,17 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._devices import CPU, solving
-from .._rules.difficulty import COLUMNS, GROWING_COLUMNS, Difficulty
-from .._rules.floored import head_columns
-from .._rules.linear import ByGroup, LinearRule
+from .._core.devices import CPU, solving
 from .._solvers.minibatch import solve_minibatch
 from .._solvers.problem import Problem, made_finite
 from .._solvers.whitening import Whitening, fit_whitening
-from .difficulty import learn_difficulty
+from .difficulty.learning import learn_difficulty
+from .difficulty.predicting import COLUMNS, GROWING_COLUMNS, Difficulty
 from .leave_one_out import leave_one_out_growth, leave_one_out_shift
 from .method import MIN_ROWS_PER_COLUMN, CrossCheck, HeadFit, Plan
 from .order_statistics import is_too_small, order_statistic, order_statistic_by_cell, order_statistics, quantile_by_cell
+from .rules.floored import head_columns
+from .rules.linear import ByGroup, LinearRule
 from .table import Table
 from .threshold_options import ThresholdOptions
 

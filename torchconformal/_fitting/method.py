@@ -10,10 +10,10 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from .._rules.base import Rule
-from .._rules.difficulty import Difficulty
-from .._rules.tails import Statistic
 from .._solvers.whitening import Whitening
+from .difficulty.predicting import Difficulty
+from .rules.p_value_table import Statistic
+from .rules.rule import Rule
 from .table import Table
 from .threshold_options import ThresholdOptions
 

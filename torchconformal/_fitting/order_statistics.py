@@ -10,12 +10,12 @@ import torch
 from scipy.special import bdtr, betainc, rel_entr
 from torch import Tensor
 
-from .._checks import warn
+from .._core.checks import warn
+from .._core.convert.identifiers import name_of
+from .._core.origin import Origin
+from .._core.text_tables import printable
 from .._solvers.pinball import robust_scale
 from .._solvers.problem import TIE_SLACK, made_finite
-from .._tables import printable
-from .._values.identifiers import name_of
-from .origin import Origin
 from .table import Table
 from .threshold_options import ThresholdOptions
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._checks import warn
-from .._randomness import Stream, generator
-from .._rules.pooled import PooledRule
+from .._core.checks import warn
+from .._core.randomness import Stream, generator
 from .fit import Fit, fit_rule, plan_for
 from .order_statistics import order_statistics, rows_needed
+from .rules.pooled import PooledRule
 from .table import Table
 from .threshold_options import ThresholdOptions
 

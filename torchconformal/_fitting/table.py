@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._columns import select
-from .._rules.linear import cell_of
+from .._core.columns import select
+from .._core.origin import Origin
 from .._solvers.pinball import robust_scale
-from .origin import Origin
+from .rules.linear import cell_of
 
 
 class ColumnRoles(NamedTuple):

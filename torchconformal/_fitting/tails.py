@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._rules.tails import Tails
+from .._core.origin import Origin
 from .method import HeadFit
 from .order_statistics import SUM_ROUNDING, order_statistic, tie_slack
-from .origin import Origin
+from .rules.p_value_table import Tails
 from .threshold_options import ThresholdOptions
 
 # This many of the highest scores are all kept. Lower ones are thinned, which rounds a p-value up by about 0.1%.

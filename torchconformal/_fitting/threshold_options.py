@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal, Self, get_args
 
-from .._checks import check_choice, check_count, check_probability
+from .._core.checks import check_choice, check_count, check_probability
 from .._solvers.regression import Solver
 
 Correction = Literal["auto", "none", "naive", "scaling", "loo", "holdout", "full", "full-randomized"]

@@ -9,11 +9,11 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from .._calibration.conformalizer import Conformalizer
 from .._calibration.observer import GRAPH_NODES
-from .._conformalizer.conformalizer import Conformalizer
-from .._inputs.samplers import is_shuffled
-from .._passes.passes import Pass
-from .._promises.assumptions import Assumption
+from .._fitting.guarantees.assumptions import Assumption
+from .._running.batches.samplers import is_shuffled
+from .._running.calibration_pass import Pass
 from .datasets import share_samples
 from .loaders import flatten
 from .refusals import overrides

@@ -8,20 +8,20 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_count
+from .._calibration.settings.options import Options, default_state
+from .._calibration.settings.parsing import ClassificationScoreName, Features, RegressionScoreName
+from .._core.checks import check_choice, check_count
+from .._core.outputs.outputs import Outputs
+from .._core.outputs.selectors import Selector
+from .._core.storage import old_pickles
+from .._core.storage.format import callback_key
+from .._core.storage.storable import State
 from .._fitting.threshold_options import Correction
-from .._model.copies import isolated_copy
-from .._model.weights import fingerprint
-from .._options.options import Options, default_state
-from .._options.parsing import ClassificationScoreName, Features, RegressionScoreName
-from .._outputs.outputs import Outputs
-from .._outputs.selectors import Selector
+from .._running.model.copies import isolated_copy
+from .._running.model.weights import fingerprint
 from .._solvers.regression import Solver
-from .._storable import State
-from .._storage import old_pickles
-from .._storage.format import callback_key
 from .._tasks import TaskName
-from .._tasks.sides import Side
+from .._tasks.results.one_sided import Side
 from ..features._supplied import Groups
 from ..scores import ClassificationScore, RegressionScore
 from . import EitherCallback

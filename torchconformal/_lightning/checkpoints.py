@@ -12,10 +12,10 @@ from typing import Any, Self
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._model.sharding import is_sharded, is_split
-from .._storable import State
-from .._storage import files
-from .._torch import plain_name
+from .._core.storage import files
+from .._core.storage.storable import State
+from .._core.torch_private import plain_name
+from .._running.model.sharding import is_sharded, is_split
 from .processes import ranks_of
 
 

@@ -12,12 +12,12 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch import nn
 from torch.utils.data import DataLoader
 
-from .._inputs.arguments import inputs_of, same_values, snapshot
-from .._model.copies import isolated_copy
-from .._passes.passes import check_setup, empty_loader_error
-from .._passes.reader import BatchReader, Observations
-from .._randomness import preserved_random_state
-from .._reading.reader import with_progress
+from .._core.randomness import preserved_random_state
+from .._running.batches.compare_calls import inputs_of, same_values, snapshot
+from .._running.calibration_pass import check_setup, empty_loader_error
+from .._running.model.copies import isolated_copy
+from .._running.predictor_reader import BatchReader, Observations
+from .._running.reader import with_progress
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 

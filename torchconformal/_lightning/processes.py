@@ -6,14 +6,14 @@ from typing import Any, TypeVar
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._distributed.lockstep import LockstepReader
-from .._distributed.ranks import Ranks
-from .._distributed.shards import Shard
-from .._distributed.shared_pass import SharedPass
-from .._options.options import Options
-from .._outputs.readout import Readout
-from .._passes.passes import Intake, Pass
-from .._passes.reader import BatchReader
+from .._calibration.settings.options import Options
+from .._core.outputs.readout import Readout
+from .._running.calibration_pass import Intake, Pass
+from .._running.distributed.lockstep import LockstepReader
+from .._running.distributed.ranks import Ranks
+from .._running.distributed.shards import Shard
+from .._running.distributed.shared_pass import SharedPass
+from .._running.predictor_reader import BatchReader
 
 Value = TypeVar("Value")
 

@@ -11,13 +11,13 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._inputs.arguments import snapshot
-from .._inputs.calls import Call
-from .._model.copies import TemporaryHook
-from .._model.layers import LayerCalls, LayerWatch
-from .._model.moves import device_of
-from .._randomness import state_of_generators
-from .._torch import tree_leaves
+from .._core.randomness import state_of_generators
+from .._core.torch_private import tree_leaves
+from .._running.batches.calls import Call
+from .._running.batches.compare_calls import snapshot
+from .._running.model.copies import TemporaryHook
+from .._running.model.layers import LayerCalls, LayerWatch
+from .._running.model.moves import device_of
 
 
 class RecordedCall(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
-from .._model.layers import find_layer
-from .._model.sharding import is_shard_unit
-from .._torch import plain_name
+from .._core.torch_private import plain_name
+from .._running.model.layers import find_layer
+from .._running.model.sharding import is_shard_unit
 
 REFUSED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "XLAFSDPStrategy"}
 PARALLEL_STRATEGIES = {"DDPStrategy", "ModelParallelStrategy"}

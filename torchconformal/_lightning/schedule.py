@@ -10,20 +10,20 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from .._checks import ImplausibleModelWarning, warn
-from .._distributed.ranks import RanksDisagreeError
-from .._model.copies import holds_live_weights, isolated_copy
-from .._model.layers import layer_name
-from .._model.sharding import is_sharded
-from .._model.weights import fingerprint
-from .._options.options import Options
-from .._passes.passes import Pass
-from .._passes.reader import BatchReader
-from .._promises.assumptions import FAILURES, Assumption
-from .._promises.calibration import headline
-from .._storage.files import from_bytes, to_bytes
-from .._storage.format import PickledCallback
-from .._tables import printable
+from .._calibration.settings.options import Options
+from .._core.checks import ImplausibleModelWarning, warn
+from .._core.storage.files import from_bytes, to_bytes
+from .._core.storage.format import PickledCallback
+from .._core.text_tables import printable
+from .._fitting.guarantees.assumptions import FAILURES, Assumption
+from .._fitting.guarantees.calibration import headline
+from .._running.calibration_pass import Pass
+from .._running.distributed.ranks import RanksDisagreeError
+from .._running.model.copies import holds_live_weights, isolated_copy
+from .._running.model.layers import layer_name
+from .._running.model.sharding import is_sharded
+from .._running.model.weights import fingerprint
+from .._running.predictor_reader import BatchReader
 from .assumptions import DataUse, has_late_hooks, is_cut_short
 from .checkpoints import Handoff
 from .loaders import altering_hooks, can_repeat, read_all, try_one_batch, validation_limit, validation_loaders

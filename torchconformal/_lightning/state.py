@@ -5,20 +5,20 @@ from weakref import WeakSet
 
 from torch import nn
 
-from .._checks import describe_error, warn
-from .._conformalizer.conformalizer import Conformalizer
-from .._model.layers import find_layer
-from .._model.moves import device_of
-from .._model.sharding import is_sharded, refuse_sharded, reshard
-from .._model.snapshots import WeightSnapshot
-from .._model.weights import StaleCalibrationError, fingerprint
-from .._options.options import Options
-from .._predictors.predictor import Predictor, server_of
-from .._predictors.registry import Wrapper, wrap
-from .._predictors.serving import Server
-from .._randomness import Stream, generator
-from .._storage import files
-from .._storage.format import CALLBACK_FORMAT, StoredCallback
+from .._api.predictors.base import Predictor, server_of
+from .._api.predictors.registry import Wrapper, wrap
+from .._api.serving.server import Server
+from .._calibration.conformalizer import Conformalizer
+from .._calibration.settings.options import Options
+from .._core.checks import describe_error, warn
+from .._core.randomness import Stream, generator
+from .._core.storage import files
+from .._core.storage.format import CALLBACK_FORMAT, StoredCallback
+from .._running.model.layers import find_layer
+from .._running.model.moves import device_of
+from .._running.model.sharding import is_sharded, refuse_sharded, reshard
+from .._running.model.snapshots import WeightSnapshot
+from .._running.model.weights import StaleCalibrationError, fingerprint
 from .checkpoints import Handoff, live_modules
 
 NEVER = "nothing has been calibrated yet."

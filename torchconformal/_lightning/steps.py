@@ -8,19 +8,19 @@ from typing import Any
 
 from torch import nn
 
-from .._columns import columns_of
-from .._conformalizer.observation import Observation
-from .._inputs.arguments import inputs_of, same_values, snapshot, without_label
-from .._inputs.batches import Batch
-from .._inputs.calls import Call
-from .._inputs.signatures import Signature
-from .._model.copies import isolated_copy
-from .._model.layers import LayerCalls
-from .._model.moves import device_of
-from .._passes.reader import BatchReader
-from .._passes.witness import are_close
-from .._randomness import preserved_random_state
-from .._torch import is_compiled, uncompiled
+from .._calibration.observation import Observation
+from .._core.columns import columns_of
+from .._core.randomness import preserved_random_state
+from .._core.torch_private import is_compiled, uncompiled
+from .._running.batches.calls import Call
+from .._running.batches.compare_calls import inputs_of, same_values, snapshot, without_label
+from .._running.batches.signatures import Signature
+from .._running.batches.split import Batch
+from .._running.model.copies import isolated_copy
+from .._running.model.layers import LayerCalls
+from .._running.model.moves import device_of
+from .._running.predictor_reader import BatchReader
+from .._running.witness import are_close
 from .recording import Eager, RecordedCall, Recording
 
 # Two runs of a model differ by rounding at most. This is a share of the range of the values compared.

@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import nn
 
-from .._checks import warn
-from .._columns import concatenate
-from .._devices import cpu_by_default
-from .._evaluation.judged import HEADLINES, Judged
-from .._measuring.collection import judge_observation
-from .._passes.reader import BatchReader
-from .._predictors.serving import Server
+from .._api.fresh_data import judge_observation
+from .._api.serving.server import Server
+from .._core.checks import warn
+from .._core.columns import concatenate
+from .._core.devices import cpu_by_default
+from .._monitoring.audit.judged import HEADLINES, Judged
+from .._running.predictor_reader import BatchReader
 from .processes import intake_for
 from .steps import StepRecorder
 

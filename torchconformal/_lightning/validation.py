@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from .._passes.passes import check_setup
+from .._running.calibration_pass import check_setup
 from .assumptions import monitors_of
 from .schedule import PassSchedule
 from .steps import StepRecorder

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._randomness import permutation
+from .._core.randomness import permutation
 from .pinball import approximate_quantile, dual_from_sign, robust_scale, smoothed_dual, total_loss
 
 EPOCHS = 40

@@ -5,10 +5,10 @@ from typing import Any, Literal, NamedTuple, get_args
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_probability, reject_rows
-from .._devices import solving
-from .._values.sample_weights import as_weights, check_any_weight
-from .._values.tensors import as_features, as_vector
+from .._core.checks import check_choice, check_probability, reject_rows
+from .._core.convert.arrays import as_features, as_vector
+from .._core.convert.sample_weights import as_weights, check_any_weight
+from .._core.devices import solving
 from .exact import solve_exact
 from .minibatch import solve_minibatch
 from .pinball import approximate_quantile, is_optimal, standardize, total_loss, weighted

@@ -4,8 +4,8 @@ from typing import Literal
 
 from torch import Tensor
 
-from .base import SetOptions, Task
 from .classification import Classification
+from .interface import SetOptions, Task
 from .multilabel import Multilabel
 from .ranking import Ranking
 from .regression import Regression

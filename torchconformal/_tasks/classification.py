@@ -6,19 +6,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import has_non_finite
-from .._devices import widen
-from .._fitting.origin import Origin
-from .._values.positions import Layout
-from .._values.targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
+from .._core.checks import has_non_finite
+from .._core.convert.targets import IGNORE_INDEX, as_labels, is_binary, is_known, is_whole
+from .._core.devices import widen
+from .._core.origin import Origin
+from .._core.positions import Layout
 from ..scores import NLL, ClassificationScore
-from .base import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
-from .building import MASKED_LOGIT, Predictions
 from .confidence import QuickConfidence, classifier_confidence, lowest
+from .interface import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
 from .label_sets import CHECK_THE_OUTPUT, PROBABILITY_TOLERANCE, LabelSetTask
 from .logistic import log_sigmoid
-from .outcomes import Outcomes, judge_one_label
-from .results import LabelSets, usual_class_axis
+from .results.builders import MASKED_LOGIT, Predictions
+from .results.outcomes import Outcomes, judge_one_label
+from .results.types import LabelSets, usual_class_axis
 from .scales import advice_on_scale
 from .set_task import MIN_ROWS_TO_WARN, PValueLookup
 

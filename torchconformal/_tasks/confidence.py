@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._devices import summing_device, widen
-from .._storable import Storable
-from .building import Predictions
+from .._core.devices import summing_device, widen
+from .._core.storage.storable import Storable
 from .logistic import sigmoid
+from .results.builders import Predictions
 
 # The model's own thresholds are taken at these multiples of alpha, and at alpha under these temperatures.
 # Without the latter, an overconfident network loses several points in its upper confidence deciles.

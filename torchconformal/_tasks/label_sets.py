@@ -6,14 +6,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .._core.positions import Layout, from_rows
 from .._fitting.table import ScoreKind
 from .._fitting.threshold_options import ThresholdOptions
-from .._values.positions import Layout, from_rows
-from .base import Keywords, OutputForm, Rows, SetOptions
-from .baseline import Baseline
-from .building import LabelSetBuilder, within
+from .interface import Keywords, OutputForm, Rows, SetOptions
 from .output_checks import NO_LONGER_PROBABILITIES, NOW_PROBABILITIES, OutputCheck
-from .results import LabelSets, check_names
+from .results.builders import LabelSetBuilder, within
+from .results.online_baseline import Baseline
+from .results.types import LabelSets, check_names
 from .set_task import PValueLookup, SetTask
 
 # Sets are "nearly always full" above this share.

@@ -11,24 +11,24 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._columns import select
-from .._devices import widen
+from .._core.columns import select
+from .._core.convert.targets import as_multi_hot, as_targets, is_binary, is_known, without_ones
+from .._core.devices import widen
+from .._core.origin import Origin
+from .._core.positions import Layout
+from .._core.randomness import Stream
+from .._core.thinning import thin
 from .._fitting.methods import check_sampling
-from .._fitting.origin import Origin
 from .._fitting.threshold_options import ThresholdOptions
-from .._randomness import Stream
-from .._values.positions import Layout
-from .._values.targets import as_multi_hot, as_targets, is_binary, is_known, without_ones
 from ..scores import NLL, ClassificationScore, Logit
-from .base import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
-from .building import Predictions
 from .confidence import multilabel_confidence
+from .interface import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
 from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
 from .logistic import softplus
-from .outcomes import Outcomes, judge_several_labels
-from .results import LabelSets
+from .results.builders import Predictions
+from .results.outcomes import Outcomes, judge_several_labels
+from .results.types import LabelSets
 from .set_task import PValueLookup
-from .thinning import thin
 
 # A probability of exactly 0 or 1 has only saturated. It is read as being this far from 0, or from 1.
 LEAST_PROBABILITY, SATURATED_PROBABILITY = torch.finfo(torch.float32).tiny, 2.0**-25

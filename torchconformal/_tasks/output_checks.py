@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._devices import Precision
+from .._core.devices import Precision
 
 # Scores of any scale count as probabilities if more than the first share of the calibration's lay within 0 to 1, and
 # as logits if less than the second lay within -1 to 1.

@@ -11,25 +11,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._columns import concatenate
-from .._devices import CPU, widen
+from .._core.columns import concatenate
+from .._core.convert.lists import as_marks, is_padding
+from .._core.devices import CPU, widen
+from .._core.origin import Origin
+from .._core.positions import Layout
+from .._core.randomness import Stream
 from .._fitting.methods import method_of
-from .._fitting.origin import Origin
 from .._fitting.table import ScoreKind
 from .._fitting.threshold_options import ThresholdOptions
-from .._randomness import Stream
-from .._values.lists import as_marks, is_padding
-from .._values.positions import Layout
 from ..scores._classification import NLL, ClassificationScore
-from .base import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, is_default
-from .building import LabelSetBuilder, Predictions
 from .classification import ABOVE_CHANCE
 from .confidence import ALPHA_MULTIPLES
+from .interface import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, is_default
 from .label_sets import LabelSetTask
-from .outcomes import Outcomes, judge_lists
 from .output_checks import OutputCheck, of_any_scale, share_within_unit
 from .plausibility import HIGHER_IS_BETTER
-from .results import LabelSets
+from .results.builders import LabelSetBuilder, Predictions
+from .results.outcomes import Outcomes, judge_lists
+from .results.types import LabelSets
 from .set_task import PValueLookup
 from .temperature import are_probabilities, fit_temperature, logarithms, surprise
 

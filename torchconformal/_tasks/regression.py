@@ -6,23 +6,23 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import has_non_finite
-from .._devices import CPU, widen
+from .._core.checks import has_non_finite
+from .._core.convert.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
+from .._core.devices import CPU, widen
+from .._core.origin import Origin
+from .._core.positions import Layout, from_rows
 from .._fitting.fit import Fit
-from .._fitting.origin import Origin
 from .._fitting.pooled import fit_jointly, fit_shared
 from .._fitting.table import ScoreKind
 from .._fitting.threshold_options import ThresholdOptions
-from .._values.positions import Layout, from_rows
-from .._values.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
 from ..scores import CQR, Absolute, RegressionScore
-from .base import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
-from .baseline import Baseline
-from .building import IntervalBuilder, Predictions, Stretch, TargetRange
-from .outcomes import Outcomes, Sizes, by_target, judge_intervals
-from .results import Intervals
+from .interface import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
+from .results.builders import IntervalBuilder, Predictions, Stretch, TargetRange
+from .results.one_sided import SIGNS, OneSided, widths
+from .results.online_baseline import Baseline
+from .results.outcomes import Outcomes, Sizes, by_target, judge_intervals
+from .results.types import Intervals
 from .set_task import PValueLookup, SetTask, TableOf
-from .sides import SIGNS, OneSided, widths
 
 # "auto" learns a difficulty for each of this many targets, fits a linear head for each of this many, and gives any
 # more one head between them.

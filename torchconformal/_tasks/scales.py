@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ..scores import ClassificationScore
-from .building import MASKED_LOGIT
+from .results.builders import MASKED_LOGIT
 
 # Half precision rounds a cosine to a little over 1.
 LARGEST_COSINE = 1.01

@@ -7,27 +7,27 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._checks import warn
-from .._devices import to_device, widen
-from .._fitting.origin import Origin
+from .._core.checks import warn
+from .._core.convert.arrays import as_tensor
+from .._core.convert.names import class_name
+from .._core.devices import to_device, widen
+from .._core.origin import Origin
+from .._fitting.guarantees.decision_wording import Wording
+from .._fitting.guarantees.wording import looks_like_training_data
 from .._fitting.threshold_options import ThresholdOptions
-from .._promises.decisions import Wording
-from .._promises.guarantee import looks_like_training_data
-from .._values.names import class_name
-from .._values.tensors import as_tensor
 from ..features import Confidence, Learned
 from ..scores._classification import NLL
-from .answers import NO_RIGHT_LABEL, Criterion, judge_decisions, true_labels
-from .base import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, Task, is_default
-from .building import MASKED_LOGIT, Predictions
 from .classification import ONE_CLASS, Classification
-from .decision_builder import DecisionBuilder
+from .interface import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, Task, is_default
 from .label_sets import CHECK_THE_OUTPUT
-from .outcomes import Outcomes
 from .output_checks import OutputCheck, of_any_scale, share_within_unit
 from .plausibility import HIGHER_IS_BETTER, NO_WRONG_ANSWER, is_below_chance, is_reversed
 from .regression import NO_BETTER_THAN_A_CONSTANT, Regression, loses_to_a_constant
-from .results import Decisions
+from .results.answers import NO_RIGHT_LABEL, Criterion, judge_decisions, true_labels
+from .results.builders import MASKED_LOGIT, Predictions
+from .results.decision_builder import DecisionBuilder
+from .results.outcomes import Outcomes
+from .results.types import Decisions
 from .set_task import MIN_ROWS_TO_WARN
 
 DEFAULT_DELTA = 0.1

@@ -8,13 +8,13 @@ from typing import Any, ClassVar, Literal, Protocol
 import torch
 from torch import Tensor
 
+from .._core.positions import Layout
 from .._fitting.fit import Fit, fit_rule
 from .._fitting.table import ScoreKind, Table
 from .._fitting.threshold_options import ThresholdOptions
-from .._values.positions import Layout
-from .base import Keywords, OutputForm, Rows, Score, SetOptions, Task
-from .baseline import Baseline
-from .building import Predictions
+from .interface import Keywords, OutputForm, Rows, Score, SetOptions, Task
+from .results.builders import Predictions
+from .results.online_baseline import Baseline
 
 OnlineForm = Literal["one label", "label shares", "several labels", "list", "each target", "all targets", "map"]
 """Which adapter in `_online` serves a task's sets. It depends on what a sample's truth is: one label, a label for

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
-from .._storable import Storable
+from .._core.storage.storable import Storable
 
 Input = Literal["penultimate", "confidence", "quick confidence", "supplied"]
 """What an extractor reads. The penultimate features are B x F, without columns if the model has no layer to read.

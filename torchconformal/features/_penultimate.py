@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from .._devices import widen
-from .._randomness import Stream, gaussian
+from .._core.checks import check_count
+from .._core.devices import widen
+from .._core.randomness import Stream, gaussian
 from ._base import Extractor, FeatureMap, Pilot
 
 # Subspace iteration: any near-principal directions serve as well as the exact ones.

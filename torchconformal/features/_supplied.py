@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._devices import working_dtype
+from .._core.convert.arrays import as_tensor
+from .._core.convert.identifiers import as_membership, name_of
+from .._core.devices import working_dtype
 from .._fitting.order_statistics import rows_needed, warn_of_rare
-from .._values.identifiers import as_membership, name_of
-from .._values.tensors import as_tensor
 from ._base import DataSummary, Extractor, FeatureMap, KnownGroup, Pilot
 
 # More disjoint groups than this share one column. With a column each, the fit's time would grow with their cube.

@@ -9,8 +9,8 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from .._devices import is_building_graph
+from .._core.checks import check_count
+from .._core.devices import is_building_graph
 
 
 class ClassificationScore(ABC):

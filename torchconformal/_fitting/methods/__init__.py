@@ -1,6 +1,6 @@
 """The ways of fitting a threshold. To add one, write a subclass of `Method`, and list it in `CORRECTIONS`."""
 
-from ..._checks import check_choice
+from ..._core.checks import check_choice
 from ..method import Method
 from ..threshold_options import ThresholdOptions
 from .cross_checked import Auto, Holdout, LeaveOneOut

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ..._rules.full import FullRule
 from ..._solvers.whitening import Whitening
 from ..class_columns import bias_of_rare_classes, with_class_columns
 from ..method import HeadFit, Method, Plan, Shape
+from ..rules.full import FullRule
 from ..table import Table
 from ..threshold_options import ThresholdOptions
 

@@ -3,11 +3,11 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 
-from ..._rules.linear import LinearRule
 from ..._solvers.whitening import Whitening
 from ..class_columns import bias_of_rare_classes, with_class_columns
 from ..linear import fit_plain
 from ..method import HeadFit, Method, Plan, Shape
+from ..rules.linear import LinearRule
 from ..table import Table
 from ..threshold_options import ThresholdOptions
 

@@ -4,10 +4,10 @@ import math
 
 from torch import Tensor
 
-from ..._rules.linear import CellRule, LinearRule
 from ..._solvers.whitening import Whitening
 from ..method import HeadFit, Method, Plan, Ranked
 from ..order_statistics import order_statistic_by_cell, order_statistics, warn_of_rare
+from ..rules.linear import CellRule, LinearRule
 from ..table import Table
 from ..threshold_options import ThresholdOptions
 

@@ -1,0 +1,1 @@
+"""Write a predictor as a graph, in ONNX or for `torch.export.load`."""

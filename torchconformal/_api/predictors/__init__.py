@@ -1,0 +1,1 @@
+"""The public wrappers, and what they share."""

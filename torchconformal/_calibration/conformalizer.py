@@ -1,0 +1,212 @@
+"""The conformalizer: all that turns a model's outputs into sets, and all that is stored."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._core.devices import ROUNDING, Precision, place, quickly, without_autocast
+from .._core.outputs.readout import Readout
+from .._core.storage.format import FORMAT, VERSION, StoredCalibration, StoredLevel, checked
+from .._fitting.guarantees.assumptions import FAILURES, Assumption
+from .._fitting.guarantees.calibration import Calibration, with_failure
+from .._fitting.rules.p_value_table import Tails
+from .._fitting.rules.rule import Rule, as_columns
+from .._tasks.interface import Draw, OutputForm, Rows
+from .._tasks.results.builders import Predictions
+from .._tasks.results.online_baseline import Baseline
+from ..features._base import Extractor
+from .observation import RowOutputs
+from .scorer import Scorer
+from .settings.options import Options
+from .shift_reference import Reference
+from .sketch import Sketch
+
+
+class Level(NamedTuple):
+    """What was fitted for one alpha."""
+
+    alpha: float
+    rules: tuple[Rule, ...]  # one for each side of each target, or a single one that all share
+    summary: Calibration
+    tails: tuple[Tails, ...]  # the sorted scores behind each rule's p-values. Empty if there are no p-values.
+    allowance: Tensor | None = None  # added to each threshold under bfloat16; see `_calibration/rounding.py`
+    baseline: Baseline | None = None  # for `online()`
+
+    def excess(self, scorer: Scorer, rows: Rows) -> Tensor:
+        """n x H: by how much each score exceeds its threshold."""
+        scores, label, is_always_covered = rows.scores, rows.label, rows.is_always_covered
+        threshold = self.thresholds(scorer.features(rows.reduced, scores), rounding=0)
+        if scorer.task.options.by_class and label is not None:
+            threshold = threshold.gather(1, label[:, None])
+        return (
+            scores - threshold
+            if is_always_covered is None
+            else (scores - threshold).masked_fill(is_always_covered[:, None], -torch.inf)
+        )
+
+    def thresholds(self, features: list[Tensor], rounding: float) -> Tensor:
+        """B x H, or B x K by class. `rounding` is the model's rounding error as a share of bfloat16's."""
+        columns = [rule(features[head * len(features) // len(self.rules)]) for head, rule in enumerate(self.rules)]
+        threshold = as_columns(columns[0]) if len(columns) == 1 else torch.cat([as_columns(c) for c in columns], dim=1)
+        return threshold if self.allowance is None or not rounding else threshold + rounding * self.allowance
+
+    def to_state(self) -> StoredLevel:
+        return {
+            "alpha": self.alpha,
+            "rules": [rule.to_state() for rule in self.rules],
+            "calibration": asdict(self.summary),
+            "tails": [tails.to_state() for tails in self.tails],
+            "allowance": self.allowance,
+            "baseline": None if self.baseline is None else self.baseline.to_state(),
+        }
+
+    @classmethod
+    def from_state(cls, state: StoredLevel) -> Self:
+        rules, summary = tuple(map(Rule.from_state, state["rules"])), Calibration.from_state(state["calibration"])
+        allowance = None if state["allowance"] is None else state["allowance"].cpu()
+        baseline = None if state["baseline"] is None else Baseline.from_state(state["baseline"])
+        tails = tuple(map(Tails.from_state, state["tails"]))
+        return cls(state["alpha"], rules, summary, tails, allowance, baseline)
+
+    def on(self, device: torch.device) -> Self:
+        allowance = None if self.allowance is None else place(self.allowance, device)
+        return self._replace(rules=tuple(rule.on(device) for rule in self.rules), allowance=allowance)
+
+
+class ThresholdedRows(NamedTuple):
+    """Some rows with their thresholds, from which sets are built. All of it is on the device of the output."""
+
+    conformalizer: "Conformalizer"
+    outputs: RowOutputs
+    predictions: Predictions
+    features: list[Tensor]  # for each target
+    thresholds: list[Tensor]  # of the served level, and of each level whose sets it must contain
+    rounding: float
+
+    def sets(self) -> Any:
+        return self.conformalizer.scorer.task.builder.build(
+            self.predictions, self.thresholds, self.outputs.output.dtype
+        )
+
+    def arranged(self, sets: Any) -> Any:
+        """From a row for each position, back to the shape of the batch."""
+        layout = self.conformalizer.readout.layout
+        return (
+            sets if layout is None else self.conformalizer.scorer.task.builder.arrange(sets, layout, self.outputs.grid)
+        )
+
+    def is_unfamiliar(self) -> Tensor | None:
+        """Which rows are unlike the calibration's, if the first head can tell.
+
+        Those with infinite thresholds are not counted. With many small groups, unseen ones turn up in unchanged data.
+        """
+        with without_autocast(self.outputs.output.device):
+            is_far = self.conformalizer.levels[0].rules[0].is_unfamiliar(self.features[0])
+        return None if is_far is None else is_far & (self.thresholds[0] < torch.inf).any(1)
+
+
+@dataclass(frozen=True)
+class Conformalizer:
+    scorer: Scorer
+    levels: tuple[Level, ...]  # the first is the one that is served
+    readout: Readout
+    fingerprints: tuple[str, ...]  # of the weights that it may serve
+    sketch: Sketch | None  # lets the audit recognise the calibration data
+    reference: Reference | None = None  # for the shift check
+
+    @property
+    def summary(self) -> Calibration:
+        return self.levels[0].summary
+
+    @property
+    def class_names(self) -> tuple[str, ...] | None:
+        return self.readout.class_names
+
+    def with_thresholds(
+        self, outputs: RowOutputs, draw: Draw, precision: Precision, is_stale: Tensor | None = None
+    ) -> ThresholdedRows:
+        """Call it on a copy that `on` has put on the output's device.
+
+        `precision` is that of the model's call. If the flag `is_stale` is set, every threshold is infinite.
+        """
+        scorer, served = self.scorer, self.levels[0]
+        rounding = max(ROUNDING[precision], ROUNDING[served.summary.precision or precision])
+        with without_autocast(outputs.output.device):
+            predictions = scorer.task.read(outputs.output, draw)
+            with quickly(outputs.output, scorer.task.has_built_in_score):
+                reduced = scorer.extract(outputs, predictions)
+                features = scorer.features(reduced, predictions.output)
+                # A set also holds those of the levels that allow more misses, so that the levels nest.
+                thresholds = [each.thresholds(features, rounding) for each in self.levels if each.alpha >= served.alpha]
+        for extractor, columns in zip(scorer.extractors, reduced, strict=True):
+            if (is_unknown := extractor.is_unknown(columns)) is not None:
+                thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
+        if is_stale is not None:
+            thresholds = [each.masked_fill(is_stale.to(each.device), torch.inf) for each in thresholds]
+        return ThresholdedRows(self, outputs, predictions, features, thresholds, rounding)
+
+    def on(self, device: torch.device) -> Self:
+        """A copy for serving on `device`. It may be less precise, so store the original and not the copy."""
+        return replace(self, scorer=self.scorer.on(device), levels=tuple(level.on(device) for level in self.levels))
+
+    def at(self, alpha: float) -> Self:
+        alphas = list(self.scorer.options.alphas)
+        meant = min(alphas, key=lambda each: abs(each - alpha))  # 1 - 0.95 is not quite 0.05
+        if not math.isclose(meant, alpha, rel_tol=1e-9):
+            raise ValueError(
+                f"There is no calibration for alpha={alpha:g}, only for {alphas}. "
+                f"Calibrate with alpha={[*alphas, alpha]}."
+            )
+        return replace(self, levels=tuple(sorted(self.levels, key=lambda level: level.alpha != meant)))
+
+    def with_caveats(self, *caveats: str) -> Self:
+        """A caveat is a condition that the user must see to. For one that is known to be broken, use `doubting`."""
+        return self._reworded(lambda summary: reduce(Calibration.with_caveat, caveats, summary))
+
+    def doubting(self, *failed: Assumption) -> Self:
+        return self._reworded(lambda summary: reduce(with_failure, failed, summary))
+
+    def accepting(self, fingerprint: str) -> Self:
+        if fingerprint in self.fingerprints:
+            return self
+        return replace(self, fingerprints=(*self.fingerprints, fingerprint)).doubting("other weights")
+
+    def after(self, earlier: "Conformalizer | None") -> Self:
+        """Data that has trained or chosen the weights is not held out again by calibrating on it once more."""
+        if earlier is None or not (self.sketch and earlier.sketch and self.sketch.overlaps(earlier.sketch)):
+            return self
+        return self.doubting(*(name for name in earlier.summary.failed_assumptions if FAILURES[name].stays_with_data))
+
+    def _reworded(self, reword: Callable[[Calibration], Calibration]) -> Self:
+        return replace(self, levels=tuple(level._replace(summary=reword(level.summary)) for level in self.levels))
+
+    def to_state(self) -> StoredCalibration:
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "options": self.scorer.options.to_state(),
+            "readout": self.readout.to_state(),
+            "output": self.scorer.task.form._asdict(),
+            "features": [extractor.to_state() for extractor in self.scorer.extractors],
+            "levels": [level.to_state() for level in self.levels],
+            "sketch": None if self.sketch is None else self.sketch.to_state(),
+            "reference": None if self.reference is None else self.reference.to_state(),
+            "weights": list(self.fingerprints),
+        }
+
+    @classmethod
+    def from_state(cls, state: Any, options: Options) -> Self:
+        """`options` bring the functions that no file holds, and must agree with the stored ones."""
+        stored = checked(state)
+        options = options.matching(stored["options"])
+        extractors = tuple(map(Extractor.from_state, stored["features"]))
+        scorer = Scorer(options, options.build_task(OutputForm(**stored["output"])), extractors)
+        levels, readout = tuple(map(Level.from_state, stored["levels"])), Readout.from_state(stored["readout"])
+        sketch = None if stored["sketch"] is None else Sketch.from_state(stored["sketch"])
+        reference = None if stored["reference"] is None else Reference.from_state(stored["reference"])
+        return cls(scorer, levels, readout, tuple(stored["weights"]), sketch, reference)

@@ -1,0 +1,1 @@
+"""What knows nothing of conformal methods: `Outputs`, conversions, storage, devices and random streams."""

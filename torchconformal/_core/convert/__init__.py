@@ -1,0 +1,1 @@
+"""Turn arrays, data frames, labels and ids into tensors."""

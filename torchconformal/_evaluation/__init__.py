@@ -1,1 +1,0 @@
-"""The statistics and the reports behind `audit` and `compare`."""

@@ -1,0 +1,1 @@
+"""A learned measure of how hard an input is."""

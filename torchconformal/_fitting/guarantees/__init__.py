@@ -1,0 +1,1 @@
+"""What may be said of a fitted rule: its claims, and their wording."""

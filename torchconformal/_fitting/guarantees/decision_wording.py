@@ -1,0 +1,73 @@
+"""The claims of a selector's calibration, and their wording."""
+
+from typing import NamedTuple
+
+from ..._core.origin import Origin
+from ..threshold_options import ThresholdOptions
+from .assumptions import CERTAINTY
+from .claims import Claim, Quantity, Where
+from .wording import PREMISE, percent
+
+WEAK_CONFIDENCE = (
+    "If even the model's surest answers are wrong more often than that, a lucky run of them can pass, and its error is "
+    "then the model's own. The default delta guards against that."
+)
+
+
+class Wording(NamedTuple):
+    errors: str  # with `misses`, completes the sentence "At most 2% of ..."
+    misses: str
+    reading: tuple[str, ...] = ()  # sentences on how the output was read, where it could be read in another way
+
+
+class Outlook(NamedTuple):
+    """What the calibration rows that were tested show of a selector."""
+
+    samples: int
+    accepted_share: float
+    where: Where  # "overall", or the parts that each have a cutoff
+    warning: str | None  # where a cutoff is infinite, and what would help
+    remark: str | None  # on data in which no answer is wrong
+
+
+def decision_claims(options: ThresholdOptions, limits_misses: bool, outlook: Outlook) -> tuple[Claim, ...]:
+    quantity: Quantity = "miss rate" if limits_misses else "error rate"
+    is_proved = limits_misses or options.delta is not None
+    places = dict.fromkeys(list[Where](["overall", outlook.where]))
+    limits = [Claim(quantity, where, options.alpha, is_proved, outlook.samples) for where in places]
+    return *limits, Claim("accepted share", "overall", outlook.accepted_share, is_proved=False)
+
+
+def decision_guarantee(
+    claim: Claim, options: ThresholdOptions, wording: Wording, outlook: Outlook, origin: Origin
+) -> str:
+    """One statement a line: the promise, what to expect, and then the limits."""
+    limits_misses = claim.quantity == "miss rate"
+    scope = {"groups": ", in each of your groups", "predicted classes": ", for each predicted class"}.get(
+        outlook.where, ""
+    )
+    opening = "Proved: at most" if claim.is_proved else "Estimated, not proved: about"
+    lines = [f"{opening} {percent(claim.bound)} of {wording.misses if limits_misses else wording.errors}{scope}."]
+    if options.delta is None:
+        lines.append("That is an average over calibrations, so yours may fall to either side.")
+    else:
+        at_once = ", for all of them at once" if scope else ""
+        lines.append(f"{CERTAINTY} {percent(1 - options.delta)}{at_once}.")
+    lines += [*([] if claim.is_proved else [WEAK_CONFIDENCE]), *wording.reading]
+    if origin.cluster is not None:
+        lines.append("It is for a random sample of a new cluster, and rests on one random sample of each of yours.")
+    if outlook.accepted_share > 0:
+        lines.append(f"Expect it to accept about {_share(outlook.accepted_share)} of the inputs.")
+    lines += filter(None, (outlook.warning, outlook.remark))
+
+    other = "How many of the accepted inputs are wrong" if limits_misses else "How many right answers are turned away"
+    lines += ["Not promised:", f"- {other}."]
+    if outlook.where == "groups":
+        accepted = "every input" if limits_misses else "no input"
+        lines.append(f"- Any use in a group that calibration never saw. It accepts {accepted} of such a group.")
+    lines.append(f"- The same rate in a single batch, or in a class or group{' besides those' if scope else ''}.")
+    return "\n".join([*lines, PREMISE])
+
+
+def _share(share: float) -> str:
+    return f"{share:.0%}" if 0.095 <= share < 0.995 or share == 1 else f"{share:.1%}"

@@ -1,1 +1,0 @@
-"""Run a predictor over fresh data, and hand the results to `_evaluation`."""

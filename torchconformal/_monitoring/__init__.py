@@ -1,0 +1,1 @@
+"""Judge or adapt a finished calibration on fresh data."""

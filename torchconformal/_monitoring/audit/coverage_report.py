@@ -1,0 +1,91 @@
+"""The result of an audit, as text, HTML, a dict or a figure."""
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+from ..._core.text_tables import as_html, as_text, printable
+from ..figures import coverage_by_group
+from .measurements import Measurements
+from .records import CoverageRow, kinds_of
+from .verdict import decide, verdict_lines
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A kind with more rows than this is printed as its few worst, and all its flagged ones up to the limit.
+MAX_PRINTED = 12
+WORST_PRINTED = 3
+HEADER = ("", "n", "coverage", "error bar", "mean size", "")
+PLURALS = {"class": "classes", "slice": "random fifths", "confidence": "tenths", "prediction": "tenths"}
+SEARCHES = "The last rows look for weak spots that nobody named. Searches are measured on other samples than they saw."
+
+
+@dataclass(frozen=True, repr=False)
+class CoverageReport(Measurements):
+    """Print it, show it in a notebook, or read its fields."""
+
+    @property
+    def is_kept(self) -> bool | None:
+        """Whether the promise is kept, or None if this data cannot tell."""
+        return decide(self)
+
+    @property
+    def verdict(self) -> str:
+        """A few lines: is the promise kept, where is it weakest, and what mends that."""
+        return "\n".join(map(printable, verdict_lines(self)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Convert the report, without `sizes`.
+
+        Returns:
+            Plain Python values, as for JSON.
+        """
+        summary = {f.name: getattr(self, f.name) for f in fields(self) if f.compare}
+        return {**summary, "rows": [row._asdict() for row in self.rows]}
+
+    def plot(self, kind: str | None = None) -> "Figure":
+        """Draw `plot.coverage_by_group` of this report.
+
+        Args:
+            kind: Of the rows to draw.
+
+        Returns:
+            The matplotlib figure.
+        """
+        return coverage_by_group(self, kind)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.verdict, "", *as_text(self._table(), "<>>>><"), "", *self._footnotes()])
+
+    def _repr_html_(self) -> str:
+        return as_html(verdict_lines(self), self._table(), self._footnotes())
+
+    def _footnotes(self) -> list[str]:
+        shares = f"Of the sets, {self.empty_share:.1%} are empty, and {self.full_share:.1%} full or infinite."
+        flags = (
+            f"The chance that any of the {len(self.rows)} rows is flagged by mistake is at most {self.false_alarm:g}."
+        )
+        return [shares, SEARCHES, flags, *self.guarantee.splitlines()]
+
+    def _table(self) -> list[tuple[str, ...]]:
+        lines: list[tuple[str, ...]] = [HEADER]
+        too_low = set(self.too_low)
+        for kind in kinds_of(self.rows):
+            rows = shown = self.of_kind(kind)
+            if len(rows) > MAX_PRINTED:
+                flagged = len(too_low.intersection(rows))
+                worst = sorted(rows, key=lambda row: (not row.is_undercovered, row not in too_low, row.coverage))
+                shown = tuple(worst[: 1 if kind == "slice" else min(MAX_PRINTED, max(WORST_PRINTED, flagged))])
+            lines += [_cells(row, row in too_low) for row in shown]
+            if len(shown) < len(rows):
+                others = PLURALS.get(kind, "rows" if kind in ("overall", "learned") else f"{kind}s")
+                lines.append((f"  (the worst of {len(rows)} {others})", "", "", "", "", ""))
+        return lines
+
+
+def _cells(row: CoverageRow, is_too_low: bool) -> tuple[str, ...]:
+    interval, flag = (
+        f"{row.lower:.3f}-{row.upper:.3f}",
+        "UNDERCOVERED" if row.is_undercovered else "too low" * is_too_low,
+    )
+    return row.description, str(row.n), f"{row.coverage:.3f}", interval, f"{row.mean_size:.3g}", flag

@@ -1,0 +1,90 @@
+"""The result of `compare`, as text, HTML, a dict or a figure."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from .._core.text_tables import TextTable, as_html, as_text
+from .audit.records import ComparisonRow, DecisionComparisonRow
+from .figures import coverage_against_size, error_by_option
+
+FIGURES = {
+    "coverage": "coverage",
+    "hard_coverage": "hard tenth",
+    "worst_class_coverage": "worst class",
+    "mean_size": "mean size",
+    "single_share": "single labels",
+    "accepted_share": "accepted",
+    "error_rate": "errors among those",
+    "miss_rate": "right ones turned away",
+}
+NOTES = {
+    "hard_coverage": (
+        "The hard tenth is the same for all options: the inputs of which a classifier is least sure, or whose "
+        "intervals are widest on average over these options."
+    ),
+    "worst_class_coverage": "Of many small classes, the worst is low by chance alone.",
+}
+PLOTS: dict[type, Callable[[Any], Any]] = {ComparisonRow: coverage_against_size, DecisionComparisonRow: error_by_option}
+WINNER = (
+    "The option that wins on this data will look a little too good. If you must state a guarantee, calibrate it on "
+    "other data."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `torchconformal.compare` measured. It prints as a table, in a notebook too."""
+
+    rows: tuple[Any, ...]
+    """A `ComparisonRow` for each option and alpha, or a `DecisionComparisonRow` for each selector."""
+    n: int
+    """The number of samples. Each split calibrates on about half of them."""
+    trials: int
+
+    def to_dict(self) -> dict[str, Any]:
+        """Convert the comparison.
+
+        Returns:
+            Plain Python values, as for JSON.
+        """
+        return {"n": self.n, "trials": self.trials, "rows": [row._asdict() for row in self.rows]}
+
+    def plot(self) -> Any:
+        """Draw `plot.coverage_against_size` of the rows, or for selectors `plot.error_by_option`.
+
+        Returns:
+            The matplotlib figure.
+        """
+        return PLOTS[type(self.rows[0])](self.rows)
+
+    def __repr__(self) -> str:
+        table = self._table()
+        return "\n".join([*as_text(table, "<" + ">" * (len(table[0]) - 1)), "", *self._footnotes()])
+
+    def _repr_html_(self) -> str:
+        return as_html((), self._table(), self._footnotes())
+
+    def _shown(self) -> list[str]:
+        return [name for name in FIGURES if not all(math.isnan(getattr(row, name, math.nan)) for row in self.rows)]
+
+    def _table(self) -> TextTable:
+        shown = self._shown()
+        body = [(row.option, f"{row.target:g}", *(_cell(row, name) for name in shown)) for row in self.rows]
+        return [("", "target", *(FIGURES[name] for name in shown)), *body]
+
+    def _footnotes(self) -> list[str]:
+        method = (
+            f"Means and standard errors over {self.trials} random splits of {self.n:,} samples, each calibrated on one "
+            "half and measured on the other. The splits share their samples, so more of them do not shrink the errors."
+        )
+        return [method, *(NOTES[name] for name in self._shown() if name in NOTES), WINNER]
+
+
+def _cell(row: ComparisonRow, name: str) -> str:
+    mean, error = getattr(row, name), getattr(row, f"{name}_error")
+    if not math.isfinite(mean):
+        return "" if math.isnan(mean) else "infinite"
+    figures = (f"{mean:.3g}", f"{error:.2g}") if name == "mean_size" else (f"{mean:.3f}", f"{error:.3f}")
+    return figures[0] if math.isnan(error) else " ± ".join(figures)

@@ -1,0 +1,1 @@
+"""Adapt thresholds under drift, as labels come in."""

@@ -1,0 +1,163 @@
+"""What an online predictor promises and has done, for a person to read."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from ..._core.storage.storable import State
+from ..._fitting.guarantees.assumptions import FAILURES
+from ..._fitting.guarantees.calibration import Calibration
+from ..._fitting.guarantees.ceiling import ceiling_sentence
+from ..._fitting.guarantees.claims import Claim
+from ..._fitting.threshold_options import complement
+from .adapter import Adapter, MissCount
+from .waiting import Row
+
+# "Lately" is this many of the latest rows.
+LATELY = 500
+
+
+@dataclass(frozen=True)
+class OnlineStatus:
+    """All series and targets together. A figure is NaN until there is something to measure."""
+
+    alpha: float
+    served: int
+    """The number of rows."""
+    labelled: int
+    """The number of truths that it has learned from: one for each target of a row."""
+    waiting: int
+    """The number of rows whose truth has not all come."""
+    coverage: float
+    recent_coverage: float
+    """Over the latest 500 rows to get some truth. The other recent figures are over the latest 500 served."""
+    mean_size: float
+    """Of those that are finite."""
+    recent_mean_size: float
+    threshold_ratio: float
+    """The recent thresholds over the calibration's: of widths, or for label sets of the scores' rarity."""
+    unfamiliar_share: float
+    """Of the recent inputs, or NaN if the calibration cannot tell. A low share does not show that nothing changed."""
+    shift: str | None = None
+    """How the recent inputs differ from the calibration's, if `check_shift` finds that they do. It is only a hint."""
+
+    def __str__(self) -> str:
+        lines = ["No truth has come yet, so nothing has been learned."]
+        if self.labelled:
+            lines = [
+                f"Coverage is {self.coverage:.3f} so far, on {self.labelled:,} labels, and {self.recent_coverage:.3f} "
+                f"lately, for a target of {1 - self.alpha:g}."
+            ]
+        if not math.isnan(self.mean_size):
+            lines.append(f"The mean size is {self.mean_size:.3g} so far, and {self.recent_mean_size:.3g} lately.")
+        if not math.isnan(self.threshold_ratio):
+            lines.append(f"Thresholds are {self.threshold_ratio:.3g} times the calibration's lately.")
+        if self.shift is not None:
+            lines.append(f"The latest inputs seem unlike the calibration's. {self.shift}")
+        return "\n".join([*lines, f"Rows waiting for their truth: {self.waiting:,} of {self.served:,} served."])
+
+
+@dataclass
+class Tally:
+    served: int = 0
+    labelled: int = 0
+    misses: float = 0.0
+    finite: int = 0
+    total_size: float = 0.0
+    # The misses and labels of each recent update. The field's name is part of the file format.
+    lessons: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=LATELY))
+    rows: deque[list[float]] = field(default_factory=lambda: deque(maxlen=LATELY))
+
+    def add_rows(self, size: np.ndarray, threshold: np.ndarray, calibrated: np.ndarray, unfamiliar: np.ndarray) -> None:
+        """Each has a number for each sample."""
+        finite = size[np.isfinite(size)]
+        self.served, self.finite = self.served + len(size), self.finite + len(finite)
+        self.total_size += float(finite.sum())
+        self.rows.extend(np.stack([size, threshold, calibrated, unfamiliar], 1)[-LATELY:].tolist())
+
+    def add_misses(self, count: MissCount, row: Row) -> None:
+        """Under `joint`, a miss can come after its row was counted. It is then entered in that row's place."""
+        self.misses += count.misses
+        if count.labels:
+            row.label_number, self.labelled = self.labelled, self.labelled + count.labels
+            self.lessons.append((count.misses, count.labels))
+        elif count.misses and row.label_number >= max(0, self.labelled - len(self.lessons)):
+            self.lessons[row.label_number - self.labelled] = (count.misses, 1)
+
+    def status(self, alpha: float, waiting: int) -> OnlineStatus:
+        misses, count = np.reshape(self.lessons, (-1, 2)).sum(0)
+        rows = np.reshape(self.rows, (-1, 4))
+        size, unfamiliar = (each[np.isfinite(each)] for each in rows.T[::3])
+        threshold, calibrated = rows[np.isfinite(rows[:, 1:3]).all(1), 1:3].T
+        return OnlineStatus(
+            alpha,
+            self.served,
+            self.labelled,
+            waiting,
+            coverage=1 - _ratio(self.misses, self.labelled),
+            recent_coverage=1 - _ratio(min(misses, count), count),
+            mean_size=_ratio(self.total_size, self.finite),
+            recent_mean_size=_ratio(size.sum(), len(size)),
+            threshold_ratio=_ratio(threshold.sum(), calibrated.sum()),
+            unfamiliar_share=_ratio(unfamiliar.sum(), len(unfamiliar)),
+        )
+
+    def to_state(self) -> State:
+        return {**vars(self), "lessons": list(self.lessons), "rows": list(self.rows)}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        latest: State = {name: deque(state[name], LATELY) for name in ("lessons", "rows")}
+        return cls(**state | latest)
+
+
+def online_claims(start: Calibration, alpha: float) -> tuple[Claim, ...]:
+    """`start` is the calibration that it started from. If its ceiling left it no claim, it serves whole lists."""
+    ceiling = tuple(claim for claim in start.claims if claim.quantity == "ceiling")
+    if ceiling == start.claims != ():
+        return ceiling
+    return Claim("long-run coverage", "overall", complement(alpha), is_proved=True), *ceiling
+
+
+def online_guarantee(adapter: Adapter[Any], start: Calibration) -> str:
+    first, *ceiling = online_claims(start, adapter.alpha)
+    if first.quantity == "ceiling":
+        return f"{start.guarantee}\nLearning online does not change that."
+    task, options = adapter.task, adapter.options
+    statement = task.statement.format(share=f"at least {100 * (1 - adapter.alpha):g}%")
+    edges = adapter.band_edges
+    where = (
+        "overall"
+        if np.allclose(edges, edges[:, :1], 1e-4, 0)
+        else f"overall and in each of five bands of difficulty, by the calibrated {task.hard_by}"
+    )
+    where = "for each true class" if task.options.by_class else where
+    lines = [
+        f"Proved for any sequence with bounded errors, however it drifts: in the long run, {statement}.",
+        f"That holds in each series, {where}, among the rows whose truth comes.",
+        "The extra misses along the way are at most a number that grows with the largest error and the longest delay "
+        "of a label, and not with time.",
+        *task.averaging,
+        *map(ceiling_sentence, ceiling),
+        *(["Truth that comes in several parts counts as one sample for each."] if adapter.pools_entries else []),
+        "Not promised:",
+        "- Any one stretch of time. After a sudden change, coverage falls until enough truth has come.",
+        "- A series with few labels, which has had no long run.",
+        "- Targets whose truth never comes." if adapter.pools_targets else "- Rows whose truth never comes.",
+        "- Any single input, or your own groups. To keep the promise in a group, make it a series.",
+    ]
+    lines += [f"- {limit}" for limit in task.unbounded_errors]
+    if options.selectors.weights is not None or options.selectors.clusters is not None:
+        lines.append("- The calibration's weights or clusters: here every row counts the same.")
+    if options.threshold.delta is not None or options.threshold.floor is not None:
+        lines.append("- The calibration's delta or floor, which only set where it starts.")
+    if FAILURES["other weights"].explanation in start.guarantee:  # as earlier formats have it too
+        lines.append("The weights were cast or changed after calibration, so it may start far from the target.")
+    return "\n".join(lines)
+
+
+def _ratio(part: float, whole: float) -> float:
+    return float(part / whole) if whole else math.nan

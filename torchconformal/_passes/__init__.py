@@ -1,1 +1,0 @@
-"""Run one calibration pass in one process: read the data, and hand its rows to `_calibration`."""

@@ -1,1 +1,0 @@
-"""The public wrappers: serving a calibration, and loading one."""

@@ -1,0 +1,1 @@
+"""A calibration pass over several processes."""

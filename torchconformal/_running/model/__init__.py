@@ -1,0 +1,1 @@
+"""Copies of the user's model, its layers, and its weights' fingerprint."""

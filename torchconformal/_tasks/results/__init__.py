@@ -1,0 +1,1 @@
+"""What predictors return: its types, how it is built, and how it is judged against the truth."""

@@ -1,1 +1,0 @@
-"""Turn users' arrays, data frames, labels and ids into plain tensors."""
