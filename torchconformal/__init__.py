@@ -10,9 +10,8 @@ from ._api.compare import compare
 from ._api.fit_threshold import ThresholdHead, fit_threshold
 from ._api.load import load
 from ._api.predictors.online import OnlinePredictor
-from ._api.predictors.ranker import ConformalRanker
 from ._api.predictors.selector import ConformalSelector
-from ._api.predictors.sets import ConformalClassifier, ConformalMultilabel, ConformalRegressor
+from ._api.predictors.sets import ConformalClassifier, ConformalMultilabel, ConformalRanker, ConformalRegressor
 from ._api.read import read
 from ._core.checks import CalibrationWarning
 from ._core.convert.tokens import next_tokens
@@ -21,12 +20,11 @@ from ._core.storage.old_pickles import register_removed_modules as _register_rem
 from ._fitting.guarantees.calibration import Calibration
 from ._fitting.guarantees.claims import Claim
 from ._monitoring.audit.coverage_report import CoverageReport
-from ._monitoring.audit.decision_report import DecisionReport
+from ._monitoring.audit.decisions import DecisionReport
 from ._monitoring.audit.records import ComparisonRow, CoverageRow, DecisionComparisonRow, DecisionRow
 from ._monitoring.comparison import Comparison
 from ._monitoring.online.status import OnlineStatus
-from ._monitoring.shift import ShiftReport
-from ._monitoring.shift_tests import ShiftFinding
+from ._monitoring.shift import ShiftFinding, ShiftReport
 from ._running.model.weights import StaleCalibrationError
 from ._solvers.regression import QuantileFit, quantile_regression
 from ._tasks.results.types import Decisions, Intervals, LabelSets

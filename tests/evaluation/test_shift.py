@@ -187,9 +187,7 @@ def test_checks_do_not_share_the_luck_of_their_random_splits():
     x, seeds = torch.randn(1000), mock.Mock(side_effect=np.random.default_rng)
     predictor = tc.ConformalRegressor(nn.Identity(), features=None).calibrate([(x, x + 0.1 * torch.randn(1000))])
     batches = torch.randn(5, 50)
-    with mock.patch(
-        "torchconformal._monitoring.shift_tests.np", mock.Mock(wraps=np, random=mock.Mock(default_rng=seeds))
-    ):
+    with mock.patch("torchconformal._monitoring.shift.np", mock.Mock(wraps=np, random=mock.Mock(default_rng=seeds))):
         reports = [tc.check_shift(predictor, [batch]) for batch in batches]
     assert len({tuple(call.args[0]) for call in seeds.call_args_list}) == 5
     assert reports[0] == tc.check_shift(predictor, [batches[0]])

@@ -76,7 +76,7 @@ def test_the_mode_and_a_link_are_kept(predictor, tmp_path, prefix, mode):
 @pytest.mark.slow
 def test_what_a_killed_save_left_is_removed_but_not_a_save_under_way(predictor, tmp_path):
     program = (
-        "import os, sys; from torchconformal._core.storage.writing import write_bytes\n"
+        "import os, sys; from torchconformal._core.storage.files import write_bytes\n"
         "os.fsync = lambda _: print(flush=True) or input()\n"
         "write_bytes(b'content', sys.argv[1])"
     )

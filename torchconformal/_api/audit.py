@@ -8,8 +8,7 @@ from .._core.checks import check_count, check_probability, warn
 from .._core.devices import cpu_by_default
 from .._core.outputs.outputs import Outputs
 from .._monitoring.audit.coverage_report import CoverageReport
-from .._monitoring.audit.decision_report import DecisionReport
-from .._monitoring.audit.decision_rows import decision_rows
+from .._monitoring.audit.decisions import DecisionReport, decision_rows
 from .._monitoring.audit.judged import figures_of_decisions, pooled
 from .._monitoring.audit.judging import find_drift, judge_subsets
 from .._monitoring.audit.remedies import remedies

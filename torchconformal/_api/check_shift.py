@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._calibration.data_summaries import Reference
 from .._calibration.observation import RowOutputs
 from .._calibration.overview import overview_of
-from .._calibration.shift_reference import Reference
 from .._core.checks import check_probability, quietly
 from .._core.columns import concatenate, select
 from .._core.devices import cpu_by_default

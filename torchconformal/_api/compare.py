@@ -17,11 +17,10 @@ from .._core.checks import ImplausibleModelWarning, check_choice, check_count, c
 from .._core.columns import concatenate
 from .._core.devices import cpu_by_default
 from .._core.outputs.outputs import Outputs
-from .._core.outputs.selectors import Selector, Selectors, Unpack
+from .._core.outputs.records import Selector, Selectors, Unpack
 from .._core.randomness import Stream, generator
 from .._monitoring.audit.judged import figures_of_decisions, pooled
-from .._monitoring.comparison import Comparison
-from .._monitoring.trials import Trial, decision_row_of, figures_of, row_of
+from .._monitoring.comparison import Comparison, Trial, decision_row_of, figures_of, row_of
 from .._running.calibration_pass import run_pass
 from .._running.model.capture import without_capture
 from .._running.model.layers import layer_name

@@ -8,10 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from .._core.checks import reject_rows
-from .._core.convert.arrays import as_features, as_tensor, as_vector
-from .._core.convert.frames import column_names, in_order
+from .._core.convert.arrays import (
+    as_features,
+    as_tensor,
+    as_vector,
+    as_weights,
+    check_any_weight,
+    column_names,
+    in_order,
+)
 from .._core.convert.identifiers import as_clusters
-from .._core.convert.sample_weights import as_weights, check_any_weight
 from .._core.devices import CPU, cpu_by_default, destination, without_autocast
 from .._core.origin import Origin
 from .._core.storage import files, old_pickles

@@ -12,7 +12,7 @@ from .._calibration.conformalizer import Conformalizer
 from .._calibration.settings.options import Options
 from .._calibration.settings.parsing import Features
 from .._core.checks import warn
-from .._core.outputs.selectors import Selector, Unpack
+from .._core.outputs.records import Selector, Unpack
 from .._core.storage import files
 from .._core.storage.format import (
     CALLBACK_FORMAT,
@@ -31,7 +31,7 @@ from .._tasks.interface import Score
 from ..features._supplied import Groups
 from .predictors.online import restore
 from .predictors.registry import wrap
-from .predictors.set_predictor import SetPredictor
+from .predictors.sets import SetPredictor
 
 # In the folder of a sharded checkpoint, Lightning keeps all but the weights and optimizers in this file.
 SHARDED_METADATA = "meta.pt"

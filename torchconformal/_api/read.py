@@ -12,8 +12,7 @@ from .._core.columns import columns_of, map_columns
 from .._core.convert.names import checked_names
 from .._core.devices import CPU
 from .._core.outputs.outputs import Outputs
-from .._core.outputs.records import Columns
-from .._core.outputs.selectors import Selector, Selectors, Unpack
+from .._core.outputs.records import Columns, Selector, Selectors, Unpack
 from .._running.batches.samplers import distributed_sampler, is_padding
 from .._running.model.capture import without_capture
 from .._running.model.layers import layer_name

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from .._core.devices import Precision
 from .._core.origin import Origin
-from .._core.outputs.readout import Readout
+from .._core.outputs.records import Readout
 from .._tasks.interface import Rows
 from ..features._base import DataSummary
 from .conformalizer import Conformalizer, Level
+from .data_summaries import Sketch
 from .observation import Observation
 from .scorer import Scorer
-from .sketch import Sketch
 
 
 class Collected(NamedTuple):

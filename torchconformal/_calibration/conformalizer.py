@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.devices import ROUNDING, Precision, place, quickly, without_autocast
-from .._core.outputs.readout import Readout
+from .._core.outputs.records import Readout
 from .._core.storage.format import FORMAT, VERSION, StoredCalibration, StoredLevel, checked
 from .._fitting.guarantees.assumptions import FAILURES, Assumption
 from .._fitting.guarantees.calibration import Calibration, with_failure
@@ -20,11 +20,10 @@ from .._tasks.interface import Draw, OutputForm, Rows
 from .._tasks.results.builders import Predictions
 from .._tasks.results.online_baseline import Baseline
 from ..features._base import Extractor
+from .data_summaries import Reference, Sketch
 from .observation import RowOutputs
 from .scorer import Scorer
 from .settings.options import Options
-from .shift_reference import Reference
-from .sketch import Sketch
 
 
 class Level(NamedTuple):

@@ -1,7 +1,8 @@
-"""From all rows of a pass to a conformalizer: a table for each head, and a rule for each table and level."""
+"""From all rows of a pass to a conformalizer of sets: a rule for each head and level, and their guarantee."""
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -11,10 +12,11 @@ from torch import Tensor
 from .._core.checks import quietly
 from .._core.columns import select
 from .._core.devices import CPU
+from .._core.origin import Origin
 from .._fitting.fit import Fit
 from .._fitting.guarantees.calibration import Calibration, summarize
 from .._fitting.guarantees.claims import Setting
-from .._fitting.guarantees.evidence import Evidence
+from .._fitting.guarantees.evidence import Evidence, MeanSizes
 from .._fitting.order_statistics import rows_needed
 from .._fitting.table import Table
 from .._tasks.interface import Rows
@@ -22,13 +24,46 @@ from .._tasks.results.online_baseline import Baseline
 from .._tasks.set_task import MIN_ROWS_TO_WARN
 from .collected import Collected, FitResult, summarize_data, with_precision
 from .conformalizer import Conformalizer, Level
-from .evidence import left_out_thresholds, mean_sizes
 from .half_precision import with_allowances
 from .observation import Observation
 from .scorer import Scorer, features_of
 
+# A score that differs from its threshold by no more than this share is equal to it. The slack for ties is far larger.
+ROUNDING = 1e-12
 # A method that solves a problem for each input is tried on this many rows, for its mean size.
 SLOW_PROBE_ROWS = 64
+
+
+def left_out_thresholds(scorer: Scorer, rows: Rows, fits: Sequence[Fit]) -> Tensor:
+    """n x H: what each row would have been served had it not been calibrated on, or NaN where that is not known."""
+    thresholds, column = torch.full_like(rows.scores, math.nan, dtype=torch.float64), 0
+    for fit in fits:
+        width = rows.scores.shape[1] // len(fits)
+        if fit.left_out is not None:
+            thresholds[fit.left_out.rows, column : column + width] = fit.left_out.thresholds
+        column += width
+    # The row whose score is the order statistic would be missed if it were left out, unless another score ties.
+    is_on_it = ((rows.scores - thresholds).abs() <= ROUNDING * rows.scores.abs()) & thresholds.isfinite()
+    _, value, counts = rows.scores[is_on_it].unique(return_inverse=True, return_counts=True)
+    thresholds[is_on_it] = thresholds[is_on_it].masked_fill(counts[value] == 1, -math.inf)
+    for extractor, columns in zip(scorer.extractors, rows.reduced, strict=True):
+        if (is_unknown := extractor.is_unknown(columns)) is not None:
+            thresholds[is_unknown[:, None] & ~thresholds.isnan()] = math.inf
+    return thresholds
+
+
+def mean_sizes(served: Conformalizer, static: Conformalizer, probe: Observation, origin: Origin) -> MeanSizes:
+    """The size of each of the probe's sets under both. `origin` is that of all rows, which says what each weighs."""
+    sizes = []
+    for each in (served, static):
+        outputs = probe.outputs if each.scorer.extractors else probe.outputs._replace(supplied=())
+        sets = each.with_thresholds(outputs, each.scorer.draw_for(probe.origin), "float64").sets()
+        sizes.append(each.scorer.set_task.sizes(sets).double())
+    weight = origin.sample.bincount(origin.weights())
+    if probe.origin.stands_for is None:
+        return MeanSizes(sizes[0], sizes[1], weight[probe.origin.sample], probe.origin)
+    per_position = weight / origin.sample.bincount(origin.stands_for)
+    return MeanSizes(sizes[0], sizes[1], per_position[probe.origin.sample] * probe.origin.stands_for, probe.origin)
 
 
 def fit_coverage(collected: Collected) -> FitResult:

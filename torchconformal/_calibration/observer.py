@@ -9,8 +9,7 @@ from .._core.convert.targets import IGNORE_INDEX, with_usual_void
 from .._core.convert.tokens import NEXT_TOKEN, are_unshifted, next_tokens
 from .._core.origin import Origin
 from .._core.outputs.outputs import Outputs
-from .._core.outputs.readout import Readout
-from .._core.outputs.records import Columns, LayerChoice, Source, layout_key
+from .._core.outputs.records import Columns, LayerChoice, Readout, Source, layout_key
 from .._core.positions import Layout
 from .._core.thinning import SeedsByContent
 from .._fitting.methods import check_sampling

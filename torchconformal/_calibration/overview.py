@@ -11,10 +11,10 @@ from .._core.devices import CPU
 from .._core.origin import Origin
 from .._core.positions import Layout
 from .._tasks.interface import Task
+from .data_summaries import Reference
 from .observation import Observation, Overview, RowOutputs
 from .positions import at_positions
 from .scorer import GOLDEN_RATIO, Scorer
-from .shift_reference import Reference
 
 # A calibration's reference is made from at most this many random samples.
 REFERENCE_SAMPLES = 2048

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._core.equal_samples import has_copied_part, may_be_copies
+from .._core.origin import has_copied_part, may_be_copies
 from .._tasks.interface import Rows
 from .scorer import Scorer
 

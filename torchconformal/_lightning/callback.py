@@ -12,7 +12,7 @@ from .._calibration.settings.options import Options, default_state
 from .._calibration.settings.parsing import ClassificationScoreName, Features, RegressionScoreName
 from .._core.checks import check_choice, check_count
 from .._core.outputs.outputs import Outputs
-from .._core.outputs.selectors import Selector
+from .._core.outputs.records import Selector
 from .._core.storage import old_pickles
 from .._core.storage.format import callback_key
 from .._core.storage.storable import State

@@ -7,7 +7,7 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 from .._calibration.settings.options import Options
-from .._core.outputs.readout import Readout
+from .._core.outputs.records import Readout
 from .._running.calibration_pass import Intake, Pass
 from .._running.distributed.lockstep import LockstepReader
 from .._running.distributed.ranks import Ranks

@@ -15,8 +15,7 @@ from .._tasks.results.answers import Criterion, error_curve, judge_users_decisio
 from .._tasks.results.one_sided import Side
 from .._tasks.results.outcomes import judge, sizes_of
 from .._tasks.results.types import Decisions, Intervals, LabelSets
-from .audit.measurements import Measurements
-from .audit.records import ComparisonRow, DecisionComparisonRow
+from .audit.records import ComparisonRow, DecisionComparisonRow, Measurements
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -28,7 +28,7 @@ from .._core.columns import concatenate, select
 from .._core.convert.tokens import NEXT_TOKEN
 from .._core.devices import Precision, cpu_by_default
 from .._core.outputs.outputs import Outputs
-from .._core.outputs.readout import Readout
+from .._core.outputs.records import Readout
 from .._fitting.guarantees.assumptions import Assumption
 from .._tasks import TASKS
 from .._tasks.detect import with_path

@@ -8,9 +8,7 @@ from torch import Tensor
 
 from .._core.convert.arrays import is_array, one_row_each
 from .._core.convert.lists import are_vectors, is_ragged, padded_scores
-from .._core.outputs.readout import Part, Readout
-from .._core.outputs.records import LayerChoice, Source
-from .._core.outputs.selectors import Selector
+from .._core.outputs.records import LayerChoice, Part, Readout, Selector, Source
 from .._core.positions import Layout
 from .._core.torch_private import tree_leaves
 from .batches.model_output import accessor, output_parts, unclear_output_error

@@ -14,8 +14,7 @@ from .._core.convert.arrays import one_row_each
 from .._core.convert.targets import with_usual_void
 from .._core.devices import CPU, to_device
 from .._core.outputs.outputs import Outputs
-from .._core.outputs.readout import Readout
-from .._core.outputs.records import Columns, LayerChoice, Source, layout_key
+from .._core.outputs.records import Columns, LayerChoice, Readout, Source, layout_key
 from .._core.positions import Layout
 from .._core.randomness import preserved_random_state
 from .batches.calls import Call

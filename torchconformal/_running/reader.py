@@ -9,14 +9,11 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .._core.checks import check_rows, quietly, warn
-from .._core.convert.arrays import one_row_each, plain
-from .._core.convert.frames import is_frame
+from .._core.convert.arrays import as_weights, is_frame, one_row_each, plain
 from .._core.convert.identifiers import as_clusters, as_membership
-from .._core.convert.sample_weights import as_weights
 from .._core.devices import CPU, Precision, coarsest, precision_of
 from .._core.outputs.outputs import Outputs
-from .._core.outputs.records import Columns, Source, layout_key
-from .._core.outputs.selectors import Selectors
+from .._core.outputs.records import Columns, Selectors, Source, layout_key
 from .._core.positions import Layout
 from .._core.randomness import preserved_random_state
 from .._core.torch_private import tree_leaves
@@ -25,10 +22,9 @@ from .._tasks.detect import find_layout
 from .batches.calls import Call
 from .batches.checksums import are_coarse, checksums_of
 from .batches.compare_calls import snapshot
-from .batches.families import UNKNOWN_SHIFT, has_moved, own_class_names
 from .batches.model_output import output_of, output_parts
 from .batches.refusals import checked_loader
-from .batches.signatures import Signature
+from .batches.signatures import UNKNOWN_SHIFT, Signature, has_moved, own_class_names
 from .batches.split import Batch, Purpose, TargetUse, split_batch
 from .inspection import discover_layer, discover_output, possible_layouts
 from .model.copies import isolated_copy

@@ -4,8 +4,7 @@ from .._calibration.settings.options import Options
 from .._core.checks import warn
 from .._core.columns import USE_RANKER
 from .._core.outputs.outputs import Outputs
-from .._core.outputs.readout import Readout
-from .._core.outputs.records import LayerChoice
+from .._core.outputs.records import LayerChoice, Readout
 from .batches.model_output import STACKED
 from .model.weights import StaleCalibrationError
 

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_choice, check_probability, reject_rows
-from .._core.convert.arrays import as_features, as_vector
-from .._core.convert.sample_weights import as_weights, check_any_weight
+from .._core.convert.arrays import as_features, as_vector, as_weights, check_any_weight
 from .._core.devices import solving
 from .exact import solve_exact
 from .minibatch import solve_minibatch

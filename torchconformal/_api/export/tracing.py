@@ -15,7 +15,7 @@ from torch.export import Dim, ShapesCollection
 from ..._core.convert.identifiers import as_membership
 from ..._core.convert.lists import are_vectors
 from ..._core.devices import CPU, WITH_AUTOCAST, without_float64, working_dtype
-from ..._core.storage.writing import write_bytes
+from ..._core.storage.files import write_bytes
 from ..._core.torch_private import tree_leaves, tree_map
 from ..._running.batches.calls import Call
 from ..._running.model.moves import weight_types

@@ -19,7 +19,7 @@ from ..._core.columns import map_columns
 from ..._core.convert.identifiers import Keys
 from ..._core.devices import is_building_graph
 from ..._core.outputs.outputs import Outputs
-from ..._core.outputs.selectors import Selector, check_selector
+from ..._core.outputs.records import Selector, check_selector
 from ..._core.storage import files
 from ..._core.storage.format import ONLINE_FORMAT, VERSION, StoredOnline, checked_online
 from ..._core.text_tables import as_html

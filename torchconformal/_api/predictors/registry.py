@@ -4,9 +4,8 @@ from torch import nn
 
 from ..._calibration.conformalizer import Conformalizer
 from .base import Predictor
-from .ranker import ConformalRanker
 from .selector import ConformalSelector
-from .sets import ConformalClassifier, ConformalMultilabel, ConformalRegressor
+from .sets import ConformalClassifier, ConformalMultilabel, ConformalRanker, ConformalRegressor
 
 Wrapper = ConformalClassifier | ConformalMultilabel | ConformalRanker | ConformalRegressor | ConformalSelector
 WRAPPERS: dict[str, type[Wrapper]] = {

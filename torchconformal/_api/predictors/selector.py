@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from ..._calibration.fit_decisions import cutoffs_of
 from ..._calibration.settings.options import Options
-from ..._core.outputs.selectors import Selector, Unpack
+from ..._core.outputs.records import Selector, Unpack
 from ..._running.batches.calls import Call
-from ..._running.batches.families import own_class_names
+from ..._running.batches.signatures import own_class_names
 from ..._tasks.results.types import Decisions
 from ..._tasks.selection import NEEDS_ONE_LIMIT
 from ...features import Groups

@@ -1,21 +1,85 @@
-"""The public wrappers that return sets or intervals."""
+"""The public wrappers that return sets, lists or intervals."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, cast
+from typing import Any, Literal, Self, cast
 
 from torch import Tensor, nn
 
 from ..._calibration.settings.options import Options
 from ..._calibration.settings.parsing import ClassificationScoreName, Features, RegressionScoreName
-from ..._core.outputs.selectors import Selector, Unpack
+from ..._core.checks import check_probability
+from ..._core.outputs.records import Selector, Unpack
 from ..._fitting.threshold_options import Correction
 from ..._running.batches.calls import Call
 from ..._solvers.regression import Solver
 from ..._tasks.results.one_sided import Side
 from ..._tasks.results.types import Intervals, LabelSets
 from ...scores import ClassificationScore, RegressionScore
-from .base import server_of
-from .set_predictor import SetPredictor
+from ..serving.p_values import p_values
+from .base import Predictor, server_of
+from .online import OnlinePredictor
+
+
+class SetPredictor(Predictor):
+    @property
+    def alpha(self) -> float:
+        """The level that `forward` serves."""
+        return self._options.threshold.alpha if self._server is None else self._server.conformalizer.levels[0].alpha
+
+    def p_values(self, *args: Any, targets: Any = None, groups: Any = None, **kwargs: Any) -> Tensor:
+        """How much evidence there is against each label. One whose p-value exceeds `alpha` is in the set.
+
+        None is below `1 / (n + 1)`. With a randomised score, they agree with the sets of the call on the same batch
+        just before or after.
+
+        Args:
+            *args: The model's own arguments.
+            targets: The labels or values to test. A regressor needs them.
+            groups: Each input's group, if `Groups()` is among the features.
+            **kwargs: The model's own keywords.
+
+        Returns:
+            A p-value for each label, shaped as the mask, or for each of the `targets`.
+
+        Raises:
+            ValueError: The calibration has none. It needs `correction="holdout"`, `features=None`, or disjoint groups
+                as its only features.
+        """
+        return p_values(server_of(self), Call(args, kwargs), groups, targets)
+
+    def at(self, alpha: float) -> Self:
+        """A predictor for another of the alphas that were calibrated. It shares the model's weights.
+
+        Args:
+            alpha: One of those that it was made with.
+
+        Returns:
+            The new predictor.
+
+        Raises:
+            ValueError: That alpha was not calibrated.
+        """
+        server = server_of(self)
+        server.check_weights()
+        conformalizer = server.conformalizer.at(check_probability("alpha", alpha))
+        other, source = type(self).__new__(type(self)), vars(self)["_source"]
+        Predictor.__init__(other, self.model if source is None else source, self._options, self._layer)
+        other._install(conformalizer).trust_weights()
+        return other
+
+    def online(self, recenter: bool = True) -> OnlinePredictor:
+        """Keep coverage under drift, by learning from labels as they come. This predictor is left as it is.
+
+        Args:
+            recenter: A regressor's intervals and predictions also move to follow the recent errors.
+
+        Returns:
+            A predictor with a state of its own.
+
+        Raises:
+            ValueError: The correction is one of the full ones, or the calibration is from before 0.2.0.
+        """
+        return OnlinePredictor(self, recenter)
 
 
 class ConformalClassifier(SetPredictor):
@@ -320,6 +384,87 @@ class ConformalMultilabel(SetPredictor):
 
         Returns:
             A set for each input.
+
+        Raises:
+            RuntimeError: It has not been calibrated.
+            StaleCalibrationError: The weights have changed since it was.
+        """
+        return cast(LabelSets, server_of(self).serve(Call(args, kwargs), groups))
+
+
+class ConformalRanker(SetPredictor):
+    """Wraps a model that scores each query's own candidates, so that `forward` returns short lists with a right one.
+
+    A target is the index of the right candidate, or a 0 or 1 for each candidate, of which any 1 will do. A query with
+    none, which any negative index also marks, counts as a miss. The best candidate is in every list, and padding in
+    none.
+
+    Args:
+        model: Returns scores on any scale, higher for better candidates: B x K, padded with `-inf`, where K may
+            change from batch to batch. Or a list of B vectors. Up to a fifth of the calibration's queries, and
+            about 200 at most, are set aside to learn the scale.
+        alpha: The share of lists that may hold no right candidate. Of several, `forward` serves the first, and `at`
+            the others.
+        features: None gives the shortest lists on average. `"auto"` gives longer ones to hard queries. `Groups` and
+            `Custom` from `torchconformal.features` may be added in a list.
+        correction: With features, `"holdout"` proves the coverage, which is otherwise estimated.
+        delta: Ask for the coverage with probability `1 - delta` over the calibration data, and not only on average.
+        unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
+        output: Picks the scores from what the model returns: an index, a key, an attribute, or a function.
+        clusters: Picks from a batch, in the same way, the id that dependent queries share, such as a document's.
+        weights: Picks from a batch how much each query counts.
+        seed: For every random choice. The global generators are not used.
+
+    Raises:
+        ValueError: An option has a value that a ranker cannot use.
+
+    Examples:
+        >>> import torch
+        >>> scores = 3 * torch.randn(1000, 20)
+        >>> right = torch.distributions.Categorical(logits=scores).sample()
+        >>> ranker = ConformalRanker(torch.nn.Identity()).calibrate([(scores, right)])
+        >>> ranker([torch.tensor([0.0, 9.0, 8.9]), torch.tensor([9.0, 0.0])]).labels()
+        [[1, 2], [0]]
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        alpha: float | Sequence[float] = 0.1,
+        *,
+        features: Features = None,
+        correction: Literal["auto", "loo", "holdout"] = "auto",
+        delta: float | None = None,
+        unpack: Unpack | None = None,
+        output: Selector | None = None,
+        clusters: Selector | None = None,
+        weights: Selector | None = None,
+        seed: int = 0,
+    ) -> None:
+        options = Options.parse(
+            "ranking",
+            alpha=alpha,
+            features=features,
+            correction=correction,
+            delta=delta,
+            unpack=unpack,
+            output=output,
+            clusters=clusters,
+            weights=weights,
+            seed=seed,
+        )
+        super().__init__(model, options, None)
+
+    def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> LabelSets:
+        """Cut a batch of lists.
+
+        Args:
+            *args: The model's own arguments.
+            groups: Each query's group, if `Groups()` is among the features.
+            **kwargs: The model's own keywords.
+
+        Returns:
+            A set for each query. Its labels are the indices of candidates, and its `logits` the model's scores.
 
         Raises:
             RuntimeError: It has not been calibrated.

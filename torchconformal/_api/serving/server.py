@@ -14,8 +14,7 @@ from ..._calibration.observation import Overview, RowOutputs
 from ..._calibration.observer import void_label
 from ..._calibration.overview import overview_of
 from ..._core.columns import map_columns
-from ..._core.convert.arrays import as_tensor
-from ..._core.convert.frames import in_order
+from ..._core.convert.arrays import as_tensor, in_order
 from ..._core.convert.lists import is_ragged, padded_marks
 from ..._core.convert.names import numbered
 from ..._core.devices import Precision, is_building_graph, precision_of, to_device, working_dtype

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from ..._core.convert.names import checked_names
-from ..._core.outputs.selectors import Selectors
+from ..._core.outputs.records import Selectors
 from ..._core.storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
 from ..._core.storage.storable import State
 from ..._fitting.method import Method

@@ -17,8 +17,7 @@ import torch
 from torch import Tensor
 
 from ..checks import reject_rows
-from .arrays import as_tensor
-from .frames import frame_values, is_frame
+from .arrays import as_tensor, frame_values, is_frame
 
 # The names behind recent ids, so that messages can give them. It is emptied when it grows past this.
 MAX_REMEMBERED = 10_000

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..text_tables import printable
-from .arrays import as_array
-from .frames import is_frame
+from .arrays import as_array, is_frame
 from .targets import IGNORE_INDEX
 
 

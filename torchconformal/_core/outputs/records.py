@@ -1,16 +1,85 @@
-"""The tensors of one batch of `Outputs`, and what is known of the model that gave them."""
+"""The records behind `Outputs`: a batch's tensors, and how the model that gave them was read."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from typing import Any, Literal, NamedTuple, Self, cast
 
 from torch import Tensor
 
 from ..devices import Precision
 from ..positions import Layout
 from ..storage.storable import State
-from .readout import Pooling, Readout
 
 NO_POSITIONS = "none"
+
+
+Selector = int | str | Callable[[Any], Any]
+"""Picks a part: an index, a key, an attribute name, or a function."""
+
+Unpack = Callable[[Any], tuple[Any, ...]]
+
+
+class Selectors(NamedTuple):
+    """Only the code that runs the model applies these. To the rest they are options to store and compare."""
+
+    unpack: Unpack | None = None
+    output: Selector | None = None
+    clusters: Selector | None = None
+    weights: Selector | None = None
+
+    @classmethod
+    def parse(cls, unpack: Any = None, **others: Any) -> Self:
+        if unpack is not None and not callable(unpack):
+            raise TypeError(f"unpack must be a function of a batch, got {type(unpack).__name__}.")
+        return cls(unpack, **{name: check_selector(name, selector) for name, selector in others.items()})
+
+
+def check_selector(name: str, selector: Any) -> Selector | None:
+    if isinstance(selector, Integral) and not isinstance(selector, bool):
+        return int(selector)
+    if selector is None or isinstance(selector, str) or callable(selector):
+        return cast(Selector | None, selector)
+    raise TypeError(
+        f"{name} must be an index, a key, an attribute name or a function, got a {type(selector).__name__}. "
+        f"To give a value for each sample, put it in the batches, as in {name}=2 for (x, y, {name})."
+    )
+
+
+Pooling = Literal["mean", "selected", "positions"]
+"""For an input with positions: their mean, the one whose output the model returns, or each on its own."""
+
+
+Part = int | str
+"""A key, or a place among the tensors of a tuple. A loss takes no place, since it comes and goes with the labels."""
+
+
+ColumnOrders = dict[str, tuple[str, ...]]
+"""The names of each data frame's columns, by where it stands in a call."""
+
+
+class Readout(NamedTuple):
+    layer: str | None = None  # whose input is the penultimate features
+    pooling: Pooling = "mean"
+    part: Part | None = None  # of what the model returns, where there are several
+    layout: Layout | None = None  # of an output with positions
+    spreads_mapping: bool = False  # a lone dict is taken as the model's keywords, not as its one argument
+    converts_arrays: bool = False  # the model was calibrated on tensors, so arrays and data frames become those
+    columns: ColumnOrders | None = None  # of each input, the target and the groups, where those came as data frames
+    resized_to: tuple[int, ...] | None = None  # the grid of the labels, if the logits' is coarser; () for the input's
+    needs_labels: bool = False  # or the decoder's inputs, which an encoder-decoder makes of them
+    shifts_labels: bool = False  # a language model's labels were its own inputs, and were shifted by one
+    avoids_float16: bool = False  # a function in `output=` is given float32 in its place
+    class_names: tuple[str, ...] | None = None  # the user's, or else the model's own
+    pads_lists: bool = False  # a list of vectors has one for each query, and is not a tuple of outputs
+    numbers_as_text: bool = False  # among the names of groups, as up to format version 3
+    too_coarse: tuple[Precision, ...] = ()  # rounding the outputs to one of these would break the guarantee
+
+    def to_state(self) -> State:
+        return {**self._asdict(), "layout": self.layout and self.layout._asdict()}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(**{**state, "layout": Layout(**state["layout"]) if state.get("layout") else None})
 
 
 class Columns(NamedTuple):

@@ -12,10 +12,9 @@ from ..._core.text_tables import as_html
 from ..fit import Fit
 from ..threshold_options import ThresholdOptions
 from .assumptions import FAILURES, Assumption, doubted
-from .ceiling import ceiling_of, out_of_reach, under_ceiling, with_ceiling
 from .claims import Claim, Setting, claims_of, estimates_of
 from .evidence import Evidence
-from .wording import guarantee, useless_guarantee
+from .wording import ceiling_of, guarantee, out_of_reach, under_ceiling, useless_guarantee, with_ceiling
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..._core.text_tables import as_html, as_text, printable
 from ..figures import coverage_by_group
-from .measurements import Measurements
-from .records import CoverageRow, kinds_of
+from .records import CoverageRow, Measurements, kinds_of
 from .verdict import decide, verdict_lines
 
 if TYPE_CHECKING:

@@ -7,8 +7,7 @@ somewhere? That does not, since its user has this calibration and no other.
 from collections.abc import Iterator
 
 from ..._fitting.floors import is_notably_unfamiliar
-from .measurements import Measurements
-from .records import CoverageRow, kinds_of
+from .records import CoverageRow, Measurements, kinds_of
 
 # No amount of data can show that a coverage is exactly at its target. The promise counts as kept once the data rules
 # out a shortfall of this share of alpha.

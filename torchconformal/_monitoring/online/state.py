@@ -18,9 +18,8 @@ from ..._tasks.set_task import OnlineForm
 from .adapter import Adapter, MissCount, OnlineBatch
 from .intervals import AllTargets, EachTarget, Maps
 from .labels import BestCandidate, LabelShares, OneLabel, SeveralLabels
-from .recent import RecentInputs
 from .series import AllSeries, SeriesKey
-from .status import Tally
+from .status import RecentInputs, Tally
 from .waiting import Contents, Row, Waiting
 
 NO_TOKENS, NOTHING_GIVEN = np.empty(0, dtype=np.int64), np.empty(0, dtype=np.float32)

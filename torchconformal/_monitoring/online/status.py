@@ -1,4 +1,4 @@
-"""What an online predictor promises and has done, for a person to read."""
+"""What an online predictor reports: its guarantee, how it has done, and whether its inputs have changed."""
 
 import math
 from collections import deque
@@ -6,18 +6,46 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ..._calibration.data_summaries import Reference
+from ..._calibration.observation import Overview
+from ..._core.devices import cpu_by_default
 from ..._core.storage.storable import State
 from ..._fitting.guarantees.assumptions import FAILURES
 from ..._fitting.guarantees.calibration import Calibration
-from ..._fitting.guarantees.ceiling import ceiling_sentence
 from ..._fitting.guarantees.claims import Claim
+from ..._fitting.guarantees.wording import ceiling_sentence
 from ..._fitting.threshold_options import complement
+from ..shift import SLIGHT_GAP, compare_with
 from .adapter import Adapter, MissCount
 from .waiting import Row
 
+# These are repeated looks at dependent rows, so no rate of false alarms is promised. The hint is given only if it
+# is this significant, on this many rows, and is not slight.
+FALSE_ALARM, MIN_ROWS = 0.01, 30
 # "Lately" is this many of the latest rows.
 LATELY = 500
+
+
+class RecentInputs:
+    def __init__(self, reference: Reference | None) -> None:
+        self._reference = reference
+        self.summaries: Tensor | None = None  # it is replaced and never changed, so a snapshot can share it
+
+    def add(self, overview: Overview) -> None:
+        if self._reference is not None:
+            earlier = [] if self.summaries is None else [self.summaries[-LATELY:]]
+            self.summaries = torch.cat([*earlier, self._reference.summaries(*overview)[-LATELY:]])
+
+    def hint(self) -> str | None:
+        summaries = self.summaries
+        if self._reference is None or summaries is None or len(summaries) < MIN_ROWS:
+            return None
+        with cpu_by_default():
+            changes = compare_with(self._reference, summaries[-LATELY:], FALSE_ALARM).changes
+        return changes[0].description if changes and changes[0].gap >= SLIGHT_GAP else None
 
 
 @dataclass(frozen=True)

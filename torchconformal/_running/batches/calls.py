@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._core.convert.arrays import as_input, is_array
-from ..._core.convert.frames import column_names, in_order, is_frame
+from ..._core.convert.arrays import as_input, column_names, in_order, is_array, is_frame
 from ..._core.devices import to_device
-from ..._core.outputs.readout import ColumnOrders
+from ..._core.outputs.records import ColumnOrders
 
 
 class Call(NamedTuple):

@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from ..._core.columns import USE_RANKER
 from ..._core.convert.arrays import as_tensor, is_array, plain
 from ..._core.convert.lists import are_vectors, is_ragged, padded_scores
-from ..._core.outputs.readout import Part, Readout
-from ..._core.outputs.selectors import Selector
+from ..._core.outputs.records import Part, Readout, Selector
 from .refusals import NO_DETECTION
 from .selectors import select_output
 

@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import IterableDataset
 
 from ..._core.checks import describe_error
-from ..._core.convert.arrays import as_array, is_array
-from ..._core.convert.frames import is_frame
+from ..._core.convert.arrays import as_array, is_array, is_frame
 from .signatures import TARGET_KEYS
 
 NO_DETECTION = "Object detection is not supported. To cover each object's class, calibrate a classifier of crops."

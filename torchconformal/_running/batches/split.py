@@ -7,13 +7,11 @@ from typing import Any, Literal, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..._core.convert.arrays import as_tensor, is_array
-from ..._core.convert.frames import column_names, in_order
+from ..._core.convert.arrays import as_tensor, column_names, in_order, is_array
 from ..._core.convert.lists import is_ragged, padded_marks
 from ..._core.convert.names import has_text, numbered
 from ..._core.convert.targets import is_known
-from ..._core.outputs.readout import ColumnOrders
-from ..._core.outputs.selectors import Selectors
+from ..._core.outputs.records import ColumnOrders, Selectors
 from .calls import Call
 from .refusals import check_target, no_target_key_error
 from .selectors import apply_selector

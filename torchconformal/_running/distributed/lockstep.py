@@ -9,7 +9,7 @@ from torch import nn
 
 from ..._calibration.settings.options import Options
 from ..._core.devices import CPU
-from ..._core.outputs.readout import Readout
+from ..._core.outputs.records import Readout
 from ..._core.randomness import preserved_random_state
 from ..._core.thinning import SeedsByContent
 from ..batches.calls import Call

@@ -11,7 +11,7 @@ from typing import Any
 from torch import nn
 
 from ..._core.convert.arrays import plain
-from ..._core.outputs.readout import Pooling
+from ..._core.outputs.records import Pooling
 from .copies import eval_copy
 from .layers import LayerCall, first_argument, with_output
 

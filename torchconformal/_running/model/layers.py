@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._core.convert.arrays import plain
-from ..._core.outputs.readout import Pooling
+from ..._core.outputs.records import Pooling
 from ..._core.torch_private import plain_name, uncompiled
 from .copies import TemporaryHook, unwrapped
 
