@@ -16,8 +16,9 @@ from torchconformal._fitting.method import Method
 from torchconformal._fitting.methods import CORRECTIONS
 from torchconformal._tasks import TASKS
 from torchconformal._tasks.interface import Task
-from torchconformal._tasks.results.builders import SetBuilder
+from torchconformal._tasks.results.builders import ResultBuilder
 from torchconformal._tasks.results.types import Sets
+from torchconformal._tasks.set_task import OnlineTask
 
 ROOT = Path(__file__).parents[1]
 
@@ -138,7 +139,8 @@ def conditions_in(code):
 
 
 def asks_for_a_task(condition):
-    types = "|".join(kind.__name__ for kind in [*subclasses(Task), *subclasses(SetBuilder), *get_args(Sets)])
+    tasks = set(subclasses(Task)) - {OnlineTask}  # which is an optional interface, and no task
+    types = "|".join(kind.__name__ for kind in [*tasks, *subclasses(ResultBuilder), *get_args(Sets)])
     marks = "classes|joint|hard_by|ranked_by|online_form|has_several_true_labels|task.name"
     pattern = rf".*\.({marks})|'({'|'.join(TASKS)})'|is(instance|subclass)\(.*\b({types})\b.*"
     return re.fullmatch(pattern, ast.unparse(condition))

@@ -321,7 +321,7 @@ class _OfDecisions(_Mean):
         outcomes = judge_users_decisions(
             decisions, target, Criterion(self.above, self.below, self.tolerance), self.ignore_index
         )
-        return outcomes.sizes.size, outcomes.covered, widen(outcomes.counts)
+        return outcomes.is_accepted[:, None].long(), outcomes.is_right[:, None].float(), widen(outcomes.counts)
 
 
 class AcceptedShare(_OfDecisions):

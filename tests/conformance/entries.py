@@ -18,6 +18,7 @@ from torchconformal import ConformalClassifier, ConformalMultilabel, ConformalRa
 from torchconformal import ConformalSelector as Selector
 
 from . import worlds
+from .new_task import CostlyClassifier
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,8 @@ class Entry:
         return self.wrapper(model, **self.options | options)
 
     def callback(self, **options):
+        if self.wrapper is CostlyClassifier:
+            return tc.ConformalCallback(wrapper=self.wrapper, options=self.options, **options)
         return tc.ConformalCallback(**self.options | options, task="ranking" if self.ranks else "auto")
 
     @property
@@ -108,6 +111,7 @@ _ENTRIES = [
         {"clusters": 2, "weights": 3, "alpha": [0.1, 0.2]},
         OF_PATIENTS,
     ),
+    Entry("new task", CostlyClassifier, worlds.CLASSES, 951, {"cost": 0.05}, FIXED_SCALE),
     Entry("lists", ConformalRanker, worlds.CLASSES, 951, {"features": "auto"}, OF_LISTS),
     Entry("automate", Selector, worlds.CLASSES, 2951, {"max_error": 0.6, "by_prediction": True}, FIXED_SCALE),
     Entry("flag", Selector, worlds.BINARY, 951, {"max_error": 0.1, "label": 1}),

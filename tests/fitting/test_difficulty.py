@@ -79,7 +79,7 @@ def test_equal_inputs_do_not_leak_their_scores(values, has_groups):
 def learn(features, scores):
     origin = Origin(torch.arange(len(scores)))
     table = Table(features.double(), scores, torch.zeros(len(scores), dtype=torch.bool), origin)
-    return difficulty.learn_difficulty(table, 1, 0.1, seed=0, must_help=False)
+    return difficulty.learn_difficulty(table, 0.1, seed=0, must_help=False)
 
 
 @pytest.mark.parametrize("n", [12, 40, 1000])
@@ -124,6 +124,7 @@ def test_calibration_inputs_are_covered_like_fresh_ones():
 def test_a_large_sample_is_read_in_chunks(monkeypatch):
     """No step sees more rows than a chunk, and each row still gets its own columns."""
     monkeypatch.setattr(difficulty, "MAX_TRAINED_ROWS", 1500)
+    monkeypatch.setattr(difficulty, "ROWS_AT_ONCE", 1500)
     sizes, network_inputs = [], difficulty.network_inputs
     monkeypatch.setattr(
         difficulty, "network_inputs", lambda *parts: sizes.append(len(parts[0])) or network_inputs(*parts)

@@ -1,20 +1,14 @@
 """`audit`: where does a predictor fall short on fresh data?"""
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
-from .._calibration.conformalizer import Conformalizer
 from .._core.checks import check_count, check_probability, warn
 from .._core.devices import cpu_by_default
 from .._core.outputs.outputs import Outputs
-from .._monitoring.audit.coverage_report import CoverageReport
-from .._monitoring.audit.decisions import DecisionReport, decision_rows
-from .._monitoring.audit.judged import figures_of_decisions, pooled
-from .._monitoring.audit.judging import find_drift, judge_subsets
-from .._monitoring.audit.remedies import remedies
-from .._monitoring.audit.subsets import Audited, GroupName, all_subsets
 from .._monitoring.audit.verdict import REUSED
-from .._tasks.interface import Promise
+from .._monitoring.promises import PROMISES
+from .._monitoring.promises.promise import AuditRequest
 from .._tasks.results.types import Names, check_names
 from .audited_groups import GroupSources
 from .fresh_data import collect
@@ -69,72 +63,5 @@ def audit(
     with cpu_by_default():
         if is_reused := sketch is not None and sketch.recognizes(audited.judged.origin):
             warn(REUSED)
-        request = Request(sources.names, class_names, false_alarm, seed, is_reused, left_out)
-        return REPORTS[scorer.task.promise](server.conformalizer, audited, request)
-
-
-class Request(NamedTuple):
-    """What a report needs besides the outcomes."""
-
-    groups: list[GroupName]
-    class_names: Names | None
-    false_alarm: float
-    seed: int
-    is_calibration_data: bool
-    left_out: int
-
-
-def _coverage_report(conformalizer: Conformalizer, audited: Audited, request: Request) -> CoverageReport:
-    summary, task = conformalizer.summary, conformalizer.scorer.set_task
-    options = conformalizer.scorer.options.at(conformalizer.levels[0].alpha)
-    subsets = all_subsets(audited, task, request.groups, request.class_names, request.seed)
-    rows, is_promised, is_too_low = judge_subsets(subsets, summary, options.threshold, request.false_alarm)
-    judged, sizes, unfamiliar = audited.judged, audited.judged.outcomes.sizes, audited.is_unfamiliar
-    return CoverageReport(
-        alpha=options.threshold.alpha,
-        false_alarm=request.false_alarm,
-        n=judged.origin.units()[1],
-        coverage=judged.mean(judged.outcomes.covered),
-        mean_size=judged.mean(sizes.size),
-        empty_share=judged.mean(sizes.is_empty),
-        full_share=judged.mean(sizes.is_full),
-        guarantee=summary.guarantee,
-        rows=tuple(rows),
-        sizes=sizes.size[judged.outcomes.counts > 0],
-        unfamiliar_share=None if unfamiliar is None else judged.mean(unfamiliar[:, None]),
-        unit="samples" if judged.origin.cluster is None else "clusters",
-        floor=options.threshold.floor,
-        remedies=remedies(options, task, summary, judged),
-        is_promised=tuple(is_promised),
-        calibrated_on=summary.n,
-        drift=find_drift(pooled(judged), audited.groups, request.false_alarm),
-        is_calibration_data=request.is_calibration_data,
-        is_too_low=tuple(is_too_low),
-        left_out=request.left_out,
-        ceiling=None if judged.outcomes.is_reachable is None else judged.mean(judged.outcomes.is_reachable),
-    )
-
-
-def _decision_report(conformalizer: Conformalizer, audited: Audited, request: Request) -> DecisionReport:
-    summary, delta, judged = conformalizer.summary, conformalizer.scorer.options.threshold.delta, audited.judged
-    rows = decision_rows(audited, request.groups, request.class_names, summary.claims, delta, request.false_alarm)
-    is_right, accepted = judged.outcomes.covered[:, 0] > 0, judged.outcomes.sizes.size[:, 0] > 0
-    return DecisionReport(
-        quantity=summary.claims[0].quantity,
-        limit=summary.claims[0].bound,
-        n=judged.origin.units()[1],
-        **figures_of_decisions(judged),
-        rows=rows,
-        guarantee=summary.guarantee,
-        false_alarm=request.false_alarm,
-        is_calibration_data=request.is_calibration_data,
-        accepted=accepted,
-        confidence=audited.ranking[:, 0],
-        is_right=is_right,
-    )
-
-
-REPORTS: dict[Promise, Callable[[Conformalizer, Audited, Request], CoverageReport | DecisionReport]] = {
-    "coverage": _coverage_report,
-    "decisions": _decision_report,
-}
+        request = AuditRequest(sources.names, class_names, false_alarm, seed, is_reused, left_out)
+        return PROMISES[scorer.task.promise].report(server.conformalizer, audited, request)

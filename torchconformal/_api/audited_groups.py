@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from .._core.checks import check_rows
 from .._core.convert.identifiers import as_membership
 from .._core.outputs.outputs import Outputs
 from .._monitoring.audit.records import OWN_GROUP
 from .._monitoring.audit.subsets import GroupName
+from .._running.batches.samplers import is_shuffled
 from ..features import FeatureMap, Groups
-
-SHUFFLING_SAMPLERS = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 
 
 class GroupSources:
@@ -64,7 +62,7 @@ def _as_source(source: Any, loader: Any) -> Any:
         return source
     if callable(source):
         return Groups(source)
-    if isinstance(getattr(loader, "sampler", None), SHUFFLING_SAMPLERS):
+    if is_shuffled(loader):
         raise ValueError("The loader shuffles, so groups given by row would be mixed up. Use shuffle=False.")
     return _keep_flags(source).cpu()
 

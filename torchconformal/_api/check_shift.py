@@ -20,8 +20,9 @@ from .._core.outputs.records import Columns
 from .._core.randomness import Stream
 from .._fitting.guarantees.claims import accepted_share
 from .._monitoring.shift import ShiftReport, compare_with
+from .._running.batch_columns import read_supplied
 from .._running.model.capture import without_capture
-from .._running.predictor_reader import BatchReader, read_supplied
+from .._running.predictor_reader import PredictorReader
 from .._running.reader import Inputs
 from .predictors.base import Predictor, server_of
 from .predictors.online import OnlinePredictor, server_of_online
@@ -90,14 +91,14 @@ def _read(server: Server, reference: Reference, data: Iterable[Any] | Outputs) -
     # The batches need no targets, groups or weights.
     selectors = scorer.options.selectors
     selectors = selectors if isinstance(data, Outputs) else selectors._replace(weights=None)
-    reader = BatchReader(without_capture(server.model), replace(scorer.options, maps=(), selectors=selectors), readout)
-    reader.needs_targets = reader.uses_targets = False
+    options = replace(scorer.options, maps=(), selectors=selectors)
+    reader = PredictorReader(without_capture(server.model), options, readout, targets="unused")
 
     parts = []
     with closing(reader.outputs_from(data, "Checking")) as stream:
         for outputs, inputs in stream:
             (columns,) = outputs.batches
-            rows = reader.observer.row_outputs(columns)
+            rows = reader.row_outputs(outputs)
             rows = rows if readout.layout is not None else rows._replace(output=scorer.task.shaped(rows.output))
             overview = overview_of(
                 rows, type(scorer.task), readout.layout, columns.attention_mask, outputs.source.is_causal
@@ -122,7 +123,7 @@ def _decide(server: Server, rows: RowOutputs, columns: Columns, inputs: Inputs |
     ):
         return None
     first_input = None if inputs is None else server.signature.first_input(inputs.batch.call)
-    supplied = read_supplied(options, readout.numbers_as_text, first_input, groups, rows.output.device)
+    supplied = read_supplied(options.maps, readout.numbers_as_text, first_input, groups, rows.output.device)
     with quietly():  # the report says what has changed
-        accepted: Tensor = server.threshold_rows(rows._replace(supplied=supplied)).sets().accepted
+        accepted: Tensor = server.threshold_rows(rows._replace(supplied=supplied)).result().accepted
     return accepted.cpu()

@@ -1,34 +1,34 @@
 """`compare`: what each option costs and gives, from one pass of the model."""
 
 import inspect
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any, NamedTuple, get_args
+from typing import Any, get_args
 
 from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer
-from .._calibration.settings.options import Options
-from .._calibration.settings.parsing import ClassificationScoreName, RegressionScoreName, listed
+from .._calibration.settings.options import ClassificationScoreName, Options, RegressionScoreName, listed
 from .._core.checks import ImplausibleModelWarning, check_choice, check_count, check_probability, quietly, warn
 from .._core.columns import concatenate
 from .._core.devices import cpu_by_default
 from .._core.outputs.outputs import Outputs
 from .._core.outputs.records import Selector, Selectors, Unpack
 from .._core.randomness import Stream, generator
-from .._monitoring.audit.judged import figures_of_decisions, pooled
-from .._monitoring.comparison import Comparison, Trial, decision_row_of, figures_of, row_of
+from .._monitoring.comparison import Comparison
+from .._monitoring.promises import PROMISES
+from .._monitoring.promises.promise import Promise
 from .._running.calibration_pass import run_pass
 from .._running.model.capture import without_capture
 from .._running.model.layers import layer_name
 from .._running.model.weights import fingerprint
-from .._running.predictor_reader import BatchReader
+from .._running.predictor_reader import PredictorReader
 from .._running.reader import with_progress
 from .._tasks import TASKS, TaskName
-from .._tasks.interface import Keywords, Promise, Score, Task
+from .._tasks.interface import AnyTask
+from .._tasks.options import Keywords, Score
 from .._tasks.results.one_sided import Side
 from .._tasks.set_task import SetTask
 from ..features._supplied import Groups
@@ -152,7 +152,7 @@ def compare(
                 if name != "by_prediction" or "groups" not in shared
             }
             candidates |= _parsed(usual, [level], found.name, reading, shared)
-    contest = _contest_of(candidates.values())
+    promise = _promise_of(candidates.values())
 
     figures = defaultdict(list)
     for trial, level in with_progress(list(product(range(trials), alphas)), "Comparing"):
@@ -160,30 +160,19 @@ def compare(
         keys = [key for key in candidates if key[1] == level]
         tried = [judge.trial(judge.calibrate(candidates[key], held_out), fresh) for key in keys]
         with cpu_by_default():
-            for key, each in zip(keys, contest.figures_of(tried), strict=True):
+            for key, each in zip(keys, promise.figures_of_split(tried), strict=True):
                 figures[key].append(each)
     if judge.sanity_warning is not None:
         warn(judge.sanity_warning, ImplausibleModelWarning)
-    rows = [contest.row_of(key[0], each.threshold.alpha, figures[key]) for key, each in candidates.items()]
+    rows = [promise.comparison_row(key[0], each.threshold.alpha, figures[key]) for key, each in candidates.items()]
     return Comparison(tuple(rows), len(outputs), trials)
 
 
-class _Contest(NamedTuple):
-    figures_of: Callable[[Sequence[Trial]], list[Any]]  # for all options on one split
-    row_of: Callable[[str, float, Sequence[Any]], Any]  # for one option on all splits
-
-
-CONTESTS: dict[Promise, _Contest] = {
-    "coverage": _Contest(figures_of, row_of),
-    "decisions": _Contest(lambda trials: [figures_of_decisions(each.judged) for each in trials], decision_row_of),
-}
-
-
-def _contest_of(candidates: Iterable[Options]) -> _Contest:
+def _promise_of(candidates: Iterable[Options]) -> Promise:
     promises = {(SetTask if each.task is None else TASKS[each.task]).promise for each in candidates}
     if len(promises) > 1:
         raise ValueError("Sets and selectors have different figures. Compare each kind in a call of its own.")
-    return CONTESTS[promises.pop()]
+    return PROMISES[promises.pop()]
 
 
 class _Judge:
@@ -194,31 +183,30 @@ class _Judge:
         self._fingerprint = fingerprint(self._model)
         self.sanity_warning: str | None = None
 
-    def task_of(self, options: Options, outputs: Outputs) -> Task:
+    def task_of(self, options: Options, outputs: Outputs) -> AnyTask:
         """As a calibration finds it. One without features is the quickest."""
         return self.calibrate(replace(options, maps=()) if options.task is None else options, outputs).scorer.task
 
     def calibrate(self, options: Options, outputs: Outputs) -> Conformalizer:
         with quietly():  # an infinite threshold shows in the sizes
-            result = run_pass(BatchReader(self._model, options, self._layer, fingerprint=self._fingerprint), outputs)
+            result = run_pass(
+                PredictorReader(self._model, options, self._layer, fingerprint=self._fingerprint), outputs
+            )
         self.sanity_warning = self.sanity_warning or result.sanity_warning
         return result.conformalizer
 
-    def trial(self, conformalizer: Conformalizer, outputs: Outputs) -> Trial:
+    def trial(self, conformalizer: Conformalizer, outputs: Outputs) -> Any:
         options, task = conformalizer.scorer.options, conformalizer.scorer.task
         server = Server(self._model, conformalizer, generator(options.threshold.seed, Stream.SERVED_SCORES))
-        reader = BatchReader(self._model, options, conformalizer.readout, fingerprint=self._fingerprint)
+        reader = PredictorReader(self._model, options, conformalizer.readout, fingerprint=self._fingerprint)
+        batches = judge_all(server, reader, outputs, "Comparing")
         parts = [
-            Trial(batch.judged, task.hardness(batch.sets)[batch.judged.outcomes.source.cpu()])
-            for batch in judge_all(server, reader, outputs, "Comparing")
+            (batch.judged.origin, PROMISES[task.promise].trial(task, batch.judged, batch.result)) for batch in batches
         ]
-        judged, hardness = concatenate(parts)
-        if len(hardness) == 0:
+        origin, trial = concatenate(parts)
+        if origin.size == 0:
             raise ValueError("One half of the data has no targets to judge. Compare on more data.")
-        with cpu_by_default():
-            # Each target's scale is taken out, or the largest would decide alone.
-            hardness = hardness.nan_to_num(math.nan, math.nan)
-            return Trial(pooled(judged), (hardness / hardness.abs().nanmean(0)).nanmean(1))
+        return trial
 
 
 def _parsed(

@@ -27,7 +27,7 @@ from .._fitting.guarantees.calibration import Calibration, summarize
 from .._fitting.guarantees.claims import Setting
 from .._fitting.methods import check_sampling, checked_options
 from .._fitting.rules.linear import LinearRule
-from .._fitting.rules.rule import Rule
+from .._fitting.rules.rule import Head
 from .._fitting.table import Table
 from .._fitting.threshold_options import Correction, ThresholdOptions
 from .._solvers.regression import Solver
@@ -36,7 +36,7 @@ from .._solvers.regression import Solver
 class ThresholdHead(nn.Module):
     """Maps features (B x p) to thresholds (B). Casts such as `.half()` leave it as precise as it was."""
 
-    def __init__(self, rule: Rule, calibration: Calibration, columns: tuple[str, ...] | None = None) -> None:
+    def __init__(self, rule: Head, calibration: Calibration, columns: tuple[str, ...] | None = None) -> None:
         super().__init__()
         self.calibration, self._columns = calibration, columns
         self._rule, self._served, self._device = rule, rule, CPU
@@ -75,7 +75,7 @@ class ThresholdHead(nn.Module):
         return {"rule": self._rule.to_state(), "calibration": asdict(self.calibration), "columns": self._columns}
 
     def set_extra_state(self, state: State) -> None:
-        self._rule, self.calibration = Rule.from_state(state["rule"]), Calibration.from_state(state["calibration"])
+        self._rule, self.calibration = Head.from_state(state["rule"]), Calibration.from_state(state["calibration"])
         self._served, self._columns = self._rule.on(self._device), state.get("columns")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -154,4 +154,4 @@ def fit_threshold(
             check_any_weight(origin.importance)
             table = table.subset(origin.importance > 0)
         fit = without_floors(fit_head(table, options))
-        return ThresholdHead(fit.rule, summarize([fit], table.origin, options, Setting()), columns)
+        return ThresholdHead(fit.head.rule, summarize([fit], table.origin, options, Setting()), columns)

@@ -12,7 +12,7 @@ from .._core.outputs.outputs import Outputs
 from .._core.randomness import Stream, gaussian
 from .._monitoring.audit.judged import Judged
 from .._monitoring.audit.subsets import Audited
-from .._running.predictor_reader import BatchReader
+from .._running.predictor_reader import PredictorReader
 from .._running.reader import Inputs
 from .audited_groups import GroupSources
 from .serving.server import Server
@@ -23,7 +23,7 @@ PROJECTIONS = 64
 
 class JudgedBatch(NamedTuple):
     judged: Judged  # the entries that have a target and a weight
-    sets: Any  # the result for all rows
+    result: Any  # for all rows
     thresholded: ThresholdedRows
     observation: Observation
     outputs: Outputs
@@ -31,18 +31,18 @@ class JudgedBatch(NamedTuple):
 
 
 def judge_observation(server: Server, observation: Observation) -> tuple[Judged, Any, ThresholdedRows]:
-    """Serve the rows, and compare their sets with their targets."""
+    """Serve the rows, and compare their results with their targets."""
     task, thresholded = server.conformalizer.scorer.task, server.threshold_rows(observation.outputs)
-    sets = thresholded.sets()
-    outcomes = task.judge(sets, observation.target)
+    result = thresholded.result()
+    outcomes = task.judge(result, observation.target)
     origin = task.origin_of(outcomes, observation.origin)
     counts = (outcomes.counts > 0).any(1)
     counts = counts if origin.importance is None else counts & (origin.importance > 0)
-    return select(Judged(outcomes, origin), counts), sets, thresholded
+    return select(Judged(outcomes, origin), counts), result, thresholded
 
 
 def judge_all(
-    server: Server, reader: BatchReader, data: Iterable[Any] | Outputs, description: str
+    server: Server, reader: PredictorReader, data: Iterable[Any] | Outputs, description: str
 ) -> Iterator[JudgedBatch]:
     samples = 0
     with closing(reader.outputs_from(data, description)) as stream:
@@ -61,7 +61,7 @@ def collect(server: Server, loader: Iterable[Any] | Outputs, sources: GroupSourc
     task = server.conformalizer.scorer.task
     reader = server.reader(wants_layer=not task.has_lists)
     parts, directions, samples, left_out = [], None, 0, 0
-    for judged, sets, thresholded, observation, outputs, inputs in judge_all(server, reader, loader, "Auditing"):
+    for judged, result, thresholded, observation, outputs, inputs in judge_all(server, reader, loader, "Auditing"):
         if inputs is None:
             sources.read(None, outputs.batches[0].groups, len(outputs))
         else:
@@ -72,7 +72,7 @@ def collect(server: Server, loader: Iterable[Any] | Outputs, sources: GroupSourc
             features = features.double().nan_to_num(0, 0, 0)
             if directions is None:
                 directions = gaussian(features.shape[1], PROJECTIONS, seed, Stream.AUDIT)
-            by_row = task.ranking(sets).nan_to_num(0), features @ directions, thresholded.is_unfamiliar()
+            by_row = task.ranking(result).nan_to_num(0), features @ directions, thresholded.is_unfamiliar()
             parts.append(Audited(judged, *select(by_row, judged.outcomes.source)))
             left_out += len(observation.origin.sample.unique()) - len(judged.origin.sample.unique())
         samples += len(outputs)

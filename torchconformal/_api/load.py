@@ -9,8 +9,7 @@ from typing import Any, cast
 from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer
-from .._calibration.settings.options import Options
-from .._calibration.settings.parsing import Features
+from .._calibration.settings.options import Features, Options
 from .._core.checks import warn
 from .._core.outputs.records import Selector, Unpack
 from .._core.storage import files
@@ -27,7 +26,7 @@ from .._running.model.copies import eval_copy, unwrapped
 from .._running.model.layers import nearest_layer
 from .._running.model.sharding import refuse_sharded
 from .._running.model.weights import UNREADABLE, StaleCalibrationError, fingerprint, has_unreadable_weights
-from .._tasks.interface import Score
+from .._tasks.options import Score
 from ..features._supplied import Groups
 from .predictors.online import restore
 from .predictors.registry import wrap

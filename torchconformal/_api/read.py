@@ -14,6 +14,8 @@ from .._core.devices import CPU
 from .._core.outputs.outputs import Outputs
 from .._core.outputs.records import Columns, Selector, Selectors, Unpack
 from .._running.batches.samplers import distributed_sampler, is_padding
+from .._running.batches.signatures import Signature, own_class_names
+from .._running.inspection import Request
 from .._running.model.capture import without_capture
 from .._running.model.layers import layer_name
 from .._running.model.sharding import refuse_sharded
@@ -69,7 +71,8 @@ def read(
     selectors = Selectors.parse(unpack, output=output, clusters=clusters, weights=weights)
     copied = without_capture(model)
     named = None if layer is None else layer_name(model, layer)
-    reader = ModelReader(copied, selectors, named, class_names=checked_names(class_names))
+    names = checked_names(class_names) or own_class_names(copied, selectors.output)
+    reader = ModelReader(copied, Request(Signature.of(copied), selectors, named, names))
     batches, sampler, samples = list[Columns](), distributed_sampler(loader), 0
     size, smallest, expected = 0, math.inf, 0
     with suppress(TypeError):  # a loader of an iterable data set has no length

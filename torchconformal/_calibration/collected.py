@@ -1,7 +1,6 @@
 """What a pass hands to a fit, and what it gets back."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -13,7 +12,10 @@ from .._tasks.interface import Rows
 from ..features._base import DataSummary
 from .conformalizer import Conformalizer, Level
 from .data_summaries import Sketch
+from .half_precision import too_coarse
 from .observation import Observation
+from .overview import reference_of
+from .probe import ServedProbe
 from .scorer import Scorer
 
 
@@ -24,13 +26,16 @@ class Collected(NamedTuple):
     rows: Rows
     ignored: int  # how many more rows had no target
     probes: list[Observation]  # a few whole rows of each shape
+    overviews: Observation  # of a few independent samples, for the shift check
     readout: Readout
-    fingerprint: str  # of the model's weights
+    fingerprints: tuple[str, ...]  # of the model's weights
     precision: Precision
 
-    def conformalizer(self, scorer: Scorer, levels: Sequence[Level]) -> Conformalizer:
+    def conformalizer(self, scorer: Scorer, levels: Sequence[Level], probe: ServedProbe) -> Conformalizer:
         """`scorer` is the finished one."""
-        return Conformalizer(scorer, tuple(levels), self.readout, (self.fingerprint,), Sketch.of(self.rows.origin))
+        readout = self.readout._replace(too_coarse=too_coarse(probe, levels, self.precision))
+        reference = reference_of(self.overviews, scorer, probe.rows.outputs.output)
+        return Conformalizer(scorer, tuple(levels), readout, self.fingerprints, Sketch.of(self.rows.origin), reference)
 
 
 class FitResult(NamedTuple):
@@ -48,17 +53,3 @@ def summarize_data(scorer: Scorer, origin: Origin, is_held_out: Tensor) -> DataS
         cluster=origin.units()[0] if origin.has_dependent_rows else None,
         needs_indicators=options.method.needs_fixed_features,
     )
-
-
-def with_precision(level: Level, precision: Precision) -> Level:
-    summary = replace(level.summary, precision=precision)
-    if precision in ("float16", "bfloat16"):
-        summary = summary.with_caveat(
-            f"It was calibrated in {precision}, and in any other precision it holds by estimate only."
-        )
-    elif level.allowance is not None:
-        summary = summary.with_caveat(
-            "Rounding in half precision or TF32 would cost coverage here. Thresholds are raised for that, by estimate "
-            "only, so calibrate in the precision that you serve."
-        )
-    return level._replace(summary=summary)

@@ -1,7 +1,7 @@
 """The conformalizer: all that turns a model's outputs into sets, and all that is stored."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple, Self
@@ -9,21 +9,28 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._core.devices import ROUNDING, Precision, place, quickly, without_autocast
+from .._core.devices import ROUNDING, Precision, place, without_autocast
 from .._core.outputs.records import Readout
 from .._core.storage.format import FORMAT, VERSION, StoredCalibration, StoredLevel, checked
 from .._fitting.guarantees.assumptions import FAILURES, Assumption
 from .._fitting.guarantees.calibration import Calibration, with_failure
 from .._fitting.rules.p_value_table import Tails
-from .._fitting.rules.rule import Rule, as_columns
-from .._tasks.interface import Draw, OutputForm, Rows
-from .._tasks.results.builders import Predictions
+from .._fitting.rules.rule import Features, Rule
+from .._tasks.interface import Draw
 from .._tasks.results.online_baseline import Baseline
 from ..features._base import Extractor
 from .data_summaries import Reference, Sketch
 from .observation import RowOutputs
 from .scorer import Scorer
 from .settings.options import Options
+
+
+def thresholds_of(rules: Sequence[Rule], features: list[Features]) -> Tensor:
+    """B x H, or B x K by class. `features` has an entry for each target, whose sides have a rule each."""
+    if len(rules) == 1:
+        return rules[0].thresholds_for(features[0])
+    sides = len(rules) // len(features)
+    return torch.cat([rule.thresholds_for(features[head // sides]) for head, rule in enumerate(rules)], dim=1)
 
 
 class Level(NamedTuple):
@@ -33,25 +40,11 @@ class Level(NamedTuple):
     rules: tuple[Rule, ...]  # one for each side of each target, or a single one that all share
     summary: Calibration
     tails: tuple[Tails, ...]  # the sorted scores behind each rule's p-values. Empty if there are no p-values.
-    allowance: Tensor | None = None  # added to each threshold under bfloat16; see `_calibration/rounding.py`
+    allowance: Tensor | None = None  # added to each threshold under bfloat16; see `half_precision.py`
     baseline: Baseline | None = None  # for `online()`
 
-    def excess(self, scorer: Scorer, rows: Rows) -> Tensor:
-        """n x H: by how much each score exceeds its threshold."""
-        scores, label, is_always_covered = rows.scores, rows.label, rows.is_always_covered
-        threshold = self.thresholds(scorer.features(rows.reduced, scores), rounding=0)
-        if scorer.task.options.by_class and label is not None:
-            threshold = threshold.gather(1, label[:, None])
-        return (
-            scores - threshold
-            if is_always_covered is None
-            else (scores - threshold).masked_fill(is_always_covered[:, None], -torch.inf)
-        )
-
-    def thresholds(self, features: list[Tensor], rounding: float) -> Tensor:
-        """B x H, or B x K by class. `rounding` is the model's rounding error as a share of bfloat16's."""
-        columns = [rule(features[head * len(features) // len(self.rules)]) for head, rule in enumerate(self.rules)]
-        threshold = as_columns(columns[0]) if len(columns) == 1 else torch.cat([as_columns(c) for c in columns], dim=1)
+    def raised(self, threshold: Tensor, rounding: float) -> Tensor:
+        """With the allowance. `rounding` is the model's rounding error as a share of bfloat16's."""
         return threshold if self.allowance is None or not rounding else threshold + rounding * self.allowance
 
     def to_state(self) -> StoredLevel:
@@ -82,12 +75,12 @@ class ThresholdedRows(NamedTuple):
 
     conformalizer: "Conformalizer"
     outputs: RowOutputs
-    predictions: Predictions
-    features: list[Tensor]  # for each target
+    predictions: Any  # as the task reads them
+    features: list[Features]  # for each target
     thresholds: list[Tensor]  # of the served level, and of each level whose sets it must contain
     rounding: float
 
-    def sets(self) -> Any:
+    def result(self) -> Any:
         return self.conformalizer.scorer.task.builder.build(
             self.predictions, self.thresholds, self.outputs.output.dtype
         )
@@ -137,14 +130,14 @@ class Conformalizer:
         rounding = max(ROUNDING[precision], ROUNDING[served.summary.precision or precision])
         with without_autocast(outputs.output.device):
             predictions = scorer.task.read(outputs.output, draw)
-            with quickly(outputs.output, scorer.task.has_built_in_score):
-                reduced = scorer.extract(outputs, predictions)
-                features = scorer.features(reduced, predictions.output)
-                # A set also holds those of the levels that allow more misses, so that the levels nest.
-                thresholds = [each.thresholds(features, rounding) for each in self.levels if each.alpha >= served.alpha]
-        for extractor, columns in zip(scorer.extractors, reduced, strict=True):
-            if (is_unknown := extractor.is_unknown(columns)) is not None:
-                thresholds = [threshold.masked_fill(is_unknown[:, None], torch.inf) for threshold in thresholds]
+            reduced = scorer.extract(outputs, predictions)
+            features = scorer.features(reduced, predictions.output)
+            # A set also holds those of the levels that allow more misses, so that the levels nest.
+            nested = [each for each in self.levels if each.alpha >= served.alpha]
+            thresholds = [each.raised(thresholds_of(each.rules, features), rounding) for each in nested]
+            predictions = scorer.task.refined(predictions, served.rules[0], features[0])
+        if (is_unknown := scorer.is_unknown(reduced)) is not None:
+            thresholds = [threshold.masked_fill(is_unknown, torch.inf) for threshold in thresholds]
         if is_stale is not None:
             thresholds = [each.masked_fill(is_stale.to(each.device), torch.inf) for each in thresholds]
         return ThresholdedRows(self, outputs, predictions, features, thresholds, rounding)
@@ -190,7 +183,7 @@ class Conformalizer:
             "version": VERSION,
             "options": self.scorer.options.to_state(),
             "readout": self.readout.to_state(),
-            "output": self.scorer.task.form._asdict(),
+            "output": asdict(self.scorer.task.form),
             "features": [extractor.to_state() for extractor in self.scorer.extractors],
             "levels": [level.to_state() for level in self.levels],
             "sketch": None if self.sketch is None else self.sketch.to_state(),
@@ -204,7 +197,7 @@ class Conformalizer:
         stored = checked(state)
         options = options.matching(stored["options"])
         extractors = tuple(map(Extractor.from_state, stored["features"]))
-        scorer = Scorer(options, options.build_task(OutputForm(**stored["output"])), extractors)
+        scorer = Scorer(options, options.build_task(stored["output"]), extractors)
         levels, readout = tuple(map(Level.from_state, stored["levels"])), Readout.from_state(stored["readout"])
         sketch = None if stored["sketch"] is None else Sketch.from_state(stored["sketch"])
         reference = None if stored["reference"] is None else Reference.from_state(stored["reference"])

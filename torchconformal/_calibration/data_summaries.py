@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from scipy.special import bdtrc
 from torch import Tensor
@@ -89,7 +90,8 @@ class Histograms(Storable):
     @classmethod
     def of(cls, values: Tensor) -> Self:
         """`values` is n x S."""
-        windows = _finite(values).sort(0).values.unfold(0, min(EDGE_WINDOW, len(values)), 1)
+        ordered = torch.from_numpy(np.sort(_finite(values).numpy(), axis=0))  # several times faster than torch's
+        windows = ordered.unfold(0, min(EDGE_WINDOW, len(values)), 1)
         edges = windows[torch.arange(BINS) * len(windows) // BINS].mean(2).T
         slack = EDGE_SLACK * (edges.abs() / 10 + (edges[:, -8:-7] - edges[:, 8:9]))
         lowest = (edges - slack)[:, :1].nextafter(edges.new_tensor(-math.inf))  # also below a tie at 0, without slack

@@ -13,26 +13,26 @@ from torch import Tensor
 from .._core.checks import quietly, warn
 from .._core.columns import map_columns, select
 from .._core.convert.names import class_name
-from .._core.devices import CPU, ROUNDING, widen
+from .._core.devices import ROUNDING
 from .._core.randomness import Stream
 from .._core.text_tables import printable
 from .._fitting.cutoffs import cutoff_for, estimated_cutoff, least_accepted
-from .._fitting.difficulty.learning import learn_difficulty
+from .._fitting.difficulty.learning import learn_difficulty, predicted_columns
 from .._fitting.difficulty.predicting import Difficulty
 from .._fitting.guarantees.calibration import Calibration
 from .._fitting.guarantees.claims import Where
 from .._fitting.guarantees.decision_wording import Outlook, decision_claims, decision_guarantee
-from .._fitting.linear import HELD_ROWS_AT_ONCE
 from .._fitting.order_statistics import rows_needed
 from .._fitting.rules.decisions import DecisionRule, expected_error
-from .._fitting.rules.linear import CellRule, LinearRule
-from .._fitting.rules.rule import Rule
+from .._fitting.rules.linear import LinearRule
+from .._fitting.rules.rule import Head
 from .._fitting.table import Table
-from .._fitting.threshold_options import ThresholdOptions
-from .._tasks.selection import Selection, learns_confidence
-from .collected import Collected, FitResult, summarize_data, with_precision
+from .._tasks.selection import AnySelection
+from .collected import Collected, FitResult, summarize_data
 from .conformalizer import Conformalizer, Level
-from .scorer import Scorer, features_of
+from .half_precision import with_precision
+from .probe import ServedProbe
+from .scorer import Scorer
 
 # With fewer rows than this no confidence is learned, and all predictions are accepted or none.
 MIN_LEARNING_ROWS = 50
@@ -53,47 +53,48 @@ class Cell(NamedTuple):
 
 def fit_decisions(collected: Collected) -> FitResult:
     scorer, rows, options = collected.scorer, collected.rows, collected.scorer.options.threshold
-    task, is_held_out = cast(Selection, scorer.task), rows.origin.is_held_out(options.seed)
+    task, is_held_out = cast(AnySelection, scorer.task), rows.origin.is_held_out(options.seed)
     with quietly():  # groups that are too small are named below, in the selector's own terms
         scorer, (trusts,) = scorer.finish(rows, summarize_data(scorer, rows.origin, is_held_out))
-    for_head, for_learner, roles = scorer.for_fitting(rows.reduced, trusts)
-    features, extra = (features_of(each, 0, rows.scores) for each in (for_head, for_learner))
-    table = Table(features, rows.scores[:, 0], is_held_out, rows.origin, rows.label, for_learner=extra, roles=roles)
-
+    columns, roles = scorer.for_fitting(rows.reduced, trusts)
+    for_head, for_learner = columns.of_target(0, rows.scores)
+    table = Table(
+        for_head, rows.scores[:, 0], is_held_out, rows.origin, rows.label, for_learner=for_learner, roles=roles
+    )
     tested, difficulty = rows.origin.one_from_each_unit(options.seed, Stream.SELECTION), None
-    confidence = -table.scores[tested]
-    assert rows.is_right is not None
-    if learns_confidence(task.options):
+    confidence, limit, delta = -table.scores[tested], task.options.limit, options.delta
+    if task.options.learns_confidence:
         # The proof needs tested rows that the learner never saw. Copies have cost the proof already, and would lie in
         # both halves. So then all rows are learned from, and tested out of fold.
         has_copies = rows.origin.copies() is not None
         is_learned, tested = ~is_held_out | has_copies, tested if has_copies else tested[is_held_out[tested]]
-        difficulty, by_row = _learn(table, is_learned, rows.is_right, options.seed)
+        difficulty, by_row = _learn(table, is_learned, rows.own.is_right, options.seed)
         confidence = by_row[tested]
 
     where, number, names = _cells_of(table, scorer, collected.readout.class_names)
     parts = select(rows.origin, tested).by_cell(number[tested], len(names))
-    cells = [Cell(*select((confidence, rows.is_right[tested]), members.sort().values)) for members, _ in parts]
-    cutoffs, accepted, warning = _fit_cutoffs(cells, names, where, task, options, ROUNDING[collected.precision])
+    cells = [Cell(*select((confidence, rows.own.is_right[tested]), members.sort().values)) for members, _ in parts]
+    cutoffs, accepted, warning = _fit_cutoffs(cells, names, where, task, delta, ROUNDING[collected.precision])
     if warning is not None:
         warn(warning)
 
     outlook = Outlook(len(tested), accepted / max(1, len(tested)), where, warning, task.remark_on(rows))
-    claims = decision_claims(options, task.builder.limits_misses, outlook)
-    guarantee = decision_guarantee(claims[0], options, task.wording, outlook, rows.origin)
-    method = "order-statistic" if task.builder.limits_misses else "fixed-sequence" if options.delta else "estimate"
-    summary = Calibration(rows.origin.units()[1], len(cells), options.alpha, 0.0, method, guarantee, claims=claims)
+    claims = decision_claims(limit, delta, outlook)
+    guarantee = decision_guarantee(claims[0], delta, task.wording, outlook, rows.origin)
+    method = "order-statistic" if limit.is_on_misses else "fixed-sequence" if delta else "estimate"
+    summary = Calibration(rows.origin.units()[1], len(cells), limit.bound, 0.0, method, guarantee, claims=claims)
     rule = DecisionRule(_rule_for(cutoffs, where, table), difficulty)
-    level = with_precision(Level(options.alpha, (rule,), summary, tails=()), collected.precision)
+    level = Level(limit.bound, (rule,), with_precision(summary, collected.precision), tails=())
     figures = {"accepted_share": outlook.accepted_share}
-    return FitResult(collected.conformalizer(scorer, [level]), figures, task.sanity_warning(rows))
+    conformalizer = collected.conformalizer(scorer, [level], ServedProbe(scorer, collected.probes[0]))
+    return FitResult(conformalizer, figures, task.sanity_warning(rows))
 
 
 def cutoffs_of(conformalizer: Conformalizer) -> float | dict[Any, float]:
     """A selector's, as users read them."""
     scorer, rule = conformalizer.scorer, cast(DecisionRule, conformalizer.levels[0].rules[0])
-    as_public, cutoffs = cast(Selection, scorer.task).builder.as_public, rule.by_cell.tolist()
-    if scorer.options.sets.by_prediction:
+    as_public, cutoffs = cast(AnySelection, scorer.task).builder.as_public, rule.by_cell.tolist()
+    if cast(AnySelection, scorer.task).by_prediction:
         return dict(enumerate(map(as_public, cutoffs)))
     if not (groups := [group for each in scorer.extractors for group in each.groups]):
         return as_public(cutoffs[0])
@@ -111,50 +112,48 @@ def _learn(table: Table, is_learned: Tensor, is_right: Tensor, seed: int) -> tup
 
     It predicts the quantile of the errors at which, overall, they reach the tolerance.
     """
-    columns, confidence = table.features.shape[1], torch.zeros_like(table.scores)
-    table = table.with_learners_columns()
+    confidence = torch.zeros_like(table.scores)
     if (own := table.subset(is_learned)).size < MIN_LEARNING_ROWS:
         return None, confidence
     share_wrong = min(max(1 - own.origin.mean(is_right[is_learned]), 0.02), 0.5)
-    if (learned := learn_difficulty(own.without_group_numbers(), columns, share_wrong, seed, must_help=False)) is None:
+    if (learned := learn_difficulty(own, share_wrong, seed, must_help=False)) is None:
         return None, confidence
-    served, chunks = learned[0].on(CPU), table.features[~is_learned].split(HELD_ROWS_AT_ONCE)
-    confidence[~is_learned] = -torch.cat([expected_error(served(widen(chunk))) for chunk in chunks])
+    confidence[~is_learned] = -expected_error(predicted_columns(learned[0], table, (~is_learned).nonzero()[:, 0]))
     confidence[is_learned] = -expected_error(learned[1])
     return learned[0], confidence
 
 
 def _cells_of(table: Table, scorer: Scorer, names: Sequence[str] | None) -> tuple[Where, Tensor, list[str]]:
     """What the cells are, the number of each row's, and their names."""
-    if scorer.options.sets.by_prediction:
+    if cast(AnySelection, scorer.task).by_prediction:
         assert table.label is not None
         return "predicted classes", table.label, [class_name(each, names) for each in range(scorer.task.classes)]
-    if not table.roles.groups:
+    if not table.groups.columns:
         return "overall", torch.zeros(table.size, dtype=torch.long), ["all"]
-    groups = table._replace(features=table.features[:, : len(table.roles.groups)])
-    if not groups.is_partition():
+    of_groups = table.features[:, table.groups.columns]
+    if not table.groups.is_partition(of_groups):
         raise ValueError(
             "A selector's groups must not overlap, since each input gets one cutoff. Give each input one id, such as "
             "a tuple of its attributes."
         )
-    number, count = groups.cells()
+    number, count = table.groups.cells(of_groups)
     return "groups", number, [*(printable(group.name) for group in scorer.extractors[0].groups), "(none)"][:count]
 
 
-def _rule_for(cutoffs: Tensor, where: Where, table: Table) -> Rule:
+def _rule_for(cutoffs: Tensor, where: Where, table: Table) -> Head:
     if where == "groups":
-        return CellRule(cutoffs, is_numbered=bool(table.roles.numbered))
+        return table.groups.cell_rule(cutoffs)
     return LinearRule(cutoffs[:0].clone(), cutoffs, ceiling=math.inf)
 
 
 def _fit_cutoffs(
-    cells: list[Cell], names: list[str], where: Where, task: Selection, options: ThresholdOptions, rounding: float
+    cells: list[Cell], names: list[str], where: Where, task: AnySelection, delta: float | None, rounding: float
 ) -> tuple[Tensor, int, str | None]:
     """A cutoff for each cell, how many rows they accept, and a warning if any is infinite."""
     # An empty cell gets an infinite cutoff and cannot fail, so it takes no share of delta.
     present = [number for number, cell in enumerate(cells) if len(cell.confidence)]
-    limit, delta = options.alpha, None if options.delta is None else options.delta / max(1, len(present))
-    if limits_misses := task.builder.limits_misses:
+    limit, delta = task.options.limit.bound, None if delta is None else delta / max(1, len(present))
+    if limits_misses := task.options.limit.is_on_misses:
         cutoffs = [-least_accepted(cell.confidence[cell.is_right], limit, delta, rounding) for cell in cells]
         accepted = [-cell.confidence <= cutoff for cell, cutoff in zip(cells, cutoffs, strict=True)]
     else:
@@ -166,7 +165,7 @@ def _fit_cutoffs(
         more = f" and {len(failed) - MAX_NAMED} more" if len(failed) > MAX_NAMED else ""
         listed = ", ".join(names[number] for number in failed[:MAX_NAMED])
         place = "" if where == "overall" else f" in the {where} {listed}{more}"
-        share = 2 if learns_confidence(task.options) else 1  # only half of the rows are tested
+        share = 2 if task.options.learns_confidence else 1  # only half of the rows are tested
         unit = "independent calibration samples" + ("" if where == "overall" else " in each")
         why = _why_all_are_accepted if limits_misses else _what_would_help
         advice = why([cells[number] for number in failed], limit, delta, share, unit)

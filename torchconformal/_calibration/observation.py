@@ -21,10 +21,11 @@ class RowOutputs(NamedTuple):
     grid: Sequence[int] = ()
     grid_index: Tensor | None = None
 
-    def check_rows(self, rows: int) -> None:
-        check_rows("output", self.output, rows)
-        check_rows("penultimate features", self.penultimate, rows)
-        for column in self.supplied:
+
+def check_features(penultimate: Tensor | None, supplied: tuple[Tensor | None, ...], rows: int) -> None:
+    check_rows("penultimate features", penultimate, rows)
+    for column in supplied:
+        if column is not None:
             check_rows("groups or custom features", column, rows)
 
 

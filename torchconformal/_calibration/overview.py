@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._core.columns import select
 from .._core.devices import CPU
 from .._core.origin import Origin
 from .._core.positions import Layout
-from .._tasks.interface import Task
+from .._tasks.interface import AnyTask
 from .data_summaries import Reference
 from .observation import Observation, Overview, RowOutputs
 from .positions import at_positions
@@ -23,7 +22,7 @@ POSITIONS = 16
 
 
 def overview_of(
-    outputs: RowOutputs, task: type[Task], layout: Layout | None, attention_mask: Tensor | None, is_causal: bool
+    outputs: RowOutputs, task: type[AnyTask], layout: Layout | None, attention_mask: Tensor | None, is_causal: bool
 ) -> Overview:
     """On the CPU. `outputs` has a row for each sample, and `is_causal` says that they are a language model's."""
     output, features, samples = outputs.output, outputs.penultimate, len(outputs.output)
@@ -43,19 +42,20 @@ def overview_of(
     )
 
 
-def overview_rows(observation: Observation) -> Observation:
-    """One row for each sample, with its overview in place of its outputs."""
+def overview_rows(observation: Observation) -> tuple[Observation, Tensor]:
+    """The rows with their overviews in place of their outputs, and which of them is the first of its sample."""
     assert observation.overview is not None
-    sample = observation.origin.sample
+    sample, (signals, features) = observation.origin.sample, observation.overview
+    outputs = RowOutputs(signals, observation.outputs.penultimate if features is None else features, supplied=())
     is_first = torch.cat([torch.tensor([True]), sample.diff() != 0])
-    origin, outputs = Origin(sample, observation.origin.cluster), RowOutputs(*observation.overview, supplied=())
-    return select(Observation(outputs, sample, origin, observation.batch), is_first)
+    return Observation(outputs, sample, Origin(sample, observation.origin.cluster), observation.batch), is_first
 
 
 def reference_of(overviews: Observation, scorer: Scorer, some_output: Tensor) -> Reference:
     """`overviews` are independent rows from `overview_rows`. `some_output` shows which signals the task has."""
     seed, names = scorer.options.threshold.seed, list(scorer.task.signals(some_output[:1].float()).values)
-    return Reference.of(names, *overviews.outputs[:2], seed)
+    signals, features, *_ = overviews.outputs
+    return Reference.of(names, signals, None if features is None else features.float(), seed)
 
 
 def _positions(samples: int, grid: Sequence[int], attention_mask: Tensor | None, is_causal: bool) -> Tensor:

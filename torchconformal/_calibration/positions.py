@@ -7,7 +7,7 @@ from .._core.columns import concatenate, select
 from .._core.convert.arrays import one_row_each
 from .._core.positions import Layout, nearest_cells
 from .._core.thinning import SeedsByContent, Thinned, thin
-from .._tasks.interface import Task
+from .._tasks.interface import AnyTask
 from .observation import Observation, RowOutputs
 from .settings.options import Options
 
@@ -15,7 +15,7 @@ from .settings.options import Options
 def by_position(
     whole: Observation,
     layout: Layout,
-    task: type[Task],
+    task: type[AnyTask],
     options: Options,
     seeds: SeedsByContent,
 ) -> Observation:
@@ -56,10 +56,10 @@ def at_positions(whole: RowOutputs, layout: Layout, sample: Tensor, position: Te
     return output, features[tuple(index.to(device) for index in (sample, *coarse))]
 
 
-def _kept_positions(target: Tensor, task: type[Task], options: Options, seeds: SeedsByContent) -> Thinned:
+def _kept_positions(target: Tensor, task: type[AnyTask], options: Options, seeds: SeedsByContent) -> Thinned:
     """`target` is B x P x channels. A sample with no target at all keeps one position, to hold its place."""
     is_labelled = ~task.is_ignored(target.flatten(0, 1)).view(target.shape[:2])
-    strata = (target[..., 0] if target.shape[2] == 1 else target.byte().argmax(2)) if options.sets.by_class else None
+    strata = (target[..., 0] if target.shape[2] == 1 else target.byte().argmax(2)) if options.by_class else None
     kept = thin(is_labelled, strata, seeds.for_batch(target, is_labelled))
     empty = (~is_labelled.any(1)).nonzero()[:, 0]
     kept = concatenate([kept, Thinned(empty, torch.zeros_like(empty), torch.ones(len(empty), dtype=torch.float64))])

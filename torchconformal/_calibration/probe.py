@@ -1,20 +1,26 @@
 """A random few rows of a pass, kept whole. The fitted rules are tried on them, since all other rows are reduced."""
 
+from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.columns import concatenate, select
+from .._core.devices import CPU
 from .._core.origin import Origin
 from .._core.randomness import Stream, random_keys
+from .._fitting.rules.rule import Rule
+from .conformalizer import thresholds_of
 from .observation import Observation
+from .scorer import Scorer
 
 # At most this many rows, and this many numbers.
 PROBE_ROWS = 1024
 PROBE_ELEMENTS = 2**21
-# Pruning copies the rows, so it waits until there is this share too many.
-SLACK = 1 / 16
+# Dropping the rows that have been displaced copies the others, so it waits until this many times the limit is held.
+MAX_OVERFILL = 3
 
 
 class Probe:
@@ -26,35 +32,47 @@ class Probe:
     def __init__(self, seed: int, most_rows: int = PROBE_ROWS) -> None:
         self._least_cost = PROBE_ELEMENTS // most_rows
         self.parts: list[tuple[Tensor, Observation]] = []  # each with its rows' keys
-        self._seed, self._cost, self._highest_key = seed, 0, torch.iinfo(torch.int64).max
+        self._seed, self._highest_key = seed, torch.iinfo(torch.int64).max
 
-    def add(self, observation: Observation, is_eligible: Tensor | bool = True) -> None:
+    def add(self, observation: Observation, is_eligible: Tensor) -> None:
+        """Only the rows that displace others are copied."""
         keys = self._keys(observation.origin)
-        if (is_candidate := (keys <= self._highest_key) & is_eligible).any():
-            self.parts.append(select((keys, observation), is_candidate))
-            self._cost += int(is_candidate.sum()) * self._row_cost(observation)
-        if self._cost > (1 + SLACK) * PROBE_ELEMENTS:
-            self._prune()
+        candidates = ((keys <= self._highest_key) & is_eligible).nonzero()[:, 0]
+        if len(candidates) == 0:
+            return
+        self._lower_limit([*self.parts, (keys[candidates], observation)])
+        if len(chosen := candidates[keys[candidates] <= self._highest_key]):
+            self.parts.append(select((keys, observation), chosen))
+        if sum(len(keys) * self._row_cost(rows) for keys, rows in self.parts) > MAX_OVERFILL * PROBE_ELEMENTS:
+            self._drop_displaced()
 
     def by_shape(self) -> list[Observation]:
         """The rows, in the order of their keys. Masks may come in several sizes, of which the commonest is first."""
-        self._prune()
-        joined = [select(rows, keys.argsort()) for keys, rows in self.parts]
-        return sorted(joined, key=lambda rows: -rows.size)
+        self._lower_limit(self.parts)  # which may have come from several ranks
+        self._drop_displaced()
+        return sorted((rows for _, rows in self.parts), key=lambda rows: -rows.size)
 
     def _keys(self, origin: Origin) -> Tensor:
         return random_keys(origin.sample, origin.position, self._seed, Stream.PROBE)
 
-    def _prune(self) -> None:
-        keys, order = torch.cat([keys for keys, _ in self.parts]).sort()
-        cost = torch.cat([torch.full((rows.size,), self._row_cost(rows)) for _, rows in self.parts])[order].cumsum(0)
-        count = max(1, int((cost <= PROBE_ELEMENTS).sum()))
-        self._cost = int(cost[count - 1])
+    def _kept(self, keys: Tensor, rows: Observation) -> Tensor:
+        """The indices of the rows that stay."""
+        return (keys <= self._highest_key).nonzero()[:, 0]
+
+    def _lower_limit(self, parts: list[tuple[Tensor, Observation]]) -> None:
+        """To the highest key that still fits. Rows that share a key count once."""
+        keys, place = torch.cat([keys for keys, _ in parts]).unique(return_inverse=True)
+        costs = torch.cat([torch.full_like(keys, self._row_cost(rows)) for keys, rows in parts])
+        count = max(1, int((torch.empty_like(keys).index_copy_(0, place, costs).cumsum(0) <= PROBE_ELEMENTS).sum()))
         if count < len(keys):
-            self._highest_key = int(keys[count - 1])
-        kept = [select(part, is_low) for part in self.parts if (is_low := part[0] <= self._highest_key).any()]
-        kept.sort(key=lambda part: part[1].output_shape)
-        self.parts = [concatenate(list(run)) for _, run in groupby(kept, lambda part: part[1].output_shape)]
+            self._highest_key = min(self._highest_key, int(keys[count - 1]))
+
+    def _drop_displaced(self) -> None:
+        by_shape, self.parts = sorted(self.parts, key=lambda part: part[1].output_shape), []
+        for _, run in groupby(by_shape, lambda part: part[1].output_shape):
+            keys, rows = concatenate(list(run))
+            if len(kept := self._kept(keys, rows)):
+                self.parts.append(select((keys, rows), kept[keys[kept].argsort()]))
 
     def _row_cost(self, rows: Observation) -> int:
         return max(rows.row_width, self._least_cost)
@@ -66,7 +84,48 @@ class ClusterProbe(Probe):
     def _keys(self, origin: Origin) -> Tensor:
         return super()._keys(origin if origin.cluster is None else Origin(origin.cluster))
 
-    def _prune(self) -> None:
-        keys, rows = concatenate(self.parts)
-        self.parts = [select((keys, rows), rows.origin.one_from_each_unit(self._seed, Stream.SHIFT))]
-        super()._prune()
+    def _kept(self, keys: Tensor, rows: Observation) -> Tensor:
+        chosen = rows.origin.one_from_each_unit(self._seed, Stream.SHIFT)
+        return chosen[keys[chosen] <= self._highest_key]
+
+
+class ServedProbe:
+    """A probe's rows, read once as serving reads them. Any rules can then be tried on them."""
+
+    def __init__(self, scorer: Scorer, rows: Observation) -> None:
+        """`scorer` is a finished one."""
+        self.scorer, self.rows = scorer.on(CPU), rows
+        self.predictions = self.scorer.task.read(rows.outputs.output, scorer.draw_for(rows.origin))
+        reduced = self.scorer.extract(rows.outputs, self.predictions)
+        self._features = self.scorer.features(reduced, self.predictions.output)
+        self._is_unknown = self.scorer.is_unknown(reduced)
+        self._thresholds: dict[tuple[Rule, ...], Tensor] = {}
+
+    def thresholds(self, rules: tuple[Rule, ...]) -> Tensor:
+        if rules not in self._thresholds:
+            found = thresholds_of([rule.on(CPU) for rule in rules], self._features)
+            self._thresholds[rules] = (
+                found if self._is_unknown is None else found.masked_fill(self._is_unknown, torch.inf)
+            )
+        return self._thresholds[rules]
+
+    def result(self, rules: Sequence[Rule], thresholds: list[Tensor]) -> Any:
+        """What a level with these `rules` returns, given its thresholds and those of the levels that it contains."""
+        task = self.scorer.task
+        predictions = task.refined(self.predictions, rules[0].on(CPU), self._features[0])
+        return task.builder.build(predictions, thresholds, self.rows.outputs.output.dtype)
+
+    def excess(self, rules: tuple[Rule, ...]) -> Tensor:
+        """n x H: by how much each true target's score exceeds its threshold."""
+        task, seed = self.scorer.task, self.scorer.options.threshold.seed
+        # Passed in the features' place, a sample's thresholds are repeated for each of its true labels.
+        rows = task.score_rows(self.predictions, self.rows.target, self.rows.origin, (self.thresholds(rules),), seed)
+        (threshold,), label = rows.reduced, rows.label
+        excess = rows.scores - (
+            threshold.gather(1, label[:, None]) if task.by_class and label is not None else threshold
+        )
+        return (
+            excess
+            if rows.is_always_covered is None
+            else excess.masked_fill(rows.is_always_covered[:, None], -torch.inf)
+        )

@@ -21,11 +21,7 @@ def rests_on_repeats(scorer: Scorer, rows: Rows) -> bool:
 
 def _partitions(scorer: Scorer, rows: Rows) -> Iterator[Tensor]:
     """Each gives every row the id of its part."""
-    options = scorer.options.sets
-    if rows.label is not None and (options.by_class or options.by_prediction):
-        yield rows.label
-    if rows.is_right is not None:
-        yield rows.is_right
+    yield from scorer.task.partitions(rows)
     for extractor, groups in zip(scorer.extractors, rows.reduced, strict=True):
         if extractor.is_group:
             yield from torch.atleast_2d(groups.movedim(0, -1))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -12,11 +12,13 @@ from .._core.columns import VARYING_SHAPE, columns_of, select
 from .._core.devices import widen
 from .._core.origin import Origin
 from .._core.randomness import Stream, uniform_at
+from .._fitting.groups import GroupColumns
+from .._fitting.rules.rule import Features
 from .._fitting.table import ColumnRoles
-from .._tasks import TASKS, task_of_data
-from .._tasks.interface import Draw, FirstRows, Rows, Task
-from .._tasks.results.builders import Predictions
-from .._tasks.set_task import SetTask
+from .._tasks import TASKS
+from .._tasks.detect import task_of_data
+from .._tasks.interface import AnyTask, Draw, FirstRows, Rows
+from .._tasks.set_task import AnySetTask
 from ..features._auto import NoColumns
 from ..features._base import DataSummary, Extractor, Pilot
 from .observation import Observation, RowOutputs
@@ -38,11 +40,16 @@ class Block(NamedTuple):
 
 
 class FeatureColumns(NamedTuple):
-    """The features of all calibration rows, by extractor. Each is n x c, or n x T x c if each target has its own."""
+    """The features of B rows, by extractor. Each is B x c, or B x T x c if each target has its own."""
 
     for_head: list[Tensor]
     for_learner: list[Tensor]
-    roles: ColumnRoles
+
+    def of_target(self, index: int, like: Tensor) -> Features:
+        """`like` is any tensor of B rows on the right device."""
+        for_head = _joined(self.for_head, index)
+        for_learner = _joined(self.for_learner, index) if self.for_learner else None
+        return Features(widen(like.new_zeros(like.shape[0], 0)) if for_head is None else for_head, for_learner)
 
 
 @dataclass(frozen=True)
@@ -54,13 +61,13 @@ class Scorer:
     """
 
     options: Options
-    task: Task
+    task: AnyTask
     extractors: tuple[Extractor, ...]  # one for each feature map
 
     @property
-    def set_task(self) -> SetTask:
+    def set_task(self) -> AnySetTask:
         """The task, for code that is only reached by predictors of sets."""
-        return cast(SetTask, self.task)
+        return cast(AnySetTask, self.task)
 
     @classmethod
     def prepare(cls, options: Options, pilot: Observation) -> Self:
@@ -71,7 +78,9 @@ class Scorer:
         pilot = select(pilot, ~is_broken)
         name = options.task or task_of_data(pilot.outputs.output, pilot.target)
         options, seed = options.for_task(name), options.threshold.seed
-        task = task_for(options, FirstRows(pilot.outputs.output, pilot.target, pilot.origin, seed))
+        task = task_for(
+            options, FirstRows(pilot.outputs.output, pilot.target, pilot.origin, options.threshold.alpha, seed)
+        )
 
         # The features are learned without a random half of the rows. The proof of "holdout" needs that, and it is
         # not yet known which method will be used.
@@ -118,7 +127,7 @@ class Scorer:
         """A randomised score's draws for calibration rows, which depend only on their places in the data."""
         return (lambda _: _draws(origin, self.options.threshold.seed)) if origin.size else None
 
-    def extract(self, outputs: RowOutputs, predictions: Predictions) -> tuple[Tensor, ...]:
+    def extract(self, outputs: RowOutputs, predictions: Any) -> tuple[Tensor, ...]:
         """For each extractor, the few numbers a row from which it makes its features."""
         reduced = []
         for extractor, supplied in zip(self.extractors, outputs.supplied, strict=True):
@@ -134,15 +143,23 @@ class Scorer:
                 )
         return tuple(reduced)
 
-    def features(self, reduced: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
-        """B x p for each target. `like` is any tensor of B rows on the right device."""
-        expanded = [self.extractors[index].expand(reduced[index]) for index in self._order()]
-        return [features_of(expanded, index, like) for index in range(self.task.feature_sets)]
+    def features(self, reduced: tuple[Tensor, ...], like: Tensor) -> list[Features]:
+        """For each target. `like` is any tensor of B rows on the right device."""
+        columns = self._columns(reduced)
+        return [columns.of_target(index, like) for index in range(self.task.feature_sets)]
+
+    def is_unknown(self, reduced: tuple[Tensor, ...]) -> Tensor | None:
+        """B x 1: the rows in a group that calibration saw too seldom, if there are groups."""
+        is_unknown = None
+        for extractor, values in zip(self.extractors, reduced, strict=True):
+            if extractor.is_group and (flags := extractor.is_unknown(values)) is not None:
+                is_unknown = flags if is_unknown is None else is_unknown | flags
+        return None if is_unknown is None else is_unknown[:, None]
 
     def finish(self, rows: Rows, data: DataSummary) -> tuple[Self, list[list[float]]]:
         """The final scorer, now that all rows are in. Also, for each alpha, how far each extractor is trusted.
 
-        A head has one trust for all its columns, so extractors that deserve less than another get none.
+        The head is shrunk by one factor. An extractor that would need more shrinkage than the rest is dropped.
         """
         parts = list(zip(plan_features(self.options, self.task), self.extractors, rows.reduced, strict=True))
         deserved = [[each.trust(reduced, data, alpha) for each, _, reduced in parts] for alpha in data.alphas]
@@ -161,40 +178,38 @@ class Scorer:
         form = self.set_task.static_form()
         return replace(self, options=options, task=options.build_task(form), extractors=())
 
-    def for_fitting(self, reduced: tuple[Tensor, ...], trusts: list[float]) -> FeatureColumns:
+    def for_fitting(self, reduced: tuple[Tensor, ...], trusts: list[float]) -> tuple[FeatureColumns, ColumnRoles]:
         """An extractor with a trust of 0 gets constant columns, to which the fit gives no weight."""
-        for_head, for_learner, owners, is_rare = [], [], list[Extractor](), list[bool]()
-        for extractor, values, trust in zip(self.extractors, reduced, trusts, strict=True):
-            columns = extractor.expand(values)
-            columns = columns if trust else torch.full_like(columns, UNUSED)
-            if extractor.feeds_learner:
-                for_learner.append(columns)
-            else:
-                for_head.append(columns)
-                owners += [extractor] * columns.shape[-1]
-                is_rare += extractor.rare_columns(columns.shape[-1])
-
+        columns, owners, is_rare = self._columns(reduced, trusts), list[Extractor](), list[bool]()
+        for extractor, own in zip(
+            (each for each in self.extractors if not each.feeds_learner), columns.for_head, strict=True
+        ):
+            owners += [extractor] * own.shape[-1]
+            is_rare += extractor.rare_columns(own.shape[-1])
+        numbered = {column: rare for column, owner in enumerate(owners) if (rare := owner.rare_numbers) is not None}
+        indicators = [column for column, owner in enumerate(owners) if owner.is_group and column not in numbered]
         used = list(compress(self.extractors, trusts))
-        roles = ColumnRoles(
+        return columns, ColumnRoles(
             noisy=[column for column, owner in enumerate(owners) if owner.reads == "penultimate"],
-            groups=[column for column, owner in enumerate(owners) if owner.is_group],
-            rare=[column for column, flag in enumerate(is_rare) if flag],
-            numbered={column: rare for column, owner in enumerate(owners) if (rare := owner.rare_numbers) is not None},
+            groups=GroupColumns(indicators, [column for column, flag in enumerate(is_rare) if flag], numbered),
             learns=any(each.feeds_learner for each in used),
             shows_hardness=any(each.shows_hardness for each in used),
             trust=max(trusts, default=0.0) or 1.0,
         )
-        return FeatureColumns(for_head, for_learner, roles)
 
-    def _order(self) -> list[int]:
-        """A stored rule takes one matrix, with the head's columns first and then the learner's."""
-        return [i for last in (False, True) for i, each in enumerate(self.extractors) if each.feeds_learner == last]
+    def _columns(self, reduced: tuple[Tensor, ...], trusts: list[float] | None = None) -> FeatureColumns:
+        columns = FeatureColumns([], [])
+        for place, extractor in enumerate(self.extractors):
+            own = extractor.expand(reduced[place])
+            own = own if trusts is None or trusts[place] else torch.full_like(own, UNUSED)
+            (columns.for_learner if extractor.feeds_learner else columns.for_head).append(own)
+        return columns
 
 
-def features_of(expanded: list[Tensor], target_index: int, like: Tensor) -> Tensor:
-    """B x p, from each extractor's B x c, or B x T x c where each target has its own."""
+def _joined(expanded: list[Tensor], target_index: int) -> Tensor | None:
+    """B x p, or None if there are no columns. A single extractor's are not copied."""
     columns = [widen(each if each.ndim == 2 else each[:, target_index]) for each in expanded if each.shape[-1]]
-    return torch.cat(columns, dim=1) if columns else widen(like.new_zeros(like.shape[0], 0))
+    return torch.cat(columns, dim=1) if len(columns) > 1 else columns[0] if columns else None
 
 
 def broken_rows_error(batches: Tensor, is_partial: bool = False) -> NonFiniteError:

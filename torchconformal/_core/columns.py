@@ -1,12 +1,10 @@
 """Named tuples whose fields are columns of equal length."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-
-from .torch_private import tree_leaves, tree_map
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 """A named tuple whose fields are tensors with one entry a row, tuples of those, or None."""
@@ -21,11 +19,26 @@ VARYING_SHAPE = (
 
 def map_columns(function: Callable[..., Tensor], *records: Record) -> Record:
     """A record of the same type, with `function` applied to each column of the records."""
-    return cast(Record, tree_map(lambda *columns: None if columns[0] is None else function(*columns), *records))
+    mapped: Record = _map(function, records)
+    return mapped
 
 
-def columns_of(record: tuple[Any, ...]) -> list[Tensor]:
-    return [column for column in tree_leaves(record) if column is not None]
+def _map(function: Callable[..., Tensor], parts: Sequence[Any]) -> Any:
+    """Torch's `tree_map` does the same, but takes longer than most of the functions."""
+    first = parts[0]
+    if isinstance(first, dict):
+        return {key: _map(function, [part[key] for part in parts]) for key in first}
+    if isinstance(first, tuple | list):
+        fields = [_map(function, field) for field in zip(*parts, strict=True)]
+        return type(first)(*fields) if hasattr(first, "_fields") else type(first)(fields)
+    return None if first is None else function(*parts)
+
+
+def columns_of(record: Any) -> list[Tensor]:
+    if isinstance(record, dict | tuple | list):
+        fields = record.values() if isinstance(record, dict) else record
+        return [column for field in fields if field is not None for column in columns_of(field)]
+    return [record]
 
 
 def select(record: Record, rows: Tensor | slice) -> Record:

@@ -26,7 +26,14 @@ OF_DTYPE: dict[torch.dtype, Precision] = {
 HALF_DTYPES: dict[Precision, torch.dtype] = {"bfloat16": torch.bfloat16, "float16": torch.float16}
 WITH_AUTOCAST = ("cpu", "cuda", "mps", "xpu")
 
-_thread = threading.local()  # which, unlike a context variable, compiled code can read
+
+class _ThreadSettings(threading.local):
+    """Compiled code can read these, and could not read a context variable."""
+
+    lacks_float64 = False
+
+
+_thread = _ThreadSettings()
 
 
 def precision_of(device: torch.device, dtypes: Sequence[torch.dtype]) -> Precision:
@@ -44,14 +51,14 @@ def coarsest(precisions: Sequence[Precision]) -> Precision:
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
-    lacks_float64 = device.type in WITHOUT_FLOAT64 or getattr(_thread, "lacks_float64", False)
+    lacks_float64 = _thread.lacks_float64 or (device != CPU and device.type in WITHOUT_FLOAT64)  # `type` is slow
     return torch.float32 if lacks_float64 else torch.float64
 
 
 @contextmanager
 def without_float64() -> Iterator[None]:
     """In this thread, work on every device as on those that have none."""
-    before, _thread.lacks_float64 = getattr(_thread, "lacks_float64", False), True
+    before, _thread.lacks_float64 = _thread.lacks_float64, True
     try:
         yield
     finally:
@@ -59,7 +66,9 @@ def without_float64() -> Iterator[None]:
 
 
 def widen(tensor: Tensor) -> Tensor:
-    return tensor if tensor.dtype == torch.float64 else tensor.to(dtype=working_dtype(tensor.device))
+    if tensor.dtype == torch.float64:
+        return tensor
+    return tensor.double() if working_dtype(tensor.device) == torch.float64 else tensor.float()
 
 
 def place(tensor: Tensor, device: torch.device) -> Tensor:
@@ -74,7 +83,7 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
 
 def summing_device(device: torch.device) -> torch.device:
     """Where to add values into bins. MPS has no deterministic kernel for that, and refuses if one is demanded."""
-    return CPU if device.type == "mps" and torch.are_deterministic_algorithms_enabled() else device
+    return CPU if device != CPU and device.type == "mps" and torch.are_deterministic_algorithms_enabled() else device
 
 
 def destination(convert: Callable[[Tensor], Tensor], device: torch.device) -> torch.device:
@@ -99,10 +108,9 @@ def solving() -> Iterator[None]:
         yield
 
 
-def quickly(like: Tensor, is_our_code: bool) -> AbstractContextManager[object]:
-    """Inference mode for computing thresholds, which is faster. Only on a CPU, and never around users' code."""
-    is_safe = is_our_code and type(like) is Tensor and like.is_cpu and not is_building_graph()
-    return torch.inference_mode() if is_safe else nullcontext()
+def without_grad() -> AbstractContextManager[object]:
+    """`torch.no_grad`, unless gradients are off already."""
+    return torch.no_grad() if torch.is_grad_enabled() else nullcontext()
 
 
 @contextmanager

@@ -127,10 +127,7 @@ def _fit_floors(fit: HeadFit, options: ThresholdOptions) -> list[Floor]:
 
 
 def _with_floors(fit: HeadFit, floors: list[Floor]) -> Rule:
-    # A cross-checked head is wrapped even without floors, since the wrapper takes off the learner's columns.
-    if not floors and fit.cross_check is None:
-        return fit.rule
-    return FlooredRule(fit.rule, fit.rule.width - (COLUMNS if fit.difficulty else 0), fit.difficulty, floors)
+    return FlooredRule(fit.rule, fit.difficulty, floors) if floors or fit.difficulty else fit.rule
 
 
 def _raised(table: Table, thresholds: Tensor, floors: list[Floor]) -> Tensor:
@@ -156,7 +153,7 @@ def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening 
     """Whitening the features tells their rank. It is handed on, since the fit needs it too."""
     is_finite = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta) < math.inf
     whitening = whiten(table) if is_finite else None
-    offsets = sum(len(rare) - 1 for rare in table.roles.numbered.values())
+    offsets = table.groups.extra_rank
     varies = whitening is not None and whitening.rank + offsets > 1
     method = method_of(options)
     if is_finite and method.needs_fixed_features and table.label is not None and (varies or method.covers_span):
@@ -167,7 +164,7 @@ def _measure(table: Table, options: ThresholdOptions) -> tuple[Shape, Whitening 
         columns=table.features.shape[1],
         varies=varies,
         rank=(whitening.rank if whitening else 1) + offsets + (COLUMNS if table.learns else 0),
-        is_partition=is_finite and not table.kind.has_ceiling and table.is_partition(),
+        is_partition=is_finite and not table.kind.has_ceiling and table.groups.is_partition(table.features),
         has_two_halves=bool(table.is_held_out.any() and not table.is_held_out.all()),
         by_class=table.label is not None,
         learns=table.learns,

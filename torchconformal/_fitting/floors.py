@@ -72,7 +72,7 @@ class SmallGroups(FittedFloor):
     def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
         table, residual, *_ = fit.checked
         shifts = torch.zeros(table.features.shape[1], dtype=torch.float64)
-        for column, rows in table.groups(at_most=SMALL_GROUP).items():
+        for column, rows in table.members(at_most=SMALL_GROUP).items():
             shifts[column] = _shift_for(rows, table, residual, fit.plan.alpha) if len(rows) else 0
         return cls(shifts) if shifts.any() else None
 
@@ -91,14 +91,15 @@ class NumberedGroups(FittedFloor):
     @classmethod
     def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
         shifts = []
-        for column, is_known_rare in fit.table.roles.numbered.items():
+        for column, is_known_rare in fit.table.groups.numbered.items():
             values = torch.zeros(len(is_known_rare), dtype=torch.float64)
             if fit.cross_check is not None:
                 table, residual, *_ = fit.cross_check
-                for number, (rows, origin) in enumerate(table.rows_by_number(column)):
+                members = table.groups.members_by_number(column, table.features, table.origin)
+                for number, (rows, origin) in enumerate(members):
                     if 0 < origin.effective_size() <= SMALL_GROUP:
                         values[number] = _shift_for(rows, table, residual, fit.plan.alpha)
-            parts = fit.table.rows_by_number(column)
+            parts = fit.table.groups.members_by_number(column, fit.table.features, fit.table.origin)
             is_rare = torch.tensor([is_too_small(origin, options.head_alpha, None) for _, origin in parts])
             _warn_of_rare_groups(int((is_rare & ~is_known_rare).sum()), options.head_alpha)
             shifts.append(ByGroup(column, values.masked_fill(is_rare, torch.inf)))
@@ -194,13 +195,16 @@ class Unfamiliar(FittedFloor):
     static: Tensor
     least: Tensor | None = None  # for a regression: the head's threshold is raised to this before it is scaled up
 
+    def __post_init__(self) -> None:
+        self._white_origin = -self.mean @ self.transform
+
     @classmethod
     def fit(cls, fit: HeadFit, options: ThresholdOptions) -> Self | None:
         table = fit.table
         # The indicators of groups are left out, or all members of a small one would count as unfamiliar.
         whitening = fit.checked.whitening
-        if groups := table.roles.groups:
-            whitening = whiten(table._replace(features=table.features.index_fill(1, torch.tensor(groups), 0)))
+        if table.groups.columns:
+            whitening = whiten(table._replace(features=table.groups.without_groups(table.features)))
         static = order_statistic(table.scores.double(), table.origin, options.alpha, options.delta)
         floor = cls(whitening.mean, whitening.transform, math.inf, torch.tensor(static, dtype=torch.float64))
         # A row pulls the ellipsoid towards itself. This is its leverage had it been left out, as a new row is.
@@ -223,7 +227,11 @@ class Unfamiliar(FittedFloor):
         return self._leverage(design)[:, 0] > self.limit
 
     def _leverage(self, design: Tensor) -> Tensor:
-        return ((design - self.mean) @ self.transform).square().sum(1, keepdim=True)
+        if design.dtype == torch.float64:
+            white = torch.addmm(self._white_origin, design, self.transform)
+        else:  # in float32, a large mean must be taken off first
+            white = design.sub(self.mean).mm(self.transform)
+        return white.mul_(white).sum(1, keepdim=True)
 
 
 @dataclass(eq=False)
@@ -239,8 +247,8 @@ class RareGroups(FittedFloor):
         table, alpha = fit.table, options.head_alpha
         rare = [
             column
-            for column, rows in table.groups().items()
-            if column not in table.roles.rare and is_too_small(select(table.origin, rows), alpha, None)
+            for column, rows in table.members().items()
+            if column not in table.groups.rare and is_too_small(select(table.origin, rows), alpha, None)
         ]
         _warn_of_rare_groups(len(rare), alpha)
         return cls(torch.tensor(rare)) if rare else None

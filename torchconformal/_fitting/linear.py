@@ -7,17 +7,16 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._core.devices import CPU, solving
+from .._core.devices import solving
 from .._solvers.minibatch import solve_minibatch
 from .._solvers.problem import Problem, made_finite
 from .._solvers.whitening import Whitening, fit_whitening
-from .difficulty.learning import learn_difficulty
+from .difficulty.learning import learn_difficulty, predicted_columns
 from .difficulty.predicting import COLUMNS, GROWING_COLUMNS, Difficulty
-from .leave_one_out import leave_one_out_growth, leave_one_out_shift
+from .leave_one_out import Refits
 from .method import MIN_ROWS_PER_COLUMN, CrossCheck, HeadFit, Plan
 from .order_statistics import is_too_small, order_statistic, order_statistic_by_cell, order_statistics, quantile_by_cell
-from .rules.floored import head_columns
-from .rules.linear import ByGroup, LinearRule
+from .rules.linear import LinearRule
 from .table import Table
 from .threshold_options import ThresholdOptions
 
@@ -34,8 +33,6 @@ SMALL_GROUP = 200
 # constant floor of its own, and so does not enlarge every set.
 USUAL_CLASSES = 0.9
 BACKFITTING_ROUNDS = 3
-# The learner needs several kilobytes for each row that it reads.
-HELD_ROWS_AT_ONCE = 4096
 
 
 class Line(NamedTuple):
@@ -54,7 +51,7 @@ class Line(NamedTuple):
 
 def fit_cross_checked(table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening) -> HeadFit:
     """For the plans "loo" and "holdout". `whitening` is that of the head's own features."""
-    difficulty, table = _with_difficulty(table, plan, options)  # which is learned by default for regressors alone
+    difficulty, table = _with_difficulty(table, plan, options)  # by default, only a regressor learns one
     whitening = whitening if difficulty is None else whiten(table)
     if plan.method.holds_out:
         line, checked, residual = _fit_holding_out(table, options)
@@ -78,13 +75,13 @@ def needs_constants(table: Table, options: ThresholdOptions) -> bool:
 
 
 def whiten(table: Table) -> Whitening:
-    return fit_whitening(table.without_group_numbers().features, table.noise(BFLOAT16_NOISE))
+    return fit_whitening(table.groups.for_regression(table.features), table.noise(BFLOAT16_NOISE))
 
 
 def fit_plain(table: Table, alpha: float, options: ThresholdOptions, whitening: Whitening | None = None) -> Line:
     """Fit a quantile regression, shrunk towards a constant if the trust is below 1. It undercovers new rows a bit."""
     whitening = whitening or whiten(table)
-    line = (_fit_with_offsets if table.roles.numbered else _solve)(table, alpha, options, whitening)
+    line = (_fit_with_offsets if table.groups.numbered else _solve)(table, alpha, options, whitening)
     if table.roles.trust == 1:
         return line
     scores, one_cell = made_finite(table.scores.double()), torch.zeros(table.size, dtype=torch.long)
@@ -98,10 +95,7 @@ def _fit_with_offsets(table: Table, alpha: float, options: ThresholdOptions, whi
 
     That comes near the optimum, in time that grows with the rows and not with the groups.
     """
-    offsets = [
-        ByGroup(column, torch.zeros(len(rare), dtype=torch.float64)) for column, rare in table.roles.numbered.items()
-    ]
-    features, weight = table.features.double(), table.origin.weights()
+    offsets, features, weight = table.groups.zero_offsets(), table.features.double(), table.origin.weights()
     for _ in range(BACKFITTING_ROUNDS):
         remainder = table._replace(scores=table.scores - sum(offset(features) for offset in offsets))
         line = _solve(remainder, alpha, options, whitening)
@@ -110,7 +104,7 @@ def _fit_with_offsets(table: Table, alpha: float, options: ThresholdOptions, whi
             number = features[:, offset.column].long()
             step = quantile_by_cell(residual, weight, number, len(offset.values), 1 - alpha)
             offset.values, residual = offset.values + step, residual - step[number]
-    rank = line.rank + sum(len(offset.values) - 1 for offset in offsets)
+    rank = line.rank + table.groups.extra_rank
     return line._replace(rule=replace(line.rule, offsets=offsets), rank=rank)
 
 
@@ -126,7 +120,7 @@ def _solve(table: Table, alpha: float, options: ThresholdOptions, whitening: Whi
 
 def _fit_leaving_out(table: Table, whitening: Whitening, options: ThresholdOptions) -> tuple[Line, Tensor, Tensor]:
     is_in_small_group = torch.zeros(table.size, dtype=torch.bool)
-    for members in table.groups(at_most=SMALL_GROUP).values():
+    for members in table.members(at_most=SMALL_GROUP).values():
         is_in_small_group[members] = True
     discount = _class_discount(table, options)  # zero, unless each class is to be covered
     line, own, left_out = _fit_and_shift(_discounted(table, discount), options, whitening, is_in_small_group)
@@ -145,7 +139,7 @@ def _fit_and_shift(
     whole folds are left out, and both are out-of-fold residuals.
     """
     alpha = options.head_alpha
-    if not table.origin.is_plain or table.origin.copies() or table.roles.numbered or table.roles.trust < 1:
+    if not table.origin.is_plain or table.origin.copies() or table.groups.numbered or table.roles.trust < 1:
         residual = _out_of_fold_residual(table, alpha, options)
         shift = max(0.0, order_statistic(residual, table.origin, alpha))
         return fit_plain(table, alpha, options, whitening).shifted(shift), residual - shift, residual - shift
@@ -153,13 +147,16 @@ def _fit_and_shift(
     problem = _pose(table, whitening, options.seed)
     with solving():
         solution = problem.solve(alpha)
-        shift = leave_one_out_shift(problem, solution, alpha)
+        refits = Refits(problem, solution, alpha)
+        shift = refits.shift()
     line = _line(problem, solution.theta).shifted(shift)
     residual = line.residual(table)
     if exact_for is None:
         return line, residual, residual
+    # Where no floor reads the residuals' sizes, a row need only be known to be missed.
+    needs_sizes = exact_for.any() or table.kind.are_widths
     with solving():
-        growth = leave_one_out_growth(problem, solution, alpha, exact_for | (residual <= 0))
+        growth = refits.growth(exact_for | (residual <= 0), math.inf if needs_sizes else shift + 2 * problem.slack)
     return line, residual, residual + growth
 
 
@@ -187,20 +184,14 @@ def _with_difficulty(table: Table, plan: Plan, options: ThresholdOptions) -> tup
     for_head = table._replace(for_learner=None)
     if not table.learns:
         return None, for_head
-    table = table.with_learners_columns()
-    columns = for_head.features.shape[1]
+    columns = table.features.shape[1]
     is_held = table.is_held_out if plan.method.holds_out else torch.zeros_like(table.is_held_out)
-    learned = learn_difficulty(
-        table.without_group_numbers().subset(~is_held), columns, options.head_alpha, options.seed
-    )
-    if learned is None:
+    if (learned := learn_difficulty(table.subset(~is_held), options.head_alpha, options.seed)) is None:
         return None, for_head
     difficulty, out_of_fold = learned
-    design = for_head.features.new_empty(table.size, columns + COLUMNS)
-    design[~is_held] = torch.cat([for_head.features[~is_held], out_of_fold], dim=1)
-    served = difficulty.on(CPU)
-    for rows in is_held.nonzero()[:, 0].split(HELD_ROWS_AT_ONCE):
-        design[rows] = head_columns(table.features[rows], columns, served)
+    design = torch.cat([table.features, table.features.new_empty(table.size, COLUMNS)], dim=1)
+    design[~is_held, columns:] = out_of_fold
+    design[is_held, columns:] = predicted_columns(difficulty, table, is_held.nonzero()[:, 0])
     for_head = for_head._replace(features=design)
 
     # If inputs repeat, an out-of-fold prediction is low exactly where the row's own fold scored high. A negative weight

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._solvers.whitening import Whitening
 from .difficulty.predicting import Difficulty
 from .rules.p_value_table import Statistic
-from .rules.rule import Rule
+from .rules.rule import Head
 from .table import Table
 from .threshold_options import ThresholdOptions
 
@@ -63,7 +63,7 @@ class Ranked(NamedTuple):
 class HeadFit(NamedTuple):
     """What a method returns: the head, with all that the floors and the claims are made from."""
 
-    rule: Rule
+    rule: Head
     plan: Plan
     table: Table  # with the head's own columns
     fitted: Tensor  # n: each row's threshold before the floors

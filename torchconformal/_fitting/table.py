@@ -1,6 +1,6 @@
 """The table of features and scores to which one rule is fitted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -9,16 +9,15 @@ from torch import Tensor
 from .._core.columns import select
 from .._core.origin import Origin
 from .._solvers.pinball import robust_scale
-from .rules.linear import cell_of
+from .groups import GroupColumns
+from .rules.rule import Features
 
 
 class ColumnRoles(NamedTuple):
     """What is known of the features' columns. The defaults are for a plain matrix, as `fit_threshold` gets."""
 
     noisy: Sequence[int] = ()  # those from the penultimate layer, whose values move with the batch size and precision
-    groups: Sequence[int] = ()  # the indicators of the user's groups, and columns of group numbers
-    rare: Sequence[int] = ()  # the indicators of groups that are already known to be too small
-    numbered: Mapping[int, Tensor] = {}  # for each column of group numbers, which of its groups are too small
+    groups: GroupColumns = GroupColumns()
     learns: bool = False  # a learner of difficulty is to add columns
     shows_hardness: bool = False  # some columns say how sure the model is
     trust: float = 1.0  # the head is this share of the fitted line, and for the rest a constant
@@ -51,43 +50,28 @@ class Table(NamedTuple):
         return len(self.scores)
 
     @property
-    def width(self) -> int:
-        """How many features the fitted rule will be given."""
-        return self.features.shape[1] + (0 if self.for_learner is None else self.for_learner.shape[1])
+    def all_features(self) -> Features:
+        return Features(self.features, self.for_learner)
 
     @property
     def learns(self) -> bool:
-        return self.roles.learns and self.width > 0
+        return self.roles.learns and (self.features.shape[1] > 0 or self.for_learner is not None)
 
-    def without_group_numbers(self) -> Self:
-        """With those columns constant. A fit to this table then gives them no weight, whatever they hold later."""
-        if not self.roles.numbered:
-            return self
-        return self._replace(features=self.features.index_fill(1, torch.tensor(list(self.roles.numbered)), 0))
+    @property
+    def groups(self) -> GroupColumns:
+        return self.roles.groups
 
-    def is_partition(self) -> bool:
-        """Whether the features say only which of some disjoint groups a row is in."""
-        if self.roles.numbered:
-            return self.features.shape[1] == 1
-        return all(cell_of(rows.double())[1].all() for rows in self.features.split(4096))
-
-    def cells(self) -> tuple[Tensor, int]:
-        """For a partition: the number of each row's group, and how many numbers there are."""
-        if self.roles.numbered:
-            return self.features[:, 0].long(), len(self.roles.numbered[0])
-        return cell_of(self.features.double())[0], self.features.shape[1] + 1
-
-    def rows_by_number(self, column: int) -> list[tuple[Tensor, Origin]]:
-        return self.origin.by_cell(self.features[:, column].long(), len(self.roles.numbered[column]))
-
-    def with_learners_columns(self) -> Self:
-        extra = [] if self.for_learner is None else [self.for_learner]
-        return self._replace(features=torch.cat([self.features, *extra], dim=1), for_learner=None)
+    def learners_features(self) -> Features:
+        """A group's number says nothing of its difficulty."""
+        return Features(self.groups.for_regression(self.features), self.for_learner)
 
     def without_features(self) -> Self:
         return self._replace(features=self.features[:, :0].clone(), for_learner=None)
 
     def subset(self, rows: Tensor) -> Self:
+        """By indices or by a mask. A mask that keeps every row makes no copy."""
+        if rows.dtype == torch.bool and rows.all():
+            return self
         per_row = select(self._replace(roles=None, kind=None), rows)  # type: ignore[arg-type]
         return per_row._replace(roles=self.roles, kind=self.kind)
 
@@ -112,10 +96,7 @@ class Table(NamedTuple):
         """Minus infinity for the rows that are covered already."""
         return self.scores.double().masked_fill(self.or_always_covered(residual <= 0), -torch.inf)
 
-    def groups(self, at_most: float = torch.inf) -> dict[int, Tensor]:
+    def members(self, at_most: float = torch.inf) -> dict[int, Tensor]:
         """The rows of each group that has an indicator and is worth at most that many samples, by its column."""
-        columns = self.roles.groups
-        members = {
-            column: self.features[:, column].nonzero()[:, 0] for column in columns if column not in self.roles.numbered
-        }
+        members = self.groups.members(self.features)
         return {key: rows for key, rows in members.items() if select(self.origin, rows).effective_size() <= at_most}

@@ -45,7 +45,7 @@ class DataUse:
                 validation[self._index] = loader
             self._choosing = [each for key, _ in monitors_of(trainer) for each in _sources(key, validation, by_prefix)]
         # A graph's training nodes and held-out nodes come in one sample, and its masks keep them apart.
-        is_graph = GRAPH_NODES in finished.reader.observer.notes or _length(getattr(loader, "dataset", None)) == 1
+        is_graph = GRAPH_NODES in finished.reader.notes or _length(getattr(loader, "dataset", None)) == 1
         uses: dict[Assumption, list[Any]] = {
             "training data": [] if is_graph else self._training,
             "chosen": self._choosing,

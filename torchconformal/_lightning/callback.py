@@ -1,5 +1,6 @@
 """The one line that a Trainer needs."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, get_args
@@ -8,8 +9,14 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._calibration.settings.options import Options, default_state
-from .._calibration.settings.parsing import ClassificationScoreName, Features, RegressionScoreName
+from .._api.predictors.registry import options_for
+from .._calibration.settings.options import (
+    ClassificationScoreName,
+    Features,
+    Options,
+    RegressionScoreName,
+    default_state,
+)
 from .._core.checks import check_choice, check_count
 from .._core.outputs.outputs import Outputs
 from .._core.outputs.records import Selector
@@ -86,6 +93,9 @@ class ConformalCallback(EitherCallback):
         weights: Picks from a batch how much each sample counts.
         seed: For every random choice. The global generators are not used.
         name: The prefix in logs, and the name in checkpoints. By default "conformal", "conformal_2", ...
+        wrapper: The class of `predictor`, such as `torchconformal.ConformalSelector` or a subclass of yours, in place
+            of `task`.
+        options: The keywords of that class. Any of the options above that you set are passed to it too.
 
     Raises:
         ValueError: An option has a wrong value, or does not work with another.
@@ -93,9 +103,12 @@ class ConformalCallback(EitherCallback):
     Examples:
         >>> import lightning
         >>> trainer = lightning.Trainer(callbacks=[ConformalCallback(alpha=0.1)], logger=False)
+        >>> import torchconformal as tc
+        >>> callback = ConformalCallback(wrapper=tc.ConformalSelector, options={"max_error": 0.02})
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds
+    _build: Callable[[nn.Module], Any] | None = None
 
     def __init__(
         self,
@@ -141,6 +154,8 @@ class ConformalCallback(EitherCallback):
         weights: Selector | None = None,
         seed: int = 0,
         name: str | None = None,
+        wrapper: type[nn.Module] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> None:
         check_choice("task", task, get_args(TaskName))
         check_choice("when", when, get_args(When))
@@ -156,49 +171,54 @@ class ConformalCallback(EitherCallback):
             )
         if not isinstance(submodule, str | None):
             raise TypeError("submodule must be the network's attribute name, such as 'model'.")
-        options = Options.from_arguments(
-            None if task == "auto" else task,
-            alpha=alpha,
-            score=score,
-            features=features,
-            solver=solver,
-            correction=correction,
-            delta=delta,
-            floor=floor,
-            by_class=by_class,
-            min_size=min_size,
-            joint=joint,
-            target_range=target_range,
-            ignore_index=ignore_index,
-            class_names=class_names,
-            positions=positions,
-            side=side,
-            max_error=max_error,
-            max_miss=max_miss,
-            label=label,
-            above=above,
-            below=below,
-            tolerance=tolerance,
-            confidence=confidence,
-            groups=groups,
-            by_prediction=by_prediction,
-            unpack=unpack,
-            output=output,
-            clusters=clusters,
-            weights=weights,
-            seed=seed,
-        )
+        keywords: dict[str, Any] = {
+            "alpha": alpha,
+            "score": score,
+            "features": features,
+            "solver": solver,
+            "correction": correction,
+            "delta": delta,
+            "floor": floor,
+            "by_class": by_class,
+            "min_size": min_size,
+            "joint": joint,
+            "target_range": target_range,
+            "ignore_index": ignore_index,
+            "class_names": class_names,
+            "positions": positions,
+            "side": side,
+            "max_error": max_error,
+            "max_miss": max_miss,
+            "label": label,
+            "above": above,
+            "below": below,
+            "tolerance": tolerance,
+            "confidence": confidence,
+            "groups": groups,
+            "by_prediction": by_prediction,
+            "unpack": unpack,
+            "output": output,
+            "clusters": clusters,
+            "weights": weights,
+            "seed": seed,
+        }
+        if wrapper is not None:
+            keywords = _for_wrapper({**keywords, "task": task, "layer": layer}, options or {})
+            layer = keywords.pop("layer", None)
+            parsed, self._build = options_for(wrapper, keywords), partial(wrapper, **keywords)
+        elif options is not None:
+            raise ValueError("options= are a wrapper's keywords. Name it too, as in wrapper=tc.ConformalSelector.")
+        else:
+            parsed = Options.from_arguments(None if task == "auto" else task, **keywords)
         index = check_count("dataloader_idx", dataloader_idx, minimum=0)
         self._submodule, self._name = submodule, name
         layer_name = layer if isinstance(layer, str) else None
-        self._state_key = callback_key(options.to_state(), default_state(), name, index, submodule, when, layer_name)
+        self._state_key = callback_key(parsed.to_state(), default_state(), name, index, submodule, when, layer_name)
 
-        self._set_up(
-            PassSchedule(CallbackState(options, Handoff.create()), dataloader, index, layer, when == "fit_end")
-        )
+        self._set_up(PassSchedule(CallbackState(parsed, Handoff.create()), dataloader, index, layer, when == "fit_end"))
 
     def _set_up(self, schedule: PassSchedule) -> None:
-        self._state, self._schedule = schedule.state, schedule
+        self._state, self._schedule, schedule.state.build = schedule.state, schedule, self._build
         self._loop: ValidationLoop | TestLoop | None = None  # follows the one of Lightning's that is running
         self._was_sanity_checked = False
         self._devices: dict[str, torch.device] = {}
@@ -370,3 +390,18 @@ class ConformalCallback(EitherCallback):
 
     def _attach(self, module: LightningModule) -> None:
         self._state.attach(module, served_path(module, self._submodule))
+
+
+def _for_wrapper(own: dict[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """The `options`, and those of the callback's `own` keywords that differ from their defaults."""
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict of the wrapper's keywords, got {type(options).__name__}.")
+    defaults = {name: each.default for name, each in inspect.signature(ConformalCallback).parameters.items()}
+    given = {
+        name: value for name, value in own.items() if type(value) is not type(defaults[name]) or value != defaults[name]
+    }
+    if "task" in given:
+        raise ValueError("wrapper= already says what the task is. Leave out task=.")
+    if twice := [name for name in given if name in options]:
+        raise ValueError(f"{twice[0]} is given both to the callback and in options. Leave out one of them.")
+    return {**given, **options}

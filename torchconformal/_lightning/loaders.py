@@ -16,7 +16,7 @@ from .._core.randomness import preserved_random_state
 from .._running.batches.compare_calls import inputs_of, same_values, snapshot
 from .._running.calibration_pass import check_setup, empty_loader_error
 from .._running.model.copies import isolated_copy
-from .._running.predictor_reader import BatchReader, Observations
+from .._running.predictor_reader import Observations, PredictorReader
 from .._running.reader import with_progress
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -52,14 +52,14 @@ def can_repeat(loader: Any) -> bool:
     return not isinstance(loader, Iterator) and not hasattr(loader, "flattened")
 
 
-def read_all(trainer: Trainer, reader: BatchReader, loader: Any, index: int, limit: int | None) -> Observations:
+def read_all(trainer: Trainer, reader: PredictorReader, loader: Any, index: int, limit: int | None) -> Observations:
     model = isolated_copy(reader.model)
     is_quiet = not trainer.is_global_zero or trainer.progress_bar_callback is None
     with _own_batches(trainer, loader, index, limit) as batches:
         yield from reader.observations(reader.loop(model, with_progress(batches, "Calibrating", is_quiet)))
 
 
-def try_one_batch(trainer: Trainer, reader: BatchReader, loader: Any, index: int, is_own_pass: bool) -> None:
+def try_one_batch(trainer: Trainer, reader: PredictorReader, loader: Any, index: int, is_own_pass: bool) -> None:
     """Raise what a real pass would, as far as one batch can tell."""
     if any(map(nn.parameter.is_lazy, reader.model.parameters())):
         return  # running it would draw its initial weights
@@ -87,7 +87,7 @@ def _own_batches(trainer: Trainer, loader: Any, index: int, limit: int | None) -
         yield (trainer.strategy.batch_to_device(batch, dataloader_idx=index) for batch in prepared)
 
 
-def altering_hooks(trainer: Trainer, reader: BatchReader, loader: Any, index: int) -> list[str]:
+def altering_hooks(trainer: Trainer, reader: PredictorReader, loader: Any, index: int) -> list[str]:
     """The transfer hooks that change the first batch's inputs or targets. The predictor runs none of them."""
     module = trainer.lightning_module
     owners = [owner for owner in (module, vars(trainer).get("datamodule")) if owner is not None]

@@ -13,7 +13,7 @@ from .._running.distributed.lockstep import LockstepReader
 from .._running.distributed.ranks import Ranks
 from .._running.distributed.shards import Shard
 from .._running.distributed.shared_pass import SharedPass
-from .._running.predictor_reader import BatchReader
+from .._running.predictor_reader import PredictorReader
 
 Value = TypeVar("Value")
 
@@ -38,18 +38,18 @@ def ranks_of(trainer: Trainer) -> Ranks | Alone:
     return Alone() if trainer.world_size == 1 else Ranks(trainer.global_rank, trainer.world_size)
 
 
-def reader_for(trainer: Trainer, model: nn.Module, options: Options, known: Readout | str | None) -> BatchReader:
+def reader_for(trainer: Trainer, model: nn.Module, options: Options, known: Readout | str | None) -> PredictorReader:
     ranks, context = ranks_of(trainer), trainer.precision_plugin.forward_context
     if isinstance(ranks, Alone):
-        return BatchReader(model, options, known, context)
+        return PredictorReader(model, options, known, context)
     return LockstepReader(ranks, model, options, known, context)
 
 
-def intake_for(reader: BatchReader, loader: Any) -> Intake:
+def intake_for(reader: PredictorReader, loader: Any) -> Intake:
     return Shard(reader.ranks, loader) if isinstance(reader, LockstepReader) else Intake(loader)
 
 
-def pass_for(reader: BatchReader, loader: Any) -> Pass:
+def pass_for(reader: PredictorReader, loader: Any) -> Pass:
     if isinstance(reader, LockstepReader):
         return SharedPass(reader, Shard(reader.ranks, loader))
     return Pass(reader, Intake(loader))

@@ -17,13 +17,14 @@ from .._core.storage.format import PickledCallback
 from .._core.text_tables import printable
 from .._fitting.guarantees.assumptions import FAILURES, Assumption
 from .._fitting.guarantees.calibration import headline
+from .._monitoring.promises import PROMISES
 from .._running.calibration_pass import Pass
 from .._running.distributed.ranks import RanksDisagreeError
 from .._running.model.copies import holds_live_weights, isolated_copy
 from .._running.model.layers import layer_name
 from .._running.model.sharding import is_sharded
 from .._running.model.weights import fingerprint
-from .._running.predictor_reader import BatchReader
+from .._running.predictor_reader import PredictorReader
 from .assumptions import DataUse, has_late_hooks, is_cut_short
 from .checkpoints import Handoff
 from .loaders import altering_hooks, can_repeat, read_all, try_one_batch, validation_limit, validation_loaders
@@ -34,7 +35,6 @@ from .steps import StepRecorder
 
 Placement = AbstractContextManager[None]
 
-CLOSING_FIGURES = {"set_size": "The mean size is {:.3g}.", "accepted_share": "It accepts about {:.0%}."}
 NOT_HELD_OUT = "Validation data that also chose the checkpoint or the hyperparameters is not strictly held out."
 UNSEEN_STEP = (
     "No validation step has run, so the model was calibrated on each batch's inputs as they are. If the step "
@@ -64,7 +64,7 @@ class PassSchedule:
         self.state, self.dataloader, self.index, self.layer, self.once = state, dataloader, index, layer, once
         self.hooks: list[str] | None = None  # the transfer hooks that change batches; None until this run has looked
         self.siblings: list[PassSchedule] = [self]  # of all our callbacks in this Trainer
-        self.last_reader: BatchReader | None = None  # of the last calibration, for as long as its weights stay
+        self.last_reader: PredictorReader | None = None  # of the last calibration, for as long as its weights stay
         self.data_use = DataUse(index)
         self._sanity_warning: str | None = None
         self._figures: dict[str, float] = {}  # of the last calibration
@@ -204,10 +204,11 @@ class PassSchedule:
         state = self.state
         if state.conformalizer is None or state.failure is not None:
             return f"{state.name}: {printable(state.failure or NEVER)}"
-        figures = [
-            words.format(self._figures[name]) for name, words in CLOSING_FIGURES.items() if name in self._figures
-        ]
-        return " ".join([f"{state.name}: {headline(state.conformalizer.summary)}", *figures])
+        line, promise = (
+            f"{state.name}: {headline(state.conformalizer.summary)}",
+            state.conformalizer.scorer.task.promise,
+        )
+        return f"{line} {PROMISES[promise].closing_words(self._figures)}" if self._figures else line
 
     def warn_of_poor_model(self) -> None:
         """Any model is poor in its first epochs, so a fit speaks only of its last calibration."""
@@ -246,7 +247,7 @@ class PassSchedule:
             self.run(trainer, renewal)
         return self.finish(trainer, renewal)
 
-    def _reader(self, trainer: Trainer, model: nn.Module, loader: Any) -> BatchReader:
+    def _reader(self, trainer: Trainer, model: nn.Module, loader: Any) -> PredictorReader:
         layer, path = self.layer, self.state.path
         if isinstance(layer, str):  # it may be named from the LightningModule, or from a DataParallel wrapper
             layer = layer.removeprefix(f"{path}.").removeprefix("module." if path.endswith(".module") else "")

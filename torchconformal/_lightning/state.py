@@ -1,12 +1,13 @@
 """Keep the latest calibration, and hand it out only for the weights that it was made for."""
 
+from collections.abc import Callable
 from typing import Any
 from weakref import WeakSet
 
 from torch import nn
 
 from .._api.predictors.base import Predictor, server_of
-from .._api.predictors.registry import Wrapper, wrap
+from .._api.predictors.registry import wrap
 from .._api.serving.server import Server
 from .._calibration.conformalizer import Conformalizer
 from .._calibration.settings.options import Options
@@ -28,6 +29,7 @@ CHANGED = "the weights have changed since the last calibration."
 class CallbackState:
     def __init__(self, options: Options, handoff: Handoff) -> None:
         self.options = options
+        self.build: Callable[[nn.Module], Predictor] | None = None  # the user's `wrapper`, with its keywords
         self.module: nn.Module | None = None  # the LightningModule
         self.path = ""  # of the served model within it
         self.name = "conformal"
@@ -37,7 +39,7 @@ class CallbackState:
         self.handoff = handoff
         self.class_name = ""
         self._wrapped_modules: list[nn.Module] = []
-        self._predictor: Wrapper | None = None
+        self._predictor: Predictor | None = None
         self._handed_out: WeakSet[nn.Module] = WeakSet()
         self._snapshot: tuple[str, int, WeightSnapshot] | None = None
 
@@ -87,7 +89,7 @@ class CallbackState:
         reshard(self.model)
         return step == noted_step and snapshot.matches() and self.serves(noted)
 
-    def predictor(self) -> Wrapper:
+    def predictor(self) -> Predictor:
         self.receive()
         self.unregister_predictors()
         if self._predictor is not None and self._is_current(self._predictor):
@@ -97,7 +99,7 @@ class CallbackState:
         elif self.conformalizer is not None:
             self.module = next(filter(self._holds_the_weights, live_modules(self.class_name)), None)
         conformalizer = self._checked()
-        self._predictor, self._wrapped_modules = wrap(self.model, conformalizer), list(self.model.modules())
+        self._predictor, self._wrapped_modules = wrap(self.model, conformalizer, self.build), list(self.model.modules())
         self._handed_out.add(self._predictor)
         return self._predictor
 

@@ -19,7 +19,7 @@ from .._running.batches.split import Batch
 from .._running.model.copies import isolated_copy
 from .._running.model.layers import LayerCalls
 from .._running.model.moves import device_of
-from .._running.predictor_reader import BatchReader
+from .._running.predictor_reader import PredictorReader
 from .._running.witness import are_close
 from .recording import Eager, RecordedCall, Recording
 
@@ -30,7 +30,7 @@ TOLERANCE = 1e-5
 class StepRecorder:
     """Turns each step of one pass over one loader into an observation."""
 
-    def __init__(self, module: nn.Module, reader: BatchReader, follows_step: bool) -> None:
+    def __init__(self, module: nn.Module, reader: PredictorReader, follows_step: bool) -> None:
         """`module` runs the steps. The reader's model is the part of it that is served.
 
         Where the step prepares the inputs, `follows_step` observes the prepared ones, and not the batch's.

@@ -10,8 +10,9 @@ from .._api.serving.server import Server
 from .._core.checks import warn
 from .._core.columns import concatenate
 from .._core.devices import cpu_by_default
-from .._monitoring.audit.judged import HEADLINES, Judged
-from .._running.predictor_reader import BatchReader
+from .._monitoring.audit.judged import Judged
+from .._monitoring.promises import PROMISES
+from .._running.predictor_reader import PredictorReader
 from .processes import intake_for
 from .steps import StepRecorder
 
@@ -20,7 +21,7 @@ class TestLoop:
     """Coverage and set size on each of several loaders."""
 
     def __init__(
-        self, server: Server, module: nn.Module, reader: BatchReader, loaders: list[Any], follows_step: bool
+        self, server: Server, module: nn.Module, reader: PredictorReader, loaders: list[Any], follows_step: bool
     ) -> None:
         """`follows_step` says that the calibration was made on inputs as a step prepared them."""
         self.server, self.reader, self.follows_step = server, reader, follows_step
@@ -63,6 +64,6 @@ class TestLoop:
             if any(part.origin.size for part in parts):
                 with cpu_by_default():
                     judged = concatenate(parts)
-                    measured = HEADLINES[self.server.conformalizer.scorer.task.promise](judged)
+                    measured = PROMISES[self.server.conformalizer.scorer.task.promise].figures(judged)
                     figures |= {f"test_{name}{suffix}": value for name, value in measured.items()}
         log(figures)

@@ -186,7 +186,7 @@ def error_against_accepted(
     ax, criterion, handles = ax or _new_axes(), Criterion.parse(above, below, tolerance), list[Any]()
     for index, item in enumerate(_named(decisions).values()):
         outcomes = judge_users_decisions(item, y, criterion, ignore_index)
-        columns = item.accepted, item.confidence, outcomes.covered[:, 0] > 0
+        columns = item.accepted, item.confidence, outcomes.is_right
         accepted, confidence, is_right = (column[outcomes.counts[:, 0] > 0].cpu() for column in columns)
         share, error = error_curve(confidence, is_right)
         is_steady = share * len(confidence) >= min(_MIN_ACCEPTED, len(confidence))

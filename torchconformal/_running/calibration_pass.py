@@ -4,9 +4,8 @@ Observations wait until the pilot, the first few thousand rows, is full, since t
 that they wait only until they fill a block.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
-from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -14,11 +13,9 @@ import torch
 from torch import Tensor
 
 from .._calibration.collected import Collected, FitResult
-from .._calibration.fit_decisions import fit_decisions
-from .._calibration.fit_sets import fit_coverage
-from .._calibration.half_precision import too_coarse
 from .._calibration.observation import Observation
-from .._calibration.overview import REFERENCE_SAMPLES, overview_rows, reference_of
+from .._calibration.observer import with_path
+from .._calibration.overview import REFERENCE_SAMPLES, overview_rows
 from .._calibration.probe import ClusterProbe, Probe
 from .._calibration.repeats import rests_on_repeats
 from .._calibration.scorer import Block, Scorer, broken_rows_error
@@ -29,14 +26,13 @@ from .._core.convert.tokens import NEXT_TOKEN
 from .._core.devices import Precision, cpu_by_default
 from .._core.outputs.outputs import Outputs
 from .._core.outputs.records import Readout
-from .._fitting.guarantees.assumptions import Assumption
+from .._monitoring.promises import PROMISES
 from .._tasks import TASKS
-from .._tasks.detect import with_path
-from .._tasks.interface import Promise, Rows, Task
+from .._tasks.interface import AnyTask, Rows
 from .batches.samplers import is_resampled
 from .model.copies import inside_fabric
 from .model.weights import UNREADABLE, fingerprint, has_unreadable_weights
-from .predictor_reader import BatchReader, Observations
+from .predictor_reader import Observations, PredictorReader
 
 # The pilot has this many rows. Of very wide ones it has as many as hold that many numbers, but at least the minimum.
 PILOT_ROWS = 4096
@@ -48,10 +44,7 @@ TRIAL_ROWS = 256
 BLOCK_ELEMENTS = 2**19
 
 
-FITTERS: dict[Promise, Callable[[Collected], FitResult]] = {"coverage": fit_coverage, "decisions": fit_decisions}
-
-
-def run_pass(reader: BatchReader, loader: Iterable[Any] | Outputs) -> FitResult:
+def run_pass(reader: PredictorReader, loader: Iterable[Any] | Outputs) -> FitResult:
     one_pass = Pass(reader, Intake(loader))
     with closing(reader.observations(reader.outputs_from(loader, "Calibrating"))) as observations:
         for observation in observations:
@@ -60,7 +53,7 @@ def run_pass(reader: BatchReader, loader: Iterable[Any] | Outputs) -> FitResult:
 
 
 class Pass:
-    def __init__(self, reader: BatchReader, intake: "Intake") -> None:
+    def __init__(self, reader: PredictorReader, intake: "Intake") -> None:
         self.reader, self.intake = reader, intake
         self._scorer: Scorer | None = None
         self._probe = Probe(reader.options.threshold.seed)
@@ -106,7 +99,8 @@ class Pass:
             if self._scorer is None and self._waiting:
                 self._prepare_scorer()
             self._reduce_waiting()
-        return self._fit(self._blocks, self.reader.observer.readout, self.reader.precision)
+        blocks, self._blocks = self._blocks, []
+        return self._fit(blocks, self.reader.readout, self.reader.precision)
 
     def _prepare_scorer(self) -> None:
         count = int((row_costs(self._waiting).cumsum(0) <= PILOT_ELEMENTS).sum())
@@ -123,35 +117,33 @@ class Pass:
         waiting, self._waiting, self._waiting_cost, self._waiting_elements = self._waiting, [], 0, 0
         for _, run in groupby(waiting, lambda each: each.output_shape):  # masks may change their size
             joined = concatenate(list(run))
-            self._overviews.add(overview_rows(joined))
+            self._overviews.add(*overview_rows(joined))
             joined = joined._replace(overview=None)
             self._probe.add(joined, ~scorer.is_skipped(joined))
             size = max(1, BLOCK_ELEMENTS // joined.row_width)
             self._blocks += [scorer.reduce(select(joined, slice(at, at + size))) for at in range(0, joined.size, size)]
 
     def _fit(self, blocks: list[Block], readout: Readout | None, precision: Precision | None) -> FitResult:
-        weights = self.reader.fingerprint
-        if not (self._scorer and readout and precision and weights):
+        """It empties `blocks`, so that their memory is free for the fit."""
+        weights, scorer, model = self.reader.fingerprint, self._scorer, self.reader.model
+        if not (scorer and readout and precision and weights):
             raise empty_loader_error()
-        names = self._scorer.task.fitting_names(readout.class_names)
-        readout = readout._replace(class_names=names, shifts_labels=NEXT_TOKEN in self.reader.observer.notes)
+        names = scorer.task.fitting_names(readout.class_names)
+        readout = readout._replace(class_names=names, shifts_labels=NEXT_TOKEN in self.reader.notes)
+        inner = inside_fabric(model)  # so that the calibration also loads on the model without Fabric's wrapper
+        fingerprints = (weights,) if inner is None else (weights, fingerprint(inner))
         with cpu_by_default():
-            rows, ignored = _merge(blocks, self._scorer.task)
-            probes = self._probe.by_shape()
-            collected = Collected(self._scorer, rows, ignored, probes, readout, weights, precision)
-            result = FITTERS[self._scorer.task.promise](collected)
-            reference = reference_of(self._overviews.by_shape()[0], self._scorer, probes[0].outputs.output)
-            readout = readout._replace(too_coarse=too_coarse(result.conformalizer, probes[0]))
-            has_repeats = self.intake.is_resampled or rests_on_repeats(result.conformalizer.scorer, rows)
-            failed: list[Assumption] = ["repeats"] if has_repeats else []
+            rows, ignored = _merge(blocks, scorer.task)
+            blocks.clear()
+            probes, (overviews, *_) = self._probe.by_shape(), self._overviews.by_shape()
+            collected = Collected(scorer, rows, ignored, probes, overviews, readout, fingerprints, precision)
+            conformalizer, figures, sanity_warning = PROMISES[scorer.task.promise].fit(collected)
+            has_repeats = self.intake.is_resampled or rests_on_repeats(conformalizer.scorer, rows)
         self.checksums = rows.origin.checksum
-
-        model, conformalizer = self.reader.model, replace(result.conformalizer, readout=readout, reference=reference)
-        if (inner := inside_fabric(model)) is not None:  # so that it also loads on the model without Fabric's wrapper
-            conformalizer = replace(conformalizer, fingerprints=(weights, fingerprint(inner)))
-        caveats = *self.reader.observer.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])
-        conformalizer = conformalizer.with_caveats(*caveats).doubting(*failed)
-        return FitResult(conformalizer, result.figures, self._worded(result.sanity_warning))
+        caveats = *self.reader.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])
+        conformalizer = conformalizer.with_caveats(*caveats)
+        conformalizer = conformalizer.doubting("repeats") if has_repeats else conformalizer
+        return FitResult(conformalizer, figures, self._worded(sanity_warning))
 
     def _worded(self, sanity_warning: str | None) -> str | None:
         """Adapt any `output=` that the warning suggests to what this model returns."""
@@ -238,7 +230,7 @@ def empty_loader_error() -> ValueError:
     )
 
 
-def _merge(blocks: list[Block], task: Task) -> tuple[Rows, int]:
+def _merge(blocks: list[Block], task: AnyTask) -> tuple[Rows, int]:
     parts, broken, ignored = zip(*blocks, strict=True)
     if len(broken_batches := torch.cat(broken)):
         raise broken_rows_error(broken_batches)

@@ -1,37 +1,110 @@
-"""Find out from the first batch which part of what a model returns is its output, and which layer gives features."""
+"""Find out from the first batch which part of what a model returns is its output, and which layers give features."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._calibration.observer import layout_for
+from .._calibration.settings.options import Options
+from .._core.checks import quietly
 from .._core.convert.arrays import is_array, one_row_each
 from .._core.convert.lists import are_vectors, is_ragged, padded_scores
-from .._core.outputs.records import LayerChoice, Part, Readout, Selector, Source
+from .._core.outputs.records import LayerChoice, Part, Readout, Selectors, Source, layout_key
 from .._core.positions import Layout
 from .._core.torch_private import tree_leaves
-from .batches.model_output import accessor, output_parts, unclear_output_error
+from .._tasks import TASKS
+from .._tasks.detect import find_layout
+from .batches.checksums import checksums_of
+from .batches.model_output import accessor, output_of, output_parts, unclear_output_error
 from .batches.selectors import select_output
 from .batches.signatures import Signature
-from .batches.split import Batch
+from .batches.split import Batch, Purpose, TargetUse
 from .model import layers
 from .model.layers import LayerCalls, call_of
 
 
-def discover_output(
-    selector: Selector | None,
-    signature: Signature,
-    batch: Batch,
-    returned: Any,
-    calls: LayerCalls,
-    suits: Callable[[Tensor, bool | None], bool],
-    expects_lists: bool | None,
-) -> Source:
-    """All but the layers. `suits` says whether a part could be the output, given whether a convolution made it.
+class Request(NamedTuple):
+    """What a reader is told before it starts."""
 
-    `expects_lists` says whether the task is ranking, or is None if that is not known.
-    """
+    signature: Signature  # of the model
+    selectors: Selectors
+    layer: str | None = None  # as the user named it, or the calibration's
+    class_names: tuple[str, ...] | None = None
+    targets: TargetUse = "kept"
+    options: Options | None = None  # a predictor's. Without them, all that any task could need is kept.
+    known: Readout | None = None  # of the calibration that is to be judged, if any
+    seeks_layer: bool = True
+
+    @property
+    def purpose(self) -> Purpose:
+        return "val" if self.known is None else "test"
+
+    @property
+    def takes_groups(self) -> bool:
+        return self.options is None or self.options.takes_groups
+
+    @property
+    def expects_lists(self) -> bool | None:
+        """Whether the task is ranking, or None if that is not known."""
+        return None if self.options is None else self.options.has_lists
+
+    @property
+    def first_watched(self) -> list[str] | None:
+        """The layers whose calls on the first batch are needed. None stands for all candidates."""
+        if self.layer is not None:
+            return [self.layer]
+        return None if self.known is None or self.seeks_layer else []
+
+
+class Inspection(NamedTuple):
+    """What the first batch showed."""
+
+    source: Source
+    has_checksums: bool
+
+    @property
+    def layer_names(self) -> list[str]:
+        return [each.layer for each in self.source.layers.values()]
+
+
+def inspect_batch(model: nn.Module, request: Request, batch: Batch, returned: Any, calls: LayerCalls) -> Inspection:
+    """From what the model `returned`, and the `calls` of its layers. Each way of reading positions gets its layer."""
+    family = request.signature.family
+    source = Source(
+        request.known or Readout(),
+        layers={},
+        named_layer=request.layer,
+        is_unpacked=request.selectors.unpack is not None,
+        void_label=family.void_label,
+        is_causal=family.predicts_next_token,
+        has_usual_layers=bool(layers.candidate_layers(model)),
+        last_layers=layers.last_layers(model),
+    )
+    if request.known is None:
+        source = _with_task(request, _with_output(request, source, batch, returned, calls), batch, returned)
+    if request.seeks_layer:
+        output = output_for(request, source, batch, returned)
+        choices = {layout_key(each): _layer_for(each, request.layer, output, calls) for each in _layouts_of(output)}
+        source = source._replace(layers={key: choice for key, choice in choices.items() if choice})
+    return Inspection(source, has_checksums=checksums_of(batch) is not None)
+
+
+def output_for(request: Request, source: Source, batch: Batch, returned: Any) -> Tensor:
+    output = output_of(returned, source.readout, request.selectors.output, request.signature.first_input(batch.call))
+    return one_row_each(output, batch.size).detach()
+
+
+def _with_output(request: Request, source: Source, batch: Batch, returned: Any, calls: LayerCalls) -> Source:
+    """With the part of `returned` that is the predictions, and how the model takes its inputs."""
+    selector, signature, expects_lists = request.selectors.output, request.signature, request.expects_lists
+
+    def suits(part: Tensor, is_convolved: bool | None) -> bool:
+        found = _task_of(request, source._replace(is_convolved=is_convolved), part, batch)
+        return batch.target is None or found is not None
+
     selected, call = select_output(selector, returned), batch.call
     pads_lists = _look_like_lists(selected, batch.size) if expects_lists is None else expects_lists
     selected = padded_scores(selected) if pads_lists and are_vectors(selected) else selected
@@ -54,10 +127,35 @@ def discover_output(
         needs_labels=signature.family.decodes_labels and bool({"labels", "decoder_input_ids"} & call.kwargs.keys()),
     )
     path = "" if callable(selector) else _path(returned, selector) + accessor(selected, part)
-    return Source(readout, {}, path=path, is_convolved=layers.made_by_convolution(calls, output))
+    return source._replace(readout=readout, path=path, is_convolved=layers.made_by_convolution(calls, output))
 
 
-def discover_layer(layout: Layout | None, named: str | None, output: Tensor, calls: LayerCalls) -> LayerChoice | None:
+def _with_task(request: Request, source: Source, batch: Batch, returned: Any) -> Source:
+    """With what depends on the task that the data suggests."""
+    output = output_for(request, source, batch, returned)
+    layout, task = _task_of(request, source, output, batch) or (_usual_layout(output), None)
+    avoids_float16 = callable(request.selectors.output) and (task is None or TASKS[task].has_targets_units)
+    readout = source.readout._replace(avoids_float16=avoids_float16, class_names=request.class_names)
+    return source._replace(readout=readout, usual_layout=layout_key(layout))
+
+
+def _task_of(request: Request, source: Source, output: Tensor, batch: Batch) -> tuple[Layout | None, str] | None:
+    """The layout and the task, or None if there are no targets or this output does not suit them."""
+    if batch.target is not None:
+        with suppress(ValueError), quietly():  # whoever uses the outputs says why they do not suit
+            target = one_row_each(batch.target, batch.size)
+            if request.options is None:
+                return find_layout(output, target, source.is_convolved)
+            return layout_for(request.options, source, output, target)
+    return None
+
+
+def _usual_layout(output: Tensor) -> Layout | None:
+    """Where no targets tell: tokens have their classes last, and images first."""
+    return None if output.ndim < 3 else Layout(output.ndim - 2, output.ndim > 3, False)
+
+
+def _layer_for(layout: Layout | None, named: str | None, output: Tensor, calls: LayerCalls) -> LayerChoice | None:
     if layout is None:
         layer = layers.choose_layer(calls, output) if named is None else named
         return None if layer is None else LayerChoice(layer, layers.choose_pooling(call_of(layer, calls), output))
@@ -69,7 +167,7 @@ def discover_layer(layout: Layout | None, named: str | None, output: Tensor, cal
     )
 
 
-def possible_layouts(output: Tensor) -> list[Layout | None]:
+def _layouts_of(output: Tensor) -> list[Layout | None]:
     """Every way in which a task could read positions from this output."""
     with_positions = [
         Layout(axes, has_channels_first, False)

@@ -1,83 +1,117 @@
 """Read a loader, or stored `Outputs`, for one predictor."""
 
-from collections.abc import Callable, Generator, Iterable
-from contextlib import AbstractContextManager, closing, nullcontext
+from collections.abc import Generator, Iterable
+from contextlib import closing, nullcontext
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from .._calibration.observation import Observation
-from .._calibration.observer import Observer, void_label
+from .._calibration.observation import Observation, RowOutputs
+from .._calibration.observer import RowPlan, observe, plan_rows, with_layer
 from .._calibration.settings.options import Options
 from .._core.convert.arrays import one_row_each
-from .._core.convert.targets import with_usual_void
-from .._core.devices import CPU, to_device
+from .._core.devices import CPU
 from .._core.outputs.outputs import Outputs
-from .._core.outputs.records import Columns, LayerChoice, Readout, Source, layout_key
-from .._core.positions import Layout
+from .._core.outputs.records import Readout, Source, layout_key
 from .._core.randomness import preserved_random_state
+from .._core.thinning import SeedsByContent
+from .batch_columns import read_supplied
 from .batches.calls import Call
 from .batches.compare_calls import snapshot
-from .batches.split import Batch
+from .batches.signatures import Signature, own_class_names
+from .batches.split import Batch, TargetUse
+from .inspection import Inspection, Request, output_for
 from .model.copies import isolated_copy
 from .model.layers import LayerCalls
 from .model.moves import device_of
 from .model.weights import fingerprint
-from .reader import Inputs, ModelReader
+from .reader import Context, Inputs, ModelReader
 from .stored_outputs import check_stored
-from .witness import Witness
+from .witness import has_changed
 
 Observations = Generator[Observation, None, None]
+OutputStream = Generator[tuple[Outputs, Inputs | None], None, None]
 
 
-class BatchReader(ModelReader):
-    """A `ModelReader` that keeps only what the predictor's options need, and has an `Observer` make rows of it."""
-
-    needs_targets = True
+class PredictorReader(ModelReader):
+    """A `ModelReader` that keeps only what the predictor's options need, and makes rows of it."""
 
     def __init__(
         self,
         model: nn.Module,
         options: Options,
         known: Readout | str | None,
-        context: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        context: Context = nullcontext,
+        *,
         wants_layer: bool = False,
+        targets: TargetUse = "needed",
         fingerprint: str | None = None,
     ) -> None:
         """`known` is a calibration's readout, or the name of a layer. The model runs in `context`, such as autocast.
 
         With `wants_layer`, penultimate features are recorded if they can be found, even if no map uses them.
         """
-        named = known.layer if isinstance(known, Readout) else known
-        names = known.class_names if isinstance(known, Readout) else options.sets.class_names
-        super().__init__(model, options.selectors, named, context, names)
-        options = options.named_by(self.class_names)
-        self.options, self.takes_groups, self.expects_lists = options, options.takes_groups, options.has_lists
-        self._seeks_layer = options.uses_penultimate or wants_layer
-        if (readout := known if isinstance(known, Readout) else None) is not None:
-            self.source = self._described(Source(readout, _layers_of(readout)))
-            self._takes_frames, self._columns, self._purpose = not readout.converts_arrays, readout.columns, "test"
-            self._seeks_layer = wants_layer and named is None
-        self.observer = Observer(options, readout, chooses_layer=self._seeks_layer)
+        readout, layer = (known, known.layer) if isinstance(known, Readout) else (None, known)
+        names = (readout or options).class_names or own_class_names(model, options.selectors.output)
+        seeks_layer = options.uses_penultimate or wants_layer if readout is None else wants_layer and layer is None
+        self.options = options = options.named_by(names)
+        request = Request(Signature.of(model), options.selectors, layer, names, targets, options, readout, seeks_layer)
+        super().__init__(model, request, context)
+        self.plan: RowPlan | None = None
+        self.seeds = SeedsByContent(options.threshold.seed)
+        self.notes: dict[str, None] = {}  # sentences for the guarantee on how the data was read, in order
         self.fingerprint = fingerprint  # of the model's weights, if the caller has it, or once it has been needed
         self.keeps_witness = False
         self._first_call: tuple[Call, Any] | None = None  # with what the model returned
 
-    def outputs_from(
-        self, data: Iterable[Any] | Outputs, description: str
-    ) -> Generator[tuple[Outputs, Inputs | None], None, None]:
+    @property
+    def readout(self) -> Readout | None:
+        """What a new calibration stores, once all has been read. The first data frame may have come in any batch."""
+        if self.plan is None or self.source is None:
+            return None
+        columns = dict(self.source.readout.columns or {})
+        if not self.options.takes_groups:
+            columns.pop("groups", None)
+        return self.plan.readout._replace(columns=columns or None, pads_lists=self.options.has_lists)
+
+    def outputs_from(self, data: Iterable[Any] | Outputs, description: str) -> OutputStream:
         """A batch at a time. For stored outputs the model is not run."""
         if not isinstance(data, Outputs):
             yield from self.stream(data, description)
             return
         self.fingerprint = self.fingerprint or fingerprint(self.model)
-        check_stored(data, self.options, self.observer.readout, self._named, self.fingerprint, self.needs_targets)
-        source = data.source._replace(named_layer=self._named or data.source.named_layer)
+        check_stored(data, self.options, self.request, self.fingerprint)
+        source = data.source._replace(named_layer=self.request.layer or data.source.named_layer)
         self.source, self.precision = source, source.precision
         for columns in data.batches:
-            self.observer.seeds.next_batch()
-            yield Outputs(source, [self._with_groups(columns, None, columns.groups)]), None
+            plan = self.plan = self.plan or self._plan_for(source, columns.output, columns.target)
+            self.seeds.next_batch()
+            supplied = read_supplied(self.options.maps, plan.readout.numbers_as_text, None, columns.groups, CPU)
+            yield Outputs(source, [columns._replace(supplied=supplied)]), None
+
+    def observations(self, stream: OutputStream) -> Observations:
+        with closing(stream):
+            for index, (outputs, _) in enumerate(stream):
+                yield self.observation_of(outputs, index)
+
+    def observe(self, batch: Batch, returned: Any, calls: LayerCalls, index: int) -> Observation:
+        """For a call of the model that has been made already, as in a step of Lightning's."""
+        return self.observation_of(self.outputs_of(batch, returned, calls), index)
+
+    def observation_of(self, outputs: Outputs, index: int) -> Observation:
+        assert self.plan is not None
+        observation, notes = observe(self.plan, outputs, index, self.seeds)
+        self.notes |= dict.fromkeys(notes)
+        return observation
+
+    def row_outputs(self, outputs: Outputs) -> RowOutputs:
+        """Of one batch that it has read, with a row for each sample."""
+        assert self.plan is not None
+        return self.plan.row_outputs(outputs.batches[0])
+
+    def split(self, raw: Any) -> Batch:
+        self.seeds.next_batch()
+        return super().split(raw)
 
     def run(self, model: nn.Module, call: Call) -> tuple[Any, LayerCalls]:
         inputs = snapshot(call) if self.keeps_witness and self._first_call is None else None
@@ -92,56 +126,25 @@ class BatchReader(ModelReader):
             return False
         (call, returned), model = self._first_call, isolated_copy(self.model)
 
-        def output_of(call: Call, returned: Any) -> Tensor:
-            return self._output(source, Batch(call, None, None), returned)
+        def output_of(returned: Any) -> Tensor:
+            return output_for(self.request, source, Batch(call, None, None), returned)
 
         with preserved_random_state(device_of(model)):
-            witness = Witness(call, output_of(call, returned))
-            return witness.has_changed(lambda call: output_of(call, self.run(model, call)[0]))
+            return has_changed(output_of(returned), lambda: output_of(self.run(model, snapshot(call))[0]))
 
-    def observations(self, stream: Generator[tuple[Outputs, Inputs | None], None, None]) -> Observations:
-        with closing(stream):
-            for index, (outputs, _) in enumerate(stream):
-                yield self.observation_of(outputs, index)
+    def _inspect(self, batch: Batch, returned: Any, calls: LayerCalls) -> Inspection:
+        """Of the layers that were found, only the plan's is recorded from now on."""
+        found = super()._inspect(batch, returned, calls)
+        target = None if batch.target is None else one_row_each(batch.target, batch.size)
+        plan = self.plan = self._plan_for(found.source, output_for(self.request, found.source, batch, returned), target)
+        layers = {} if plan.layer is None else {layout_key(plan.readout.layout): plan.layer}
+        return found._replace(source=found.source._replace(layers=layers))
 
-    def observe(self, batch: Batch, returned: Any, calls: LayerCalls, index: int) -> Observation:
-        """For a call of the model that has been made already, as in a step of Lightning's."""
-        return self.observation_of(self.outputs_of(batch, returned, calls), index)
-
-    def observation_of(self, outputs: Outputs, index: int) -> Observation:
-        was_choosing = self.observer.chooses_layer
-        observation = self.observer.observe(outputs, index)
-        if was_choosing and self.observer.readout is not None:  # stop recording a layer that the observer turned down
-            self.source = outputs.source._replace(layers=_layers_of(self.observer.readout))
-        return observation
-
-    def split(self, raw: Any) -> Batch:
-        self.observer.seeds.next_batch()
-        return super().split(raw)
-
-    # What is asked for
-
-    def _find_layout(self, output: Tensor, batch: Batch, is_convolved: bool | None) -> tuple[Layout | None, str]:
-        return self.observer.find_layout(output, self._target(batch, output), is_convolved)
-
-    def _layouts(self, source: Source, output: Tensor, batch: Batch) -> list[Layout | None]:
-        return [self.observer.settle_layout(source, output, self._target(batch, output)).layout]
-
-    def _with_groups(self, columns: Columns, first_input: Any, groups: Any) -> Columns:
-        as_text = self.observer.readout is not None and self.observer.readout.numbers_as_text
-        return columns._replace(supplied=read_supplied(self.options, as_text, first_input, groups, CPU))
-
-    def _target(self, batch: Batch, output: Tensor) -> Tensor:
-        void = void_label(self.options, self.signature.family.void_label)
-        return one_row_each(with_usual_void(batch.target, void, output.numel()), batch.size)
-
-
-def _layers_of(readout: Readout) -> dict[str, LayerChoice]:
-    return {} if readout.layer is None else {layout_key(readout.layout): LayerChoice(readout.layer, readout.pooling)}
-
-
-def read_supplied(
-    options: Options, numbers_as_text: bool, first_input: Any, groups: Any, device: torch.device
-) -> tuple[Tensor | None, ...]:
-    columns = [feature_map.read(first_input, groups, numbers_as_text) for feature_map in options.maps]
-    return tuple([None if column is None else to_device(column, device) for column in columns])
+    def _plan_for(self, source: Source, output: Tensor, target: Tensor | None) -> RowPlan:
+        if (known := self.request.known) is None:
+            assert target is not None
+            plan = plan_rows(self.options, source, output, target)
+        else:
+            assert self.options.task is not None
+            plan = RowPlan(self.options, self.options.task, known)
+        return with_layer(plan, source, output) if self.request.seeks_layer else plan

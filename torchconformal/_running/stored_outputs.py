@@ -4,22 +4,16 @@ from .._calibration.settings.options import Options
 from .._core.checks import warn
 from .._core.columns import USE_RANKER
 from .._core.outputs.outputs import Outputs
-from .._core.outputs.records import LayerChoice, Readout
+from .._core.outputs.records import LayerChoice
 from .batches.model_output import STACKED
+from .inspection import Request
 from .model.weights import StaleCalibrationError
 
 PASS_THE_LOADER = "Pass the loader in place of the Outputs"
 
 
-def check_stored(
-    outputs: Outputs,
-    options: Options,
-    readout: Readout | None,
-    layer: str | None,
-    fingerprint: str,
-    needs_targets: bool,
-) -> None:
-    """`readout` is that of the calibration, if there is one already, and `layer` the one that the user named."""
+def check_stored(outputs: Outputs, options: Options, request: Request, fingerprint: str) -> None:
+    readout, layer = request.known, request.layer
     source, first = outputs.source, next(iter(outputs.batches), None)
     if source.fingerprint != fingerprint:
         raise StaleCalibrationError(
@@ -34,9 +28,9 @@ def check_stored(
         )
     if first is None:
         return
-    if first.target is None and needs_targets:
+    if first.target is None and request.targets == "needed":
         raise ValueError("These outputs have no targets. Read batches of (inputs, target).")
-    ours, theirs = options.sets.class_names, source.readout.class_names
+    ours, theirs = options.class_names, source.readout.class_names
     if ours is not None and theirs is not None and ours != theirs and set(ours) & set(theirs):
         raise ValueError("These outputs were read with the class names in another order. Read them with class_names=.")
     if source.has_ragged_targets and not options.has_lists:

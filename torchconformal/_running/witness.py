@@ -1,26 +1,18 @@
-"""One call of a model, kept to see later whether the model still gives the same."""
+"""Whether a model still gives what it gave for the same batch."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from .batches.calls import Call
-from .batches.compare_calls import snapshot
 
 # Outputs have changed if they differ by more than this share of their range.
 TOLERANCE = 1e-3
 
 
-class Witness(NamedTuple):
-    call: Call
-    output: Tensor
-
-    def has_changed(self, run: Callable[[Call], Tensor]) -> bool:
-        """A model that gives something else at every call, as with dropout left on, has not changed."""
-        now = run(snapshot(self.call))
-        return not are_close(self.output, now, TOLERANCE) and are_close(now, run(snapshot(self.call)), TOLERANCE)
+def has_changed(before: Tensor, run_again: Callable[[], Tensor]) -> bool:
+    """A model that gives something else at every call, as with dropout left on, has not changed."""
+    now = run_again()
+    return not are_close(before, now, TOLERANCE) and are_close(now, run_again(), TOLERANCE)
 
 
 def are_close(first: Tensor, second: Tensor, tolerance: float) -> bool:

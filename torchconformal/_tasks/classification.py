@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,11 +13,12 @@ from .._core.convert.targets import IGNORE_INDEX, as_labels, is_binary, is_known
 from .._core.devices import widen
 from .._core.origin import Origin
 from .._core.positions import Layout
-from ..scores import NLL, ClassificationScore
+from ..scores import NLL
 from .confidence import QuickConfidence, classifier_confidence, lowest
-from .interface import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
-from .label_sets import CHECK_THE_OUTPUT, PROBABILITY_TOLERANCE, LabelSetTask
+from .interface import Draw, FeatureChoice, FirstRows, Rows, Signals
+from .label_sets import CHECK_THE_OUTPUT, PROBABILITY_TOLERANCE, LabelForm, LabelOptions, LabelSetTask
 from .logistic import log_sigmoid
+from .plausibility import ABOVE_CHANCE, ONE_CLASS, margin_over_chance
 from .results.builders import MASKED_LOGIT, Predictions
 from .results.outcomes import Outcomes, judge_one_label
 from .results.types import LabelSets, usual_class_axis
@@ -24,26 +27,40 @@ from .set_task import MIN_ROWS_TO_WARN, PValueLookup
 
 # What rounds away from 1 in float32.
 SATURATED_PROBABILITY = 2.0**-25
-# A model's top label is right more often than chance if it is by this many standard errors.
-ABOVE_CHANCE = 3.0
-ONE_CLASS = (
-    "All calibration labels are of one class, so the guarantee is for that class alone. If the data is sorted, and "
-    "this is only its first part, calibrate on all of it or on a random part."
-)
+# Float32 keeps only two digits of a score below this. That is harmless unless a threshold lies so low, which for
+# alpha up to 0.5 takes half of the scores.
+SATURATED_SCORE, MAX_SATURATED_SHARE = 1e-5, 0.5
+# The labels after the top few tell nothing more if those few hold 1 - alpha for all but this share of the rows.
+MAX_SPREAD_SHARE = 0.005
 
 
-class Classification(LabelSetTask):
-    name = "classification"
-    score_type, default_score = ClassificationScore, NLL()
+@dataclass(frozen=True)
+class ClassForm(LabelForm):
+    scores_in_float32: bool = False  # if the score is "nll". Otherwise scores are computed in float64.
+    needs_histogram: bool = True  # whether the quick measures of confidence look beyond the top few labels
+
+
+class ClassColumns(NamedTuple):
+    """What tells whether the model makes sense."""
+
+    top_label: Tensor
+    surprise: Tensor  # minus the true label's log-probability
+    largest_score: Tensor
+
+
+class Classification(LabelSetTask[ClassForm]):
+    name, form_type = "classification", ClassForm
     statement = "{share} of sets hold the true label"
     unbounded_errors = ("True labels that the model masks or gives a probability of 0: their error has no bound.",)
 
-    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+    def __init__(self, options: LabelOptions, alpha: float, form: ClassForm) -> None:
         super().__init__(options, alpha, form, max(2, form.shape[0]), options.min_size or 0)
-        assert isinstance(options.score, ClassificationScore)
         self.score, self.is_randomized = options.score, options.score.randomized
-        if form.is_default and options.score == NLL():
-            self.quick_confidence = QuickConfidence.at(alpha, self.classes)
+        # The shortcuts rely on scores that are log-probabilities. Those of a subclass with its own `read` may not be.
+        has_plain_scores = options.score == NLL() and type(self).read is Classification.read
+        self._reads_quickly = form.scores_in_float32 and has_plain_scores
+        if self._reads_quickly and form.is_default:
+            self.quick_confidence = QuickConfidence.at(alpha, self.classes, form.needs_histogram)
         self.online_form = "label shares" if form.has_positions or options.by_class else "one label"
         self.ignored_rows = f"the label {options.ignore_index} (ignore_index)"
 
@@ -64,7 +81,7 @@ class Classification(LabelSetTask):
         return is_distribution
 
     @classmethod
-    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> Layout | None:
+    def layout(cls, options: LabelOptions, output: Tensor, target: Tensor, is_convolved: bool | None) -> Layout | None:
         if not output.is_floating_point():
             raise ValueError(
                 f"A classifier must return logits or probabilities, got {output.dtype}, as from an argmax. Pick them "
@@ -93,8 +110,20 @@ class Classification(LabelSetTask):
         return Layout(output.ndim - 2, axis == 1, target_has_channels_first=axis == 1 and target.ndim == output.ndim)
 
     @classmethod
-    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
-        return cls.form_of([first.output.shape[1]], first.output)
+    def inspect(cls, options: LabelOptions, first: FirstRows, features: FeatureChoice) -> ClassForm:
+        form = ClassForm(**vars(cls.form_of([first.output.shape[1]], first.output)))
+        if not features.is_default and (options.by_class or not features.is_static):
+            return form
+        # As the features are, these choices are made without the rows that "holdout" would hold out.
+        output = first.output[~first.origin.is_held_out(first.seed)]
+        top_scores = lowest(logits_of(output.float(), form).log_softmax(1).neg_())
+        if not features.is_default:
+            is_saturated = top_scores[:, 0] < SATURATED_SCORE
+            return replace(form, scores_in_float32=bool(is_saturated.float().mean() < MAX_SATURATED_SHARE))
+        # Only the top label's score can saturate, and the default's sets always hold that label.
+        is_spread = top_scores.neg().exp().sum(1) < 1 - first.alpha
+        needs_histogram = bool(is_spread.sum() + 1 > MAX_SPREAD_SHARE * len(is_spread))
+        return replace(form, scores_in_float32=True, needs_histogram=needs_histogram)
 
     @classmethod
     def looks_like_probabilities(cls, output: Tensor, tolerance: float = PROBABILITY_TOLERANCE) -> Tensor:
@@ -120,9 +149,9 @@ class Classification(LabelSetTask):
         return Signals({"the model's confidence": confidence, "the model's highest output": best[:, 0]}, label[:, 0])
 
     def read(self, output: Tensor, draw: Draw) -> Predictions:
-        if self.quick_confidence is not None:  # the default
+        if self._reads_quickly:
             return self._read_quickly(self.shaped(output))
-        logits = self.logits(widen(self.shaped(output)))
+        logits = logits_of(widen(self.shaped(output)), self.form)
         logits = logits.masked_fill(logits <= MASKED_LOGIT, -math.inf)
         scores = self.score(logits, draw(logits) if draw is not None and self.score.randomized else 1.0)
         if scores.shape != logits.shape:
@@ -139,35 +168,33 @@ class Classification(LabelSetTask):
         true_logit = logits.gather(1, label)
         scores = predictions.label_scores.gather(1, label).double().masked_fill(true_logit <= MASKED_LOGIT, math.inf)
         surprise = scores[:, 0] if self.score == NLL() else logits.logsumexp(1) - true_logit[:, 0]
-        diagnostics = torch.stack([logits.argmax(1), surprise, predictions.label_scores.amax(1)], dim=1)
-        return Rows(origin, reduced, scores, diagnostics, label[:, 0], is_always_covered)
+        own = ClassColumns(logits.argmax(1), surprise, predictions.label_scores.amax(1))
+        return Rows(origin, reduced, scores, own, label[:, 0], is_always_covered)
 
     def sanity_warning(self, rows: Rows, fitted: Tensor) -> str | None:
         """A useful model may do poorly in accuracy (rare classes) or in loss (overconfidence), but not in both."""
         assert rows.label is not None
-        top, surprise, largest_score = rows.diagnostics.unbind(1)
-        top, label, n = top.long(), rows.label, len(rows.label)
-        true_share, top_share = (labels.bincount(minlength=self.classes).double() / n for labels in (label, top))
+        (top, surprise, largest_score), label = rows.own, rows.label
+        true_share, top_share = (each.bincount(minlength=self.classes).double() / len(label) for each in (label, top))
         if (true_share > 0).sum() == 1:
             return ONE_CLASS
-        chance, accuracy = float(true_share @ top_share), float((top == label).double().mean())
-        is_above_chance = accuracy - chance > ABOVE_CHANCE * math.sqrt(chance * (1 - chance) / n)
+        is_above_chance = margin_over_chance(top, label, self.classes) > ABOVE_CHANCE
         # Most predicted labels exceed the largest true one, as they do if an embedding is taken for logits.
         is_too_wide = bool(top_share[int(label.max()) + 1 :].sum() > 0.5)
         if (is_too_wide or not is_above_chance) and surprise.mean() >= torch.special.entr(true_share).sum():
             return (
                 f"The model does no better than a constant: its top label, of {self.classes}, is right for "
-                f"{accuracy:.0%} of the calibration data. {CHECK_THE_OUTPUT}"
+                f"{(top == label).double().mean():.0%} of the calibration data. {CHECK_THE_OUTPUT}"
             )
         return self.full_sets_warning(largest_score, fitted)
 
-    def final_form(self, rows: Rows) -> OutputForm:
-        has_masks = bool((rows.diagnostics[:, 2] >= -MASKED_LOGIT / 2).any())  # by each row's largest score
-        return self.form._replace(excludes_masked=has_masks and not rows.scores.isposinf().any())
+    def final_form(self, rows: Rows) -> ClassForm:
+        has_masks = bool((rows.own.largest_score >= -MASKED_LOGIT / 2).any())
+        return replace(self.form, excludes_masked=has_masks and not rows.scores.isposinf().any())
 
     def is_flawless(self, rows: Rows) -> bool:
         assert rows.label is not None
-        return len(rows.label.unique()) > 1 and bool((rows.diagnostics[:, 0] == rows.label).all())
+        return len(rows.label.unique()) > 1 and bool((rows.own.top_label == rows.label).all())
 
     def scale_warning(self, output: Tensor, target: Tensor) -> str | None:
         is_labelled = ~self.is_ignored(target)
@@ -223,19 +250,22 @@ class Classification(LabelSetTask):
 
     def _read_quickly(self, output: Tensor) -> Predictions:
         """In float32, and in few passes over the labels, of which there may be a vocabulary."""
-        logits = self.logits(output if output.dtype in (torch.float32, torch.float64) else output.float())
+        logits = logits_of(output if output.dtype in (torch.float32, torch.float64) else output.float(), self.form)
         scores = logits.log_softmax(1).neg_()
-        return Predictions(logits, scores, lowest(scores))
+        is_broken = scores.narrow(1, 0, 1).isnan()  # a softmax spreads any NaN or infinity over its row
+        needs_lowest = self.quick_confidence is not None or self.builder.min_size == 1
+        return Predictions(logits, scores, lowest(scores) if needs_lowest else None, is_broken)
 
-    def logits(self, output: Tensor) -> Tensor:
-        """B x K, from probabilities or a single output too."""
-        is_single = self.form.shape == [1]
-        if not self.form.is_probability:
-            return log_sigmoid(torch.cat([-output, output], dim=1)) if is_single else output
-        if is_single:  # a sigmoid that rounds to 0 or 1 has saturated, and masks nothing
-            output = torch.cat([1 - output, output], dim=1)
-            output = output.masked_fill(output == 0, SATURATED_PROBABILITY)
-        return output.log()
+
+def logits_of(output: Tensor, form: LabelForm) -> Tensor:
+    """B x K, from probabilities or a single output too."""
+    is_single = form.shape == [1]
+    if not form.is_probability:
+        return log_sigmoid(torch.cat([-output, output], dim=1)) if is_single else output
+    if is_single:  # a sigmoid that rounds to 0 or 1 has saturated, and masks nothing
+        output = torch.cat([1 - output, output], dim=1)
+        output = output.masked_fill(output == 0, SATURATED_PROBABILITY)
+    return output.log()
 
 
 def _class_axes(output: Tensor, target: Tensor) -> list[int]:

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from .._core.devices import summing_device, widen
+from .._core.devices import CPU, summing_device, widen
 from .._core.storage.storable import Storable
 from .logistic import sigmoid
 from .results.builders import Predictions
@@ -19,6 +19,10 @@ TEMPERATURES = (2.0, 4.0, 8.0)
 # The quick measures look at this many labels one by one, and at the rest through a histogram.
 TOP_LABELS = 5
 BINS = 64
+# Most labels fall in the last bin, and adding to one place again and again is slow. So they are dealt into this many.
+LAST_BINS = 8
+# Keeps an empty bin from dividing by zero.
+TINY_MASS = 1e-12
 # From this many labels on, the top ones are found in two steps.
 MANY_LABELS = 400
 # Rounding may keep the probabilities from summing to any more than this.
@@ -48,42 +52,108 @@ def classifier_confidence(logits: Tensor, label_scores: Tensor, alpha: float) ->
 
 @dataclass(eq=False)
 class QuickConfidence(Storable):
-    """Much the same measures for "nll" scores, without sorting all labels. Its constants live on the serving device."""
+    """Much the same measures for "nll" scores, without sorting all labels.
+
+    Its constants are tensors on the serving device. On a few rows, an operator takes twice as long with a number.
+    """
 
     minus_inverse_temperature: Tensor  # 6 x 1 x 1
     # 6 x (t - 1) x t, for t top labels. Row j sums the mass of the first j + 1, less the level's share of all t.
     mass_beyond_level: Tensor
-    alpha: float
+    zero: Tensor
+    masked_score: Tensor
+    histogram: "ScoreHistogram | None"  # of all labels, if the top ones are not enough
 
     @classmethod
-    def at(cls, alpha: float, classes: int) -> Self:
+    def at(cls, alpha: float, classes: int, needs_histogram: bool) -> Self:
         pairs = [(-1.0, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES]
         pairs += [(-1 / temperature, 1 - alpha) for temperature in TEMPERATURES]
-        factor, level = torch.tensor(pairs, dtype=torch.float64, device="cpu")[..., None].split(1, dim=1)
+        factor, level = _constant(pairs)[..., None].split(1, dim=1)
         top = min(TOP_LABELS, classes)
-        return cls(factor, level.new_ones(top - 1, top).tril() - level.clamp(max=HIGHEST_LEVEL), alpha)
+        mass_beyond_level = level.new_ones(top - 1, top).tril() - level.clamp(max=HIGHEST_LEVEL)
+        histogram = ScoreHistogram.at(alpha, classes) if needs_histogram and classes > TOP_LABELS else None
+        return cls(factor, mass_beyond_level, _constant(0), _constant(MASKED_SCORE), histogram)
 
     def __call__(self, predictions: Predictions) -> Tensor:
         """Column 0 is the log-odds against the top label."""
         assert predictions.lowest_scores is not None
-        scores, top = predictions.label_scores, widen(predictions.lowest_scores)
+        top = widen(predictions.lowest_scores)
         # The rows go last, since kernels are slow along an axis as short as that of the top labels.
-        mass = (top.T.contiguous() * self.minus_inverse_temperature).exp_()
-        reached = top.gather(1, (self.mass_beyond_level @ mass < 0).sum(1).T)
-        first, second = top[:, :1], top[:, 1:2]
-        log_odds = (first - top[:, 1:]).exp().sum(1, keepdim=True).log().clamp(min=-MAX_LOG_ODDS)
+        mass = (top.t().contiguous() * self.minus_inverse_temperature).exp_()
+        reached = top.gather(1, self.mass_beyond_level.bmm(mass).lt(self.zero).sum(1).t())
+        first, second, others = top.narrow(1, 0, 1), top.narrow(1, 1, 1), top.narrow(1, 1, top.shape[1] - 1)
+        log_odds = first.sub(others).exp_().sum(1, keepdim=True).log_().clamp_(min=-MAX_LOG_ODDS)
         # A masked runner-up has a score that is infinite, or so large that it would dominate the fit.
-        columns = [log_odds, torch.where(second > MASKED_SCORE, first, second), reached]
-        if scores.shape[1] > TOP_LABELS:
-            columns.append(self._score_at_level(scores))
+        columns = [log_odds, torch.where(second.gt(self.masked_score), first, second), reached]
+        if self.histogram is not None:
+            columns.append(self.histogram(predictions.label_scores))
         return torch.cat(columns, dim=1)
 
-    def _score_at_level(self, scores: Tensor) -> Tensor:
-        """The score, in bins, up to which all labels' probabilities sum to `1 - alpha`. It is below the last bin."""
-        highest = math.log(scores.shape[1] / self.alpha)
-        capped = scores.clamp(max=highest).nan_to_num_(0)
-        bins = (capped * ((BINS - 1) / highest)).long()
-        return _bins_to_reach(widen(_histogram(capped.neg_().exp_(), bins, BINS)), 1 - self.alpha)
+
+@dataclass(eq=False)
+class ScoreHistogram(Storable):
+    """Finds the score, in bins, up to which all labels' probabilities sum to `1 - alpha`."""
+
+    caps: Tensor  # K: the score at which each label is in its last bin
+    bins_per_score: Tensor
+    level: "MassLevel"
+
+    @classmethod
+    def at(cls, alpha: float, classes: int) -> Self:
+        # The labels whose probability is below alpha / K cannot sum to alpha, so their bins make no difference.
+        bins_per_score = (BINS - 1) / math.log(classes / alpha)
+        last_bin = BINS - 1 + torch.arange(classes, device=CPU) % LAST_BINS
+        caps, level = (last_bin.float() + 0.5) / bins_per_score, MassLevel.at(1 - alpha, BINS - 1 + LAST_BINS)
+        return cls(caps, _constant(bins_per_score).float(), level)
+
+    def on(self, device: torch.device) -> Self:
+        """What meets all labels' scores stays in float32, so that it does not widen them."""
+        return type(self)(self.caps.to(device), self.bins_per_score.to(device), self.level.on(device))
+
+    def __call__(self, scores: Tensor) -> Tensor:
+        capped = scores.minimum(self.caps).nan_to_num_(0)
+        bins = capped.mul(self.bins_per_score).long()
+        return self.level.bins_to_reach(widen(_histogram(capped.neg_().exp_(), bins, BINS - 1 + LAST_BINS)))
+
+
+@dataclass(eq=False)
+class MassLevel(Storable):
+    """A share of a histogram's mass. As a plain number, ONNX would round it to float32."""
+
+    share: Tensor
+    tiny_mass: Tensor
+    bins: Tensor
+
+    @classmethod
+    def at(cls, share: float, bins: int) -> Self:
+        return cls(_constant(share - TINY_MASS), _constant(TINY_MASS), _constant(bins))
+
+    def bins_to_reach(self, mass: Tensor) -> Tensor:
+        """How many bins it takes for their mass to sum to the share, with a fraction of the last."""
+        # How much of each bin lies beyond the share: none of those before the last, and all of those after it.
+        beyond = mass.cumsum(1).sub_(self.share).div_(mass.add(self.tiny_mass)).clamp_(0, 1)
+        return self.bins.sub(beyond.sum(1, keepdim=True))
+
+
+@dataclass(eq=False)
+class TagConfidence(Storable):
+    """The top probability, the expected number of labels, and the scores at which the model expects enough recall."""
+
+    levels: list[MassLevel]
+
+    @classmethod
+    def at(cls, alpha: float) -> Self:
+        return cls([MassLevel.at(1 - multiple * alpha, MULTILABEL_BINS) for multiple in ALPHA_MULTIPLES])
+
+    def __call__(self, logits: Tensor) -> Tensor:
+        least, highest = MULTILABEL_SCORES
+        width = (highest - least) / (MULTILABEL_BINS - 1)
+        scores = (-logits).nan_to_num(0).clamp(least, highest)
+        probability = sigmoid(-scores)
+        mass = _histogram(probability, ((scores - least) / width).long(), MULTILABEL_BINS)
+        total = mass.sum(1, keepdim=True)
+        reached = [least + width * level.bins_to_reach(mass / total) for level in self.levels]
+        return torch.cat([probability.amax(1, keepdim=True), total.log(), *reached], dim=1)
 
 
 def lowest(scores: Tensor) -> Tensor:
@@ -102,29 +172,11 @@ def lowest(scores: Tensor) -> Tensor:
     return scores.topk(min(TOP_LABELS, classes), dim=1, largest=False).values
 
 
-def multilabel_confidence(logits: Tensor, alpha: float) -> Tensor:
-    """The top probability, the expected number of labels, and the scores at which the model expects enough recall."""
-    least, highest = MULTILABEL_SCORES
-    width = (highest - least) / (MULTILABEL_BINS - 1)
-    scores = (-logits).nan_to_num(0).clamp(least, highest)
-    probability = sigmoid(-scores)
-    mass = _histogram(probability, ((scores - least) / width).long(), MULTILABEL_BINS)
-    total = mass.sum(1, keepdim=True)
-    reached = [least + width * _bins_to_reach(mass / total, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES]
-    return torch.cat([probability.amax(1, keepdim=True), total.log(), *reached], dim=1)
-
-
 def _histogram(probability: Tensor, bins: Tensor, count: int) -> Tensor:
     if (device := summing_device(probability.device)) != probability.device:
         return _histogram(probability.to(device), bins.to(device), count).to(probability.device)
     return probability.new_zeros(probability.shape[0], count).scatter_add_(1, bins, probability)
 
 
-def _bins_to_reach(mass: Tensor, level: float) -> Tensor:
-    """How many bins it takes for their mass to sum to `level`, with a fraction of the last."""
-    # In two parts, since ONNX holds a plain number in float32. Four saturated labels of five come nearer to 0.8.
-    rounded = math.floor(level * 2**24) / 2**24
-    excess = mass.cumsum(1) - rounded - (level - rounded)
-    last = (excess < 0).sum(1, keepdim=True).clamp(max=mass.shape[1] - 1)
-    unneeded = excess.gather(1, last) / (mass.gather(1, last) + 1e-12)
-    return (last + 1) - unneeded.clamp(0, 1)
+def _constant(values: Any) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device=CPU)

@@ -1,25 +1,58 @@
-"""Tell the task from an output and its targets, and find where the output's positions are."""
+"""Tell the task from the user's keywords or from the data, and hand each task its own options."""
 
-import re
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import Field
+from typing import Any
 
 from torch import Tensor
 
-from .._core.checks import warn
 from .._core.positions import Layout
-from . import TASKS, task_of_data
-from .interface import SetOptions
-from .results.outcomes import looks_like_map
-
-# If the model's layers give no hint, targets of B x C x H x W are a map if they have up to this many channels.
-MAX_MAP_CHANNELS = 4
-# More targets than this are not each covered, unless the user asks for it.
-MAX_SEPARATE_TARGETS = 2**14
+from . import TASKS
+from .options import Keywords, TaskOptions
 
 
-def default_options(task: str) -> SetOptions:
-    return TASKS[task].with_score(SetOptions())
+def declared_options() -> dict[str, Field[Any]]:
+    """Every task's options, as `option` declared them."""
+    kinds = [kind for task in TASKS.values() for kind in task.options_type.__mro__]
+    declared = (each for kind in kinds for each in getattr(kind, "__dataclass_fields__", {}).values())
+    return {each.name: each for each in declared if "check" in each.metadata}
+
+
+def checked_keywords(keywords: Keywords) -> dict[str, Any]:
+    """Those that differ from their defaults, each checked by itself. The task need not be known."""
+    declared, given = declared_options(), {}
+    for name, value in keywords.items():
+        default, check = declared[name].default, declared[name].metadata["check"]
+        if value is not default and (value := check(name, value)) != default:
+            given[name] = value
+    return given
+
+
+def options_of(task: str, given: Keywords) -> TaskOptions:
+    """`given` is from `checked_keywords`. Another task's option is refused."""
+    kind = TASKS[task].options_type
+    if foreign := [name for name in given if name not in kind.names()]:
+        owners = [each.options_type for each in TASKS.values() if foreign[0] in each.options_type.names()]
+        raise ValueError(kind.refusal(foreign[0], min(owners, key=lambda each: each.refines is not None).purpose))
+    return kind(**given)
+
+
+def task_of_keywords(named: str | None, given: Keywords) -> str | None:
+    """The task that was `named`, or that the keywords imply. `max_error` makes a selector of a named classifier."""
+    implied = next((name for name, task in TASKS.items() if task.options_type.is_implied_by(given)), None)
+    if named is None or implied is None or (refined := TASKS[implied].options_type.refines) is None:
+        return named or implied
+    if named not in (implied, refined):
+        raise ValueError(
+            f"These options ask for a selector's {refined}, which contradicts task={named!r}. Leave "
+            "task out. For a regressor, say what makes an answer right: above=, below= or tolerance=."
+        )
+    return implied
+
+
+def task_of_data(output: Tensor, target: Tensor) -> str:
+    """The first task that recognises this data. Both tensors have at least two dimensions."""
+    return next(name for name, task in TASKS.items() if task.recognizes(output, target))
 
 
 def find_layout(
@@ -27,7 +60,7 @@ def find_layout(
     target: Tensor,
     is_convolved: bool | None,
     task: str | None = None,
-    options_for: Callable[[str], SetOptions] = default_options,
+    options_for: Callable[[str], TaskOptions] = lambda task: TASKS[task].options_type(),
 ) -> tuple[Layout | None, str]:
     """The layout, and the task if it was not known. It raises a `ValueError` if the shapes suit neither."""
     if output.ndim == 0 or len(output) != len(target):
@@ -36,29 +69,4 @@ def find_layout(
             "be the batch, in both."
         )
     task = task or task_of_data(output, target)
-    options = options_for(task)
-    if TASKS[task].asks_for_positions and options.positions is None:
-        options = replace(options, positions=not options.joint and _is_map(target, is_convolved))
-    return TASKS[task].layout(options, output, target), task
-
-
-def with_path(advice: str, path: str) -> str:
-    """Adapt an `output=lambda out: ...` in an error message to a model that returns, say, `out.logits`."""
-    return re.sub(r"lambda out: [\w.(]*?\bout\b", lambda found: found[0] + path, advice)
-
-
-def _is_map(target: Tensor, is_convolved: bool | None) -> bool:
-    """Whether a regression's targets are the positions of a map, or are each to be covered, as a forecast's are."""
-    is_convolved = is_convolved if target.ndim > 2 else False
-    are_many = target[0].numel() > MAX_SEPARATE_TARGETS
-    if is_convolved or (is_convolved is False and (target.ndim == 2 or not are_many)):
-        return is_convolved
-    if not looks_like_map(target) or (target.ndim > 3 and target.shape[1] <= MAX_MAP_CHANNELS):
-        return target.ndim > 3
-    is_map = are_many or target.ndim > 3
-    warn(
-        f"Targets of shape {tuple(target.shape[1:])} could be a map or a forecast, and are taken for a "
-        f"{'map' if is_map else 'forecast'}. Pass positions=True for one promise over all positions, or "
-        "positions=False to cover each target."
-    )
-    return is_map
+    return TASKS[task].layout(options_for(task), output, target, is_convolved), task

@@ -1,90 +1,66 @@
-"""The interface of a task: recognise outputs and targets, read and score them, and measure confidence.
+"""What a task must do, in one small interface for each of its callers.
 
 A task works on rows. Where a model predicts at each token or pixel, each of those is a row: `layout` says how.
-`set_task.py` adds what tasks with sets or intervals need, and `selection.py` has the tasks that make decisions.
-`building.py` has the builders that turn predictions into results, and `outcomes.py` helps to judge those.
+`set_task.py` adds what tasks with sets or intervals need, and the optional interfaces for `online()` and p-values.
 """
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._core.columns import VARYING_CLASSES, select
-from .._core.convert.targets import IGNORE_INDEX, with_usual_void
+from .._core.convert.targets import with_usual_void
 from .._core.origin import Origin
 from .._core.positions import Layout
-from .._fitting.threshold_options import ThresholdOptions
-from ..scores import ClassificationScore, RegressionScore
+from .._core.storage.storable import State
+from .._fitting.rules.rule import Features, Rule
 from .confidence import QuickConfidence
+from .options import Keywords, TaskOptions
 from .output_checks import OutputCheck
-from .results.builders import Predictions, SetBuilder, TargetRange
-from .results.one_sided import Side
-from .results.outcomes import Outcomes
+from .results.builders import ResultBuilder
 
-Score = ClassificationScore | RegressionScore
 Draw = Callable[[Tensor], Tensor] | None
 """Gives each row of logits its uniform draw (B x 1), for a randomised score."""
 
 
 @dataclass(frozen=True)
-class SetOptions:
-    """The options that decide what a set is. Those of `ThresholdOptions` decide how its threshold is fitted."""
+class Form:
+    """What calibration found out about the model's output. A task adds its own fields, which are stored too.
 
-    score: Score | None = None  # None until the task is known
-    by_class: bool = False
-    min_size: int | None = None  # None if left out. `Options.build_task` then fills in the default.
-    joint: bool = False
-    target_range: TargetRange = None
-    ignore_index: int = IGNORE_INDEX
-    positions: bool | None = None  # None if left out. `find_layout` then decides from the model's layers.
-    side: Side = "both"
-    class_names: tuple[str, ...] | None = None
-    # For a selector
-    max_error: float | None = None
-    max_miss: float | None = None
-    label: int | str | None = None  # a name only until the model's own are known
-    above: float | None = None
-    below: float | None = None
-    tolerance: float | None = None
-    confidence: Callable[[Tensor], Any] | None = None
-    by_prediction: bool = False
+    A field that is added later needs a default, which older files then get.
+    """
 
-    def given(self) -> list[str]:
-        """The names of those that differ from their defaults."""
-        return [each.name for each in fields(self) if getattr(self, each.name) != each.default]
-
-    @property
-    def shapes_intervals(self) -> bool:
-        return self.joint or self.target_range is not None or self.positions is not None or self.side != "both"
-
-
-class OutputForm(NamedTuple):
-    """What calibration found out about the model's output. It is stored."""
-
-    shape: list[int]  # of one row
-    is_probability: bool = False
-    target_shape: list[int] | None = None  # of one row, if the output's shape does not imply it
+    shape: list[int]  # of one row, with -1 for a size that may vary
     has_positions: bool = False
-    shares_head: bool = False  # all targets have one head
     is_default: bool = False  # features="auto" chose the features, so the task may use its quicker measures
-    # For each target of a regression: the values that many rows share, and how far an interval stretches to hold one.
-    common_values: list[list[float]] | None = None
-    reach: list[float] | None = None
-    ranks_ties_by_index: bool = True  # for `min_size`; format versions up to 3 left ties to `topk`
-    excludes_masked: bool = False  # the model masks labels, and none that it masked was true
-    # The share of the calibration rows that look like probabilities. Old files lack it, and get a cautious guess.
-    probability_share: float = 0.5
-    output_order: list[int] | None = None  # of a target's quantiles, if the model does not give the lowest first
-    takes_logarithms: bool = False  # a ranker's scores come from a softmax
-    temperature: float = 1.0  # of a ranker's scores
-    tuning_share: float = 0.0  # of the calibration's queries, which fitted it
-    share_within_unit: float | None = None  # of scores that may have any scale; see `output_checks.py`
-    is_float64: bool = False  # a selector's output, and so its confidence
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Up to format version 4, a file held the fields of every task."""
+        return cls(**{each.name: state[each.name] for each in fields(cls) if each.name in state})
+
+
+class FeatureChoice(NamedTuple):
+    """What a task may know of the user's `features=`."""
+
+    is_default: bool  # they include "auto", and the method can use that
+    is_static: bool  # there are none
+    may_share_head: bool  # all targets may get one head
+
+
+class FirstRows(NamedTuple):
+    """The first few thousand rows of the calibration data, from which a task finds the form of the output."""
+
+    output: Tensor
+    target: Tensor
+    origin: Origin
+    alpha: float
+    seed: int
 
 
 class Signals(NamedTuple):
@@ -94,130 +70,43 @@ class Signals(NamedTuple):
     predicted: Tensor | None = None  # B classes
 
 
-class FirstRows(NamedTuple):
-    """The first few thousand rows of the calibration data, from which a task finds the form of the output."""
-
-    output: Tensor
-    target: Tensor
-    origin: Origin
-    seed: int
-
-
 class Rows(NamedTuple):
     """The values that calibration keeps for each row."""
 
     origin: Origin
     reduced: tuple[Tensor, ...]  # for each extractor
     scores: Tensor  # n x H, one column for each side of each target; NaN where the target is missing
-    diagnostics: Tensor  # n x a few numbers of the task's own choice, which only its `sanity_warning` reads
+    own: Any = None  # any more columns, in a named tuple of the task's own
     label: Tensor | None = None  # n, where there are classes
     is_always_covered: Tensor | None = None  # n: the truth is in the set whatever the threshold
-    is_right: Tensor | None = None  # n: for a selector, whether the model's answer is
-    output: Tensor | None = None  # n x T x outputs, for a regression with few enough targets to judge its intervals
-    target: Tensor | None = None  # n x T, likewise
 
 
-Promise = Literal["coverage", "decisions"]
-"""What a task's calibration promises. Each kind has its own way of being fitted, audited and compared."""
+OptionsType = TypeVar("OptionsType", bound=TaskOptions)
+FormType = TypeVar("FormType", bound=Form)
 
 
-Keywords = Mapping[str, Any]
+class RecognisesData(ABC, Generic[OptionsType, FormType]):
+    """For the code that turns batches into rows. It runs before there is a calibration, so it calls only the class."""
 
-
-class Arguments(NamedTuple):
-    """The public arguments whose meaning or default depends on the task."""
-
-    alpha: Any = 0.1
-    features: Any = "default"
-    delta: Any = "default"
-    groups: Any = None
-
-
-class Task(ABC):
-    """An instance serves one calibration. The class methods work before there is one."""
-
-    name: ClassVar[str]
-    promise: ClassVar[Promise]
-    refines: ClassVar[str | None] = None  # a `task=` that users may give for the same kind of model
-    features_argument: ClassVar[str] = "features"  # the public argument that holds the feature maps
     has_lists: ClassVar[bool] = False  # the output's width varies, and a column has no meaning of its own
-    takes_weights: ClassVar[bool] = True
-    asks_for_positions: ClassVar[bool] = False  # shapes alone cannot show whether the output has positions
     has_targets_units: ClassVar[bool] = False  # its outputs are on the scale of the targets, which may be any
 
-    builder: SetBuilder
-    suits_learning = False  # whether "auto" learns the difficulty of inputs
-    is_randomized = False
-    quick_confidence: QuickConfidence | None = None  # columns for "auto" that are cheaper to serve than `confidence`
-    ignored_rows: str | None = None  # for a warning: how rows without a target are marked. None for no warning.
-    advice_on_shape = VARYING_CLASSES
-    classes = 0
-    targets = 1
-    sides = 1  # how many thresholds each target has
-    sides_sharing_alpha = 1  # how many of those split the target's misses between them
-
-    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
-        self.options, self.alpha, self.form = options, alpha, form
-        self.has_built_in_score = type(options.score).__module__.startswith("torchconformal.")
-
-    @property
-    def feature_sets(self) -> int:
-        """Each target has its own features, unless they share a head."""
-        return 1 if self.form.shares_head else self.targets
-
-    def on(self, device: torch.device) -> Self:
-        """A copy with its constants on `device`, so that serving never has to copy them from the CPU."""
-        placed = copy.copy(self)
-        placed.builder = self.builder.on(device)
-        placed.quick_confidence = self.quick_confidence and self.quick_confidence.on(device)
-        return placed
-
-    # Choosing the task
-
     @classmethod
-    @abstractmethod
-    def is_implied_by(cls, options: SetOptions) -> bool:
-        """Whether these options can only be meant for this task."""
-
-    @classmethod
-    def resolve(cls, given: Arguments, options: SetOptions) -> Arguments:
-        """Put this task's defaults in place of "default"."""
-        if given.groups is not None:
-            raise ValueError("groups= is for max_error or max_miss. For sets, pass features=['auto', Groups(...)].")
-        features, delta = given.features, given.delta
-        return Arguments(
-            given.alpha, "auto" if is_default(features) else features, None if is_default(delta) else delta
-        )
-
-    @classmethod
-    def with_score(cls, options: SetOptions) -> SetOptions:
-        """With the default score, if the task has scores and none was given."""
-        return options
-
-    @classmethod
-    def takes_score(cls, score: Score | None) -> bool:
-        return score is None
-
-    @classmethod
-    @abstractmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
-        """Whether data like this is meant for this task."""
+        """Whether data like this is meant for this task, if the user has named none."""
+        return False
 
     @classmethod
     @abstractmethod
-    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
-        """Refuse options that mean nothing here."""
+    def layout(cls, options: OptionsType, output: Tensor, target: Tensor, is_convolved: bool | None) -> Layout | None:
+        """Check the shapes of a batch. Return the layout of its tokens or pixels, or None if a sample is one row.
 
-    # Reading outputs and targets
-
-    @classmethod
-    @abstractmethod
-    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> Layout | None:
-        """Check the shapes of a batch. Return the layout of its tokens or pixels, or None if a sample is one row."""
+        `is_convolved` says whether a convolution made the output, if the model's layers tell.
+        """
 
     @classmethod
     @abstractmethod
-    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+    def inspect(cls, options: OptionsType, first: FirstRows, features: FeatureChoice) -> FormType:
         """Find the form of the first rows."""
 
     @classmethod
@@ -231,6 +120,11 @@ class Task(ABC):
         """Which rows the user has marked as having no target."""
 
     @classmethod
+    @abstractmethod
+    def signals(cls, output: Tensor) -> Signals:
+        """A few numbers for each row, whose distribution changes if the inputs' does."""
+
+    @classmethod
     def as_rows(cls, output: Tensor, target: Tensor, is_flat: bool) -> tuple[Tensor, Tensor]:
         """A batch in the form in which calibration keeps it. `is_flat` says that the target was given as a vector."""
         return output, target
@@ -240,92 +134,129 @@ class Task(ABC):
         """The same rows for the pilot, which takes only those of one shape."""
         return output, target
 
+
+class ScoresRows(ABC, Generic[FormType]):
+    """For the `Scorer`, in calibration and in serving."""
+
+    form: FormType
+    builder: ResultBuilder
+    classes = 0
+    feature_sets = 1  # each target has features of its own, unless they share a head
+    sides_sharing_alpha = 1  # how many thresholds split a target's misses between them
+    by_class = False  # each class has a threshold of its own
+    is_randomized = False
+    reads_probabilities = False  # and not logits, or numbers of any scale
+    may_follow_sigmoid = False  # the outputs lie within 0 to 1, though they may not be read as probabilities
+    suits_learning = False  # whether "auto" learns the difficulty of inputs
+    quick_confidence: QuickConfidence | None = None  # columns for "auto" that are cheaper to serve than `confidence`
+    ignored_rows: str | None = None  # for a warning: how rows without a target are marked. None for no warning.
+    advice_on_shape = VARYING_CLASSES
+
+    @abstractmethod
+    def read(self, output: Tensor, draw: Draw) -> Any:
+        """Convert the model's raw output to what the builder takes: a named tuple of columns, with `output` first."""
+
+    @abstractmethod
+    def score_rows(
+        self, predictions: Any, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+    ) -> Rows:
+        """Score each row's true target. `reduced` has the rows' features, and is passed on in the result."""
+
+    @abstractmethod
+    def confidence(self, predictions: Any) -> Tensor:
+        """The columns behind `features.Confidence`."""
+
+    def refined(self, predictions: Any, rule: Rule, features: Features) -> Any:
+        """In serving: the predictions, with anything that the fitted rule adds to them."""
+        return predictions
+
     def is_set_aside(self, origin: Origin, seed: int) -> Tensor:
         """Which rows `inspect` fitted something to. They must not set the threshold too."""
         return torch.zeros(origin.size, dtype=torch.bool)
 
-    @classmethod
-    @abstractmethod
-    def signals(cls, output: Tensor) -> Signals:
-        """A few numbers for each row, whose distribution changes if the inputs' does."""
+    def final_form(self, rows: Rows) -> FormType:
+        """The form, updated with anything that only the whole calibration data shows."""
+        return self.form
 
-    def shaped(self, output: Tensor, advice: str = "") -> Tensor:
-        """B rows of the calibrated shape, also where the model squeezed out a dimension of one."""
-        shape = tuple(self.form.shape)
-        if output.ndim > len(shape):
-            fits = tuple(output.shape[1:]) == shape
-        else:
-            fits = shape == (1,) or tuple(output.shape) == shape
-        if not fits:
-            raise ValueError(
-                f"The model's output has shape {tuple(output.shape)}, but it was calibrated with rows of shape "
-                f"{shape}. {advice or self.advice_on_shape}"
-            )
-        return output if output.ndim > len(shape) else output.reshape(-1, *shape)
+    def partitions(self, rows: Rows) -> list[Tensor]:
+        """Each gives every row the id of a part on which a claim rests, such as its class."""
+        return [rows.label] if self.by_class and rows.label is not None else []
 
     def output_checks(self) -> list[OutputCheck]:
         """What serving looks out for, such as probabilities where calibration saw logits."""
         return []
 
-    @abstractmethod
-    def read(self, output: Tensor, draw: Draw) -> Predictions:
-        """Convert the model's raw output. `draw` gives the random numbers of a randomised score."""
+    def shaped(self, output: Tensor, advice: str = "") -> Tensor:
+        """B rows of the calibrated shape, also where the model squeezed out a dimension of one."""
+        shape, given = self.form.shape, list(output.shape)
+        if given[1:] == shape:
+            return output
+        if len(given) > len(shape) or shape not in ([1], given):
+            raise ValueError(
+                f"The model's output has shape {tuple(output.shape)}, but it was calibrated with rows of shape "
+                f"{tuple(shape)}. {advice or self.advice_on_shape}"
+            )
+        return output.reshape(-1, *shape)
 
-    # Scores and confidence
+    def on(self, device: torch.device) -> Self:
+        """A copy with its constants on `device`, so that serving never has to copy them from the CPU."""
+        placed = copy.copy(self)
+        placed.builder = self.builder.on(device)
+        placed.quick_confidence = self.quick_confidence and self.quick_confidence.on(device)
+        return placed
 
-    @abstractmethod
-    def score_rows(
-        self, predictions: Predictions, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
-    ) -> Rows:
-        """Score each row's true target. `reduced` has the rows' features, and is passed on in the result."""
 
-    def final_form(self, rows: Rows) -> OutputForm:
-        """The form, updated with anything that only the whole calibration data shows."""
-        return self.form
-
-    @abstractmethod
-    def confidence(self, predictions: Predictions) -> Tensor:
-        """The columns behind `features.Confidence`."""
-
-    # Judging sets
-
-    @abstractmethod
-    def judge(self, sets: Any, target: Tensor) -> Outcomes:
-        """Which targets the sets of some rows hold."""
-
-    def losses(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
-        """For each entry: what alpha limits the mean of, and whether the entry counts towards that mean."""
-        return 1 - outcomes.covered, outcomes.counts > 0
-
-    def origin_of(self, outcomes: Outcomes, origin: Origin) -> Origin:
-        """The `Origin` of each entry of `outcomes`, given that of the rows."""
-        return select(origin, outcomes.source)
+class JudgesResults(ABC):
+    """For `audit` and `compare`."""
 
     @abstractmethod
-    def ranking(self, sets: Any) -> Tensor:
+    def judge(self, result: Any, target: Tensor) -> Any:
+        """What became of some rows' results, in the record of outcomes that the task's kind of promise reads."""
+
+    @abstractmethod
+    def losses(self, outcomes: Any) -> tuple[Tensor, Tensor]:
+        """For each entry: the loss whose mean is limited, and whether the entry counts towards that mean."""
+
+    @abstractmethod
+    def ranking(self, result: Any) -> Tensor:
         """B x T: a number by which the audit sorts the rows, such as the model's confidence."""
-
-    def audit_features(self, output: Tensor, predictions: Predictions) -> Tensor:
-        """B x F, where the audit has no penultimate features. Masks may change their size, so they are averaged."""
-        return output.flatten(2).mean(2) if output.ndim > 3 else output.flatten(1)
-
-    def hardness(self, sets: Any) -> Tensor:
-        """B x T: higher for harder rows."""
-        return -self.ranking(sets)
 
     @abstractmethod
     def candidates(self, alpha: float) -> dict[str, Keywords]:
         """The options that `compare` tries by default, by name."""
 
+    def origin_of(self, outcomes: Any, origin: Origin) -> Origin:
+        """The `Origin` of each entry of `outcomes`, given that of the rows."""
+        return select(origin, outcomes.source)
+
+    def audit_features(self, output: Tensor, predictions: Any) -> Tensor:
+        """B x F, where the audit has no penultimate features. Masks may change their size, so they are averaged."""
+        return output.flatten(2).mean(2) if output.ndim > 3 else output.flatten(1)
+
+
+class Task(RecognisesData[OptionsType, FormType], ScoresRows[FormType], JudgesResults):
+    """An instance serves one calibration."""
+
+    name: ClassVar[str]  # which files store
+    promise: ClassVar[str]  # its kind of promise, among `PROMISES` in `_monitoring/promises`
+    options_type: ClassVar[type[TaskOptions]]
+    form_type: ClassVar[type[Form]] = Form
+
+    def __init__(self, options: OptionsType, alpha: float, form: FormType) -> None:
+        self.options, self.alpha, self.form = options, alpha, form
+
     def fitting_names(self, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
         """A model's own names for its classes are used only if there is one for each."""
         return names if names is not None and len(names) == self.classes else None
 
-    def with_usual_void(self, targets: Tensor, void: int) -> Tensor:
-        """Replace the `void` label with -100, in targets that a user passes outside a batch."""
+    def as_array(self, targets: Any) -> Any:
+        """Targets that a user passes outside a batch, in a form that can become one tensor."""
+        return targets
+
+    def truth_of(self, targets: Tensor, void: int) -> Tensor:
+        """That tensor, with -100 in place of the `void` label."""
         has_class_axis = targets.ndim > 1 and self.classes in (targets.shape[1], targets.shape[-1])
         return with_usual_void(targets, void, outputs=targets.numel() if has_class_axis else -1)
 
 
-def is_default(argument: object) -> bool:
-    return isinstance(argument, str) and argument == "default"
+AnyTask = Task[Any, Any]

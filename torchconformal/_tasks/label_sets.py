@@ -1,20 +1,25 @@
 """What the tasks that return label sets share."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 
+from .._core.checks import check_flag, check_label
+from .._core.convert.names import checked_names
+from .._core.convert.targets import IGNORE_INDEX
 from .._core.positions import Layout, from_rows
 from .._fitting.table import ScoreKind
-from .._fitting.threshold_options import ThresholdOptions
-from .interface import Keywords, OutputForm, Rows, SetOptions
+from ..scores import NLL, ClassificationScore
+from .interface import Form, Rows
+from .options import Keywords, SetOptions, option
 from .output_checks import NO_LONGER_PROBABILITIES, NOW_PROBABILITIES, OutputCheck
 from .results.builders import LabelSetBuilder, within
 from .results.online_baseline import Baseline
 from .results.types import LabelSets, check_names
-from .set_task import PValueLookup, SetTask
+from .set_task import GivesPValues, OnlineTask, PValueLookup
 
 # Sets are "nearly always full" above this share.
 FULL_SHARE = 0.95
@@ -26,15 +31,39 @@ CHECK_THE_OUTPUT = (
 )
 
 
-class LabelSetTask(SetTask):
+@dataclass(frozen=True)
+class LabelOptions(SetOptions):
+    purpose, score_type = "classification", ClassificationScore
+
+    score: ClassificationScore = NLL()
+    by_class: bool = option(False, check_flag)
+    ignore_index: int = option(IGNORE_INDEX, check_label)
+    class_names: tuple[str, ...] | None = option(None, lambda _, names: checked_names(names))
+
+
+@dataclass(frozen=True)
+class LabelForm(Form):
+    is_probability: bool = False
+    # The share of the calibration rows that look like probabilities. Old files lack it, and get a cautious guess.
+    probability_share: float = 0.5
+    ranks_ties_by_index: bool = True  # for `min_size`; format versions up to 3 left ties to `topk`
+    excludes_masked: bool = False  # the model masks labels, and none that it masked was true
+
+
+LabelFormType = TypeVar("LabelFormType", bound=LabelForm)
+
+
+class LabelSetTask(OnlineTask[LabelOptions, LabelFormType], GivesPValues):
+    options_type: ClassVar[type[LabelOptions]] = LabelOptions
     builder: LabelSetBuilder
-    ranked_by, hard_by = "confidence", "confidence"
+    hard_by = "confidence"
     has_several_true_labels: ClassVar[bool] = False
     size_statement = "Sets hold {size} labels on average"
 
-    def __init__(self, options: SetOptions, alpha: float, form: OutputForm, classes: int, min_size: int) -> None:
+    def __init__(self, options: LabelOptions, alpha: float, form: LabelFormType, classes: int, min_size: int) -> None:
         super().__init__(options, alpha, form)
         self.classes, self.score_kind = classes, ScoreKind(classes, are_noisy=True)
+        self.by_class, self.reads_probabilities = options.by_class, form.is_probability
         self.builder = LabelSetBuilder(
             min_size, options.by_class, self.has_several_true_labels, form.ranks_ties_by_index, form.excludes_masked
         )
@@ -43,19 +72,15 @@ class LabelSetTask(SetTask):
             raise ValueError(f"min_size={options.min_size} exceeds the model's {classes} classes.")
 
     @classmethod
-    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
-        if options.shapes_intervals:
-            raise ValueError("side, positions, joint and target_range apply to regression only. Leave them out.")
-
-    @classmethod
     def looks_like_probabilities(cls, output: Tensor, tolerance: float = PROBABILITY_TOLERANCE) -> Tensor:
         """For each row. NaN passes, since it is no sign of either kind."""
         return ~((output < 0) | (output > 1)).flatten(1).any(1)
 
     @classmethod
-    def form_of(cls, shape: list[int], output: Tensor) -> OutputForm:
+    def form_of(cls, shape: list[int], output: Tensor) -> LabelForm:
         looks_so = cls.looks_like_probabilities(output)
-        return OutputForm(shape, bool(looks_so.all()), probability_share=(int(looks_so.sum()) + 1) / (len(output) + 2))
+        share = (int(looks_so.sum()) + 1) / (len(output) + 2)
+        return LabelForm(shape, is_probability=bool(looks_so.all()), probability_share=share)
 
     def output_checks(self) -> list[OutputCheck]:
         def are_logits(output: Tensor) -> Tensor:

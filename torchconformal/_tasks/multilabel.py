@@ -7,6 +7,8 @@ threshold that saw only a label's own probability would follow it, and let every
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -21,9 +23,9 @@ from .._core.thinning import thin
 from .._fitting.methods import check_sampling
 from .._fitting.threshold_options import ThresholdOptions
 from ..scores import NLL, ClassificationScore, Logit
-from .confidence import multilabel_confidence
-from .interface import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
-from .label_sets import CHECK_THE_OUTPUT, LabelSetTask
+from .confidence import TagConfidence
+from .interface import Draw, FeatureChoice, FirstRows, Rows, Signals
+from .label_sets import CHECK_THE_OUTPUT, LabelForm, LabelOptions, LabelSetTask
 from .logistic import softplus
 from .results.builders import Predictions
 from .results.outcomes import Outcomes, judge_several_labels
@@ -34,15 +36,33 @@ from .set_task import PValueLookup
 LEAST_PROBABILITY, SATURATED_PROBABILITY = torch.finfo(torch.float32).tiny, 2.0**-25
 
 
-class Multilabel(LabelSetTask):
-    name = "multilabel"
-    score_type, default_score = ClassificationScore, Logit()
+@dataclass(frozen=True)
+class MultilabelOptions(LabelOptions):
+    score: ClassificationScore = Logit()
+
+    def checked(self, threshold: ThresholdOptions) -> Self:
+        if self.score not in (Logit(), NLL()):
+            raise ValueError(f"Multi-label sets take score='logit' or 'nll', got {self.score}. Leave it out.")
+        check_sampling(threshold, has_clusters=True, has_weights=False)  # the labels of a sample form a cluster
+        return self
+
+
+class TagColumns(NamedTuple):
+    """Over all labels of a row's sample, true or not."""
+
+    mean_score: Tensor
+    largest_score: Tensor
+
+
+class Multilabel(LabelSetTask[LabelForm]):
+    name, options_type, form_type = "multilabel", MultilabelOptions, LabelForm
     has_several_true_labels, online_form = True, "several labels"
 
-    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+    def __init__(self, options: LabelOptions, alpha: float, form: LabelForm) -> None:
         self.is_mask = len(form.shape) > 1
         min_size = 0 if self.is_mask else options.min_size or 0  # most pixels have no label
         super().__init__(options, alpha, form, form.shape[0], min_size)
+        self._confidence = TagConfidence.at(alpha)
         what = "true pixels" if self.is_mask else "true labels"
         self.statement = f"sets hold {{share}} of a sample's {what}"
         if self.is_mask:
@@ -52,19 +72,17 @@ class Multilabel(LabelSetTask):
         else:
             self.averaging = ("That is an average over the samples that have any: a single one may get less.",)
 
+    def on(self, device: torch.device) -> Self:
+        placed = super().on(device)
+        placed._confidence = self._confidence.on(device)
+        return placed
+
     @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
         return output.shape == target.shape and is_binary(target[is_known(target)])
 
     @classmethod
-    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
-        super().check(options, threshold)
-        if options.score not in (None, Logit(), NLL()):
-            raise ValueError(f"Multi-label sets take score='logit' or 'nll', got {options.score}. Leave it out.")
-        check_sampling(threshold, has_clusters=True, has_weights=False)  # the labels of a sample form a cluster
-
-    @classmethod
-    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> None:
+    def layout(cls, options: LabelOptions, output: Tensor, target: Tensor, is_convolved: bool | None) -> None:
         if not output.is_floating_point() or without_ones(output.shape[1:]) != without_ones(target.shape[1:]):
             raise ValueError(
                 "A multi-label model must return a logit or a probability for each entry of its targets of 0 and 1. "
@@ -78,7 +96,7 @@ class Multilabel(LabelSetTask):
             )
 
     @classmethod
-    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+    def inspect(cls, options: LabelOptions, first: FirstRows, features: FeatureChoice) -> LabelForm:
         # Masks may change their size, so only the number of their axes is kept.
         return cls.form_of([first.output.shape[1], *[-1] * (first.output.ndim - 2)], first.output)
 
@@ -116,25 +134,25 @@ class Multilabel(LabelSetTask):
             is_true, strata, lambda row: [seed, Stream.POSITIONS, int(origin.sample[row])]
         )
         is_always_covered = self.builder.likeliest(predictions)[source, position] if self.builder.min_size else None
-        diagnostics = torch.stack([scores.mean(1), scores.amax(1)], dim=1)[source]
+        own = select(TagColumns(scores.mean(1), scores.amax(1)), source)
         origin = select(origin, source)._replace(stands_for=stands_for)
         return Rows(
             origin,
             select(reduced, source),
             scores[source, position][:, None],
-            diagnostics,
+            own,
             label[position],
             is_always_covered,
         )
 
     def sanity_warning(self, rows: Rows, fitted: Tensor) -> str | None:
-        mean_score, largest_score = rows.diagnostics.unbind(1)
+        mean_score, largest_score = rows.own
         if rows.scores.mean() > mean_score.mean():
             return f"The model does no better than a constant: true labels get no higher logits. {CHECK_THE_OUTPUT}"
         return self.full_sets_warning(largest_score, fitted) if self.classes > 1 or self.is_mask else None
 
     def confidence(self, predictions: Predictions) -> Tensor:
-        columns = multilabel_confidence(predictions.output.flatten(1), self.alpha)
+        columns = self._confidence(predictions.output.flatten(1))
         if self.options.score == Logit():
             return columns
         return torch.cat([columns[:, :2], softplus(columns[:, 2:])], dim=1)

@@ -31,10 +31,7 @@ class OutputCheck(NamedTuple):
     warning: str
     chance: float = 0.0  # that one row is suspect though nothing has changed
     precision: Precision | None = None  # the only one in which it applies
-    reads_all_rows: bool = False  # and not only a batch's first
-
-    def is_due(self, precision: Precision) -> bool:
-        return self.precision in (None, precision)
+    is_for_every_call: bool = False  # it sees every row, and not a batch's first rows now and then
 
 
 def of_rounding(precision: Precision) -> OutputCheck:
@@ -43,7 +40,7 @@ def of_rounding(precision: Precision) -> OutputCheck:
         f"The model runs in {precision}, which is too coarse for outputs like these, so the guarantee may not hold. "
         "Serve in the precision of the calibration, without autocast, or calibrate in this one."
     )
-    return OutputCheck(lambda output: True, warning, precision=precision)
+    return OutputCheck(lambda output: True, warning, precision=precision, is_for_every_call=True)
 
 
 def share_within_unit(scores: Tensor) -> float | None:

@@ -1,11 +1,15 @@
-"""Signs in a selector's calibration data that the user has made a mistake."""
+"""Signs in the calibration data that the user has made a mistake."""
 
 import math
 
 from torch import Tensor
 
-from .classification import ABOVE_CHANCE
-
+# A model does better or worse than chance if it does so by this many standard errors.
+ABOVE_CHANCE = 3.0
+ONE_CLASS = (
+    "All calibration labels are of one class, so the guarantee is for that class alone. If the data is sorted, and "
+    "this is only its first part, calibrate on all of it or on a random part."
+)
 NO_WRONG_ANSWER = (
     "No wrong answer was seen in calibration, so it accepts any input, however strange. max_error needs examples of "
     "both kinds. To catch what is unlike these samples, use max_miss in its place."
@@ -22,10 +26,11 @@ def is_reversed(confidence: Tensor, is_right: Tensor) -> bool:
     return bool(excess < -ABOVE_CHANCE * math.sqrt(right * wrong * (right + wrong + 1) / 12))
 
 
-def is_below_chance(answer: Tensor, truth: Tensor, classes: int) -> bool:
-    """Whether the answers are right significantly less often than the same ones, shuffled, would be."""
+def margin_over_chance(answer: Tensor, truth: Tensor, classes: int) -> float:
+    """By how many standard errors the answers are right more often than the same ones, shuffled, would be."""
     answers, truths = (
         labels[labels >= 0].bincount(minlength=classes).double() / len(truth) for labels in (answer, truth)
     )
     chance, accuracy = float(answers @ truths), float((answer == truth).double().mean())
-    return accuracy < chance - ABOVE_CHANCE * math.sqrt(chance * (1 - chance) / len(truth))
+    error = math.sqrt(chance * (1 - chance) / len(truth))
+    return (accuracy - chance) / error if error else 0.0

@@ -6,13 +6,15 @@ set. A query's score is that of its best right candidate, and is infinite if it 
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.columns import concatenate
-from .._core.convert.lists import as_marks, is_padding
+from .._core.convert.lists import as_marks, is_padding, is_ragged, padded_marks
 from .._core.devices import CPU, widen
 from .._core.origin import Origin
 from .._core.positions import Layout
@@ -20,13 +22,12 @@ from .._core.randomness import Stream
 from .._fitting.methods import method_of
 from .._fitting.table import ScoreKind
 from .._fitting.threshold_options import ThresholdOptions
-from ..scores._classification import NLL, ClassificationScore
-from .classification import ABOVE_CHANCE
 from .confidence import ALPHA_MULTIPLES
-from .interface import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, is_default
-from .label_sets import LabelSetTask
+from .interface import Draw, FeatureChoice, FirstRows, Rows, Signals
+from .label_sets import LabelForm, LabelOptions, LabelSetTask
+from .options import Arguments, Keywords, is_default
 from .output_checks import OutputCheck, of_any_scale, share_within_unit
-from .plausibility import HIGHER_IS_BETTER
+from .plausibility import ABOVE_CHANCE, HIGHER_IS_BETTER
 from .results.builders import LabelSetBuilder, Predictions
 from .results.outcomes import Outcomes, judge_lists
 from .results.types import LabelSets
@@ -45,6 +46,43 @@ NAN_CANDIDATES = (
 )
 
 
+@dataclass(frozen=True)
+class ListOptions(LabelOptions):
+    """A candidate's place is no class, so a ranker takes none of the options for classes."""
+
+    @classmethod
+    def is_implied_by(cls, given: Keywords) -> bool:
+        return False
+
+    @classmethod
+    def resolve(cls, arguments: Arguments, given: Keywords) -> Arguments:
+        """The default is static, since users pay for each candidate."""
+        static = arguments._replace(features=None)
+        return super().resolve(static if is_default(arguments.features) else arguments, given)
+
+    def checked(self, threshold: ThresholdOptions) -> Self:
+        if others := [name for name, default in vars(ListOptions()).items() if getattr(self, name) != default]:
+            raise ValueError(f"{others[0]} does not apply to ranking. Leave it out.")
+        if method_of(threshold).needs_fixed_features:
+            raise ValueError(
+                f"correction={threshold.correction!r} cannot allow for queries with no right candidate. Use 'auto', "
+                "'loo' or 'holdout'."
+            )
+        return self
+
+
+@dataclass(frozen=True)
+class ListForm(LabelForm):
+    takes_logarithms: bool = False  # the scores come from a softmax
+    temperature: float = 1.0
+    tuning_share: float = 0.0  # of the calibration's queries, which fitted the temperature
+    share_within_unit: float | None = None  # see `output_checks.py`
+
+
+class ListColumns(NamedTuple):
+    by_chance: Tensor  # how likely the best-scored candidates would be to hold a right one if they were random
+
+
 class ListBuilder(LabelSetBuilder):
     def excluded(self, predictions: Predictions) -> Tensor:
         return predictions.output == -math.inf
@@ -55,46 +93,23 @@ class ListBuilder(LabelSetBuilder):
         return concatenate([LabelSets(mask, threshold, scores) for (scores, mask), threshold in wide])
 
 
-class Ranking(LabelSetTask):
-    name, online_form = "ranking", "list"
-    score_type, default_score = ClassificationScore, NLL()
+class Ranking(LabelSetTask[ListForm]):
+    name, options_type, form_type, online_form = "ranking", ListOptions, ListForm, "list"
     has_lists = True
     statement = "{share} of lists hold a right candidate"
     size_statement = "Lists hold {size} candidates on average"
     unbounded_errors = ("Long stretches in which more than alpha of the queries have no right candidate.",)
 
-    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+    def __init__(self, options: LabelOptions, alpha: float, form: ListForm) -> None:
         super().__init__(options, alpha, form, classes=0, min_size=0)
         self.builder = ListBuilder(
             1, by_class=False, is_multilabel=False, ranks_ties_by_index=True, excludes_masked=True
         )
         self.score_kind = ScoreKind(are_noisy=True, has_ceiling=True)
+        self.may_follow_sigmoid = form.share_within_unit == 1
 
     @classmethod
-    def is_implied_by(cls, options: SetOptions) -> bool:
-        return False
-
-    @classmethod
-    def recognizes(cls, output: Tensor, target: Tensor) -> bool:
-        return False
-
-    @classmethod
-    def resolve(cls, given: Arguments, options: SetOptions) -> Arguments:
-        """The default is static, since users pay for each candidate."""
-        return super().resolve(given._replace(features=None) if is_default(given.features) else given, options)
-
-    @classmethod
-    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
-        if others := [name for name in options.given() if name != "score" or options.score != NLL()]:
-            raise ValueError(f"{others[0]} does not apply to ranking. Leave it out.")
-        if method_of(threshold).needs_fixed_features:
-            raise ValueError(
-                f"correction={threshold.correction!r} cannot allow for queries with no right candidate. Use 'auto', "
-                "'loo' or 'holdout'."
-            )
-
-    @classmethod
-    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> None:
+    def layout(cls, options: LabelOptions, output: Tensor, target: Tensor, is_convolved: bool | None) -> None:
         _as_lists(output)
 
     @classmethod
@@ -111,7 +126,7 @@ class Ranking(LabelSetTask):
         return best, marks.gather(1, place)
 
     @classmethod
-    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+    def inspect(cls, options: LabelOptions, first: FirstRows, features: FeatureChoice) -> ListForm:
         share = min(MAX_TUNING_SHARE, TUNING_QUERIES / len(first.output))
         is_tuning = first.origin.is_drawn(share, first.seed, Stream.TEMPERATURE)
         if is_tuning.all():  # as a lone query or cluster may be, and none would be left for the threshold
@@ -120,8 +135,8 @@ class Ranking(LabelSetTask):
         scores = _as_lists(scores).double()
         takes_logarithms = are_probabilities(scores)
         temperature = fit_temperature(logarithms(scores) if takes_logarithms else scores, marks)
-        form = OutputForm([-1], excludes_masked=True, share_within_unit=share_within_unit(first.output))
-        return form._replace(takes_logarithms=takes_logarithms, temperature=temperature, tuning_share=share)
+        form = ListForm([-1], excludes_masked=True, share_within_unit=share_within_unit(first.output))
+        return replace(form, takes_logarithms=takes_logarithms, temperature=temperature, tuning_share=share)
 
     def is_set_aside(self, origin: Origin, seed: int) -> Tensor:
         return origin.is_drawn(self.form.tuning_share, seed, Stream.TEMPERATURE)
@@ -142,11 +157,14 @@ class Ranking(LabelSetTask):
         lead, length = (best - second).nan_to_num(0, 0), (scores > -math.inf).sum(1)
         return Signals({"the best score": best, "the best score's lead": lead, "the length of the list": length})
 
+    def as_array(self, targets: Any) -> Any:
+        return padded_marks(targets) if is_ragged(targets) else targets
+
     def shaped(self, output: Tensor, advice: str = "") -> Tensor:
         return _as_lists(output)
 
     def output_checks(self) -> list[OutputCheck]:
-        has_nan = OutputCheck(lambda scores: scores.isnan().any(), NAN_CANDIDATES, reads_all_rows=True)
+        has_nan = OutputCheck(lambda scores: scores.isnan().any(), NAN_CANDIDATES, is_for_every_call=True)
         return [has_nan, *of_any_scale(self.form.share_within_unit)]
 
     def read(self, output: Tensor, draw: Draw) -> Predictions:
@@ -156,9 +174,9 @@ class Ranking(LabelSetTask):
         scores = self._surprise(known)
         # Leaving a candidate out can only lengthen the list of the others. It might be right, so it is kept too.
         scores = scores.masked_fill((is_best | given.isnan()) & ~scores.isnan(), 0)
-        # An infinite score spreads NaN over its list, and so to the lowest score, which has the builder serve it whole.
         lowest = scores.amin(1, keepdim=True)
-        return Predictions(given, scores, lowest.masked_fill(lowest == math.inf, 0))
+        is_broken = lowest.isnan()  # an infinite score spreads NaN over its list, which is then served whole
+        return Predictions(given, scores, lowest.masked_fill(lowest == math.inf, 0), is_broken)
 
     def score_rows(
         self, predictions: Predictions, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
@@ -166,7 +184,7 @@ class Ranking(LabelSetTask):
         scores = predictions.label_scores.masked_fill(~target, math.inf).amin(1, keepdim=True).double()
         best, length = (predictions.label_scores == 0).sum(1), (predictions.output > -math.inf).sum(1)
         by_chance = (target.sum(1) * best / length.clamp(min=1)).clamp(max=1)
-        return Rows(origin, reduced, scores, by_chance[:, None], is_always_covered=scores[:, 0] == 0)
+        return Rows(origin, reduced, scores, ListColumns(by_chance), is_always_covered=scores[:, 0] == 0)
 
     def covers(self, rows: Rows, thresholds: list[Tensor]) -> Tensor:
         return super().covers(rows, thresholds) * rows.scores.isfinite()
@@ -176,7 +194,7 @@ class Ranking(LabelSetTask):
         return []
 
     def sanity_warning(self, rows: Rows, fitted: Tensor) -> str | None:
-        by_chance, found = rows.diagnostics[:, 0], float((rows.scores == 0).sum())
+        by_chance, found = rows.own.by_chance, float((rows.scores == 0).sum())
         if found >= by_chance.sum() - ABOVE_CHANCE * (by_chance * (1 - by_chance)).sum().sqrt():
             return None
         return (

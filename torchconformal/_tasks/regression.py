@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .._core.checks import has_non_finite
-from .._core.convert.targets import IGNORE_INDEX, as_targets, is_whole, without_ones
+from .._core.checks import check_choice, check_flag, has_non_finite
+from .._core.convert.targets import as_targets, is_whole
 from .._core.devices import CPU, widen
 from .._core.origin import Origin
 from .._core.positions import Layout, from_rows
@@ -16,13 +19,15 @@ from .._fitting.pooled import fit_jointly, fit_shared
 from .._fitting.table import ScoreKind
 from .._fitting.threshold_options import ThresholdOptions
 from ..scores import CQR, Absolute, RegressionScore
-from .interface import Draw, FirstRows, OutputForm, Rows, SetOptions, Signals
+from .interface import Draw, FeatureChoice, FirstRows, Form, Rows, Signals
+from .options import Keywords, SetOptions, option
+from .regression_shapes import is_map, layout_of
 from .results.builders import IntervalBuilder, Predictions, Stretch, TargetRange
-from .results.one_sided import SIGNS, OneSided, widths
+from .results.one_sided import SIGNS, OneSided, Side, widths
 from .results.online_baseline import Baseline
 from .results.outcomes import Outcomes, Sizes, by_target, judge_intervals
 from .results.types import Intervals
-from .set_task import PValueLookup, SetTask, TableOf
+from .set_task import GivesPValues, OnlineTask, PValueLookup, TableOf
 
 # "auto" learns a difficulty for each of this many targets, fits a linear head for each of this many, and gives any
 # more one head between them.
@@ -41,28 +46,83 @@ NO_BETTER_THAN_A_CONSTANT = (
 )
 
 
-class Regression(SetTask):
-    name = "regression"
-    score_type, default_score = RegressionScore, Absolute()
+def _parse_range(name: str, bounds: Any) -> TargetRange:
+    if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(isinstance(end, Real | None) for end in bounds):
+        low, high = ends_of((bounds[0], bounds[1]))
+        if low < high:
+            ends = (float(low) if math.isfinite(low) else None, float(high) if math.isfinite(high) else None)
+            return None if ends == (None, None) else ends
+    raise ValueError(f"{name} must be (lowest, highest), with None for no limit, such as (0, None). Got {bounds!r}.")
+
+
+def _check_side(name: str, side: Any) -> Any:
+    check_choice(name, side, SIGNS)
+    return side
+
+
+@dataclass(frozen=True)
+class IntervalOptions(SetOptions):
+    purpose, score_type = "regression", RegressionScore
+
+    score: RegressionScore = Absolute()
+    joint: bool = option(False, check_flag)
+    target_range: TargetRange = option(None, _parse_range)
+    positions: bool | None = option(None, check_flag)  # with None, the model's layers or the shapes decide
+    side: Side = option("both", _check_side)
+
+    @classmethod
+    def is_implied_by(cls, given: Keywords) -> bool:
+        return super().is_implied_by(given) or not given.keys().isdisjoint({*cls.names()} - {*SetOptions.names()})
+
+    @classmethod
+    def refusal(cls, name: str, purpose: str) -> str:
+        return super().refusal(name, purpose) + " Mark a missing target with NaN." * (name == "ignore_index")
+
+    def checked(self, threshold: ThresholdOptions) -> Self:
+        if self.min_size:
+            raise ValueError(self.refusal("min_size", "classification"))
+        if self.joint and self.positions:
+            raise ValueError("joint=True covers all targets at once, and positions=True a share of them. Choose one.")
+        return super().checked(threshold)
+
+
+@dataclass(frozen=True)
+class IntervalForm(Form):
+    target_shape: list[int] | None = None  # of one row. Format version 1 left it to the output's shape.
+    shares_head: bool = False  # all targets have one head
+    output_order: list[int] | None = None  # of a target's quantiles, if the model does not give the lowest first
+    # For each target: the values that many rows share, and how far an interval stretches to hold one.
+    common_values: list[list[float]] | None = None
+    reach: list[float] | None = None
+
+
+class ValueColumns(NamedTuple):
+    checked: Tensor  # n x a few targets x 2: the prediction and the target, to compare the model with a constant
+    output: Tensor | None = None  # n x T x outputs, if the targets are few enough to keep for judging their intervals
+    target: Tensor | None = None  # n x T, under the same condition
+
+
+class Regression(OnlineTask[IntervalOptions, IntervalForm], GivesPValues):
+    name, options_type, form_type = "regression", IntervalOptions, IntervalForm
     ranked_by, hard_by = "prediction", "width"
-    asks_for_positions = has_targets_units = True
+    has_targets_units = True
     advice_on_shape = (
         "Each target has a threshold of its own. For fewer steps of a forecast, predict all of them and slice the "
         "result, as in intervals.upper[:, :3]."
     )
     builder: IntervalBuilder
 
-    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+    def __init__(self, options: IntervalOptions, alpha: float, form: IntervalForm) -> None:
         super().__init__(options, alpha, form)
-        assert isinstance(options.score, RegressionScore)
         self.score = options.score if options.side == "both" else OneSided(options.score, SIGNS[options.side])
-        self.sides = self.score.sides
+        self.sides, self.side, self.shares_head = self.score.sides, options.side, form.shares_head
         self.sides_sharing_alpha = 1 if options.joint else self.sides
         are_signed = not options.joint and (self.sides > 1 or options.side != "both")
         self.score_kind = ScoreKind(are_signed=are_signed, are_widths=True, are_noisy=True)
         self.online_form = "map" if form.has_positions else "all targets" if options.joint else "each target"
         self.target_shape = form.target_shape or [math.prod(form.shape) // options.score.outputs]
         self.targets = math.prod(self.target_shape)
+        self.feature_sets = 1 if form.shares_head else self.targets
         self.separate_targets = 0 if options.joint else self.targets
         self.builder = IntervalBuilder(
             self.score, self.target_shape, options.target_range, bool(options.min_size), _stretch(form)
@@ -87,71 +147,34 @@ class Regression(SetTask):
             self.statement = f"{{share}} of {claim}" + (", for each target separately" if self.targets > 1 else "")
 
     @classmethod
-    def is_implied_by(cls, options: SetOptions) -> bool:
-        return super().is_implied_by(options) or options.shapes_intervals
-
-    @classmethod
     def recognizes(cls, output: Tensor, target: Tensor) -> bool:
         return True
 
     @classmethod
-    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
-        if options.by_class or options.min_size:
-            raise ValueError("by_class and min_size apply to classification only. Leave them out.")
-        if options.class_names is not None:
-            raise ValueError("class_names applies to classification only. Leave it out.")
-        if options.ignore_index != IGNORE_INDEX:
-            raise ValueError("ignore_index applies to classification only. Mark a missing target with NaN.")
-        if options.joint and options.positions:
-            raise ValueError("joint=True covers all targets at once, and positions=True a share of them. Choose one.")
+    def layout(
+        cls, options: IntervalOptions, output: Tensor, target: Tensor, is_convolved: bool | None
+    ) -> Layout | None:
+        has_positions = options.positions
+        if has_positions is None:
+            has_positions = not options.joint and is_map(target, is_convolved)
+        return layout_of(options.score, output, target, has_positions)
 
     @classmethod
-    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> Layout | None:
-        assert isinstance(options.score, RegressionScore)
-        shape, wanted = without_ones(output.shape[1:]), without_ones(target.shape[1:])
-        outputs = output.shape[1:].numel() // max(1, target.shape[1:].numel())
-        is_enough = outputs == options.score.outputs or (options.score.takes_more_outputs and outputs > 2)
-        is_map = bool(options.positions)
-        if is_enough and shape == without_ones([*wanted, outputs]) and not is_map:
-            return None
-        grid = tuple(target.shape[2:] if target.ndim > 3 else target.shape[1:])
-        for first in (1, 2) if is_map and is_enough else ():
-            if output.shape[first : first + len(grid)] == grid and shape in (
-                without_ones([*wanted, outputs]),
-                [outputs, *grid],
-            ):
-                return Layout(len(grid), has_channels_first=first == 2, target_has_channels_first=target.ndim > 3)
-
-        remedy = (
-            "Return one prediction a target" if options.score.outputs == 1 else "Stack them along the last dimension"
-        )
-        if options.score.outputs == 1 and outputs == 2:
-            remedy = "Use score='normalized' for (mean, scale) outputs, or 'cqr' for quantiles"
-        elif outputs > 2 and shape == [*wanted, outputs]:
-            remedy = "Use score='cqr' if these are quantiles"
-        raise ValueError(
-            f"{options.score} needs {options.score.outputs} output(s) for each target, but the targets have shape "
-            f"{tuple(target.shape)} and the model's output {tuple(output.shape)}. {remedy}, or reshape it with "
-            "output=. If the batch's second item is not the target, pass unpack=."
-        )
-
-    @classmethod
-    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+    def inspect(cls, options: IntervalOptions, first: FirstRows, features: FeatureChoice) -> IntervalForm:
         output, target = first.output, first.target
-        shares_head = options.joint or (may_share_head and target.shape[1:].numel() > MAX_OWN_HEADS)
-        form = OutputForm(list(output.shape[1:]), target_shape=list(target.shape[1:]), shares_head=shares_head)
+        shares_head = options.joint or (features.may_share_head and target.shape[1:].numel() > MAX_OWN_HEADS)
+        form = IntervalForm(list(output.shape[1:]), target_shape=list(target.shape[1:]), shares_head=shares_head)
         values = target.reshape(len(target), -1).double()
         outputs = widen(output).reshape(*values.shape, -1)
         if isinstance(options.score, CQR):
             order = outputs.flatten(0, 1).mean(0).argsort(stable=True).tolist()
-            form, outputs = form._replace(output_order=None if order == sorted(order) else order), outputs[..., order]
+            form, outputs = replace(form, output_order=None if order == sorted(order) else order), outputs[..., order]
         common = [_common_values(column) for column in values.T] if values.shape[1] <= MAX_OWN_HEADS else []
         if not any(common):
             return form
-        assert isinstance(options.score, RegressionScore)
         error = (options.score.prediction(outputs) - values).abs()
         reach = REACH_SHARE * error.nanquantile(REACH_LEVEL, dim=0).nan_to_num(0)
-        return form._replace(common_values=common, reach=reach.tolist())
+        return replace(form, common_values=common, reach=reach.tolist())
 
     @classmethod
     def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
@@ -183,7 +206,7 @@ class Regression(SetTask):
         values = as_targets(target, (len(target), *self.target_shape)).flatten(1).double()
         check_range(target, self.options.target_range, "Widen the range, or check that it is in the targets' units.")
         is_missing, prediction = values.isnan(), self.score.prediction(predictions.output)
-        diagnostics = torch.stack([prediction, values], dim=2)[:, :CHECKED_TARGETS].flatten(1).clone()
+        own = ValueColumns(torch.stack([prediction, values], dim=2)[:, :CHECKED_TARGETS].clone())
         values = torch.where(is_missing, prediction, values)
         scores = self.score(predictions.output, values)
         if target.dtype in (torch.float16, torch.bfloat16):
@@ -196,13 +219,12 @@ class Regression(SetTask):
             raise ValueError(f"A regression score must be B x T x sides, got shape {tuple(scores.shape)}.")
         if (scores.isnan().any(2) & ~is_missing).any():
             raise ValueError(f"{self.score} gives NaN for some finite outputs and targets. Check its domain.")
-        rows = Rows(origin, reduced, scores.masked_fill(is_missing[..., None], math.nan).flatten(1), diagnostics)
-        if self.targets > MAX_OWN_HEADS:
-            return rows
-        return rows._replace(output=predictions.output.clone(), target=values.masked_fill(is_missing, math.nan))
+        if self.targets <= MAX_OWN_HEADS:
+            own = own._replace(output=predictions.output.clone(), target=values.masked_fill(is_missing, math.nan))
+        return Rows(origin, reduced, scores.masked_fill(is_missing[..., None], math.nan).flatten(1), own)
 
-    def static_form(self) -> OutputForm:
-        return super().static_form()._replace(shares_head=self.options.joint)
+    def static_form(self) -> IntervalForm:
+        return replace(super().static_form(), shares_head=self.options.joint)
 
     def fit_heads(self, table_of: TableOf, scores: Tensor, options: ThresholdOptions) -> list[Fit]:
         if self.options.joint:
@@ -218,10 +240,12 @@ class Regression(SetTask):
         return ["That is for targets like those that were not missing."] if has_missing or ignored else []
 
     def covers(self, rows: Rows, thresholds: list[Tensor]) -> Tensor | None:
-        if rows.output is None or rows.target is None:
+        _, output, target = rows.own
+        if output is None:
             return None
-        sets = self.builder.build(Predictions(rows.output, rows.output[..., :0]), thresholds, torch.float64)
-        is_covered, is_missing = sets.covers(rows.target.view_as(sets.lower)).view_as(rows.target), rows.target.isnan()
+        sets = self.builder.build(Predictions(output, output[..., :0]), thresholds, torch.float64)
+        is_covered: Tensor = sets.covers(target.view_as(sets.lower)).view_as(target)
+        is_missing: Tensor = target.isnan()
         if self.options.joint:
             return (is_covered | is_missing).all(1, keepdim=True).double()
         return is_covered.double().masked_fill(is_missing, math.nan)
@@ -230,7 +254,7 @@ class Regression(SetTask):
         return widths(sets, self.options.side)[..., None].flatten(1).mean(1)
 
     def sanity_warning(self, rows: Rows, fitted: Tensor) -> str | None:
-        pairs = [pair[~pair[:, 1].isnan()].unbind(1) for pair in rows.diagnostics.split(2, dim=1)]
+        pairs = [pair[~pair[:, 1].isnan()].unbind(1) for pair in rows.own.checked.unbind(1)]
         if all(len(values) and is_whole(values) and is_whole(each) and each.std() > 0 for each, values in pairs):
             return (
                 "The model's outputs and the targets are all whole numbers, as if forward returned an argmax. If they "
@@ -325,7 +349,7 @@ def _common_values(target: Tensor) -> list[float]:
     return list(values[counts > max(COMMON_ROWS, COMMON_SHARE * int(counts.sum()))].tolist())
 
 
-def _stretch(form: OutputForm) -> Stretch | None:
+def _stretch(form: IntervalForm) -> Stretch | None:
     """Only under "auto". With features that the user chose, intervals follow the threshold exactly."""
     if not form.is_default or form.common_values is None:
         return None

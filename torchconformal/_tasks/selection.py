@@ -2,7 +2,8 @@
 
 import math
 from abc import abstractmethod
-from typing import cast
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,30 +15,24 @@ from .._core.devices import to_device, widen
 from .._core.origin import Origin
 from .._fitting.guarantees.decision_wording import Wording
 from .._fitting.guarantees.wording import looks_like_training_data
-from .._fitting.threshold_options import ThresholdOptions
-from ..features import Confidence, Learned
-from ..scores._classification import NLL
-from .classification import ONE_CLASS, Classification
-from .interface import Arguments, Draw, FirstRows, Keywords, OutputForm, Rows, SetOptions, Signals, Task, is_default
-from .label_sets import CHECK_THE_OUTPUT
+from .._fitting.rules.decisions import DecisionRule
+from .._fitting.rules.rule import Features, Rule
+from .classification import ClassForm, Classification, logits_of
+from .interface import Draw, FeatureChoice, FirstRows, Form, Rows, Signals, Task
+from .label_sets import CHECK_THE_OUTPUT, LabelOptions
+from .options import Keywords
 from .output_checks import OutputCheck, of_any_scale, share_within_unit
-from .plausibility import HIGHER_IS_BETTER, NO_WRONG_ANSWER, is_below_chance, is_reversed
+from .plausibility import ABOVE_CHANCE, HIGHER_IS_BETTER, NO_WRONG_ANSWER, ONE_CLASS, is_reversed, margin_over_chance
 from .regression import NO_BETTER_THAN_A_CONSTANT, Regression, loses_to_a_constant
-from .results.answers import NO_RIGHT_LABEL, Criterion, judge_decisions, true_labels
-from .results.builders import MASKED_LOGIT, Predictions
-from .results.decision_builder import DecisionBuilder
-from .results.outcomes import Outcomes
+from .results.answers import NO_RIGHT_LABEL, Criterion, DecisionOutcomes, judge_decisions, true_labels
+from .results.builders import MASKED_LOGIT
+from .results.decision_builder import Answers, DecisionBuilder
 from .results.types import Decisions
+from .selector_options import LabelSelectorOptions, SelectorOptions, ValueSelectorOptions
 from .set_task import MIN_ROWS_TO_WARN
 
-DEFAULT_DELTA = 0.1
 # With this many labels of -1 and none of 0, a binary model's labels are probably -1 and +1.
 MIN_NEGATIVES = 20
-OWN_OPTIONS = {"max_error", "max_miss", "label", "above", "below", "tolerance", "confidence", "by_prediction"}
-NEEDS_ONE_LIMIT = (
-    "Give either max_error, the share of accepted answers that may be wrong, or max_miss, the share of right answers "
-    "that may be turned away. One cutoff cannot promise both."
-)
 ONE_OUTPUT = (
     "The model's one output was read as the {kind} of class 1, so a low one is a sure answer of class 0. If it is a "
     "confidence, and the labels say which answers are right, pass label=1."
@@ -49,84 +44,69 @@ ONE_ANSWER_EACH = (
 )
 
 
-class Selection(Task):
-    promise, features_argument, takes_weights = "decisions", "groups", False
+@dataclass(frozen=True)
+class SelectorForm(Form):
+    is_float64: bool = False  # the output, and so the confidence
+
+
+@dataclass(frozen=True)
+class LabelSelectorForm(SelectorForm, ClassForm):
+    share_within_unit: float | None = None  # of a single score, which may have any scale; see `output_checks.py`
+
+
+class AnswerColumns(NamedTuple):
+    is_right: Tensor
+    answer: Tensor
+    truth: Tensor
+
+
+OptionsType = TypeVar("OptionsType", bound=SelectorOptions)
+FormType = TypeVar("FormType", bound=SelectorForm)
+
+
+class Selection(Task[OptionsType, FormType]):
+    promise = "decisions"
     builder: DecisionBuilder
     wording: Wording
+    criterion = Criterion()
+    flags: bool  # the user has fixed the answer, so that the model only says how likely it is
+    by_prediction = False  # each predicted class has a cutoff of its own
 
-    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+    def __init__(self, options: OptionsType, alpha: float, form: FormType) -> None:
         super().__init__(options, alpha, form)
-        self.builder = DecisionBuilder(options.max_miss is not None, form.is_float64)
-        self.criterion = Criterion(options.above, options.below, options.tolerance)
+        self.builder = DecisionBuilder(options.limit.is_on_misses, form.is_float64)
 
-    @classmethod
-    def is_implied_by(cls, options: SetOptions) -> bool:
-        return bool(OWN_OPTIONS.intersection(options.given()))
-
-    @classmethod
-    def recognizes(cls, output: Tensor, target: Tensor) -> bool:
-        return False
-
-    @classmethod
-    def resolve(cls, given: Arguments, options: SetOptions) -> Arguments:
-        if (options.max_error is None) == (options.max_miss is None):
-            raise ValueError(NEEDS_ONE_LIMIT)
-        if given.alpha != Arguments().alpha or not is_default(given.features):
-            raise ValueError("alpha and features are for sets. With max_error or max_miss, leave them out.")
-        if given.groups is not None and not getattr(given.groups, "gives_groups", False):
-            raise TypeError(
-                "groups must be torchconformal.features.Groups(), which takes them from the batches, or Groups(fn)."
-            )
-        if given.groups is not None and options.by_prediction:
-            raise ValueError("groups and by_prediction are two ways to split the promise. Choose one.")
-        features = [given.groups, *([Confidence(), Learned()] if learns_confidence(options) else [])]
-        delta = DEFAULT_DELTA if is_default(given.delta) else given.delta
-        return Arguments(options.max_error or options.max_miss, features, delta)
-
-    @classmethod
-    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
-        plain = ThresholdOptions(threshold.alpha, delta=threshold.delta, seed=threshold.seed)
-        others = [name for name in options.given() if name not in {*OWN_OPTIONS, "ignore_index", "class_names"}]
-        others += [name for name, value in vars(threshold).items() if value != getattr(plain, name)]
-        if others:
-            raise ValueError(f"{others[0]} is for sets. With max_error or max_miss, leave it out.")
-
-    def confidence(self, predictions: Predictions) -> Tensor:
+    def confidence(self, predictions: Answers) -> Tensor:
         return predictions.output[..., None]
 
-    def judge(self, sets: Decisions, target: Tensor) -> Outcomes:
-        return judge_decisions(sets, target, self.criterion, self.classes)
+    def judge(self, result: Decisions, target: Tensor) -> DecisionOutcomes:
+        return judge_decisions(result, target, self.criterion, self.classes)
 
-    def losses(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
-        is_right, is_accepted = outcomes.covered > 0, outcomes.sizes.size > 0
-        is_good, counts = (is_accepted, is_right) if self.builder.limits_misses else (is_right, is_accepted)
-        return (~is_good).float(), counts & (outcomes.counts > 0)
+    def losses(self, outcomes: DecisionOutcomes) -> tuple[Tensor, Tensor]:
+        is_loss, is_counted = outcomes.losses(self.options.limit.quantity)
+        return is_loss.float(), is_counted
 
-    @property
-    def flags(self) -> bool:
-        """Whether the user has fixed the answer, so that the model only says how likely it is."""
-        return any(each is not None for each in (self.options.label, self.options.above, self.options.below))
+    def partitions(self, rows: Rows) -> list[Tensor]:
+        return [rows.own.is_right, *([rows.own.answer] if self.by_prediction else [])]
 
     def remark_on(self, rows: Rows) -> str | None:
         """For the guarantee, if no answer was wrong. Under `max_miss`, a flag needs no wrong ones."""
-        assert rows.is_right is not None
-        if not rows.is_right.all():
+        if not rows.own.is_right.all():
             return None
         if self.flags:
-            return None if self.builder.limits_misses else NO_WRONG_ANSWER
+            return None if self.options.limit.is_on_misses else NO_WRONG_ANSWER
         samples = rows.origin.units()[1]
         return looks_like_training_data(samples) if samples >= MIN_ROWS_TO_WARN else None
 
     def sanity_warning(self, rows: Rows) -> str | None:
         """Why the model or the data looks wrong for this selector, if it does."""
-        assert rows.is_right is not None
         if self.flags and (remark := self.remark_on(rows)):
             return remark
         if rows.origin.size < MIN_ROWS_TO_WARN:
             return None
-        if not self.flags and (warning := self._warning_on_answers(*rows.diagnostics.unbind(1))):
+        if not self.flags and (warning := self._warning_on_answers(rows.own.answer, rows.own.truth)):
             return warning
-        if learns_confidence(self.options) or not is_reversed(-rows.scores[:, 0], rows.is_right):
+        if self.options.learns_confidence or not is_reversed(-rows.scores[:, 0], rows.own.is_right):
             return None
         if self.options.confidence is not None:
             return "Right answers get a lower confidence than wrong ones. Higher must be surer: negate confidence=."
@@ -143,19 +123,18 @@ class Selection(Task):
     def candidates(self, alpha: float) -> dict[str, Keywords]:
         return {"default": {}, "delta=None": {"delta": None}}
 
-    def ranking(self, sets: Decisions) -> Tensor:
-        return sets.confidence.double()[:, None]
+    def ranking(self, result: Decisions) -> Tensor:
+        return result.confidence.double()[:, None]
 
     def score_rows(
-        self, predictions: Predictions, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
+        self, predictions: Answers, target: Tensor, origin: Origin, reduced: tuple[Tensor, ...], seed: int
     ) -> Rows:
         """The score is minus the confidence. If that is still to be learned, the score is the size of the error."""
-        assert predictions.confidence is not None
         answer = predictions.output[:, 0]
         outcomes = self.judge(Decisions(torch.ones(len(answer), dtype=torch.bool), answer, answer), target)
-        scores = (target.flatten() - answer).abs() if learns_confidence(self.options) else -predictions.confidence
-        is_right, diagnostics = outcomes.covered[:, 0] > 0, torch.stack([answer.double(), self._truth(target)], dim=1)
-        return Rows(origin, reduced, scores.double()[:, None], diagnostics, outcomes.label, is_right=is_right)
+        scores = (target.flatten() - answer).abs() if self.options.learns_confidence else -predictions.confidence
+        own = AnswerColumns(outcomes.is_right, answer.double(), self._truth(target))
+        return Rows(origin, reduced, scores.double()[:, None], own, outcomes.label)
 
     def _users_confidence(self, output: Tensor) -> Tensor:
         assert self.options.confidence is not None
@@ -168,12 +147,17 @@ class Selection(Task):
         return widen(to_device(confidence, output.device).reshape(-1))
 
 
-class LabelSelection(Selection):
-    name, refines = "label selection", "classification"
+AnySelection = Selection[SelectorOptions, SelectorForm]
 
-    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+
+class LabelSelection(Selection[LabelSelectorOptions, LabelSelectorForm]):
+    name, options_type, form_type = "label selection", LabelSelectorOptions, LabelSelectorForm
+
+    def __init__(self, options: LabelSelectorOptions, alpha: float, form: LabelSelectorForm) -> None:
         super().__init__(options, alpha, form)
-        self._classifier = Classification(SetOptions(NLL(), class_names=options.class_names), alpha, form)
+        self._classifier = Classification(LabelOptions(class_names=options.class_names), alpha, form)
+        self.flags, self.by_prediction = options.label is not None, options.by_prediction
+        self.reads_probabilities, self.may_follow_sigmoid = form.is_probability, form.share_within_unit == 1
         self.classes, self._is_single = self._classifier.classes, form.shape == [1]
         self.ignored_rows = f"the label {options.ignore_index} (ignore_index; if no class is right, use -1)"
         self._label = cast(int | None, options.label)
@@ -188,25 +172,19 @@ class LabelSelection(Selection):
             self.wording = Wording(f"the accepted inputs are not of {name}", f"the inputs of {name} are turned away")
 
     @classmethod
-    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
-        super().check(options, threshold)
-        if options.by_prediction and options.label is not None:
-            raise ValueError("With label=, every answer is that class, so by_prediction has nothing to split.")
-
-    @classmethod
-    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> None:
+    def layout(cls, options: LabelSelectorOptions, output: Tensor, target: Tensor, is_convolved: bool | None) -> None:
         if output.ndim != 2 or target.shape[1:] not in ((1,), output.shape[1:]):
             raise ValueError(ONE_ANSWER_EACH.format(output=tuple(output.shape), target=tuple(target.shape)))
         if options.label is None or output.shape[1] > 1:  # a single score for a label may be an integer
-            Classification.layout(options, output, target)
+            Classification.layout(LabelOptions(), output, target, is_convolved)
 
     @classmethod
-    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
+    def inspect(cls, options: LabelSelectorOptions, first: FirstRows, features: FeatureChoice) -> LabelSelectorForm:
         is_binary, negatives = first.output.shape[1] <= 2, int((first.target == NO_RIGHT_LABEL).sum())
         if is_binary and options.label != 1 and negatives >= MIN_NEGATIVES and not (first.target == 0).any():
             warn("The labels hold -1 and no 0. Here -1 means that no class is right. If it is class 0, relabel it 0.")
-        form = Classification.inspect(options, first, may_share_head)
-        return form._replace(share_within_unit=share_within_unit(first.output), is_float64=_is_float64(first))
+        form = LabelSelectorForm(**vars(Classification.form_of([first.output.shape[1]], first.output)))
+        return replace(form, share_within_unit=share_within_unit(first.output), is_float64=_is_float64(first))
 
     @classmethod
     def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
@@ -235,13 +213,13 @@ class LabelSelection(Selection):
     def _warning_on_answers(self, answer: Tensor, truth: Tensor) -> str | None:
         if len(truth.unique()) == 1:
             return ONE_CLASS
-        if is_below_chance(answer.long(), truth.long(), self.classes):
+        if margin_over_chance(answer.long(), truth.long(), self.classes) < -ABOVE_CHANCE:
             return f"The model's top label is right less often than a random one. {CHECK_THE_OUTPUT}"
         return None
 
-    def read(self, output: Tensor, draw: Draw) -> Predictions:
+    def read(self, output: Tensor, draw: Draw) -> Answers:
         output, label = self.shaped(output), self._label
-        logits = self._classifier.logits(widen(output))
+        logits = logits_of(widen(output), self.form)
         answer = logits.argmax(1, keepdim=True)
         answer = answer if label is None else torch.zeros_like(answer) + label
         if self.options.confidence is not None:
@@ -250,15 +228,17 @@ class LabelSelection(Selection):
             confidence = (2 * label - 1) * widen(output[:, 0])
         else:
             confidence = _log_odds(logits, answer)
-        return Predictions(answer, logits[:, :0], confidence=confidence)
+        return Answers(answer, confidence)
 
 
-class ValueSelection(Selection):
-    name, refines = "value selection", "regression"
+class ValueSelection(Selection[ValueSelectorOptions, SelectorForm]):
+    name, options_type, form_type = "value selection", ValueSelectorOptions, SelectorForm
     has_targets_units, ignored_rows = True, "no target (NaN)"
 
-    def __init__(self, options: SetOptions, alpha: float, form: OutputForm) -> None:
+    def __init__(self, options: ValueSelectorOptions, alpha: float, form: SelectorForm) -> None:
         super().__init__(options, alpha, form)
+        self.criterion = Criterion(options.above, options.below, options.tolerance)
+        self.flags = options.tolerance is None
         if options.tolerance is not None:
             limit = f"{options.tolerance:.15g}"
             wrong, right = f"are off by more than {limit}", f"predictions within {limit}"
@@ -272,19 +252,7 @@ class ValueSelection(Selection):
             )
 
     @classmethod
-    def is_implied_by(cls, options: SetOptions) -> bool:
-        return Criterion(options.above, options.below, options.tolerance).is_for_values
-
-    @classmethod
-    def check(cls, options: SetOptions, threshold: ThresholdOptions) -> None:
-        super().check(options, threshold)
-        if for_labels := [
-            name for name in options.given() if name in ("label", "by_prediction", "ignore_index", "class_names")
-        ]:
-            raise ValueError(f"{for_labels[0]} is for a classifier, and above, below and tolerance for a regressor.")
-
-    @classmethod
-    def layout(cls, options: SetOptions, output: Tensor, target: Tensor) -> None:
+    def layout(cls, options: ValueSelectorOptions, output: Tensor, target: Tensor, is_convolved: bool | None) -> None:
         if output.shape[1:].numel() != output.shape[-1] or target.shape[1:].numel() != 1:
             raise ValueError(ONE_ANSWER_EACH.format(output=tuple(output.shape), target=tuple(target.shape)))
         if output.shape[-1] > 1 and options.confidence is None:
@@ -295,8 +263,8 @@ class ValueSelection(Selection):
             )
 
     @classmethod
-    def inspect(cls, options: SetOptions, first: FirstRows, may_share_head: bool) -> OutputForm:
-        return OutputForm(list(first.output.shape[1:]), is_float64=_is_float64(first))
+    def inspect(cls, options: ValueSelectorOptions, first: FirstRows, features: FeatureChoice) -> SelectorForm:
+        return SelectorForm(list(first.output.shape[1:]), is_float64=_is_float64(first))
 
     @classmethod
     def is_broken(cls, output: Tensor, target: Tensor) -> Tensor:
@@ -316,21 +284,20 @@ class ValueSelection(Selection):
     def _warning_on_answers(self, answer: Tensor, truth: Tensor) -> str | None:
         return NO_BETTER_THAN_A_CONSTANT if loses_to_a_constant(answer, truth) else None
 
-    def read(self, output: Tensor, draw: Draw) -> Predictions:
+    def read(self, output: Tensor, draw: Draw) -> Answers:
         output = self.shaped(output).flatten(1)
         answer = widen(output[:, :1])
         if self.options.confidence is not None:
             confidence = self._users_confidence(output)
         elif self.options.tolerance is not None:
-            confidence = torch.zeros_like(answer[:, 0])  # the builder subtracts the learned difficulty
+            confidence = torch.zeros_like(answer[:, 0])  # until `refined` takes off the expected error
         else:
             confidence = answer[:, 0] if self.options.below is None else -answer[:, 0]
-        return Predictions(answer, answer[:, :0], confidence=_nan_where(~answer[:, 0].isfinite(), confidence))
+        return Answers(answer, _nan_where(~answer[:, 0].isfinite(), confidence))
 
-
-def learns_confidence(options: SetOptions) -> bool:
-    """A regressor's prediction does not say how large its error will be."""
-    return options.tolerance is not None and options.confidence is None
+    def refined(self, predictions: Answers, rule: Rule, features: Features) -> Answers:
+        error = cast(DecisionRule, rule).expected_error(features)
+        return predictions if error is None else Answers(predictions.output, predictions.confidence - error)
 
 
 def _nan_where(is_broken: Tensor, confidence: Tensor) -> Tensor:

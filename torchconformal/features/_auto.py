@@ -1,4 +1,4 @@
-"""`features="auto"`, and the plain maps that it can come to. `_options/auto.py` chooses among those."""
+"""`features="auto"`, and the plain maps that it can come to. `_calibration/settings` chooses among those."""
 
 from dataclasses import dataclass
 

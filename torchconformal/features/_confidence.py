@@ -82,7 +82,7 @@ class QuickConfidenceColumns(Extractor):
     def expand(self, reduced: Tensor) -> Tensor:
         assert self.slope is not None
         assert self.offset is not None
-        return torch.addmm(self.offset, reduced, self.slope).clamp(self.lowest, self.highest)
+        return torch.addmm(self.offset, reduced, self.slope).clamp_(self.lowest, self.highest)
 
     @property
     def is_learned(self) -> bool:

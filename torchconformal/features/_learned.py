@@ -1,4 +1,4 @@
-"""A feature that is learned from the calibration scores. `_fitting/difficulty.py` does the learning."""
+"""A feature that is learned from the calibration scores. `_fitting/difficulty` does the learning."""
 
 from dataclasses import dataclass
 

@@ -96,7 +96,7 @@ class Projection(Extractor):
     is_fitted: bool
 
     def reduce(self, values: Tensor) -> Tensor:
-        return widen(values) @ self.directions
+        return widen(values).mm(self.directions)
 
     def expand(self, reduced: Tensor) -> Tensor:
         """Calibration may have reduced its rows along more directions than were kept in the end."""
@@ -111,7 +111,8 @@ def principal_directions(features: Tensor, dim: int, noise_share: float, seed: i
     """F x up to `dim`, without the components that are below `noise_share` of the features that they mix."""
     features = features.double()
     size = torch.linalg.vector_norm(features, dim=1)
-    features = features[size <= OUTLIER_SIZE * (size.quantile(0.9) or torch.inf)]
+    is_usual = size <= OUTLIER_SIZE * (size.quantile(0.9) or torch.inf)
+    features = features if is_usual.all() else features[is_usual]
     centred = features - features.mean(0)
     width = min(dim + OVERSAMPLING, *features.shape)
     basis = start = gaussian(features.shape[1], width, seed, Stream.PCA)

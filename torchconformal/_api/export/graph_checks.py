@@ -44,7 +44,7 @@ def check_whole(
     """On the user's example, for which the model gave those `rows`."""
     noisy_rows = _with_noise(rows, served, partial(_as_of_a_model, precision=precision))
     thresholded = (served.with_thresholds(each, None, precision) for each in noisy_rows)
-    versions = [each.arranged(each.sets()) for each in thresholded]
+    versions = [each.arranged(each.result()) for each in thresholded]
     for name, theirs, ours in zip(expected._fields, result, expected, strict=True):
         is_drawn = served.scorer.task.is_randomized and not ours.is_floating_point()
         # A subclass may return other fields than ours.
@@ -66,9 +66,9 @@ def check_own_part(
     def serve(rows: RowOutputs, raised_by: float = 0.0) -> Any:
         thresholded = served.with_thresholds(rows, None, precision)
         raised = [each + raised_by * each.nan_to_num(0, 0, 0).abs() for each in thresholded.thresholds]
-        return (thresholded._replace(thresholds=raised) if raised_by else thresholded).sets()
+        return (thresholded._replace(thresholds=raised) if raised_by else thresholded).result()
 
-    rows = hard_outputs(example, served.scorer.task.form.is_probability, serve)
+    rows = hard_outputs(example, served.scorer.task.reads_probabilities, serve)
 
     class OwnPart(nn.Module):
         def forward(self, *columns: Tensor) -> tuple[Tensor, ...]:
@@ -122,7 +122,7 @@ def _with_noise(rows: RowOutputs, served: Conformalizer, noise: Noise) -> Iterat
     """In pairs with opposite errors."""
     draws = np.random.default_rng(0)
     for _ in range(NOISY_PAIRS):
-        outputs = _pair(rows.output, noise, draws, served.scorer.task.form.is_probability)
+        outputs = _pair(rows.output, noise, draws, served.scorer.task.reads_probabilities)
         features = [None, None] if rows.penultimate is None else _pair(rows.penultimate, noise, draws)
         yield from (rows._replace(output=each, penultimate=own) for each, own in zip(outputs, features, strict=True))
 

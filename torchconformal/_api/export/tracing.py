@@ -60,8 +60,8 @@ def _checked_graph(predictor: nn.Module, server: Server, call: Call, convert: Co
         "class_names": json.dumps(conformalizer.class_names),
         "groups": json.dumps(_ids_of_groups(server)),
     }
-    form, inputs = conformalizer.scorer.task.form, _onnx_inputs(names, call, expected._fields)
-    has_probabilities = form.is_probability or form.share_within_unit == 1
+    task, inputs = conformalizer.scorer.task, _onnx_inputs(names, call, expected._fields)
+    has_probabilities = task.reads_probabilities or task.may_follow_sigmoid
     graph = convert(program, Description(file, inputs, expected._fields, metadata, has_probabilities))
     check_whole(graph.run(call), expected, rows, server.placed_on(batch.output.device), precision)
     check_own_part(convert, file, rows, server.placed_on(CPU), precision)

@@ -30,9 +30,13 @@ from ..._running.model.modes import overrides_mode
 from ..._running.model.moves import device_of, follow_conversion, follow_move
 from ..._running.model.sharding import refuse_sharded
 from ..._running.model.weights import fingerprint
-from ..._running.predictor_reader import BatchReader
+from ..._running.predictor_reader import PredictorReader
 from ..export.tracing import export
 from ..serving.server import Server
+
+
+class NoModel(nn.Identity):
+    """Stands in for a model that is not known yet, so that a wrapper's options can be checked."""
 
 
 class Predictor(nn.Module):
@@ -52,7 +56,7 @@ class Predictor(nn.Module):
     @property
     def class_names(self) -> list[str] | None:
         """Those that were given, or else those of a Hugging Face model's `id2label`, once it is calibrated."""
-        names = self._options.sets.class_names if self._server is None else self._server.conformalizer.class_names
+        names = self._options.class_names if self._server is None else self._server.conformalizer.class_names
         return None if names is None else list(names)
 
     def calibrate(self, loader: Iterable[Any] | Outputs, *, distributed: bool = False) -> Self:
@@ -80,7 +84,7 @@ class Predictor(nn.Module):
             raise ValueError("The model is on the meta device, and so has no weights. Load them, and then calibrate.")
         follow_move(served)
         if ranks is None:
-            result = run_pass(BatchReader(without_capture(served), self._options, self._layer), loader)
+            result = run_pass(PredictorReader(without_capture(served), self._options, self._layer), loader)
         else:
             result = calibrate_together(ranks, without_capture(served), self._options, self._layer, loader)
         conformalizer, _, sanity_warning = result
@@ -90,6 +94,10 @@ class Predictor(nn.Module):
         earlier = None if self._server is None else self._server.conformalizer
         self._install(conformalizer.after(earlier)).trust_weights()
         return self
+
+    def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Any:
+        """A public wrapper repeats this, with the type and the words for its own result."""
+        return server_of(self).serve(Call(args, kwargs), groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration and options, without the weights, for `torchconformal.load`.

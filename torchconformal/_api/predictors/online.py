@@ -196,7 +196,7 @@ class OnlinePredictor(nn.Module):
                     picked = Keys.of("series", apply_selector("series", selector, inputs.raw), may_be_shared=True)
                 tokens = columns.tokens if server.conformalizer.readout.shifts_labels else None
                 with torch.no_grad():
-                    thresholded = server.threshold_samples(reader.observer.row_outputs(columns))
+                    thresholded = server.threshold_samples(reader.row_outputs(outputs))
                     batch = self._state.adapter.begin(thresholded, None if tokens is None else tokens.cpu().long())
                 truth = server.as_truth(columns.target)
                 sets = backtest.serve(

@@ -1,14 +1,18 @@
 """The public wrapper of each task."""
 
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
 from torch import nn
 
 from ..._calibration.conformalizer import Conformalizer
-from .base import Predictor
+from ..._calibration.settings.options import Options
+from .base import NoModel, Predictor
 from .selector import ConformalSelector
 from .sets import ConformalClassifier, ConformalMultilabel, ConformalRanker, ConformalRegressor
 
-Wrapper = ConformalClassifier | ConformalMultilabel | ConformalRanker | ConformalRegressor | ConformalSelector
-WRAPPERS: dict[str, type[Wrapper]] = {
+WRAPPERS: dict[str, type[Predictor]] = {
     "classification": ConformalClassifier,
     "multilabel": ConformalMultilabel,
     "ranking": ConformalRanker,
@@ -18,11 +22,34 @@ WRAPPERS: dict[str, type[Wrapper]] = {
 }
 
 
-def wrap(model: nn.Module, conformalizer: Conformalizer) -> Wrapper:
-    """A predictor for a calibration whose fingerprint the caller has checked against the model."""
-    kind = WRAPPERS[conformalizer.scorer.task.name]
-    predictor: Wrapper = kind.__new__(kind)
-    Predictor.__init__(predictor, model, conformalizer.scorer.options, None)
+def wrap(
+    model: nn.Module, conformalizer: Conformalizer, build: Callable[[nn.Module], Predictor] | None = None
+) -> Predictor:
+    """A predictor for a calibration whose fingerprint the caller has checked against the model.
+
+    `build` makes an uncalibrated one. By default it is the usual wrapper of the calibration's task.
+    """
+    if build is None:
+        kind = WRAPPERS[conformalizer.scorer.task.name]
+        predictor = kind.__new__(kind)
+        Predictor.__init__(predictor, model, conformalizer.scorer.options, None)
+    else:
+        predictor = build(model)
     predictor._layer = conformalizer.readout.layer
     predictor._install(conformalizer).trust_weights()
     return predictor
+
+
+def options_for(wrapper: Any, keywords: Mapping[str, Any]) -> Options:
+    """Those that a wrapper makes of its keywords, checked by that wrapper itself before there is a model."""
+    if not (isinstance(wrapper, type) and issubclass(wrapper, Predictor)):
+        raise TypeError(f"wrapper must be a class such as torchconformal.ConformalSelector, got {wrapper!r}.")
+    try:
+        inspect.signature(wrapper).bind(None, **keywords)
+    except TypeError as error:
+        taken = list(inspect.signature(wrapper).parameters)[1:]
+        raise TypeError(
+            f"{wrapper.__name__} cannot take these options: {error}. It takes {', '.join(taken)}."
+        ) from None
+    build: Callable[..., Predictor] = wrapper
+    return build(NoModel(), **keywords)._options

@@ -11,9 +11,9 @@ from ..._core.outputs.records import Selector, Unpack
 from ..._running.batches.calls import Call
 from ..._running.batches.signatures import own_class_names
 from ..._tasks.results.types import Decisions
-from ..._tasks.selection import NEEDS_ONE_LIMIT
+from ..._tasks.selector_options import NEEDS_ONE_LIMIT
 from ...features import Groups
-from .base import Predictor, server_of
+from .base import NoModel, Predictor, server_of
 
 
 class ConformalSelector(Predictor):
@@ -105,7 +105,8 @@ class ConformalSelector(Predictor):
             seed=seed,
         )
         super().__init__(model, options, layer)
-        self._options = options.named_by(own_class_names(self.model, output))
+        if not isinstance(model, NoModel):
+            self._options = options.named_by(own_class_names(self.model, output))
 
     @property
     def cutoff(self) -> float | dict[Any, float]:

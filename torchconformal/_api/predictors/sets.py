@@ -5,8 +5,7 @@ from typing import Any, Literal, Self, cast
 
 from torch import Tensor, nn
 
-from ..._calibration.settings.options import Options
-from ..._calibration.settings.parsing import ClassificationScoreName, Features, RegressionScoreName
+from ..._calibration.settings.options import ClassificationScoreName, Features, Options, RegressionScoreName
 from ..._core.checks import check_probability
 from ..._core.outputs.records import Selector, Unpack
 from ..._fitting.threshold_options import Correction

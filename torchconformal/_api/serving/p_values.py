@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from ..._calibration.conformalizer import Conformalizer, Level, ThresholdedRows
+from ..._core.columns import map_columns
 from ..._core.convert.tokens import are_unshifted, next_tokens
 from ..._core.devices import CPU, cpu_by_default, place
 from ..._fitting.methods import CORRECTIONS, method_of
 from ..._fitting.rules.p_value_table import Tails
-from ..._fitting.rules.rule import Rule
+from ..._fitting.rules.rule import Features, Rule
 from ..._running.batches.calls import Call
 from ..._tasks.results.builders import LabelSetBuilder
+from ..._tasks.set_task import GivesPValues
 from .chunks import Chunk
 from .server import Server
 
@@ -21,6 +23,8 @@ from .server import Server
 def p_values(server: Server, call: Call, groups: Any, targets: Any) -> Tensor:
     conformalizer = server.placed_on(CPU)
     task, level = conformalizer.scorer.set_task, conformalizer.levels[0]
+    if not isinstance(task, GivesPValues):
+        raise TypeError(f"A predictor for {task.name} gives no p-values.")
     _check_has_p_values(conformalizer)
     truth = None if targets is None else server.as_truth(targets)
     with torch.no_grad():
@@ -82,7 +86,7 @@ class _Lookup(NamedTuple):
         # The pixels of a mask share their sample's features, so each becomes a row with a column for each label.
         shape, pixels = scores.shape, scores.shape[2:].numel()
         by_sample = self.thresholded.features[0], asked_for(self.thresholded.thresholds[0])
-        features, threshold = (_on_cpu(each).repeat_interleave(pixels, 0) for each in by_sample)
+        features, threshold = map_columns(lambda each: _on_cpu(each).repeat_interleave(pixels, 0), by_sample)
         scores = scores.reshape(*shape[:2], pixels).mT.flatten(0, 1)
         p = _looked_up(self.level.tails[0], self.level.rules[0], features, scores, threshold, is_included, label)
         p = p.view(shape[0], pixels, shape[1]).mT.reshape(shape)
@@ -90,16 +94,15 @@ class _Lookup(NamedTuple):
 
     def of_scores(self, scores: Tensor) -> Tensor:
         """With `joint`, all targets of a sample get the same."""
-        (_, targets, sides), level, features = scores.shape, self.level, self.thresholded.features
+        (_, targets, sides), level = scores.shape, self.level
+        features = [map_columns(_on_cpu, each) for each in self.thresholded.features]
         scores, threshold = self._less_allowance(scores.flatten(1)), _on_cpu(self.thresholded.thresholds[0])
         if (pooled := level.rules[0].pooled(scores)) is not None:
             rule, largest = pooled
-            p = _looked_up(level.tails[0], rule, _on_cpu(features[0]), largest, threshold.amin(1, keepdim=True))
+            p = _looked_up(level.tails[0], rule, features[0], largest, threshold.amin(1, keepdim=True))
             return p.expand(-1, targets)
         heads = enumerate(zip(level.tails, level.rules, scores.split(1, 1), threshold.split(1, 1), strict=True))
-        columns = [
-            _looked_up(tails, rule, _on_cpu(features[head // sides]), *rest) for head, (tails, rule, *rest) in heads
-        ]
+        columns = [_looked_up(tails, rule, features[head // sides], *rest) for head, (tails, rule, *rest) in heads]
         return torch.cat(columns, 1).view(-1, targets, sides).amin(2).mul(sides).clamp(max=1)  # Bonferroni
 
     def _less_allowance(self, scores: Tensor) -> Tensor:
@@ -110,7 +113,7 @@ class _Lookup(NamedTuple):
 def _looked_up(
     tails: Tails,
     rule: Rule,
-    features: Tensor,
+    features: Features,
     scores: Tensor,
     threshold: Tensor,
     is_included: Tensor | None = None,

@@ -10,14 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from ..._calibration.conformalizer import Conformalizer, ThresholdedRows
-from ..._calibration.observation import Overview, RowOutputs
-from ..._calibration.observer import void_label
+from ..._calibration.observation import Overview, RowOutputs, check_features
 from ..._calibration.overview import overview_of
 from ..._core.columns import map_columns
 from ..._core.convert.arrays import as_tensor, in_order
-from ..._core.convert.lists import is_ragged, padded_marks
 from ..._core.convert.names import numbered
-from ..._core.devices import Precision, is_building_graph, precision_of, to_device, working_dtype
+from ..._core.devices import Precision, is_building_graph, precision_of, to_device, without_grad, working_dtype
+from ..._running.batch_columns import read_supplied
 from ..._running.batches.calls import Call
 from ..._running.batches.model_output import output_of
 from ..._running.batches.refusals import check_target
@@ -28,7 +27,7 @@ from ..._running.model.layers import find_layer
 from ..._running.model.moves import device_of, follow_move, weight_types
 from ..._running.model.scripted import scripted_copies, share_scripted_weights
 from ..._running.model.weights import STALE, StaleCalibrationError, WeightGuard, fingerprint
-from ..._running.predictor_reader import BatchReader, read_supplied
+from ..._running.predictor_reader import PredictorReader
 from ..._tasks.interface import Draw
 from ..._tasks.output_checks import of_rounding
 from .chunks import BatchOutput, Chunk
@@ -47,6 +46,8 @@ class Server:
         too_coarse = conformalizer.readout.too_coarse
         self._reads_precision = bool(too_coarse) or any(level.allowance is not None for level in conformalizer.levels)
         self._watch = OutputWatch([*conformalizer.scorer.task.output_checks(), *map(of_rounding, too_coarse)])
+        maps = conformalizer.scorer.options.maps
+        self._reads_batch = any(each.takes_groups or each.reads_inputs for each in maps)
         self._guard: WeightGuard | None = None
         self._scripted = scripted_copies(model)
         self._last_draws: CallDraws | None = None
@@ -90,11 +91,11 @@ class Server:
         return is_stale
 
     def serve(self, call: Call, groups: Any) -> Any:
-        with torch.no_grad():
+        with without_grad():
             batch, thresholded_chunk = self.run(call, groups)
             if (chunks := batch.chunks()) is None:
                 thresholded = thresholded_chunk(None)
-                return thresholded.arranged(thresholded.sets())
+                return thresholded.arranged(thresholded.result())
             fields = batch.joined((chunk, _sets_of_chunk(thresholded_chunk(chunk))) for chunk in chunks)
             return self.conformalizer.scorer.task.builder.result(*fields)
 
@@ -103,7 +104,7 @@ class Server:
     ) -> tuple[BatchOutput, Callable[[Chunk | None], ThresholdedRows]]:
         """The model's output, and a function that gives the thresholds of each chunk in turn, or of all rows."""
         is_stale = self.check_weights()
-        if not is_building_graph():
+        if self._watch.pending and not is_building_graph():
             self._watch.report()
         batch, draw = self._output_for(*self.as_calibrated(call, groups)), self._begin_draws(for_p_values)
         if self._recorded is not None:
@@ -130,20 +131,19 @@ class Server:
             BatchOutput(output, penultimate, supplied, self.conformalizer.readout.layout).rows(None)
         )
 
-    def reader(self, wants_layer: bool) -> BatchReader:
+    def reader(self, wants_layer: bool) -> PredictorReader:
         """For one pass over a loader. With `wants_layer`, it looks for a layer if none is in use."""
         options, readout = self.conformalizer.scorer.options, self.conformalizer.readout
-        return BatchReader(without_capture(self.model), options, readout, wants_layer=wants_layer)
+        return PredictorReader(without_capture(self.model), options, readout, wants_layer=wants_layer)
 
     def as_truth(self, targets: Any) -> Tensor:
         """Targets that the user passes, on the CPU, with their columns in order and the usual void label."""
         conformalizer = self.conformalizer
-        targets = padded_marks(targets) if conformalizer.scorer.task.has_lists and is_ragged(targets) else targets
-        targets = numbered(targets, conformalizer.class_names)
+        targets = numbered(conformalizer.scorer.task.as_array(targets), conformalizer.class_names)
         check_target(targets, None)
         truth = as_tensor("The targets", in_order(targets, (conformalizer.readout.columns or {}).get("target")))
-        void = void_label(conformalizer.scorer.options, self.signature.family.void_label)
-        return conformalizer.scorer.task.with_usual_void(truth.detach().cpu(), void)
+        void = conformalizer.scorer.options.void_label(self.signature.family.void_label)
+        return conformalizer.scorer.task.truth_of(truth.detach().cpu(), void)
 
     def overview_of(self, batch: BatchOutput, call: Call) -> Overview:
         rows, task = RowOutputs(batch.output, batch.penultimate, ()), type(self.conformalizer.scorer.task)
@@ -174,27 +174,28 @@ class Server:
         precision = self.precision_for(outputs.output) if self._reads_precision else "float64"
         if not is_building_graph():
             self._watch.check(outputs.output, precision)
-        if for_p_values and self.conformalizer.scorer.task.form.is_probability:
+        if for_p_values and self.conformalizer.scorer.task.reads_probabilities:
             # A score past the end of the range is as extreme as any. Its set, which must be safe, holds every label.
             outputs = outputs._replace(output=outputs.output.clamp(0, 1))
         return self.placed_on(outputs.output.device).with_thresholds(outputs, draw, precision, is_stale)
 
     def _output_for(self, call: Call, groups: Any) -> BatchOutput:
         scorer, readout = self.conformalizer.scorer, self.conformalizer.readout
-        self._check_arguments(call, groups)
-        first_input = self.signature.first_input(call)
-        output = output_of(call.run(self.model), readout, scorer.options.selectors.output, first_input)
-        layer_call = None if readout.layer is None else take_captured()
-        if readout.layer is not None and layer_call is None:
-            raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
-        layer_call = layer_call and layer_call.to(output.device)
-        supplied = read_supplied(scorer.options, readout.numbers_as_text, first_input, groups, output.device)
-        if readout.layout is None:
-            penultimate = None if layer_call is None else layer_call.pooled(readout.pooling, output)
-            output = scorer.task.shaped(output)
-        else:
-            penultimate = None if layer_call is None else layer_call.on_grid()
-        RowOutputs(output, penultimate, supplied).check_rows(output.shape[0])
+        if groups is not None or readout.needs_labels:
+            self._check_arguments(call, groups)
+        options, first_input = scorer.options, self.signature.first_input(call)
+        output = output_of(call.run(self.model), readout, options.selectors.output, first_input)
+        penultimate = None
+        supplied: tuple[Tensor | None, ...] = (None,) * len(options.maps)
+        if readout.layer is not None:
+            if (layer_call := take_captured()) is None:
+                raise RuntimeError(f"The layer {readout.layer!r} did not run, as it did in calibration.")
+            layer_call = layer_call.to(output.device)
+            penultimate = layer_call.on_grid() if readout.layout else layer_call.pooled(readout.pooling, output)
+        if self._reads_batch:
+            supplied = read_supplied(options.maps, readout.numbers_as_text, first_input, groups, output.device)
+        output = output if readout.layout else scorer.task.shaped(output)
+        check_features(penultimate, supplied, output.shape[0])
         return BatchOutput(output, penultimate, supplied, readout.layout)
 
     def as_calibrated(self, call: Call, groups: Any) -> tuple[Call, Any]:
@@ -242,6 +243,6 @@ class Server:
 
 def _sets_of_chunk(thresholded: ThresholdedRows) -> list[Tensor | None]:
     """Logits that are the model's own output are left out, so that the result need not hold a copy of them."""
-    sets = thresholded.sets()
+    sets = thresholded.result()
     pairs = zip(sets, thresholded.arranged(sets), strict=True)
     return [None if by_row is thresholded.outputs.output else arranged for by_row, arranged in pairs]

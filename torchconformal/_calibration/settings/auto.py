@@ -1,11 +1,12 @@
 """Decide what `features="auto"` means for a task and its data. The rest of the code sees only the result."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..._tasks import TASKS
-from ..._tasks.interface import FirstRows, Task
+from ..._tasks.interface import AnyTask, FeatureChoice, FirstRows
 from ...features._auto import (
     ROWS_PER_COMPONENT,
     AutoConfidence,
@@ -62,18 +63,19 @@ def is_auto(feature_map: FeatureMap) -> bool:
     return isinstance(feature_map, AutoPCA | AutoConfidence)
 
 
-def task_for(options: Options, pilot: FirstRows) -> Task:
+def task_for(options: Options, pilot: FirstRows) -> AnyTask:
     """The task, with the shortcuts that it may take where the user has left the features to us."""
     assert options.task is not None
     # The published methods get fixed features, which their proofs need.
     is_default = any(each.is_optional for each in options.maps) and not options.method.needs_fixed_features
     # Features that the user chose get a head for each target, which promises more than a shared head does.
     may_share_head = is_default and all(each.is_optional for each in options.maps) and options.threshold.floor is None
-    form = TASKS[options.task].inspect(options.sets, pilot, may_share_head)
-    return options.build_task(form._replace(has_positions=pilot.origin.position is not None, is_default=is_default))
+    features = FeatureChoice(is_default, is_static=not options.maps, may_share_head=may_share_head)
+    form = TASKS[options.task].inspect(options.task_options(options.task), pilot, features)
+    return options.build_task(replace(form, has_positions=pilot.origin.position is not None, is_default=is_default))
 
 
-def plan_features(options: Options, task: Task) -> list[PlannedMap]:
+def plan_features(options: Options, task: AnyTask) -> list[PlannedMap]:
     """One for each of the options' maps."""
     ramps = (RAMP if options.threshold.delta is None else RAMP_WITH_DELTA), CLUSTER_RAMP
     # A head has one trust for all its columns, and the user's own must not fade.
@@ -87,7 +89,7 @@ def samples_for_full_trust(alpha: float, delta: float | None) -> int:
     return round(usual * (RAMP if delta is None else RAMP_WITH_DELTA).full)
 
 
-def _plain(auto: FeatureMap, task: Task) -> FeatureMap:
+def _plain(auto: FeatureMap, task: AnyTask) -> FeatureMap:
     learns = task.form.is_default and task.suits_learning
     if isinstance(auto, AutoPCA):
         return LearnerPCA(auto.dim) if learns else BudgetedPCA(auto.dim)

@@ -1,22 +1,29 @@
 """A predictor's options: checked once, and stored as plain values."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
-from ..._core.convert.names import checked_names
+from ... import features as public_maps
+from ..._core.convert.targets import IGNORE_INDEX
 from ..._core.outputs.records import Selectors
 from ..._core.storage.format import MAP_CLASSES, SCORE_CLASSES, describe, without_functions
 from ..._core.storage.storable import State
 from ..._fitting.method import Method
 from ..._fitting.methods import check_sampling, checked_options, method_of
 from ..._fitting.threshold_options import ThresholdOptions
-from ..._tasks import TASKS, task_of_options
-from ..._tasks.interface import Arguments, OutputForm, SetOptions, Task
-from ...features import FeatureMap
+from ..._tasks import TASKS
+from ..._tasks.detect import checked_keywords, declared_options, options_of, task_of_keywords
+from ..._tasks.interface import AnyTask, Form
+from ..._tasks.options import SCORES, Arguments, FunctionScore, Keywords, TaskOptions
+from ...features import FeatureMap, _auto
 from ...features._auto import AutoConfidence, AutoPCA
-from .parsing import MAPS, SCORES, FunctionScore, checked_sets, listed, parse_features, warn_of_ambiguous_label
 
+Features = Literal["auto"] | FeatureMap | Sequence[Literal["auto"] | FeatureMap] | None
+ClassificationScoreName = Literal["nll", "logit", "lac", "margin", "aps", "raps", "saps", "topk"]
+RegressionScoreName = Literal["absolute", "signed", "normalized", "cqr"]
+
+MAPS = {name: (vars(public_maps) | vars(_auto))[kind] for name, kind in MAP_CLASSES.items()}
 # These options may be functions, which no file can hold. True is stored in their place.
 FUNCTION_OPTIONS = (*Selectors._fields, "confidence")
 # These say only how batches are read, so a stored calibration can be used with other values.
@@ -25,44 +32,42 @@ BATCH_OPTIONS = ("unpack", "clusters", "weights", "class_names")
 
 @dataclass(frozen=True)
 class Options:
-    """To add an option, give one of the three records below a field with a default. It is then parsed and stored."""
+    """A new option is a field, with a default, of `ThresholdOptions`, of `Selectors` or of one task's options."""
 
     task: str | None  # None until the data has shown it
     threshold: ThresholdOptions  # with the first alpha
     alphas: tuple[float, ...]
-    sets: SetOptions
+    for_its_task: Keywords  # all of the task's own options, or until the task is known those that were given
     maps: tuple[FeatureMap, ...]
     selectors: Selectors
 
     @classmethod
-    def from_arguments(cls, task: str | None, **given: Any) -> Self:
+    def from_arguments(cls, task: str | None, **keywords: Any) -> Self:
         """Like `parse`, for public arguments that say "default", or that only a selector takes."""
-        arguments = Arguments(**_take(given, Arguments._fields))
-        given["class_names"] = checked_names(given.get("class_names"))  # a generator can be read only once
-        sets = checked_sets(SetOptions(**_take(dict(given), [field.name for field in fields(SetOptions)])))
-        warn_of_ambiguous_label(given.get("label"), sets.class_names)
-        task = _task_for(task, sets)
-        alpha, features, delta, _ = (Task if task is None else TASKS[task]).resolve(arguments, sets)
-        return cls.parse(task, alpha=alpha, features=features, delta=delta, **given)
+        arguments = Arguments(**_take(keywords, Arguments._fields))
+        given = checked_keywords(_take(keywords, declared_options()))
+        task = task_of_keywords(task, given)
+        alpha, features, delta, _ = _options_type(task).resolve(arguments, given)
+        return cls.parse(task, alpha=alpha, features=features, delta=delta, **keywords, **given)
 
     @classmethod
-    def parse(cls, task: str | None, *, alpha: Any = 0.1, features: Any = None, **given: Any) -> Self:
+    def parse(cls, task: str | None, *, alpha: Any = 0.1, features: Any = None, **keywords: Any) -> Self:
         """Check the public options, and each combination of them that does not depend on the data."""
-        for_threshold = _take(given, [field.name for field in fields(ThresholdOptions)])
+        for_threshold = _take(keywords, [field.name for field in fields(ThresholdOptions)])
         levels = [checked_options(ThresholdOptions(each, **for_threshold)) for each in listed(alpha)]
         alphas, correction = tuple(dict.fromkeys(level.alpha for level in levels)), levels[0].correction
-        selectors = Selectors.parse(**_take(given, Selectors._fields))
+        selectors = Selectors.parse(**_take(keywords, Selectors._fields))
         check_sampling(levels[0], selectors.clusters is not None, has_weights=selectors.weights is not None)
         if len(alphas) > 1 and method_of(levels[0]).covers_exactly:
             raise ValueError(f"correction={correction!r} cannot nest several alphas. Use 'full', or one alpha.")
-        maps = parse_features(features)
+        maps = _parse_features(features)
         if method_of(levels[0]).needs_fixed_features and any(feature_map.needs_cross_check for feature_map in maps):
             raise ValueError(
                 f"Learned() does not work with correction={correction!r}, which needs features that do not depend on "
                 "the scores. Use 'auto', 'loo' or 'holdout'."
             )
-        options = cls(None, levels[0], alphas, checked_sets(SetOptions(**given)), maps, selectors)
-        task = _task_for(task, options.sets)
+        options = cls(None, levels[0], alphas, checked_keywords(keywords), maps, selectors)
+        task = task_of_keywords(task, options.for_its_task)
         return options if task is None else options.for_task(task)
 
     @property
@@ -81,64 +86,70 @@ class Options:
     def has_lists(self) -> bool:
         return self.task is not None and TASKS[self.task].has_lists
 
+    # These three say how targets are read, and so are needed before the task is known.
+
+    @property
+    def class_names(self) -> tuple[str, ...] | None:
+        return self.for_its_task.get("class_names")
+
+    @property
+    def by_class(self) -> bool:
+        return bool(self.for_its_task.get("by_class"))
+
+    def void_label(self, models_own: int | None) -> int:
+        """The user's `ignore_index`, or if that was left out, the one that the model's own loss uses."""
+        given: int = self.for_its_task.get("ignore_index", IGNORE_INDEX)
+        return models_own if models_own is not None and given == IGNORE_INDEX else given
+
     def at(self, alpha: float) -> Self:
         """With the threshold's options of another of the `alphas`."""
         return replace(self, threshold=replace(self.threshold, alpha=alpha))
 
     def named_by(self, names: tuple[str, ...] | None) -> Self:
-        """With the number of a `label` that was given by one of the model's own names for its classes."""
-        if not isinstance(self.sets.label, str):
+        """With numbers for any classes that were given by the model's own `names` for them."""
+        if self.task is None:
             return self
-        if names is None:
-            raise ValueError(f"label={self.sets.label!r} is a name. Pass class_names= too, or the class's number.")
-        return replace(self, sets=checked_sets(replace(self.sets, class_names=names)))
+        return replace(self, for_its_task=vars(self.task_options(self.task).named_by(names)))
+
+    def task_options(self, task: str) -> TaskOptions:
+        """The checked options of its own task, or of one that it could have."""
+        return options_of(task, self.for_its_task).checked(self.threshold)
 
     def for_task(self, name: str) -> Self:
-        task = TASKS[name]
-        task.check(self.sets, self.threshold)
-        if self.selectors.weights is not None and not task.takes_weights:
-            raise ValueError("weights is for sets. With max_error or max_miss, leave it out.")
-        sets = task.with_score(self.sets)
-        if not task.takes_score(sets.score):
-            names = [name for name, kind in SCORES.items() if task.takes_score(kind())]
-            meant = task_of_options(SetOptions(sets.score))
-            raise ValueError(f"{sets.score} is a score for {meant}. For {name}, choose one of {names}.")
-        return replace(self, task=name, sets=sets, maps=_without_layers(self.maps) if task.has_lists else self.maps)
+        own = self.task_options(name)
+        if self.selectors.weights is not None and not own.takes_weights:
+            raise ValueError(own.refusal("weights", "sets"))
+        maps = _without_layers(self.maps) if TASKS[name].has_lists else self.maps
+        return replace(self, task=name, for_its_task=vars(own), maps=maps)
 
-    def build_task(self, form: OutputForm) -> Task:
+    def build_task(self, form: Form | State) -> AnyTask:
         assert self.task is not None
-        sets = self.sets
-        if sets.min_size is None:
-            # Left to itself, a fit gives some easy inputs empty sets, so as not to cover them too often. That helps
-            # nobody, unless the method promises exact coverage.
-            sets = replace(sets, min_size=int(bool(self.maps) and not self.method.covers_exactly))
-        return TASKS[self.task](sets, self.threshold.alpha, form)
+        kind = TASKS[self.task]
+        # Left to itself, a fit gives some easy inputs empty sets, so as not to cover them too often. That helps
+        # nobody, unless the method promises exact coverage.
+        own = self.task_options(self.task).with_defaults(bool(self.maps) and not self.method.covers_exactly)
+        return kind(own, self.threshold.alpha, form if isinstance(form, Form) else kind.form_type.from_state(form))
 
     def describe(self) -> State:
         """As plain values, with the user's functions in place."""
-        score = self.sets.score.function if isinstance(self.sets.score, FunctionScore) else self.sets.score
+        own = {name: list(value) if isinstance(value, tuple) else value for name, value in self.for_its_task.items()}
+        if (score := own.get("score")) is not None:
+            own["score"] = describe(score.function if isinstance(score, FunctionScore) else score, SCORE_CLASSES)
         return {
             **vars(self.threshold),
-            **vars(self.sets),
+            **own,
             **self.selectors._asdict(),
             "task": self.task,
             "alpha": self.alphas[0] if len(self.alphas) == 1 else list(self.alphas),
-            "score": None if score is None else describe(score, SCORE_CLASSES),
             "features": [describe(feature_map, MAP_CLASSES) for feature_map in self.maps],
             "unpack": self.selectors.unpack or False,
-            "class_names": self.sets.class_names and list(self.sets.class_names),
-            "target_range": self.sets.target_range and list(self.sets.target_range),
         }
 
     def in_words(self) -> list[str]:
         """Each option that differs from its default, as `name=value`."""
-        usual = replace(
-            Options.parse(None),
-            task=self.task,
-            sets=(Task if self.task is None else TASKS[self.task]).with_score(SetOptions()),
-        )
-        ours, defaults = self.to_state(), usual.to_state()
-        limit = [] if self.sets.max_error or self.sets.max_miss else [f"alpha={self.threshold.alpha:g}"]
+        kind = _options_type(self.task)
+        usual = replace(Options.parse(None), task=self.task, for_its_task=vars(kind()))
+        ours, defaults = self.to_state(), default_state() | usual.to_state()
         changed = [
             name for name in ours if ours[name] != defaults[name] and name not in ("alpha", "features", "class_names")
         ]
@@ -149,8 +160,8 @@ class Options:
         maps = dict.fromkeys(
             "'auto'" if isinstance(each, AutoPCA | AutoConfidence) else type(each).__name__ for each in self.maps
         )
-        features = [] if not limit else [f"features={' + '.join(maps) or None}"]
-        return [*limit, *features, *(f"{name}={value}" for name, value in shown.items())]
+        of_sets = [f"alpha={self.threshold.alpha:g}", f"features={' + '.join(maps) or None}"]
+        return [*(of_sets if kind.takes_alpha else ()), *(f"{name}={value}" for name, value in shown.items())]
 
     def to_state(self) -> State:
         state: State = without_functions(self.describe())
@@ -159,11 +170,10 @@ class Options:
     @classmethod
     def from_state(cls, state: State, **given: Any) -> Self:
         """The inverse of `describe`, or of `to_state` if the user has `given` the functions again."""
-        given = {name: value for name, value in given.items() if value is not None}
-        features_argument = (TASKS[state["task"]] if state["task"] else Task).features_argument
+        given, score = {name: value for name, value in given.items() if value is not None}, state.get("score")
         held_functions = {
-            "score": state["score"] == {"name": None},
-            features_argument: any(stored.get("fn") is True for stored in state["features"]),
+            "score": score == {"name": None},
+            _options_type(state["task"]).features_argument: any(each.get("fn") is True for each in state["features"]),
             **{name: state.get(name) is True for name in FUNCTION_OPTIONS},
         }
         if missing := [f"{name}=" for name, is_function in held_functions.items() if is_function and name not in given]:
@@ -173,7 +183,7 @@ class Options:
             )
         rebuilt = {"unpack": state["unpack"] or None}
         if "score" not in given:
-            rebuilt["score"] = state["score"] and _rebuild(state["score"], SCORES)
+            rebuilt["score"] = score and _rebuild(score, SCORES)
         if "features" not in given:
             rebuilt["features"] = [
                 given.pop("groups") if stored["name"] == "groups" and "groups" in given else _rebuild(stored, MAPS)
@@ -185,14 +195,14 @@ class Options:
 
     def matching(self, state: State) -> Self:
         """These options, if a stored calibration was made with the same. How batches are read may differ."""
-        state = default_state() | state  # an older file lacks the options that were added since
+        state = default_state() | state
         options = self.for_task(state["task"]) if self.task is None else self
-        options = options.named_by(checked_names(state["class_names"]))
-        if options.sets.min_size is None and state["min_size"] == 0:  # the default of format version 1
-            options = replace(options, sets=replace(options.sets, min_size=0))
+        options = options.named_by(state["class_names"])
+        if options.for_its_task.get("min_size", 0) is None and state["min_size"] == 0:  # format version 1's default
+            options = replace(options, for_its_task={**options.for_its_task, "min_size": 0})
         differences = [
             f"{name}={state[name]!r}, not {value!r}"
-            for name, value in options.to_state().items()
+            for name, value in (default_state() | options.to_state()).items()
             if name not in BATCH_OPTIONS and not _is_same(state[name], value)
         ]
         if differences:
@@ -203,20 +213,32 @@ class Options:
 
 
 def default_state() -> State:
-    return Options.parse(None).to_state()
+    """What an option counts as if a file lacks it: because it is another task's, or was added later."""
+    return Options.parse(None).to_state() | {name: each.default for name, each in declared_options().items()}
 
 
-def _task_for(named: str | None, sets: SetOptions) -> str | None:
-    """The task that was `named`, or that the options imply. `max_error` makes a selector of a named classifier."""
-    implied = task_of_options(sets)
-    if named is None or implied is None or TASKS[implied].refines is None:
-        return named or implied
-    if named not in (implied, TASKS[implied].refines):
+def listed(alpha: Any) -> list[Any]:
+    is_several = isinstance(alpha, list | tuple) or getattr(alpha, "ndim", 0) == 1
+    return list(alpha) if is_several and len(alpha) else [alpha]
+
+
+def _options_type(task: str | None) -> type[TaskOptions]:
+    return TaskOptions if task is None else TASKS[task].options_type
+
+
+def _parse_features(features: Any) -> tuple[FeatureMap, ...]:
+    if features is None:
+        return ()
+    if isinstance(features, list | tuple):
+        return tuple(feature_map for item in features for feature_map in _parse_features(item))
+    if isinstance(features, str) and features == "auto":
+        return AutoPCA(_auto.MAX_COMPONENTS), AutoConfidence()
+    if type(features) not in MAPS.values():
         raise ValueError(
-            f"These options ask for a selector's {TASKS[implied].refines}, which contradicts task={named!r}. Leave "
-            "task out. For a regressor, say what makes an answer right: above=, below= or tolerance=."
+            f"Unknown features {features!r}. Use 'auto', None, a map from torchconformal.features such as "
+            "PCA(16) or Custom(fn), or a list of them."
         )
-    return implied
+    return (features,)
 
 
 def _without_layers(maps: tuple[FeatureMap, ...]) -> tuple[FeatureMap, ...]:
@@ -227,8 +249,8 @@ def _without_layers(maps: tuple[FeatureMap, ...]) -> tuple[FeatureMap, ...]:
     return maps
 
 
-def _take(given: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
-    return {name: given.pop(name) for name in names if name in given}
+def _take(keywords: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    return {name: keywords.pop(name) for name in names if name in keywords}
 
 
 def _is_same(stored: Any, asked: Any) -> bool:

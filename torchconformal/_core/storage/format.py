@@ -185,6 +185,7 @@ def callback_key(options: State, defaults: State, *placement: object) -> str:
     For the same arguments it must never change, or old checkpoints would not restore. So it hashes the options of
     version 1, and a later option only if that differs from its default.
     """
+    options = defaults | options
     names = [*KEY_ORDER, *sorted(options.keys() - KEY_ORDER.keys())]
     given = {name: options[name] for name in names if KEY_ORDER.get(name) or options[name] != defaults[name]}
     given["min_size"] = given["min_size"] or 0

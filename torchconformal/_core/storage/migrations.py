@@ -56,7 +56,7 @@ def _floored(rule: State) -> State:
     if rule["kind"] == "rare-groups":
         inner = _floored(rule["rule"])
         if inner["kind"] != "floored":
-            inner = {"kind": "floored", "head": inner, "columns": _width(inner), "difficulty": None, "floors": []}
+            inner = {"kind": "floored", "head": inner, "difficulty": None, "floors": []}
         return {**inner, "floors": [*inner["floors"], {"kind": "rare", "columns": rule["columns"]}]}
     if rule["kind"] != "refined":
         return rule
@@ -65,13 +65,7 @@ def _floored(rule: State) -> State:
         {**rule["familiarity"], "kind": "unfamiliar", "static": rule["static"]},
         *([] if rule["group_shifts"] is None else [{"kind": "small-groups", "shifts": rule["group_shifts"]}]),
     ]
-    return {"kind": "floored", "floors": floors, **{key: rule[key] for key in ("head", "columns", "difficulty")}}
-
-
-def _width(rule: State) -> int:
-    if rule["kind"] == "linear":
-        return len(rule["weight"])
-    return int(rule["features"].shape[1]) - (len(rule["bias"]) if rule["bias"].ndim else 0)
+    return {"kind": "floored", "floors": floors, **{key: rule[key] for key in ("head", "difficulty")}}
 
 
 def from_version_3(state: Mapping[str, Any]) -> State:
@@ -96,9 +90,28 @@ def _with_public_claims(level: State) -> State:
 
 
 def from_version_4(state: Mapping[str, Any]) -> State:
-    """Version 5 only added fields. Its precision is the best clue to the type of a selector's output."""
-    is_float64 = state["levels"][0]["calibration"].get("precision") == "float64"
-    return {**state, "output": {**state["output"], "is_float64": is_float64}}
+    """Version 4 scored in float32 exactly under "auto". Its precision is the best clue to a selector's output type."""
+    output = {
+        **state["output"],
+        "scores_in_float32": state["output"].get("is_default", False),
+        "is_float64": state["levels"][0]["calibration"].get("precision") == "float64",
+    }
+    has_learner = any(each["kind"].startswith("hidden-") for each in state["features"])
+    levels = [
+        {**level, "rules": [_for_head_alone(rule, has_learner) for rule in level["rules"]]} for level in state["levels"]
+    ]
+    return {**state, "output": output, "levels": levels}
+
+
+def _for_head_alone(rule: State, has_learner: bool) -> State:
+    """Version 4 gave each rule one matrix, with the learner's columns last. A constant had a zero weight for those."""
+    if rule["kind"] == "pooled":
+        return {**rule, "shared": _for_head_alone(rule["shared"], has_learner)}
+    if rule["kind"] == "floored":
+        others = {key: value for key, value in rule.items() if key != "columns"}
+        return {**others, "head": _for_head_alone(rule["head"], has_learner)}
+    is_constant = rule["kind"] == "linear" and not rule["weight"].any()
+    return {**rule, "weight": rule["weight"][:0]} if is_constant and has_learner else rule
 
 
 MIGRATIONS: dict[int, Callable[[Mapping[str, Any]], State]] = {

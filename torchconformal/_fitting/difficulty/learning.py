@@ -1,12 +1,12 @@
-"""Learn the difficulty of inputs, as `_rules/difficulty.py` describes it."""
+"""Learn the difficulty of inputs, as `predicting.py` describes it."""
 
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
-from ..._core.devices import exact_float32
+from ..._core.columns import select
+from ..._core.devices import CPU, exact_float32
 from ..._core.randomness import Stream, generator, permutation
 from ..table import Table
 from .predicting import (
@@ -40,49 +40,61 @@ MAX_RAMPED = 50
 MIN_EVIDENCE = 1.0
 # Neighbourhoods that differ by less than this, in logarithms, differ only by chance.
 MIN_LOG_SPREAD = 0.05
+# The learner needs several kilobytes for each row that it reads.
+ROWS_AT_ONCE = 4096
 
 
-def learn_difficulty(
-    table: Table, columns: int, alpha: float, seed: int, must_help: bool = True
-) -> tuple[Difficulty, Tensor] | None:
+def learn_difficulty(table: Table, alpha: float, seed: int, must_help: bool = True) -> tuple[Difficulty, Tensor] | None:
     """The learner, and its three out-of-fold columns for the table's rows. None if it `must_help` and does not."""
     draws = generator(seed, Stream.DIFFICULTY)
-    order = permutation(draws, table.size)
-    table = table.subset(order)  # so that the first rows are a fair choice
+    # Rows are taken in a random order, so that the first are a fair choice. Their features are copied a few at a time.
+    order, features = permutation(draws, table.size), table.learners_features()
+    table = table.without_features().subset(order)
     weight, fold = table.origin.weights(), table.origin.folds(FOLDS, seed)
     first, trained = slice(MAX_SUMMARISED_ROWS), slice(MAX_TRAINED_ROWS)
-
     with exact_float32():
-        encoding, target = _encoding(table.features[first].double(), columns), _target(table, alpha)
+        summarised = features.whole(order[first]).double()
+        encoding, target = _encoding(summarised, features.for_head.shape[1]), _target(table, alpha)
         weight = (weight / weight.mean()).float()
         # Centred before it is narrowed, since a prediction may be large beside its spread.
-        summarised = encoding.standardized(table.features[first]).float()
+        summarised = encoding.standardized(summarised).float()
         centres, without_fold = _summarise(summarised, target[first], weight[first], fold[first])
 
         def read(rows: slice) -> tuple[Tensor, Tensor, Tensor]:
-            standardized = encoding.standardized(table.features[rows]).float()
+            columns = features.whole(order[rows])
+            standardized = encoding.standardized(columns).float()
             local = _local_out_of_fold(without_fold, standardized, fold[rows])
-            return standardized, encoding.ramps(table.features[rows]).float(), local
+            return standardized, encoding.ramps(columns).float(), local
 
         parts = read(trained)
         local_scale = _scale_of(_own(parts[2], fold[trained]))
         inputs = network_inputs(*parts, local_scale)
         networks = train_networks(inputs, target[trained], weight[trained], fold[trained], alpha, draws)
+
+        def predict(inputs: Tensor, local: Tensor, fold: Tensor) -> Tensor:
+            return _own(learned_columns(networks(inputs), local), fold)
+
         # Chunks go into one tensor. Kept in a list, small results would pin the memory between the large temporaries.
         learned = torch.empty(table.size, COLUMNS, dtype=torch.float32)
-        for start in range(0, table.size, MAX_TRAINED_ROWS):
-            rows = slice(start, start + MAX_TRAINED_ROWS)
-            if start:
-                parts = read(rows)
-                inputs = network_inputs(*parts, local_scale)
-            learned[rows] = _own(learned_columns(networks(inputs), parts[2]), fold[rows])
-
+        learned[trained] = predict(inputs, parts[2], fold[trained])
+        for start in range(MAX_TRAINED_ROWS, table.size, ROWS_AT_ONCE):
+            parts = read(rows := slice(start, start + ROWS_AT_ONCE))
+            learned[rows] = predict(network_inputs(*parts, local_scale), parts[2], fold[rows])
     # With clusters, the rows overstate the evidence. The head's shift is measured by cluster all the same.
     correlation = torch.corrcoef(torch.stack([learned[:, 0].argsort().argsort(), target > 1]).double())[0, 1]
     helps = correlation * math.sqrt(table.size) > MIN_EVIDENCE
     if (must_help and not helps) or not learned.isfinite().all():
         return None
     return Difficulty(encoding, centres, local_scale, networks), learned.double()[order.argsort()]
+
+
+def predicted_columns(difficulty: Difficulty, table: Table, rows: Tensor) -> Tensor:
+    """What is served, for the rows with these indices, which the learner never saw."""
+    served = difficulty.on(CPU)
+    learned = torch.empty(len(rows), COLUMNS, dtype=torch.float64)
+    for some, out in zip(rows.split(ROWS_AT_ONCE), learned.split(ROWS_AT_ONCE), strict=True):
+        out.copy_(served(select(table.all_features, some)))
+    return learned
 
 
 def _own(by_fold: Tensor, fold: Tensor) -> Tensor:
@@ -128,36 +140,50 @@ def _summarise(standardized: Tensor, target: Tensor, weight: Tensor, fold: Tenso
     """
     membership = _membership(standardized, weight)
     moments = target.clamp(max=TARGET_CAP)[:, None] ** torch.arange(3)
-    by_fold = (one_hot(fold, FOLDS)[:, :, None] * moments[:, None]).flatten(1)
+    columns = torch.cat([moments, standardized], dim=1)
+    # FOLDS x m x (3 + p): the weighted sums of each fold's rows at each centre
+    sums = torch.stack([membership[fold == number].T @ columns[fold == number] for number in range(FOLDS)])
     without_fold = []
-    for number in range(FOLDS):
-        others = membership * (fold != number)
-        without_fold.append(Centres(_places(others, standardized), others @ by_fold))
+    for is_other in ~torch.eye(FOLDS, dtype=torch.bool):
+        others = sums * is_other[:, None, None]
+        total, by_fold = others.sum(0), others[..., :3].transpose(0, 1).flatten(1)
+        without_fold.append(Centres(_places(total[:, 3:], total[:, 0]), by_fold))
+    total = sums.sum(0)
     # The networks are checked on the weight of all folds but one.
-    return Centres(_places(membership, standardized), membership @ moments * (1 - 1 / FOLDS)), without_fold
+    return Centres(_places(total[:, 3:], total[:, 0]), total[:, :3] * (1 - 1 / FOLDS)), without_fold
 
 
 def _membership(standardized: Tensor, weight: Tensor) -> Tensor:
-    """m x n: the weight of each row in each centre, by k-means from the first rows.
+    """n x m: the weight of each row in each centre, by k-means from the first rows.
 
     A row is shared among centres by their nearness. Given wholly to the nearest, it could be moved by a rounding error.
     """
     rows = len(standardized)
     count = max(1, min(MAX_CENTRES, rows // ROWS_PER_CENTRE))
-    places = _places(torch.eye(count), standardized[:count])
-    for _ in range(KMEANS_STEPS):
+    places = _places(standardized[:count], standardized.new_ones(count))
+    for step in range(KMEANS_STEPS):
         share = nearness(standardized, places)
-        membership = share.mul_(weight[:, None] / share.sum(1, keepdim=True)).T.contiguous()
+        membership = share.mul_(weight[:, None] / share.sum(1, keepdim=True))
         # A centre's heaviest rows all count the same, so none stands out, however far it lies from the rest.
-        cap = membership.topk(min(MIN_ROWS_IN_MEAN, rows), dim=1).values[:, -1:]
-        places = _places(membership.clamp_(max=cap), standardized)
+        membership.clamp_(max=_kth_largest(membership, min(MIN_ROWS_IN_MEAN, rows)))
+        if step + 1 < KMEANS_STEPS:
+            places = _places(membership.T @ standardized, membership.sum(0))
     return membership
 
 
-def _places(membership: Tensor, standardized: Tensor) -> Tensor:
-    """Each centre lies at the mean of its rows."""
-    total = membership.sum(1).clamp(min=torch.finfo(membership.dtype).tiny)
-    place = (membership @ standardized).T / total / math.sqrt(standardized.shape[1])
+def _kth_largest(values: Tensor, k: int) -> Tensor:
+    """Of each column. `topk` is slow on many rows, so it gets only the k blocks of rows with the largest maxima."""
+    size = math.isqrt(len(values) // k)
+    dealt = len(values) // size * size
+    blocks = values[:dealt].unflatten(0, (size, -1))
+    best = blocks.amax(0).topk(k, dim=0).indices
+    candidates = torch.cat([blocks.gather(1, best.expand(size, -1, -1)).flatten(0, 1), values[dealt:]])
+    return candidates.topk(k, dim=0).values[-1]
+
+
+def _places(sums: Tensor, weight: Tensor) -> Tensor:
+    """Each centre lies at the mean of its rows, given their weighted `sums` (m x p) and total `weight` (m)."""
+    place = sums.T / weight.clamp(min=torch.finfo(weight.dtype).tiny) / math.sqrt(sums.shape[1])
     return torch.cat([-2 * place, place.square().sum(0, keepdim=True) + SOFTENING, torch.ones_like(place[:1])])
 
 

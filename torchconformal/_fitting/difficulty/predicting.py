@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._core.devices import is_building_graph
 from ..._core.storage.storable import Storable
+from ..rules.rule import Features
 
 FOLDS = 5
 OUTPUT_RANGE = (-8.0, 4.0)
@@ -101,10 +102,11 @@ class Difficulty(Storable):
     local_scale: Tensor  # 3 x 3: the offset, centre and gain of the logarithm of what the centres say
     networks: Networks
 
-    def __call__(self, features: Tensor) -> Tensor:
-        standardized = self.encoding.standardized(features)
+    def __call__(self, features: Features) -> Tensor:
+        columns = features.whole()
+        standardized = self.encoding.standardized(columns)
         local = self.neighbours(standardized)
-        inputs = network_inputs(standardized, self.encoding.ramps(features), local, self.local_scale)
+        inputs = network_inputs(standardized, self.encoding.ramps(columns), local, self.local_scale)
         return learned_columns(self.networks(inputs), local).mean(0)
 
 

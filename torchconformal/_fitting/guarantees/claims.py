@@ -69,7 +69,7 @@ def claims_of(fit: HeadFit, options: ThresholdOptions, setting: Setting) -> tupl
         claims["hard inputs"] = along_features, False
     if proves_groups:
         claims["groups"] = target, True
-    elif fit.table.roles.groups and not method.is_static:
+    elif fit.table.groups.columns and not method.is_static:
         claims["groups"] = along_features, False
     if by_class:
         claims["classes"] = target, is_proved

@@ -1,17 +1,27 @@
 """The claims of a selector's calibration, and their wording."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ..._core.origin import Origin
-from ..threshold_options import ThresholdOptions
 from .assumptions import CERTAINTY
-from .claims import Claim, Quantity, Where
+from .claims import Claim, Where
 from .wording import PREMISE, percent
 
 WEAK_CONFIDENCE = (
     "If even the model's surest answers are wrong more often than that, a lucky run of them can pass, and its error is "
     "then the model's own. The default delta guards against that."
 )
+
+
+class Limit(NamedTuple):
+    """What a selector was asked for: `max_error`, or `max_miss`."""
+
+    quantity: Literal["error rate", "miss rate"]
+    bound: float
+
+    @property
+    def is_on_misses(self) -> bool:
+        return self.quantity == "miss rate"
 
 
 class Wording(NamedTuple):
@@ -30,17 +40,14 @@ class Outlook(NamedTuple):
     remark: str | None  # on data in which no answer is wrong
 
 
-def decision_claims(options: ThresholdOptions, limits_misses: bool, outlook: Outlook) -> tuple[Claim, ...]:
-    quantity: Quantity = "miss rate" if limits_misses else "error rate"
-    is_proved = limits_misses or options.delta is not None
+def decision_claims(limit: Limit, delta: float | None, outlook: Outlook) -> tuple[Claim, ...]:
+    is_proved = limit.is_on_misses or delta is not None
     places = dict.fromkeys(list[Where](["overall", outlook.where]))
-    limits = [Claim(quantity, where, options.alpha, is_proved, outlook.samples) for where in places]
+    limits = [Claim(limit.quantity, where, limit.bound, is_proved, outlook.samples) for where in places]
     return *limits, Claim("accepted share", "overall", outlook.accepted_share, is_proved=False)
 
 
-def decision_guarantee(
-    claim: Claim, options: ThresholdOptions, wording: Wording, outlook: Outlook, origin: Origin
-) -> str:
+def decision_guarantee(claim: Claim, delta: float | None, wording: Wording, outlook: Outlook, origin: Origin) -> str:
     """One statement a line: the promise, what to expect, and then the limits."""
     limits_misses = claim.quantity == "miss rate"
     scope = {"groups": ", in each of your groups", "predicted classes": ", for each predicted class"}.get(
@@ -48,11 +55,11 @@ def decision_guarantee(
     )
     opening = "Proved: at most" if claim.is_proved else "Estimated, not proved: about"
     lines = [f"{opening} {percent(claim.bound)} of {wording.misses if limits_misses else wording.errors}{scope}."]
-    if options.delta is None:
+    if delta is None:
         lines.append("That is an average over calibrations, so yours may fall to either side.")
     else:
         at_once = ", for all of them at once" if scope else ""
-        lines.append(f"{CERTAINTY} {percent(1 - options.delta)}{at_once}.")
+        lines.append(f"{CERTAINTY} {percent(1 - delta)}{at_once}.")
     lines += [*([] if claim.is_proved else [WEAK_CONFIDENCE]), *wording.reading]
     if origin.cluster is not None:
         lines.append("It is for a random sample of a new cluster, and rests on one random sample of each of yours.")

@@ -51,7 +51,7 @@ class Holdout(CrossChecked):
 
     def samples_that_correct(self, group_size: int, fit: HeadFit, alpha: float) -> int | None:
         """The held-out half of a group corrects it fully, if it is enough for an order statistic."""
-        is_too_small = bool(fit.table.roles.groups) and group_size // 2 < 2 * rows_needed(alpha)
+        is_too_small = bool(fit.table.groups.columns) and group_size // 2 < 2 * rows_needed(alpha)
         return group_size // 2 if is_too_small else None
 
 

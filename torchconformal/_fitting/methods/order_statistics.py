@@ -7,7 +7,7 @@ from torch import Tensor
 from ..._solvers.whitening import Whitening
 from ..method import HeadFit, Method, Plan, Ranked
 from ..order_statistics import order_statistic_by_cell, order_statistics, warn_of_rare
-from ..rules.linear import CellRule, LinearRule
+from ..rules.linear import LinearRule
 from ..table import Table
 from ..threshold_options import ThresholdOptions
 
@@ -28,7 +28,7 @@ class Static(OrderStatistic):
     def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> HeadFit:
         scores = table.scores.double()
         bias = order_statistics(scores, table, options, keep_ties=table.kind.are_noisy)
-        rule = LinearRule(scores.new_zeros(table.width), bias, ceiling=math.inf)
+        rule = LinearRule(scores.new_zeros(table.features.shape[1]), bias, ceiling=math.inf)
         rank = 1 if table.label is None else len(table.label.unique())
         return HeadFit(rule, plan, table, table.for_each_row(bias), rank)
 
@@ -42,20 +42,16 @@ class ByGroup(OrderStatistic):
     takes_floors = False  # each group's threshold has a proof of its own
 
     def fit(self, table: Table, plan: Plan, options: ThresholdOptions, whitening: Whitening | None) -> HeadFit:
-        cell, cells = table.cells()
+        cell, cells = table.groups.cells(table.features)
         thresholds, is_rare, needed = order_statistic_by_cell(
             table.scores.double(), table.origin, cell, cells, options.alpha, options.delta, table.kind.are_noisy
         )
         is_present = cell.bincount(minlength=cells) > 0
-        if table.roles.numbered:  # the feature map has already warned of these groups, by their names
-            is_rare &= ~table.roles.numbered[0]
-        warn_of_rare("groups (by column)", (is_rare & is_present).nonzero()[:, 0], needed)
-        return HeadFit(
-            CellRule(thresholds, bool(table.roles.numbered)), plan, table, thresholds[cell], int(is_present.sum())
-        )
+        warn_of_rare("groups (by column)", table.groups.newly_rare(is_rare & is_present).nonzero()[:, 0], needed)
+        return HeadFit(table.groups.cell_rule(thresholds), plan, table, thresholds[cell], int(is_present.sum()))
 
     def ranked(self, fit: HeadFit, options: ThresholdOptions) -> Ranked:
-        return Ranked("score in cell", fit.table.scores.double(), fit.table, fit.table.cells())
+        return Ranked("score in cell", fit.table.scores.double(), fit.table, fit.table.groups.cells(fit.table.features))
 
     def proves_groups(self, fit: HeadFit) -> bool:
         return True

@@ -3,38 +3,32 @@
 from dataclasses import dataclass
 from typing import cast
 
-import torch
 from torch import Tensor
 
-from ..._core.devices import widen
 from ..difficulty.predicting import Difficulty
 from .linear import CellRule, LinearRule
-from .rule import Rule, as_columns
+from .rule import Features, Head, Rule
 
 
 @dataclass(eq=False)
 class DecisionRule(Rule):
-    """B x (1 + C): each row's learned difficulty, or 0, and then its cutoff, or one for each of C predicted classes."""
+    """Its thresholds are each row's cutoff, or one for each predicted class. It may also have learned a confidence."""
 
     kind = "decisions"
 
-    cutoffs: Rule  # of the first columns of the features, which are those of the groups
-    difficulty: Difficulty | None = None  # of all columns
-
-    @property
-    def width(self) -> int:
-        return self.cutoffs.width
+    cutoffs: Head  # of the head's first columns, which are those of the groups
+    difficulty: Difficulty | None = None
 
     @property
     def by_cell(self) -> Tensor:
         """The cutoff of each group, of each predicted class, or of all inputs."""
         return self.cutoffs.thresholds if isinstance(self.cutoffs, CellRule) else cast(LinearRule, self.cutoffs).bias
 
-    def __call__(self, features: Tensor) -> Tensor:
-        cutoffs = as_columns(self.cutoffs(features[:, : self.width]))
-        if self.difficulty is None:
-            return torch.cat([torch.zeros_like(cutoffs[:, :1]), cutoffs], dim=1)
-        return torch.cat([expected_error(self.difficulty(widen(features)))[:, None], cutoffs], dim=1)
+    def thresholds_for(self, features: Features) -> Tensor:
+        return self.cutoffs.as_columns(features.for_head[:, : self.cutoffs.width])
+
+    def expected_error(self, features: Features) -> Tensor | None:
+        return None if self.difficulty is None else expected_error(self.difficulty(features))
 
 
 def expected_error(columns: Tensor) -> Tensor:

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._core.devices import widen
 from ..._core.storage.storable import Storable
 from ..difficulty.predicting import Difficulty
-from .rule import Rule, as_columns
+from .rule import Features, Head, Rule
 
 
 @dataclass(eq=False)
@@ -34,37 +33,31 @@ class Floor(Storable, ABC):
 @dataclass(eq=False)
 class FlooredRule(Rule):
     kind = "floored"
-    head: Rule
-    columns: int  # of the features, the first this many go to the head; the rest only to `difficulty`
-    difficulty: Difficulty | None  # whose columns follow them
+    head: Head
+    difficulty: Difficulty | None  # which adds columns for the head
     floors: list[Floor]
 
     def __post_init__(self) -> None:
         self.draws = self.head.draws
 
     @property
-    def width(self) -> int:
-        return self.columns
-
-    @property
     def is_infinite(self) -> bool:
         return self.head.is_infinite or any(floor.is_infinite for floor in self.floors)
 
-    def __call__(self, features: Tensor) -> Tensor:
-        design = head_columns(features, self.columns, self.difficulty)
-        threshold = fitted = as_columns(self.head(design))
+    def thresholds_for(self, features: Features) -> Tensor:
+        design = head_columns(features, self.difficulty)
+        threshold = fitted = self.head.as_columns(design)
         for floor in self.floors:
             threshold = threshold.maximum(floor(design, fitted))
         return threshold
 
-    def is_unfamiliar(self, features: Tensor) -> Tensor | None:
-        design = head_columns(features, self.columns, self.difficulty)
+    def is_unfamiliar(self, features: Features) -> Tensor | None:
+        design = head_columns(features, self.difficulty)
         return next((flags for floor in self.floors if (flags := floor.is_unfamiliar(design)) is not None), None)
 
-    def fitted_line(self, features: Tensor) -> Tensor:
-        return self.head.fitted_line(head_columns(features, self.columns, self.difficulty))
+    def fitted_line(self, features: Features) -> Tensor:
+        return self.head.fitted_line(Features(head_columns(features, self.difficulty)))
 
 
-def head_columns(features: Tensor, columns: int, difficulty: Difficulty | None) -> Tensor:
-    own = widen(features if features.shape[1] == columns else features[:, :columns])
-    return own if difficulty is None else torch.cat([own, difficulty(widen(features))], dim=1)
+def head_columns(features: Features, difficulty: Difficulty | None) -> Tensor:
+    return features.for_head if difficulty is None else torch.cat([features.for_head, difficulty(features)], dim=1)

@@ -10,7 +10,7 @@ from ..._core.devices import is_building_graph, place, solving
 from ..._core.randomness import Stream, fresh_uniform, generator
 from ..._solvers.problem import Problem
 from ..._solvers.whitening import fit_whitening
-from .rule import Rule
+from .rule import Head
 
 # Where the optimum is flat, as when (1 - alpha)(n + 1) is whole, a tilt just short of the quantile picks
 # its lowest point, which is the threshold. This costs a share of 1e-7 of alpha.
@@ -20,7 +20,7 @@ BY_CLASS_ELEMENTS = 2**22
 
 
 @dataclass(eq=False)
-class FullRule(Rule):
+class FullRule(Head):
     """The full conformal threshold of Gibbs, Cherian and Candes: one tilted LP a query, on the CPU."""
 
     kind = "full"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._core.devices import widen
 from ..._core.storage.storable import Storable
-from .rule import FLOAT32_ROUNDING, Rule, round_up
+from .rule import FLOAT32_ROUNDING, Features, Head, round_up
 
 
 @dataclass(eq=False)
@@ -24,10 +24,11 @@ class ByGroup(Storable):
 
 
 @dataclass(eq=False)
-class LinearRule(Rule):
+class LinearRule(Head):
     """`features @ weight + bias`. By class, the bias has K entries. From `ceiling` up, it is infinite.
 
-    A column of group numbers has no weight, and an entry in `offsets` instead.
+    A column of group numbers has no weight, and an entry in `offsets` instead. With no weights at all, it is a
+    constant, whatever the features.
     """
 
     kind = "linear"
@@ -44,27 +45,37 @@ class LinearRule(Rule):
     def is_infinite(self) -> bool:
         return bool(self.bias.isposinf().all())
 
-    def __call__(self, features: Tensor) -> Tensor:
-        features = widen(features)
-        value = (features * self.weight).sum(1)
-        if value.dtype != torch.float64:
-            value = value + FLOAT32_ROUNDING * (features * self.weight).abs().sum(1)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._column = self.weight[:, None]
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        threshold = self.as_columns(widen(columns))
+        return threshold if self.bias.ndim else threshold[:, 0]
+
+    def as_columns(self, columns: Tensor) -> Tensor:
+        if self.weight.shape[0] == 0:
+            value = columns.new_zeros(columns.shape[0], 1)
+        elif columns.dtype == torch.float64:
+            value = columns.mm(self._column)
+        else:  # without a matrix product, which a device may compute in less than float32
+            terms = columns * self.weight
+            value = terms.sum(1, keepdim=True) + FLOAT32_ROUNDING * terms.abs().sum(1, keepdim=True)
         for offset in self.offsets:
-            value = value + round_up(offset(features))
-        value = value.nan_to_num(math.inf, math.inf, math.inf)
-        threshold = (value[:, None] if self.bias.ndim else value) + round_up(self.bias)
+            value = value + round_up(offset(columns))[:, None]
+        threshold = value.nan_to_num_(math.inf, math.inf, math.inf).add(round_up(self.bias))
         return threshold if self.ceiling == math.inf else threshold.masked_fill(threshold >= self.ceiling, math.inf)
 
     def linear_part(self, features: Tensor) -> Tensor:
         """Without the bias and the ceiling, for float64 features."""
         return sum((offset(features) for offset in self.offsets), features @ self.weight)
 
-    def fitted_line(self, features: Tensor) -> Tensor:
-        return self.linear_part(features) + self.bias
+    def fitted_line(self, features: Features) -> Tensor:
+        return self.linear_part(features.for_head) + self.bias
 
 
 @dataclass(eq=False)
-class CellRule(Rule):
+class CellRule(Head):
     """A threshold for each of p disjoint indicator columns, and a last one for rows in none."""
 
     kind = "cells"
@@ -79,12 +90,12 @@ class CellRule(Rule):
     def is_infinite(self) -> bool:
         return bool(self.thresholds.isposinf().all())
 
-    def __call__(self, features: Tensor) -> Tensor:
-        cell, is_in_one_cell = self.cell_of(widen(features))
+    def __call__(self, columns: Tensor) -> Tensor:
+        cell, is_in_one_cell = self.cell_of(widen(columns))
         return torch.where(is_in_one_cell, round_up(self.thresholds[cell]), torch.inf)
 
-    def group_of(self, features: Tensor) -> Tensor:
-        return self.cell_of(features)[0]
+    def group_of(self, features: Features) -> Tensor:
+        return self.cell_of(features.for_head)[0]
 
     def cell_of(self, features: Tensor) -> tuple[Tensor, Tensor]:
         return (features[:, 0].long(), features[:, 0] >= 0) if self.is_numbered else cell_of(features)

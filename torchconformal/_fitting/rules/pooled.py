@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .rule import Rule, as_columns, round_up
+from .rule import Features, Rule, round_up
 
 
 @dataclass(eq=False)
@@ -21,15 +21,11 @@ class PooledRule(Rule):
         self.draws = self.shared.draws
 
     @property
-    def width(self) -> int:
-        return self.shared.width
-
-    @property
     def is_infinite(self) -> bool:
         return self.shared.is_infinite
 
-    def __call__(self, features: Tensor) -> Tensor:
-        return self.spread(as_columns(self.shared(features)))
+    def thresholds_for(self, features: Features) -> Tensor:
+        return self.spread(self.shared.thresholds_for(features))
 
     def spread(self, shared: Tensor) -> Tensor:
         """From the shared thresholds, B x 1."""
@@ -37,7 +33,7 @@ class PooledRule(Rule):
         scaled = (shared + self.offset).maximum(shared.minimum(shared / 2))
         return round_up(self.low + self.unit * scaled)
 
-    def is_unfamiliar(self, features: Tensor) -> Tensor | None:
+    def is_unfamiliar(self, features: Features) -> Tensor | None:
         return self.shared.is_unfamiliar(features)
 
     def pooled(self, scores: Tensor) -> tuple[Rule, Tensor]:

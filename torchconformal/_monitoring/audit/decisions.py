@@ -31,9 +31,7 @@ def decision_rows(
     false_alarm: float,
 ) -> tuple[DecisionRow, ...]:
     judged, claim, places = audited.judged, claims[0], {claim.where for claim in claims}
-    is_right, is_accepted = judged.outcomes.covered[:, 0] > 0, judged.outcomes.sizes.size[:, 0] > 0
-    is_counted, is_good = (is_right, is_accepted) if claim.quantity == "miss rate" else (is_accepted, is_right)
-
+    is_accepted, (is_bad, is_counted) = judged.outcomes.is_accepted, judged.outcomes.losses(claim.quantity)
     rows, p_values = [], []
     for kind, name, member, is_promised in _parts(audited, sources, class_names, places):
         members = judged.rows_of(0, member)
@@ -44,7 +42,7 @@ def decision_rows(
             among = _as_calibrated(judged.origin, members[counted])
             # Without delta the limit is for the average calibration, and one may be off by chance.
             luck = math.inf if delta else claim.samples * among.units()[1] / judged.origin.units()[1]
-            found = estimate(is_good[members][counted], among, 1 - claim.bound, false_alarm, luck)
+            found = estimate(~is_bad[members][counted], among, 1 - claim.bound, false_alarm, luck)
             figures, p_value = (found.n, 1 - found.coverage, 1 - found.upper, 1 - found.lower), found.p_value
         accepted = _as_calibrated(judged.origin, members).mean(is_accepted[members])
         rows.append(DecisionRow(kind, name, figures[0], accepted, *figures[1:], is_promised, is_too_high=False))

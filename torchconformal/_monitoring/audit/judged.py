@@ -1,21 +1,19 @@
 """The outcomes of a predictor's results on fresh data, with the weight that each carries."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._core.columns import select
 from ..._core.origin import Origin
-from ..._tasks.interface import Promise
-from ..._tasks.results.outcomes import Outcomes, Sizes
+from ..._tasks.results.outcomes import Sizes
 
 
 class Judged(NamedTuple):
     """Outcomes, and where each of their entries came from."""
 
-    outcomes: Outcomes
+    outcomes: Any  # as the task judged them. Each kind has `counts`, `source` and `label`, as `Outcomes` does.
     origin: Origin
 
     def at(self, sample: Tensor) -> "Judged":
@@ -56,21 +54,3 @@ def pooled(judged: Judged) -> Judged:
     )
     pooled = outcomes._replace(covered=covered, counts=counts, sizes=Sizes(*sizes))
     return Judged(pooled, origin._replace(stands_for=torch.ones(len(counts), dtype=torch.float64)))
-
-
-def figures_of_sets(judged: Judged) -> dict[str, float]:
-    return {"coverage": judged.mean(judged.outcomes.covered), "set_size": judged.mean(judged.outcomes.sizes.size)}
-
-
-def figures_of_decisions(judged: Judged) -> dict[str, float]:
-    """The error rate is among the accepted answers, and the miss rate among the right ones. Of none, it is 0."""
-    is_right, is_accepted = judged.outcomes.covered > 0, judged.outcomes.sizes.size > 0
-    accepted, right, both = map(judged.mean, (is_accepted, is_right, is_accepted & is_right))
-    error, miss = (1 - both / whole if whole else 0.0 for whole in (accepted, right))
-    return {"accepted_share": accepted, "error_rate": error, "miss_rate": miss}
-
-
-HEADLINES: dict[Promise, Callable[[Judged], dict[str, float]]] = {
-    "coverage": figures_of_sets,
-    "decisions": figures_of_decisions,
-}

@@ -7,7 +7,7 @@ from ..._fitting.guarantees.claims import promised
 from ..._fitting.guarantees.evidence import advice_on_classes, worth_by_class
 from ..._fitting.guarantees.wording import samples_for_a_class
 from ..._fitting.order_statistics import rows_needed
-from ..._tasks.interface import Task
+from ..._tasks.set_task import AnySetTask
 from .judged import Judged
 from .records import OWN_GROUP
 
@@ -18,7 +18,7 @@ UNDER_CEILING = (
 )
 
 
-def remedies(options: Options, task: Task, summary: Calibration, judged: Judged) -> dict[str, str]:
+def remedies(options: Options, task: AnySetTask, summary: Calibration, judged: Judged) -> dict[str, str]:
     """By the kind of row. The entry "" is for all other kinds, which stand for hard inputs."""
     overall = "Check that the calibration data is like this data, and that the model was not trained on it."
     if options.selectors.clusters is None:
@@ -32,7 +32,7 @@ def remedies(options: Options, task: Task, summary: Calibration, judged: Judged)
     return {
         "overall": overall,
         "target": overall,
-        "class": MORE_DATA if options.sets.by_class else _for_classes(options, task, summary, judged),
+        "class": MORE_DATA if task.by_class else _for_classes(options, task, summary, judged),
         "group": (
             "Check that this group is among the calibration's Groups, with enough samples."
             if has_groups
@@ -45,7 +45,7 @@ def remedies(options: Options, task: Task, summary: Calibration, judged: Judged)
     }
 
 
-def _for_hard_inputs(options: Options, task: Task, summary: Calibration) -> str:
+def _for_hard_inputs(options: Options, task: AnySetTask, summary: Calibration) -> str:
     if "hard inputs" in promised(summary.claims):
         return "If you know what marks these inputs, name them as a group: features=['auto', Groups(fn)]."
     has_auto = any(map(is_auto, options.maps))
@@ -60,7 +60,7 @@ def _for_hard_inputs(options: Options, task: Task, summary: Calibration) -> str:
     return f"To cover hard inputs, calibrate on at least {needed:,} {unit}{evenly}{'' if has_auto else ',' + features}."
 
 
-def _for_classes(options: Options, task: Task, summary: Calibration, judged: Judged) -> str:
+def _for_classes(options: Options, task: AnySetTask, summary: Calibration, judged: Judged) -> str:
     """The classes' shares of the audited data stand in for those of the calibration data."""
     if judged.outcomes.label is None:
         return MORE_DATA

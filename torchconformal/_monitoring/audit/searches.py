@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.devices import CPU
 from ..._core.origin import Origin
 from ..._core.randomness import Stream, generator
-from ..._fitting.difficulty.learning import learn_difficulty
+from ..._fitting.difficulty.learning import learn_difficulty, predicted_columns
 from ..._fitting.table import Table
 
 SLICE_DIRECTIONS = 10
@@ -69,13 +68,13 @@ def expected_misses(known: Tensor, features: Tensor, covered: Tensor, origin: Or
     fold, is_chosen = origin.folds(FOLDS, seed), torch.zeros(len(covered), dtype=torch.bool)
     if origin.units()[1] < MIN_UNITS:
         return is_chosen
-    table = Table(torch.cat([known, features], dim=1), 1 - covered.double(), is_chosen.clone(), origin)
+    table = Table(known, 1 - covered.double(), is_chosen.clone(), origin, for_learner=features)
     for number in range(1, FOLDS):
         earlier, rows = table.subset(fold < number), (fold == number).nonzero()[:, 0]
         miss_rate = float(earlier.scores.mean())
-        learned = learn_difficulty(earlier, known.shape[1], miss_rate, seed, must_help=False) if miss_rate else None
+        learned = learn_difficulty(earlier, miss_rate, seed, must_help=False) if miss_rate else None
         if learned is not None:
-            risk = learned[0].on(CPU)(table.features[rows])[:, 0]
+            risk = predicted_columns(learned[0], table, rows)[:, 0]
             is_chosen[rows[risk.argsort(descending=True, stable=True)[: round(RISKIEST_SHARE * len(rows))]]] = True
     return is_chosen
 

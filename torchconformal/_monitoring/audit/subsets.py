@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._core.convert.identifiers import name_of
 from ..._core.origin import Origin
 from ..._tasks.results.types import Names
-from ..._tasks.set_task import SetTask
+from ..._tasks.set_task import AnySetTask
 from .judged import Judged, pooled
 from .judging import Subset
 from .searches import expected_misses, random_slices, worst_slab
@@ -42,10 +42,10 @@ class Audited(NamedTuple):
 
 
 def all_subsets(
-    audited: Audited, task: SetTask, sources: Sequence[GroupName], class_names: Names | None, seed: int
+    audited: Audited, task: AnySetTask, sources: Sequence[GroupName], class_names: Names | None, seed: int
 ) -> Iterator[Subset]:
     """Each target's overall line comes before its parts."""
-    if task.form.shares_head:  # there may be hundreds of targets, which get one line each
+    if task.shares_head:  # there may be hundreds of targets, which get one line each
         each_target = audited.judged
         audited = audited._replace(judged=pooled(each_target), ranking=audited.ranking.mean(1, keepdim=True))
         for target in range(task.separate_targets):
@@ -59,7 +59,7 @@ def all_subsets(
 
 
 def _subsets(
-    audited: Audited, task: SetTask, sources: Sequence[GroupName], class_names: Names | None, target: int, seed: int
+    audited: Audited, task: AnySetTask, sources: Sequence[GroupName], class_names: Names | None, target: int, seed: int
 ) -> Iterator[tuple[Any, ...]]:
     """The kind, name and members of each line, and for a group whether it is the calibration's own."""
     judged, ranking = audited.judged, audited.ranking[:, target].contiguous()

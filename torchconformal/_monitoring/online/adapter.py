@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from ..._core.convert.identifiers import key_of
 from ..._tasks.results.one_sided import SIGNS
 from ..._tasks.results.online_baseline import BANDS, Baseline
 from ..._tasks.results.types import Sets
+from ..._tasks.set_task import OnlineTask
 from .scales import Scale
 from .trackers import Goal, Tracker
 
@@ -70,20 +71,20 @@ class Adapter(ABC, Generic[AnyTracker]):
     pools_targets = False  # one tracker serves all targets of a sample
 
     def __init__(self, conformalizer: Conformalizer, baseline: Baseline, recenters: bool) -> None:
-        self.task, self.options = conformalizer.scorer.set_task, conformalizer.scorer.options
+        self.task, self.options = cast(OnlineTask[Any, Any], conformalizer.scorer.task), conformalizer.scorer.options
         self.layout = conformalizer.readout.layout
         self.alpha, self.baseline = conformalizer.levels[0].alpha, baseline
         self.recenters = recenters = recenters and self.can_recenter
-        self.unit, self.band_edges, options = baseline.unit.numpy(), baseline.band_edges.numpy(), self.task.options
+        self.unit, self.band_edges = baseline.unit.numpy(), baseline.band_edges.numpy()
         columns = [baseline.mean, *(0 * baseline.mean if each is None else each for each in baseline.for_shifts)]
         self.goals = [
-            Goal(self.alpha, mean, SIGNS[options.side], recenters, options.by_class, *for_shifts)
+            Goal(self.alpha, mean, SIGNS[self.task.side], recenters, self.task.by_class, *for_shifts)
             for mean, *for_shifts in torch.stack(columns, dim=1)[: 1 if self.pools_targets else None].tolist()
         ]
 
     def new_trackers(self) -> list[AnyTracker]:
         """Those of one series. By class, each class is a band."""
-        bands = self.task.classes if self.task.options.by_class else BANDS
+        bands = self.task.classes if self.task.by_class else BANDS
         return [self.tracker([0.0] * bands, scales=[Scale()] * (len(self.unit) // len(self.goals))) for _ in self.goals]
 
     @abstractmethod

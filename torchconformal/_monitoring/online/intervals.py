@@ -33,7 +33,7 @@ class IntervalAdapter(Adapter[AnyTracker]):
     can_recenter = True
 
     def begin(self, thresholded: ThresholdedRows, tokens: Tensor | None) -> OnlineBatch:
-        sets, grid = cast(Intervals, thresholded.sets()), thresholded.outputs.grid
+        sets, grid = cast(Intervals, thresholded.result()), thresholded.outputs.grid
         middle, half_width = halves(sets, self.task.options.side, self.baseline.centre.numpy())
         if self.task.options.target_range is not None:
             half_width = np.where(_is_unbounded(thresholded), math.inf, half_width)

@@ -28,11 +28,11 @@ NO_BAND = 255
 
 
 class LabelAdapter(Adapter[AnyTracker]):
-    task: LabelSetTask
+    task: LabelSetTask[Any]
 
     def begin(self, thresholded: ThresholdedRows, tokens: Tensor | None) -> OnlineBatch:
         builder, predictions, grid = self.task.builder, thresholded.predictions, thresholded.outputs.grid
-        sets, scores = cast(LabelSets, thresholded.sets()), predictions.label_scores
+        sets, scores = cast(LabelSets, thresholded.result()), predictions.label_scores
         is_included = builder.likeliest(predictions) if builder.min_size else _best_of(sets.mask, scores)
         anchor = scores.masked_fill(is_included, -math.inf)
         if builder.excludes_masked:  # an infinite score then marks a label that is in no set
@@ -43,7 +43,7 @@ class LabelAdapter(Adapter[AnyTracker]):
 
         threshold = sets.threshold[..., None].flatten(1).cpu().double().numpy()
         calibrated = by_sample(np.where(threshold < math.inf, self._rarity(threshold), math.inf), grid)
-        if self.task.options.by_class:
+        if self.task.by_class:
             band = np.broadcast_to(np.arange(self.task.classes), calibrated.shape)
         else:
             band = self.bands(self.task.online_hardness(sets).numpy(), grid)
@@ -149,7 +149,7 @@ class LabelShares(LabelAdapter[ShareTracker]):
         return np.array([trackers[0].labels]), np.packbits(mask.cpu().numpy()), bands, is_bare.cpu().numpy()
 
     def learn(self, trackers: list[ShareTracker], kept: Kept, truth: np.ndarray, is_new: np.ndarray) -> MissCount:
-        (labels, bits, bands, is_bare), by_class = kept, self.task.options.by_class
+        (labels, bits, bands, is_bare), by_class = kept, self.task.by_class
         position, label, entry = self._new_labels(truth, is_new)
         if len(entry) == 0:
             return MissCount(0, 0)

@@ -14,7 +14,7 @@ from ..._core.convert.identifiers import Keys
 from ..._core.convert.tokens import are_unshifted, next_tokens
 from ..._core.storage.storable import State
 from ..._tasks.results.types import Sets
-from ..._tasks.set_task import OnlineForm
+from ..._tasks.set_task import OnlineForm, OnlineTask
 from .adapter import Adapter, MissCount, OnlineBatch
 from .intervals import AllTargets, EachTarget, Maps
 from .labels import BestCandidate, LabelShares, OneLabel, SeveralLabels
@@ -192,6 +192,8 @@ def _unused_truth(corrected: int, first_unknown: list[str], unknown: int) -> lis
 
 def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter[Any]:
     scorer, baseline = conformalizer.scorer, conformalizer.levels[0].baseline
+    if not isinstance(scorer.task, OnlineTask):
+        raise TypeError(f"A predictor for {scorer.task.name} cannot adapt online.")
     if scorer.options.method.solves_for_each_input:
         raise ValueError(
             "online() does not take the full corrections: they solve a linear program for each input, for a proof "
@@ -202,4 +204,4 @@ def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter[Any]:
             "This calibration was stored by an earlier release, without the sizes of its errors, from which online() "
             "starts. Calibrate again: predictor.calibrate(loader).online()."
         )
-    return ADAPTERS[scorer.set_task.online_form](conformalizer, baseline, recenters)
+    return ADAPTERS[scorer.task.online_form](conformalizer, baseline, recenters)

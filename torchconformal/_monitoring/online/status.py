@@ -162,7 +162,7 @@ def online_guarantee(adapter: Adapter[Any], start: Calibration) -> str:
         if np.allclose(edges, edges[:, :1], 1e-4, 0)
         else f"overall and in each of five bands of difficulty, by the calibrated {task.hard_by}"
     )
-    where = "for each true class" if task.options.by_class else where
+    where = "for each true class" if task.by_class else where
     lines = [
         f"Proved for any sequence with bounded errors, however it drifts: in the long run, {statement}.",
         f"That holds in each series, {where}, among the rows whose truth comes.",

@@ -18,11 +18,11 @@ from ..model.copies import isolated_copy
 from ..model.layers import LayerCalls
 from ..model.moves import device_of
 from ..model.sharding import is_sharded, recover
-from ..predictor_reader import BatchReader
+from ..predictor_reader import PredictorReader
 from .ranks import Ranks
 
 
-class LockstepReader(BatchReader):
+class LockstepReader(PredictorReader):
     """Each forward pass of a sharded model needs every rank. So the ranks meet before it, and one that has failed or
     run out of batches runs another's input, and discards the result. For any other model they do not meet.
     """
@@ -37,7 +37,7 @@ class LockstepReader(BatchReader):
     ) -> None:
         super().__init__(model, options, known, context)
         self.ranks, self._must_meet = ranks, is_sharded(model)
-        self.observer.seeds = SeedsByContent(options.threshold.seed, ranks.rank)
+        self.seeds = SeedsByContent(options.threshold.seed, ranks.rank)
 
     def run(self, model: nn.Module, call: Call) -> tuple[Any, LayerCalls]:
         """Call this inside `in_lockstep`."""

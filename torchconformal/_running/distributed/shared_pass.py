@@ -73,11 +73,9 @@ class SharedPass(Pass):
             self._shard.fail(TimeoutError("Another rank sent no rows in time. Raise the process group's timeout."))
         order = self._shard.final_order()
         reader = self.reader
-        reports = self._ranks.share(
-            (reader.observer.readout, reader.fingerprint, reader.precision, reader.observer.notes)
-        )
+        reports = self._ranks.share((reader.readout, reader.fingerprint, reader.precision, reader.notes))
         readouts, prints, precisions, notes = (_distinct(list(field)) for field in zip(*reports, strict=True))
-        reader.observer.notes = dict.fromkeys(note for each in notes for note in each)
+        reader.notes = dict.fromkeys(note for each in notes for note in each)
         if len(readouts) > 1 or len(prints) > 1:
             raise RanksDisagreeError(
                 "The ranks hold different weights, or their models' outputs differ in form. Load the same weights on "

@@ -10,7 +10,6 @@ from ..._core.checks import check_number, reject_rows
 from ..._core.convert.arrays import as_tensor
 from ..._core.convert.targets import IGNORE_INDEX, as_labels, as_targets, is_binary, is_whole, with_usual_void
 from ..._core.devices import to_device, widen
-from .outcomes import Outcomes, Sizes
 from .types import Decisions
 
 # The label of an input for which no class is right, such as a query that is out of scope.
@@ -46,9 +45,27 @@ class Criterion(NamedTuple):
         return target >= self.above if self.above is not None else target <= cast(float, self.below)
 
 
-def judge_decisions(decisions: Decisions, target: Any, criterion: Criterion, classes: int | None = None) -> Outcomes:
-    """An answer that is right counts as covered, and one that is accepted has a size of 1."""
-    accepted, prediction = decisions.accepted[:, None], decisions.prediction
+class DecisionOutcomes(NamedTuple):
+    """What became of a selector's decisions on n inputs."""
+
+    is_right: Tensor  # n
+    is_accepted: Tensor  # n
+    counts: Tensor  # n x 1: 1 where the input has a target, and otherwise 0
+    source: Tensor  # n: the sample
+    label: Tensor | None  # n: the predicted class, for a classifier
+
+    def losses(self, quantity: str) -> tuple[Tensor, Tensor]:
+        """For the "error rate" or the "miss rate": which inputs are bad, and which ones the rate is a share of."""
+        is_good, is_counted = self.is_right, self.is_accepted
+        if quantity == "miss rate":
+            is_good, is_counted = is_counted, is_good
+        return ~is_good, is_counted & (self.counts[:, 0] > 0)
+
+
+def judge_decisions(
+    decisions: Decisions, target: Any, criterion: Criterion, classes: int | None = None
+) -> DecisionOutcomes:
+    accepted, prediction = decisions.accepted, decisions.prediction
     if criterion.is_for_values != prediction.is_floating_point():
         raise ValueError(
             "A regressor's decisions need the selector's above=, below= or tolerance=, and a classifier's take none."
@@ -60,12 +77,11 @@ def judge_decisions(decisions: Decisions, target: Any, criterion: Criterion, cla
     else:
         truth = true_labels(target, len(prediction), classes).to(prediction.device)
         is_right, is_labelled, label = truth == prediction, truth != IGNORE_INDEX, prediction
-    sizes = Sizes(accepted.long(), is_empty=~accepted, is_full=accepted)
     source = torch.arange(len(accepted), device=accepted.device)
-    return Outcomes(is_right[:, None].float(), is_labelled[:, None].float(), sizes, source, label)
+    return DecisionOutcomes(is_right, accepted, is_labelled[:, None].float(), source, label)
 
 
-def judge_users_decisions(decisions: Any, target: Any, criterion: Criterion, ignore_index: int) -> Outcomes:
+def judge_users_decisions(decisions: Any, target: Any, criterion: Criterion, ignore_index: int) -> DecisionOutcomes:
     """For the metrics and the plots."""
     if not isinstance(decisions, Decisions):
         raise TypeError(f"Expected the Decisions that a selector returns, got {type(decisions).__name__}.")

@@ -27,20 +27,23 @@ TargetRange = tuple[float | None, float | None] | None
 
 
 class Predictions(NamedTuple):
-    """Some rows of a model's output, converted to the form that their task computes with."""
+    """Some rows of a model's output, in the form from which sets or intervals are built."""
 
     output: Tensor  # B x K logits, or B x T x outputs
     label_scores: Tensor  # B x K. Empty for regression, which has no classes.
     lowest_scores: Tensor | None = None  # each row's few lowest label scores, sorted, if the task has computed them
-    confidence: Tensor | None = None  # B: for a selector, how sure the model is of its answer
+    is_broken: Tensor | None = None  # B x 1: the rows that get every label, if the task can tell them cheaply
 
 
-class SetBuilder(Storable, ABC):
+class ResultBuilder(Storable, ABC):
     result: ClassVar[type[Result]]
 
     @abstractmethod
-    def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> Any:
-        """The union of the sets of all `thresholds`, each of which is B x H or B x K. `dtype` is the model's."""
+    def build(self, predictions: Any, thresholds: list[Tensor], dtype: torch.dtype) -> Any:
+        """The result for what the task's `read` gave. `dtype` is the model's.
+
+        There is one tensor of thresholds, B x H or B x K, for each level whose sets the result must contain.
+        """
 
     def arrange(self, sets: Any, layout: Layout, grid: Sequence[int]) -> Any:
         """From one row a position, back to the shape of the batch. Only a task that takes positions needs it."""
@@ -52,7 +55,7 @@ class SetBuilder(Storable, ABC):
 
 
 @dataclass(eq=False)
-class LabelSetBuilder(SetBuilder):
+class LabelSetBuilder(ResultBuilder):
     result = LabelSets
     min_size: int
     by_class: bool
@@ -82,19 +85,17 @@ class LabelSetBuilder(SetBuilder):
         return is_included & (predictions.output > MASKED_LOGIT)
 
     def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> LabelSets:
-        scores, lowest = (
-            predictions.label_scores,
-            None if predictions.lowest_scores is None else predictions.lowest_scores[:, :1],
-        )
+        scores, lowest = predictions.label_scores, predictions.lowest_scores
         threshold = thresholds[0] if len(thresholds) == 1 else torch.stack(thresholds).amax(0)
         threshold = threshold.masked_fill(self._is_broken(predictions), math.inf)
         if self.min_size == 1 and lowest is not None:  # which saves a pass over the labels
-            mask = within(scores, threshold.type_as(scores).maximum(lowest))
+            mask = within(scores, threshold.type_as(scores).maximum(lowest.narrow(1, 0, 1)))
         else:
             mask = within(scores, threshold)
             mask = mask | self.likeliest(predictions) if self.min_size else mask
         mask = mask & ~self.excluded(predictions) if self.excludes_masked else mask
-        return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), predictions.output.to(dtype=dtype))
+        logits = predictions.output if predictions.output.dtype == dtype else predictions.output.to(dtype)
+        return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), logits)
 
     def excluded(self, predictions: Predictions) -> Tensor:
         """B x K: with `excludes_masked`, the labels that even an infinite threshold leaves out."""
@@ -102,8 +103,8 @@ class LabelSetBuilder(SetBuilder):
 
     def _is_broken(self, predictions: Predictions) -> Tensor:
         """B x 1: the rows that get every label."""
-        if predictions.lowest_scores is not None:  # a softmax spreads any NaN or infinity over its row
-            return predictions.lowest_scores[:, :1].isnan()
+        if predictions.is_broken is not None:
+            return predictions.is_broken
         is_broken = predictions.output.isnan().flatten(1).any(1)
         if not self.is_multilabel:
             is_broken = is_broken | predictions.label_scores.isnan().any(1) | ~predictions.output.amax(1).isfinite()
@@ -115,9 +116,9 @@ def within(scores: Tensor, threshold: Tensor) -> Tensor:
 
     The threshold is cast to the scores' type. That drops no label, and is cheaper than casting all scores.
     """
-    limit = threshold.type_as(scores)
+    limit = threshold if threshold.dtype == scores.dtype else threshold.type_as(scores)
     limit = limit if scores.ndim == 2 else limit.reshape(*limit.shape, *[1] * (scores.ndim - 2))
-    return (scores > limit).logical_not_()
+    return scores.gt(limit).logical_not_()
 
 
 @dataclass(eq=False)
@@ -138,7 +139,7 @@ class Stretch(Storable):
 
 
 @dataclass(eq=False)
-class IntervalBuilder(SetBuilder):
+class IntervalBuilder(ResultBuilder):
     result = Intervals
     score: RegressionScore
     target_shape: list[int]

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._fitting.rules.rule import FLOAT32_ROUNDING
-from .builders import Predictions, SetBuilder
+from .builders import ResultBuilder
 from .types import Decisions
 
 # No confidence in float32 is returned nearer to its cutoff than this share.
@@ -16,9 +17,14 @@ CLEARANCE = 2 * FLOAT32_ROUNDING
 TINY = torch.finfo(torch.float32).tiny
 
 
+class Answers(NamedTuple):
+    output: Tensor  # B x 1: the predicted class, or the prediction
+    confidence: Tensor  # B: how sure the model is of that
+
+
 @dataclass(eq=False)
-class DecisionBuilder(SetBuilder):
-    """A threshold has a column with the learned difficulty, and then one cutoff, or one for each predicted class.
+class DecisionBuilder(ResultBuilder):
+    """Its thresholds are the cutoffs: a single column, or one for each predicted class.
 
     An infinite cutoff is always the safe one. It accepts nothing under `max_error`, and everything under `max_miss`.
     """
@@ -28,11 +34,9 @@ class DecisionBuilder(SetBuilder):
     limits_misses: bool
     is_float64: bool  # the output in calibration
 
-    def build(self, predictions: Predictions, thresholds: list[Tensor], dtype: torch.dtype) -> Decisions:
-        assert predictions.confidence is not None
-        answer, difficulty, cutoffs = predictions.output[:, 0], thresholds[0][:, 0], thresholds[0][:, 1:]
+    def build(self, predictions: Answers, thresholds: list[Tensor], dtype: torch.dtype) -> Decisions:
+        answer, confidence, cutoffs = predictions.output[:, 0], predictions.confidence, thresholds[0]
         cutoff = cutoffs[:, 0] if cutoffs.shape[1] == 1 else cutoffs.gather(1, answer[:, None])[:, 0]
-        confidence = predictions.confidence - difficulty.masked_fill(difficulty == math.inf, 0)
         accepted = -confidence <= cutoff if self.limits_misses else confidence > cutoff
         dtype = torch.promote_types(dtype, torch.float32)
         if dtype != torch.float64:

@@ -1,0 +1,8 @@
+"""The kinds of promise that a predictor can make. Each has one file, which says how it is fitted and judged."""
+
+from .coverage import Coverage
+from .decisions import Decisions
+from .promise import Promise
+
+PROMISES: dict[str, Promise] = {"coverage": Coverage(), "decisions": Decisions()}
+"""By the name that a task gives as its `promise`."""
