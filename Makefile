@@ -45,6 +45,7 @@ wheel: .venv/installed
 
 benchmark: .venv/installed
 	$(BIN)/python -m pip install --quiet mapie cvxpy
+	$(BIN)/python -m pip install --quiet --no-deps torchcp
 	$(BIN)/python -m benchmarks
 
 # torch and torchvision are resolved in one command, since each torchvision works with one torch only.

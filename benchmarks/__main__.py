@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from . import full_conformal, overhead, real_sizes, serving, solvers
+from . import full_conformal, many_classes, overhead, real_sizes, serving, solvers
 from .timing import Row
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -20,7 +20,7 @@ BENCHMARKS = {
     "calibration": lambda: overhead.calibration(arguments.heldout),
     "forward": overhead.forward,
     "validation": overhead.validation,
-    "many-classes": serving.many_classes,
+    "many-classes": many_classes.beside_torchcp,
     "one-row": lambda: serving.one_row(arguments.networks),
     "regressor": serving.regressor,
     "million-rows": serving.million_rows,

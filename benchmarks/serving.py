@@ -1,4 +1,4 @@
-"""What each request costs, and what many classes, targets or pixels add to a calibration. Times are on one thread."""
+"""What each request costs, and what many targets or pixels add to a calibration. Times are on one thread."""
 
 import subprocess
 import sys
@@ -24,37 +24,28 @@ def labelled(logits: Tensor) -> tuple[Tensor, Tensor]:
     return logits, torch.multinomial(logits.softmax(1), 1)[:, 0]
 
 
-def many_classes() -> Iterator[Row]:
-    with one_thread():
-        for classes in (1000, 32_000):
-            yield from _sets_for(classes)
+def perceptron(outputs: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, outputs))
 
 
-def _sets_for(classes: int) -> Iterator[Row]:
-    predictor = tc.ConformalClassifier(nn.Identity()).calibrate(
-        labelled(3 * torch.randn(250, classes)) for _ in range(8)
-    )
-    logits = 3 * torch.randn(256, classes)
-    work = f"Default sets, 256 rows of {classes:,} classes"
-    works = (lambda: predictor(logits), lambda: logits.log_softmax(1) > -5)
-    # Taking turns, each finds the cache as the other left it. Alone, the bare one's data stays in the cache.
-    alone = [seconds(each, repeats=41)[0] for each in works]
-    for how, (ours, bare) in (("taking turns", seconds(*works, repeats=41)), ("each alone", alone)):
-        yield Row(
-            f"{work}, {how}", duration(ours), f"log-softmax and comparison {duration(bare)}", f"{ours / bare:.1f}x"
-        )
+def small_classifier(folder: Path | None) -> tuple[nn.Module, Tensor, Tensor]:
+    """With 5,000 rows: the frozen `letter` network if there is a folder, or else an untrained one of its shape."""
+    if folder is None:
+        network, x = perceptron(26), 30 * torch.randn(5000, 16)
+        return network, x, labelled(network(x))[1]
+    network, x, y, _ = networks.load(folder / "letter.npz")
+    return network, x[:5000], y[:5000]
+
+
+def small_regressor(rows: int) -> tuple[nn.Module, Tensor, Tensor]:
+    network, x = perceptron(1), torch.randn(rows, 16)
+    return network, x, network(x)[:, 0] + x[:, 0].exp() * torch.randn(rows)
 
 
 def one_row(folder: Path | None) -> Iterator[Row]:
-    """On the frozen `letter` network if there is a folder, and otherwise on an untrained one of its shape."""
     with one_thread():
-        if folder is None:
-            network = nn.Sequential(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 26))
-            x = 30 * torch.randn(5000, 16)
-            y = labelled(network(x))[1]
-        else:
-            network, x, y, _ = networks.load(folder / "letter.npz")
-        predictor, row = tc.ConformalClassifier(network).calibrate([(x[:5000], y[:5000])]), x[:1]
+        network, x, y = small_classifier(folder)
+        predictor, row = tc.ConformalClassifier(network).calibrate([(x, y)]), x[:1]
 
         def repeatedly(model: Callable[[Tensor], object]) -> Callable[[], object]:
             return lambda: [model(row) for _ in range(100)]
@@ -73,9 +64,8 @@ def one_row(folder: Path | None) -> Iterator[Row]:
 
 def regressor() -> Iterator[Row]:
     with one_thread():
-        network = nn.Sequential(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 1))
-        x, rows = torch.randn(5000, 16), torch.randn(256, 16)
-        loader = [(x, network(x)[:, 0] + x[:, 0].exp() * torch.randn(5000))]
+        (network, x, y), rows = small_regressor(5000), torch.randn(256, 16)
+        loader = [(x, y)]
         default, static = (tc.ConformalRegressor(network, features=each).calibrate(loader) for each in ("auto", None))
         work = "Default intervals, 256 rows through a small perceptron"
         yield compare(work, lambda: default(rows), "static threshold", lambda: static(rows), 201)
@@ -117,7 +107,7 @@ def online() -> Iterator[Row]:
 
 
 def _online_for(outputs: int) -> Iterator[Row]:
-    network = nn.Sequential(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, outputs))
+    network = perceptron(outputs)
     x, kind = 30 * torch.randn(5000, 16), "regressor" if outputs == 1 else "classifier"
     y = network(x)[:, 0] + torch.randn(5000) if outputs == 1 else labelled(network(x))[1]
     loader = list(zip(x.split(250), y.split(250), strict=True))

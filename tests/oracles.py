@@ -86,3 +86,12 @@ def problems(draw, extra_rows=(1, 2, 5, 30, 150, 600), max_columns=8):
     elif ties == "half on a plane":
         scores = np.where(generator.random(rows) < 0.6, features[:, 0], scores)
     return features, scores, sample
+
+
+def claimed(predictor, quantity="coverage"):
+    """Its claims of that quantity, by their place."""
+    return {claim.where: claim for claim in predictor.calibration.claims if claim.quantity == quantity}
+
+
+def is_proved(predictor):
+    return any(claim.is_proved for claim in predictor.calibration.claims)

@@ -328,9 +328,9 @@ class AcceptedShare(_OfDecisions):
     """The share of the inputs that a selector accepts.
 
     Args:
-        above: A screening selector's own, which says which answers are right.
-        below: Likewise.
-        tolerance: Likewise, for a selector that trusts a regressor.
+        above: The selector's own `above`, if it has one. An answer is right if its target is at least this.
+        below: The selector's own `below`. An answer is right if its target is at most this.
+        tolerance: The selector's own `tolerance`. An answer is right if it is off by at most this.
         ignore_index: The label that is left out.
         **kwargs: Those of `torchmetrics.Metric`.
     """
@@ -344,9 +344,9 @@ class ErrorRate(_OfDecisions):
     """The share of a selector's accepted answers that are wrong, which `max_error` limits. NaN if there are none.
 
     Args:
-        above: A screening selector's own, which says which answers are right.
-        below: Likewise.
-        tolerance: Likewise, for a selector that trusts a regressor.
+        above: The selector's own `above`, if it has one. An answer is right if its target is at least this.
+        below: The selector's own `below`. An answer is right if its target is at most this.
+        tolerance: The selector's own `tolerance`. An answer is right if it is off by at most this.
         ignore_index: The label that is left out.
         **kwargs: Those of `torchmetrics.Metric`.
     """
@@ -362,9 +362,9 @@ class MissRate(_OfDecisions):
     """The share of the right answers that a selector turns away, which `max_miss` limits.
 
     Args:
-        above: A screening selector's own, which says which answers are right.
-        below: Likewise.
-        tolerance: Likewise, for a selector that trusts a regressor.
+        above: The selector's own `above`, if it has one. An answer is right if its target is at least this.
+        below: The selector's own `below`. An answer is right if its target is at most this.
+        tolerance: The selector's own `tolerance`. An answer is right if it is off by at most this.
         ignore_index: The label that is left out.
         **kwargs: Those of `torchmetrics.Metric`.
     """
@@ -382,9 +382,9 @@ class ErrorCurve(_OfDecisions):
     It keeps two numbers for each input.
 
     Args:
-        above: A screening selector's own, which says which answers are right.
-        below: Likewise.
-        tolerance: Likewise, for a selector that trusts a regressor.
+        above: The selector's own `above`, if it has one. An answer is right if its target is at least this.
+        below: The selector's own `below`. An answer is right if its target is at most this.
+        tolerance: The selector's own `tolerance`. An answer is right if it is off by at most this.
         ignore_index: The label that is left out.
         **kwargs: Those of `torchmetrics.Metric`.
     """

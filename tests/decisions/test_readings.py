@@ -14,7 +14,7 @@ from torchconformal.features import Groups
 from ..conformance.entries import ENTRIES, our_warnings
 from ..conformance.worlds import network
 from ..models import classifier, labelled, share
-from ..oracles import binomial_margin, mean_margin
+from ..oracles import binomial_margin, is_proved, mean_margin
 
 IDENTITY = nn.Identity()
 
@@ -89,9 +89,9 @@ def test_copies_among_lists_of_vectors_or_texts(items):
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.int64])
 def test_independent_scores_that_are_equal_by_chance(dtype):
     score, y = scored(5000)
-    guarantee = flagging((30 * score).to(dtype), y, max_miss=0.1).calibration.guarantee
-    assert guarantee.startswith("Proved")
-    assert "repeats" not in guarantee
+    selector = flagging((30 * score).to(dtype), y, max_miss=0.1)
+    assert is_proved(selector)
+    assert selector.calibration.failed_assumptions == ()
 
 
 def test_normal_rows_alone_point_to_max_miss():

@@ -9,7 +9,7 @@ import torchconformal as tc
 from torchconformal.features import Confidence, Custom, Groups
 
 from ..models import calibrated, classifier, labelled, share
-from ..oracles import binomial_margin, mean_margin
+from ..oracles import binomial_margin, claimed, mean_margin
 
 NORMAL = torch.distributions.Normal(0.0, 1.0)
 
@@ -70,7 +70,7 @@ def test_holdout_proves_the_overall_coverage_with_a_floor():
         width = predictor.calibrate([(x, x + (0.2 + x) * torch.randn(78))])(grid).sizes()
         coverage.append(float((2 * NORMAL.cdf(width / 2 / (0.2 + grid)) - 1).mean()))
     assert np.mean(coverage) > 0.9 - mean_margin(coverage)
-    assert predictor.calibration.guarantee.startswith("Proved: at least 90%")
+    assert (claimed(predictor)["overall"].bound, claimed(predictor)["overall"].is_proved) == (0.9, True)
     assert "about 50%" in predictor.calibration.guarantee
 
 

@@ -13,7 +13,7 @@ from benchmarks import claims
 from torchconformal.features import PCA, Custom, Groups, RandomProjection
 
 from ..models import assert_same_sets, classifier, labelled, share
-from ..oracles import binomial_margin, mean_margin
+from ..oracles import binomial_margin, claimed, mean_margin
 
 COMBINATIONS = list(claims.combinations(40, seed=0))
 
@@ -133,22 +133,26 @@ def test_the_claims_are_those_that_are_printed(combination):
         assert printed[where] == (pytest.approx(bound, abs=rounding), is_proved)
 
 
+def calibrated(**options):
+    return tc.ConformalClassifier(classifier(), **options).calibrate([labelled(1000)])
+
+
 def guarantee_of(**options):
-    return tc.ConformalClassifier(classifier(), **options).calibrate([labelled(1000)]).calibration.guarantee
+    return calibrated(**options).calibration.guarantee
 
 
 @pytest.mark.parametrize(
     "features", [PCA(10), RandomProjection(10), Groups(lambda x: x[:, :2] > 0)], ids=lambda each: type(each).__name__
 )
 def test_features_that_do_not_show_hardness_promise_nothing_for_hard_inputs(features):
-    promise, limits = guarantee_of(features=features).split("\nNot promised:\n")
-    assert "hard inputs" not in promise.lower()
-    assert limits.startswith("- Hard inputs")
+    predictor = calibrated(features=features)
+    assert "hard inputs" not in claimed(predictor)
+    assert "Not promised:\n- Hard inputs" in predictor.calibration.guarantee
 
 
 @pytest.mark.parametrize("options", [{"correction": "holdout"}, {"delta": 0.1}])
 def test_nothing_is_claimed_for_groups_that_nobody_named(options):
-    assert "group" not in guarantee_of(**options).partition("Not promised")[0]
+    assert "groups" not in claimed(calibrated(**options))
 
 
 def test_under_a_floor_groups_are_promised_the_floor():
@@ -200,7 +204,7 @@ def test_rows_that_are_given_twice(correction):
         predictor.calibrate([(x, y), (x, y)])
         coverage.append(share(predictor(fresh).covers(torch.randn(4000))))
     assert np.mean(coverage) > 0.9 - mean_margin(coverage)
-    assert "exact repeats" in predictor.calibration.guarantee
+    assert predictor.calibration.failed_assumptions == ("repeats",)
 
 
 @pytest.mark.slow

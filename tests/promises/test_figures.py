@@ -11,15 +11,15 @@ from torch import nn
 import torchconformal as tc
 
 from ..models import classifier, in_batches, labelled, share
-from ..oracles import binomial_margin, mean_margin
+from ..oracles import binomial_margin, claimed, mean_margin
 
 
 def drawn(logits):
     return logits, torch.distributions.Categorical(logits=logits).sample()
 
 
-def guarantee_of(batch, **options):
-    return tc.ConformalClassifier(nn.Identity(), **options).calibrate([batch]).calibration.guarantee
+def calibrated(batch, **options):
+    return tc.ConformalClassifier(nn.Identity(), **options).calibrate([batch])
 
 
 def test_the_default_is_the_promise_its_price_and_its_limits():
@@ -50,9 +50,8 @@ def test_the_price_is_that_of_fresh_data_however_the_calibration_is_sorted(order
 
 def test_twenty_rows_give_no_estimate():
     for _ in range(60):
-        guarantee = guarantee_of(drawn(2 * torch.randn(20, 2)))
-        assert "nearer" not in guarantee
-        assert "on average, against" not in guarantee
+        claims = calibrated(drawn(2 * torch.randn(20, 2))).calibration.claims
+        assert {claim.quantity for claim in claims} == {"coverage"}
 
 
 @pytest.mark.slow
@@ -60,7 +59,7 @@ def test_rows_that_set_their_class_threshold_do_not_count_as_covered():
     """With ten rows a class each threshold is the largest score. It covers all of its own rows, and 10 of 11 others."""
     y = torch.arange(3000) % 300
     logits = torch.randn(3000, 300) + 3 * nn.functional.one_hot(y)
-    assert "nearer" not in guarantee_of((logits, y), by_class=True, features=None)
+    assert not claimed(calibrated((logits, y), by_class=True, features=None), "expected coverage")
 
 
 @pytest.mark.slow
@@ -120,16 +119,16 @@ def test_features_that_are_followed_in_part_claim_nothing_for_hard_inputs_and_st
     for _ in range(30):
         predictor = tc.ConformalClassifier(classifier(), min_size=0).calibrate([labelled(140)])
         coverage.append(share(predictor(x).covers(y)))
-    assert "hard inputs" not in predictor.calibration.guarantee.partition("Not promised")[0].lower()
+    assert "hard inputs" not in claimed(predictor)
     assert np.mean(coverage) > 0.9 - mean_margin(coverage) - binomial_margin(0.9, 3000)
 
 
 def test_a_model_that_is_never_wrong_is_suspected_of_having_seen_the_data():
     logits = 3 * torch.randn(300, 5)
-    guarantee = guarantee_of((logits, logits.argmax(1)))
-    assert "right on all 300 samples, which looks like training data" in guarantee
-    assert "nearer" not in guarantee
-    assert "training data" not in guarantee_of(drawn(logits))
+    predictor = calibrated((logits, logits.argmax(1)))
+    assert "right on all 300 samples, which looks like training data" in predictor.calibration.guarantee
+    assert not claimed(predictor, "expected coverage")
+    assert "training data" not in calibrated(drawn(logits)).calibration.guarantee
 
 
 @pytest.mark.parametrize("wrapper", [tc.ConformalClassifier, tc.ConformalMultilabel])
@@ -166,7 +165,8 @@ def test_the_advice_on_classes_does_not_understate_its_cost(options):
     for n in (300, 500, 700, 1000, 1500, 3000):
         logits, y = drawn(3 * torch.randn(n, 10) - 0.2 * torch.arange(10))
         batch = logits, y.masked_fill(torch.rand(n) < 0.1, 9), torch.randn(n).exp()
-        if advice := re.search(r"by_class=True\.(?: It may add (\d))?", guarantee_of(batch, **options)):
+        guarantee = calibrated(batch, **options).calibration.guarantee
+        if advice := re.search(r"by_class=True\.(?: It may add (\d))?", guarantee):
             sets = tc.ConformalClassifier(nn.Identity(), by_class=True, **options).calibrate([batch])(logits)
             # Under delta a random half sets the thresholds, so a class can still be unlucky.
             assert sets.threshold.isinf().all(0).sum() <= int(advice[1] or 0) + ("delta" in options)

@@ -9,6 +9,7 @@ import torchconformal as tc
 from torchconformal.features import PCA, Confidence, Groups, RandomProjection
 
 from ..models import classifier, labelled
+from ..oracles import claimed
 
 FEATURES = {
     "static": None,
@@ -54,7 +55,7 @@ def test_every_combination_claims_what_holds_and_no_more(kind, correction, delta
 
 def test_a_regressors_hinges_are_learned_features():
     predictor = tc.ConformalRegressor(nn.Identity(), features=Confidence(), correction="full")
-    assert predictor.calibrate([(torch.randn(500), torch.randn(500))]).calibration.guarantee.startswith("Estimated")
+    assert not claimed(predictor.calibrate([(torch.randn(500), torch.randn(500))]))["overall"].is_proved
 
 
 def test_an_estimate_owns_up_to_ties():
@@ -64,7 +65,7 @@ def test_an_estimate_owns_up_to_ties():
     guarantee = tc.ConformalClassifier(nn.Identity()).calibrate([batch]).calibration.guarantee
     assert "nearer 100%" in guarantee
     assert "floor=" not in guarantee
-    assert "nearer" not in tc.ConformalClassifier(nn.Identity(), score="aps").calibrate([batch]).calibration.guarantee
+    assert not claimed(tc.ConformalClassifier(nn.Identity(), score="aps").calibrate([batch]), "expected coverage")
 
 
 def test_a_method_that_does_not_correct_small_groups_owns_up_to_them():

@@ -10,7 +10,7 @@ from torchconformal.features import PCA, Groups
 from ..inputs.advice import complaint, keywords
 from ..memory import peak_bytes
 from ..models import in_batches, share
-from ..oracles import binomial_margin
+from ..oracles import binomial_margin, is_proved
 from .lists import is_hit, lists, marks_of, unpadded
 
 FEATURES = pytest.mark.parametrize("features", [None, "auto"])
@@ -89,9 +89,9 @@ def test_a_target_beyond_the_ceiling_gets_whole_lists_and_says_so(features):
     (ceiling,), online = predictor.calibration.claims, predictor.online()
     assert (ceiling.quantity, ceiling.bound) == ("ceiling", pytest.approx(0.8, abs=binomial_margin(0.8, 2800)))
     assert online.calibration.claims == (ceiling,)
-    for guarantee in (predictor.calibration.guarantee, online.guarantee):
-        assert "out of reach" in guarantee
-        assert "Proved" not in guarantee
+    for each in (predictor, online):
+        assert "out of reach" in each.calibration.guarantee
+        assert not is_proved(each)
     scores, right = lists(3000, unanswerable=0.2)
     assert torch.equal(predictor(scores).mask, scores.isfinite())
     assert torch.equal(online(scores).mask, scores.isfinite())
@@ -106,7 +106,7 @@ def test_a_target_beyond_the_ceiling_gets_whole_lists_and_says_so(features):
 def test_nothing_is_called_proved_just_under_the_ceiling():
     scores, right = lists(1000)
     right[torch.arange(1000) % 13 == 0] = -1
-    assert ranker((scores, right)).calibration.guarantee.startswith("Estimated")
+    assert not is_proved(ranker((scores, right)))
 
 
 def test_empty_lists_and_nan():

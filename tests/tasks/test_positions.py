@@ -14,7 +14,7 @@ from torchconformal._core.thinning import KEPT_POSITIONS, SeedsByContent, thin
 from torchconformal.features import Groups
 
 from ..models import in_batches, pixels, segmenter, share, tagger, tokens
-from ..oracles import mean_margin
+from ..oracles import is_proved, mean_margin
 
 
 def by_sample(covered, is_labelled):
@@ -60,7 +60,7 @@ def test_a_new_image_is_covered_on_average_as_proved(options):
         predictor, (x, y) = tc.ConformalClassifier(model, seed=seed, **options).calibrate([pixels(40)]), pixels(20)
         coverage.append(by_sample(predictor(x).covers(y), y >= 0).mean())
     assert np.mean(coverage) > 0.9 - mean_margin(coverage)
-    assert predictor.calibration.guarantee.startswith("Proved")
+    assert is_proved(predictor)
 
 
 @pytest.mark.slow

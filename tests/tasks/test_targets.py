@@ -10,7 +10,7 @@ from torch import nn
 import torchconformal as tc
 
 from ..models import in_batches, share
-from ..oracles import binomial_margin, mean_margin
+from ..oracles import binomial_margin, claimed, mean_margin
 
 NORMAL = torch.distributions.Normal(0.0, 1.0)
 
@@ -146,7 +146,7 @@ def test_joint_intervals_in_each_group():
     predictor = tc.ConformalRegressor(nn.Identity(), joint=True, features=tc.features.Groups())
     sizes = predictor.calibrate([(x, x + (y - x) * (1 + 4 * group[:, None]), group)])(x[:2], groups=[0, 1]).sizes()
     assert (sizes[1] > 3 * sizes[0]).all()
-    assert "in every group" in predictor.calibration.guarantee
+    assert claimed(predictor)["groups"].is_proved
 
 
 @pytest.mark.parametrize("features", [tc.features.Groups(), ["auto", tc.features.Groups()]])
@@ -164,7 +164,7 @@ def test_a_target_that_is_never_seen_is_infinite_and_the_guarantee_stays_true(jo
     with pytest.warns(tc.CalibrationWarning, match="Too few"):
         predictor = calibrated(x, y, features=None, joint=joint)
     assert predictor(x).sizes()[0].isinf().tolist() == [True, False]
-    assert predictor.calibration.guarantee.startswith("Proved: at least 90%")
+    assert any(claim.is_proved and claim.bound == 0.9 for claim in claimed(predictor).values())
     assert (
         "Only the targets that are present" if joint else "get infinite intervals"
     ) in predictor.calibration.guarantee

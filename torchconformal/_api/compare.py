@@ -87,12 +87,12 @@ def compare(
         clusters: As `read` takes it. Each cluster stays whole in one half.
         weights: As `read` takes it.
         score: For all options, as a predictor takes it.
-        ignore_index: Likewise.
-        class_names: Likewise.
-        side: Likewise.
-        joint: Likewise.
-        positions: Likewise.
-        target_range: Likewise.
+        ignore_index: For all options, as a predictor takes it.
+        class_names: For all options, as a predictor takes it.
+        side: For all options, as a predictor takes it.
+        joint: For all options, as a predictor takes it.
+        positions: For all options, as a predictor takes it.
+        target_range: For all options, as a predictor takes it.
         max_error: With this or `max_miss`, here or in every option, it compares selectors.
         max_miss: For all options, as a selector takes it.
         label: For all options, as a selector takes it.

@@ -61,8 +61,8 @@ def load(
         features: Needed again if they held a function, as `Groups(fn)` and `Custom(fn)` do.
         unpack: Needed again if it was given.
         output: Needed again if it was a function.
-        clusters: Likewise.
-        weights: Likewise.
+        clusters: Needed again if it was a function.
+        weights: Needed again if it was a function.
         confidence: A selector's, if it was given.
         groups: A selector's, if they were `Groups(fn)`.
         name: Which callback's calibration, if the checkpoint has several.

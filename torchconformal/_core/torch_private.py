@@ -1,6 +1,6 @@
 """The private parts of torch that we rely on, for want of public ones. A test fails if one changes.
 
-`_model` also reads the private attributes that every tensor and module has, such as `_version` and `_parameters`.
+`_running/model` also reads the private attributes of every tensor and module, such as `_version` and `_parameters`.
 """
 
 from collections.abc import Callable

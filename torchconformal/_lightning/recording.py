@@ -23,7 +23,7 @@ from .._running.model.moves import device_of
 class RecordedCall(NamedTuple):
     module: nn.Module
     call: Call  # a copy, since the step may go on to change it in place
-    output: Any  # likewise
+    output: Any  # a copy too
     layer_calls: LayerCalls
     originals: tuple[Call, Any]  # the very objects that went in and came out
     # Whether one batch tells of the next: the call ran in eval mode, drew no random number, and had no output hook.

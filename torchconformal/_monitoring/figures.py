@@ -174,9 +174,9 @@ def error_against_accepted(
         decisions: A selector's, or a dict of several by name.
         y: The targets.
         max_error: A limit to draw.
-        above: A regressor's selector's own, which says which answers are right.
-        below: Likewise.
-        tolerance: Likewise.
+        above: The selector's own `above`, if it has one. An answer is right if its target is at least this.
+        below: The selector's own `below`. An answer is right if its target is at most this.
+        tolerance: The selector's own `tolerance`. An answer is right if it is off by at most this.
         ignore_index: The label that marks an input as having none.
         ax: The axes to draw on. By default, new ones.
 

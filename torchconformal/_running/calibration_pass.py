@@ -155,7 +155,7 @@ class Pass:
 
 
 class Intake:
-    """Numbers the samples of one pass, and holds back its first error. `_distributed` extends it to several ranks."""
+    """Numbers the samples of one pass, and holds back its first error. `Shard` extends it to several ranks."""
 
     def __init__(self, loader: Any) -> None:
         self.samples, self.is_resampled = 0, is_resampled(loader)

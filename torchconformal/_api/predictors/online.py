@@ -1,4 +1,4 @@
-"""The online predictor: the module around `_online`, with the model, the lock and the files."""
+"""The online predictor: it gives `_monitoring/online` a model, a lock and files."""
 
 import copy
 import os

@@ -38,7 +38,7 @@ class Calibration:
     claims: tuple[Claim, ...] = field(default=(), repr=False, compare=False)
     """The figures of the guarantee, as records."""
     failed_assumptions: tuple[Assumption, ...] = ()
-    """Those that were seen to fail, such as `"repeats"`. With any, the guarantee starts with "Not proved"."""
+    """Those that were seen to fail, such as `"repeats"`. With any, no claim is proved."""
 
     @classmethod
     def from_state(cls, state: State) -> Self:

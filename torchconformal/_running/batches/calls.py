@@ -45,8 +45,10 @@ class Call(NamedTuple):
         return {path: order for path, order in found.items() if order is not None}
 
     def run(self, model: nn.Module, before_retry: Callable[[], object] | None = None) -> Any:
-        """A model gets its inputs unrounded if it accepts them. If not, it gets float64, and then data frames of
-        integers or booleans, in its own type.
+        """Call the model on the inputs as they are, so that none is rounded without need.
+
+        If that fails, inputs in float64 are cast to the type of the model's weights. If it fails again, so are the
+        tensors that we made of data frames.
         """
         try:
             return model(*self.args, **self.kwargs)

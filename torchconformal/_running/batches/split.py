@@ -145,7 +145,10 @@ def _usual_parts(batch: Any, selectors: Selectors, signature: Signature) -> tupl
 
 
 def _graph_in(batch: Any, target: Any) -> Any:
-    """What may hold a graph's masks. A pair's or a dict's do not apply if its target already leaves out training."""
+    """The object that may hold a graph's node masks.
+
+    The masks in a pair or a dict are ignored if its target already has no labels for the training nodes.
+    """
     if not isinstance(batch, Mapping | tuple | list):
         return batch
     if isinstance(batch, Mapping) and "train_mask" not in batch:
