@@ -1,11 +1,10 @@
 """From all rows of a pass to a conformalizer of sets: a rule for each head and level, and their guarantee."""
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,54 +32,77 @@ ROUNDING = 1e-12
 SLOW_PROBE_ROWS = 64
 
 
+class FittedLevel(NamedTuple):
+    """The rules for one alpha, before anything has been said of them."""
+
+    alpha: float
+    trusts: list[float]  # of each extractor
+    fits: list[Fit]
+    left_out: Tensor  # from `_left_out_thresholds`
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        return tuple(fit.rule for fit in self.fits)
+
+
 def fit_coverage(collected: Collected) -> FitResult:
-    rows, options, precision = collected.rows, collected.scorer.options, collected.precision
+    rows, options = collected.rows, collected.scorer.options
     is_held_out = rows.origin.is_held_out(options.threshold.seed)
     scorer, trusts = collected.scorer.finish(rows, summarize_data(collected.scorer, rows.origin, is_held_out))
-    task, trust = scorer.set_task, dict(zip(options.alphas, trusts, strict=True))
-    fits = {alpha: _fit_rules(scorer, rows, alpha, trust[alpha], is_held_out) for alpha in options.alphas}
-    rules = {alpha: tuple(fit.rule for fit in own) for alpha, own in fits.items()}
-    left_out = {alpha: _left_out_thresholds(scorer, rows, own) for alpha, own in fits.items()}
+    fitted = []
+    for alpha, own in zip(options.alphas, trusts, strict=True):
+        fits = _fit_rules(scorer, rows, alpha, own, is_held_out)
+        fitted.append(FittedLevel(alpha, own, fits, _left_out_thresholds(scorer, rows, fits)))
 
-    # The rules are now final. Trying them on the probe shows their sizes, and what to add when the model runs in half
-    # precision, and gives `online()` its start. The full method is too slow for all but the first.
-    is_slow = options.method.solves_for_each_input
-    whole_rows = [select(collected.probes[0], slice(SLOW_PROBE_ROWS))] if is_slow else collected.probes
-    probes = [ServedProbe(scorer, each) for each in whole_rows]
-    tried = copy.deepcopy(rules) if is_slow else rules  # since its rules draw random numbers as they serve
-    probe, sets = probes[0], {alpha: _sets(probes[0], tried, alpha) for alpha in options.alphas}
-    rounding = None if is_slow else RoundingTrial(probe)
+    # Trying the rules on the probe shows their sizes, gives `online()` its start, and shows what to add when the model
+    # runs in half precision. A method that solves a problem for each input is only tried for the size that is logged.
+    if options.method.solves_for_each_input:
+        probes, rounding = [ServedProbe(scorer, select(collected.probes[0], slice(SLOW_PROBE_ROWS)))], None
+    else:
+        probes = [ServedProbe(scorer, each) for each in collected.probes]
+        rounding = RoundingTrial(probes[0])
+    levels = [_finished(_nested(fitted, level), collected, probes[0], rounding) for level in fitted]
 
-    levels = []
-    for alpha, own in fits.items():
-        evidence = _evidence(scorer, rows, left_out, alpha)
-        if evidence and not is_slow and len(probes) == 1 and any(not fit.head.plan.method.is_static for fit in own):
-            evidence = evidence._replace(sizes=_mean_sizes(probe, sets[alpha], rows, alpha, is_held_out))
-        setting = _setting(scorer, rows, trust[alpha], collected.ignored, alpha)
-        setting = setting._replace(class_names=collected.readout.class_names)
-        summary = summarize(own, rows.origin, replace(options.threshold, alpha=alpha), setting, evidence)
-        allowance = (
-            None if rounding is None else rounding.allowance(rules[alpha], alpha, summary.rank, rows.origin.size)
-        )
-        baseline = None
-        if isinstance(task, OnlineTask) and not is_slow:
-            baseline = task.baseline(alpha, sets[alpha], probe.rows.target, rows.scores)
-        tails = tuple(fit.tails for fit in own if fit.tails is not None)
-        summary = with_precision(summary, precision, has_allowance=allowance is not None)
-        levels.append(Level(alpha, rules[alpha], summary, tails if len(tails) == len(own) else (), allowance, baseline))
-
-    served, first = levels[0], fits[levels[0].alpha]
-    all_sets = [sets[served.alpha], *(_sets(each, tried, served.alpha) for each in probes[1:])]
+    task, first, (probe, *_) = scorer.set_task, fitted[0].fits, collected.probes
+    sizes = [task.sizes(_sets(each, _nested(fitted, fitted[0]))).double() for each in probes]
     miscoverage = task.sides_sharing_alpha * sum(1 - fit.in_sample_coverage for fit in first) / len(first)
     figures = {
-        "rank": served.summary.rank,
-        "shift": served.summary.shift,
+        "rank": levels[0].summary.rank,
+        "shift": levels[0].summary.shift,
         "in_sample_calibration_coverage": 1 - miscoverage,
-        "set_size": float(torch.cat([task.sizes(each).double() for each in all_sets]).mean()),
+        "set_size": float(torch.cat(sizes).mean()),
     }
     warning = task.sanity_warning(rows, first[0].head.fitted) if rows.origin.size >= MIN_ROWS_TO_WARN else None
-    warning = warning or task.scale_warning(collected.probes[0].outputs.output, collected.probes[0].target)
-    return FitResult(collected.conformalizer(scorer, levels, probe), figures, warning)
+    warning = warning or task.scale_warning(probe.outputs.output, probe.target)
+    return FitResult(collected.conformalizer(scorer, levels, probes[0]), figures, warning)
+
+
+def _finished(
+    nested: list[FittedLevel], collected: Collected, probe: ServedProbe, rounding: RoundingTrial | None
+) -> Level:
+    """The first level, with its guarantee and all else that is stored. `rounding` is None for the slow methods."""
+    scorer, rows, level = probe.scorer, collected.rows, nested[0]
+    alpha, trusts, fits, _ = level
+    evidence, allowance, baseline = _evidence(scorer, rows, nested), None, None
+    if rounding is not None:
+        sets, rank = _sets(probe, nested), max(fit.head.rank for fit in fits)
+        allowance = rounding.allowance(level.rules, alpha, rank, rows.origin.size)
+        if isinstance(scorer.task, OnlineTask):
+            baseline = scorer.task.baseline(alpha, sets, probe.rows.target, rows.scores)
+        if evidence and len(collected.probes) == 1 and any(not fit.head.plan.method.is_static for fit in fits):
+            evidence = evidence._replace(sizes=_mean_sizes(probe, sets, rows, alpha))
+    setting = _setting(scorer, rows, trusts, collected.ignored, alpha)._replace(
+        class_names=collected.readout.class_names
+    )
+    summary = summarize(fits, rows.origin, replace(scorer.options.threshold, alpha=alpha), setting, evidence)
+    summary = with_precision(summary, collected.precision, has_allowance=allowance is not None)
+    tails = tuple(fit.tails for fit in fits if fit.tails is not None)
+    return Level(alpha, level.rules, summary, tails if len(tails) == len(fits) else (), allowance, baseline)
+
+
+def _nested(fitted: list[FittedLevel], level: FittedLevel) -> list[FittedLevel]:
+    """The level itself, and then those that allow more misses, whose sets it also holds."""
+    return [level, *(each for each in fitted if each.alpha > level.alpha)]
 
 
 def _fit_rules(scorer: Scorer, rows: Rows, alpha: float, trusts: list[float], is_held_out: Tensor) -> list[Fit]:
@@ -98,9 +120,8 @@ def _fit_rules(scorer: Scorer, rows: Rows, alpha: float, trusts: list[float], is
     return task.fit_heads(table_of, rows.scores, options)
 
 
-def _sets(probe: ServedProbe, rules: dict[float, tuple[Rule, ...]], alpha: float) -> Any:
-    """A level's sets also hold those of the levels that allow more misses."""
-    return probe.result(rules[alpha], [probe.thresholds(own) for other, own in rules.items() if other >= alpha])
+def _sets(probe: ServedProbe, nested: list[FittedLevel]) -> Any:
+    return probe.result(nested[0].rules, [probe.thresholds(each.rules) for each in nested])
 
 
 def _left_out_thresholds(scorer: Scorer, rows: Rows, fits: Sequence[Fit]) -> Tensor:
@@ -120,19 +141,19 @@ def _left_out_thresholds(scorer: Scorer, rows: Rows, fits: Sequence[Fit]) -> Ten
     return thresholds
 
 
-def _evidence(scorer: Scorer, rows: Rows, left_out: dict[float, Tensor], alpha: float) -> Evidence | None:
+def _evidence(scorer: Scorer, rows: Rows, nested: list[FittedLevel]) -> Evidence | None:
     """What became of the calibration's own rows, through the code that builds the served sets."""
-    task = scorer.set_task
-    nested = [each.nan_to_num(-math.inf, math.inf, -math.inf) for other, each in left_out.items() if other >= alpha]
-    if (covered := task.covers(rows, nested)) is None:
+    task, thresholds = scorer.set_task, [each.left_out.nan_to_num(-math.inf, math.inf, -math.inf) for each in nested]
+    if (covered := task.covers(rows, thresholds)) is None:
         return None
-    is_unknown = (left_out[alpha].isnan() & ~rows.scores.isnan()).view(*covered.shape, -1).any(2)
+    is_unknown = (nested[0].left_out.isnan() & ~rows.scores.isnan()).view(*covered.shape, -1).any(2)
     return Evidence(covered.masked_fill(is_unknown, math.nan), rows.origin, is_flawless=task.is_flawless(rows))
 
 
-def _mean_sizes(probe: ServedProbe, sets: Any, rows: Rows, alpha: float, is_held_out: Tensor) -> MeanSizes:
+def _mean_sizes(probe: ServedProbe, sets: Any, rows: Rows, alpha: float) -> MeanSizes:
     """The size of each of the probe's `sets`, and of the set that a static threshold gives in its place."""
     static, origin, own = probe.scorer.as_static(), rows.origin, probe.rows.origin
+    is_held_out = origin.is_held_out(static.options.threshold.seed)
     with quietly():
         rules = [fit.rule for fit in _fit_rules(static, rows._replace(reduced=()), alpha, [], is_held_out)]
     thresholds = thresholds_of(rules, static.features((), probe.predictions.output))

@@ -1,5 +1,6 @@
 """A random few rows of a pass, kept whole. The fitted rules are tried on them, since all other rows are reduced."""
 
+import copy
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
@@ -103,7 +104,9 @@ class ServedProbe:
 
     def thresholds(self, rules: tuple[Rule, ...]) -> Tensor:
         if rules not in self._thresholds:
-            found = thresholds_of([rule.on(CPU) for rule in rules], self._features)
+            # A rule that draws random numbers is copied, so that serving still starts with the first of them.
+            placed = [rule.on(CPU) if rule.draws is None else copy.deepcopy(rule).on(CPU) for rule in rules]
+            found = thresholds_of(placed, self._features)
             self._thresholds[rules] = (
                 found if self._is_unknown is None else found.masked_fill(self._is_unknown, torch.inf)
             )

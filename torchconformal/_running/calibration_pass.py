@@ -42,6 +42,8 @@ PILOT_ELEMENTS = 2**25
 TRIAL_ROWS = 256
 # Rows are reduced in blocks of about this size, which spreads the overhead of small batches.
 BLOCK_ELEMENTS = 2**19
+# What is kept of this many blocks is joined. Many small results would pin the memory between the large temporaries.
+JOINED_BLOCKS = 32
 
 
 def run_pass(reader: PredictorReader, loader: Iterable[Any] | Outputs) -> FitResult:
@@ -61,6 +63,7 @@ class Pass:
         self._waiting: list[Observation] = []
         self._waiting_cost = self._waiting_elements = 0
         self._blocks: list[Block] = []
+        self._joined = 0  # how many of those, from the first, have been joined from others
         self.batches = 0
         self.checksums: Tensor | None = None  # of all rows, once they have been fitted
 
@@ -122,6 +125,9 @@ class Pass:
             self._probe.add(joined, ~scorer.is_skipped(joined))
             size = max(1, BLOCK_ELEMENTS // joined.row_width)
             self._blocks += [scorer.reduce(select(joined, slice(at, at + size))) for at in range(0, joined.size, size)]
+        if len(self._blocks) - self._joined >= JOINED_BLOCKS:
+            self._blocks[self._joined :] = [_join(self._blocks[self._joined :])]
+            self._joined += 1
 
     def _fit(self, blocks: list[Block], readout: Readout | None, precision: Precision | None) -> FitResult:
         """It empties `blocks`, so that their memory is free for the fit."""
@@ -133,7 +139,7 @@ class Pass:
         inner = inside_fabric(model)  # so that the calibration also loads on the model without Fabric's wrapper
         fingerprints = (weights,) if inner is None else (weights, fingerprint(inner))
         with cpu_by_default():
-            rows, ignored = _merge(blocks, scorer.task)
+            rows, ignored = _all_rows(blocks, scorer.task)
             blocks.clear()
             probes, (overviews, *_) = self._probe.by_shape(), self._overviews.by_shape()
             collected = Collected(scorer, rows, ignored, probes, overviews, readout, fingerprints, precision)
@@ -230,14 +236,18 @@ def empty_loader_error() -> ValueError:
     )
 
 
-def _merge(blocks: list[Block], task: AnyTask) -> tuple[Rows, int]:
-    parts, broken, ignored = zip(*blocks, strict=True)
-    if len(broken_batches := torch.cat(broken)):
+def _join(blocks: list[Block]) -> Block:
+    rows, broken_batches, ignored = zip(*blocks, strict=True)
+    return Block(concatenate(rows), torch.cat(broken_batches), sum(ignored))
+
+
+def _all_rows(blocks: list[Block], task: AnyTask) -> tuple[Rows, int]:
+    """In the order of the data. Also returns how many more had no target."""
+    rows, broken_batches, ignored = _join(blocks)
+    if len(broken_batches):
         raise broken_rows_error(broken_batches)
-    rows: Rows = concatenate(parts)
-    sample = rows.origin.sample
-    if len(sample) == 0:
+    if len(sample := rows.origin.sample) == 0:
         raise empty_loader_error()
-    if sum(ignored) and not task.form.has_positions and task.ignored_rows:
-        warn(f"{sum(ignored)} calibration rows have {task.ignored_rows} and are left out.")
-    return rows if (sample.diff() >= 0).all() else select(rows, sample.argsort(stable=True)), sum(ignored)
+    if ignored and not task.form.has_positions and task.ignored_rows:
+        warn(f"{ignored} calibration rows have {task.ignored_rows} and are left out.")
+    return rows if (sample.diff() >= 0).all() else select(rows, sample.argsort(stable=True)), ignored
