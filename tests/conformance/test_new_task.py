@@ -1,5 +1,7 @@
 """What the recipe for a task promises beyond the battery, in which its example has an entry."""
 
+from dataclasses import dataclass
+
 import pytest
 import torch
 from torch import nn
@@ -7,8 +9,10 @@ from torch import nn
 import torchconformal as tc
 from torchconformal._api.predictors.sets import SetPredictor
 from torchconformal._calibration.settings.options import Options
+from torchconformal._core.checks import check_number
 from torchconformal._tasks import TASKS
 from torchconformal._tasks.interface import Form, Rows, Signals
+from torchconformal._tasks.options import option
 from torchconformal._tasks.regression import IntervalOptions
 from torchconformal._tasks.results.builders import IntervalBuilder, Predictions
 from torchconformal._tasks.results.outcomes import judge_intervals
@@ -75,6 +79,16 @@ class Bare(SetTask):
 
     def sizes(self, sets):
         return sets.sizes()
+
+
+def test_a_task_cannot_change_another_tasks_option(monkeypatch):
+    @dataclass(frozen=True)
+    class Clashing(IntervalOptions):
+        tolerance: float = option(0.5, check_number)
+
+    monkeypatch.setitem(TASKS, "clashing", type("Clashing", (Bare,), {"options_type": Clashing}))
+    with pytest.raises(TypeError, match="declare the option tolerance in different ways"):
+        tc.ConformalSelector(nn.Identity(), max_error=0.1, tolerance=0.5)
 
 
 def test_a_task_needs_only_its_abstract_methods(monkeypatch):

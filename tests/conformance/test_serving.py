@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from .entries import changing_outputs, for_each_entry, our_warnings
+from .entries import ENTRIES, changing_outputs, for_each_entry, our_warnings
 
 OFFSET = 1013
 
@@ -50,3 +50,16 @@ def test_a_precision_that_is_too_coarse_for_the_outputs(entry):
     if not any("bfloat16" in each for each in warned):
         assert not has_units
         assert entry.risk(rounded, y) < entry.risk(exact, y) + entry.limit / 4
+
+
+@pytest.mark.parametrize(("rows", "calls"), [(1, 64 + 10), (256, 1)])
+def test_another_kind_of_output_long_after_the_first_calls(rows, calls):
+    """The check rests between calls, and once it has seen a suspect row it looks at every call."""
+    entry = ENTRIES["classes"]
+    predictor, x = entry.calibrated(), entry.build()[1][0]
+    for row in x[:65].split(1):
+        predictor(row)
+    with our_warnings() as warned, changing_outputs(predictor.model, entry.world.squash):
+        for batch in x.split(rows)[:calls]:
+            predictor(batch)
+    assert any("of the same kind" in each for each in warned)

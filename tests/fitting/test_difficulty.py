@@ -11,6 +11,7 @@ from torchconformal._core.origin import Origin
 from torchconformal._fitting.difficulty import learning as difficulty
 from torchconformal._fitting.difficulty import training
 from torchconformal._fitting.difficulty.predicting import FOLDS
+from torchconformal._fitting.rules.rule import Features
 from torchconformal._fitting.table import Table
 from torchconformal.features import PCA, Confidence, Groups, Learned
 
@@ -132,7 +133,7 @@ def test_a_large_sample_is_read_in_chunks(monkeypatch):
     x = torch.randn(4000, 3)
     learner, own = learn(x, bowl(x))
     assert sizes == [1500, 1500, 1000]
-    served = learner.on(CPU)(x.double())
+    served = learner.on(CPU)(Features(x.double()))
     assert (own - served).abs().mean() < (own - served.roll(1, 0)).abs().mean() / 2
 
 
@@ -170,3 +171,9 @@ def test_a_classifier_takes_it_too_but_the_full_method_does_not():
     assert share(predictor.calibrate([labelled(2000)])(x).covers(y)) > 0.9 - binomial_margin(0.9, 2000, 10_000)
     with pytest.raises(ValueError, match=r"Learned\(\) does not work with correction='full'"):
         tc.ConformalClassifier(classifier(), features=Learned(), correction="full")
+
+
+@pytest.mark.parametrize("rows", [8, 9, 100, 8191])
+def test_the_cap_on_a_centres_rows_is_their_eighth_largest_weight(rows):
+    weights = torch.rand(rows, 20).round(decimals=3)
+    assert torch.equal(difficulty._kth_largest(weights, 8), weights.sort(0).values[-8])

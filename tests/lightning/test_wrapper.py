@@ -27,6 +27,26 @@ class WithNote(tc.ConformalClassifier):
         self.note = note
 
 
+class Sharpening(tc.ConformalClassifier):
+    def __init__(self, model):
+        super().__init__(torch.nn.Sequential(model, torch.nn.Softmax(1)))
+
+
+class Loose(tc.ConformalClassifier):
+    def __init__(self, model, alpha=0.3):
+        super().__init__(model, alpha, layer="network.0")
+
+
+class Counting(tc.ConformalClassifier):
+    def __init__(self, model):
+        super().__init__(model, min_size=model.classes)
+
+
+class Choosing(tc.ConformalClassifier):
+    def __init__(self, model):
+        super().__init__(model, alpha=0.2 if list(model.parameters()) else 0.1)
+
+
 @for_each_entry()
 def test_it_is_the_same_callback_as_that_of_the_keywords(entry):
     """So each opens the other's checkpoints."""
@@ -56,6 +76,18 @@ def test_a_layer_among_the_options():
     assert_same(callback.predictor(FRESH[0]), expected(FRESH[0]))
 
 
+def test_a_layer_that_the_wrapper_names():
+    module, callback = Frozen(classifier()), tc.ConformalCallback(wrapper=Loose, options={"alpha": 0.3})
+    fit(module, callback, max_epochs=1)
+    assert_same(callback.predictor(FRESH[0]), Loose(module).calibrate([HELD_OUT])(FRESH[0]))
+
+
+def test_a_wrapper_whose_options_depend_on_the_model_gets_no_calibration_for_others():
+    fit(Frozen(classifier()), callback := tc.ConformalCallback(wrapper=Choosing), max_epochs=1)
+    with pytest.raises(ValueError, match=r"made with alpha=0\.1, not 0\.2"):
+        callback.predictor(FRESH[0])
+
+
 def test_a_label_by_name_waits_for_the_model():
     callback = tc.ConformalCallback(wrapper=tc.ConformalSelector, options={"max_error": 0.1, "label": "cat"})
     with pytest.raises(ValueError, match="Pass class_names="):
@@ -74,6 +106,9 @@ def test_a_label_by_name_waits_for_the_model():
         ({"wrapper": tc.ConformalRanker, "alpha": 0.3, "options": {"alpha": 0.2}}, "alpha is given both"),
         ({"wrapper": tc.ConformalRegressor, "options": {"side": "left"}}, "side"),
         ({"wrapper": tc.ConformalSelector}, "either max_error"),
+        ({"wrapper": Sharpening}, "changes the model"),
+        ({"wrapper": Loose, "alpha": 0.1}, "another default for alpha"),
+        ({"wrapper": Counting}, "stand-in for the model"),
     ],
 )
 def test_mistakes_are_refused_before_training(keywords, words):

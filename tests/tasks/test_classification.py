@@ -5,6 +5,8 @@ import torch
 from torch import nn
 
 import torchconformal as tc
+from torchconformal._api.predictors.base import server_of
+from torchconformal._tasks.confidence import ScoreHistogram
 from torchconformal.features import Confidence
 
 from ..models import CLASSES, assert_same_sets, calibrated, classifier, labelled, share
@@ -212,3 +214,47 @@ def test_nan_at_prediction_gives_every_label(options, value):
     sets = predictor(torch.tensor([[value, 0, 0, 0], [20, 0, 0, 0]]))
     assert sets.sizes().tolist() == [4, 1]
     assert sets.threshold[0] == math.inf
+
+
+@pytest.mark.parametrize("mask", [-math.inf, -1e9, torch.finfo(torch.float32).min])
+def test_static_sets_in_float32_are_those_of_float64(mask):
+    logits = (3 * torch.randn(2000, 10)).round()
+    y = torch.distributions.Categorical(logits=logits).sample()
+    fresh = torch.cat([logits + 0.3 * torch.randn(2000, 10), torch.zeros(3, 10)])
+    fresh[-2, 0], fresh[-1] = mask, mask
+    quick, exact = (
+        tc.ConformalClassifier(nn.Identity(), 0.7, score=score, features=None, min_size=1).calibrate([(logits, y)])
+        for score in ("nll", lambda logits: -logits.log_softmax(1))
+    )
+    assert (quick(fresh).mask != exact(fresh).mask).double().mean() < 1e-3  # rounding may tip a score
+    assert quick(fresh).labels()[-3:] == [[0], [1], list(range(10))]
+
+
+@pytest.mark.parametrize("by_class", [False, True])
+def test_a_static_threshold_among_scores_that_float32_would_round_to_zero(by_class):
+    """Of the model, or of only one class. Tied at zero, all of them would be covered."""
+
+    def draw(n):
+        y = torch.randint(3, (n,))
+        lead = 20 + 5 * torch.rand(n) if not by_class else torch.where(y == 0, 20 + 5 * torch.rand(n), torch.rand(n))
+        return lead[:, None] * nn.functional.one_hot(y), y
+
+    predictor = tc.ConformalClassifier(nn.Identity(), features=None, by_class=by_class).calibrate([draw(6000)])
+    logits, y = draw(6000)
+    assert share(predictor(logits).covers(y)[y == 0]) == pytest.approx(0.9, abs=binomial_margin(0.9, 2000, 2000))
+
+
+@pytest.mark.parametrize(("scale", "has_histogram"), [(30.0, False), (1.0, True)])
+def test_the_labels_after_the_top_five_count_only_if_calibration_needed_them(scale, has_histogram):
+    logits = scale * torch.randn(3000, 40)
+    y = torch.distributions.Categorical(logits=logits).sample()
+    conformalizer = server_of(tc.ConformalClassifier(nn.Identity()).calibrate([(logits, y)])).conformalizer
+    assert (conformalizer.scorer.task.quick_confidence.histogram is not None) == has_histogram
+
+
+@pytest.mark.parametrize("classes", [6, 100, 1000])
+def test_the_histogram_finds_the_bin_at_which_sorted_probabilities_reach_the_level(classes):
+    scores = -(torch.randn(500, classes) * 8 * torch.rand(500, 1)).log_softmax(1)
+    histogram, ordered = ScoreHistogram.at(0.1, classes), scores.double().sort(1).values
+    reaching = ordered.gather(1, ((-ordered).exp().cumsum(1) < 0.9).sum(1, keepdim=True))
+    assert (histogram(scores) - reaching * histogram.bins_per_score).abs().max() < 1.001

@@ -1,4 +1,4 @@
-"""The user's groups among a table's features. Only this file and the stored rules know which form they have.
+"""The user's groups among a table's features.
 
 A few groups get an indicator column each. Many disjoint groups share one column, which holds their numbers.
 """

@@ -95,7 +95,8 @@ class ConformalCallback(EitherCallback):
         name: The prefix in logs, and the name in checkpoints. By default "conformal", "conformal_2", ...
         wrapper: The class of `predictor`, such as `torchconformal.ConformalSelector` or a subclass of yours, in place
             of `task`.
-        options: The keywords of that class. Any of the options above that you set are passed to it too.
+        options: The keywords of that class. Those above are passed to it too, where they differ from their defaults.
+            It is first built on a stand-in for the model, and must wrap the model as it is given.
 
     Raises:
         ValueError: An option has a wrong value, or does not work with another.
@@ -203,9 +204,10 @@ class ConformalCallback(EitherCallback):
             "seed": seed,
         }
         if wrapper is not None:
-            keywords = _for_wrapper({**keywords, "task": task, "layer": layer}, options or {})
+            keywords = _for_wrapper(wrapper, {**keywords, "task": task, "layer": layer}, options or {})
             layer = keywords.pop("layer", None)
-            parsed, self._build = options_for(wrapper, keywords), partial(wrapper, **keywords)
+            (parsed, own_layer), self._build = options_for(wrapper, keywords), partial(wrapper, **keywords)
+            layer = own_layer if layer is None else layer
         elif options is not None:
             raise ValueError("options= are a wrapper's keywords. Name it too, as in wrapper=tc.ConformalSelector.")
         else:
@@ -392,7 +394,7 @@ class ConformalCallback(EitherCallback):
         self._state.attach(module, served_path(module, self._submodule))
 
 
-def _for_wrapper(own: dict[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+def _for_wrapper(wrapper: Any, own: dict[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
     """The `options`, and those of the callback's `own` keywords that differ from their defaults."""
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict of the wrapper's keywords, got {type(options).__name__}.")
@@ -404,4 +406,9 @@ def _for_wrapper(own: dict[str, Any], options: Mapping[str, Any]) -> dict[str, A
         raise ValueError("wrapper= already says what the task is. Leave out task=.")
     if twice := [name for name in given if name in options]:
         raise ValueError(f"{twice[0]} is given both to the callback and in options. Leave out one of them.")
+    for name, parameter in inspect.signature(wrapper).parameters.items() if callable(wrapper) else ():
+        is_left_out = name in own and name not in given and name not in options
+        # The callback cannot tell its own default from the same value given on purpose.
+        if is_left_out and defaults[name] not in (None, "default", parameter.default):
+            raise ValueError(f"The wrapper has another default for {name} than the callback. Give it in options=.")
     return {**given, **options}

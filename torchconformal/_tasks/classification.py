@@ -252,9 +252,11 @@ class Classification(LabelSetTask[ClassForm]):
         """In float32, and in few passes over the labels, of which there may be a vocabulary."""
         logits = logits_of(output if output.dtype in (torch.float32, torch.float64) else output.float(), self.form)
         scores = logits.log_softmax(1).neg_()
-        is_broken = scores.narrow(1, 0, 1).isnan()  # a softmax spreads any NaN or infinity over its row
-        needs_lowest = self.quick_confidence is not None or self.builder.min_size == 1
-        return Predictions(logits, scores, lowest(scores) if needs_lowest else None, is_broken)
+        first = scores.narrow(1, 0, 1)  # a softmax spreads any NaN or infinity over its row
+        if self.quick_confidence is not None:
+            return Predictions(logits, scores, lowest(scores), first.isnan())
+        # A logit plus its score is the row's log-sum-exp, which is this low only if every label is masked.
+        return Predictions(logits, scores, is_broken=first.isnan() | (logits.narrow(1, 0, 1) + first <= MASKED_LOGIT))
 
 
 def logits_of(output: Tensor, form: LabelForm) -> Tensor:

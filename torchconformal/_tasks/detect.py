@@ -14,8 +14,12 @@ from .options import Keywords, TaskOptions
 def declared_options() -> dict[str, Field[Any]]:
     """Every task's options, as `option` declared them."""
     kinds = [kind for task in TASKS.values() for kind in task.options_type.__mro__]
-    declared = (each for kind in kinds for each in getattr(kind, "__dataclass_fields__", {}).values())
-    return {each.name: each for each in declared if "check" in each.metadata}
+    declared: dict[str, Field[Any]] = {}
+    for each in (each for kind in kinds for each in getattr(kind, "__dataclass_fields__", {}).values()):
+        first = declared.setdefault(each.name, each) if "check" in each.metadata else each
+        if (first.default, first.metadata) != (each.default, each.metadata):
+            raise TypeError(f"Two tasks declare the option {each.name} in different ways. Rename the new one.")
+    return declared
 
 
 def checked_keywords(keywords: Keywords) -> dict[str, Any]:

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_flag, check_label
-from .._core.convert.names import checked_names
 from .._core.convert.targets import IGNORE_INDEX
 from .._core.positions import Layout, from_rows
 from .._fitting.table import ScoreKind
 from ..scores import NLL, ClassificationScore
 from .interface import Form, Rows
-from .options import Keywords, SetOptions, option
+from .options import Keywords, SetOptions, check_class_names, option
 from .output_checks import NO_LONGER_PROBABILITIES, NOW_PROBABILITIES, OutputCheck
 from .results.builders import LabelSetBuilder, within
 from .results.online_baseline import Baseline
@@ -38,7 +37,7 @@ class LabelOptions(SetOptions):
     score: ClassificationScore = NLL()
     by_class: bool = option(False, check_flag)
     ignore_index: int = option(IGNORE_INDEX, check_label)
-    class_names: tuple[str, ...] | None = option(None, lambda _, names: checked_names(names))
+    class_names: tuple[str, ...] | None = option(None, check_class_names)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import scores
 from .._core.checks import check_choice, check_count
+from .._core.convert.names import checked_names
 from .._core.storage.format import SCORE_CLASSES
 from .._fitting.threshold_options import ThresholdOptions
 from ..scores import ClassificationScore, RegressionScore
@@ -21,7 +22,10 @@ SCORES: dict[str, type[Score]] = {name: getattr(scores, kind) for name, kind in 
 
 
 def option(default: Any, check: Check) -> Any:
-    """Declare a field of `TaskOptions`. It is then accepted as a keyword, checked, printed and stored."""
+    """Declare a field of `TaskOptions`. It is then accepted as a keyword, checked, printed and stored.
+
+    Keywords are checked before the task is known, so tasks that share a name must share its default and its check.
+    """
     return field(default=default, metadata={"check": check})
 
 
@@ -124,6 +128,10 @@ class SetOptions(TaskOptions):
 
     def with_defaults(self, avoids_empty_sets: bool) -> Self:
         return replace(self, min_size=int(avoids_empty_sets)) if self.min_size is None else self
+
+
+def check_class_names(name: str, names: Any) -> tuple[str, ...] | None:
+    return checked_names(names)
 
 
 def is_default(argument: object) -> bool:

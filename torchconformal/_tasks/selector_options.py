@@ -13,7 +13,7 @@ from .._core.convert.targets import IGNORE_INDEX
 from .._fitting.guarantees.decision_wording import Limit
 from .._fitting.threshold_options import ThresholdOptions
 from ..features import Confidence, Learned
-from .options import Arguments, Keywords, TaskOptions, is_default, option
+from .options import Arguments, Keywords, TaskOptions, check_class_names, is_default, option
 from .results.answers import Criterion
 
 DEFAULT_DELTA = 0.1
@@ -92,7 +92,7 @@ class LabelSelectorOptions(SelectorOptions):
     label: int | str | None = option(None, _check_class)  # a name only until the classes' names are known
     by_prediction: bool = option(False, check_flag)
     ignore_index: int = option(IGNORE_INDEX, check_label)
-    class_names: tuple[str, ...] | None = option(None, lambda _, names: checked_names(names))
+    class_names: tuple[str, ...] | None = option(None, check_class_names)
 
     @classmethod
     def is_implied_by(cls, given: Keywords) -> bool:

@@ -46,7 +46,9 @@ class Predictor(nn.Module):
         self.model = eval_copy(model)
         self.training = False
         self._remember_source(model)
-        self._set_up(options, None if layer is None else layer_name(model, layer))
+        if layer is not None and not (isinstance(layer, str) and isinstance(model, NoModel)):
+            layer = layer_name(model, layer)
+        self._set_up(options, layer)
 
     @property
     def calibration(self) -> Calibration:

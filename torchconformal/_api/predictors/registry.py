@@ -35,13 +35,14 @@ def wrap(
         Predictor.__init__(predictor, model, conformalizer.scorer.options, None)
     else:
         predictor = build(model)
+        predictor._options.matching(conformalizer.scorer.options.to_state())  # a subclass may choose by the model
     predictor._layer = conformalizer.readout.layer
     predictor._install(conformalizer).trust_weights()
     return predictor
 
 
-def options_for(wrapper: Any, keywords: Mapping[str, Any]) -> Options:
-    """Those that a wrapper makes of its keywords, checked by that wrapper itself before there is a model."""
+def options_for(wrapper: Any, keywords: Mapping[str, Any]) -> tuple[Options, str | None]:
+    """Those that a wrapper makes of its keywords, and any layer that it names, before there is a model."""
     if not (isinstance(wrapper, type) and issubclass(wrapper, Predictor)):
         raise TypeError(f"wrapper must be a class such as torchconformal.ConformalSelector, got {wrapper!r}.")
     try:
@@ -52,4 +53,16 @@ def options_for(wrapper: Any, keywords: Mapping[str, Any]) -> Options:
             f"{wrapper.__name__} cannot take these options: {error}. It takes {', '.join(taken)}."
         ) from None
     build: Callable[..., Predictor] = wrapper
-    return build(NoModel(), **keywords)._options
+    try:
+        built = build(NoModel(), **keywords)
+    except AttributeError as error:
+        raise TypeError(
+            f"To check its options, {wrapper.__name__} is first built on a stand-in for the model, which failed: "
+            f"{error}. Pass what it needs of the model in options=."
+        ) from error
+    if type(built.model) is not NoModel:
+        raise TypeError(
+            f"{wrapper.__name__} changes the model that it is given, and the callback calibrates the module as it is. "
+            "Make that change in the module's forward, or with output=."
+        )
+    return built._options, built._layer
