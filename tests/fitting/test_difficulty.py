@@ -77,9 +77,14 @@ def test_equal_inputs_do_not_leak_their_scores(values, has_groups):
     assert np.mean(coverage) > 0.9 - mean_margin(coverage)
 
 
+def split(features):
+    return Features(*features.double().tensor_split([1], dim=1))
+
+
 def learn(features, scores):
     origin = Origin(torch.arange(len(scores)))
-    table = Table(features.double(), scores, torch.zeros(len(scores), dtype=torch.bool), origin)
+    for_head, for_learner = split(features)
+    table = Table(for_head, scores, torch.zeros(len(scores), dtype=torch.bool), origin, for_learner=for_learner)
     return difficulty.learn_difficulty(table, 0.1, seed=0, must_help=False)
 
 
@@ -133,7 +138,7 @@ def test_a_large_sample_is_read_in_chunks(monkeypatch):
     x = torch.randn(4000, 3)
     learner, own = learn(x, bowl(x))
     assert sizes == [1500, 1500, 1000]
-    served = learner.on(CPU)(Features(x.double()))
+    served = learner.on(CPU)(split(x))
     assert (own - served).abs().mean() < (own - served.roll(1, 0)).abs().mean() / 2
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.columns import concatenate, select
+from .._core.columns import concatenate, take
 from .._core.devices import CPU
 from .._core.origin import Origin
 from .._core.randomness import Stream, random_keys
@@ -20,8 +20,9 @@ from .scorer import Scorer
 # At most this many rows, and this many numbers.
 PROBE_ROWS = 1024
 PROBE_ELEMENTS = 2**21
-# Dropping the rows that have been displaced copies the others, so it waits until this many times the limit is held.
-MAX_OVERFILL = 3
+# Dropping the rows that have been displaced copies the others, so it waits until they hold this many numbers, or
+# until there are this many parts.
+MAX_DISPLACED, MAX_PARTS = 2**15, 32
 
 
 class Probe:
@@ -31,9 +32,10 @@ class Probe:
     """
 
     def __init__(self, seed: int, most_rows: int = PROBE_ROWS) -> None:
-        self._least_cost = PROBE_ELEMENTS // most_rows
+        self._least_cost = PROBE_ELEMENTS // most_rows  # a narrower row counts as this many numbers
         self.parts: list[tuple[Tensor, Observation]] = []  # each with its rows' keys
         self._seed, self._highest_key = seed, torch.iinfo(torch.int64).max
+        self._wanted = 0  # how many numbers the rows hold that have not been displaced
 
     def add(self, observation: Observation, is_eligible: Tensor) -> None:
         """Only the rows that displace others are copied."""
@@ -43,8 +45,9 @@ class Probe:
             return
         self._lower_limit([*self.parts, (keys[candidates], observation)])
         if len(chosen := candidates[keys[candidates] <= self._highest_key]):
-            self.parts.append(select((keys, observation), chosen))
-        if sum(len(keys) * self._row_cost(rows) for keys, rows in self.parts) > MAX_OVERFILL * PROBE_ELEMENTS:
+            self.parts.append(take((keys, observation), chosen))
+        held = sum(len(keys) * rows.row_width for keys, rows in self.parts)
+        if held > self._wanted + MAX_DISPLACED or len(self.parts) > MAX_PARTS:
             self._drop_displaced()
 
     def by_shape(self) -> list[Observation]:
@@ -63,8 +66,10 @@ class Probe:
     def _lower_limit(self, parts: list[tuple[Tensor, Observation]]) -> None:
         """To the highest key that still fits. Rows that share a key count once."""
         keys, place = torch.cat([keys for keys, _ in parts]).unique(return_inverse=True)
-        costs = torch.cat([torch.full_like(keys, self._row_cost(rows)) for keys, rows in parts])
-        count = max(1, int((torch.empty_like(keys).index_copy_(0, place, costs).cumsum(0) <= PROBE_ELEMENTS).sum()))
+        widths = torch.cat([torch.full_like(keys, rows.row_width) for keys, rows in parts])
+        widths = torch.empty_like(keys).index_copy_(0, place, widths)
+        count = max(1, int((widths.clamp(min=self._least_cost).cumsum(0) <= PROBE_ELEMENTS).sum()))
+        self._wanted = int(widths[:count].sum())
         if count < len(keys):
             self._highest_key = min(self._highest_key, int(keys[count - 1]))
 
@@ -73,10 +78,7 @@ class Probe:
         for _, run in groupby(by_shape, lambda part: part[1].output_shape):
             keys, rows = concatenate(list(run))
             if len(kept := self._kept(keys, rows)):
-                self.parts.append(select((keys, rows), kept[keys[kept].argsort()]))
-
-    def _row_cost(self, rows: Observation) -> int:
-        return max(rows.row_width, self._least_cost)
+                self.parts.append(take((keys, rows), kept[keys[kept].argsort()]))
 
 
 class ClusterProbe(Probe):

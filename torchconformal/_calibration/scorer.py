@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import NonFiniteError, has_non_finite
-from .._core.columns import VARYING_SHAPE, columns_of, select
+from .._core.columns import VARYING_SHAPE, columns_of, select, take
 from .._core.devices import widen
 from .._core.origin import Origin
 from .._core.randomness import Stream, uniform_at
@@ -75,7 +75,7 @@ class Scorer:
         is_broken = _is_broken(pilot, options)
         if is_broken.all():
             raise broken_rows_error(pilot.batch, is_partial=True)
-        pilot = select(pilot, ~is_broken)
+        pilot = select(pilot, ~is_broken) if is_broken.any() else pilot
         name = options.task or task_of_data(pilot.outputs.output, pilot.target)
         options, seed = options.for_task(name), options.threshold.seed
         task = task_for(
@@ -85,7 +85,7 @@ class Scorer:
         # The features are learned without a random half of the rows. The proof of "holdout" needs that, and it is
         # not yet known which method will be used.
         is_held = pilot.origin.is_held_out(seed)
-        outputs = pilot.outputs if is_held.all() else select(pilot.outputs, ~is_held)
+        outputs = pilot.outputs if is_held.all() else take(pilot.outputs, (~is_held).nonzero()[:, 0])
         extractors = [
             planned.feature_map.prepare(Pilot(_penultimate(outputs), supplied), seed)
             for planned, supplied in zip(plan_features(options, task), outputs.supplied, strict=True)

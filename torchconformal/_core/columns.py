@@ -45,6 +45,11 @@ def select(record: Record, rows: Tensor | slice) -> Record:
     return map_columns(lambda column: column[rows], record)
 
 
+def take(record: Record, indices: Tensor) -> Record:
+    """As `select`, for columns and indices on the CPU. It is several times quicker on wide rows."""
+    return map_columns(lambda column: column.index_select(0, indices), record)
+
+
 def concatenate(parts: Sequence[Record]) -> Record:
     try:
         return map_columns(lambda *columns: torch.cat(columns), *parts)

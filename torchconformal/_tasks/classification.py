@@ -115,7 +115,7 @@ class Classification(LabelSetTask[ClassForm]):
         if not features.is_default and (options.by_class or not features.is_static):
             return form
         # As the features are, these choices are made without the rows that "holdout" would hold out.
-        output = first.output[~first.origin.is_held_out(first.seed)]
+        output = first.output.index_select(0, (~first.origin.is_held_out(first.seed)).nonzero()[:, 0])
         top_scores = lowest(logits_of(output.float(), form).log_softmax(1).neg_())
         if not features.is_default:
             is_saturated = top_scores[:, 0] < SATURATED_SCORE
