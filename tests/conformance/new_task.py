@@ -12,6 +12,7 @@ from torchconformal._tasks import TASKS
 from torchconformal._tasks.classification import Classification
 from torchconformal._tasks.label_sets import LabelOptions
 from torchconformal._tasks.options import option
+from torchconformal._tasks.results.builders import Predictions
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,9 @@ class CostlyLabels(Classification):
     name, options_type = "costly labels", CostOptions
 
     def read(self, output, draw):
-        predictions = super().read(output, draw)
+        logits, scores, *_ = super().read(output, draw)
         costs = self.options.cost * (torch.arange(self.classes, device=output.device) - self.classes)
-        return predictions._replace(label_scores=predictions.label_scores + costs)
+        return Predictions(logits, scores + costs)
 
 
 class CostlyClassifier(SetPredictor):

@@ -28,6 +28,8 @@ MANY_LABELS = 400
 # Rounding may keep the probabilities from summing to any more than this.
 HIGHEST_LEVEL = 1 - 1e-6
 MAX_LOG_ODDS = 500.0
+# Below this a probability is 0 in float64. It is tested in logarithms, since exp(-inf) is not 0 in onnxruntime 1.20.
+LEAST_LOG_PROBABILITY = -745.13
 MASKED_SCORE = 1e7
 # The range and the bins of the histogram of a multi-label model's scores, which are minus its logits.
 MULTILABEL_SCORES = (-24.0, 24.0)
@@ -38,9 +40,10 @@ def classifier_confidence(logits: Tensor, label_scores: Tensor, alpha: float) ->
     scores, order = label_scores.sort(dim=1)
     log_probability = logits.gather(1, order).log_softmax(1)
     probability = log_probability.exp()
-    entropy = -torch.where(probability > 0, probability * log_probability, 0).sum(1, keepdim=True)
+    is_possible = log_probability > LEAST_LOG_PROBABILITY
+    entropy = -torch.where(is_possible, probability * log_probability, 0).sum(1, keepdim=True)
     # A masked runner-up has a score that is infinite, or so large that it would dominate the fit.
-    runner_up = torch.where(probability[:, 1:2] > 0, scores[:, 1:2], scores[:, :1])
+    runner_up = torch.where(is_possible[:, 1:2], scores[:, 1:2], scores[:, :1])
 
     mass = probability.cumsum(1)
     levels = [(mass, 1 - multiple * alpha) for multiple in ALPHA_MULTIPLES]

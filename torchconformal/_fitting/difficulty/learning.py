@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core.columns import select
+from ..._core.columns import take
 from ..._core.devices import CPU, exact_float32
 from ..._core.randomness import Stream, generator, permutation
 from ..table import Table
@@ -53,7 +53,7 @@ def learn_difficulty(table: Table, alpha: float, seed: int, must_help: bool = Tr
     weight, fold = table.origin.weights(), table.origin.folds(FOLDS, seed)
     first, trained = slice(MAX_SUMMARISED_ROWS), slice(MAX_TRAINED_ROWS)
     with exact_float32():
-        summarised = features.whole(order[first]).double()
+        summarised = take(features, order[first]).whole().double()
         encoding, target = _encoding(summarised, features.for_head.shape[1]), _target(table, alpha)
         weight = (weight / weight.mean()).float()
         # Centred before it is narrowed, since a prediction may be large beside its spread.
@@ -61,7 +61,7 @@ def learn_difficulty(table: Table, alpha: float, seed: int, must_help: bool = Tr
         centres, without_fold = _summarise(summarised, target[first], weight[first], fold[first])
 
         def read(rows: slice) -> tuple[Tensor, Tensor, Tensor]:
-            columns = features.whole(order[rows])
+            columns = take(features, order[rows]).whole()
             standardized = encoding.standardized(columns).float()
             local = _local_out_of_fold(without_fold, standardized, fold[rows])
             return standardized, encoding.ramps(columns).float(), local
@@ -93,7 +93,7 @@ def predicted_columns(difficulty: Difficulty, table: Table, rows: Tensor) -> Ten
     served = difficulty.on(CPU)
     learned = torch.empty(len(rows), COLUMNS, dtype=torch.float64)
     for some, out in zip(rows.split(ROWS_AT_ONCE), learned.split(ROWS_AT_ONCE), strict=True):
-        out.copy_(served(select(table.all_features, some)))
+        out.copy_(served(take(table.all_features, some)))
     return learned
 
 

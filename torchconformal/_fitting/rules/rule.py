@@ -23,9 +23,9 @@ class Features(NamedTuple):
     for_head: Tensor  # B x p
     for_learner: Tensor | None = None  # B x q: more, which only the learner of difficulty reads
 
-    def whole(self, rows: Tensor | slice = slice(None)) -> Tensor:
-        """The learner's inputs for those rows: the head's columns, and then its own."""
-        return torch.cat([part[rows] for part in self if part is not None], dim=1)
+    def whole(self) -> Tensor:
+        """The learner's inputs: the head's columns, and then its own."""
+        return self.for_head if self.for_learner is None else torch.cat([self.for_head, self.for_learner], dim=1)
 
 
 @dataclass(eq=False)
