@@ -52,7 +52,7 @@ def test_a_precision_that_is_too_coarse_for_the_outputs(entry):
         assert entry.risk(rounded, y) < entry.risk(exact, y) + entry.limit / 4
 
 
-@pytest.mark.parametrize(("rows", "calls"), [(1, 64 + 10), (256, 1)])
+@pytest.mark.parametrize(("rows", "calls"), [(1, 16 + 10), (256, 1)])
 def test_another_kind_of_output_long_after_the_first_calls(rows, calls):
     """The check rests between calls, and once it has seen a suspect row it looks at every call."""
     entry = ENTRIES["classes"]

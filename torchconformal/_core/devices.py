@@ -51,7 +51,8 @@ def coarsest(precisions: Sequence[Precision]) -> Precision:
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
-    lacks_float64 = _thread.lacks_float64 or (device != CPU and device.type in WITHOUT_FLOAT64)  # `type` is slow
+    kind = "cpu" if device == CPU else device.type  # reading `type` is slow
+    lacks_float64 = _thread.lacks_float64 or kind in WITHOUT_FLOAT64
     return torch.float32 if lacks_float64 else torch.float64
 
 

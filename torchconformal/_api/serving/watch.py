@@ -16,7 +16,7 @@ CHECKED_NUMBERS = 2**13
 MAX_CHANCE = 1e-12
 # A look at the outputs costs a fifth of a call on one row. So after the first few calls, a check that has seen nothing
 # suspect waits until this many calls or rows have gone by.
-FIRST_CALLS, CALLS_BETWEEN, ROWS_BETWEEN = 16, 64, 256
+FIRST_CALLS, CALLS_BETWEEN, ROWS_BETWEEN = 16, 16, 256
 
 
 class OutputWatch:
