@@ -4,25 +4,25 @@ An answer is accepted if its confidence is above the cutoff, so an infinite cuto
 """
 
 import math
+from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import torch
-from scipy.special import bdtr
+from scipy.special import bdtr, nbdtrik
 from torch import Tensor
 
+from .._core.columns import select
 from .._core.origin import Origin
 from .._solvers.problem import TIE_SLACK
 from .order_statistics import SUM_ROUNDING, order_statistic, rows_needed, tie_slack
 
-CANDIDATES = 500
-# The tests start at two places, which share delta. The first is near the strictest cutoff that could pass. The second
-# lets them get past a few very confident errors. It lies halfway to the loosest that could, on a logarithmic scale.
+# The tests start at two ranks, which share delta. The first is the lowest that could pass. The second lets them get
+# past a few very confident errors. It lies halfway to the highest that could, on a logarithmic scale.
 FIRST_SHARE_OF_DELTA = 0.3
-# The strictest candidate aims at this many times the fewest rows that could pass, since its count is random.
-HEADROOM = 1.2
-# Some rows are spent on planning the tests: sqrt(n) and this many more. Where right answers are rare, as in flagging a
-# rare class, planning goes on until it has seen this many of them, or has used this share of the rows.
-EXTRA_PLANNING_ROWS, PLANNING_RIGHT_ANSWERS, MAX_PLANNING_SHARE = 5, 15, 1 / 8
+# That highest rank depends on how rare right answers are. To find out, rows are set aside until this many of them are
+# right, or they make up this share.
+PLANNING_RIGHT_ANSWERS, MAX_PLANNING_SHARE = 3, 1 / 8
 # Takes the place of an infinite confidence. It is finite in float32 too.
 LARGEST = 1e37
 # Two runs of a model in bfloat16 give confidences that differ by up to this share of their size and spread. That
@@ -37,29 +37,20 @@ def proved_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, delta:
 
     The rows must be independent, and in a random order.
     """
-    n, strictest = len(confidence), math.ceil(HEADROOM * rows_needed(max_error, FIRST_SHARE_OF_DELTA * delta))
-    least_planned = math.isqrt(n) + EXTRA_PLANNING_ROWS
-    if n - least_planned <= strictest:  # too few to choose among cutoffs, so one test gets all rows
-        accepted, wrong = _counts(confidence, is_wrong, np.array([-math.inf]))
-        return -math.inf if bdtr(wrong[0], accepted[0], max_error) <= delta else math.inf
-
-    until_enough_are_right = 1 + int(((~is_wrong).cumsum(0) < PLANNING_RIGHT_ANSWERS).sum())
-    planned = max(least_planned, min(until_enough_are_right, int(MAX_PLANNING_SHARE * n), n - strictest))
-    cutoffs, levels = _plan(confidence[:planned], is_wrong[:planned], strictest / (n - planned), max_error)
-    accepted, wrong = _counts(confidence[planned:], is_wrong[planned:], cutoffs)
-    has_passed, level = np.zeros(CANDIDATES, dtype=bool), 0.0
-    for place, p_value in enumerate(bdtr(wrong, accepted, max_error)):
-        # A test that passes hands its level on to the next. One that fails loses it.
-        level += delta * levels[place]
-        has_passed[place] = 0 < level >= p_value
-        level *= has_passed[place]
-    if not has_passed.any():
+    if len(confidence) == 0:
         return math.inf
-    # The proof is for all that passed. Of those that accept the most, the middle one is clearest of any ties.
-    loosest = cutoffs[has_passed & (accepted == accepted[has_passed].max())]
-    return float(
-        loosest[-1] if loosest[-1] == -math.inf else loosest[np.abs(loosest - loosest[[0, -1]].mean()).argmin()]
-    )
+    planned, starts = _plan(is_wrong, max_error, delta)
+    falling, order = confidence[planned:].sort(descending=True, stable=True)  # so ties stay in their random order
+    wrong = is_wrong[planned:][order].cumsum(0).numpy()
+    p_values = bdtr(wrong, np.arange(1, len(wrong) + 1), max_error)
+    ends_tie = (falling > _following(falling)).numpy()
+    has_passed = _passed_in_sequence(p_values, starts, ends_tie)
+
+    # If a rank has passed, the proof is for any cutoff between its confidence and the next. The middle is the safest
+    # from rounding errors, unless it lies within the slack of a value that many rows share.
+    cutoffs = _between(falling, _following(falling))[torch.from_numpy(has_passed & ends_tie)]
+    cutoffs = cutoffs[_with_ties(cutoffs, confidence, max_error, 0.0, heavy_only=True) == cutoffs]
+    return float(cutoffs[-1]) if len(cutoffs) else math.inf
 
 
 def estimated_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, rounding: float = 0.0) -> float:
@@ -85,31 +76,57 @@ def least_accepted(confidence: Tensor, max_miss: float, delta: float | None, rou
     return float(_with_ties(confidence.new_tensor([least]), confidence, max_miss, rounding))
 
 
-def _plan(confidence: Tensor, is_wrong: Tensor, least_share: float, max_error: float) -> tuple[np.ndarray, np.ndarray]:
-    """Falling cutoffs that accept geometrically growing shares of the inputs, and the share of delta that each adds."""
-    shares, falling = (
-        np.geomspace(least_share, 1, CANDIDATES),
-        confidence.clamp(-LARGEST, LARGEST).sort(descending=True),
-    )
-    quantiles = np.interp(shares * (len(confidence) + 1) - 1, np.arange(len(confidence)), falling.values.numpy())
-    values = torch.from_numpy(quantiles)  # of so few rows, any may be a tie
-    cutoffs = np.append(_just_below(values - _slack(values, confidence, 0.0))[:-1], -math.inf)
+def _plan(is_wrong: Tensor, max_error: float, delta: float) -> tuple[int, dict[int, float]]:
+    """How many of the first rows are set aside. Also the ranks at which the tests start, each with its level."""
+    first_level, second_level = FIRST_SHARE_OF_DELTA * delta, (1 - FIRST_SHARE_OF_DELTA) * delta
+    n, first = len(is_wrong), rows_needed(max_error, first_level)
+    planned, most_share = 0, 1.0
+    if n > 2 * first:  # with fewer, the two starts are close in any case
+        until_enough_are_right = 1 + int(((~is_wrong).cumsum(0) < PLANNING_RIGHT_ANSWERS).sum())
+        planned = min(until_enough_are_right, math.ceil(MAX_PLANNING_SHARE * n))
+        # No cutoff can accept much more than all the right answers.
+        most_share = min(1.0, (int((~is_wrong[:planned]).sum()) + 0.5) / planned / (1 - max_error))
+    tested = n - planned
+    middle = math.sqrt(first * max(first, most_share * tested))
 
-    # No cutoff can accept much more than all the right answers.
-    most_share = min(1.0, (int((~is_wrong).sum()) + 1) / len(is_wrong) / (1 - max_error))
-    levels = np.zeros(CANDIDATES)
-    levels[0] = FIRST_SHARE_OF_DELTA
-    levels[np.abs(shares - math.sqrt(least_share * most_share)).argmin()] += 1 - FIRST_SHARE_OF_DELTA
-    return cutoffs, levels
+    # A start is worth most at a rank where one more error is first allowed. Those are negative binomial quantiles.
+    errors = np.arange(math.ceil(max_error * middle) + 1)
+    ranks = np.minimum(errors + 1 + np.ceil(nbdtrik(1 - second_level, errors + 1, max_error)), max(1, tested))
+    starts = Counter({min(first, tested): first_level})
+    starts.update({int(ranks[np.abs(np.log(ranks / middle)).argmin()]): second_level})
+    return planned, dict(starts)
 
 
-def _with_ties(values: Tensor, confidence: Tensor, limit: float, rounding: float) -> Tensor:
+def _passed_in_sequence(p_values: np.ndarray, starts: dict[int, float], ends_tie: np.ndarray) -> np.ndarray:
+    """Which ranks pass. A sequence goes on until a test fails, and if it reaches the next start it adds its level."""
+    has_passed, level = np.zeros(len(p_values), dtype=bool), 0.0
+    for start, stop in pairwise([*sorted(starts), len(p_values) + 1]):
+        ranks, level = slice(start - 1, stop - 1), level + starts[start]
+        passes = p_values[ranks] <= level
+        if start == max(starts):  # once it has begun, the last sequence need not pass inside a tie
+            passes[1:] |= ~ends_tie[ranks][1:]
+        has_passed[ranks] = np.logical_and.accumulate(passes)
+        level *= passes.all()
+    return has_passed
+
+
+def _following(falling: Tensor) -> Tensor:
+    return torch.cat([falling[1:], falling.new_tensor([-math.inf])])
+
+
+def _between(upper: Tensor, lower: Tensor) -> Tensor:
+    """The middle, which is below `upper` even if the two are neighbouring numbers."""
+    middle = upper.clamp(max=LARGEST) / 2 + lower / 2
+    return middle.minimum(upper.nextafter(lower)).maximum(lower)
+
+
+def _with_ties(values: Tensor, confidence: Tensor, limit: float, rounding: float, heavy_only: bool = False) -> Tensor:
     """Each value, or on a tie a little less, so that tied rows stay above it whatever their rounding errors."""
     ties, counts = confidence[confidence.isfinite()].unique(return_counts=True)
-    ties, counts = ties[counts > 1], counts[counts > 1]
+    is_heavy = counts >= HEAVY_TIE * limit * len(confidence)
+    ties, is_heavy = select((ties, is_heavy), (counts > 1) & (is_heavy | (not heavy_only)))
     if len(ties) == 0:
         return values
-    is_heavy = counts >= HEAVY_TIE * limit * len(confidence)
     slack = _slack(ties, confidence, rounding * is_heavy)
     # Each tie takes up a band around itself. A value goes to the bottom of the lowest band whose top is above it.
     tops, bottoms = (ties + slack).cummax(0).values, torch.cat([ties - slack, ties.new_tensor([math.inf])])
