@@ -7,6 +7,7 @@ from . import bounds, features, plot, scores
 from ._api.audit import audit
 from ._api.check_shift import check_shift
 from ._api.compare import compare
+from ._api.ensemble import Ensemble
 from ._api.fit_threshold import ThresholdHead, fit_threshold
 from ._api.load import load
 from ._api.predictors.online import OnlinePredictor
@@ -49,6 +50,7 @@ __all__ = [
     "DecisionReport",
     "DecisionRow",
     "Decisions",
+    "Ensemble",
     "Intervals",
     "LabelSets",
     "OnlinePredictor",

@@ -9,6 +9,7 @@ from .._core.outputs.outputs import Outputs
 from .._monitoring.audit.verdict import REUSED
 from .._monitoring.promises import PROMISES
 from .._monitoring.promises.promise import AuditRequest
+from .._running.fold_reader import are_training_samples
 from .._tasks.results.types import Names, check_names
 from .audited_groups import GroupSources
 from .fresh_data import collect
@@ -61,7 +62,14 @@ def audit(
     audited, left_out = collect(server, loader, sources, seed)
 
     with cpu_by_default():
-        if is_reused := sketch is not None and sketch.recognizes(audited.judged.origin):
+        origin, is_out_of_fold = (
+            audited.judged.origin,
+            isinstance(loader, Outputs) and loader.source.readout.is_out_of_fold,
+        )
+        is_trained = not is_out_of_fold and are_training_samples(
+            server.model, server.conformalizer.fingerprints, origin
+        )
+        if is_reused := is_trained or (sketch is not None and sketch.recognizes(origin)):
             warn(REUSED)
         request = AuditRequest(sources.names, class_names, false_alarm, seed, is_reused, left_out)
         return PROMISES[scorer.task.promise].report(server.conformalizer, audited, request)

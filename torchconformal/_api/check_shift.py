@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._calibration.data_summaries import Reference
 from .._calibration.observation import RowOutputs
@@ -22,8 +22,10 @@ from .._fitting.guarantees.claims import accepted_share
 from .._monitoring.shift import ShiftReport, compare_with
 from .._running.batch_columns import read_supplied
 from .._running.model.capture import without_capture
+from .._running.model.members import Members, combine_with, in_turns
 from .._running.predictor_reader import PredictorReader
 from .._running.reader import Inputs
+from .._running.stored_outputs import PASS_THE_LOADER
 from .predictors.base import Predictor, server_of
 from .predictors.online import OnlinePredictor, server_of_online
 from .serving.server import Server
@@ -92,7 +94,7 @@ def _read(server: Server, reference: Reference, data: Iterable[Any] | Outputs) -
     selectors = scorer.options.selectors
     selectors = selectors if isinstance(data, Outputs) else selectors._replace(weights=None)
     options = replace(scorer.options, maps=(), selectors=selectors)
-    reader = PredictorReader(without_capture(server.model), options, readout, targets="unused")
+    reader = PredictorReader(_as_calibrated(server, data), options, readout, targets="unused")
 
     parts = []
     with closing(reader.outputs_from(data, "Checking")) as stream:
@@ -110,6 +112,16 @@ def _read(server: Server, reference: Reference, data: Iterable[Any] | Outputs) -
     if any(part.is_accepted is None for part in parts):
         parts = [part._replace(is_accepted=None) for part in parts]
     return concatenate(parts)
+
+
+def _as_calibrated(server: Server, data: Iterable[Any] | Outputs) -> nn.Module:
+    """Out of fold, the reference describes single members. Their mean would differ from it even on unchanged data."""
+    model = without_capture(server.model)
+    if server.conformalizer.readout.is_out_of_fold and isinstance(model, Members):
+        if isinstance(data, Outputs) and not data.source.readout.is_out_of_fold:
+            raise ValueError(f"A calibration out of fold is compared with single members' outputs. {PASS_THE_LOADER}.")
+        combine_with(model, in_turns())
+    return model
 
 
 def _decide(server: Server, rows: RowOutputs, columns: Columns, inputs: Inputs | None) -> Tensor | None:

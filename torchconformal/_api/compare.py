@@ -57,6 +57,7 @@ def compare(
     score: ClassificationScoreName | RegressionScoreName | Score | None = None,
     ignore_index: int | None = None,
     class_names: Sequence[str] | None = None,
+    ordinal: bool | None = None,
     side: Side | None = None,
     joint: bool | None = None,
     positions: bool | None = None,
@@ -75,6 +76,7 @@ def compare(
     Args:
         model: As a predictor takes it.
         loader: Batches that the model was not trained on, or their `Outputs` with the keywords that `read` was given.
+            For an ensemble's `out_of_fold`, the figures are those of single members.
         alpha: The share of misses allowed, or a list of them.
         options: For each name, a predictor's keywords. By default a static threshold, two floors, the default, and
             `by_class` where there are classes. For a selector: the default, `delta=None`, and `by_prediction`.
@@ -89,6 +91,7 @@ def compare(
         score: For all options, as a predictor takes it.
         ignore_index: For all options, as a predictor takes it.
         class_names: For all options, as a predictor takes it.
+        ordinal: For all options, as a predictor takes it.
         side: For all options, as a predictor takes it.
         joint: For all options, as a predictor takes it.
         positions: For all options, as a predictor takes it.
@@ -122,6 +125,7 @@ def compare(
         "score": score,
         "ignore_index": ignore_index,
         "class_names": class_names,
+        "ordinal": ordinal,
         "side": side,
         "joint": joint,
         "positions": positions,

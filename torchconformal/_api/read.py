@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence, Sized
 from contextlib import closing, suppress
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import nn
@@ -11,6 +11,7 @@ from torch import nn
 from .._core.columns import columns_of, map_columns
 from .._core.convert.names import checked_names
 from .._core.devices import CPU
+from .._core.outputs.joining import with_same_columns
 from .._core.outputs.outputs import Outputs
 from .._core.outputs.records import Columns, Selector, Selectors, Unpack
 from .._running.batches.samplers import distributed_sampler, is_padding
@@ -25,6 +26,8 @@ from .._running.reader import ModelReader
 MAX_BYTES = 4 * 2**30
 # The whole size is guessed only once this share of that has been read, since the first batches may be the largest.
 EVIDENCE_SHARE = 1 / 16
+
+Model = TypeVar("Model", bound=nn.Module)
 
 
 def read(
@@ -67,12 +70,24 @@ def read(
         >>> tc.ConformalRegressor(model).calibrate(outputs).calibration.n
         500
     """
-    refuse_sharded(model)
     selectors = Selectors.parse(unpack, output=output, clusters=clusters, weights=weights)
+    reader = ModelReader(*prepare(model, selectors, layer, class_names))
+    return outputs_from(reader, keep_batches(reader, loader))
+
+
+def prepare(
+    model: Model, selectors: Selectors, layer: str | nn.Module | None, class_names: Sequence[str] | None
+) -> tuple[Model, Request]:
+    """A copy of the model for a reader, and what that is to keep."""
+    refuse_sharded(model)
     copied = without_capture(model)
     named = None if layer is None else layer_name(model, layer)
     names = checked_names(class_names) or own_class_names(copied, selectors.output)
-    reader = ModelReader(copied, Request(Signature.of(copied), selectors, named, names))
+    return cast(Model, copied), Request(Signature.of(copied), selectors, named, names)
+
+
+def keep_batches(reader: ModelReader, loader: Iterable[Any]) -> list[Columns]:
+    """On the CPU."""
     batches, sampler, samples = list[Columns](), distributed_sampler(loader), 0
     size, smallest, expected = 0, math.inf, 0
     with suppress(TypeError):  # a loader of an iterable data set has no length
@@ -86,13 +101,14 @@ def read(
             _check_size(size, smallest * max(0, expected - len(batches) - 1))
             batch = batch if sampler is None else batch._replace(is_padding=is_padding(sampler, places))
             batches.append(map_columns(lambda column: column.detach().to("cpu", copy=True), batch))
+    return batches
+
+
+def outputs_from(reader: ModelReader, batches: list[Columns]) -> Outputs:
     if reader.source is None:
         raise ValueError("There is nothing to read: the loader is empty or used up.")
-    if len({batch.target is None for batch in batches}) > 1:
-        raise ValueError("Some batches have targets and others have none. Mark a missing one with -100 or NaN.")
-    if len({None if batch.groups is None else batch.groups.shape[1:] for batch in batches}) > 1:
-        batches = [batch._replace(groups=None) for batch in batches]  # the third items were something else
-    return Outputs(reader.source._replace(fingerprint=fingerprint(copied), selectors=selectors._asdict()), batches)
+    source = reader.source._replace(fingerprint=fingerprint(reader.model), selectors=reader.request.selectors._asdict())
+    return Outputs(source, with_same_columns(batches))
 
 
 def _check_size(so_far: float, to_come: float) -> None:

@@ -4,6 +4,7 @@ Neither holds a single sample.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,7 +13,9 @@ import torch
 from scipy.special import bdtrc
 from torch import Tensor
 
+from .._core.columns import concatenate
 from .._core.origin import Origin
+from .._core.outputs.records import Columns
 from .._core.storage.storable import Storable
 from ..features._penultimate import BFLOAT16_LEAST_SPREAD, principal_directions
 
@@ -49,6 +52,11 @@ class Sketch(Storable):
         # Good and Turing's estimate, from how many values came once and twice.
         rate = 2 * (int((counts == 2).sum()) + 1) / max(1, len(single)) / samples
         return cls(single[:KEPT_CHECKSUMS].clone(), samples, rate)
+
+    @classmethod
+    def of_batches(cls, batches: Sequence[Columns]) -> Self | None:
+        (checksum,) = concatenate([(batch.checksum,) for batch in batches])
+        return None if checksum is None else cls.of(Origin(torch.arange(len(checksum)), checksum=checksum))
 
     def recognizes(self, origin: Origin) -> bool:
         """Whether much of this data was in the calibration."""

@@ -54,6 +54,8 @@ class Cell(NamedTuple):
 def fit_decisions(collected: Collected) -> FitResult:
     scorer, rows, options = collected.scorer, collected.rows, collected.scorer.options.threshold
     task, is_held_out = cast(AnySelection, scorer.task), rows.origin.is_held_out(options.seed)
+    if collected.readout.is_out_of_fold:
+        task.check_out_of_fold()
     with quietly():  # groups that are too small are named below, in the selector's own terms
         scorer, (trusts,) = scorer.finish(rows, summarize_data(scorer, rows.origin, is_held_out))
     columns, roles = scorer.for_fitting(rows.reduced, trusts)
@@ -78,7 +80,8 @@ def fit_decisions(collected: Collected) -> FitResult:
     if warning is not None:
         warn(warning)
 
-    outlook = Outlook(len(tested), accepted / max(1, len(tested)), where, warning, task.remark_on(rows))
+    share = accepted / max(1, len(tested))
+    outlook = Outlook(len(tested), share, where, warning, task.remark_on(rows), collected.readout.is_out_of_fold)
     claims = decision_claims(limit, delta, outlook)
     guarantee = decision_guarantee(claims[0], delta, task.wording, outlook, rows.origin)
     method = "order-statistic" if limit.is_on_misses else "fixed-sequence" if delta else "estimate"

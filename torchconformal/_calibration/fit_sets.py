@@ -92,7 +92,7 @@ def _finished(
         if evidence and len(collected.probes) == 1 and any(not fit.head.plan.method.is_static for fit in fits):
             evidence = evidence._replace(sizes=_mean_sizes(probe, sets, rows, alpha))
     setting = _setting(scorer, rows, trusts, collected.ignored, alpha)._replace(
-        class_names=collected.readout.class_names
+        class_names=collected.readout.class_names, is_out_of_fold=collected.readout.is_out_of_fold
     )
     summary = summarize(fits, rows.origin, replace(scorer.options.threshold, alpha=alpha), setting, evidence)
     summary = with_precision(summary, collected.precision, has_allowance=allowance is not None)

@@ -71,6 +71,13 @@ def with_layer(plan: RowPlan, source: Source, output: Tensor) -> RowPlan:
     is_required = source.named_layer is not None or any(
         each.uses_penultimate and not each.is_optional for each in options.maps
     )
+    if choice is None and source.readout.is_out_of_fold:
+        if is_required and uses_them:
+            raise ValueError(
+                "Out of fold there are no penultimate features, since those of different members cannot be compared. "
+                "Use features that need none: 'auto', Confidence() or Groups()."
+            )
+        return plan
     if choice is None and is_required and uses_them:
         raise ValueError(
             "Cannot tell which layer's input holds the penultimate features. Name it with layer=; the last "

@@ -70,6 +70,7 @@ class ConformalCallback(EitherCallback):
             default None, and for a selector 0.1.
         floor: Keep only about this coverage on hard inputs, and `1 - alpha` overall, for smaller sets.
         by_class: Cover each true class.
+        ordinal: For a classifier: the classes are ordered, and no set has a gap.
         min_size: Always include this many of the likeliest labels.
         joint: For a regressor: cover all of a sample's targets at once.
         target_range: For a regressor: the lowest and highest possible target, or None for either.
@@ -133,6 +134,7 @@ class ConformalCallback(EitherCallback):
         delta: float | Literal["default"] | None = "default",
         floor: float | None = None,
         by_class: bool = False,
+        ordinal: bool = False,
         min_size: int | None = None,
         joint: bool = False,
         target_range: tuple[float | None, float | None] | None = None,
@@ -181,6 +183,7 @@ class ConformalCallback(EitherCallback):
             "delta": delta,
             "floor": floor,
             "by_class": by_class,
+            "ordinal": ordinal,
             "min_size": min_size,
             "joint": joint,
             "target_range": target_range,

@@ -30,6 +30,7 @@ from .._monitoring.promises import PROMISES
 from .._tasks import TASKS
 from .._tasks.interface import AnyTask, Rows
 from .batches.samplers import is_resampled
+from .fold_reader import with_doubts_on_folds
 from .model.copies import inside_fabric
 from .model.weights import UNREADABLE, fingerprint, has_unreadable_weights
 from .predictor_reader import Observations, PredictorReader
@@ -144,6 +145,7 @@ class Pass:
             probes, (overviews, *_) = self._probe.by_shape(), self._overviews.by_shape()
             collected = Collected(scorer, rows, ignored, probes, overviews, readout, fingerprints, precision)
             conformalizer, figures, sanity_warning = PROMISES[scorer.task.promise].fit(collected)
+            conformalizer = with_doubts_on_folds(conformalizer, self.reader, rows.origin)
             has_repeats = self.intake.is_resampled or rests_on_repeats(conformalizer.scorer, rows)
         self.checksums = rows.origin.checksum
         caveats = *self.reader.notes, *([UNREADABLE] if has_unreadable_weights(model) else [])

@@ -18,6 +18,7 @@ from .._core.torch_private import tree_leaves
 from .._tasks import TASKS
 from .._tasks.detect import find_layout
 from .batches.checksums import checksums_of
+from .batches.distributions import is_over_numbers
 from .batches.model_output import accessor, output_of, output_parts, unclear_output_error
 from .batches.selectors import select_output
 from .batches.signatures import Signature
@@ -124,6 +125,7 @@ def _with_output(request: Request, source: Source, batch: Batch, returned: Any, 
         converts_arrays=not any(map(is_array, tree_leaves(call))),  # as a step may pass them
         resized_to=resized_to,
         pads_lists=pads_lists,
+        has_scale=is_over_numbers(selected),
         needs_labels=signature.family.decodes_labels and bool({"labels", "decoder_input_ids"} & call.kwargs.keys()),
     )
     path = "" if callable(selector) else _path(returned, selector) + accessor(selected, part)

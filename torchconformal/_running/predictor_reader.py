@@ -143,6 +143,7 @@ class PredictorReader(ModelReader):
     def _plan_for(self, source: Source, output: Tensor, target: Tensor | None) -> RowPlan:
         if (known := self.request.known) is None:
             assert target is not None
+            self.options = self.options.with_scale() if source.readout.has_scale else self.options
             plan = plan_rows(self.options, source, output, target)
         else:
             assert self.options.task is not None

@@ -72,6 +72,8 @@ class ModelReader:
 
     def split(self, raw: Any) -> Batch:
         """The first step for each new batch."""
+        if isinstance(raw, Outputs):
+            raise TypeError("A list of Outputs is no loader. Join them with torchconformal.Outputs.concat(parts).")
         request, names = self.request, self.signature.names
         purpose, takes_lists = request.purpose, request.expects_lists is not False
         batch = split_batch(

@@ -18,8 +18,10 @@ from .confidence import QuickConfidence, classifier_confidence, lowest
 from .interface import Draw, FeatureChoice, FirstRows, Rows, Signals
 from .label_sets import CHECK_THE_OUTPUT, PROBABILITY_TOLERANCE, LabelForm, LabelOptions, LabelSetTask
 from .logistic import log_sigmoid
+from .ordinal import FilledLookup, refuse_cumulative
 from .plausibility import ABOVE_CHANCE, ONE_CLASS, margin_over_chance
 from .results.builders import MASKED_LOGIT, Predictions
+from .results.gaps import filled_scores
 from .results.outcomes import Outcomes, judge_one_label
 from .results.types import LabelSets, usual_class_axis
 from .scales import advice_on_scale
@@ -111,6 +113,7 @@ class Classification(LabelSetTask[ClassForm]):
 
     @classmethod
     def inspect(cls, options: LabelOptions, first: FirstRows, features: FeatureChoice) -> ClassForm:
+        refuse_cumulative(first.output, first.target, options.ordinal)
         form = ClassForm(**vars(cls.form_of([first.output.shape[1]], first.output)))
         if not features.is_default and (options.by_class or not features.is_static):
             return form
@@ -166,7 +169,10 @@ class Classification(LabelSetTask[ClassForm]):
             self.builder.likeliest(predictions).gather(1, label)[:, 0] if self.options.min_size else None
         )
         true_logit = logits.gather(1, label)
-        scores = predictions.label_scores.gather(1, label).double().masked_fill(true_logit <= MASKED_LOGIT, math.inf)
+        # Filling gaps adds coverage, which one threshold can allow for. Those of several classes would interact.
+        counts_gaps = self.options.ordinal and not self.by_class
+        label_scores = filled_scores(predictions.label_scores) if counts_gaps else predictions.label_scores
+        scores = label_scores.gather(1, label).double().masked_fill(true_logit <= MASKED_LOGIT, math.inf)
         surprise = scores[:, 0] if self.score == NLL() else logits.logsumexp(1) - true_logit[:, 0]
         own = ClassColumns(logits.argmax(1), surprise, predictions.label_scores.amax(1))
         return Rows(origin, reduced, scores, own, label[:, 0], is_always_covered)
@@ -237,6 +243,7 @@ class Classification(LabelSetTask[ClassForm]):
         layout: Layout | None,
         grid: Sequence[int],
     ) -> Tensor:
+        lookup = FilledLookup(lookup) if self.options.ordinal else lookup
         if targets is None:
             return self.p_values_of_all_labels(lookup, layout, grid)
         p = lookup.of_labels(targets.reshape(-1, 1).clamp(min=0)).view(targets.shape)

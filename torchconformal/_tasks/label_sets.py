@@ -36,6 +36,7 @@ class LabelOptions(SetOptions):
 
     score: ClassificationScore = NLL()
     by_class: bool = option(False, check_flag)
+    ordinal: bool = option(False, check_flag)
     ignore_index: int = option(IGNORE_INDEX, check_label)
     class_names: tuple[str, ...] | None = option(None, check_class_names)
 
@@ -64,7 +65,12 @@ class LabelSetTask(OnlineTask[LabelOptions, LabelFormType], GivesPValues):
         self.classes, self.score_kind = classes, ScoreKind(classes, are_noisy=True)
         self.by_class, self.reads_probabilities = options.by_class, form.is_probability
         self.builder = LabelSetBuilder(
-            min_size, options.by_class, self.has_several_true_labels, form.ranks_ties_by_index, form.excludes_masked
+            min_size,
+            options.by_class,
+            self.has_several_true_labels,
+            form.ranks_ties_by_index,
+            form.excludes_masked,
+            options.ordinal,
         )
         check_names("class_names", options.class_names, classes)
         if min_size > classes:

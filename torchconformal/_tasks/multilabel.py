@@ -43,6 +43,8 @@ class MultilabelOptions(LabelOptions):
     def checked(self, threshold: ThresholdOptions) -> Self:
         if self.score not in (Logit(), NLL()):
             raise ValueError(f"Multi-label sets take score='logit' or 'nll', got {self.score}. Leave it out.")
+        if self.ordinal:
+            raise ValueError("ordinal is for one true class a sample. Leave it out, or use ConformalClassifier.")
         check_sampling(threshold, has_clusters=True, has_weights=False)  # the labels of a sample form a cluster
         return self
 

@@ -18,11 +18,12 @@ from .._fitting.fit import Fit
 from .._fitting.pooled import fit_jointly, fit_shared
 from .._fitting.table import ScoreKind
 from .._fitting.threshold_options import ThresholdOptions
-from ..scores import CQR, Absolute, RegressionScore
+from ..scores import CQR, Absolute, RegressionScore, Signed
 from .interface import Draw, FeatureChoice, FirstRows, Form, Rows, Signals
 from .options import Keywords, SetOptions, option
 from .regression_shapes import is_map, layout_of
 from .results.builders import IntervalBuilder, Predictions, Stretch, TargetRange
+from .results.in_scales import InScales
 from .results.one_sided import SIGNS, OneSided, Side, widths
 from .results.online_baseline import Baseline
 from .results.outcomes import Outcomes, Sizes, by_target, judge_intervals
@@ -69,6 +70,7 @@ class IntervalOptions(SetOptions):
     target_range: TargetRange = option(None, _parse_range)
     positions: bool | None = option(None, check_flag)  # with None, the model's layers or the shapes decide
     side: Side = option("both", _check_side)
+    has_scale: bool = option(False, check_flag)  # not the user's: the model returns a distribution
 
     @classmethod
     def is_implied_by(cls, given: Keywords) -> bool:
@@ -83,7 +85,17 @@ class IntervalOptions(SetOptions):
             raise ValueError(self.refusal("min_size", "classification"))
         if self.joint and self.positions:
             raise ValueError("joint=True covers all targets at once, and positions=True a share of them. Choose one.")
-        return super().checked(threshold)
+        options = super().checked(threshold)
+        if self.has_scale and (self.scaled(self.score).outputs != 2 or self.score.takes_more_outputs):
+            raise ValueError(
+                f"The model returns a distribution, which is read as a mean and a scale, and {self.score} does not "
+                "take those. Leave out score=, or pick what it needs with output=, as in output='mean'."
+            )
+        return options
+
+    def scaled(self, score: RegressionScore) -> RegressionScore:
+        """`score` is the user's, or one side of it."""
+        return InScales(score) if self.has_scale and type(self.score) in (Absolute, Signed) else score
 
 
 @dataclass(frozen=True)
@@ -114,7 +126,8 @@ class Regression(OnlineTask[IntervalOptions, IntervalForm], GivesPValues):
 
     def __init__(self, options: IntervalOptions, alpha: float, form: IntervalForm) -> None:
         super().__init__(options, alpha, form)
-        self.score = options.score if options.side == "both" else OneSided(options.score, SIGNS[options.side])
+        score = options.score if options.side == "both" else OneSided(options.score, SIGNS[options.side])
+        self.score = options.scaled(score)
         self.sides, self.side, self.shares_head = self.score.sides, options.side, form.shares_head
         self.sides_sharing_alpha = 1 if options.joint else self.sides
         are_signed = not options.joint and (self.sides > 1 or options.side != "both")
@@ -157,7 +170,7 @@ class Regression(OnlineTask[IntervalOptions, IntervalForm], GivesPValues):
         has_positions = options.positions
         if has_positions is None:
             has_positions = not options.joint and is_map(target, is_convolved)
-        return layout_of(options.score, output, target, has_positions)
+        return layout_of(options.scaled(options.score), output, target, has_positions)
 
     @classmethod
     def inspect(cls, options: IntervalOptions, first: FirstRows, features: FeatureChoice) -> IntervalForm:

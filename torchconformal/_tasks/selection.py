@@ -98,6 +98,14 @@ class Selection(Task[OptionsType, FormType]):
         samples = rows.origin.units()[1]
         return looks_like_training_data(samples) if samples >= MIN_ROWS_TO_WARN else None
 
+    def check_out_of_fold(self) -> None:
+        """Where members disagree, the mean of their probabilities is far less sure than any of them."""
+        if self.options.limit.is_on_misses and self.reads_probabilities and not self.flags:
+            raise ValueError(
+                "A mean of probabilities would turn away far more right answers than max_miss allows. Let the members "
+                "return logits or log-probabilities, as with log_softmax in place of softmax."
+            )
+
     def sanity_warning(self, rows: Rows) -> str | None:
         """Why the model or the data looks wrong for this selector, if it does."""
         if self.flags and (remark := self.remark_on(rows)):
@@ -255,7 +263,7 @@ class ValueSelection(Selection[ValueSelectorOptions, SelectorForm]):
     def layout(cls, options: ValueSelectorOptions, output: Tensor, target: Tensor, is_convolved: bool | None) -> None:
         if output.shape[1:].numel() != output.shape[-1] or target.shape[1:].numel() != 1:
             raise ValueError(ONE_ANSWER_EACH.format(output=tuple(output.shape), target=tuple(target.shape)))
-        if output.shape[-1] > 1 and options.confidence is None:
+        if output.shape[-1] > 1 and options.confidence is None and not options.has_scale:
             raise ValueError(
                 f"The model gives {output.shape[-1]} numbers for each input. Pick the prediction with output=, as in "
                 "output=lambda out: out[:, 0]. Or, if the first is the prediction and the second its scale, pass "
@@ -289,11 +297,17 @@ class ValueSelection(Selection[ValueSelectorOptions, SelectorForm]):
         answer = widen(output[:, :1])
         if self.options.confidence is not None:
             confidence = self._users_confidence(output)
-        elif self.options.tolerance is not None:
-            confidence = torch.zeros_like(answer[:, 0])  # until `refined` takes off the expected error
         else:
-            confidence = answer[:, 0] if self.options.below is None else -answer[:, 0]
+            confidence = self._usual_confidence(answer[:, 0], widen(output[:, 1]) if self.options.has_scale else None)
         return Answers(answer, _nan_where(~answer[:, 0].isfinite(), confidence))
+
+    def _usual_confidence(self, prediction: Tensor, scale: Tensor | None) -> Tensor:
+        above, below, tolerance = self.criterion
+        if tolerance is not None:
+            return torch.zeros_like(prediction) if scale is None else -scale  # `refined` takes off any learned error
+        if scale is None:
+            return prediction if below is None else -prediction
+        return (prediction - cast(float, above) if below is None else below - prediction) / scale
 
     def refined(self, predictions: Answers, rule: Rule, features: Features) -> Answers:
         error = cast(DecisionRule, rule).expected_error(features)

@@ -125,6 +125,7 @@ class ValueSelectorOptions(SelectorOptions):
     above: float | None = option(None, check_number)
     below: float | None = option(None, check_number)
     tolerance: float | None = option(None, check_number)
+    has_scale: bool = option(False, check_flag)  # not the user's: the model returns a distribution
 
     @classmethod
     def is_implied_by(cls, given: Keywords) -> bool:
@@ -133,6 +134,10 @@ class ValueSelectorOptions(SelectorOptions):
     def checked(self, threshold: ThresholdOptions) -> Self:
         Criterion.parse(self.above, self.below, self.tolerance)
         return super().checked(threshold)
+
+    @property
+    def learns_confidence(self) -> bool:
+        return super().learns_confidence and not self.has_scale
 
 
 def _learns_confidence(given: Keywords) -> bool:

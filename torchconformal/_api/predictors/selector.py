@@ -23,7 +23,7 @@ class ConformalSelector(Predictor):
 
     Args:
         model: A classifier that returns B x K logits or probabilities, or one score for each input. Or a regressor with
-            one target.
+            one target. If that returns a `torch.distributions.Normal` or the like, the confidence uses its scale.
         max_error: The share of the accepted answers that may be wrong.
         max_miss: In place of `max_error`: the share of the right answers that may be turned away.
         delta: The chance that a calibration breaks that limit. With None the limit holds only on average over

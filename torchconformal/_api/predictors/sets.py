@@ -101,6 +101,7 @@ class ConformalClassifier(SetPredictor):
         delta: Ask for the coverage with probability `1 - delta` over the calibration data, and not only on average.
         floor: Keep only about this coverage on hard inputs, and `1 - alpha` overall, for smaller sets.
         by_class: Cover each true class.
+        ordinal: The classes are ordered as the outputs are, like grades, and no set has a gap.
         min_size: Always include this many of the likeliest labels. Left out, it is 1, or 0 with `features=None` or
             `correction="full-randomized"`.
         ignore_index: The label that marks a sample or a position as having none, as in torch's losses.
@@ -138,6 +139,7 @@ class ConformalClassifier(SetPredictor):
         delta: float | None = None,
         floor: float | None = None,
         by_class: bool = False,
+        ordinal: bool = False,
         min_size: int | None = None,
         ignore_index: int = -100,
         class_names: Sequence[str] | None = None,
@@ -157,6 +159,7 @@ class ConformalClassifier(SetPredictor):
             delta=delta,
             floor=floor,
             by_class=by_class,
+            ordinal=ordinal,
             min_size=min_size,
             ignore_index=ignore_index,
             class_names=class_names,
@@ -193,7 +196,8 @@ class ConformalRegressor(SetPredictor):
 
     Args:
         model: Returns a prediction for each target, in the targets' shape. For the scores `"normalized"` and `"cqr"` it
-            returns two numbers a target: along a last axis, or as a pair of tensors.
+            returns two numbers a target: along a last axis, or as a pair of tensors. It may also return a
+            `torch.distributions.Normal` or the like. Errors are then measured in its standard deviation.
         alpha: The share of misses allowed: 0.1 asks for 90% coverage. Of several, `forward` serves the first, and `at`
             the others.
         score: `"absolute"` gives symmetric intervals, and `"signed"` fits each side. `"normalized"` takes a mean and a

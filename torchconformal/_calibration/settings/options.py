@@ -28,6 +28,8 @@ MAPS = {name: (vars(public_maps) | vars(_auto))[kind] for name, kind in MAP_CLAS
 FUNCTION_OPTIONS = (*Selectors._fields, "confidence")
 # These say only how batches are read, so a stored calibration can be used with other values.
 BATCH_OPTIONS = ("unpack", "clusters", "weights", "class_names")
+# These are left out of a predictor's title, or have a wording of their own.
+UNSHOWN_OPTIONS = ("alpha", "features", "class_names", "has_scale")
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,16 @@ class Options:
             return self
         return replace(self, for_its_task=vars(self.task_options(self.task).named_by(names)))
 
+    def with_scale(self) -> Self:
+        """For a model that has turned out to return a distribution of numbers."""
+        task = self.task or task_of_keywords(None, {"has_scale": True})
+        if task is None or "has_scale" not in TASKS[task].options_type.names():
+            raise ValueError(
+                "The model returns a distribution of numbers. Use ConformalRegressor, or a selector with above=, "
+                "below= or tolerance=. Or pick a part of it with output=."
+            )
+        return replace(self, for_its_task={**self.for_its_task, "has_scale": True}).for_task(task)
+
     def task_options(self, task: str) -> TaskOptions:
         """The checked options of its own task, or of one that it could have."""
         return options_of(task, self.for_its_task).checked(self.threshold)
@@ -150,9 +162,7 @@ class Options:
         kind = _options_type(self.task)
         usual = replace(Options.parse(None), task=self.task, for_its_task=vars(kind()))
         ours, defaults = self.to_state(), default_state() | usual.to_state()
-        changed = [
-            name for name in ours if ours[name] != defaults[name] and name not in ("alpha", "features", "class_names")
-        ]
+        changed = [name for name in ours if ours[name] != defaults[name] and name not in UNSHOWN_OPTIONS]
         shown = {
             name: "..." if ours[name] is True and name in FUNCTION_OPTIONS else repr(ours[name]) for name in changed
         }
@@ -197,7 +207,7 @@ class Options:
         """These options, if a stored calibration was made with the same. How batches are read may differ."""
         state = default_state() | state
         options = self.for_task(state["task"]) if self.task is None else self
-        options = options.named_by(state["class_names"])
+        options = (options.with_scale() if state["has_scale"] else options).named_by(state["class_names"])
         if options.for_its_task.get("min_size", 0) is None and state["min_size"] == 0:  # format version 1's default
             options = replace(options, for_its_task={**options.for_its_task, "min_size": 0})
         differences = [

@@ -18,6 +18,7 @@ from ..randomness import Stream, generator, permutation
 from ..storage import files
 from ..storage.format import OUTPUTS_FORMAT, VERSION, version_of
 from ..storage.storable import State
+from .joining import joined_source, with_same_columns
 from .records import Columns, Source
 
 
@@ -71,6 +72,34 @@ class Outputs:
         chosen = place[index if isinstance(index, int | slice) else _as_index(index)].reshape(-1)
         runs = _runs(self.batches, chosen, at_most=len(self.batches))
         return type(self)(self.source, _shuffled(self.batches, chosen) if runs is None else runs)
+
+    @classmethod
+    def concat(cls, parts: Iterable["Outputs"]) -> Self:
+        """Join outputs of the same weights, such as last month's and this week's.
+
+        Args:
+            parts: They must have been read with the same keywords. Clusters with the same id become one.
+
+        Returns:
+            All their samples, in order. If any part is an ensemble's `out_of_fold`, the whole counts as that.
+
+        Raises:
+            ValueError: There are no parts, or they are of other weights, or were read in different ways.
+
+        Examples:
+            >>> import torch, torchconformal as tc
+            >>> model = torch.nn.Linear(4, 1)
+            >>> old, new = (tc.read(model, [(torch.randn(n, 4), torch.randn(n))]) for n in (30, 10))
+            >>> len(Outputs.concat([old, new]))
+            40
+        """
+        listed: list[Any] = [None] if isinstance(parts, Outputs) else list(parts)
+        if not all(isinstance(part, Outputs) for part in listed):
+            raise TypeError("concat takes a list of Outputs, as in Outputs.concat([old, tc.read(model, loader)]).")
+        if not listed:
+            raise ValueError("There is nothing to join. Give at least one part.")
+        source = joined_source([part.source for part in listed])
+        return cls(source, with_same_columns([batch for part in listed for batch in part.batches]))
 
     def split(self, share: float, seed: int = 0) -> tuple[Self, Self]:
         """Two parts, at random, with each cluster whole in one of them.
@@ -147,6 +176,7 @@ class Outputs:
         first, choice = self.batches[0], self.source.layers.get(self.source.usual_layout)
         parts = [f"{len(self):,} samples", f"output {' x '.join(map(str, first.output.shape[1:]))}"]
         parts.append("no features" if choice is None else f"features of layer {choice.layer!r}")
+        parts += ["out of fold"] * self.source.readout.is_out_of_fold
         held = {"targets": first.target, "groups": first.groups, "clusters": first.cluster, "weights": first.weight}
         return f"Outputs({', '.join([*parts, *(name for name, column in held.items() if column is not None)])})"
 

@@ -73,6 +73,8 @@ class Readout(NamedTuple):
     pads_lists: bool = False  # a list of vectors has one for each query, and is not a tuple of outputs
     numbers_as_text: bool = False  # among the names of groups, as up to format version 3
     too_coarse: tuple[Precision, ...] = ()  # rounding the outputs to one of these would break the guarantee
+    has_scale: bool = False  # the model returns a distribution, which is read as its centre and its scale
+    is_out_of_fold: bool = False  # of an ensemble, each sample was given to one member only
 
     def to_state(self) -> State:
         return {**self._asdict(), "layout": self.layout and self.layout._asdict()}
@@ -127,6 +129,7 @@ class Source(NamedTuple):
     last_layers: Sequence[str] = ()  # names to suggest for `layer=`
     has_flat_targets: bool = False  # they came as a vector, and not as a column
     has_ragged_targets: bool = False  # they came as marks for lists of different lengths
+    has_wrong_folds: bool = False  # out of fold, a member seems to have been trained on its own loader
     precision: Precision | None = None
     fingerprint: str = ""  # of the model's weights; only from `read`
     selectors: Mapping[str, Any] = {}  # the keywords that `read` was given. In a file, True stands for a function.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 Assumption = Literal[
-    "repeats", "first batches", "chosen", "training data", "changed outputs", "other weights", "regrouped"
+    "repeats", "first batches", "chosen", "training data", "own folds", "changed outputs", "other weights", "regrouped"
 ]
 
 
@@ -39,6 +39,11 @@ FAILURES: dict[Assumption, Failure] = {
         "the model was trained on this data",
         "The training loader reads the same data set. Hold some data out, and calibrate on that.",
         stays_with_data=True,
+    ),
+    "own folds": Failure(
+        "members of the ensemble were trained on samples that they are judged on",
+        "On new data it may fall far short. Calibrate on ensemble.out_of_fold(loaders), with each member's own "
+        "held-out loader, in the order of the members.",
     ),
     "changed outputs": Failure(
         "the model's outputs changed after calibration",

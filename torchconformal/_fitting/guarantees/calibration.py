@@ -12,7 +12,7 @@ from ..._core.text_tables import as_html
 from ..fit import Fit
 from ..threshold_options import ThresholdOptions
 from .assumptions import FAILURES, Assumption, doubted
-from .claims import Claim, Setting, claims_of, estimates_of
+from .claims import Claim, Setting, claims_of, estimates_of, unproved
 from .evidence import Evidence
 from .wording import ceiling_of, guarantee, out_of_reach, under_ceiling, useless_guarantee, with_ceiling
 
@@ -63,8 +63,7 @@ def with_failure(calibration: Calibration, assumption: Assumption) -> Calibratio
     failed = tuple(dict.fromkeys((*calibration.failed_assumptions, assumption)))
     calibration = replace(calibration, failed_assumptions=failed)
     if (words := doubted(calibration.guarantee, failed)) is not None:
-        claims = tuple(replace(each, is_proved=False) for each in calibration.claims)
-        calibration = replace(calibration, guarantee=words, claims=claims)
+        calibration = replace(calibration, guarantee=words, claims=unproved(calibration.claims))
     return calibration.with_caveat(FAILURES[assumption].explanation)
 
 
@@ -84,6 +83,7 @@ def summarize(
         claims = (*under_ceiling(claims, ceiling, options), ceiling) if finite else (ceiling,)
     claims += () if evidence is None or not finite else estimates_of(evidence, options.alpha)
     if finite:
+        claims = unproved(claims) if setting.is_out_of_fold else claims
         words = guarantee(weakest, claims, options, with_ceiling(setting, weakest, ceiling), evidence)
     elif ceiling is None:
         words = useless_guarantee(weakest)

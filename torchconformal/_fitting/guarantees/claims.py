@@ -1,7 +1,7 @@
 """What a fitted rule may claim. The guarantee puts these claims into words, and the audit judges the same ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from torch import Tensor
@@ -51,6 +51,7 @@ class Setting(NamedTuple):
     sides: int = 1  # that share each target's alpha
     is_pooled: bool = False  # the targets share one head, and only each one's offset is its own
     present_share: float = 1.0  # of the rows, for the target that is missing most often
+    is_out_of_fold: bool = False  # an ensemble's members gave the scores, and their mean is served
 
 
 def claims_of(fit: HeadFit, options: ThresholdOptions, setting: Setting) -> tuple[Claim, ...]:
@@ -74,6 +75,10 @@ def claims_of(fit: HeadFit, options: ThresholdOptions, setting: Setting) -> tupl
     if by_class:
         claims["classes"] = target, is_proved
     return tuple(Claim("coverage", where, *claim, samples) for where, claim in claims.items())
+
+
+def unproved(claims: tuple[Claim, ...]) -> tuple[Claim, ...]:
+    return tuple(replace(each, is_proved=False) for each in claims)
 
 
 def estimates_of(evidence: Evidence, alpha: float) -> tuple[Claim, ...]:

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 from ..._core.origin import Origin
 from .assumptions import CERTAINTY
 from .claims import Claim, Where
-from .wording import PREMISE, percent
+from .wording import OUT_OF_FOLD, PREMISE, PREMISE_OF_FOLDS, percent
 
 WEAK_CONFIDENCE = (
     "If even the model's surest answers are wrong more often than that, a lucky run of them can pass, and its error is "
@@ -38,10 +38,11 @@ class Outlook(NamedTuple):
     where: Where  # "overall", or the parts that each have a cutoff
     warning: str | None  # where a cutoff is infinite, and what would help
     remark: str | None  # on data in which no answer is wrong
+    is_out_of_fold: bool  # an ensemble's members gave the outputs, and their mean is served
 
 
 def decision_claims(limit: Limit, delta: float | None, outlook: Outlook) -> tuple[Claim, ...]:
-    is_proved = limit.is_on_misses or delta is not None
+    is_proved = (limit.is_on_misses or delta is not None) and not outlook.is_out_of_fold
     places = dict.fromkeys(list[Where](["overall", outlook.where]))
     limits = [Claim(limit.quantity, where, limit.bound, is_proved, outlook.samples) for where in places]
     return *limits, Claim("accepted share", "overall", outlook.accepted_share, is_proved=False)
@@ -53,14 +54,16 @@ def decision_guarantee(claim: Claim, delta: float | None, wording: Wording, outl
     scope = {"groups": ", in each of your groups", "predicted classes": ", for each predicted class"}.get(
         outlook.where, ""
     )
-    opening = "Proved: at most" if claim.is_proved else "Estimated, not proved: about"
+    opening = f"{'Proved' if claim.is_proved else 'Estimated, not proved'}: {'at most' if claim.is_proved or delta else 'about'}"
     lines = [f"{opening} {percent(claim.bound)} of {wording.misses if limits_misses else wording.errors}{scope}."]
     if delta is None:
         lines.append("That is an average over calibrations, so yours may fall to either side.")
     else:
         at_once = ", for all of them at once" if scope else ""
-        lines.append(f"{CERTAINTY} {percent(1 - delta)}{at_once}.")
-    lines += [*([] if claim.is_proved else [WEAK_CONFIDENCE]), *wording.reading]
+        certainty = CERTAINTY if claim.is_proved else "The aim is that this is true with probability"
+        lines.append(f"{certainty} {percent(1 - delta)}{at_once}.")
+    lines += [OUT_OF_FOLD] * outlook.is_out_of_fold + [WEAK_CONFIDENCE] * (delta is None and not limits_misses)
+    lines += wording.reading
     if origin.cluster is not None:
         lines.append("It is for a random sample of a new cluster, and rests on one random sample of each of yours.")
     if outlook.accepted_share > 0:
@@ -73,7 +76,7 @@ def decision_guarantee(claim: Claim, delta: float | None, wording: Wording, outl
         accepted = "every input" if limits_misses else "no input"
         lines.append(f"- Any use in a group that calibration never saw. It accepts {accepted} of such a group.")
     lines.append(f"- The same rate in a single batch, or in a class or group{' besides those' if scope else ''}.")
-    return "\n".join([*lines, PREMISE])
+    return "\n".join([*lines, PREMISE_OF_FOLDS if outlook.is_out_of_fold else PREMISE])
 
 
 def _share(share: float) -> str:

@@ -18,6 +18,11 @@ NOTABLE_SHORTFALL = 0.005
 # Scores count as tied if this share of them repeats another.
 TIED_SHARE = 0.2
 PREMISE = "All this holds if new data is like the calibration data, and the model was not trained on that."
+OUT_OF_FOLD = (
+    "No proof applies to an ensemble that is calibrated out of fold: one member gave each output, and the mean of all "
+    "is served. The figures here are the members'. The mean is usually more accurate."
+)
+PREMISE_OF_FOLDS = "All this holds if new data is like the calibration data, and no member was trained on its own fold."
 # The proof counts a whole list as covering. That matters only if the ceiling is within this many standard errors of
 # the target, where the threshold may come out infinite.
 MIN_HEADROOM = 3.0
@@ -35,7 +40,7 @@ def guarantee(
     if options.alpha > 0.5:
         lines.append(f"If you meant {percent(options.alpha)}, pass alpha={1 - options.alpha:g}.")
     limits = [f"- {limit}" for limit in _not_promised(fit, by_place, options, setting, evidence)]
-    return "\n".join([*lines, "Not promised:", *limits, PREMISE])
+    return "\n".join([*lines, "Not promised:", *limits, PREMISE_OF_FOLDS if setting.is_out_of_fold else PREMISE])
 
 
 def looks_like_training_data(samples: int) -> str:
@@ -72,7 +77,10 @@ def _promise(fit: HeadFit, claims: dict[Where, Claim], options: ThresholdOptions
     elif is_proved and options.delta is not None:
         at_once = ", for all of them at once" if scope else ""
         yield f"{CERTAINTY} {percent(1 - options.delta)}{at_once}."
-    yield from fit.plan.method.remarks(fit, is_proved)
+    if setting.is_out_of_fold:
+        yield OUT_OF_FOLD
+    if not (setting.is_out_of_fold and fit.plan.method.has_proof):  # whose remarks are on its proof
+        yield from fit.plan.method.remarks(fit, is_proved)
 
     for where, claim in claims.items():
         if where not in main:

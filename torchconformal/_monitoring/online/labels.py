@@ -17,6 +17,7 @@ from ..._calibration.conformalizer import ThresholdedRows
 from ..._core.devices import place
 from ..._tasks.label_sets import LabelSetTask
 from ..._tasks.results.builders import within
+from ..._tasks.results.gaps import filled, filled_scores
 from ..._tasks.results.types import LabelSets
 from .adapter import Adapter, AnyTracker, Kept, MissCount, OnlineBatch, by_sample
 from .trackers import ErrorTracker, Served, ShareTracker
@@ -65,7 +66,8 @@ class LabelAdapter(Adapter[AnyTracker]):
 
     def _mask(self, scores: Tensor, threshold: Tensor) -> Tensor:
         mask = within(scores, threshold)
-        return mask & (scores != math.inf) if self.task.form.excludes_masked else mask
+        mask = mask & (scores != math.inf) if self.task.form.excludes_masked else mask
+        return filled(mask) if self.task.builder.fills_gaps else mask
 
     @cached_property
     def _knots(self) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +94,8 @@ class OneLabel(LabelAdapter[ErrorTracker]):
 
     def begin(self, thresholded: ThresholdedRows, tokens: Tensor | None) -> OnlineBatch:
         batch = super().begin(thresholded, tokens)
-        batch.anchor = batch.anchor.cpu()
+        anchor = batch.anchor.cpu()
+        batch.anchor = filled_scores(anchor[:, 0])[:, None] if self.task.builder.fills_gaps else anchor
         return batch
 
     def serve(self, trackers: list[ErrorTracker], batch: OnlineBatch, sample: int) -> Kept:

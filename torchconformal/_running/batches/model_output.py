@@ -10,6 +10,7 @@ from ..._core.columns import USE_RANKER
 from ..._core.convert.arrays import as_tensor, is_array, plain
 from ..._core.convert.lists import are_vectors, is_ragged, padded_scores
 from ..._core.outputs.records import Part, Readout, Selector
+from .distributions import as_pairs, base_of, is_over_numbers
 from .refusals import NO_DETECTION
 from .selectors import select_output
 
@@ -22,6 +23,9 @@ def output_parts(returned: Any) -> dict[Part, Tensor]:
     """All that could be the predictions."""
     if isinstance(returned, Tensor) or is_array(returned):
         return {0: as_tensor("The model's output", returned)}
+    if is_over_numbers(returned):
+        return {STACKED: as_pairs(returned)}
+    returned = base_of(returned)
     for name in USUAL_NAMES:
         part = returned.get(name) if isinstance(returned, Mapping) else getattr(returned, name, None)
         if isinstance(part, Tensor):

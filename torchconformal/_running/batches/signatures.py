@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self, cast
 from torch import Tensor, nn
 
 from ..._core.convert.arrays import is_array, plain
+from ..model.members import one_member
 from .calls import Call
 
 UNKNOWN_SHIFT = (
@@ -45,6 +46,7 @@ class Family(NamedTuple):
 
 def own_class_names(model: nn.Module, output: object) -> tuple[str, ...] | None:
     """Those of a Hugging Face model's `id2label`, if its own head gives the classes. `output` is the user's option."""
+    model = one_member(model)
     inner: Any = _pretrained_part(model)
     if inner is None or inner.can_generate() or callable(output):  # a function may reorder the classes
         return None
@@ -90,7 +92,7 @@ class Signature(NamedTuple):
     @classmethod
     def of(cls, model: nn.Module) -> Self:
         try:
-            parameters = inspect.signature(model.forward).parameters.values()
+            parameters = inspect.signature(one_member(model).forward).parameters.values()
         except ValueError:  # TorchScript
             return cls((), takes_several=True, takes_any_keyword=True)
         kinds = {parameter.kind for parameter in parameters}

@@ -14,6 +14,7 @@ from ..._core.devices import is_building_graph
 from ..._core.positions import Layout, from_rows
 from ..._core.storage.storable import Storable
 from ...scores import RegressionScore
+from .gaps import filled
 from .types import Intervals, LabelSets, Result, usual_class_axis
 
 # Models mask classes with -1e9 or the lowest float. A logit this low is read as minus infinity, since such a huge
@@ -62,6 +63,7 @@ class LabelSetBuilder(ResultBuilder):
     is_multilabel: bool
     ranks_ties_by_index: bool
     excludes_masked: bool
+    fills_gaps: bool = False  # the classes are ordered
 
     def arrange(self, sets: LabelSets, layout: Layout, grid: Sequence[int]) -> LabelSets:
         is_first = layout.has_channels_first
@@ -94,6 +96,7 @@ class LabelSetBuilder(ResultBuilder):
             mask = within(scores, threshold)
             mask = mask | self.likeliest(predictions) if self.min_size else mask
         mask = mask & ~self.excluded(predictions) if self.excludes_masked else mask
+        mask = filled(mask) if self.fills_gaps else mask
         logits = predictions.output if predictions.output.dtype == dtype else predictions.output.to(dtype)
         return LabelSets(mask, threshold if self.by_class else threshold.squeeze(1), logits)
 
