@@ -53,6 +53,7 @@ nav:
       - Which options?: options.md
       - Groups, classes and patients: groups.md
       - Tokens, pixels and forecasts: outputs.md
+      - Too little data: folds.md
       - Which answers can I act on?: decisions.md
       - Lists of candidates: ranking.md
       - Lists from real models: ranking-models.md

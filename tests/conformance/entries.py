@@ -94,6 +94,7 @@ OF_CATCHING = {"one class": "data of one class is how an anomaly detector is cal
 
 _ENTRIES = [
     Entry("classes", ConformalClassifier, worlds.CLASSES, 951, exempt=FIXED_SCALE),
+    Entry("ensemble of grades", ConformalClassifier, worlds.ENSEMBLE, 451, {"ordinal": True}, FIXED_SCALE),
     Entry("one logit", ConformalClassifier, worlds.BINARY, 451, {"features": None, "score": "logit"}, FIXED_SCALE),
     Entry("tokens", ConformalClassifier, worlds.TOKENS, 451, exempt=FIXED_SCALE),
     Entry("pixels", ConformalClassifier, worlds.PIXELS, 251, exempt=FIXED_SCALE),

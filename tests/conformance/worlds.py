@@ -1,11 +1,14 @@
 """Small models with data to match, and a plain judge of each kind of result that shares no code with the package."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import nn
+
+import torchconformal as tc
 
 from ..models import WIDTH, classifier, labelled, pixels, segmenter, tagger, tokens
 
@@ -21,6 +24,14 @@ class World(NamedTuple):
 
 def network(*shape):
     return nn.Sequential(nn.Linear(WIDTH, 8), nn.Tanh(), nn.Linear(8, math.prod(shape)), nn.Unflatten(1, shape))
+
+
+def ensemble_of(model, members):
+    """Of copies whose weights differ a little."""
+    ensemble = tc.Ensemble(copy.deepcopy(model) for _ in range(members))
+    for weight in ensemble.parameters():
+        weight.data.mul_(1 + 0.02 * torch.randn_like(weight))
+    return ensemble.eval()
 
 
 def _one_logit():
@@ -107,6 +118,7 @@ def judged_by(is_wrong):
 
 
 CLASSES = _of_labels(classifier, lambda _, n: labelled(n), axis=1)
+ENSEMBLE = CLASSES._replace(model=lambda: ensemble_of(classifier(), 2))
 TOKENS = _of_labels(tagger, lambda _, n: tokens(n, 7), axis=2)
 PIXELS = _of_labels(segmenter, lambda _, n: pixels(n), axis=1)
 BINARY = World(_one_logit, _binary, _missed_label(1), 1, torch.sigmoid)

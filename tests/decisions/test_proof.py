@@ -25,6 +25,11 @@ POPULATIONS = {
     "useless": (GRID, torch.full_like(GRID, 1.02 * LIMIT)),
     "constant": (0 * GRID, torch.full_like(GRID, 1.02 * LIMIT)),
     "anticorrelated": (GRID, 0.21 * GRID),
+    "wavy": (GRID, LIMIT * (1 - 0.99 * (30 * (1 - GRID)).sin() + 0.01)),
+    "wavy, in ties": ((12 * GRID).floor(), LIMIT * (1.01 + 0.99 * (2 * (12 * GRID).floor()).cos())),
+    "wrong at the very top": (GRID, 0.5 * (GRID > 0.97) + 0.85 * LIMIT),
+    "right at the top, then just over": (GRID, 1.15 * LIMIT * (GRID < 0.9)),
+    "rarely right, and just over": (GRID, 1 - (1 - 1.02 * LIMIT) * (GRID > 0.95)),
     "on the limit, then wavy": (GRID, LIMIT * (1.001 + 0.9 * (GRID < 0.5) * (25 * GRID).sin())),
 }
 
@@ -39,7 +44,7 @@ def true_error(population, is_accepted):
     return float(POPULATIONS[population][1][is_accepted].mean().nan_to_num(0))
 
 
-@pytest.mark.parametrize("n", [25, 60, 1500])
+@pytest.mark.parametrize("n", [25, 60, 300, 1500])
 @pytest.mark.parametrize("population", POPULATIONS)
 def test_the_limit_is_broken_in_at_most_delta_of_the_calibrations(population, n):
     trials, confidence = 1000, POPULATIONS[population][0]
@@ -54,6 +59,25 @@ def test_most_of_a_rare_class_is_flagged():
     """It makes up 3% of the inputs, so the tests must start among the very highest confidences."""
     cutoffs = [proved_cutoff(*draw("rarely right", 5000), LIMIT, DELTA) for _ in range(100)]
     assert np.mean([float((cutoff < GRID).double().mean()) for cutoff in cutoffs]) > 0.02
+
+
+def test_a_rare_class_is_flagged_despite_wrong_labels_among_the_surest():
+    """With 3% of the flags wrong, most runs fail at the first start. The second must not lie beyond the class."""
+    accepted = []
+    for _ in range(100):
+        confidence = torch.rand(20_000, dtype=torch.float64)
+        accepted.append(
+            proved_cutoff(confidence, torch.rand(20_000) > 0.97 * (confidence > 0.97), LIMIT, DELTA) < 0.975
+        )
+    assert np.mean(accepted) > 0.97**34 + binomial_margin(0.97**34, 100)
+
+
+@pytest.mark.parametrize("limit", [0.2, 0.02])
+def test_a_flawless_model_needs_only_the_rows_of_one_binomial_test(limit):
+    needed = math.ceil(math.log(DELTA) / math.log(1 - limit))
+    for n in range(needed - 2, 4 * needed):
+        cutoff = proved_cutoff(torch.rand(n, dtype=torch.float64), torch.zeros(n, dtype=torch.bool), limit, DELTA)
+        assert cutoff == (-math.inf if n >= needed else math.inf)
 
 
 def test_the_simulation_would_catch_a_cutoff_without_a_proof():

@@ -34,9 +34,10 @@ def model_and_batches(request):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 @pytest.mark.filterwarnings("error::torchconformal.CalibrationWarning")
 def test_from_calibration_to_audit(model_and_batches, dtype, tmp_path):
-    has_convolutions = any(isinstance(layer, torch.nn.Conv2d) for layer in model_and_batches[0].modules())
-    if dtype == torch.bfloat16 and has_convolutions and not has_fast_bfloat16(torch.device("cpu")):
-        pytest.skip("this processor has no bfloat16 instructions, and would take many minutes over the convolutions")
+    # The second is GPT-2's kind of linear layer.
+    is_slow = any(type(layer).__name__ in ("Conv2d", "Conv1D") for layer in model_and_batches[0].modules())
+    if dtype == torch.bfloat16 and is_slow and not has_fast_bfloat16(torch.device("cpu")):
+        pytest.skip("this processor has no bfloat16 instructions, and would take many minutes over this model")
     model = copy.deepcopy(model_and_batches[0]).to(dtype)
     batches = [
         {key: value.to(dtype) if value.is_floating_point() else value for key, value in batch.items()}

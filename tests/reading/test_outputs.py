@@ -222,3 +222,28 @@ def test_indices_are_read_as_torch_reads_them(monkeypatch):
     monkeypatch.setattr("torchconformal._core.outputs.outputs.select", selections)
     assert torch.equal(outputs[order].output, outputs.output[order])
     assert selections.call_count <= 1 + len(outputs.batches)
+
+
+def test_concat_refuses_parts_that_do_not_belong_together(tmp_path):
+    model, (x, y) = classifier(), labelled(40)
+    first = tc.read(model, [(x, y, y)])
+    others = {
+        "other weights": tc.read(classifier(seed=1), [(x, y)]),
+        "differ in output=": tc.read(model, [(x, y)], output=torch.neg),
+        "differ in clusters=": tc.read(model, [(x, y, y)], clusters=2),
+        "differ in layer=": tc.read(model, [(x, y)], layer="0"),
+        "differ in class_names=": tc.read(model, [(x, y)], class_names=list("abcde")),
+        "others have none": tc.read(model, [x]),
+        "list of Outputs": [(x, y)],
+    }
+    for message, other in others.items():
+        with pytest.raises((ValueError, TypeError), match=message):
+            tc.Outputs.concat([first, other])
+    with pytest.raises(ValueError, match="nothing to join"):
+        tc.Outputs.concat([])
+
+    # A function is not stored, so a predictor says that it cannot compare it.
+    others["differ in output="].save(tmp_path / "old.pt")
+    joined = tc.Outputs.concat([tc.read(model, [labelled(40)], output=torch.neg), tc.Outputs.load(tmp_path / "old.pt")])
+    with pytest.warns(tc.CalibrationWarning, match="not stored"):
+        tc.ConformalClassifier(model, output=torch.neg).calibrate(joined)

@@ -25,6 +25,7 @@ def results(folder, name):
         ("doctor_visits", 7),
         ("drift", 2),
         ("decisions", 6),
+        ("folds", 4),
     ],
 )
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from typing import Any
 
 from .._core.checks import check_count, check_probability, warn
 from .._core.devices import cpu_by_default
+from .._core.origin import Origin
 from .._core.outputs.outputs import Outputs
 from .._monitoring.audit.verdict import REUSED
 from .._monitoring.promises import PROMISES
@@ -15,6 +16,7 @@ from .audited_groups import GroupSources
 from .fresh_data import collect
 from .predictors.base import Predictor, server_of
 from .predictors.online import OnlinePredictor
+from .serving.server import Server
 
 
 def audit(
@@ -55,21 +57,22 @@ def audit(
         raise TypeError(f"audit takes a calibrated predictor (callback.predictor), got {type(predictor).__name__}.")
     false_alarm, seed = check_probability("false_alarm", false_alarm), check_count("seed", seed, minimum=0)
     server = server_of(predictor)
-    scorer, sketch = server.conformalizer.scorer, server.conformalizer.sketch
+    scorer = server.conformalizer.scorer
     class_names = server.conformalizer.class_names if class_names is None else class_names
     check_names("class_names", class_names, scorer.task.classes)
     sources = GroupSources(groups, scorer.options.maps, loader)
     audited, left_out = collect(server, loader, sources, seed)
 
     with cpu_by_default():
-        origin, is_out_of_fold = (
-            audited.judged.origin,
-            isinstance(loader, Outputs) and loader.source.readout.is_out_of_fold,
-        )
-        is_trained = not is_out_of_fold and are_training_samples(
-            server.model, server.conformalizer.fingerprints, origin
-        )
-        if is_reused := is_trained or (sketch is not None and sketch.recognizes(origin)):
+        if is_reused := _has_seen(server, loader, audited.judged.origin):
             warn(REUSED)
         request = AuditRequest(sources.names, class_names, false_alarm, seed, is_reused, left_out)
         return PROMISES[scorer.task.promise].report(server.conformalizer, audited, request)
+
+
+def _has_seen(server: Server, data: Iterable[Any] | Outputs, origin: Origin) -> bool:
+    """Whether these samples calibrated the predictor, or trained the members of its ensemble."""
+    if (sketch := server.conformalizer.sketch) is not None and sketch.recognizes(origin):
+        return True
+    is_out_of_fold = isinstance(data, Outputs) and data.source.readout.is_out_of_fold
+    return not is_out_of_fold and are_training_samples(server.model, server.conformalizer.fingerprints, origin)

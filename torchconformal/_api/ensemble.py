@@ -81,8 +81,8 @@ class Ensemble(Members):
 
         Args:
             loaders: Each member's held-out loader, in the order of the members.
-            layer: Only if the members share a frozen backbone: the layer after it, in any of them. By default no
-                penultimate features are kept, since those of different members cannot be compared.
+            layer: One whose input is the same in every member, such as "members.0.head" after a frozen backbone, or the
+                first layer of a network on a table. By default no features are kept, since members' differ.
             unpack: Maps a batch of another form to `(inputs, target)` or `(inputs, target, groups)`.
             output: Picks the predictions from what a member returns.
             clusters: Picks from a batch the id that dependent samples share. Each cluster must lie in one fold.

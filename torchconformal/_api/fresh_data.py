@@ -32,7 +32,10 @@ class JudgedBatch(NamedTuple):
 
 def judge_observation(server: Server, observation: Observation) -> tuple[Judged, Any, ThresholdedRows]:
     """Serve the rows, and compare their results with their targets."""
-    task, thresholded = server.conformalizer.scorer.task, server.threshold_rows(observation.outputs)
+    task, outputs = server.conformalizer.scorer.task, observation.outputs
+    # The audit may have found a layer where the calibration had none.
+    outputs = outputs._replace(penultimate=None) if server.conformalizer.readout.layer is None else outputs
+    thresholded = server.threshold_rows(outputs)
     result = thresholded.result()
     outcomes = task.judge(result, observation.target)
     origin = task.origin_of(outcomes, observation.origin)

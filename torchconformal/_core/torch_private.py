@@ -3,7 +3,8 @@
 `_running/model` also reads the private attributes of every tensor and module, such as `_version` and `_parameters`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -53,6 +54,17 @@ def is_tracing() -> bool:
 def is_faking() -> bool:
     """Whether tensors are fake, and have shapes but no values."""
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+@contextmanager
+def unvalidated_distributions() -> Iterator[None]:
+    """A distribution checks the values of its arguments, which a graph cannot do."""
+    before = torch.distributions.Distribution._validate_args
+    torch.distributions.Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        torch.distributions.Distribution.set_default_validate_args(before)
 
 
 def register_for_export(result: type[Any]) -> None:

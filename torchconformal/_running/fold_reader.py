@@ -50,7 +50,7 @@ class FoldReader(ModelReader):
         if not all(are_close(first, each, TOLERANCE) for each in others):
             raise ValueError(
                 f"The layer {self.request.layer!r} gets another input in each member, so its features cannot be "
-                "compared across folds. Leave out layer=, or name the one after a frozen backbone that all share."
+                "compared across folds. Leave out layer=, or name the first layer, or one after a frozen backbone."
             )
         return result
 

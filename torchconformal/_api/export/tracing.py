@@ -16,7 +16,7 @@ from ..._core.convert.identifiers import as_membership
 from ..._core.convert.lists import are_vectors
 from ..._core.devices import CPU, WITH_AUTOCAST, without_float64, working_dtype
 from ..._core.storage.files import write_bytes
-from ..._core.torch_private import tree_leaves, tree_map
+from ..._core.torch_private import tree_leaves, tree_map, unvalidated_distributions
 from ..._running.batches.calls import Call
 from ..._running.model.moves import weight_types
 from ..serving.server import Server
@@ -53,7 +53,8 @@ def _checked_graph(predictor: nn.Module, server: Server, call: Call, convert: Co
     traced = tree_map(lambda leaf: _with_two_rows(leaf, len(expected[0])), (call.args, call.kwargs))
     names = _argument_names(server, call)
     shapes = _free_axes(server, traced, expected)
-    program = torch.export.export(_with_signature(predictor, names), *traced, dynamic_shapes=shapes)
+    with unvalidated_distributions():
+        program = torch.export.export(_with_signature(predictor, names), *traced, dynamic_shapes=shapes)
     metadata = {
         "alpha": repr(conformalizer.levels[0].alpha),
         "guarantee": conformalizer.summary.guarantee,

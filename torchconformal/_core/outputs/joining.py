@@ -29,14 +29,12 @@ def joined_source(sources: Sequence[Source]) -> Source:
                 "both the same object."
             )
     # A file holds True in a function's place. That is kept, so that a predictor warns that it cannot compare them.
-    selectors = {
-        name: any(each.selectors[name] is True for each in sources) or own for name, own in first.selectors.items()
-    }
+    stored = {name: True for each in sources for name, own in each.selectors.items() if own is True}
     layers = {key: own for key, own in first.layers.items() if all(each.layers.get(key) == own for each in sources)}
     return first._replace(
         readout=first.readout._replace(is_out_of_fold=any(each.readout.is_out_of_fold for each in sources)),
         layers=layers,
-        selectors=selectors,
+        selectors={**first.selectors, **stored},
         precision=coarsest([each.precision or "float64" for each in sources]),
         has_flat_targets=all(each.has_flat_targets for each in sources),
         has_ragged_targets=any(each.has_ragged_targets for each in sources),

@@ -54,7 +54,8 @@ def decision_guarantee(claim: Claim, delta: float | None, wording: Wording, outl
     scope = {"groups": ", in each of your groups", "predicted classes": ", for each predicted class"}.get(
         outlook.where, ""
     )
-    opening = f"{'Proved' if claim.is_proved else 'Estimated, not proved'}: {'at most' if claim.is_proved or delta else 'about'}"
+    opening = "Proved" if claim.is_proved else "Estimated, not proved"
+    opening += ": at most" if claim.is_proved or delta else ": about"
     lines = [f"{opening} {percent(claim.bound)} of {wording.misses if limits_misses else wording.errors}{scope}."]
     if delta is None:
         lines.append("That is an average over calibrations, so yours may fall to either side.")

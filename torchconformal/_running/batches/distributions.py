@@ -27,10 +27,14 @@ def centre_and_scale(distribution: distributions.Distribution) -> tuple[Tensor, 
     try:
         return distribution.mean, distribution.stddev
     except NotImplementedError:
-        raise TypeError(
-            f"The model returned a {type(distribution).__name__}, which has no mean or no variance. Pick its median "
-            "with output=lambda out: out.icdf(torch.tensor(0.5))."
-        ) from None
+        raise no_moments_error(distribution) from None
+
+
+def no_moments_error(distribution: distributions.Distribution) -> TypeError:
+    return TypeError(
+        f"The model returned a {type(distribution).__name__}, which has no mean or no variance. Pick its median with "
+        "output=lambda out: out.icdf(torch.tensor(0.5)). In an ensemble, let each member return that."
+    )
 
 
 def as_pairs(distribution: distributions.Distribution) -> Tensor:

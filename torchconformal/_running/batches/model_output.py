@@ -1,6 +1,7 @@
 """Find the predictions in whatever a model returns."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from ..._core.columns import USE_RANKER
 from ..._core.convert.arrays import as_tensor, is_array, plain
 from ..._core.convert.lists import are_vectors, is_ragged, padded_scores
 from ..._core.outputs.records import Part, Readout, Selector
-from .distributions import as_pairs, base_of, is_over_numbers
+from .distributions import as_pairs, base_of, is_over_numbers, no_moments_error
 from .refusals import NO_DETECTION
 from .selectors import select_output
 
@@ -24,7 +25,8 @@ def output_parts(returned: Any) -> dict[Part, Tensor]:
     if isinstance(returned, Tensor) or is_array(returned):
         return {0: as_tensor("The model's output", returned)}
     if is_over_numbers(returned):
-        return {STACKED: as_pairs(returned)}
+        with suppress(TypeError):  # which is raised only if `output=` does not pick something else
+            return {STACKED: as_pairs(returned)}
     returned = base_of(returned)
     for name in USUAL_NAMES:
         part = returned.get(name) if isinstance(returned, Mapping) else getattr(returned, name, None)
@@ -79,6 +81,8 @@ def accessor(returned: Any, part: Part) -> str:
 def unclear_output_error(returned: Any, likeliest: Part | None = None) -> TypeError:
     if isinstance(returned, list) and returned and isinstance(returned[0], Mapping) and "boxes" in returned[0]:
         return TypeError(NO_DETECTION)
+    if is_over_numbers(returned):
+        return no_moments_error(returned)
     if is_ragged(returned):
         return TypeError(f"The model returned vectors of different lengths. {USE_RANKER}")
     parts = {key: tuple(part.shape) for key, part in output_parts(returned).items() if key != STACKED}

@@ -82,7 +82,7 @@ def _combined(returned: Sequence[Any], reduce: Callable[[Tensor], Tensor]) -> An
         first = leaves[0]
         if is_over_numbers(first):
             centre, scale = map(of_leaves, *map(centre_and_scale, leaves))
-            return distributions.Normal(centre, scale, validate_args=False)  # type: ignore[no-untyped-call]
+            return distributions.Normal(centre, scale, validate_args=False)
         if isinstance(first, distributions.Distribution):
             logits = of_leaves(*(base_of(each).logits for each in leaves))
             return type(base_of(first))(logits=logits, validate_args=False)
