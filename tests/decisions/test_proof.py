@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy.stats import beta
+from scipy.stats import beta, binom
 from torch import nn
 
 import torchconformal as tc
@@ -27,6 +27,8 @@ POPULATIONS = {
     "anticorrelated": (GRID, 0.21 * GRID),
     "wavy": (GRID, LIMIT * (1 - 0.99 * (30 * (1 - GRID)).sin() + 0.01)),
     "wavy, in ties": ((12 * GRID).floor(), LIMIT * (1.01 + 0.99 * (2 * (12 * GRID).floor()).cos())),
+    "two values, just over": ((GRID > 0.3).double(), 1.02 * LIMIT + 0.3 * (GRID <= 0.3)),
+    "tied at the top, then over": (GRID.clamp(max=0.6), LIMIT * (0.7 + 2 * (GRID < 0.6))),
     "wrong at the very top": (GRID, 0.5 * (GRID > 0.97) + 0.85 * LIMIT),
     "right at the top, then just over": (GRID, 1.15 * LIMIT * (GRID < 0.9)),
     "rarely right, and just over": (GRID, 1 - (1 - 1.02 * LIMIT) * (GRID > 0.95)),
@@ -70,6 +72,17 @@ def test_a_rare_class_is_flagged_despite_wrong_labels_among_the_surest():
             proved_cutoff(confidence, torch.rand(20_000) > 0.97 * (confidence > 0.97), LIMIT, DELTA) < 0.975
         )
     assert np.mean(accepted) > 0.97**34 + binomial_margin(0.97**34, 100)
+
+
+def test_a_confidence_with_two_values_is_tested_on_all_rows_of_the_higher():
+    """Those 2,100 rows show an error of 8% to be under 10% nearly always. The few hundred at a start would not."""
+    accepted = []
+    for _ in range(100):
+        is_sure = torch.rand(3000) < 0.7
+        is_wrong = torch.rand(3000) < torch.where(is_sure, 0.08, 0.4)
+        accepted.append(0 <= proved_cutoff(is_sure.double(), is_wrong, LIMIT, DELTA) < 1)
+    power = binom.cdf(binom.ppf(DELTA, 2050, LIMIT) - 1, 2050, 0.08)
+    assert np.mean(accepted) > power - binomial_margin(power, 100)
 
 
 @pytest.mark.parametrize("limit", [0.2, 0.02])

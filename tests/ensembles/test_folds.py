@@ -82,15 +82,35 @@ def test_a_selector_keeps_its_limit(options):
     assert broken / trials <= 0.1 + binomial_margin(0.1, trials)
 
 
-def test_a_mean_of_probabilities_is_refused_where_it_would_miss_too_many():
+@pytest.mark.parametrize(
+    ("wrapper", "options", "falls_short"),
+    [
+        (tc.ConformalSelector, {"max_miss": 0.1}, True),
+        (tc.ConformalSelector, {"max_miss": 0.1, "label": 0}, True),
+        (tc.ConformalClassifier, {"features": None}, True),
+        (tc.ConformalSelector, {"max_error": 0.5}, False),
+        (tc.ConformalClassifier, {}, False),
+    ],
+)
+def test_a_mean_of_probabilities_is_noticed_where_it_falls_short(wrapper, options, falls_short):
     ensemble, *_, loaders = cross_validated(4)
-
-    def calibrate(squash):
+    for squash, is_noticed in ((nn.Softmax(1), falls_short), (nn.LogSoftmax(1), False)):
         squashed = tc.Ensemble([nn.Sequential(each, squash) for each in ensemble.members])
-        return tc.ConformalSelector(squashed, max_miss=0.1).calibrate(squashed.out_of_fold(loaders))
+        with our_warnings() as warned:
+            calibration = wrapper(squashed, **options).calibrate(squashed.out_of_fold(loaders)).calibration
+        assert any("log_softmax" in each for each in warned) == is_noticed
+        assert calibration.failed_assumptions == ("mean of probabilities",) * is_noticed
 
-    assert "log_softmax" in complaint(lambda: calibrate(nn.Softmax(1)))
-    assert calibrate(nn.LogSoftmax(1)).cutoff == pytest.approx(calibrate(nn.Identity()).cutoff, abs=1e-4)
+
+@pytest.mark.parametrize("output", [None, "mean", lambda out: out.loc.exp(), lambda out: out.icdf(torch.tensor(0.9))])
+def test_output_means_the_same_out_of_fold_and_in_serving(output):
+    class Skewed(nn.Module):
+        def forward(self, x):
+            return torch.distributions.LogNormal(x[:, 0], 0.3)
+
+    ensemble, x = tc.Ensemble([Skewed(), Skewed()]), torch.randn(40, 1)
+    outputs = ensemble.out_of_fold([[x[:20]], [x[20:]]], output=output)
+    torch.testing.assert_close(outputs.output, tc.read(ensemble, [x], output=output).output)
 
 
 @pytest.mark.parametrize("classes", [0, 4])
@@ -173,6 +193,7 @@ def test_the_folds_own_rows_are_remembered():
     assert "calibrated on" in complaint(lambda: tc.audit(predictor, loaders[4]))
     with pytest.warns(tc.CalibrationWarning, match="cross-validated on these samples"):
         assert predictor.calibrate([(x, y)]).calibration.failed_assumptions == ("own folds",)
+    assert "cross-validated on these" in complaint(lambda: tc.compare(ensemble, [(x, y)]))
     assert predictor.calibrate([draw(300)]).calibration.failed_assumptions == ()
 
 

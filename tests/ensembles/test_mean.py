@@ -1,5 +1,6 @@
 """What an ensemble returns, and how it takes its inputs."""
 
+from argparse import Namespace
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ class Pair(NamedTuple):
     scale: torch.Tensor
 
 
-@dataclass
+@dataclass(slots=True, frozen=True)
 class Record:
     logits: torch.Tensor
 
@@ -41,6 +42,7 @@ class Record:
         (lambda out: {"name": "text", "top": out.argmax(1), "nested": [out]}, lambda out: out["nested"][0]),
         (lambda out: Pair(out, out + 1), lambda out: out.scale - 1),
         (Record, lambda out: out.logits),
+        (lambda out: Namespace(inner={"head": Record(out)}), lambda out: out.inner["head"].logits),
         (lambda out: distributions.Laplace(out, 2**-0.5 * (out + 1)), lambda out: out.stddev - 1),
         (lambda out: distributions.Categorical(logits=out), lambda out: out.logits - out.logits[:, :1] + 3 * X[:, :1]),
     ],

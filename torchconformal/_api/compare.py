@@ -10,6 +10,7 @@ from typing import Any, get_args
 from torch import Tensor, nn
 
 from .._calibration.conformalizer import Conformalizer
+from .._calibration.data_summaries import origin_of
 from .._calibration.settings.options import ClassificationScoreName, Options, RegressionScoreName, listed
 from .._core.checks import ImplausibleModelWarning, check_choice, check_count, check_probability, quietly, warn
 from .._core.columns import concatenate
@@ -21,6 +22,7 @@ from .._monitoring.comparison import Comparison
 from .._monitoring.promises import PROMISES
 from .._monitoring.promises.promise import Promise
 from .._running.calibration_pass import run_pass
+from .._running.fold_reader import CROSS_VALIDATED, are_training_samples
 from .._running.model.capture import without_capture
 from .._running.model.layers import layer_name
 from .._running.model.weights import fingerprint
@@ -146,6 +148,7 @@ def compare(
     candidates = _parsed(options or {"first": {}}, alphas, named, reading, shared)
     outputs = loader if isinstance(loader, Outputs) else read(model, loader, class_names=class_names, **reading)
     judge = _Judge(model, layer)
+    judge.warn_of_training_samples(outputs)
     if options is None:
         found, candidates = judge.task_of(next(iter(candidates.values())), outputs), {}
         for level in alphas:
@@ -186,6 +189,12 @@ class _Judge:
         self._model, self._layer = without_capture(model), None if layer is None else layer_name(model, layer)
         self._fingerprint = fingerprint(self._model)
         self.sanity_warning: str | None = None
+
+    def warn_of_training_samples(self, outputs: Outputs) -> None:
+        with cpu_by_default():
+            is_trained = are_training_samples(self._model, [self._fingerprint], origin_of(outputs.batches))
+            if is_trained and not outputs.source.readout.is_out_of_fold:
+                warn(CROSS_VALIDATED)
 
     def task_of(self, options: Options, outputs: Outputs) -> AnyTask:
         """As a calibration finds it. One without features is the quickest."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._calibration.data_summaries import Sketch
+from .._calibration.data_summaries import Sketch, origin_of
 from .._calibration.fold_checks import check_disjoint, likelier_order
 from .._core.checks import warn
 from .._core.devices import cpu_by_default
@@ -31,7 +31,7 @@ class Ensemble(Members):
 
     Examples:
         >>> import torch, torchconformal as tc
-        >>> models, x, y = [nn.Linear(4, 1) for _ in range(3)], torch.randn(90, 4), torch.randn(90)
+        >>> models, x, y = [torch.nn.Linear(4, 1) for _ in range(3)], torch.randn(90, 4), torch.randn(90)
         >>> ensemble = Ensemble(models)
         >>> ensemble(x).shape
         torch.Size([90, 1])
@@ -99,18 +99,19 @@ class Ensemble(Members):
         selectors = Selectors.parse(unpack, output=output, clusters=clusters, weights=weights)
         reader = FoldReader(*prepare(self, selectors, layer, class_names))
         by_fold, oddness = [], []
-        for reader.fold, loader in enumerate(loaders):
-            reader.oddness = []
+        for fold, loader in enumerate(loaders):
+            reader.fold, reader.oddness = fold, []
             by_fold.append(keep_batches(reader, loader))
             if not by_fold[-1]:
-                raise ValueError(f"Loader {reader.fold} is empty or used up. Each member needs its held-out samples.")
+                raise ValueError(f"Loader {fold} is empty or used up. Each member needs its held-out samples.")
             oddness.append(torch.cat(reader.oddness))
 
         outputs = outputs_from(reader, [batch for batches in by_fold for batch in batches])
         with cpu_by_default():
             check_disjoint([Outputs(outputs.source, batches) for batches in by_fold])
-            doubt, sketch = self._doubt(oddness), Sketch.of_batches(outputs.batches)
-        vars(folds_of(self)).update(fingerprint=outputs.source.fingerprint, sketch=sketch and sketch.to_state())
+            doubt, sketch = self._doubt(oddness), Sketch.of(origin_of(outputs.batches))
+        remembered = folds_of(self)
+        remembered.fingerprint, remembered.sketch = outputs.source.fingerprint, sketch and sketch.to_state()
         if doubt is not None:
             warn(doubt)
         readout = outputs.source.readout._replace(is_out_of_fold=True)

@@ -13,7 +13,6 @@ import torch
 from scipy.special import bdtrc
 from torch import Tensor
 
-from .._core.columns import concatenate
 from .._core.origin import Origin
 from .._core.outputs.records import Columns
 from .._core.storage.storable import Storable
@@ -53,11 +52,6 @@ class Sketch(Storable):
         rate = 2 * (int((counts == 2).sum()) + 1) / max(1, len(single)) / samples
         return cls(single[:KEPT_CHECKSUMS].clone(), samples, rate)
 
-    @classmethod
-    def of_batches(cls, batches: Sequence[Columns]) -> Self | None:
-        (checksum,) = concatenate([(batch.checksum,) for batch in batches])
-        return None if checksum is None else cls.of(Origin(torch.arange(len(checksum)), checksum=checksum))
-
     def recognizes(self, origin: Origin) -> bool:
         """Whether much of this data was in the calibration."""
         if origin.checksum is None or len(self.checksums) == 0:
@@ -78,6 +72,12 @@ class Sketch(Storable):
         by_chance = -math.expm1(-self.repeat_rate * samples)
         overlap = (found / kept - by_chance) * self.samples / samples
         return overlap >= MIN_OVERLAP and bool(bdtrc(found - 1, kept, by_chance) < MAX_CHANCE)
+
+
+def origin_of(batches: Sequence[Columns]) -> Origin:
+    """With only what a sketch needs."""
+    checksums = [batch.checksum for batch in batches if batch.checksum is not None]
+    return Origin(torch.arange(sum(map(len, checksums))), checksum=torch.cat(checksums) if checksums else None)
 
 
 def _by_sample(origin: Origin) -> Tensor:

@@ -54,8 +54,6 @@ class Cell(NamedTuple):
 def fit_decisions(collected: Collected) -> FitResult:
     scorer, rows, options = collected.scorer, collected.rows, collected.scorer.options.threshold
     task, is_held_out = cast(AnySelection, scorer.task), rows.origin.is_held_out(options.seed)
-    if collected.readout.is_out_of_fold:
-        task.check_out_of_fold()
     with quietly():  # groups that are too small are named below, in the selector's own terms
         scorer, (trusts,) = scorer.finish(rows, summarize_data(scorer, rows.origin, is_held_out))
     columns, roles = scorer.for_fitting(rows.reduced, trusts)

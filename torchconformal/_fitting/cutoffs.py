@@ -4,7 +4,7 @@ An answer is accepted if its confidence is above the cutoff, so an infinite cuto
 """
 
 import math
-from collections import Counter
+from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -23,6 +23,9 @@ FIRST_SHARE_OF_DELTA = 0.3
 # That highest rank depends on how rare right answers are. To find out, rows are set aside until this many of them are
 # right, or they make up this share.
 PLANNING_RIGHT_ANSWERS, MAX_PLANNING_SHARE = 3, 1 / 8
+# The search for ties looks at this many rows fewer than the number of rows has binary digits: at 6 of 500, and 9 of
+# 3,000. If it finds one, the square root of that number is set aside.
+FEWER_THAN_BITS = 3
 # Takes the place of an infinite confidence. It is finite in float32 too.
 LARGEST = 1e37
 # Two runs of a model in bfloat16 give confidences that differ by up to this share of their size and spread. That
@@ -30,6 +33,9 @@ LARGEST = 1e37
 BFLOAT16_SLACK, HEAVY_TIE = 2**-5, 0.05
 # No slack exceeds this share of its value, or of the spread. Densities differ by far less than their spread.
 MAX_SLACK = 1 / 8
+
+Starts = dict[int, float]
+"""The level of each rank at which a sequence of tests starts."""
 
 
 def proved_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, delta: float) -> float:
@@ -39,16 +45,25 @@ def proved_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, delta:
     """
     if len(confidence) == 0:
         return math.inf
-    planned, starts = _plan(is_wrong, max_error, delta)
+    planned = _planned_rows(confidence, is_wrong, max_error, delta)
+    starts = _starts(is_wrong[:planned], len(confidence) - planned, max_error, delta)
     falling, order = confidence[planned:].sort(descending=True, stable=True)  # so ties stay in their random order
     wrong = is_wrong[planned:][order].cumsum(0).numpy()
     p_values = bdtr(wrong, np.arange(1, len(wrong) + 1), max_error)
-    ends_tie = (falling > _following(falling)).numpy()
-    has_passed = _passed_in_sequence(p_values, starts, ends_tie)
+    following = torch.cat([falling[1:], falling.new_tensor([-math.inf])])
+    ends_tie = (falling > following).numpy()
+    if values := _values_at_ties(starts, confidence[:planned], len(falling)):
+        moved = {rank: int((falling >= value).sum()) for rank, value in values.items()}
+        starts, is_tested = _summed((moved[rank], starts[rank]) for rank in starts if moved[rank]), ends_tie
+        for rank in sorted(each for each in values if moved[each]):
+            falling[moved[rank] - 1] = values[rank]  # what a moved start proves begins below its value
+    else:
+        is_tested = ends_tie | (np.arange(len(falling)) < max(starts))
+    has_passed = _passed_in_sequence(np.where(is_tested, p_values, 0), starts)
 
     # If a rank has passed, the proof is for any cutoff between its confidence and the next. The middle is the safest
     # from rounding errors, unless it lies within the slack of a value that many rows share.
-    cutoffs = _between(falling, _following(falling))[torch.from_numpy(has_passed & ends_tie)]
+    cutoffs = _between(falling, following)[torch.from_numpy(has_passed & ends_tie)]
     cutoffs = cutoffs[_with_ties(cutoffs, confidence, max_error, 0.0, heavy_only=True) == cutoffs]
     return float(cutoffs[-1]) if len(cutoffs) else math.inf
 
@@ -76,42 +91,58 @@ def least_accepted(confidence: Tensor, max_miss: float, delta: float | None, rou
     return float(_with_ties(confidence.new_tensor([least]), confidence, max_miss, rounding))
 
 
-def _plan(is_wrong: Tensor, max_error: float, delta: float) -> tuple[int, dict[int, float]]:
-    """How many of the first rows are set aside. Also the ranks at which the tests start, each with its level."""
+def _planned_rows(confidence: Tensor, is_wrong: Tensor, max_error: float, delta: float) -> int:
+    """How many of the first rows are set aside to plan the tests. Whether a row is depends only on those before it."""
+    n = len(confidence)
+    if n <= 2 * rows_needed(max_error, FIRST_SHARE_OF_DELTA * delta):  # the two starts are close in any case
+        return 0
+    until_enough_are_right = 1 + int(((~is_wrong).cumsum(0) < PLANNING_RIGHT_ANSWERS).sum())
+    first = confidence[: max(0, n.bit_length() - FEWER_THAN_BITS)]
+    for_ties = len(first) if len(first.unique()) == len(first) else math.isqrt(n)
+    return min(max(until_enough_are_right, for_ties), math.ceil(MAX_PLANNING_SHARE * n))
+
+
+def _starts(is_wrong: Tensor, tested: int, max_error: float, delta: float) -> Starts:
+    """The ranks at which the tests start, each with its level. `is_wrong` is of the planning rows."""
     first_level, second_level = FIRST_SHARE_OF_DELTA * delta, (1 - FIRST_SHARE_OF_DELTA) * delta
-    n, first = len(is_wrong), rows_needed(max_error, first_level)
-    planned, most_share = 0, 1.0
-    if n > 2 * first:  # with fewer, the two starts are close in any case
-        until_enough_are_right = 1 + int(((~is_wrong).cumsum(0) < PLANNING_RIGHT_ANSWERS).sum())
-        planned = min(until_enough_are_right, math.ceil(MAX_PLANNING_SHARE * n))
-        # No cutoff can accept much more than all the right answers.
-        most_share = min(1.0, (int((~is_wrong[:planned]).sum()) + 0.5) / planned / (1 - max_error))
-    tested = n - planned
+    first = rows_needed(max_error, first_level)
+    # No cutoff can accept much more than all the right answers.
+    most_share = min(1.0, (int((~is_wrong).sum()) + 0.5) / max(0.5, len(is_wrong)) / (1 - max_error))
     middle = math.sqrt(first * max(first, most_share * tested))
 
     # A start is worth most at a rank where one more error is first allowed. Those are negative binomial quantiles.
     errors = np.arange(math.ceil(max_error * middle) + 1)
-    ranks = np.minimum(errors + 1 + np.ceil(nbdtrik(1 - second_level, errors + 1, max_error)), max(1, tested))
-    starts = Counter({min(first, tested): first_level})
-    starts.update({int(ranks[np.abs(np.log(ranks / middle)).argmin()]): second_level})
-    return planned, dict(starts)
+    ranks = np.minimum(errors + 1 + np.ceil(nbdtrik(1 - second_level, errors + 1, max_error)), tested)
+    second = int(ranks[np.abs(np.log(ranks / middle)).argmin()])
+    return _summed([(min(first, tested), first_level), (second, second_level)])
 
 
-def _passed_in_sequence(p_values: np.ndarray, starts: dict[int, float], ends_tie: np.ndarray) -> np.ndarray:
+def _values_at_ties(starts: Starts, planning: Tensor, tested: int) -> dict[int, Tensor]:
+    """The planning rows' confidence at each start, if they show that the later one lies in a large tie.
+
+    A start there would count only some of the tied rows. The proof lets it move to the end of a value that was chosen
+    without the tested rows, and not of one of their own.
+    """
+    ordered = planning.sort(descending=True).values
+    values = {rank: ordered[(rank - 1) * len(planning) // tested] for rank in starts if len(planning)}
+    return values if values and (planning == values[max(starts)]).sum() > 1 else {}
+
+
+def _summed(levels: Iterable[tuple[int, float]]) -> Starts:
+    starts: Starts = {}
+    for rank, level in levels:
+        starts[rank] = starts.get(rank, 0.0) + level
+    return starts
+
+
+def _passed_in_sequence(p_values: np.ndarray, starts: Starts) -> np.ndarray:
     """Which ranks pass. A sequence goes on until a test fails, and if it reaches the next start it adds its level."""
-    has_passed, level = np.zeros(len(p_values), dtype=bool), 0.0
+    has_passed, handed_on = np.zeros(len(p_values), dtype=bool), 0.0
     for start, stop in pairwise([*sorted(starts), len(p_values) + 1]):
-        ranks, level = slice(start - 1, stop - 1), level + starts[start]
-        passes = p_values[ranks] <= level
-        if start == max(starts):  # once it has begun, the last sequence need not pass inside a tie
-            passes[1:] |= ~ends_tie[ranks][1:]
-        has_passed[ranks] = np.logical_and.accumulate(passes)
-        level *= passes.all()
+        ranks, level = slice(start - 1, stop - 1), handed_on + starts[start]
+        has_passed[ranks] = np.logical_and.accumulate(p_values[ranks] <= level)
+        handed_on = level if has_passed[ranks].all() else 0.0
     return has_passed
-
-
-def _following(falling: Tensor) -> Tensor:
-    return torch.cat([falling[1:], falling.new_tensor([-math.inf])])
 
 
 def _between(upper: Tensor, lower: Tensor) -> Tensor:

@@ -17,10 +17,11 @@ from .batches.calls import Call
 from .batches.split import Batch
 from .inspection import Request, output_for
 from .model.layers import LayerCalls, LayerWatch, call_of
-from .model.members import Members, combine_with, folds_of, mean_of
+from .model.members import Members, combine_with, folds_of, one_of
 from .reader import ModelReader
 from .witness import TOLERANCE, are_close
 
+CROSS_VALIDATED = f"The ensemble was cross-validated on these samples. {FAILURES['own folds'].explanation}"
 UNSEEN_BY_ALL = (
     "No member of the ensemble may have been trained on these samples. If they were cross-validated on them, it falls "
     "far short: calibrate on ensemble.out_of_fold(loaders)."
@@ -66,10 +67,8 @@ class FoldReader(ModelReader):
         return outputs
 
     def _keep_all(self, returned: Sequence[Any]) -> Any:
-        if self.found is None:
-            mean_of(returned)  # so that members which do not fit together fail now, and not in serving
-        self._returned = returned
-        return returned[self.fold]
+        self._returned = [one_of(returned, member) for member in range(self._members)]
+        return self._returned[self.fold]
 
 
 def are_training_samples(model: nn.Module, fingerprints: Collection[str], origin: Origin) -> bool:
@@ -81,9 +80,13 @@ def are_training_samples(model: nn.Module, fingerprints: Collection[str], origin
 
 def with_doubts_on_folds(conformalizer: Conformalizer, reader: ModelReader, origin: Origin) -> Conformalizer:
     """For a new calibration of any model."""
+    task = conformalizer.scorer.task
     if conformalizer.readout.is_out_of_fold:
+        if task.reads_probabilities and task.needs_sure_outputs:
+            warn(FAILURES["mean of probabilities"].explanation)
+            conformalizer = conformalizer.doubting("mean of probabilities")
         return conformalizer.doubting("own folds") if reader.source and reader.source.has_wrong_folds else conformalizer
     if are_training_samples(reader.model, conformalizer.fingerprints, origin):
-        warn(f"The ensemble was cross-validated on these samples. {FAILURES['own folds'].explanation}")
+        warn(CROSS_VALIDATED)
         return conformalizer.doubting("own folds")
     return conformalizer.with_caveats(UNSEEN_BY_ALL) if isinstance(reader.model, Members) else conformalizer

@@ -63,6 +63,8 @@ class Classification(LabelSetTask[ClassForm]):
         self._reads_quickly = form.scores_in_float32 and has_plain_scores
         if self._reads_quickly and form.is_default:
             self.quick_confidence = QuickConfidence.at(alpha, self.classes, form.needs_histogram)
+        # Flatter probabilities cost the top label its place, and give the others more.
+        self.needs_sure_outputs = not options.min_size
         self.online_form = "label shares" if form.has_positions or options.by_class else "one label"
         self.ignored_rows = f"the label {options.ignore_index} (ignore_index)"
 

@@ -146,6 +146,7 @@ class ScoresRows(ABC, Generic[FormType]):
     by_class = False  # each class has a threshold of its own
     is_randomized = False
     reads_probabilities = False  # and not logits, or numbers of any scale
+    needs_sure_outputs = True  # its promise breaks if it is served less confident outputs than it was calibrated on
     may_follow_sigmoid = False  # the outputs lie within 0 to 1, though they may not be read as probabilities
     suits_learning = False  # whether "auto" learns the difficulty of inputs
     quick_confidence: QuickConfidence | None = None  # columns for "auto" that are cheaper to serve than `confidence`

@@ -75,6 +75,7 @@ class Selection(Task[OptionsType, FormType]):
     def __init__(self, options: OptionsType, alpha: float, form: FormType) -> None:
         super().__init__(options, alpha, form)
         self.builder = DecisionBuilder(options.limit.is_on_misses, form.is_float64)
+        self.needs_sure_outputs = options.limit.is_on_misses
 
     def confidence(self, predictions: Answers) -> Tensor:
         return predictions.output[..., None]
@@ -97,14 +98,6 @@ class Selection(Task[OptionsType, FormType]):
             return None if self.options.limit.is_on_misses else NO_WRONG_ANSWER
         samples = rows.origin.units()[1]
         return looks_like_training_data(samples) if samples >= MIN_ROWS_TO_WARN else None
-
-    def check_out_of_fold(self) -> None:
-        """Where members disagree, the mean of their probabilities is far less sure than any of them."""
-        if self.options.limit.is_on_misses and self.reads_probabilities and not self.flags:
-            raise ValueError(
-                "A mean of probabilities would turn away far more right answers than max_miss allows. Let the members "
-                "return logits or log-probabilities, as with log_softmax in place of softmax."
-            )
 
     def sanity_warning(self, rows: Rows) -> str | None:
         """Why the model or the data looks wrong for this selector, if it does."""

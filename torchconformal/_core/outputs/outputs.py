@@ -78,7 +78,8 @@ class Outputs:
         """Join outputs of the same weights, such as last month's and this week's.
 
         Args:
-            parts: They must have been read with the same keywords. Clusters with the same id become one.
+            parts: They must have been read with the same keywords. Clusters with the same id become one. Groups are
+                kept only if every part has them.
 
         Returns:
             All their samples, in order. If any part is an ensemble's `out_of_fold`, the whole counts as that.
@@ -93,8 +94,8 @@ class Outputs:
             >>> len(Outputs.concat([old, new]))
             40
         """
-        listed: list[Any] = [None] if isinstance(parts, Outputs) else list(parts)
-        if not all(isinstance(part, Outputs) for part in listed):
+        listed = [] if isinstance(parts, Outputs) else list(parts)
+        if isinstance(parts, Outputs) or not all(isinstance(part, Outputs) for part in listed):
             raise TypeError("concat takes a list of Outputs, as in Outputs.concat([old, tc.read(model, loader)]).")
         if not listed:
             raise ValueError("There is nothing to join. Give at least one part.")

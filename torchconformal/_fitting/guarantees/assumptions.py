@@ -8,7 +8,15 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 Assumption = Literal[
-    "repeats", "first batches", "chosen", "training data", "own folds", "changed outputs", "other weights", "regrouped"
+    "repeats",
+    "first batches",
+    "chosen",
+    "training data",
+    "own folds",
+    "mean of probabilities",
+    "changed outputs",
+    "other weights",
+    "regrouped",
 ]
 
 
@@ -44,6 +52,11 @@ FAILURES: dict[Assumption, Failure] = {
         "members of the ensemble were trained on samples that they are judged on",
         "On new data it may fall far short. Calibrate on ensemble.out_of_fold(loaders), with each member's own "
         "held-out loader, in the order of the members.",
+    ),
+    "mean of probabilities": Failure(
+        "the ensemble averages probabilities",
+        "A mean of probabilities is less sure than the members that were calibrated, so this falls short. Let them "
+        "return logits, or log-probabilities as from log_softmax.",
     ),
     "changed outputs": Failure(
         "the model's outputs changed after calibration",

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import fields, is_dataclass
 from itertools import count
 from types import SimpleNamespace
 from typing import Any
@@ -55,6 +56,11 @@ def mean_of(returned: Sequence[Any]) -> Any:
     return _combined(returned, lambda stacked: (stacked / len(stacked)).sum(0, dtype=stacked.dtype))
 
 
+def one_of(returned: Sequence[Any], member: int) -> Any:
+    """What that member returned, in the form of the mean. So `output=` means the same for both."""
+    return _combined(returned, lambda stacked: stacked[member])
+
+
 def in_turns() -> Combine:
     """Gives each sample the output of one member, as `out_of_fold` does. The members take turns."""
     calls = count()
@@ -88,6 +94,8 @@ def _combined(returned: Sequence[Any], reduce: Callable[[Tensor], Tensor]) -> An
             return type(base_of(first))(logits=logits, validate_args=False)
         if is_array(first):
             return of_leaves(*(as_tensor("A member's output", each) for each in leaves))
+        if isinstance(first, SimpleNamespace) or is_dataclass(first):
+            return of_objects(leaves)
         if not isinstance(first, Tensor) or not first.is_floating_point():
             return first
         if any(each.shape != first.shape for each in leaves):
@@ -95,13 +103,17 @@ def _combined(returned: Sequence[Any], reduce: Callable[[Tensor], Tensor]) -> An
             raise ValueError(f"The members return the shapes {shapes}, which have no mean. Give them the same outputs.")
         return reduce(torch.stack([plain(each) for each in leaves]))
 
+    def of_objects(objects: Sequence[Any]) -> Any:
+        combined = copy.copy(objects[0])
+        for name in [each.name for each in fields(combined)] if is_dataclass(combined) else list(vars(combined)):
+            object.__setattr__(combined, name, tree_map(of_leaves, *(getattr(each, name) for each in objects)))
+        return combined
+
     first = returned[0]
     is_container = not any(leaf is first for leaf in tree_leaves(first))
     if is_container or is_array(first) or isinstance(first, Tensor | distributions.Distribution):
         return tree_map(of_leaves, *returned)
-    combined = copy.copy(first)  # an object of the user's own, such as a dataclass
-    vars(combined).update(tree_map(of_leaves, *map(vars, returned)))
-    return combined
+    return of_objects(returned)  # of the user's own class
 
 
 def _copied(value: Any) -> Any:
