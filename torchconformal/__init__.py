@@ -10,6 +10,7 @@ from ._api.compare import compare
 from ._api.ensemble import Ensemble
 from ._api.fit_threshold import ThresholdHead, fit_threshold
 from ._api.load import load
+from ._api.predictors.chances import CalibratedClassifier, CalibratedRegressor
 from ._api.predictors.online import OnlinePredictor
 from ._api.predictors.selector import ConformalSelector
 from ._api.predictors.sets import ConformalClassifier, ConformalMultilabel, ConformalRanker, ConformalRegressor
@@ -22,17 +23,28 @@ from ._fitting.guarantees.calibration import Calibration
 from ._fitting.guarantees.claims import Claim
 from ._monitoring.audit.coverage_report import CoverageReport
 from ._monitoring.audit.decisions import DecisionReport
-from ._monitoring.audit.records import ComparisonRow, CoverageRow, DecisionComparisonRow, DecisionRow
+from ._monitoring.audit.records import (
+    ComparisonRow,
+    CoverageRow,
+    DecisionComparisonRow,
+    DecisionRow,
+    ReliabilityBin,
+    ReliabilityRow,
+)
+from ._monitoring.audit.reliability_report import ReliabilityReport
 from ._monitoring.comparison import Comparison
 from ._monitoring.online.status import OnlineStatus
 from ._monitoring.shift import ShiftFinding, ShiftReport
 from ._running.model.weights import StaleCalibrationError
 from ._solvers.regression import QuantileFit, quantile_regression
+from ._tasks.results.distributions import Distributions
 from ._tasks.results.types import Decisions, Intervals, LabelSets
 
 __version__ = "0.3.0"
 
 __all__ = [
+    "CalibratedClassifier",
+    "CalibratedRegressor",
     "Calibration",
     "CalibrationWarning",
     "Claim",
@@ -50,6 +62,7 @@ __all__ = [
     "DecisionReport",
     "DecisionRow",
     "Decisions",
+    "Distributions",
     "Ensemble",
     "Intervals",
     "LabelSets",
@@ -57,6 +70,9 @@ __all__ = [
     "OnlineStatus",
     "Outputs",
     "QuantileFit",
+    "ReliabilityBin",
+    "ReliabilityReport",
+    "ReliabilityRow",
     "ShiftFinding",
     "ShiftReport",
     "StaleCalibrationError",

@@ -1,4 +1,4 @@
-"""torchmetrics classes for label sets, intervals and decisions. Each takes `update(sets, target)`.
+"""torchmetrics classes for sets, intervals, decisions and distributions. Each takes `update(sets, target)`.
 
 Labels equal to `ignore_index=` (-100) and targets of NaN are left out, and each target of a regression counts once. A
 sample with positions or several true labels also counts once, as it does in the guarantee. Under DDP the states are
@@ -24,17 +24,20 @@ from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 from torchmetrics.utilities import dim_zero_cat
 
+from ._core import piecewise
 from ._core.checks import check_choice, check_count, check_label, check_probability, check_rows
 from ._core.columns import select
 from ._core.convert.identifiers import as_membership
 from ._core.convert.targets import IGNORE_INDEX, as_targets
 from ._core.devices import summing_device, to_device, widen
 from ._tasks.results.answers import Criterion, error_curve, judge_users_decisions
+from ._tasks.results.distributions import Distributions
 from ._tasks.results.one_sided import SIGNS, Side
 from ._tasks.results.outcomes import Outcomes, judge
 from ._tasks.results.types import Decisions, Intervals, LabelSets, class_axis
 
 __all__ = [
+    "CRPS",
     "AcceptedShare",
     "ClassCoverage",
     "Coverage",
@@ -292,6 +295,28 @@ class IntervalScore(_Mean):
         outcomes, values = self._judge(sets, target), to_device(as_targets(target, sets.lower.shape), sets.lower.device)
         miss = (sets.lower - values).maximum(values - sets.upper).clamp(min=0).reshape(outcomes.counts.shape)
         self._add(outcomes.sizes.size + (2 if self.side == "both" else 1) / self.alpha * miss, _weights(outcomes))
+
+
+class CRPS(_Mean):
+    """The continuous ranked probability score of `Distributions`, in the targets' units. Lower is better.
+
+    For a distribution that is sure of one value, it is the absolute error.
+
+    Args:
+        **kwargs: Those of `torchmetrics.Metric`.
+    """
+
+    higher_is_better = False
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__((), torch.float32, **kwargs)
+
+    def update(self, distributions: Distributions, target: Any) -> None:
+        if not isinstance(distributions, Distributions):
+            raise TypeError(f"CRPS needs Distributions, got {type(distributions).__name__}.")
+        values, levels = map(widen, distributions)
+        truth = widen(to_device(as_targets(target, values.shape[:-1]), values.device))
+        self._add(piecewise.crps(values, levels, truth).reshape(-1, 1), (~truth.isnan()).reshape(-1, 1).float())
 
 
 class _OfDecisions(_Mean):

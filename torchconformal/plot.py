@@ -7,6 +7,7 @@ from ._monitoring.figures import (
     error_against_accepted,
     error_by_option,
     interval_bands,
+    reliability,
     set_sizes,
 )
 
@@ -17,5 +18,6 @@ __all__ = [
     "error_against_accepted",
     "error_by_option",
     "interval_bands",
+    "reliability",
     "set_sizes",
 ]

@@ -35,6 +35,14 @@ class Entry:
         return self.wrapper is Selector
 
     @property
+    def gives_chances(self):
+        return self.wrapper in (tc.CalibratedClassifier, tc.CalibratedRegressor)
+
+    @property
+    def gives_sets(self):
+        return not (self.selects or self.gives_chances)
+
+    @property
     def limit(self):
         return self.options.get("max_error") or self.options.get("max_miss") or 0.1
 
@@ -49,7 +57,7 @@ class Entry:
         return self.wrapper(model, **self.options | options)
 
     def callback(self, **options):
-        if self.wrapper is CostlyClassifier:
+        if self.wrapper is CostlyClassifier or self.gives_chances:
             return tc.ConformalCallback(wrapper=self.wrapper, options=self.options, **options)
         return tc.ConformalCallback(**self.options | options, task="ranking" if self.ranks else "auto")
 
@@ -65,7 +73,8 @@ class Entry:
         """The options that add the groups of a batch's third item."""
         if self.selects:
             return {"groups": tc.features.Groups(), "by_prediction": False}
-        return {"features": tc.features.Groups(), "clusters": None, "weights": None}
+        features = {} if self.gives_chances else {"features": tc.features.Groups()}  # there only the audit takes them
+        return {**features, "clusters": None, "weights": None}
 
     def losses(self, result, y):
         """B x entries, whose mean is what the limit is for. Those that do not count are NaN."""
@@ -90,6 +99,7 @@ OF_TAGS = FIXED_SCALE | {"one class": "a sample may have any number of labels"}
 OF_VALUES = FIXED_SCALE | IN_UNITS | {"one class": "it has no classes"}
 OF_LISTS = {"one class": "the right candidate may always come first"}
 OF_PATIENTS = OF_VALUES | {"copies": "its clusters already say which rows depend on each other"}
+NO_GROUPS = {"unseen group": "it takes no groups"}
 OF_CATCHING = {"one class": "data of one class is how an anomaly detector is calibrated"}
 
 _ENTRIES = [
@@ -111,6 +121,18 @@ _ENTRIES = [
         451,
         {"clusters": 2, "weights": 3, "alpha": [0.1, 0.2]},
         OF_PATIENTS,
+    ),
+    Entry(
+        "probabilities of tokens", tc.CalibratedClassifier, worlds.TOKEN_CHANCES, 451, exempt=FIXED_SCALE | NO_GROUPS
+    ),
+    Entry("probabilities of masks", tc.CalibratedClassifier, worlds.MASK_CHANCES, 101, exempt=OF_TAGS | NO_GROUPS),
+    Entry(
+        "distributions",
+        tc.CalibratedRegressor,
+        worlds.DEMAND,
+        451,
+        {"clusters": 2, "weights": 3},
+        OF_PATIENTS | NO_GROUPS,
     ),
     Entry("new task", CostlyClassifier, worlds.CLASSES, 951, {"cost": 0.05}, FIXED_SCALE),
     Entry("lists", ConformalRanker, worlds.CLASSES, 951, {"features": "auto"}, OF_LISTS),
@@ -135,7 +157,7 @@ _ENTRIES = [
     ),
 ]
 ENTRIES = {entry.name: entry for entry in _ENTRIES}
-SETS = {name: entry for name, entry in ENTRIES.items() if not entry.selects}
+SETS = {name: entry for name, entry in ENTRIES.items() if entry.gives_sets}
 
 
 def for_each_entry(check=None):
@@ -158,8 +180,13 @@ def changing_outputs(model, change):
     return model.register_forward_hook(lambda module, inputs, output: change(output))
 
 
+def fields_of(result):
+    """Probabilities come as a plain tensor."""
+    return (result,) if isinstance(result, torch.Tensor) else result
+
+
 def assert_same(actual, expected, atol=1e-3):
-    for ours, theirs in zip(actual, expected, strict=True):
+    for ours, theirs in zip(fields_of(actual), fields_of(expected), strict=True):
         if theirs.dtype == torch.bool:  # a score that is tied with its threshold can be rounded either way
             assert (torch.as_tensor(ours) != theirs).double().mean() < 1e-3
         else:

@@ -59,7 +59,8 @@ def test_a_pass_that_is_cut_short(entry):
 def test_a_choice_among_calibrations(entry, tmp_path, capsys):
     model, batch = entry.build()
     module, callback = Frozen(model), entry.callback(dataloader=loader(batch, batch_size=500))
-    best = ModelCheckpoint(tmp_path, monitor=f"conformal/{'accepted_share' if entry.selects else 'set_size'}")
+    figure = "accepted_share" if entry.selects else "loss" if entry.gives_chances else "set_size"
+    best = ModelCheckpoint(tmp_path, monitor=f"conformal/{figure}")
     few = loader([column[:2] for column in batch])
     fit(module, callback, best, held_out=few, max_epochs=1, enable_progress_bar=True)
     chosen = tc.load(best.best_model_path, module)

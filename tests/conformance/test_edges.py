@@ -7,16 +7,19 @@ import torch
 
 import torchconformal as tc
 
-from .entries import assert_same, changing_outputs, for_each_entry, our_warnings
+from .entries import assert_same, changing_outputs, fields_of, for_each_entry, our_warnings
 
 
 def rows_of(result, rows):
-    return type(result)(*(field[rows] for field in result))
+    return result[rows] if isinstance(result, torch.Tensor) else type(result)(*(field[rows] for field in result))
 
 
 def assert_safe(entry, result, y):
-    """Every label or an endless interval; for a selector, nothing that it could get wrong."""
-    assert not result.accepted.any() if entry.selects else entry.risk(result, y) == 0
+    """Every label or an endless interval; for a selector, nothing that it could get wrong. No probability is made up."""
+    if entry.gives_chances:
+        assert fields_of(result)[0].isnan().all()
+    else:
+        assert not result.accepted.any() if entry.selects else entry.risk(result, y) == 0
 
 
 @for_each_entry()
@@ -36,17 +39,17 @@ def test_an_extreme_output_stays_in_its_row_and_gives_no_nan(entry, value):
     with our_warnings(), changing_outputs(predictor.model, lambda out: out.index_fill(0, torch.tensor(0), value)):
         result, alone = predictor(x), predictor(x[:1])
     assert_same(rows_of(result, slice(1, None)), expected)
-    for field, own in zip(result[:2], alone[:2], strict=True):
-        assert entry.selects or not field.isnan().any()
+    for field, own in zip(fields_of(result)[:2], fields_of(alone)[:2], strict=True):
+        assert entry.selects or entry.wrapper is tc.CalibratedRegressor or not field.isnan().any()
         torch.testing.assert_close(field[:1], own, rtol=1e-3, atol=1e-3, equal_nan=True)
 
 
 @for_each_entry()
 def test_no_rows_and_one_row(entry):
     predictor, x = entry.calibrated(), entry.build()[1][0][:8]
-    result = predictor(x)
-    assert [field.shape for field in predictor(x[:0])] == [field[:0].shape for field in result]
-    assert_same(map(torch.cat, zip(*map(predictor, x.split(1)), strict=True)), result)
+    result = fields_of(predictor(x))
+    assert [field.shape for field in fields_of(predictor(x[:0]))] == [field[:0].shape for field in result]
+    assert_same(map(torch.cat, zip(*map(fields_of, map(predictor, x.split(1))), strict=True)), result)
 
 
 @for_each_entry()
@@ -59,8 +62,13 @@ def test_calibrating_on_nan_on_nothing_and_on_one_row(entry):
         predictor.calibrate([])
     assert predictor.calibration is before
 
+    one_row = [tuple(column[:1] for column in (x, y, *others))]
+    if entry.gives_chances:  # which have no safe value to fall back on
+        with pytest.raises(ValueError, match="at least 10"):
+            predictor.calibrate(one_row)
+        return
     with our_warnings() as warned:
-        result = predictor.calibrate([tuple(column[:1] for column in (x, y, *others))])(x)
+        result = predictor.calibrate(one_row)(x)
     assert warned
     assert entry.risk(result, y) == 0
 

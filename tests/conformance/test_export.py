@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch import nn
 
-from .entries import ENTRIES, assert_same, for_each_entry, our_warnings
+from .entries import ENTRIES, assert_same, fields_of, for_each_entry, our_warnings
 
 pytestmark = pytest.mark.slow
 
@@ -34,7 +34,8 @@ def assert_serves_as(predictor, graph, x):
             assert_same(graph(inputs), predictor(inputs))
         # The model's own rounding error, of about 1e-6, grows with the gain.
         assert_same(graph(extreme), predictor(extreme), atol=1e-3 + 1e-5 * float(extreme.max()) / 20)
-        assert_same(graph(x[:2] * math.nan)[:1], predictor(x[:2] * math.nan)[:1])
+        theirs, ours = (torch.as_tensor(fields_of(each(x[:2] * math.nan))[0]) for each in (graph, predictor))
+        assert_same(theirs.nan_to_num(-7), ours.nan_to_num(-7))
 
 
 def loud_predictor(entry):
@@ -76,7 +77,7 @@ def test_a_program(entry, tmp_path):
     assert_serves_as(predictor, graph, x)
     assert files["guarantee"] == predictor.calibration.guarantee
     assert type(graph(x)) is type(predictor(x))
-    assert not any(each.requires_grad for each in (*graph(x.requires_grad_()), *graph.parameters()))
+    assert not any(each.requires_grad for each in (*fields_of(graph(x.requires_grad_())), *graph.parameters()))
 
     with zipfile.ZipFile(path) as archive:
         content = b"".join(map(archive.read, archive.namelist()))

@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 import torchconformal as tc
 
 from ..lightning.modules import Frozen, fit, loader
-from .entries import assert_same, for_each_entry
+from .entries import assert_same, fields_of, for_each_entry
 
 
 @for_each_entry()
@@ -39,7 +39,8 @@ def test_the_callback_its_checkpoint_and_its_test(entry, tmp_path):
         assert_same(predictor(batch[0]), expected(batch[0]))
     (results,) = fitted.test(module, loader(batch, batch_size=100), verbose=False)
     report = tc.audit(callback.predictor, [batch])
-    for name in ["accepted_share", "error_rate", "miss_rate"] if entry.selects else ["coverage"]:
+    figure = "loss" if entry.gives_chances else "coverage"
+    for name in ["accepted_share", "error_rate", "miss_rate"] if entry.selects else [figure]:
         assert results[f"conformal/test_{name}"] == pytest.approx(getattr(report, name))
 
 
@@ -78,16 +79,16 @@ def test_threads_do_not_mix_their_features(entry):
 @for_each_entry()
 def test_another_device(entry):
     predictor, x = entry.calibrated(), entry.build()[1][0][:20]
-    shapes = [field.shape for field in predictor(x)]
-    assert [field.shape for field in predictor.to("meta")(x.to("meta"))] == shapes
+    shapes = [field.shape for field in fields_of(predictor(x))]
+    assert [field.shape for field in fields_of(predictor.to("meta")(x.to("meta")))] == shapes
 
 
 @for_each_entry()
 def test_results_are_ordinary_tensors(entry):
     """Thresholds are computed in inference mode, whose tensors could not be edited in place or used in a loss."""
     predictor, x = entry.calibrated(), entry.build()[1][0][:20]
-    online = () if entry.selects else predictor.online()(x)
-    assert not any(field.is_inference() or field.requires_grad for field in (*predictor(x), *online))
+    online = predictor.online()(x) if entry.gives_sets else ()
+    assert not any(field.is_inference() or field.requires_grad for field in (*fields_of(predictor(x)), *online))
 
 
 @for_each_entry()

@@ -21,7 +21,7 @@ def test_data_of_one_class(entry):
     assert any("one class" in each or "max_miss" in each for each in warned)
 
 
-@for_each_entry()
+@for_each_entry("unseen group")
 def test_a_group_that_calibration_never_saw(entry):
     model, (x, y, *_) = entry.build()
     with our_warnings():  # each group has only half of the data

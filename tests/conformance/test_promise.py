@@ -57,6 +57,8 @@ def test_each_claim_holds(entry, rows_are):
         predictor = entry.predictor(model).calibrate([tuple(column[drawn] for column in population)])
         result = predictor(population[0])
         losses = entry.losses(result, population[1])
+        if entry.gives_chances:  # whose worlds turn them into sets of 90%
+            excess["overall"].append(entry.risk(result, population[1]) - entry.limit - ESTIMATE_SLACK)
         for claim in predictor.calibration.claims:
             if claim.quantity in ("coverage", "error rate", "miss rate"):
                 limit = 1 - claim.bound if claim.quantity == "coverage" else claim.bound
@@ -71,4 +73,4 @@ def test_each_claim_holds(entry, rows_are):
         if entry.selects:  # whose claims hold with a probability of 0.9
             assert np.mean(np.max(values, 1) > 0) <= 0.1 + binomial_margin(0.1, trials), where
         # So few trials say little about that probability. They do show a mean risk that is over the limit.
-        assert (np.mean(values, 0) <= mean_margin(values)).all(), where
+        assert np.all(np.mean(values, 0) <= mean_margin(values)), where

@@ -18,13 +18,13 @@ HOSTILE = "<img src=x>$^$\n\x1b[2J\x00"
 def test_everything_prints_in_a_few_lines_and_as_html(entry):
     predictor, x = entry.calibrated(), entry.build()[1][0]
     result = predictor(x)
-    for each in (predictor, predictor.calibration, result, predictor(x[:0])):
+    results = () if isinstance(result, torch.Tensor) else (result, predictor(x[:0]))
+    for each in (predictor, predictor.calibration, *results):
         lines = repr(each).splitlines()
         assert lines[0].startswith(type(each).__name__)
         assert len(lines) <= 14
         assert each._repr_html_().startswith("<div")
-    assert f"and {len(x) - 6:,} more" in repr(result)
-    assert isinstance(result, tuple)
+    assert not results or (isinstance(result, tuple) and f"and {len(x) - 6:,} more" in repr(result))
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
@@ -35,7 +35,7 @@ def test_a_groups_name_stays_text(entry, tmp_path):
     names = [HOSTILE if row % 60 == 0 else "usual" for row in range(120)]
     with our_warnings() as warned:  # of so small a group
         predictor = entry.predictor(model, **entry.with_groups()).calibrate([(x[:120], y[:120], names)])
-        report = tc.audit(predictor, [(x[120:], y[120:], names)])
+        report = tc.audit(predictor, [(x[120:], y[120:], names)], groups=names if entry.gives_chances else None)
     assert any(HOSTILE in row.name for row in report.rows)
     for text in (*warned, *map(repr, (predictor, predictor.calibration, report))):
         assert "\x1b" not in text

@@ -108,6 +108,30 @@ def _missed_any_value(intervals, y):
     return _missed_values(intervals, y).amax(1, keepdim=True)
 
 
+def _beyond_the_likeliest(probabilities, is_true):
+    """The share of the true label's probability beyond the likeliest 90%. It is 10% on average, if they are right."""
+    own = (probabilities * is_true).sum(-1)
+    likelier = (probabilities * (probabilities > own[..., None])).sum(-1)
+    return ((likelier + own - 0.9) / own).clamp(0, 1)
+
+
+def _unlikely_label(probabilities, y):
+    is_true = nn.functional.one_hot(y.clamp(min=0), probabilities.shape[-1])
+    return _as_entries(_beyond_the_likeliest(probabilities.double(), is_true), y != -100)
+
+
+def _unlikely_tags(probabilities, y):
+    return _unlikely_label(torch.stack([1 - probabilities, probabilities], -1), y.long())
+
+
+def _outside_the_quantiles(distributions, y):
+    return _missed_values(tc.Intervals(*distributions.quantile([0.05, 0.95, 0.5]).unbind(-1)), y)
+
+
+def _censored_patients(model, n):
+    return *_censored(model, n), *_patients(model, n)[2:]
+
+
 def _of_labels(model, draw, axis):
     return World(model, draw, _missed_label(axis), axis, lambda logits: logits.softmax(axis))
 
@@ -129,3 +153,5 @@ CENSORED, PATIENTS = VALUE._replace(draw=_censored), VALUE._replace(draw=_patien
 DEPTH = World(segmenter, _noisy(_images, missing=0.2), _missed_values)
 FORECAST = World(lambda: network(24, 3), _noisy(_vectors, missing=0.2), _missed_values)
 JOINT = World(lambda: network(3), _noisy(_vectors), _missed_any_value)
+TOKEN_CHANCES, MASK_CHANCES = TOKENS._replace(misses=_unlikely_label), MASKS._replace(misses=_unlikely_tags)
+DEMAND = VALUE._replace(draw=_censored_patients, misses=_outside_the_quantiles)

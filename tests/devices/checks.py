@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map_only
 
 import torchconformal as tc
 
-from ..conformance.entries import ENTRIES, SETS
+from ..conformance.entries import ENTRIES, SETS, fields_of
 from ..lightning.modules import FRESH, HELD_OUT, TRAIN, Module, loader, trainer
 from ..models import classifier, labelled, share, tokens
 from ..oracles import binomial_margin
@@ -46,7 +46,7 @@ def every_kind_of_output(device, options, tmp_path):
         sets = expected(batch[0])
         predictor = entry.predictor(model.to(device)).calibrate([batch])
         served = predictor(batch[0].to(device))
-        assert all(field.device == device for field in served), kind
+        assert all(field.device == device for field in fields_of(served)), kind
         assert_like(served, sets)
         assert_like(expected.to(device)(batch[0].to(device)), sets)
         if kind in SETS:

@@ -28,11 +28,12 @@ def audit(
     false_alarm: float = 0.05,
     seed: int = 0,
 ) -> Any:
-    """Measure coverage, or a selector's errors, on data that neither training nor calibration saw.
+    """Measure coverage, errors or reliability, on data that neither training nor calibration saw.
 
     For sets, the rows are: overall, by confidence decile (for a regressor by prediction decile, and its widest tenth),
     by class, on groups, on 20 random slices of the penultimate features, on the worst slab, and where a learner
-    expects misses. For a selector they are: overall, by predicted class, and on groups.
+    expects misses. For a selector they are: overall, by predicted class, and on groups. For probabilities and
+    distributions they are: overall, on the hardest fifth, by target, and on groups.
 
     Args:
         predictor: A calibrated one.
@@ -46,7 +47,8 @@ def audit(
         seed: For the slices, the slab and the learner.
 
     Returns:
-        A `CoverageReport`, or for a selector a `DecisionReport`. Either prints as a verdict and a table.
+        A `CoverageReport`, for a selector a `DecisionReport`, and for probabilities or distributions a
+        `ReliabilityReport`. Each prints as a verdict and a table.
 
     Raises:
         ValueError: The loader has no targets, or does not suit the predictor.

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 from torch import Tensor, nn
 
@@ -20,7 +20,7 @@ from .._core.outputs.records import Selector, Selectors, Unpack
 from .._core.randomness import Stream, generator
 from .._monitoring.comparison import Comparison
 from .._monitoring.promises import PROMISES
-from .._monitoring.promises.promise import Promise
+from .._monitoring.promises.promise import ComparedPromise
 from .._running.calibration_pass import run_pass
 from .._running.fold_reader import CROSS_VALIDATED, are_training_samples
 from .._running.model.capture import without_capture
@@ -175,11 +175,11 @@ def compare(
     return Comparison(tuple(rows), len(outputs), trials)
 
 
-def _promise_of(candidates: Iterable[Options]) -> Promise:
+def _promise_of(candidates: Iterable[Options]) -> ComparedPromise:
     promises = {(SetTask if each.task is None else TASKS[each.task]).promise for each in candidates}
     if len(promises) > 1:
         raise ValueError("Sets and selectors have different figures. Compare each kind in a call of its own.")
-    return PROMISES[promises.pop()]
+    return cast(ComparedPromise, PROMISES[promises.pop()])
 
 
 class _Judge:
@@ -214,7 +214,7 @@ class _Judge:
         reader = PredictorReader(self._model, options, conformalizer.readout, fingerprint=self._fingerprint)
         batches = judge_all(server, reader, outputs, "Comparing")
         parts = [
-            (batch.judged.origin, PROMISES[task.promise].trial(task, batch.judged, batch.result)) for batch in batches
+            (batch.judged.origin, _promise_of([options]).trial(task, batch.judged, batch.result)) for batch in batches
         ]
         origin, trial = concatenate(parts)
         if origin.size == 0:

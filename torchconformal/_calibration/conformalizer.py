@@ -87,10 +87,10 @@ class ThresholdedRows(NamedTuple):
 
     def arranged(self, sets: Any) -> Any:
         """From a row for each position, back to the shape of the batch."""
-        layout = self.conformalizer.readout.layout
-        return (
-            sets if layout is None else self.conformalizer.scorer.task.builder.arrange(sets, layout, self.outputs.grid)
-        )
+        readout, builder = self.conformalizer.readout, self.conformalizer.scorer.task.builder
+        if readout.layout is not None:
+            return builder.arrange(sets, readout.layout, self.outputs.grid)
+        return builder.flattened(sets) if readout.has_flat_output else sets
 
     def is_unfamiliar(self) -> Tensor | None:
         """Which rows are unlike the calibration's, if the first head can tell.

@@ -15,7 +15,7 @@ from .._tasks.results.answers import Criterion, error_curve, judge_users_decisio
 from .._tasks.results.one_sided import Side
 from .._tasks.results.outcomes import judge, sizes_of
 from .._tasks.results.types import Decisions, Intervals, LabelSets
-from .audit.records import ComparisonRow, DecisionComparisonRow, Measurements
+from .audit.records import ComparisonRow, DecisionComparisonRow, Measurements, Reliability, kinds_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -217,6 +217,32 @@ def error_by_option(rows: Sequence[DecisionComparisonRow], *, ax: Axes | None = 
         handles.append(ax.errorbar(row.accepted_share, row.error_rate, *bars, fmt=marker, lw=1))
     ax.set(xlabel="share accepted", ylabel="errors among the accepted", ylim=(0, None))
     return _finish(ax, handles, [row.option for row in rows])
+
+
+def reliability(report: Reliability, kind: str | None = None, *, ax: Axes | None = None) -> Figure:
+    """A reliability diagram: how often events happened, against the probability that they were given.
+
+    Args:
+        report: The audit of calibrated probabilities or distributions. The bars are its confidence intervals.
+        kind: `"group"` or `"target"` draws those rows, or the worst few. By default, all inputs and the hard ones.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The matplotlib figure.
+    """
+    rows = [row for row in report.rows if row.kind in (("overall", "hard") if kind is None else (kind,))]
+    if not rows:
+        raise ValueError(f"The report has no rows of kind {kind!r}, only {kinds_of(report.rows)}.")
+    if len(rows) > len(_MARKERS):
+        rows = sorted(rows, key=lambda row: -row.worst.least_gap)[: len(_MARKERS)]
+    ax, handles = ax or _new_axes(), list[Any]()
+    for row, marker in zip(rows, _MARKERS, strict=False):
+        _, stated, observed, lower, upper, _ = np.array(row.bins).T
+        bars = np.maximum([observed - lower, upper - observed], 0)
+        handles.append(ax.errorbar(stated, observed, bars, fmt=f"{marker}-", ms=4, lw=1, elinewidth=0.6))
+    handles += ax.plot([0, 1], [0, 1], color="0.3", ls="--", lw=1)
+    ax.set(xlabel="stated probability", ylabel=f"share of {report.event}", xlim=(0, 1), ylim=(0, 1))
+    return _finish(ax, handles, [*(row.description for row in rows), "ideal"])
 
 
 def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) -> Figure:

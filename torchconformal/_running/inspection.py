@@ -125,6 +125,7 @@ def _with_output(request: Request, source: Source, batch: Batch, returned: Any, 
         converts_arrays=not any(map(is_array, tree_leaves(call))),  # as a step may pass them
         resized_to=resized_to,
         pads_lists=pads_lists,
+        has_flat_output=output.shape[1:] == (1,) and output_parts(selected)[part].ndim < 2,
         has_scale=is_over_numbers(selected),
         needs_labels=signature.family.decodes_labels and bool({"labels", "decoder_input_ids"} & call.kwargs.keys()),
     )

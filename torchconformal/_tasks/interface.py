@@ -222,9 +222,9 @@ class JudgesResults(ABC):
     def ranking(self, result: Any) -> Tensor:
         """B x T: a number by which the audit sorts the rows, such as the model's confidence."""
 
-    @abstractmethod
     def candidates(self, alpha: float) -> dict[str, Keywords]:
         """The options that `compare` tries by default, by name."""
+        return {"default": {}}
 
     def origin_of(self, outcomes: Any, origin: Origin) -> Origin:
         """The `Origin` of each entry of `outcomes`, given that of the rows."""
@@ -240,6 +240,7 @@ class Task(RecognisesData[OptionsType, FormType], ScoresRows[FormType], JudgesRe
 
     name: ClassVar[str]  # which files store
     promise: ClassVar[str]  # its kind of promise, among `PROMISES` in `_monitoring/promises`
+    has_level: ClassVar[bool] = True  # that promise has an alpha, or a limit
     options_type: ClassVar[type[TaskOptions]]
     form_type: ClassVar[type[Form]] = Form
 

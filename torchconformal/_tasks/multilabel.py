@@ -123,7 +123,7 @@ class Multilabel(LabelSetTask[LabelForm]):
     def read(self, output: Tensor, draw: Draw) -> Predictions:
         logits = widen(self.shaped(output))
         if self.form.is_probability:
-            logits = _log(logits, LEAST_PROBABILITY) - _log(1 - logits, SATURATED_PROBABILITY)
+            logits = logits_of_probabilities(logits, is_exclusive=False)
         return Predictions(logits, -logits if self.options.score == Logit() else softplus(-logits))
 
     def score_rows(
@@ -193,6 +193,12 @@ class Multilabel(LabelSetTask[LabelForm]):
     ) -> Tensor:
         p = self.p_values_of_all_labels(lookup, layout, grid)
         return p if targets is None else p.masked_fill(~targets, math.nan)
+
+
+def logits_of_probabilities(probabilities: Tensor, is_exclusive: bool) -> Tensor:
+    """All are finite."""
+    logarithms = _log(probabilities, LEAST_PROBABILITY)
+    return logarithms if is_exclusive else logarithms - _log(1 - probabilities, SATURATED_PROBABILITY)
 
 
 def _log(probability: Tensor, least: float) -> Tensor:

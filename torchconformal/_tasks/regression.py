@@ -47,7 +47,7 @@ NO_BETTER_THAN_A_CONSTANT = (
 )
 
 
-def _parse_range(name: str, bounds: Any) -> TargetRange:
+def parse_range(name: str, bounds: Any) -> TargetRange:
     if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(isinstance(end, Real | None) for end in bounds):
         low, high = ends_of((bounds[0], bounds[1]))
         if low < high:
@@ -67,7 +67,7 @@ class IntervalOptions(SetOptions):
 
     score: RegressionScore = Absolute()
     joint: bool = option(False, check_flag)
-    target_range: TargetRange = option(None, _parse_range)
+    target_range: TargetRange = option(None, parse_range)
     positions: bool | None = option(None, check_flag)  # with None, the model's layers or the shapes decide
     side: Side = option("both", _check_side)
     has_scale: bool = option(False, check_flag)  # not the user's: the model returns a distribution

@@ -25,7 +25,7 @@ from .output_checks import OutputCheck, of_any_scale, share_within_unit
 from .plausibility import ABOVE_CHANCE, HIGHER_IS_BETTER, NO_WRONG_ANSWER, ONE_CLASS, is_reversed, margin_over_chance
 from .regression import NO_BETTER_THAN_A_CONSTANT, Regression, loses_to_a_constant
 from .results.answers import NO_RIGHT_LABEL, Criterion, DecisionOutcomes, judge_decisions, true_labels
-from .results.builders import MASKED_LOGIT
+from .results.builders import MASKED_LOGIT, nan_where
 from .results.decision_builder import Answers, DecisionBuilder
 from .results.types import Decisions
 from .selector_options import LabelSelectorOptions, SelectorOptions, ValueSelectorOptions
@@ -224,7 +224,7 @@ class LabelSelection(Selection[LabelSelectorOptions, LabelSelectorForm]):
         answer = logits.argmax(1, keepdim=True)
         answer = answer if label is None else torch.zeros_like(answer) + label
         if self.options.confidence is not None:
-            confidence = _nan_where(output.isnan().any(1), self._users_confidence(output))
+            confidence = nan_where(output.isnan().any(1), self._users_confidence(output))
         elif self._is_single and label is not None:
             confidence = (2 * label - 1) * widen(output[:, 0])
         else:
@@ -292,7 +292,7 @@ class ValueSelection(Selection[ValueSelectorOptions, SelectorForm]):
             confidence = self._users_confidence(output)
         else:
             confidence = self._usual_confidence(answer[:, 0], widen(output[:, 1]) if self.options.has_scale else None)
-        return Answers(answer, _nan_where(~answer[:, 0].isfinite(), confidence))
+        return Answers(answer, nan_where(~answer[:, 0].isfinite(), confidence))
 
     def _usual_confidence(self, prediction: Tensor, scale: Tensor | None) -> Tensor:
         above, below, tolerance = self.criterion
@@ -305,11 +305,6 @@ class ValueSelection(Selection[ValueSelectorOptions, SelectorForm]):
     def refined(self, predictions: Answers, rule: Rule, features: Features) -> Answers:
         error = cast(DecisionRule, rule).expected_error(features)
         return predictions if error is None else Answers(predictions.output, predictions.confidence - error)
-
-
-def _nan_where(is_broken: Tensor, confidence: Tensor) -> Tensor:
-    """As infinity less infinity, since torch 2.8 cannot save a program that holds a NaN."""
-    return confidence.masked_fill(is_broken, math.inf) - torch.zeros_like(confidence).masked_fill(is_broken, math.inf)
 
 
 def _is_float64(first: FirstRows) -> bool:

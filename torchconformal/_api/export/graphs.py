@@ -62,7 +62,7 @@ def as_program(program: ExportedProgram, described: Description) -> Graph:
     # In memory, since torch's writer ends the process if a disk is full.
     torch.export.save(program, buffer := io.BytesIO(), extra_files=dict(described.metadata))
     loaded = torch.export.load(io.BytesIO(content := buffer.getvalue())).module()
-    return Graph({described.file: content}, lambda call: loaded(*call.args, **call.kwargs))
+    return Graph({described.file: content}, lambda call: tree_leaves(loaded(*call.args, **call.kwargs)))
 
 
 def as_onnx(program: ExportedProgram, described: Description) -> Graph:

@@ -40,6 +40,8 @@ def export(predictor: nn.Module, server: Server, path: str | os.PathLike[str], e
 
 def _checked_graph(predictor: nn.Module, server: Server, call: Call, convert: Converter, file: str) -> Graph:
     expected, batch = server.recording(lambda: predictor(*call.args, **call.kwargs))
+    if isinstance(expected, Tensor):  # a wrapper may return a result's only field by itself
+        expected = server.conformalizer.scorer.task.builder.result(expected)
     conformalizer, precision, rows = server.conformalizer, server.precision_for(batch.output), batch.rows(None)
     if conformalizer.scorer.task.has_lists and batch.output.shape[1] == 1:
         raise ValueError("The example's lists have one candidate, and the graph would take no more. Give it two.")
@@ -56,7 +58,7 @@ def _checked_graph(predictor: nn.Module, server: Server, call: Call, convert: Co
     with unvalidated_distributions():
         program = torch.export.export(_with_signature(predictor, names), *traced, dynamic_shapes=shapes)
     metadata = {
-        "alpha": repr(conformalizer.levels[0].alpha),
+        **({"alpha": repr(conformalizer.levels[0].alpha)} if conformalizer.scorer.task.has_level else {}),
         "guarantee": conformalizer.summary.guarantee,
         "class_names": json.dumps(conformalizer.class_names),
         "groups": json.dumps(_ids_of_groups(server)),

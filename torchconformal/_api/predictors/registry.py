@@ -9,6 +9,7 @@ from torch import nn
 from ..._calibration.conformalizer import Conformalizer
 from ..._calibration.settings.options import Options
 from .base import NoModel, Predictor
+from .chances import CalibratedClassifier, CalibratedRegressor
 from .selector import ConformalSelector
 from .sets import ConformalClassifier, ConformalMultilabel, ConformalRanker, ConformalRegressor
 
@@ -19,6 +20,8 @@ WRAPPERS: dict[str, type[Predictor]] = {
     "regression": ConformalRegressor,
     "label selection": ConformalSelector,
     "value selection": ConformalSelector,
+    "probabilities": CalibratedClassifier,
+    "distributions": CalibratedRegressor,
 }
 
 

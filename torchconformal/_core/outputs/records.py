@@ -73,6 +73,7 @@ class Readout(NamedTuple):
     pads_lists: bool = False  # a list of vectors has one for each query, and is not a tuple of outputs
     numbers_as_text: bool = False  # among the names of groups, as up to format version 3
     too_coarse: tuple[Precision, ...] = ()  # rounding the outputs to one of these would break the guarantee
+    has_flat_output: bool = False  # it is a vector, and not a column
     has_scale: bool = False  # the model returns a distribution, which is read as its centre and its scale
     is_out_of_fold: bool = False  # of an ensemble, each sample was given to one member only
 

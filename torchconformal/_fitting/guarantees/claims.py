@@ -20,6 +20,10 @@ Quantity = Literal[
     "miss rate",
     "accepted share",
     "ceiling",
+    "log loss",
+    "CRPS",
+    "plain loss",
+    "tail level",
 ]
 Where = Literal["overall", "hard inputs", "groups", "classes", "predicted classes"]
 """With several targets, a claim is for each of them, or under `joint` for all at once."""

@@ -11,6 +11,7 @@ from torch import Tensor
 OWN_GROUP = "calibrated group"
 DESCRIPTIONS = {
     "overall": "all inputs",
+    "hard": "hardest fifth",
     "width": "tenth with the widest intervals",
     "slice": "a fifth of the inputs along a random direction",
     "slab": "worst region that a search found",
@@ -65,7 +66,7 @@ def _decile_in_words(number: int, first: str, last: str, order: str) -> str:
     return first if number == 1 else last if number == 10 else f"{ORDINALS[number - 2]} tenth by {order}"
 
 
-def kinds_of(rows: Sequence[CoverageRow]) -> list[str]:
+def kinds_of(rows: Sequence["CoverageRow | ReliabilityRow"]) -> list[str]:
     return list(dict.fromkeys(row.kind for row in rows))
 
 
@@ -131,6 +132,75 @@ class DecisionComparisonRow(NamedTuple):
     error_rate_error: float
     miss_rate: float
     miss_rate_error: float
+
+
+class ReliabilityBin(NamedTuple):
+    """Events that were given about the same probability."""
+
+    n: int
+    """How many independent samples they are worth."""
+    stated: float
+    """Their mean probability."""
+    observed: float
+    """The share of them that happened."""
+    lower: float
+    """With `upper`, the confidence interval of that share."""
+    upper: float
+    is_off: bool
+    """Whether the two differ significantly by more than 0.02, after allowing for the number of bins and rows."""
+
+    @property
+    def least_gap(self) -> float:
+        """How far the stated probability lies outside the interval. It is negative inside."""
+        return max(self.lower - self.stated, self.stated - self.upper)
+
+
+class ReliabilityRow(NamedTuple):
+    """One line of an audit of probabilities."""
+
+    kind: str
+    """One of "overall", "hard", "target" and "group". Hard inputs are the least sure fifth, or the widest."""
+    name: str
+    n: int
+    """The number of independent samples: of clusters, where there are any."""
+    loss: float
+    """The mean log loss, or CRPS."""
+    bins: tuple[ReliabilityBin, ...]
+    """Those that hold any event, from the least likely up."""
+
+    @property
+    def worst(self) -> ReliabilityBin:
+        """The bin that is most clearly off."""
+        return max(
+            self.bins, key=lambda each: (each.is_off, max(0.0, each.least_gap), abs(each.observed - each.stated))
+        )
+
+    @property
+    def is_promised(self) -> bool:
+        """Whether the guarantee speaks of these inputs."""
+        return self.kind in ("overall", "target")
+
+    @property
+    def description(self) -> str:
+        """Which inputs these are, in words."""
+        return DESCRIPTIONS.get(self.kind, f"{self.kind} {self.name}")
+
+
+@dataclass(frozen=True, repr=False)
+class Reliability:
+    n: int
+    """The number of independent samples: of clusters, where there are any."""
+    loss: float
+    """The mean of the loss that `loss_name` names. Lower is better."""
+    loss_name: str
+    """Either "log loss" or "CRPS"."""
+    event: str
+    """What the probabilities in the bins are of."""
+    rows: tuple[ReliabilityRow, ...]
+    """The overall line, and then those of hard inputs, of targets and of groups."""
+    guarantee: str
+    false_alarm: float
+    is_calibration_data: bool
 
 
 @dataclass(frozen=True, repr=False)

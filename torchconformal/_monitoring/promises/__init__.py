@@ -1,8 +1,9 @@
 """The kinds of promise that a predictor can make. Each has one file, which says how it is fitted and judged."""
 
+from .chances import Chances
 from .coverage import Coverage
 from .decisions import Decisions
 from .promise import Promise
 
-PROMISES: dict[str, Promise] = {"coverage": Coverage(), "decisions": Decisions()}
+PROMISES: dict[str, Promise] = {"coverage": Coverage(), "decisions": Decisions(), "chances": Chances()}
 """By the name that a task gives as its `promise`."""

@@ -21,7 +21,7 @@ from ..audit.records import ComparisonRow
 from ..audit.remedies import remedies
 from ..audit.subsets import WIDTH_ROUNDING, Audited, all_subsets, rows_by_id
 from ..comparison import mean_and_error
-from .promise import AuditRequest, Promise
+from .promise import AuditRequest, ComparedPromise
 
 HARD_SHARE = 0.1
 
@@ -41,7 +41,7 @@ class Figures(NamedTuple):
     single_share: float
 
 
-class Coverage(Promise):
+class Coverage(ComparedPromise):
     def fit(self, collected: Collected) -> FitResult:
         return fit_coverage(collected)
 

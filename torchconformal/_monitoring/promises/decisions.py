@@ -16,10 +16,10 @@ from ..audit.judged import Judged
 from ..audit.records import DecisionComparisonRow
 from ..audit.subsets import Audited
 from ..comparison import mean_and_error
-from .promise import AuditRequest, Promise
+from .promise import AuditRequest, ComparedPromise
 
 
-class Decisions(Promise):
+class Decisions(ComparedPromise):
     def fit(self, collected: Collected) -> FitResult:
         return fit_decisions(collected)
 

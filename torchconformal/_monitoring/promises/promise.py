@@ -42,7 +42,9 @@ class Promise(ABC):
     def report(self, conformalizer: Conformalizer, audited: Audited, request: AuditRequest) -> Any:
         """What `audit` returns."""
 
-    # For `compare`, which tries each option on the fresh half of several splits
+
+class ComparedPromise(Promise):
+    """Optional: what `compare` needs, which tries each option on the fresh half of several splits."""
 
     @abstractmethod
     def trial(self, task: AnyTask, judged: Judged, result: Any) -> tuple[Any, ...]:

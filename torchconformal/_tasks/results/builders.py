@@ -15,7 +15,7 @@ from ..._core.positions import Layout, from_rows
 from ..._core.storage.storable import Storable
 from ...scores import RegressionScore
 from .gaps import filled
-from .types import Intervals, LabelSets, Result, usual_class_axis
+from .types import Intervals, LabelSets, usual_class_axis
 
 # Models mask classes with -1e9 or the lowest float. A logit this low is read as minus infinity, since such a huge
 # finite score would distort the scale on which ties are detected.
@@ -37,7 +37,7 @@ class Predictions(NamedTuple):
 
 
 class ResultBuilder(Storable, ABC):
-    result: ClassVar[type[Result]]
+    result: ClassVar[type[tuple[Any, ...]]]
 
     @abstractmethod
     def build(self, predictions: Any, thresholds: list[Tensor], dtype: torch.dtype) -> Any:
@@ -49,6 +49,10 @@ class ResultBuilder(Storable, ABC):
     def arrange(self, sets: Any, layout: Layout, grid: Sequence[int]) -> Any:
         """From one row a position, back to the shape of the batch. Only a task that takes positions needs it."""
         raise NotImplementedError
+
+    def flattened(self, sets: Any) -> Any:
+        """For a model that returns a vector. Only a result that is shaped as the output needs it."""
+        return sets
 
     def joined(self, batches: Sequence[Any]) -> Any:
         """The results of several batches, as one."""
@@ -112,6 +116,11 @@ class LabelSetBuilder(ResultBuilder):
         if not self.is_multilabel:
             is_broken = is_broken | predictions.label_scores.isnan().any(1) | ~predictions.output.amax(1).isfinite()
         return is_broken[:, None]
+
+
+def nan_where(is_broken: Tensor, values: Tensor) -> Tensor:
+    """As infinity less infinity, since torch 2.8 cannot save a program that holds a NaN."""
+    return values.masked_fill(is_broken, math.inf) - torch.zeros_like(values).masked_fill(is_broken, math.inf)
 
 
 def within(scores: Tensor, threshold: Tensor) -> Tensor:
