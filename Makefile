@@ -44,7 +44,7 @@ wheel: .venv/installed
 	$(BIN)/python .ci/check_wheel.py
 
 benchmark: .venv/installed
-	$(BIN)/python -m pip install --quiet mapie cvxpy
+	$(BIN)/python -m pip install --quiet mapie crepes cvxpy
 	$(BIN)/python -m pip install --quiet --no-deps torchcp
 	$(BIN)/python -m benchmarks
 

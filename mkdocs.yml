@@ -54,6 +54,7 @@ nav:
       - Groups, classes and patients: groups.md
       - Tokens, pixels and forecasts: outputs.md
       - Too little data: folds.md
+      - Probabilities: probabilities.md
       - Which answers can I act on?: decisions.md
       - Lists of candidates: ranking.md
       - Lists from real models: ranking-models.md

@@ -125,7 +125,7 @@ _ENTRIES = [
     Entry(
         "probabilities of tokens", tc.CalibratedClassifier, worlds.TOKEN_CHANCES, 451, exempt=FIXED_SCALE | NO_GROUPS
     ),
-    Entry("probabilities of masks", tc.CalibratedClassifier, worlds.MASK_CHANCES, 101, exempt=OF_TAGS | NO_GROUPS),
+    Entry("probabilities of masks", tc.CalibratedClassifier, worlds.MASK_CHANCES, 251, exempt=OF_TAGS | NO_GROUPS),
     Entry(
         "distributions",
         tc.CalibratedRegressor,

@@ -15,7 +15,7 @@ def rows_of(result, rows):
 
 
 def assert_safe(entry, result, y):
-    """Every label or an endless interval; for a selector, nothing that it could get wrong. No probability is made up."""
+    """Every label or an endless interval, nothing that a selector could get wrong, and no probability."""
     if entry.gives_chances:
         assert fields_of(result)[0].isnan().all()
     else:

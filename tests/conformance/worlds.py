@@ -129,7 +129,9 @@ def _outside_the_quantiles(distributions, y):
 
 
 def _censored_patients(model, n):
-    return *_censored(model, n), *_patients(model, n)[2:]
+    """The lowest target is the same in every draw."""
+    x, y, *others = _patients(model, n)
+    return x, y.clamp(min=float(model(torch.zeros(1, WIDTH)).detach()) - 0.1), *others
 
 
 def _of_labels(model, draw, axis):

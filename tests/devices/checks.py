@@ -22,7 +22,7 @@ CPU = torch.device("cpu")
 
 
 def on_cpu(sets):
-    return type(sets)(*(field.cpu() for field in sets))
+    return sets.cpu() if isinstance(sets, torch.Tensor) else type(sets)(*(field.cpu() for field in sets))
 
 
 def assert_like(sets, expected):
@@ -32,6 +32,10 @@ def assert_like(sets, expected):
         assert share(sets.mask != expected.mask) < 0.02
     elif isinstance(sets, tc.Decisions):
         assert share(sets.accepted != expected.accepted) < 0.02
+    elif isinstance(sets, torch.Tensor):
+        assert (sets - expected).abs().max() < 0.02
+    elif isinstance(sets, tc.Distributions):
+        assert (sets.cdf(expected.mean) - expected.cdf(expected.mean)).abs().mean() < 0.02
     else:
         assert (sets.upper - expected.upper).abs().mean() < 0.05 * expected.sizes().mean()
 

@@ -1,7 +1,7 @@
 """What the two fits share."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -41,25 +41,28 @@ def held_out_folds(origin: Origin, seed: int) -> Iterator[Tensor]:
             yield is_held_out
 
 
-def most_probable(loss: Callable[..., Tensor], information: Sequence[Tensor]) -> list[Tensor]:
-    """The parameters that minimise `loss` under standard normal priors, by L-BFGS.
+def most_probable(loss: Callable[..., Tensor], chunks: Sequence[Any], information: Sequence[Tensor]) -> list[Tensor]:
+    """The parameters that minimise the sum of `loss(chunk, *parameters)` under standard normal priors, by L-BFGS.
 
     There is one for each tensor of `information`, in its shape. That is a rough second derivative of the loss, by which
     the steps are scaled. Tensors that `loss` uses must not come from inference mode.
     """
     step = torch.cat([(1 + each.flatten().double()).rsqrt() for each in information])
 
-    def parameters(scaled: Tensor) -> list[Tensor]:
-        parts = (scaled * step).split([each.numel() for each in information])
+    def parameters(vector: Tensor) -> list[Tensor]:
+        parts = vector.split([each.numel() for each in information])
         return [part.view(each.shape) for part, each in zip(parts, information, strict=True)]
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        scaled = torch.tensor(point, requires_grad=True)
-        with torch.enable_grad():
-            total = loss(*parameters(scaled)) + (scaled * step).square().sum() / 2
-        return float(total.detach()), torch.autograd.grad(total, scaled)[0].numpy()
+        gradient = step * torch.tensor(point)  # of the prior
+        vector, total = gradient.clone().requires_grad_(), float(gradient @ gradient) / 2
+        for chunk in chunks:
+            with torch.enable_grad():
+                term = loss(chunk, *parameters(vector))
+            gradient += torch.autograd.grad(term, vector)[0]
+            total += float(term.detach())
+        return total, (step * gradient).numpy()
 
     options = {"maxiter": MAX_STEPS, "ftol": 1e-11, "gtol": 1e-3}
-    return parameters(
-        torch.tensor(minimize(objective, np.zeros(len(step)), jac=True, method="L-BFGS-B", options=options).x)
-    )
+    best = minimize(objective, np.zeros(len(step)), jac=True, method="L-BFGS-B", options=options)
+    return parameters(step * torch.tensor(best.x))

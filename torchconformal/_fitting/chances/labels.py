@@ -19,6 +19,8 @@ EXCLUSIVE_KNOTS, OTHER_KNOTS = (-8, -4, -2, -1), (-8, -4, -2, 0, 2, 4)
 TEMPERATURE_PRIOR, SHIFT_PRIOR, SLOPE_PRIOR, BEND_PRIOR, DOUBT_PRIOR = 1.0, 2.0, 0.3, 0.5, 0.3
 # That of the classes' biases is the likeliest of these. Its own prior is log-normal, around the usual one.
 BIAS_PRIORS, USUAL_BIAS_PRIOR = torch.logspace(-2, 0.5, 26, dtype=torch.float64, device="cpu"), 0.3
+# The fit works through this many entries at a time, which keeps its temporaries small.
+CHUNK_ENTRIES = 2**16
 
 
 class Entries(NamedTuple):
@@ -30,26 +32,27 @@ class Entries(NamedTuple):
     is_true: Tensor
 
 
+class Chunk(NamedTuple):
+    entries: Entries
+    weight: Tensor
+
+
 def fit_labels(entries: Entries, origin: Origin, classes: int, is_exclusive: bool, seed: int) -> ChanceFit:
-    weight = weights_of(origin)
-    losses, plain_losses, weights = [], [], []
+    rows, totals = Chunk(entries, weights_of(origin)), torch.zeros(3, dtype=torch.float64)
     for is_held_out in held_out_folds(origin, seed):
-        rule, held_out = (
-            _fit(*select((entries, weight), ~is_held_out), classes, is_exclusive),
-            select(entries, is_held_out),
-        )
-        tempered = rule.tempered(held_out.logit.double())
-        logits = rule.calibrated(
-            rule.pieces(tempered), rule.doubt(tempered, held_out.stands_for), rule.bias[held_out.label]
-        )
-        # A row with several labels counts as their mean.
-        labels = 1 if is_exclusive else held_out.stands_for.sum(1)
-        losses.append(log_losses(logits, held_out, is_exclusive) / labels)
-        plain_losses.append(log_losses(held_out.logit.double(), held_out, is_exclusive) / labels)
-        weights.append(weight[is_held_out])
-    share = torch.cat(weights) / torch.cat(weights).sum()
-    loss, plain_loss = (float(share @ torch.cat(each)) for each in (losses, plain_losses))
-    return ChanceFit(_fit(entries, weight, classes, is_exclusive), loss, plain_loss)
+        rule = _fit(_chunks(select(rows, ~is_held_out)), classes, is_exclusive)
+        for own, weight in _chunks(select(rows, is_held_out)):
+            tempered = rule.tempered(own.logit.double())
+            logits = rule.calibrated(rule.pieces(tempered), rule.doubt(tempered, own.stands_for), rule.bias[own.label])
+            labels = 1 if is_exclusive else own.stands_for.sum(1)  # a row with several counts as their mean
+            losses = [log_losses(each, own, is_exclusive) / labels for each in (logits, own.logit.double())]
+            totals += torch.stack([*losses, torch.ones_like(weight)]) @ weight
+    return ChanceFit(_fit(_chunks(rows), classes, is_exclusive), *(totals[:2] / totals[2]).tolist())
+
+
+def _chunks(rows: Chunk) -> list[Chunk]:
+    size = CHUNK_ENTRIES // rows.entries.logit.shape[1]
+    return [select(rows, slice(start, start + size)) for start in range(0, len(rows.weight), size)]
 
 
 def log_losses(logits: Tensor, entries: Entries, is_exclusive: bool) -> Tensor:
@@ -59,51 +62,56 @@ def log_losses(logits: Tensor, entries: Entries, is_exclusive: bool) -> Tensor:
     return (entries.stands_for * softplus(logits.where(~entries.is_true, -logits))).sum(1)
 
 
-def _fit(entries: Entries, weight: Tensor, classes: int, is_exclusive: bool) -> LabelRule:
-    rule = _fit_temperature(entries, weight, classes, is_exclusive)
-    tempered, label = rule.tempered(entries.logit.double()), entries.label.long()
-    pieces, doubt = rule.pieces(tempered), rule.doubt(tempered, entries.stands_for)
-
-    # The gradient and the curvature of the loss in each bias show how large the biases are.
-    chance = (
-        (tempered + entries.stands_for.log()).softmax(1) if is_exclusive else tempered.sigmoid() * entries.stands_for
-    )
-    variance = weight[:, None] * chance * (1 - chance / entries.stands_for.clamp(min=1))
-    surplus = weight[:, None] * (chance - entries.is_true * entries.stands_for)
-    gradient, curvature = (label.flatten().bincount(each.flatten(), classes) for each in (surplus, variance))
-    bias_prior = _likeliest_prior(gradient, curvature)
+def _fit(chunks: list[Chunk], classes: int, is_exclusive: bool) -> LabelRule:
+    rule = _fit_temperature(chunks, classes, is_exclusive)
+    gradient, curvature = torch.stack([_in_biases(rule, *chunk) for chunk in chunks]).sum(0)
+    bias_prior, prepared = _likeliest_prior(gradient, curvature), []
+    for entries, weight in chunks:
+        tempered = rule.tempered(entries.logit.double())
+        prepared.append((entries, weight, rule.pieces(tempered), rule.doubt(tempered, entries.stands_for)))
 
     def with_parameters(slope: Tensor, bends: Tensor, doubt_gain: Tensor, bias: Tensor) -> LabelRule:
         walk = torch.cat([bends.new_zeros(1), BEND_PRIOR * bends.cumsum(0)])
         slopes = (SLOPE_PRIOR * slope + walk - walk[len(EXCLUSIVE_KNOTS) - 1]).exp()  # from -2 up, most rows' piece
         return replace(rule, slopes=slopes, doubt_gain=DOUBT_PRIOR * doubt_gain, bias=bias_prior * bias)
 
-    def loss(*parameters: Tensor) -> Tensor:
-        tried = with_parameters(*parameters)
-        return weight @ log_losses(tried.calibrated(pieces, doubt, tried.bias[label]), entries, is_exclusive)
+    def loss(chunk: tuple[Entries, Tensor, Tensor, Tensor], *parameters: Tensor) -> Tensor:
+        (entries, weight, pieces, doubt), tried = chunk, with_parameters(*parameters)
+        bias = tried.bias.index_select(0, entries.label.flatten()).view_as(entries.label)
+        return weight @ log_losses(tried.calibrated(pieces, doubt, bias), entries, is_exclusive)
 
     total = curvature.sum()
     information = [total / 5, (total / 10).expand(len(rule.slopes) - 1), total / 100, bias_prior**2 * curvature]
-    return with_parameters(*most_probable(loss, information))
+    return with_parameters(*most_probable(loss, prepared, information))
 
 
-def _fit_temperature(entries: Entries, weight: Tensor, classes: int, is_exclusive: bool) -> LabelRule:
+def _fit_temperature(chunks: list[Chunk], classes: int, is_exclusive: bool) -> LabelRule:
     """A rule that does nothing else. The knots then mean the same for logits of any scale."""
+    weight = torch.cat([chunk.weight for chunk in chunks])
     knots, end = EXCLUSIVE_KNOTS if is_exclusive else OTHER_KNOTS, FARTHEST_LOGIT**2
     edges, zero = torch.tensor([-end, *knots, end], dtype=torch.float64), weight.new_zeros(())
     plain = LabelRule(
         is_exclusive, zero + 1, zero, edges, weight.new_ones(len(knots) + 1), zero, weight.new_zeros(classes)
     )
-    logits = entries.logit.double()
 
     def with_parameters(log_factor: Tensor, shift: Tensor) -> LabelRule:
         factor = (TEMPERATURE_PRIOR * log_factor).exp()
         return replace(plain, factor=factor, shift=zero if is_exclusive else SHIFT_PRIOR * shift)
 
-    def loss(*parameters: Tensor) -> Tensor:
-        return weight @ log_losses(with_parameters(*parameters).tempered(logits), entries, is_exclusive)
+    def loss(chunk: Chunk, *parameters: Tensor) -> Tensor:
+        tempered = with_parameters(*parameters).tempered(chunk.entries.logit.double())
+        return chunk.weight @ log_losses(tempered, chunk.entries, is_exclusive)
 
-    return with_parameters(*most_probable(loss, [weight.sum(), weight.sum()]))
+    return with_parameters(*most_probable(loss, chunks, [weight.sum(), weight.sum()]))
+
+
+def _in_biases(rule: LabelRule, entries: Entries, weight: Tensor) -> Tensor:
+    """2 x K: the gradient and the curvature of the loss in each class's bias."""
+    tempered, labels = rule.tempered(entries.logit.double()), entries.stands_for
+    chance = (tempered + labels.log()).softmax(1) if rule.is_exclusive else tempered.sigmoid() * labels
+    terms = chance - entries.is_true * labels, chance * (1 - chance / labels.clamp(min=1))
+    label = entries.label.flatten()
+    return torch.stack([label.bincount((weight[:, None] * each).flatten(), len(rule.bias)) for each in terms])
 
 
 def _likeliest_prior(gradient: Tensor, curvature: Tensor) -> Tensor:

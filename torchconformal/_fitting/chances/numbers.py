@@ -224,9 +224,9 @@ def _fit_atoms(sample: Sample, values: Tensor) -> Atoms | None:
     def with_parameters(weight: Tensor, pull: Tensor) -> Atoms:
         return Atoms(values, prior * weight, WIDE_PRIOR * pull, unit.clamp(min=torch.finfo(torch.float32).tiny))
 
-    def loss(*parameters: Tensor) -> Tensor:
-        logits = with_parameters(*parameters).logits(sample.hints, sample.prediction)
-        return sample.weight @ cross_entropy(logits, which, reduction="none")
+    def loss(rows: Sample, *parameters: Tensor) -> Tensor:
+        logits = with_parameters(*parameters).logits(rows.hints, rows.prediction)
+        return rows.weight @ cross_entropy(logits, which, reduction="none")
 
     counts = sample.weight @ is_at.double() / 2
-    return with_parameters(*most_probable(loss, [prior.square() * counts, WIDE_PRIOR**2 * counts.sum()]))
+    return with_parameters(*most_probable(loss, [sample], [prior.square() * counts, WIDE_PRIOR**2 * counts.sum()]))
