@@ -31,7 +31,7 @@ LEAST_PROBABILITY = 1e-6
 OURS = "torchconformal"
 
 Method = Callable[[nn.Module, Tensor, Tensor, Tensor], Tensor]
-"""From a network, the calibration's inputs and targets and new inputs, to probabilities, or to quantiles at `LEVELS`."""
+"""From a network, its calibration data and new inputs, to probabilities, or to quantiles at `LEVELS`."""
 
 
 class Logits(ClassifierMixin, BaseEstimator):

@@ -75,3 +75,10 @@ def test_clusters_of_copies_raise_few_false_alarms():
         batch = [column.repeat_interleave(20, 0) for column in (*draw(60, 3), torch.arange(60))]
         alarms += any(row.worst.is_off for row in tc.audit(predictor, [batch]).rows)
     assert alarms / trials <= 0.05 + binomial_margin(0.05, trials)
+
+
+def test_rare_events_that_are_many_times_as_common_as_stated():
+    logits = torch.randn(20_000) - 7.5
+    predictor = calibrated(logits, logits.sigmoid().bernoulli())
+    new = torch.randn(20_000) - 7.5
+    assert tc.audit(predictor, [(new, (new + 2.5).sigmoid().bernoulli())]).is_kept is False

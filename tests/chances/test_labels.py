@@ -141,3 +141,13 @@ def test_weights_set_the_mix_that_the_probabilities_are_for():
     weights = torch.where(labels == 1, 4.0, 1.0)
     predictor = tc.CalibratedClassifier(nn.Identity(), weights=2).calibrate([(logits, labels, weights)])
     assert divergence(logits + torch.tensor([0, math.log(4)]), predictor(logits)) < allowance(8, 2500)
+
+
+def test_one_absurd_logit_does_not_flatten_the_rest():
+    (logits, labels), new = draw(1000), draw(1000)[0]
+    logits[0, labels[0]] = -9e3
+    assert divergence(new, calibrated(logits, labels)(new)) < allowance(16, 1000)
+
+
+def test_a_few_samples_of_one_class_are_noticed():
+    assert "one class" in complaint(lambda: calibrated(torch.randn(30, 3), torch.zeros(30)))

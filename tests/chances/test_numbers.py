@@ -124,7 +124,7 @@ def test_zero_gets_its_mass_for_each_input(kind, target_range):
     is_zero, chance = ATOMS[kind](new) == 0, distributions.cdf(0)
     for third in new[:, 0].argsort().view(3, -1):
         assert chance[third].mean() == pytest.approx(
-            is_zero[third].double().mean(), abs=binomial_margin(0.5, 1000, 2000)
+            float(is_zero[third].double().mean()), abs=binomial_margin(0.5, 1000, 2000)
         )
     assert distributions.cdf(-1e-6).max() == 0
     assert torch.equal(distributions.quantile(0.3) == 0, chance >= 0.3)
@@ -174,7 +174,7 @@ def test_the_units_do_not_matter(unit):
 def test_errors_or_targets_that_never_vary(target):
     x = torch.randn(200)
     distributions = tc.CalibratedRegressor(nn.Identity()).calibrate([(x, target(x))])(x)
-    torch.testing.assert_close(distributions.quantile(0.5), target(x))
+    torch.testing.assert_close(distributions.quantile([0.05, 0.95]), target(x)[:, None].expand(-1, 2))
 
 
 def test_refusals():
@@ -190,3 +190,46 @@ def test_refusals():
     )
     maps = torch.randn(20, 40, 40)
     assert "ConformalRegressor" in complaint(lambda: tc.CalibratedRegressor(nn.Identity()).calibrate([(maps, maps)]))
+
+
+@pytest.mark.parametrize("claims", [1, 2, 5, 9, 12, 25, 40])
+def test_a_few_large_values_among_zeros(claims):
+    x, y = torch.randn(300), torch.zeros(300)
+    y[:claims] = 1000 + 1000 * torch.rand(claims)
+    with our_warnings():
+        distributions = tc.CalibratedRegressor(nn.Identity()).calibrate([(x, y)])(x)
+    assert distributions.probability_above(500).mean() == pytest.approx(claims / 300, abs=math.sqrt(claims) / 300)
+    assert distributions.mean.mean() == pytest.approx(float(y.mean()), abs=mean_margin(y.tolist()))
+    assert distributions.quantile(0.999).max() < 4000
+
+
+@pytest.mark.parametrize("outlier", [1e3, -1e6])
+def test_one_outlier_counts_as_one_large_error(outlier):
+    (x, y, _), (new, _, true) = noisy(300), noisy(1000)
+    with our_warnings():
+        clean, spoiled = (
+            tc.CalibratedRegressor(first_input()).calibrate([(x, each)])(new)
+            for each in (y, y.index_fill(0, torch.tensor(0), outlier))
+        )
+    widths = [each.quantile([0.01, 0.99]).diff().median() for each in (clean, spoiled)]
+    assert widths[1] < 1.5 * widths[0]
+    assert (spoiled.mean - true.mean).abs().mean() < 1.5 * (clean.mean - true.mean).abs().mean()
+
+
+def test_an_end_of_the_range_gets_no_mass_of_its_own():
+    logarithm = 1.5 * torch.randn(5000)
+    y = (logarithm + 0.5 * torch.randn(5000)).exp()
+    predictor = tc.CalibratedRegressor(nn.Identity(), (0, None), output=torch.exp)
+    distributions = predictor.calibrate([(logarithm[:2000], y[:2000])])(logarithm[2000:])
+    assert distributions.cdf(0).max() == 0
+    for fifth in distributions.cdf(y[2000:])[logarithm[2000:].argsort()].view(5, -1):
+        assert (fifth < 0.1).double().mean() == pytest.approx(0.1, abs=binomial_margin(0.1, 400, 600))
+
+
+def test_many_targets_share_what_makes_an_input_hard():
+    x, new = torch.randn(2, 1500, 3)
+    y = x[:, :1] + 0.2 * (0.7 * x[:, 1:2]).exp() * torch.randn(1500, 24)
+    quantiles = tc.CalibratedRegressor(first_input(24)).calibrate([(x, y)])(new).quantile(0.9)
+    below = torch.distributions.Normal(new[:, :1], 0.2 * (0.7 * new[:, 1:2]).exp()).cdf(quantiles)
+    for fifth in below[new[:, 1].argsort()].view(5, -1):
+        assert fifth.mean() == pytest.approx(0.9, abs=binomial_margin(0.9, 1500))

@@ -37,15 +37,15 @@ def fit_chances(collected: Collected) -> FitResult:
         fitted = map_columns(Tensor.clone, fitted)
         fit = task.fit(fitted, scorer.features(fitted.reduced, fitted.scores)[0].for_learner, threshold.seed)
 
-    is_enough, claims = origin.units()[1] >= MIN_ROWS_TO_WARN, chance_claims(fit, task.wording, origin)
+    is_enough, claims = origin.units()[1] >= MIN_ROWS_TO_WARN, chance_claims(fit, task.wording, fitted.origin)
     guarantee = chance_guarantee(
-        fit, task.wording, origin, is_enough and task.is_flawless(rows), collected.readout.is_out_of_fold
+        fit, task.wording, fitted.origin, is_enough and task.is_flawless(rows), collected.readout.is_out_of_fold
     )
     summary = Calibration(origin.units()[1], 0, 0.0, 0.0, "none", guarantee, claims=claims)
     level = Level(threshold.alpha, (fit.rule,), with_precision(summary, collected.precision), tails=())
     conformalizer = collected.conformalizer(scorer, [level], ServedProbe(scorer, collected.probes[0]))
     figures = {"loss": fit.loss, "plain_loss": fit.plain_loss}
-    return FitResult(conformalizer, figures, task.sanity_warning(rows) if is_enough else None)
+    return FitResult(conformalizer, figures, task.sanity_warning(rows))
 
 
 def _random_rows(rows: Rows, count: int, seed: int) -> Rows:

@@ -53,6 +53,9 @@ def proved_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, delta:
     following = torch.cat([falling[1:], falling.new_tensor([-math.inf])])
     ends_tie = (falling > following).numpy()
     if values := _values_at_ties(starts, confidence[:planned], len(falling)):
+        if not (falling == values[max(starts)]).any():
+            # The earlier sequence could then reach the later start with no test of its own for the places between.
+            starts = {max(starts): starts[max(starts)]}
         moved = {rank: int((falling >= value).sum()) for rank, value in values.items()}
         starts, is_tested = _summed((moved[rank], starts[rank]) for rank in starts if moved[rank]), ends_tie
         for rank in sorted(each for each in values if moved[each]):

@@ -18,7 +18,7 @@ from .._fitting.chances.numbers import fit_numbers
 from .._fitting.guarantees.chance_wording import ChanceWording
 from .._fitting.rules.chances import NumberRule
 from .._fitting.rules.rule import Features, Rule
-from .chances import BINS, ChanceOptions, ChanceOutcomes, ChanceTask
+from .chances import ChanceOptions, ChanceOutcomes, ChanceTask
 from .interface import Draw, FeatureChoice, FirstRows, Form, Rows, Signals
 from .options import option
 from .regression import (
@@ -32,11 +32,12 @@ from .regression import (
 )
 from .results.builders import ResultBuilder, TargetRange, nan_where
 from .results.distributions import Distributions
+from .set_task import MIN_ROWS_TO_WARN
 
 # Each target is fitted and served by itself, which would be too slow for more than this many.
 MAX_TARGETS = 1024
-# The audit's events are that a target is below its quantiles at these levels.
-AUDITED_LEVELS = [(step + 0.5) / BINS for step in range(BINS)]
+# The audit's events are that a target is below its quantiles at these levels, one for each bin.
+AUDITED_LEVELS = (0.01, 0.05, 0.15, 0.3, 0.45, 0.55, 0.7, 0.85, 0.95, 0.99)
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,7 @@ class NumberDistributions(ChanceTask[DistributionOptions, DistributionForm]):
     def sanity_warning(self, rows: Rows) -> str | None:
         pairs = torch.stack([rows.own.prediction, rows.own.target], dim=2)[:, :CHECKED_TARGETS].unbind(1)
         is_useless = all(loses_to_a_constant(*each[~each[:, 1].isnan()].unbind(1)) for each in pairs)
-        return NO_BETTER_THAN_A_CONSTANT if is_useless else None
+        return NO_BETTER_THAN_A_CONSTANT if is_useless and rows.origin.size >= MIN_ROWS_TO_WARN else None
 
     def judge(self, result: Distributions, target: Tensor) -> ChanceOutcomes:
         # A target is rounded as the knots were, so that it still meets an atom.
@@ -165,7 +166,7 @@ class NumberDistributions(ChanceTask[DistributionOptions, DistributionForm]):
         below, up_to = (piecewise.cdf(values, levels, truth, is_strict)[:, None] for is_strict in (True, False))
         stated = values.new_tensor(AUDITED_LEVELS).expand(len(values), -1)
         happened = ((stated - below) / (up_to - below)).nan_to_num(1).clamp(0, 1)
-        outer, entry = piecewise.quantiles(values, levels, stated[:, [0, -1]]), torch.arange(len(values))
+        outer, entry = piecewise.quantiles(values, levels, stated[:, [1, -2]]), torch.arange(len(values))
         return ChanceOutcomes(
             loss=piecewise.crps(values, levels, truth)[:, None],
             counts=has_target[:, None].float(),

@@ -32,6 +32,7 @@ from .ordinal import refuse_cumulative
 from .output_checks import OutputCheck
 from .plausibility import ONE_CLASS
 from .results.builders import MASKED_LOGIT, ResultBuilder, nan_where
+from .set_task import MIN_ROWS_TO_WARN
 
 # A row keeps all of this many labels. Of more, it keeps the likeliest few, and one for each run of the others.
 KEPT_LABELS, KEPT_SINGLY = 32, 12
@@ -96,7 +97,7 @@ class LabelProbabilities(ChanceTask[ProbabilityOptions, ProbabilityForm]):
             form.is_probability,
             f"the label {options.ignore_index} (ignore_index)",
         )
-        self.numbers_per_row = max(8, min(self._labels, KEPT_LABELS * (1 + has_several)))
+        self.numbers_per_row = max(2, min(self._labels, KEPT_LABELS * (1 + has_several)))
         reading = "A sample may have any number of true labels, and the loss is the mean over its labels."
         self.wording = ChanceWording(
             "labels are true about as often as their probabilities say",
@@ -191,7 +192,9 @@ class LabelProbabilities(ChanceTask[ProbabilityOptions, ProbabilityForm]):
         of_true, of_false = count * is_true, count * ~is_true
         if not of_true.any() or not of_false.any() or (self.form.is_exclusive and len(label[is_true].unique()) == 1):
             return ONE_CLASS
-        if (of_true * logit).sum() / of_true.sum() > (of_false * logit).sum() / of_false.sum():
+        root = logit.sign() * logit.abs().sqrt()  # so that no single logit decides
+        is_ordered = (of_true * root).sum() / of_true.sum() > (of_false * root).sum() / of_false.sum()
+        if is_ordered or rows.origin.units()[1] < MIN_ROWS_TO_WARN:
             return None
         return f"The model does no better than a constant: true labels get no higher logits. {CHECK_THE_OUTPUT}"
 

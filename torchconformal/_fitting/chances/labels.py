@@ -16,9 +16,11 @@ from .fitting import ChanceFit, held_out_folds, most_probable, weights_of
 EXCLUSIVE_KNOTS, OTHER_KNOTS = (-8, -4, -2, -1), (-8, -4, -2, 0, 2, 4)
 # The standard deviations of the priors. The first is for the logarithm of the temperature, and the second for a shift
 # of all labels that are not exclusive. Then come the curve's slope as a whole, each bend in it, and the gain for doubt.
-TEMPERATURE_PRIOR, SHIFT_PRIOR, SLOPE_PRIOR, BEND_PRIOR, DOUBT_PRIOR = 1.0, 2.0, 0.3, 0.5, 0.3
+TEMPERATURE_PRIOR, SHIFT_PRIOR, SLOPE_PRIOR, BEND_PRIOR, DOUBT_PRIOR = 0.25, 2.0, 0.1, 0.5, 0.3
 # That of the classes' biases is the likeliest of these. Its own prior is log-normal, around the usual one.
 BIAS_PRIORS, USUAL_BIAS_PRIOR = torch.logspace(-2, 0.5, 26, dtype=torch.float64, device="cpu"), 0.3
+# In the fit, a loss grows only by its logarithm beyond this, so that one absurd logit cannot flatten all the others.
+LARGE_LOSS = 15.0
 # The fit works through this many entries at a time, which keeps its temporaries small.
 CHUNK_ENTRIES = 2**16
 
@@ -55,11 +57,15 @@ def _chunks(rows: Chunk) -> list[Chunk]:
     return [select(rows, slice(start, start + size)) for start in range(0, len(rows.weight), size)]
 
 
-def log_losses(logits: Tensor, entries: Entries, is_exclusive: bool) -> Tensor:
+def log_losses(logits: Tensor, entries: Entries, is_exclusive: bool, is_robust: bool = False) -> Tensor:
     """Of each row. With several labels, it is their sum."""
     if is_exclusive:
-        return (logits + entries.stands_for.log()).logsumexp(1) - logits.where(entries.is_true, 0).sum(1)
-    return (entries.stands_for * softplus(logits.where(~entries.is_true, -logits))).sum(1)
+        losses = (logits + entries.stands_for.log()).logsumexp(1, True) - logits.where(entries.is_true, 0).sum(1, True)
+    else:
+        losses = softplus(logits.where(~entries.is_true, -logits))
+    if is_robust:
+        losses = losses.clamp(max=LARGE_LOSS) + LARGE_LOSS * (losses / LARGE_LOSS).clamp(min=1).log()
+    return (losses if is_exclusive else entries.stands_for * losses).sum(1)
 
 
 def _fit(chunks: list[Chunk], classes: int, is_exclusive: bool) -> LabelRule:
@@ -78,7 +84,7 @@ def _fit(chunks: list[Chunk], classes: int, is_exclusive: bool) -> LabelRule:
     def loss(chunk: tuple[Entries, Tensor, Tensor, Tensor], *parameters: Tensor) -> Tensor:
         (entries, weight, pieces, doubt), tried = chunk, with_parameters(*parameters)
         bias = tried.bias.index_select(0, entries.label.flatten()).view_as(entries.label)
-        return weight @ log_losses(tried.calibrated(pieces, doubt, bias), entries, is_exclusive)
+        return weight @ log_losses(tried.calibrated(pieces, doubt, bias), entries, is_exclusive, is_robust=True)
 
     total = curvature.sum()
     information = [total / 5, (total / 10).expand(len(rule.slopes) - 1), total / 100, bias_prior**2 * curvature]
@@ -95,12 +101,13 @@ def _fit_temperature(chunks: list[Chunk], classes: int, is_exclusive: bool) -> L
     )
 
     def with_parameters(log_factor: Tensor, shift: Tensor) -> LabelRule:
-        factor = (TEMPERATURE_PRIOR * log_factor).exp()
+        # The prior is narrow, for a model that is calibrated already. Its tails are heavy, for logits of any scale.
+        factor = (TEMPERATURE_PRIOR * log_factor * (1 + log_factor.square() / 4).sqrt()).exp()
         return replace(plain, factor=factor, shift=zero if is_exclusive else SHIFT_PRIOR * shift)
 
     def loss(chunk: Chunk, *parameters: Tensor) -> Tensor:
         tempered = with_parameters(*parameters).tempered(chunk.entries.logit.double())
-        return chunk.weight @ log_losses(tempered, chunk.entries, is_exclusive)
+        return chunk.weight @ log_losses(tempered, chunk.entries, is_exclusive, is_robust=True)
 
     return with_parameters(*most_probable(loss, chunks, [weight.sum(), weight.sum()]))
 

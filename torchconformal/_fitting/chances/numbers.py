@@ -13,7 +13,9 @@ from ..._core import piecewise
 from ..._core.columns import select
 from ..._core.origin import Origin
 from ..difficulty.learning import learn_difficulty
-from ..rules.chances import Atoms, ErrorModel, Hints, NumberRule, features_of
+from ..difficulty.predicting import Difficulty
+from ..rules.chances import Atoms, ErrorModel, Hints, NumberRule, features_of, shared_features
+from ..rules.rule import Features
 from ..table import ScoreKind, Table
 from .fitting import MIN_SAMPLES, ChanceFit, held_out_folds, most_probable, weights_of
 
@@ -38,6 +40,15 @@ MAX_ERROR = 6.0
 ATOM_SHARE, ATOM_SAMPLES, MAX_ATOMS = 0.02, 10, 24
 # The standard deviations of the priors of their regression: for a hint, and for an intercept or the pull.
 HINT_PRIOR, WIDE_PRIOR = 0.5, 3.0
+# With fewer rows than this beside the atoms, the folds' fits differ too much for their errors to give the shape.
+MIN_SHAPE_ROWS = 8
+# Towards a tail's scale, no error counts as more than this many times the tail's median one.
+MAX_EXCESS = 8.0
+TINY = torch.finfo(torch.float32).tiny
+
+Ends = tuple[float, float]
+Learned = tuple[Difficulty, Tensor]
+"""A learner, and its columns out of fold."""
 
 
 class Sample(NamedTuple):
@@ -48,6 +59,7 @@ class Sample(NamedTuple):
     scale: Tensor
     target: Tensor
     weight: Tensor
+    is_free: Tensor  # its target is no atom
 
     @property
     def error(self) -> Tensor:
@@ -60,58 +72,81 @@ def fit_numbers(
     target: Tensor,
     hidden: Tensor | None,
     origin: Origin,
-    ends: tuple[float, float],
+    ends: Ends,
     seed: int,
 ) -> ChanceFit:
     """The first three are n x T, with NaN for a missing target. No value lies beyond the `ends`."""
-    all_hints, errors, figures = [], [], []
+    all_hints, errors, figures, are_many = [], [], [], target.shape[1] > MAX_LEARNED_TARGETS
+    shared = _learn_shared(prediction, scale, target, hidden, origin, seed) if are_many else None
     for index in range(target.shape[1]):
         is_known = ~target[:, index].isnan()
-        own_hidden, own_origin = select((hidden, origin), is_known)
+        own_hidden, own_origin, of_shared = select((hidden, origin, [shared[1]] if shared else []), is_known)
         if (samples := own_origin.effective_size()) < MIN_SAMPLES:
             raise ValueError(f"Target {index} is known for only {samples} samples, and needs {MIN_SAMPLES}. Add some.")
         own = select((prediction[:, index, None], scale[:, index, None], target[:, index]), is_known)
-        sample = Sample(target.new_empty(own_origin.size, 0), *own, weights_of(own_origin))
-        learns = target.shape[1] <= MAX_LEARNED_TARGETS and samples >= MIN_LEARNING_SAMPLES
-        hints, by_row = _fit_hints(sample, own_hidden, own_origin, learns, seed)
-        model, *losses = _cross_fit(sample._replace(hints=by_row), list(held_out_folds(own_origin, seed)), ends)
+        weight = weights_of(own_origin)
+        atoms = _atoms_of(own[2], weight)
+        sample = Sample(target.new_empty(len(weight), 0), *own, weight, ~torch.isin(own[2], atoms))
+        # An atom at one end of the targets, such as a demand of 0, is a limit.
+        least, most = float(sample.target.min()), float(sample.target.max())
+        own_ends = least if least in atoms.tolist() else ends[0], most if most in atoms.tolist() else ends[1]
+        learned = [] if are_many else _learn_own(sample, own_hidden, own_origin, seed)
+        hints, by_row = _fit_hints(sample, learned, of_shared, own_ends)
+        folds = list(held_out_folds(own_origin, seed))
+        model, *losses = _cross_fit(sample._replace(hints=by_row), folds, atoms, own_ends)
         all_hints.append(hints)
         errors.append(model)
-        figures.append([*losses, _tail_level(sample.weight[_is_free(sample, _atoms_of(sample))])])
+        figures.append([*losses, _tail_level(_free(sample).weight)])
     loss, plain_loss, _ = np.mean(figures, 0).tolist()
-    return ChanceFit(NumberRule(all_hints, errors), loss, plain_loss, max(each[2] for each in figures))
+    rule = NumberRule(all_hints, errors, shared[0] if shared else None)
+    return ChanceFit(rule, loss, plain_loss, max(each[2] for each in figures))
 
 
-def _fit_hints(sample: Sample, hidden: Tensor | None, origin: Origin, learns: bool, seed: int) -> tuple[Hints, Tensor]:
-    """Also returns each row's hints, from the learners that did not see its fold."""
-    error, (for_head, for_learner) = sample.error, features_of(sample.prediction, sample.scale, hidden)
+def _learn_own(sample: Sample, hidden: Tensor | None, origin: Origin, seed: int) -> list[Learned]:
+    error, features = sample.error, features_of(sample.prediction, sample.scale, hidden)
     jobs = (error, SIDE_LEVEL, True), (-error, SIDE_LEVEL, True), ((error - error.median()).abs(), SIZE_LEVEL, False)
-    learners, learned = [], []
-    for scores, level, are_signed in jobs if learns else ():
-        table = Table(
-            for_head, scores, error.isnan(), origin, for_learner=for_learner, kind=ScoreKind(are_signed=are_signed)
-        )
-        if (found := learn_difficulty(table, level, seed)) is not None:
-            learners.append(found[0])
-            learned.append(found[1])
+    return [found for job in jobs if (found := _learn(features, origin, seed, *job)) is not None]
 
-    ramps = min(MAX_RAMPS, max(MIN_RAMPS, origin.effective_size() // SAMPLES_PER_RAMP))
+
+def _learn_shared(
+    prediction: Tensor, scale: Tensor, target: Tensor, hidden: Tensor | None, origin: Origin, seed: int
+) -> Learned | None:
+    """It predicts the mean size of a row's errors, with each target in its own unit."""
+    error = (target - prediction) / scale
+    size = (error - error.nanmedian(0).values).abs()
+    mean_size = (size / size.nanmean(0)).nanmean(1).nan_to_num(0)
+    return _learn(shared_features(prediction, scale, hidden), origin, seed, mean_size, SIZE_LEVEL, are_signed=False)
+
+
+def _learn(
+    features: Features, origin: Origin, seed: int, scores: Tensor, level: float, are_signed: bool
+) -> Learned | None:
+    if origin.effective_size() < MIN_LEARNING_SAMPLES:
+        return None
+    none_held_out, kind = torch.zeros(origin.size, dtype=torch.bool), ScoreKind(are_signed=are_signed)
+    table = Table(features.for_head, scores, none_held_out, origin, for_learner=features.for_learner, kind=kind)
+    return learn_difficulty(table, level, seed)
+
+
+def _fit_hints(sample: Sample, learned: list[Learned], shared: list[Tensor], ends: Ends) -> tuple[Hints, Tensor]:
+    """Also returns each row's hints, from the learners that did not see its fold."""
+    ramps = min(MAX_RAMPS, max(MIN_RAMPS, round(float(sample.weight.sum())) // SAMPLES_PER_RAMP))
     knots = torch.from_numpy(np.quantile(sample.prediction.numpy(), np.linspace(0.01, 0.99, ramps + 1)))
     # Knots that differ only by rounding would make a step that rounding could cross.
-    least_gap = 1e-3 * (knots[-1] - knots[0]) + 1e-5 * knots.abs().max() + torch.finfo(torch.float32).tiny
-    hints = Hints(learners, knots[:-1].clone(), knots.diff().maximum(least_gap), knots, knots)
-    raw = hints.raw(sample.prediction, learned)
+    gaps = knots.diff().maximum(1e-3 * (knots[-1] - knots[0]) + 1e-5 * knots.abs().max() + TINY)
+    finite = [end for end in ends if math.isfinite(end)]
+    hints = Hints([learner for learner, _ in learned], knots[:-1].clone(), gaps, finite, mean=knots, gain=knots)
+    raw = hints.raw(sample.prediction, [*(columns for _, columns in learned), *shared])
     hints = replace(hints, mean=raw.mean(0), gain=1 / raw.std(0).clamp(min=0.02))
     return hints, hints.standardized(raw)
 
 
-def _cross_fit(sample: Sample, folds: list[Tensor], ends: tuple[float, float]) -> tuple[ErrorModel, float, float]:
+def _cross_fit(sample: Sample, folds: list[Tensor], atoms: Tensor, ends: Ends) -> tuple[ErrorModel, float, float]:
     """The model of the errors, its CRPS out of fold, and that of the errors' plain quantiles.
 
     The shape comes from errors out of fold, since a fit makes its own look smaller than new ones are.
     """
-    atoms = _atoms_of(sample)
-    is_free, standardized, totals = _is_free(sample, atoms), torch.full_like(sample.target, math.nan), np.zeros(3)
+    standardized, totals = torch.full_like(sample.target, math.nan), np.zeros(3)
     for is_held_out in folds:
         fitted, held_out = select(sample, ~is_held_out), select(sample, is_held_out)
         model = _fit(fitted, atoms, ends)
@@ -123,24 +158,21 @@ def _cross_fit(sample: Sample, folds: list[Tensor], ends: tuple[float, float]) -
     model = _fit(sample, atoms, ends)
     # On much data, not every fold is left out. There the fit's own errors are as good.
     standardized = standardized.where(~standardized.isnan(), _standardized(sample, model.centre, model.log_scale))
-    shape = _shape(standardized[is_free], sample.weight[is_free])
-    return replace(model, shape=shape), totals[0] / totals[2], totals[1] / totals[2]
+    if sample.is_free.sum() >= MIN_SHAPE_ROWS:
+        model = replace(model, shape=_shape(standardized[sample.is_free], sample.weight[sample.is_free]))
+    return model, totals[0] / totals[2], totals[1] / totals[2]
 
 
-def _fit(sample: Sample, atoms: Tensor, ends: tuple[float, float]) -> ErrorModel:
-    free = select(sample, _is_free(sample, atoms))
+def _fit(sample: Sample, atoms: Tensor, ends: Ends) -> ErrorModel:
+    free = _free(sample)
     error = free.error
     median = error.median()
     log_scale = _fit_scale(free, (error - median).abs())
     centre = _fit_centre(free, (free.hints @ log_scale)[:, 0].exp(), median)
     log_scale = _fit_scale(free, (error - (free.hints @ centre)[:, 0]).abs())
-
-    # An atom at one end of the targets, such as a demand of 0, is a limit. The other values then stay inside it, or it
-    # would get their tail on top of its own share.
-    low = float(free.target.min()) if sample.target.min() in atoms else ends[0]
-    high = float(free.target.max()) if sample.target.max() in atoms else ends[1]
-    shape, levels = _shape(_standardized(free, centre, log_scale), free.weight), torch.tensor(LEVELS)
-    return ErrorModel(centre, log_scale, shape, levels, shape.new_tensor([low, high]), _fit_atoms(sample, atoms))
+    shape, has_ends = _shape(_standardized(free, centre, log_scale), free.weight), list(map(math.isfinite, ends))
+    levels, limits = torch.tensor(LEVELS), shape.new_tensor(ends)
+    return ErrorModel(centre, log_scale, shape, levels, limits, has_ends, _fit_atoms(sample, atoms))
 
 
 def _standardized(sample: Sample, centre: Tensor, log_scale: Tensor) -> Tensor:
@@ -161,7 +193,7 @@ def _fit_centre(sample: Sample, scale: Tensor, median: Tensor) -> Tensor:
 def _fit_scale(sample: Sample, size: Tensor) -> Tensor:
     """A gamma regression of the errors' `size`, by Fisher scoring."""
     hints, weight = sample.hints, sample.weight
-    usual = weight @ size / weight.sum() + torch.finfo(torch.float32).tiny
+    usual = _usual(size)
     log_scale = torch.cat([hints.new_zeros(hints.shape[1] - 1), usual.log()[None]])
     size, gram = size + 0.01 * usual, _gram(hints, weight, SCALE_PENALTY)  # so that exact hits cannot take it to 0
     for _ in range(2 * ROUNDS):
@@ -169,6 +201,12 @@ def _fit_scale(sample: Sample, size: Tensor) -> Tensor:
         gradient = hints.T @ (weight * (relative - 1)) - _penalties(hints, SCALE_PENALTY) * log_scale
         log_scale = log_scale + torch.linalg.solve(gram, gradient) / 2
     return log_scale[:, None]
+
+
+def _usual(size: Tensor) -> Tensor:
+    """A mean that no single outlier can move far."""
+    positive = size[size > 0]
+    return size.clamp(max=MAX_ERROR * positive.quantile(0.75)).mean() + TINY if len(positive) else size.new_tensor(TINY)
 
 
 def _gram(hints: Tensor, weight: Tensor, penalty: float) -> Tensor:
@@ -188,7 +226,9 @@ def _shape(errors: Tensor, weight: Tensor) -> Tensor:
     shape = np.interp(LEVELS, places, values)
     for sign, levels in ((-1, LEVELS), (1, 1 - LEVELS)):
         start = np.interp(tail_level if sign < 0 else 1 - tail_level, places, values)
-        mean_excess = weights @ (sign * (values - start)).clip(min=0) / (tail_level * total)
+        excess = (sign * (values - start)).clip(min=0)
+        most = MAX_EXCESS * np.median(excess[excess > 0]) if excess.any() else 0.0
+        mean_excess = weights @ excess.clip(max=most) / (tail_level * total)
         length = np.log(tail_level / levels.clip(min=tail_level * math.exp(-TAIL_LENGTH)))
         shape = np.where(levels < tail_level, start + sign * mean_excess * length, shape)
     return torch.from_numpy(shape)
@@ -198,17 +238,16 @@ def _tail_level(weight: Tensor) -> float:
     return min(MAX_TAIL_LEVEL, TAIL_SAMPLES / float(weight.sum()))
 
 
-def _atoms_of(sample: Sample) -> Tensor:
-    values, number = sample.target.unique(return_inverse=True)
-    mass = number.bincount(sample.weight).where(number.bincount() >= ATOM_SAMPLES, 0)
+def _atoms_of(target: Tensor, weight: Tensor) -> Tensor:
+    values, number = target.unique(return_inverse=True)
+    mass = number.bincount(weight).where(number.bincount() >= ATOM_SAMPLES, 0)
     commonest = mass.argsort(descending=True, stable=True)[:MAX_ATOMS]
-    return cast(Tensor, values[commonest[mass[commonest] >= ATOM_SHARE * sample.weight.sum()]].sort().values)
+    return cast(Tensor, values[commonest[mass[commonest] >= ATOM_SHARE * weight.sum()]].sort().values)
 
 
-def _is_free(sample: Sample, atoms: Tensor) -> Tensor:
-    """The rows that show the distribution beside the atoms. If hardly any lie there, all rows stand in for them."""
-    is_free = ~torch.isin(sample.target, atoms)
-    return is_free if is_free.sum() >= MIN_SAMPLES else torch.ones_like(is_free)
+def _free(sample: Sample) -> Sample:
+    """The rows that show the distribution beside the atoms. If there are none, all rows stand in for them."""
+    return select(sample, sample.is_free) if sample.is_free.any() else sample
 
 
 def _fit_atoms(sample: Sample, values: Tensor) -> Atoms | None:
@@ -216,13 +255,11 @@ def _fit_atoms(sample: Sample, values: Tensor) -> Atoms | None:
         return None
     is_at = sample.target[:, None] == values
     which = torch.where(is_at.any(1), is_at.byte().argmax(1), len(values))
-    unit = (
-        (sample.target - sample.prediction[:, 0]).abs().mean() + 1e-3 * sample.target.std() + 1e-6 * values.abs().max()
-    )
+    unit = _usual((sample.target - sample.prediction[:, 0]).abs()) + 1e-5 * values.abs().max()
     prior = _penalties(sample.hints, HINT_PRIOR).where(_penalties(sample.hints, 1) > 0, WIDE_PRIOR)[:, None]
 
     def with_parameters(weight: Tensor, pull: Tensor) -> Atoms:
-        return Atoms(values, prior * weight, WIDE_PRIOR * pull, unit.clamp(min=torch.finfo(torch.float32).tiny))
+        return Atoms(values, prior * weight, WIDE_PRIOR * pull, unit)
 
     def loss(rows: Sample, *parameters: Tensor) -> Tensor:
         logits = with_parameters(*parameters).logits(rows.hints, rows.prediction)

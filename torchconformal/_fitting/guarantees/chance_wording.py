@@ -43,9 +43,10 @@ def chance_guarantee(
     if is_flawless:
         lines.append(looks_like_training_data(origin.units()[1]))
     gain = 1 - fit.loss / fit.plain_loss if fit.plain_loss else 0.0
+    verdict = "no gain" if abs(gain) < NOTABLE_GAIN else f"{abs(gain):.1%} {'better' if gain > 0 else 'worse'}"
     lines.append(
         f"On samples that the fit did not see, the {wording.loss} is {fit.loss:.3g}, against {fit.plain_loss:.3g} for "
-        f"{wording.plain}. {f'That is {gain:.1%} better.' if gain >= NOTABLE_GAIN else 'That is no gain.'}"
+        f"{wording.plain}. That is {verdict}."
     )
     if fit.tail_level is None:
         rare = f"Very small probabilities: {origin.effective_size():,} samples say little of rarer events."

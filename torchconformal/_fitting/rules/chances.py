@@ -20,6 +20,10 @@ LEAST_DOUBT, USUAL_DOUBT = 0.01, 0.3
 COLUMN_RANGE = 4.0
 # Added to what a learner predicts before its logarithm is taken.
 LEARNED_OFFSET = 0.02
+# A prediction counts as at least this share of a ramp away from an end of the range.
+NEAREST_SHARE = 0.02
+# Values within about this share of the errors' scale from an end are moved inwards.
+SOFT_END = 0.1
 
 
 class ChanceRule(Rule):
@@ -79,18 +83,22 @@ class Hints(Storable):
     learners: list[Difficulty]
     knots: Tensor
     gaps: Tensor
+    ends: list[float]  # the finite ones of the target's range
     mean: Tensor
     gain: Tensor
 
-    def __call__(self, features: Features) -> Tensor:
-        """The head's first column is the prediction."""
-        return self.standardized(self.raw(features.for_head[:, :1], [learner(features) for learner in self.learners]))
+    def __call__(self, features: Features, shared: list[Tensor]) -> Tensor:
+        """The head's first column is the prediction. `shared` has the columns of any learner for all targets."""
+        learned = [learner(features) for learner in self.learners]
+        return self.standardized(self.raw(features.for_head[:, :1], [*learned, *shared]))
 
     def raw(self, prediction: Tensor, learned: list[Tensor]) -> Tensor:
         """A centre follows the learners' own columns, and a scale their logarithms."""
         ramps = ((prediction - self.knots) / self.gaps).clamp(0, 1)
+        # Near an end of the range, errors often shrink in proportion to the distance from it.
+        nearness = [((prediction - end).abs() + NEAREST_SHARE * self.gaps.amin(0)).log() for end in self.ends]
         logarithms = [(each + LEARNED_OFFSET).log() for each in learned]
-        return torch.cat([ramps, *[each[:, :GROWING_COLUMNS] for each in learned], *logarithms], dim=1)
+        return torch.cat([ramps, *nearness, *[each[:, :GROWING_COLUMNS] for each in learned], *logarithms], dim=1)
 
     def standardized(self, raw: Tensor) -> Tensor:
         """With a last column of ones."""
@@ -135,13 +143,20 @@ class ErrorModel(Storable):
     log_scale: Tensor  # p x 1
     shape: Tensor  # the standardised error at each of the `levels`
     levels: Tensor
-    ends: Tensor  # the lowest and the highest value that is not an atom
+    ends: Tensor  # the lowest and the highest possible value
+    has_ends: list[bool]  # whether each is finite
     atoms: Atoms | None
 
     def __call__(self, hints: Tensor, prediction: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The values and the levels of B distributions. The model's `prediction` and its `scale` are B x 1."""
-        errors = hints @ self.centre + (hints @ self.log_scale).exp() * self.shape
-        values = (prediction + scale * errors).clamp(self.ends[:1], self.ends[1:])
+        spread = scale * (hints @ self.log_scale).exp()
+        values = prediction + scale * (hints @ self.centre) + spread * self.shape
+        if self.has_ends[1]:
+            values = self.ends[1] - _positive(self.ends[1] - values, SOFT_END * spread)
+        if self.has_ends[0]:
+            values = (self.ends[0] + _positive(values - self.ends[0], SOFT_END * spread)).minimum(self.ends[1])
+        if any(self.has_ends):
+            values = values.sort(1).values  # rounding may have swapped neighbours
         levels = self.levels.expand_as(values)
         if self.atoms is None:
             return values, levels
@@ -156,13 +171,15 @@ class NumberRule(ChanceRule):
 
     hints: list[Hints]
     errors: list[ErrorModel]
+    shared: Difficulty | None = None  # a learner for all targets, if they are too many to have their own
 
     def __call__(self, prediction: Tensor, scale: Tensor, hidden: Tensor | None) -> tuple[Tensor, Tensor]:
         """From B x T, and any components of the penultimate features, to values and levels of B x T x knots."""
         values, levels = [], []
+        shared = [] if self.shared is None else [self.shared(shared_features(prediction, scale, hidden))]
         for target, (hints, errors) in enumerate(zip(self.hints, self.errors, strict=True)):
             own, own_scale = prediction[:, target, None], scale[:, target, None]
-            knots = errors(hints(features_of(own, own_scale, hidden)), own, own_scale)
+            knots = errors(hints(features_of(own, own_scale, hidden), shared), own, own_scale)
             values.append(knots[0])
             levels.append(knots[1])
         return _stacked(values), _stacked(levels)
@@ -171,6 +188,16 @@ class NumberRule(ChanceRule):
 def features_of(prediction: Tensor, scale: Tensor, hidden: Tensor | None) -> Features:
     """What one target's learners read."""
     return Features(widen(torch.cat([prediction, scale.log()], dim=1)), hidden)
+
+
+def shared_features(prediction: Tensor, scale: Tensor, hidden: Tensor | None) -> Features:
+    return features_of(prediction.mean(1, keepdim=True), scale.mean(1, keepdim=True), hidden)
+
+
+def _positive(distance: Tensor, width: Tensor) -> Tensor:
+    """A smooth floor at 0. A plain one would pile the tail beyond an end up on it, as if that value were common."""
+    root = (1 + (distance / width).square()).sqrt()
+    return distance.clamp(min=0) + width / 2 / (root + (distance / width).abs())
 
 
 def _stacked(knots: list[Tensor]) -> Tensor:

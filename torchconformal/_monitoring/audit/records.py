@@ -147,7 +147,7 @@ class ReliabilityBin(NamedTuple):
     """With `upper`, the confidence interval of that share."""
     upper: float
     is_off: bool
-    """Whether the two differ significantly by more than 0.02, after allowing for the number of bins and rows."""
+    """Whether the two differ significantly, by more than 0.02 or than half of a small probability."""
 
     @property
     def least_gap(self) -> float:

@@ -12,8 +12,9 @@ from .records import ReliabilityBin, ReliabilityRow
 from .subsets import Audited, GroupName, named_groups, rows_by_id
 
 HARD_SHARE = 0.2
-# Any estimate is a little off. A gap counts only if it is significantly larger than this.
-TOLERANCE = 0.02
+# Any estimate is a little off. A gap counts only if it is significantly larger than this, or for rare events than
+# this share of their probability.
+TOLERANCE, RARE_TOLERANCE = 0.02, 0.5
 
 
 def reliability_rows(audited: Audited, sources: Sequence[GroupName], false_alarm: float) -> tuple[ReliabilityRow, ...]:
@@ -62,5 +63,6 @@ def _bin(
         return float(lower), float(betaincinv(hits + 1, misses, 1 - chance / 2)) if misses else 1.0
 
     lower, upper = interval(chance)
-    is_off = not lower - TOLERANCE <= said <= upper + TOLERANCE
+    tolerance = min(TOLERANCE, RARE_TOLERANCE * min(said, 1 - said))
+    is_off = not lower - tolerance <= said <= upper + tolerance
     return ReliabilityBin(round(n), float(said), float(share), *interval(false_alarm), is_off)

@@ -27,7 +27,7 @@ class ReliabilityReport(Reliability):
 
     @property
     def is_kept(self) -> bool | None:
-        """False if the probabilities are significantly off, by more than 0.02, overall or for a target.
+        """False if any bin `is_off`, overall or for a target.
 
         Otherwise it is True, or None if there is too little data to tell. Hard inputs and groups are reported, but
         were not promised.
@@ -85,15 +85,16 @@ class ReliabilityReport(Reliability):
         if off:
             row = max(off, key=lambda row: (row.is_promised, row.worst.least_gap))
             lines.append(
-                f"Most off: {row.description}, where events that were given {row.worst.stated:.1%} happened "
-                f"{row.worst.observed:.1%} of the time.{' That was not promised.' * (not row.is_promised)}"
+                f"Most off: {row.description}, where events that were given {100 * row.worst.stated:.3g}% happened "
+                f"{100 * row.worst.observed:.3g}% of the time.{' That was not promised.' * (not row.is_promised)}"
             )
         return [*lines, REMEDY] if is_kept is False else lines
 
     def _footnotes(self) -> list[str]:
         method = (
             f"Events, here {self.event}, are sorted into ten bins by their probability, and each line shows its worst "
-            f"bin. It is flagged if it is significantly off by more than {TOLERANCE:g}."
+            f"bin. It is flagged if it is significantly off by more than {TOLERANCE:g}, or by half of a small "
+            "probability."
         )
         return [method, *self.guarantee.splitlines()]
 
