@@ -31,6 +31,7 @@ BENCHMARKS = {
     "large-images": real_sizes.large_images,
     "resnet-memory": real_sizes.resnet_memory,
     "many-groups": real_sizes.many_groups,
+    "probabilities": real_sizes.probabilities,
     "token-p-values": real_sizes.token_p_values,
 }
 parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))

@@ -69,6 +69,21 @@ def token_p_values() -> Iterator[Row]:
         yield compare(work, lambda: predictor.p_values(logits, targets=tokens), "sets", lambda: predictor(logits), 3)
 
 
+def probabilities() -> Iterator[Row]:
+    work = "`CalibratedClassifier`, 50,000 rows of 1,000 classes"
+    with one_thread():
+        ours, sets = map(_calibrating_many_classes, (False, True))
+        yield compare(f"Calibration of {work}", ours, "default sets", sets, 1)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        peak, logits = pool.submit(_peak_megabytes, _calibrating_many_classes, False).result(), 50_000 * 4000 / 2**20
+    yield Row(f"Peak memory of {work}", f"{peak:,.0f} MB", f"all logits {logits:,.0f} MB", f"{peak / logits:.2f}x")
+
+
+def _calibrating_many_classes(as_sets: bool) -> Callable[[], object]:
+    batches = [(1.5 * logits, y) for logits, y in (labelled(3 * torch.randn(500, 1000)) for _ in range(100))]
+    return lambda: (tc.ConformalClassifier if as_sets else tc.CalibratedClassifier)(nn.Identity()).calibrate(batches)
+
+
 def _serving_images(is_bare: bool) -> Callable[[], object]:
     model, predictor = segmenter()
     x = torch.randn(4, 3, 1024, 1024)
