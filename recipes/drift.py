@@ -1,7 +1,8 @@
 """Intervals under drift: carbon dioxide at Mauna Loa, forecast four weeks ahead, with and without `online()`.
 
 The data is the weekly series of Keeling and Whorf, 1958 to 2001, as shipped with statsmodels. A small network is
-trained on the first years and calibrated on the next. The level then rises far past any that it has seen.
+trained on the first years and calibrated on the next. The level then rises far past any that it has seen. A
+monitor watches the first predictor, a quarter at a time. Weeks depend on each other, so its budget is not proved here.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ with recipes_extra():
 
 HISTORY, HORIZON = 52, 4
 TRAINING_WEEKS, CALIBRATION_WEEKS = 650, 200
-WINDOW = 104
+WINDOW, QUARTER, WATCHED_WEEKS = 104, 13, 780
 EPOCHS = 150
 
 
@@ -45,7 +46,18 @@ def main(argv: Sequence[str] | None = None) -> None:
         # Each forecast's truth is known four weeks later.
         "online": callback.predictor.online().replay(batches(x[test], y[test]), delay=HORIZON),
     }
-    publish(arguments, "drift", summarize(results, y[test]), draw(results, y[test], year[test], arguments.alpha))
+    monitor = watch(callback.predictor, x[test][:WATCHED_WEEKS], y[test][:WATCHED_WEEKS])
+    print(monitor.status)
+    figure = draw(results, monitor, y[test], year[test], arguments.alpha)
+    publish(arguments, "drift", summarize(results, y[test]), figure)
+
+
+def watch(predictor: tc.ConformalRegressor, x: Tensor, y: Tensor) -> tc.Monitor:
+    monitor = tc.Monitor(predictor)
+    for inputs, truth in zip(x.split(QUARTER), y.split(QUARTER), strict=True):
+        monitor.update([inputs])
+        monitor.update_labelled([(inputs, truth)])
+    return monitor
 
 
 def load_series() -> tuple[Tensor, Tensor, Tensor]:
@@ -69,15 +81,17 @@ def summarize(results: dict[str, tc.Intervals], y: Tensor) -> Table:
     return table
 
 
-def draw(results: dict[str, tc.Intervals], y: Tensor, year: Tensor, alpha: float) -> Figure:
-    figure = plt.figure(figsize=(12, 4.5), layout="constrained")
-    halves = figure.add_gridspec(1, 2)
-    left, right = (figure.add_subfigure(half).add_subplot() for half in (halves[0], halves[1]))
+def draw(results: dict[str, tc.Intervals], monitor: tc.Monitor, y: Tensor, year: Tensor, alpha: float) -> Figure:
+    figure = plt.figure(figsize=(16, 4.5), layout="constrained")
+    thirds = figure.add_gridspec(1, 3)
+    left, middle, right = (figure.add_subfigure(thirds[place]).add_subplot() for place in range(3))
     latest = {name: tc.Intervals(*(field[-2 * WINDOW :] for field in each)) for name, each in results.items()}
     tc.plot.interval_bands(year[-2 * WINDOW :], latest, y[-2 * WINDOW :], ax=left)
     left.set(xlabel="year", ylabel=f"change over {HORIZON} weeks, ppm", xticks=range(1998, 2003))
-    tc.plot.coverage_over_time(results, y, WINDOW, alpha=alpha, ax=right)
+    tc.plot.coverage_over_time(results, y, WINDOW, alpha=alpha, ax=middle)
     figure.axes[-1].set(xlabel="weeks since the calibration")
+    monitor.plot(ax=right)
+    figure.axes[-1].set(xlabel="quarters since the calibration")
     return figure
 
 

@@ -10,6 +10,7 @@ from ._api.compare import compare
 from ._api.ensemble import Ensemble
 from ._api.fit_threshold import ThresholdHead, fit_threshold
 from ._api.load import load
+from ._api.monitor import Monitor
 from ._api.predictors.chances import CalibratedClassifier, CalibratedRegressor
 from ._api.predictors.online import OnlinePredictor
 from ._api.predictors.selector import ConformalSelector
@@ -33,6 +34,8 @@ from ._monitoring.audit.records import (
 )
 from ._monitoring.audit.reliability_report import ReliabilityReport
 from ._monitoring.comparison import Comparison
+from ._monitoring.monitor.status import MonitorStatus
+from ._monitoring.online.decisions import OnlineDecisionStatus
 from ._monitoring.online.status import OnlineStatus
 from ._monitoring.shift import ShiftFinding, ShiftReport
 from ._running.model.weights import StaleCalibrationError
@@ -66,6 +69,9 @@ __all__ = [
     "Ensemble",
     "Intervals",
     "LabelSets",
+    "Monitor",
+    "MonitorStatus",
+    "OnlineDecisionStatus",
     "OnlinePredictor",
     "OnlineStatus",
     "Outputs",

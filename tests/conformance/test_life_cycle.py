@@ -56,6 +56,7 @@ def test_stale_weights(entry, tmp_path):
         lambda: tc.load(path, predictor.model),
         lambda: tc.audit(predictor, [batch]),
         lambda: tc.check_shift(predictor, [batch]),
+        lambda: tc.Monitor(predictor),
     ]
     for use in uses:
         with pytest.raises(tc.StaleCalibrationError):
@@ -87,7 +88,7 @@ def test_another_device(entry):
 def test_results_are_ordinary_tensors(entry):
     """Thresholds are computed in inference mode, whose tensors could not be edited in place or used in a loss."""
     predictor, x = entry.calibrated(), entry.build()[1][0][:20]
-    online = predictor.online()(x) if entry.gives_sets else ()
+    online = predictor.online()(x) if not entry.gives_chances else ()
     assert not any(field.is_inference() or field.requires_grad for field in (*fields_of(predictor(x)), *online))
 
 

@@ -5,18 +5,15 @@ from typing import Any
 
 from .._core.checks import check_count, check_probability, warn
 from .._core.devices import cpu_by_default
-from .._core.origin import Origin
 from .._core.outputs.outputs import Outputs
 from .._monitoring.audit.verdict import REUSED
 from .._monitoring.promises import PROMISES
 from .._monitoring.promises.promise import AuditRequest
-from .._running.fold_reader import are_training_samples
 from .._tasks.results.types import Names, check_names
 from .audited_groups import GroupSources
-from .fresh_data import collect
+from .fresh_data import collect, has_seen
 from .predictors.base import Predictor, server_of
 from .predictors.online import OnlinePredictor
-from .serving.server import Server
 
 
 def audit(
@@ -66,15 +63,7 @@ def audit(
     audited, left_out = collect(server, loader, sources, seed)
 
     with cpu_by_default():
-        if is_reused := _has_seen(server, loader, audited.judged.origin):
+        if is_reused := has_seen(server, loader, audited.judged.origin):
             warn(REUSED)
         request = AuditRequest(sources.names, class_names, false_alarm, seed, is_reused, left_out)
         return PROMISES[scorer.task.promise].report(server.conformalizer, audited, request)
-
-
-def _has_seen(server: Server, data: Iterable[Any] | Outputs, origin: Origin) -> bool:
-    """Whether these samples calibrated the predictor, or trained the members of its ensemble."""
-    if (sketch := server.conformalizer.sketch) is not None and sketch.recognizes(origin):
-        return True
-    is_out_of_fold = isinstance(data, Outputs) and data.source.readout.is_out_of_fold
-    return not is_out_of_fold and are_training_samples(server.model, server.conformalizer.fingerprints, origin)

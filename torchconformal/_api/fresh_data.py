@@ -8,10 +8,12 @@ from .._calibration.conformalizer import ThresholdedRows
 from .._calibration.observation import Observation
 from .._core.columns import concatenate, select
 from .._core.devices import cpu_by_default
+from .._core.origin import Origin
 from .._core.outputs.outputs import Outputs
 from .._core.randomness import Stream, gaussian
 from .._monitoring.audit.judged import Judged
 from .._monitoring.audit.subsets import Audited
+from .._running.fold_reader import are_training_samples
 from .._running.predictor_reader import PredictorReader
 from .._running.reader import Inputs
 from .audited_groups import GroupSources
@@ -87,3 +89,11 @@ def collect(server: Server, loader: Iterable[Any] | Outputs, sources: GroupSourc
         )
     audited = concatenate(parts)
     return audited._replace(groups=select(sources.memberships(samples), audited.judged.origin.sample)), left_out
+
+
+def has_seen(server: Server, data: Iterable[Any] | Outputs, origin: Origin) -> bool:
+    """Whether these samples calibrated the predictor, or trained the members of its ensemble."""
+    if (sketch := server.conformalizer.sketch) is not None and sketch.recognizes(origin):
+        return True
+    is_out_of_fold = isinstance(data, Outputs) and data.source.readout.is_out_of_fold
+    return not is_out_of_fold and are_training_samples(server.model, server.conformalizer.fingerprints, origin)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -15,9 +15,11 @@ from .._core.outputs.records import Selector, Unpack
 from .._core.storage import files
 from .._core.storage.format import (
     CALLBACK_FORMAT,
+    MONITOR_FORMAT,
     ONLINE_FORMAT,
     StoredCallback,
     checked,
+    checked_monitor,
     checked_online,
     damaged_error,
 )
@@ -28,9 +30,9 @@ from .._running.model.sharding import refuse_sharded
 from .._running.model.weights import UNREADABLE, StaleCalibrationError, fingerprint, has_unreadable_weights
 from .._tasks.options import Score
 from ..features._supplied import Groups
-from .predictors.online import restore
+from .monitor import restored_monitor
+from .predictors.online import OnlinePredictor, restore
 from .predictors.registry import wrap
-from .predictors.sets import SetPredictor
 
 # In the folder of a sharded checkpoint, Lightning keeps all but the weights and optimizers in this file.
 SHARDED_METADATA = "meta.pt"
@@ -54,8 +56,8 @@ def load(
     """Wrap `model`, which must already hold the calibrated weights, in a stored calibration.
 
     Args:
-        path: A file from `predictor.save` or `online.save`, a Lightning checkpoint, or the dict that one holds. A file
-            may be at any fsspec URL. A sharded checkpoint is a local folder.
+        path: A file from `save` on a predictor or a monitor, a Lightning checkpoint, or the dict that one holds. A
+            file may be at any fsspec URL. A sharded checkpoint is a local folder.
         model: For a checkpoint, the LightningModule or the submodule that was calibrated.
         score: Needed again if it was a function or of your own class, since no file holds those.
         features: Needed again if they held a function, as `Groups(fn)` and `Custom(fn)` do.
@@ -69,7 +71,7 @@ def load(
         allow_changed_weights: Accept other weights, such as cast ones. The guarantee then says so.
 
     Returns:
-        The kind of predictor that was saved.
+        The kind of predictor that was saved, or the monitor.
 
     Raises:
         StaleCalibrationError: The model holds other weights, or the checkpoint has no calibration for its own.
@@ -94,8 +96,10 @@ def load(
             model = parts[saved["submodule"]]
             copied = eval_copy(model)
 
-    online = checked_online(state) if isinstance(state, Mapping) and state.get("format") == ONLINE_FORMAT else None
-    stored = checked(state) if online is None else online["calibration"]
+    kind = state.get("format") if isinstance(state, Mapping) else None
+    online = checked_online(state) if kind == ONLINE_FORMAT else None
+    monitor = checked_monitor(state) if kind == MONITOR_FORMAT else None
+    stored = checked(state) if (holder := online or monitor) is None else holder["calibration"]
     try:
         selectors = {"unpack": unpack, "output": output, "clusters": clusters, "weights": weights}
         functions = {"score": score, "features": features, "confidence": confidence, "groups": groups}
@@ -120,7 +124,9 @@ def load(
         conformalizer = replace(conformalizer, readout=readout._replace(layer=nearest_layer(copied, readout.layer)))
     predictor = wrap(model, conformalizer.accepting(held))
     try:
-        return predictor if online is None else restore(cast(SetPredictor, predictor).online(), online, conformalizer)
+        if monitor is not None:
+            return restored_monitor(predictor, monitor)
+        return predictor if online is None else restore(OnlinePredictor(predictor), online, conformalizer)
     except KeyError as error:
         raise damaged_error(error) from error
 

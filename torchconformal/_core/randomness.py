@@ -40,6 +40,7 @@ class Stream(IntEnum):
     SELECTION = 16
     TEMPERATURE = 17
     SHIFT = 18
+    MONITOR = 19
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:

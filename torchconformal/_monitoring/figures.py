@@ -326,6 +326,28 @@ def interval_bands(
     return _finish(ax, handles, labels)
 
 
+def monitor_history(inputs: np.ndarray, labels: np.ndarray, bound: float | None, ax: Axes | None) -> Figure:
+    """For `Monitor.plot`. Each history has rows of the update, the log evidence, and the hits and trials so far."""
+    ax = ax or _new_axes()
+    histories = {"inputs have changed": (inputs, "C0"), "promise is broken": (labels, "C1")}
+    handles = {
+        name: ax.plot(history[1:, 0], history[1:, 1] / np.log(10), ".-", ms=2, color=color)[0]
+        for name, (history, color) in histories.items()
+        if len(history) > 1
+    }
+    handles["alarm"] = ax.axhline(0, color="0.3", ls="--", lw=1)
+    ax.set_yscale("symlog", linthresh=5)
+    ax.set(ylabel="evidence, log10")
+    below = ax
+    if bound is not None and len(labels) > 1:
+        below, (lost, counted) = _split_off_lower_panel(ax), np.diff(labels[:, 2:], axis=0).T
+        below.plot(labels[1:, 0][counted > 0], lost[counted > 0] / counted[counted > 0], ".", ms=3, color="C1")
+        handles["bound"] = below.axhline(bound, color="0.3", ls=":", lw=1)
+        below.set(ylabel="labelled rate")
+    below.set(xlabel="update")
+    return _finish(ax, list(handles.values()), list(handles))
+
+
 def _new_axes(width: float = 6.4) -> Axes:
     try:
         import matplotlib.pyplot as plt

@@ -8,11 +8,13 @@ from typing import NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .._core.checks import warn
+from .._core.checks import reject_rows, warn
 from .._core.convert.arrays import as_tensor
 from .._core.convert.names import class_name
+from .._core.convert.targets import IGNORE_INDEX, as_targets
 from .._core.devices import to_device, widen
 from .._core.origin import Origin
+from .._core.positions import Layout
 from .._fitting.guarantees.decision_wording import Wording
 from .._fitting.guarantees.wording import looks_like_training_data
 from .._fitting.rules.decisions import DecisionRule
@@ -86,6 +88,15 @@ class Selection(Task[OptionsType, FormType]):
     def losses(self, outcomes: DecisionOutcomes) -> tuple[Tensor, Tensor]:
         is_loss, is_counted = outcomes.losses(self.options.limit.quantity)
         return is_loss.float(), is_counted
+
+    def read_truth(self, targets: Tensor, shape: tuple[int, ...], layout: Layout | None) -> Tensor:
+        """For `online()`: a column, with NaN where it has yet to come. Float32 is kept, as `Criterion` keeps it."""
+        if not self.criterion.is_for_values:
+            labels = true_labels(targets, shape[0], self.classes)
+            return labels.double().masked_fill(labels == IGNORE_INDEX, math.nan)[:, None]
+        values = as_targets(targets, shape)
+        reject_rows("The targets", values[:, 0].isinf())
+        return values if values.dtype == torch.float32 else values.double()
 
     def partitions(self, rows: Rows) -> list[Tensor]:
         return [rows.own.is_right, *([rows.own.answer] if self.by_prediction else [])]

@@ -177,6 +177,16 @@ class Predictor(nn.Module):
         if _after_load not in self._load_state_dict_post_hooks.values():
             self.register_load_state_dict_post_hook(_after_load)  # type: ignore[no-untyped-call]
 
+    def _copied(self, conformalizer: Conformalizer | None = None) -> Self:
+        """It shares the weights, and a later `calibrate` does not reach it."""
+        server = server_of(self)
+        server.check_weights()
+        other, source = type(self).__new__(type(self)), vars(self)["_source"]
+        Predictor.__init__(other, self.model if source is None else source, self._options, self._layer)
+        served = server.conformalizer
+        other._install(conformalizer or served.at(served.levels[0].alpha)).trust_weights()
+        return other
+
     def _remember_source(self, model: nn.Module) -> None:
         """A model's own `eval()` may derive values from the weights, which new weights make out of date."""
         vars(self)["_source"] = model if overrides_mode(model) else None  # not registered as a submodule

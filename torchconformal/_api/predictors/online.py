@@ -6,14 +6,12 @@ import threading
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, Protocol, Self
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..._calibration.conformalizer import Conformalizer
-from ..._calibration.settings.options import Options
 from ..._core.checks import warn
 from ..._core.columns import map_columns
 from ..._core.convert.identifiers import Keys
@@ -26,32 +24,15 @@ from ..._core.text_tables import as_html
 from ..._fitting.guarantees.calibration import Calibration
 from ..._monitoring.online.backtest import Backtest
 from ..._monitoring.online.state import OnlineState
-from ..._monitoring.online.status import OnlineStatus, online_claims, online_guarantee
 from ..._monitoring.online.waiting import MAX_BYTES, MAX_ROWS
 from ..._running.batches.calls import Call
 from ..._running.batches.selectors import apply_selector
-from ..._tasks.results.types import Sets
 from ..serving.server import Server
-
-
-class Calibrated(Protocol):
-    """What an online predictor uses of the predictor that it starts from."""
-
-    _options: Options
-    _draws: np.random.Generator
-    _server: Server | None
-
-    @property
-    def alpha(self) -> float: ...
-
-    @property
-    def calibration(self) -> Calibration: ...
-
-    def at(self, alpha: float) -> Self: ...
+from .base import Predictor, server_of
 
 
 class OnlinePredictor(nn.Module):
-    """Keeps coverage while the data drifts, by learning from the truth as it comes. `predictor.online()` makes one.
+    """Keeps coverage, or a selector's limit, under drift, by learning from the truth. `predictor.online()` makes one.
 
     Calls from several threads are safe. The state lives on the CPU, and the module cannot be exported or compiled.
 
@@ -60,39 +41,41 @@ class OnlinePredictor(nn.Module):
         recenter: A regressor's intervals and predictions also move to follow the recent errors.
     """
 
-    def __init__(self, predictor: Calibrated, recenter: bool = True) -> None:
+    def __init__(self, predictor: Predictor, recenter: bool = True) -> None:
         super().__init__()
         self.training, self._lock = False, threading.Lock()
-        self._predictor = predictor.at(predictor.alpha)  # a copy, which a later `calibrate` does not reach
+        self._predictor = predictor._copied()
         self._state = OnlineState(self._server.conformalizer, bool(recenter))
 
     @property
     def alpha(self) -> float:
-        return self._predictor.alpha
+        """The share of misses allowed, or a selector's limit."""
+        return self._state.adapter.alpha
 
     @property
     def guarantee(self) -> str:
         """What is promised in the long run, and what is not. It replaces the calibration's."""
-        return online_guarantee(self._state.adapter, self._predictor.calibration)
+        return self._state.adapter.guarantee(self._predictor.calibration)
 
     @property
     def calibration(self) -> Calibration:
         """The calibration that it started from, with the online guarantee."""
         start = self._predictor.calibration
         # The online bound makes none of the calibration's assumptions.
-        return replace(start, guarantee=self.guarantee, claims=online_claims(start, self.alpha), failed_assumptions=())
+        return replace(start, guarantee=self.guarantee, claims=self._state.adapter.claims(start), failed_assumptions=())
 
     @property
-    def status(self) -> OnlineStatus:
+    def status(self) -> Any:
+        """How it has done: an `OnlineStatus`, or for a selector an `OnlineDecisionStatus`."""
         with self._lock:
             status, recent = (
                 self._state.tally.status(self.alpha, len(self._state.waiting)),
                 copy.copy(self._state.recent),
             )
-        return replace(status, shift=recent.hint())
+        return self._state.adapter.status(replace(status, shift=recent.hint()))
 
     def forward(self, *args: Any, sample_ids: Any = None, series: Any = None, groups: Any = None, **kwargs: Any) -> Any:
-        """The predictor's sets or intervals, adapted. It remembers what each row was served, for `update`.
+        """The predictor's sets, intervals or decisions, adapted. It remembers what each row was served, for `update`.
 
         Args:
             *args: The model's own arguments.
@@ -178,7 +161,7 @@ class OnlinePredictor(nn.Module):
             series: Picks each row's series from a batch: an index, a key, an attribute, or a function.
 
         Returns:
-            The sets or intervals of all rows.
+            The sets, intervals or decisions of all rows.
         """
         if series is not None and isinstance(loader, Outputs):
             raise ValueError(
@@ -188,7 +171,7 @@ class OnlinePredictor(nn.Module):
         selector, server = check_selector("series", series), copy.copy(self._server)
         with self._lock:
             backtest, server.draws = Backtest(self._state, delay, every), copy.deepcopy(server.draws)
-        reader, results = server.reader(wants_layer=False), list[Sets]()
+        reader, results = server.reader(wants_layer=False), list[Any]()
         with closing(reader.outputs_from(loader, "Replaying")) as stream:
             for outputs, inputs in stream:
                 (columns,), picked = outputs.batches, None
@@ -250,8 +233,7 @@ class OnlinePredictor(nn.Module):
 
     @property
     def _server(self) -> Server:
-        assert self._predictor._server is not None
-        return self._predictor._server
+        return server_of(self._predictor)
 
     def _to_state(self) -> StoredOnline:
         server = self._server

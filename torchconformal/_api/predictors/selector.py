@@ -14,6 +14,7 @@ from ..._tasks.results.types import Decisions
 from ..._tasks.selector_options import NEEDS_ONE_LIMIT
 from ...features import Groups
 from .base import NoModel, Predictor, server_of
+from .online import OnlinePredictor
 
 
 class ConformalSelector(Predictor):
@@ -117,6 +118,14 @@ class ConformalSelector(Predictor):
         without a key has nothing accepted under `max_error`, and everything under `max_miss`.
         """
         return cutoffs_of(server_of(self).conformalizer)
+
+    def online(self) -> OnlinePredictor:
+        """Keep the limit under drift, by learning from labels as they come. This selector is left as it is.
+
+        Returns:
+            A selector with a state of its own. Its cutoff moves, so act on `accepted`.
+        """
+        return OnlinePredictor(self)
 
     def forward(self, *args: Any, groups: Any = None, **kwargs: Any) -> Decisions:
         """Decide on a batch.

@@ -58,13 +58,7 @@ class SetPredictor(Predictor):
         Raises:
             ValueError: That alpha was not calibrated.
         """
-        server = server_of(self)
-        server.check_weights()
-        conformalizer = server.conformalizer.at(check_probability("alpha", alpha))
-        other, source = type(self).__new__(type(self)), vars(self)["_source"]
-        Predictor.__init__(other, self.model if source is None else source, self._options, self._layer)
-        other._install(conformalizer).trust_weights()
-        return other
+        return self._copied(server_of(self).conformalizer.at(check_probability("alpha", alpha)))
 
     def online(self, recenter: bool = True) -> OnlinePredictor:
         """Keep coverage under drift, by learning from labels as they come. This predictor is left as it is.

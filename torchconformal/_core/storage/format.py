@@ -13,6 +13,7 @@ from .storable import State
 FORMAT = "torchconformal"
 CALLBACK_FORMAT = "torchconformal-callback"
 ONLINE_FORMAT = "torchconformal-online"
+MONITOR_FORMAT = "torchconformal-monitor"
 OUTPUTS_FORMAT = "torchconformal-outputs"
 VERSION = 5
 
@@ -89,6 +90,17 @@ class StoredOnline(TypedDict):
     draws: State  # where the generator behind randomised sets stood
 
 
+class StoredMonitor(TypedDict):
+    """The content of a file from `monitor.save`."""
+
+    format: str
+    version: int
+    calibration: StoredCalibration
+    false_alarm: float
+    is_online: bool
+    state: State  # the bets, and the latest batches and clusters
+
+
 class StoredCallback(TypedDict):
     """A callback's entry in a Lightning checkpoint."""
 
@@ -144,6 +156,12 @@ def checked_online(state: Mapping[str, Any]) -> StoredOnline:
     except KeyError as error:
         raise damaged_error(error) from error
     return cast(StoredOnline, state)
+
+
+def checked_monitor(state: Mapping[str, Any]) -> StoredMonitor:
+    """The same for a monitor's state. The first such format was version 5."""
+    version_of(state)
+    return cast(StoredMonitor, {**state, "calibration": checked(state.get("calibration"))})
 
 
 def version_of(state: Mapping[str, Any]) -> int:

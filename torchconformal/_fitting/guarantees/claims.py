@@ -16,6 +16,8 @@ Quantity = Literal[
     "mean size",
     "static mean size",
     "long-run coverage",
+    "long-run error rate",
+    "long-run miss rate",
     "error rate",
     "miss rate",
     "accepted share",

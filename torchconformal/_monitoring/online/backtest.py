@@ -10,7 +10,6 @@ from torch import Tensor
 from ..._core.checks import check_count
 from ..._core.convert.arrays import as_tensor
 from ..._core.convert.identifiers import Keys
-from ..._tasks.results.types import Sets
 from .adapter import OnlineBatch
 from .state import OnlineState
 from .waiting import Row
@@ -70,7 +69,7 @@ class Backtest:
         self._shape: tuple[int, ...] = ()  # of one row's truth
         self._due: defaultdict[int, list[tuple[Row, np.ndarray]]] = defaultdict(list)
 
-    def serve(self, batch: OnlineBatch, targets: Tensor, series: Keys | None) -> Sets:
+    def serve(self, batch: OnlineBatch, targets: Tensor, series: Keys | None) -> Any:
         state, samples = self._state, len(batch.calibrated)
         self._shape, names = batch.shape, state.names_for(series, samples)
         truths, delays = state.truths(targets, samples, batch.shape, batch.tokens), self._delays(batch.shape)

@@ -13,7 +13,8 @@ from ..._tasks.results.builders import range_in
 from ..._tasks.results.one_sided import widths
 from ..._tasks.results.online_baseline import halves
 from ..._tasks.results.types import Intervals
-from .adapter import Adapter, AnyTracker, Kept, MissCount, OnlineBatch, by_sample
+from .adapter import Kept, MissCount, OnlineBatch
+from .sets import AnyTracker, SetAdapter, by_sample
 from .trackers import PREDICTION_SHIFT, ErrorTracker, Served, ShareTracker
 
 CANCELLATION = 4 * float(np.finfo(np.float64).eps)
@@ -29,7 +30,7 @@ class Anchor(NamedTuple):
     is_single: np.ndarray  # whether the intervals are served in float32
 
 
-class IntervalAdapter(Adapter[AnyTracker]):
+class IntervalAdapter(SetAdapter[AnyTracker]):
     can_recenter = True
 
     def begin(self, thresholded: ThresholdedRows, tokens: Tensor | None) -> OnlineBatch:

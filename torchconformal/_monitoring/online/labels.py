@@ -19,7 +19,8 @@ from ..._tasks.label_sets import LabelSetTask
 from ..._tasks.results.builders import within
 from ..._tasks.results.gaps import filled, filled_scores
 from ..._tasks.results.types import LabelSets
-from .adapter import Adapter, AnyTracker, Kept, MissCount, OnlineBatch, by_sample
+from .adapter import Kept, MissCount, OnlineBatch
+from .sets import AnyTracker, SetAdapter, by_sample
 from .trackers import ErrorTracker, Served, ShareTracker
 
 # The map to rarity goes on in a straight line up to this score, which is finite in float32.
@@ -28,7 +29,7 @@ HIGHEST_SCORE = 1e37
 NO_BAND = 255
 
 
-class LabelAdapter(Adapter[AnyTracker]):
+class LabelAdapter(SetAdapter[AnyTracker]):
     task: LabelSetTask[Any]
 
     def begin(self, thresholded: ThresholdedRows, tokens: Tensor | None) -> OnlineBatch:

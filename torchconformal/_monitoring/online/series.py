@@ -12,7 +12,7 @@ from ..._core.storage.storable import State
 from .scales import Scale
 
 SeriesKey = int | tuple[int | None, int] | None
-"""A series' id. A group that calibration saw too seldom has trackers of its own, under (series, group)."""
+"""A series' id. A selector's group or class, or a group too rare in calibration, has its own: (series, group)."""
 
 
 class AllSeries:

@@ -13,23 +13,23 @@ from ..._calibration.conformalizer import Conformalizer
 from ..._core.convert.identifiers import Keys
 from ..._core.convert.tokens import are_unshifted, next_tokens
 from ..._core.storage.storable import State
-from ..._tasks.results.types import Sets
+from ..._tasks.selection import Selection
 from ..._tasks.set_task import OnlineForm, OnlineTask
 from .adapter import Adapter, MissCount, OnlineBatch
+from .decisions import DecisionAdapter
 from .intervals import AllTargets, EachTarget, Maps
 from .labels import BestCandidate, LabelShares, OneLabel, SeveralLabels
-from .series import AllSeries, SeriesKey
+from .series import AllSeries
+from .sets import SetAdapter
 from .status import RecentInputs, Tally
 from .waiting import Contents, Row, Waiting
 
 NO_TOKENS, NOTHING_GIVEN = np.empty(0, dtype=np.int64), np.empty(0, dtype=np.float32)
-# A group that calibration saw too seldom gets finite thresholds once its labels would allow this many misses.
-MISSES_TO_WAIT_FOR = 2
 # About this many entries of a row's truth are remembered, to notice a correction.
 REMEMBERED_ENTRIES = 256
 
 
-ADAPTERS: dict[OnlineForm, type[Adapter[Any]]] = {
+ADAPTERS: dict[OnlineForm, type[SetAdapter[Any]]] = {
     "one label": OneLabel,
     "label shares": LabelShares,
     "several labels": SeveralLabels,
@@ -51,7 +51,7 @@ class OnlineState:
 
     def serve(
         self, batch: OnlineBatch, ids: Keys | None, series: Keys | None, unfamiliar: Tensor | None
-    ) -> tuple[Sets, int]:
+    ) -> tuple[Any, int]:
         """Also returns how many rows were dropped to make room, while some truth was expected for them."""
         samples = len(batch.calibrated)
         keys, names = None if ids is None else ids.for_each(samples), self.names_for(series, samples)
@@ -104,24 +104,15 @@ class OnlineState:
         return list((series.as_text(self.series) if self._numbers_as_text else series).for_each(samples))
 
     def serve_row(self, batch: OnlineBatch, sample: int, series: int | None, key: Any = None) -> Row:
-        name: SeriesKey = series
-        if (group := batch.unknown_group(sample)) is not None:
-            # Its trackers start from the calibration's unit, and practise on thresholds that are not served at first.
-            name, batch.calibrated[sample] = (series, group), 1.0
-        trackers = self.series.to_read(name)
-        kept = self.adapter.serve(trackers, batch, sample)
-        is_unbounded = (
-            group is not None and max(each.labels for each in trackers) * self.adapter.alpha < MISSES_TO_WAIT_FOR
-        )
-        if is_unbounded:
-            batch.threshold[sample] = math.inf
+        name, kept, is_unbounded = self.adapter.serve_row(self.series, series, batch, sample)
         tokens = NO_TOKENS if batch.tokens is None else batch.tokens[sample].numpy().copy()
         return Row(key, name, Contents(np.ones(batch.shape, dtype=bool), tokens, NOTHING_GIVEN, kept), is_unbounded)
 
     def truths(self, targets: Tensor, samples: int, shape: tuple[int, ...], tokens: Tensor | None) -> np.ndarray:
         if tokens is not None and are_unshifted(targets, tokens, may_be_shifted=True):
             targets = next_tokens(targets)
-        return self.adapter.task.read_truth(targets, (samples, *shape), self.adapter.layout).numpy()
+        truths: Tensor = self.adapter.task.read_truth(targets, (samples, *shape), self.adapter.layout)
+        return truths.numpy()
 
     def _truths_of(self, rows: list[Row], targets: Tensor) -> list[np.ndarray]:
         if len({row.is_open.shape for row in rows}) == 1:
@@ -190,8 +181,10 @@ def _unused_truth(corrected: int, first_unknown: list[str], unknown: int) -> lis
     return warnings
 
 
-def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter[Any]:
+def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter:
     scorer, baseline = conformalizer.scorer, conformalizer.levels[0].baseline
+    if isinstance(scorer.task, Selection):
+        return DecisionAdapter(conformalizer)
     if not isinstance(scorer.task, OnlineTask):
         raise TypeError(f"A predictor for {scorer.task.name} cannot adapt online.")
     if scorer.options.method.solves_for_each_input:

@@ -1,9 +1,9 @@
-"""What an online predictor reports: its guarantee, how it has done, and whether its inputs have changed."""
+"""What an online predictor reports: how it has done, and whether its inputs have changed."""
 
 import math
 from collections import deque
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,13 +13,8 @@ from ..._calibration.data_summaries import Reference
 from ..._calibration.observation import Overview
 from ..._core.devices import cpu_by_default
 from ..._core.storage.storable import State
-from ..._fitting.guarantees.assumptions import FAILURES
-from ..._fitting.guarantees.calibration import Calibration
-from ..._fitting.guarantees.claims import Claim
-from ..._fitting.guarantees.wording import ceiling_sentence
-from ..._fitting.threshold_options import complement
 from ..shift import SLIGHT_GAP, compare_with
-from .adapter import Adapter, MissCount
+from .adapter import MissCount
 from .waiting import Row
 
 # These are repeated looks at dependent rows, so no rate of false alarms is promised. The hint is given only if it
@@ -140,51 +135,6 @@ class Tally:
     def from_state(cls, state: State) -> Self:
         latest: State = {name: deque(state[name], LATELY) for name in ("lessons", "rows")}
         return cls(**state | latest)
-
-
-def online_claims(start: Calibration, alpha: float) -> tuple[Claim, ...]:
-    """`start` is the calibration that it started from. If its ceiling left it no claim, it serves whole lists."""
-    ceiling = tuple(claim for claim in start.claims if claim.quantity == "ceiling")
-    if ceiling == start.claims != ():
-        return ceiling
-    return Claim("long-run coverage", "overall", complement(alpha), is_proved=True), *ceiling
-
-
-def online_guarantee(adapter: Adapter[Any], start: Calibration) -> str:
-    first, *ceiling = online_claims(start, adapter.alpha)
-    if first.quantity == "ceiling":
-        return f"{start.guarantee}\nLearning online does not change that."
-    task, options = adapter.task, adapter.options
-    statement = task.statement.format(share=f"at least {100 * (1 - adapter.alpha):g}%")
-    edges = adapter.band_edges
-    where = (
-        "overall"
-        if np.allclose(edges, edges[:, :1], 1e-4, 0)
-        else f"overall and in each of five bands of difficulty, by the calibrated {task.hard_by}"
-    )
-    where = "for each true class" if task.by_class else where
-    lines = [
-        f"Proved for any sequence with bounded errors, however it drifts: in the long run, {statement}.",
-        f"That holds in each series, {where}, among the rows whose truth comes.",
-        "The extra misses along the way are at most a number that grows with the largest error and the longest delay "
-        "of a label, and not with time.",
-        *task.averaging,
-        *map(ceiling_sentence, ceiling),
-        *(["Truth that comes in several parts counts as one sample for each."] if adapter.pools_entries else []),
-        "Not promised:",
-        "- Any one stretch of time. After a sudden change, coverage falls until enough truth has come.",
-        "- A series with few labels, which has had no long run.",
-        "- Targets whose truth never comes." if adapter.pools_targets else "- Rows whose truth never comes.",
-        "- Any single input, or your own groups. To keep the promise in a group, make it a series.",
-    ]
-    lines += [f"- {limit}" for limit in task.unbounded_errors]
-    if options.selectors.weights is not None or options.selectors.clusters is not None:
-        lines.append("- The calibration's weights or clusters: here every row counts the same.")
-    if options.threshold.delta is not None or options.threshold.floor is not None:
-        lines.append("- The calibration's delta or floor, which only set where it starts.")
-    if FAILURES["other weights"].explanation in start.guarantee:  # as earlier formats have it too
-        lines.append("The weights were cast or changed after calibration, so it may start far from the target.")
-    return "\n".join(lines)
 
 
 def _ratio(part: float, whole: float) -> float:

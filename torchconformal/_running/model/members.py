@@ -61,9 +61,9 @@ def one_of(returned: Sequence[Any], member: int) -> Any:
     return _combined(returned, lambda stacked: stacked[member])
 
 
-def in_turns() -> Combine:
+def in_turns(first: int = 0) -> Combine:
     """Gives each sample the output of one member, as `out_of_fold` does. The members take turns."""
-    calls = count()
+    calls = count(first)
 
     def combine(returned: Sequence[Any]) -> Any:
         turn, members = next(calls), len(returned)
