@@ -329,14 +329,15 @@ def interval_bands(
 def monitor_history(inputs: np.ndarray, labels: np.ndarray, bound: float | None, ax: Axes | None) -> Figure:
     """For `Monitor.plot`. Each history has rows of the update, the log evidence, and the hits and trials so far."""
     ax = ax or _new_axes()
-    histories = {"inputs have changed": (inputs, "C0"), "promise is broken": (labels, "C1")}
+    histories = {"inputs": (inputs, "C0"), "promise": (labels, "C1")}
     handles = {
         name: ax.plot(history[1:, 0], history[1:, 1] / np.log(10), ".-", ms=2, color=color)[0]
         for name, (history, color) in histories.items()
         if len(history) > 1
     }
     handles["alarm"] = ax.axhline(0, color="0.3", ls="--", lw=1)
-    ax.set_yscale("symlog", linthresh=5)
+    ax.set_yscale("symlog", linthresh=1)
+    ax.yaxis.set_major_formatter("{x:g}")
     ax.set(ylabel="evidence, log10")
     below = ax
     if bound is not None and len(labels) > 1:
