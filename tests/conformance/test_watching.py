@@ -51,7 +51,7 @@ def test_a_monitor_counts_losses_as_the_audit_does(entry):
     status, report = tc.Monitor(predictor).update_labelled([batch]), tc.audit(predictor, [batch])
     name = "miss_rate" if "max_miss" in entry.options else "error_rate"
     expected = getattr(report, name) if entry.selects else 1 - report.coverage
-    # Early weights are capped, and a sample's targets share its weight. Either moves the rate by less than its error.
+    # Weights are capped, and a sample's targets share its weight. Either moves the rate by less than its error.
     is_exact = entry.selects or (batch[1].ndim == 1 and "weights" not in entry.options)
     assert status.rate == pytest.approx(expected, abs=1e-9 if is_exact else math.sqrt(0.09 / status.labelled))
     assert status.labelled == report.n
@@ -76,4 +76,4 @@ def test_an_online_selector_keeps_its_bound_when_the_model_turns_bad(entry, tmp_
     assert online.status.rate == pytest.approx(float(losses.nanmean()))
     cells = replayed.prediction if "by_prediction" in entry.options else torch.zeros(len(x))
     for cell in cells.unique():
-        assert (losses[cells == cell] - entry.limit).nansum() <= 3 + 0.15 * math.sqrt((cells == cell).sum()) + 1.5 * 10
+        assert (losses[cells == cell] - entry.limit).nansum() <= 3 + 0.15 * math.sqrt((cells == cell).sum()) + 2 * 10

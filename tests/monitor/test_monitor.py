@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 import torch
+from scipy.stats import beta
 from torch import nn
 
 import torchconformal as tc
@@ -162,3 +163,28 @@ def test_randomised_sets_carry_on_exactly_and_leave_the_predictor_alone(tmp_path
     restored = tc.load(tmp_path / "file", nn.Identity())
     predictor.calibrate([classes()])
     assert restored.update_labelled([batch]).to_dict() == monitor.update_labelled([batch]).to_dict()
+
+
+def test_light_samples_alone_do_not_break_a_weighted_promise():
+    def weighted(rows):
+        x, is_heavy = torch.randn(rows, 1), torch.rand(rows, 1) < 0.02
+        return x, x + torch.randn(rows, 1) * torch.where(is_heavy, 0.1, 5), 1 + 999 * is_heavy[:, 0].float()
+
+    predictor = calibrated(weighted(50_000), weights=2)
+    alarms = sum(tc.Monitor(predictor).update_labelled([weighted(100)]).is_alarmed for _ in range(30))
+    assert alarms / 30 <= 0.05 + binomial_margin(0.05, 30)
+
+
+def test_the_bound_on_misses_follows_the_number_of_right_answers():
+    scores = torch.randn(3000, 1)
+    selector = tc.ConformalSelector(nn.Identity(), max_miss=0.1, label=1, delta=None)
+    selector.calibrate([(scores, (torch.arange(3000) < 99).long())])
+    assert tc.Monitor(selector).status.rate_bound == pytest.approx(beta.ppf(0.99, 10, 90))
+
+
+def test_a_passing_fault_keeps_its_date():
+    monitor = tc.Monitor(calibrated())
+    for day in range(1, 41):
+        status = monitor.update_labelled([labelled(200, noise=20 if day == 6 else 1)])
+    assert status.promise_broken_since == 6
+    assert "From then to update 6," in status.verdict

@@ -39,7 +39,7 @@ def test_the_bound_holds_against_an_adversary_who_sees_each_decision(is_on_misse
         excess += is_counted * ((row.is_accepted != is_right) - 0.1)
         if len(waiting) == delay:
             tracker.learn(aim, *waiting.popleft())
-        assert excess <= 3 + 0.15 * math.sqrt(time + 1) + 1.5 * delay
+        assert excess <= 3 + 0.15 * math.sqrt(time + 1) + 2 * delay
 
 
 @pytest.mark.parametrize("only_accepted_get_labels", [False, True])
@@ -96,3 +96,27 @@ def test_series_and_groups_have_cutoffs_of_their_own_and_labels_may_come_late():
     assert online(sure, groups=first, series="south").accepted.all()
     assert (online.status.counted, online.status.rate) == (20, 1)
     assert "in each series and group" in online.guarantee
+
+
+@pytest.mark.parametrize("rows", [200, 1000])
+def test_it_opens_again_after_one_large_batch_of_errors(rows):
+    online = selector(max_error=0.1).online()
+    for lift in [-30] + [0] * (8000 // rows):
+        scores, y = stream(rows, lift)
+        online(scores)
+        online.update(y)
+    assert online.status.recent_accepted_share > 0.2
+
+
+def test_the_status_counts_as_the_audit_does():
+    """With rows that give NaN, and with errors that are tied with the tolerance."""
+    catch, (scores, y) = selector(max_miss=0.1), stream(200)
+    x = torch.randn(2000, 1).round(decimals=1)
+    truth = (x + 0.1 * torch.randn_like(x)).round(decimals=1)
+    trust = tc.ConformalSelector(nn.Identity(), 0.8, tolerance=0.1, confidence=lambda out: out[:, 0])
+    trust.calibrate([(x[:1000], truth[:1000])])
+    cases = {"miss_rate": (catch, scores.where(scores < 2, math.nan), y), "error_rate": (trust, x[1000:], truth[1000:])}
+    for name, (calibrated, inputs, targets) in cases.items():
+        (online := calibrated.online())(inputs)
+        online.update(targets)
+        assert online.status.rate == pytest.approx(getattr(tc.audit(calibrated, [(inputs, targets)]), name))

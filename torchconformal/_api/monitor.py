@@ -93,7 +93,8 @@ class Monitor:
 
         Args:
             loader: Batches as `calibrate` takes them, or their `Outputs`. They must be a random sample of what is
-                served, and not the cases that looked wrong. For `max_error`, one of the accepted rows will do.
+                served, and not the cases that looked wrong. For `max_error`, one of the accepted rows will do. Give
+                each label once: a batch that comes again with more of its labels is not noticed.
 
         Returns:
             The new `status`.
@@ -105,6 +106,11 @@ class Monitor:
         if self._watched.rate is None:
             instead = "read online.status" if self._watched.is_online else "use audit"
             raise TypeError(f"This predictor promises no fixed rate, so only update() applies. With labels, {instead}.")
+        if self._watched.options.selectors.weights is not None and self._watched.heaviest is None:
+            raise ValueError(
+                "This calibration was stored by an earlier release, without the size of its weights, which the bets on "
+                "labels need. Calibrate again: predictor.calibrate(loader)."
+            )
         server = self._server_for_labels()
         parts = [each.judged for each in judge_all(server, server.reader(wants_layer=False), loader, "Monitoring")]
         if not any(judged.origin.size for judged in parts):

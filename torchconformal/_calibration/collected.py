@@ -1,6 +1,7 @@
 """What a pass hands to a fit, and what it gets back."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -31,10 +32,14 @@ class Collected(NamedTuple):
     fingerprints: tuple[str, ...]  # of the model's weights
     precision: Precision
 
-    def conformalizer(self, scorer: Scorer, levels: Sequence[Level], probe: ServedProbe) -> Conformalizer:
-        """`scorer` is the finished one."""
+    def conformalizer(
+        self, scorer: Scorer, levels: Sequence[Level], probe: ServedProbe, counted: int | None = None
+    ) -> Conformalizer:
+        """`scorer` is the finished one. `counted` is how many samples a selector's limit is a share of."""
         readout = self.readout._replace(too_coarse=too_coarse(probe, levels, self.precision))
         reference = reference_of(self.overviews, scorer, probe.rows.outputs.output)
+        weights = self.rows.origin.importance
+        reference = replace(reference, heaviest=None if weights is None else float(weights.max()), counted=counted)
         return Conformalizer(scorer, tuple(levels), readout, self.fingerprints, Sketch.of(self.rows.origin), reference)
 
 

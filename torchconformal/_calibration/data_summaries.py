@@ -154,6 +154,9 @@ class Reference(Storable):
     classes: Tensor  # how often each was predicted. It is empty if the task has none.
     features: FeatureReference | None
     broken: int = 0  # how many of the samples gave NaN, as those without a target may
+    # For the monitor's bets on labels. Calibrations from before format version 5 have neither.
+    heaviest: float | None = None  # the largest of the user's weights, if there are any
+    counted: int | None = None  # how many samples a selector's limit was a share of
 
     @classmethod
     def of(cls, names: list[str], signals: Tensor, features: Tensor | None, seed: int) -> Self:

@@ -87,7 +87,8 @@ def fit_decisions(collected: Collected) -> FitResult:
     rule = DecisionRule(_rule_for(cutoffs, where, table), difficulty)
     level = Level(limit.bound, (rule,), with_precision(summary, collected.precision), tails=())
     figures = {"accepted_share": outlook.accepted_share}
-    conformalizer = collected.conformalizer(scorer, [level], ServedProbe(scorer, collected.probes[0]))
+    counted = int(rows.own.is_right[tested].sum()) if limit.is_on_misses else accepted
+    conformalizer = collected.conformalizer(scorer, [level], ServedProbe(scorer, collected.probes[0]), counted)
     return FitResult(conformalizer, figures, task.sanity_warning(rows))
 
 

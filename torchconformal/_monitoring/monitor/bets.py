@@ -11,7 +11,9 @@ from scipy.special import logsumexp
 from ..._core.storage.storable import State
 
 # Each event gets a bet that its odds are this many times those of its bound.
-ODDS_RATIOS = np.array([1.05, 1.2, 1.5, 2, 4, 16])
+ODDS_RATIOS = np.exp([0.05, 0.1, 0.15, 0.22, 0.33, 0.5, 0.75, 1.4, 2.8])
+# The first updates get about equal shares of the money, until there have been this many.
+PATIENCE = 50
 # The history is thinned to half when it has this many points.
 MAX_HISTORY = 512
 
@@ -21,12 +23,32 @@ class Events(NamedTuple):
     stakes: np.ndarray  # each one's share of the money
 
 
+class Counts(NamedTuple):
+    """For each event, sums over independent samples. Each has a loss and a weight, both between 0 and 1."""
+
+    hits: np.ndarray  # of the weight times the loss
+    trials: np.ndarray  # of the weight
+    spread: np.ndarray  # of the weight times `loss * (1 - loss)`. Losses between the ends vary less, and so say more.
+
+    @classmethod
+    def of(cls, hits: np.ndarray, trials: float) -> Self:
+        """For losses of 0 or 1."""
+        return cls(hits, np.full(len(hits), trials), np.zeros(len(hits)))
+
+
 class Finding(NamedTuple):
     """The bet that has won the most."""
 
     event: int
     since: int  # the update at which it began, from 1
-    share: float  # of the samples since then, those with the event
+    until: int
+    share: float  # of the samples in those updates, those with the event
+    log_evidence: float
+
+
+def unstaked(updates: int) -> float:
+    """The share of the money that is left for later bets. It falls so slowly that a long quiet time costs little."""
+    return math.log(PATIENCE) / math.log(PATIENCE + updates)
 
 
 @dataclass(frozen=True)
@@ -42,7 +64,7 @@ class Bets:
     best_hits: np.ndarray
     best_trials: np.ndarray
     history: np.ndarray  # rows of the update, the log of the evidence, and the first event's hits and trials so far
-    finding: Finding | None = None  # from the latest update at which the evidence was enough
+    finding: Finding | None = None  # from when the evidence was at its highest, if that was enough
 
     @classmethod
     def on(cls, events: Events) -> Self:
@@ -54,12 +76,11 @@ class Bets:
         """At 0, the evidence is enough for an alarm."""
         return float(self.history[-1, 1])
 
-    def after(self, events: Events, hits: np.ndarray, trials: np.ndarray, samples: int, false_alarm: float) -> Self:
-        """Each independent sample adds at most 1 to an event's `trials`, and no more than that to its `hits`."""
-        update, bound, hits, trials = self.updates + 1, events.bounds[:, None], hits[:, None], trials[:, None]
-        gain = hits * np.log(ODDS_RATIOS) - trials * np.log1p(bound * (ODDS_RATIOS - 1))
-        # These shares add up to 1, and fall so slowly that a long quiet time costs little.
-        log_share = math.log(1 / math.log2(update + 1) - 1 / math.log2(update + 2))
+    def after(self, events: Events, counts: Counts, samples: int, false_alarm: float) -> Self:
+        update, (hits, trials, spread) = self.updates + 1, (each[:, None] for each in counts)
+        gain = hits * np.log(ODDS_RATIOS) - trials * np.log1p(events.bounds[:, None] * (ODDS_RATIOS - 1))
+        gain += spread * (np.log(ODDS_RATIOS) - 1 + 1 / ODDS_RATIOS)
+        log_share = math.log(unstaked(update - 1) - unstaked(update))
         log_wealth, is_kept = np.logaddexp(self.log_wealth, log_share) + gain, self.best_log_wealth >= log_share
         best_log_wealth, best_start = (
             self.best_log_wealth.clip(min=log_share) + gain,
@@ -69,10 +90,10 @@ class Bets:
 
         log_stakes = np.log(events.stakes[:, None] / events.stakes.sum() / len(ODDS_RATIOS))
         log_evidence, finding = float(logsumexp(log_wealth + log_stakes)) + math.log(false_alarm), self.finding
-        if log_evidence >= 0:
+        if log_evidence >= (0 if finding is None else finding.log_evidence):
             best = np.unravel_index((best_log_wealth + log_stakes).argmax(), gain.shape)
-            if best_trials[best] > 0:
-                finding = Finding(int(best[0]), int(best_start[best]), float(best_hits[best] / best_trials[best]))
+            share = float(best_hits[best] / best_trials[best]) if best_trials[best] else math.nan
+            finding = Finding(int(best[0]), int(best_start[best]), update, share, log_evidence)
         point = update, log_evidence, self.history[-1, 2] + hits[0, 0], self.history[-1, 3] + trials[0, 0]
         best_bets = best_log_wealth, best_start, best_hits, best_trials
         return type(self)(update, self.samples + samples, log_wealth, *best_bets, self._history_with(point), finding)

@@ -1,37 +1,36 @@
-"""The events that are watched in new inputs, and a confidence band on how common each was meant to be."""
+"""The events that are watched in new inputs: how common each may be, how it is counted, and its words."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv
 from torch import Tensor
 
-from ..._calibration.data_summaries import BINS, EDGE_WINDOW, FEATURE_NAMES, Histograms, Reference, count_classes
+from ..._calibration.data_summaries import BINS, FEATURE_NAMES, Histograms, Reference, count_classes
 from ..._fitting.guarantees.claims import Claim, accepted_share
-from .bets import Events
+from .band import edge_bounds, mean_bounds, share_bounds, tails_of
+from .bets import Counts, Events
 
 # The edges of a histogram that are watched. They are closer together in the tails, where the band is narrow.
 WATCHED_EDGES = [0, 1, 2, 4, 8, 12, 16, 20, 24, 28, 30, 31]
+# Shares of the budget, against the 1 of other kinds of event. The outputs matter most, and NaN is seldom subtle.
+SIGNAL_WEIGHT, NAN_WEIGHT = 8, 0.1
+
 COMPONENT = "one principal component of the last layer's input"
+AT_AN_EDGE = "{name} is as {side} for {{now:.1%}} of the samples as it was for {{before:.1%}} in calibration."
+ON_AVERAGE = "{name} is {side}er than {{now:.0%}} of the calibration's values on average, against {{before:.0%}}."
+OF_A_CLASS = "One class is predicted for {now:.1%} of the samples, and was for {before:.1%} in calibration."
+OF_NAN = "The model gives NaN or infinity for {now:.1%} of the samples, and did for {before:.1%} in calibration."
+OF_DECISIONS = "It {verb} {{now:.1%}} of the samples, against {{before:.1%}} in calibration."
 
 
 class Family(NamedTuple):
-    """Events of one kind. Each family gets the same share of the budget."""
+    """Events of one kind."""
 
     sentences: list[str]  # for each, with places for the shares `now` and `before`
-    hits: np.ndarray  # in calibration
-    trials: int
-    # The counts that the band holds for together. Those of events that were chosen by the data are rounded up to these.
-    counts: np.ndarray | None = None
-    statements: int = 0  # how many bounds that takes
-
-    def bounds(self, failure: float) -> np.ndarray:
-        """Clopper and Pearson's. With a chance of `1 - failure`, they all hold."""
-        hits = self.hits if self.counts is None else self.counts[np.searchsorted(self.counts, self.hits)]
-        misses = self.trials - hits
-        lowest_rest = betaincinv(misses.clip(min=1), hits + 1, failure / (self.statements or len(hits)))
-        return np.asarray(np.where(misses > 0, 1 - lowest_rest, 1))
+    before: np.ndarray
+    bounds: np.ndarray
+    weight: float
 
 
 class WatchedInputs:
@@ -43,73 +42,71 @@ class WatchedInputs:
             sizes, components = slice(len(names) + 1, len(names) + 1 + len(FEATURE_NAMES)), features.components
             self._ordered.append((FEATURE_NAMES, features.sizes, sizes))
             self._ordered.append(([COMPONENT] * len(components.edges), components, slice(sizes.stop, None)))
-        families = [_of_histograms(names, histograms) for names, histograms, _ in self._ordered]
-        if len(reference.classes):
-            sentence = "One class is predicted for {now:.1%} of the samples, and was for {before:.1%} in calibration."
-            classes = reference.classes.numpy()
-            families.append(Family([sentence] * len(classes), classes, int(classes.sum())))
-        sentence = "The model gives NaN or infinity for {now:.1%} of the samples, and did for {before:.1%} before."
-        families.append(Family([sentence], np.array([reference.broken]), reference.samples))
         # With a cutoff for each group or class, the band on the share accepted would have no proof.
-        share, has_one_cutoff = accepted_share(claims), all(claim.where == "overall" for claim in claims)
-        self._watches_decisions = share is not None and has_one_cutoff
-        if share is not None and has_one_cutoff:
-            families.append(_of_decisions(share, claims[0].samples))
+        share = accepted_share(claims) if all(claim.where == "overall" for claim in claims) else None
+        self._watches_decisions, classes = share is not None, reference.classes.numpy()
+        weights = [SIGNAL_WEIGHT, 1, 1][: len(self._ordered)]
+        unit = failure / (sum(weights) + bool(len(classes)) + NAN_WEIGHT + self._watches_decisions)
 
-        bounds = np.concatenate([family.bounds(failure / len(families)) for family in families])
-        self.events = Events(bounds, np.concatenate([np.full(len(each.hits), 1 / len(each.hits)) for each in families]))
-        self._before = np.concatenate([family.hits / max(1, family.trials) for family in families])
-        self._sentences = [sentence for family in families for sentence in family.sentences]
+        families = []
+        for (summaries, histograms, _), weight in zip(self._ordered, weights, strict=True):
+            families += _of_histograms(summaries, histograms, weight / 2, unit * weight / 2)
+        if len(classes):
+            families.append(_of_counts([OF_A_CLASS] * len(classes), classes, int(classes.sum()), 1, unit))
+        families.append(_of_counts([OF_NAN], np.array([reference.broken]), reference.samples, NAN_WEIGHT, unit))
+        if share is not None:
+            sentences, samples = (
+                [OF_DECISIONS.format(verb=verb) for verb in ("accepts", "turns away")],
+                claims[0].samples,
+            )
+            # The cutoff was chosen on these same samples, so the band must hold at any count.
+            decided = np.array([accepted := round(share * samples), samples - accepted])
+            families.append(_of_counts(sentences, decided, samples, 1, unit / max(1, samples)))
 
-    @property
-    def blind_gap(self) -> float:
-        """The widest that the band is, as a share of the samples."""
-        return float((self.events.bounds - self._before).max())
+        stakes = [np.full(len(each.bounds), each.weight / len(each.bounds)) for each in families]
+        self.events = Events(np.concatenate([each.bounds for each in families]), np.concatenate(stakes))
+        self._before = np.concatenate([each.before for each in families])
+        self._sentences = [sentence for each in families for sentence in each.sentences]
+        self.blind_gap = max(float((each.bounds - each.before).max()) for each in families[: 2 * len(weights) : 2])
+        """The widest that the band is at an edge, as a share of the samples."""
 
-    def count(self, summaries: Tensor, is_accepted: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
-        """The hits and the trials of each event, in the order of the families."""
-        whole = summaries[~summaries.isnan().any(1)]
-        counts = [(_tails(histograms.count(whole[:, columns])), len(whole)) for _, histograms, columns in self._ordered]
+    def count(self, summaries: Tensor, is_accepted: Tensor | None) -> Counts:
+        """In the order of the families."""
+        whole, counts = summaries[~summaries.isnan().any(1)], list[Counts]()
+        for _, histograms, columns in self._ordered:
+            counts += _in_histograms(histograms.count(whole[:, columns]).numpy())
         if buckets := len(self._reference.classes):
             predicted = whole[:, len(self._reference.names)]
-            counts.append((count_classes(predicted).numpy() if len(whole) else np.zeros(buckets), len(whole)))
-        counts.append((np.array([len(summaries) - len(whole)]), len(summaries)))
+            counts.append(Counts.of(count_classes(predicted).numpy() if len(whole) else np.zeros(buckets), len(whole)))
+        counts.append(Counts.of(np.array([len(summaries) - len(whole)]), len(summaries)))
         if self._watches_decisions:
             decided, accepted = (0, 0) if is_accepted is None else (len(is_accepted), int(is_accepted.sum()))
-            counts.append((np.array([accepted, decided - accepted]), decided))
-        trials = np.concatenate([np.full(len(hits), trials) for hits, trials in counts])
-        return np.concatenate([hits for hits, _ in counts]), trials
+            counts.append(Counts.of(np.array([accepted, decided - accepted]), decided))
+        return Counts(*map(np.concatenate, zip(*counts, strict=True)))
 
     def describe(self, event: int, share: float) -> str:
         sentence = self._sentences[event].format(now=share, before=self._before[event])
-        return sentence[0].upper() + sentence[1:]
+        return sentence[0].lower() + sentence[1:]
 
 
-def _tails(counts: Tensor) -> np.ndarray:
-    """For each summary, how many samples are below each watched edge, and then how many above."""
-    below = counts.cumsum(1).numpy()
-    return np.hstack([below[:, WATCHED_EDGES], below[:, -1:] - below[:, WATCHED_EDGES]]).ravel()
+def _in_histograms(counts: np.ndarray) -> list[Counts]:
+    """The events at the edges, and the mean over all edges, which finds a small shift of the whole sooner."""
+    tails, samples, rank = tails_of(counts), int(counts[0].sum()), np.arange(BINS + 1) / BINS
+    means = Counts.of(tails.mean(2).ravel(), samples)._replace(spread=(counts @ (rank * (1 - rank))).repeat(2))
+    return [Counts.of(tails[..., WATCHED_EDGES].ravel(), samples), means]
 
 
-def _of_histograms(names: Sequence[str], histograms: Histograms) -> Family:
-    sentences = [
-        f"{name} is as {side} for {{now:.1%}} of the samples as it was for {{before:.1%}} in calibration."
-        for name in names
-        for side in ("low", "high")
-        for _ in WATCHED_EDGES
+def _of_histograms(names: Sequence[str], histograms: Histograms, weight: float, failure: float) -> list[Family]:
+    counts, sides = histograms.counts.numpy(), [(name, side) for name in names for side in ("low", "high")]
+    at_edges, on_average = (each.hits / each.trials for each in _in_histograms(counts))
+    of_edges = [AT_AN_EDGE.format(name=name, side=side) for name, side in sides for _ in WATCHED_EDGES]
+    of_means = [ON_AVERAGE.format(name=name, side=side) for name, side in sides]
+    return [
+        Family(of_edges, at_edges, edge_bounds(counts, WATCHED_EDGES, failure).ravel(), weight),
+        Family(of_means, on_average, mean_bounds(counts, failure).ravel(), weight),
     ]
-    # These depend on the number of samples alone. Without ties, each is just above the count on one side of an edge.
-    samples = int(histograms.counts[0].sum())
-    first = np.arange(BINS) * max(1, samples - EDGE_WINDOW + 1) // BINS
-    counts = np.unique(np.concatenate([[0, samples], first + EDGE_WINDOW, samples - first]).clip(0, samples))
-    return Family(sentences, _tails(histograms.counts), samples, counts, 2 * len(names) * len(counts))
 
 
-def _of_decisions(share: float, samples: int) -> Family:
-    """The cutoff was chosen on these same samples, so the band holds for any cutoff."""
-    sentences = [
-        f"It {verb} {{now:.1%}} of the samples, against {{before:.1%}} in calibration."
-        for verb in ("accepts", "turns away")
-    ]
-    accepted = round(share * samples)
-    return Family(sentences, np.array([accepted, samples - accepted]), samples, statements=2 * max(1, samples))
+def _of_counts(sentences: list[str], hits: np.ndarray, trials: int, weight: float, unit: float) -> Family:
+    """`unit` is the chance of failure that a weight of 1 gets."""
+    return Family(sentences, hits / max(1, trials), share_bounds(hits, trials, weight * unit / len(hits)), weight)

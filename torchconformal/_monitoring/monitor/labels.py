@@ -33,7 +33,8 @@ def watched_rate(conformalizer: Conformalizer) -> WatchedRate | None:
         return None
     bound = promised = complement(claim.bound) if claim.quantity == "coverage" else claim.bound
     if conformalizer.scorer.options.threshold.delta is None:
-        samples = 1 + claim.samples * (accepted_share(claims) or 1)
+        counted = None if conformalizer.reference is None else conformalizer.reference.counted
+        samples = 1 + (counted or claim.samples * (accepted_share(claims) or 1))
         bound = max(promised, float(betaincinv(promised * samples, (1 - promised) * samples, LUCKY_SHARE)))
     return WatchedRate(RATES[claim.quantity], promised, bound)
 

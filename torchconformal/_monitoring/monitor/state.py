@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..._calibration.conformalizer import Conformalizer
 from ..._core.storage.storable import State
-from .bets import Bets, Events
+from .bets import Bets, Counts, Events
 from .inputs import WatchedInputs
 from .labels import Losses, watched_rate
 
-# The band on the inputs gets this share of `false_alarm`. The bets on the inputs and on the labels halve the rest.
-BAND_SHARE = 0.4
+# The shares of `false_alarm`. A narrower band on the inputs finds more than a larger share for their bets would.
+BAND_SHARE, INPUT_SHARE, LABEL_SHARE = 0.6, 0.2, 0.2
 REMEMBERED_BATCHES, REMEMBERED_CLUSTERS = 1000, 10_000
 # A batch with fewer distinct rows than this may equal an earlier one by chance.
 MIN_DISTINCT = 10
@@ -32,12 +32,12 @@ class Watched:
     def __init__(self, conformalizer: Conformalizer, false_alarm: float, is_online: bool) -> None:
         """An online predictor does not serve what its calibration promises, so only its inputs are watched."""
         assert conformalizer.reference is not None
-        self.false_alarm, self.of_each_kind = false_alarm, (1 - BAND_SHARE) / 2 * false_alarm
+        self.false_alarm = false_alarm
         claims, self.is_online = () if is_online else conformalizer.summary.claims, is_online
         self.inputs = WatchedInputs(conformalizer.reference, claims, BAND_SHARE * false_alarm)
         self.rate = None if is_online else watched_rate(conformalizer)
         self.losses = Events(np.array([1.0 if self.rate is None else self.rate.bound]), np.ones(1))
-        self.options = conformalizer.scorer.options
+        self.options, self.heaviest = conformalizer.scorer.options, conformalizer.reference.heaviest
         # The band needs the calibration's samples to be independent, and from the model that is watched.
         self.has_proof = not (conformalizer.summary.failed_assumptions or conformalizer.readout.is_out_of_fold)
 
@@ -70,7 +70,6 @@ class MonitorState:
     labels: Bets
     of_inputs: Memory = Memory()
     of_labels: Memory = Memory()
-    heaviest: float = 0.0  # the largest of the user's weights so far
 
     @classmethod
     def new(cls, watched: Watched) -> Self:
@@ -85,8 +84,8 @@ class MonitorState:
         if not is_new.any():
             return self, warning
         kept = torch.from_numpy(is_new)
-        hits, trials = watched.inputs.count(summaries[kept], None if is_accepted is None else is_accepted[kept])
-        bets = self.inputs.after(watched.inputs.events, hits, trials, int(is_new.sum()), watched.of_each_kind)
+        counts = watched.inputs.count(summaries[kept], None if is_accepted is None else is_accepted[kept])
+        bets = self.inputs.after(watched.inputs.events, counts, int(is_new.sum()), INPUT_SHARE * watched.false_alarm)
         return replace(self, inputs=bets, of_inputs=memory), warning
 
     def with_labels(
@@ -97,21 +96,19 @@ class MonitorState:
         if not is_new.any():
             return self, warning
         lost, counted, weight = (each[is_new] for each in losses)
-        scale = np.ones(len(weight))
-        if watched.options.selectors.weights is not None:
-            # A bet is fixed before its sample is seen. So a weight counts as a share of the largest before it.
-            before = np.maximum.accumulate(np.append(self.heaviest, weight))[:-1]
-            scale = (before > 0) / np.maximum(before, weight)
-        hits, trials = np.array([lost @ scale]), np.array([counted @ scale])
-        bets = self.labels.after(watched.losses, hits, trials, len(weight), watched.of_each_kind)
-        return replace(self, labels=bets, of_labels=memory, heaviest=max(self.heaviest, float(weight.max()))), warning
+        # A bet is fixed before its sample is seen, so a weight is taken as a share of the calibration's largest.
+        scale = 1 / weight.clip(min=watched.heaviest or 1)
+        spread = lost * (1 - lost / np.where(counted > 0, counted, 1)).clip(min=0)
+        counts = Counts(*(np.array([each @ scale]) for each in (lost, counted, spread)))
+        bets = self.labels.after(watched.losses, counts, len(weight), LABEL_SHARE * watched.false_alarm)
+        return replace(self, labels=bets, of_labels=memory), warning
 
     def to_state(self) -> State:
         memories = [[torch.from_numpy(ids) for ids in vars(each).values()] for each in (self.of_inputs, self.of_labels)]
-        return {"bets": [self.inputs.to_state(), self.labels.to_state()], "seen": memories, "heaviest": self.heaviest}
+        return {"bets": [self.inputs.to_state(), self.labels.to_state()], "seen": memories}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         inputs, labels = map(Bets.from_state, state["bets"])
         of_inputs, of_labels = (Memory(*(ids.cpu().numpy() for ids in each)) for each in state["seen"])
-        return cls(inputs, labels, of_inputs, of_labels, state["heaviest"])
+        return cls(inputs, labels, of_inputs, of_labels)

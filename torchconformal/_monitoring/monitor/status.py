@@ -94,9 +94,9 @@ def status_of(watched: Watched, state: MonitorState) -> MonitorStatus:
 def _on_inputs(watched: Watched, state: MonitorState) -> str:
     bets = state.inputs
     if bets.finding is not None:
-        event, since, share = bets.finding
+        event, since, until, share, _ = bets.finding
         first = f"The inputs have changed, since about update {since:,} of {bets.updates:,}."
-        return f"{first}\n- {watched.inputs.describe(event, share)}\n- {IF_CHANGED}"
+        return f"{first}\n- In updates {since:,} to {until:,}: {watched.inputs.describe(event, share)}\n- {IF_CHANGED}"
     if not bets.updates:
         return "The inputs have not been watched yet: pass some to update()."
     return f"No change of the inputs has been found, in {bets.samples:,} samples.\n- {_blind_spot(watched)}"
@@ -117,7 +117,8 @@ def _on_labels(watched: Watched, state: MonitorState, rate: float) -> str:
     if bets.finding is not None:
         return (
             f"The promise is broken, since about labelled update {bets.finding.since:,} of {bets.updates:,}.\n"
-            f"- Since then, {name} was about {bets.finding.share:.1%}, where {100 * promised:.3g}% was promised.\n"
+            f"- From then to update {bets.finding.until:,}, {name} was about {bets.finding.share:.1%}, where "
+            f"{100 * promised:.3g}% was promised.\n"
             f"- {sample}\n- {IF_BROKEN}"
         )
     if not bets.updates:
@@ -141,8 +142,8 @@ def guarantee_of(watched: Watched) -> str:
     if watched.rate is not None and watched.rate.bound > watched.rate.promised:
         promised = f"{100 * watched.rate.promised:.3g}%"
         lines.append(f"That bound is above {promised}, since a correct calibration without delta can be off by chance.")
-    if watched.rate is not None and watched.options.selectors.weights is not None:
-        lines.append("In that rate, no weight counts for more than the largest before it.")
+    if watched.rate is not None and watched.heaviest is not None:
+        lines.append("In that rate, no sample weighs more than the heaviest in calibration.")
     lines += ["Not promised:", f"- That every change is found. {_blind_spot(watched)}"]
     if watched.rate is not None:
         lines.append("- A watch on each group, class or target. Only the overall rate is watched: audit the others.")

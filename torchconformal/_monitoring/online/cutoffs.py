@@ -15,9 +15,10 @@ import numpy as np
 MIN_WINDOW, MAX_WINDOW, ERRORS_IN_WINDOW = 400, 20_000, 20
 # It takes risks while the excess is within the sum of a constant, a factor on the root of the number of rows, and a
 # share of the longest delay.
-ALLOWANCE, ALLOWANCE_PER_ROOT, ALLOWANCE_PER_DELAY = 3, 0.15, 0.5
-# An excess of this many errors halves the rate that the cutoff aims at.
-HALVING_EXCESS = 10
+ALLOWANCE, ALLOWANCE_PER_ROOT, ALLOWANCE_PER_DELAY = 3, 0.15, 1
+# A debt of this many errors halves the rate that the cutoff aims at. Only accepted rows could pay it, so it is capped,
+# and fades over this many windows.
+HALVING_DEBT, MAX_DEBT, FADING_WINDOWS = 10, 40, 10
 # Good times earn at most this many errors to spend later, and raise the aim by at most this factor.
 MAX_CREDIT, MAX_RAISE = 10, 1.5
 # Misses count as seen if rejected rows get labels at least this often, against accepted ones.
@@ -47,6 +48,7 @@ class CutoffTracker:
     are_accepted_as_calibrated: list[bool]
     written: int = 0  # into the ring, since it was last emptied
     excess: float = 0.0  # the errors or misses, less the limit's share of the rows that they are counted among
+    debt: float = 0.0  # the same, but it fades. It sets the rate that the cutoff aims at.
     served: int = 0
     accepted: int = 0
     labelled: int = 0
@@ -67,7 +69,7 @@ class CutoffTracker:
     @property
     def is_overdrawn(self) -> bool:
         """While it is, each decision is the one that cannot add to the excess."""
-        for_delay = ALLOWANCE_PER_DELAY * min(self.longest_delay, MIN_WINDOW)
+        for_delay = ALLOWANCE_PER_DELAY * self.longest_delay
         return self.excess > ALLOWANCE + ALLOWANCE_PER_ROOT * math.sqrt(self.served) + for_delay
 
     def decide(self, aim: Aim, confidence: float, is_accepted_as_calibrated: bool) -> Decided:
@@ -76,7 +78,7 @@ class CutoffTracker:
         is_shut = self.cutoff == math.inf and not self.keeps_calibration
         if is_shut and self.served - self.last_label > len(self.confidences) + 2 * self.longest_delay:
             # If only accepted rows get labels, no more will come. So it starts again from the calibration.
-            self.written, self.keeps_calibration = 0, True
+            self.written, self.debt, self.keeps_calibration = 0, 0.0, True
         if math.isnan(confidence):
             is_accepted = False
         elif self.is_overdrawn:
@@ -90,12 +92,14 @@ class CutoffTracker:
     def learn(self, aim: Aim, row: Decided, is_right: bool) -> tuple[bool, bool]:
         """Returns whether the row was an error or a miss, and whether it is among those that the limit is for."""
         has_answer = not math.isnan(row.confidence)
-        is_counted = is_right and has_answer if aim.is_on_misses else row.is_accepted
+        is_counted = is_right if aim.is_on_misses else row.is_accepted
         is_loss = is_counted and not (row.is_accepted and is_right)
-        self.excess = max(-MAX_CREDIT, self.excess + is_loss - aim.limit * is_counted)
+        step = (is_loss - aim.limit * is_counted) * has_answer  # no cutoff could have accepted NaN
+        faded = self.debt * (1 - 1 / (FADING_WINDOWS * len(self.confidences)))
+        self.excess, self.debt = max(-MAX_CREDIT, self.excess + step), min(max(-MAX_CREDIT, faded + step), MAX_DEBT)
         self.labelled, self.accepted_and_labelled = self.labelled + 1, self.accepted_and_labelled + row.is_accepted
         self.longest_delay, self.last_label = max(self.longest_delay, self.served - row.number), self.served
-        if is_counted if aim.is_on_misses else has_answer:
+        if has_answer and (is_right or not aim.is_on_misses):
             place, self.written = self.written % len(self.confidences), self.written + 1
             self.confidences[place], self.are_wrong[place] = row.confidence, not is_right
             self.are_accepted_as_calibrated[place] = row.is_accepted_as_calibrated
@@ -103,7 +107,7 @@ class CutoffTracker:
         return is_loss, is_counted
 
     def _rate(self, aim: Aim) -> float:
-        return aim.limit * min(MAX_RAISE, 0.5 ** (self.excess / HALVING_EXCESS))
+        return aim.limit * min(MAX_RAISE, 0.5 ** (self.debt / HALVING_DEBT))
 
     def _window(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return (

@@ -63,6 +63,7 @@ class DecisionAdapter(Adapter):
         super().__init__(conformalizer)
         self._selection = cast(AnySelection, conformalizer.scorer.task)
         self._limit = self._selection.options.limit
+        self._dtype = torch.float64 if self._selection.form.is_float64 else torch.float32  # that of its predictions
         self._aim = Aim(self._limit.bound, self._limit.is_on_misses)
 
     def new_trackers(self) -> list[CutoffTracker]:
@@ -95,7 +96,9 @@ class DecisionAdapter(Adapter):
         answer, confidence, is_accepted, as_calibrated, number = kept[0].tolist()
         is_right, criterion = answer == truth.item(), self._selection.criterion
         if criterion.is_for_values:
-            is_right = bool(criterion.is_met(torch.from_numpy(kept[0][:1]), torch.from_numpy(truth)))
+            is_right = bool(
+                criterion.is_met(torch.tensor([answer], dtype=self._dtype, device="cpu"), torch.from_numpy(truth))
+            )
         decided = Decided(confidence, bool(is_accepted), bool(as_calibrated), int(number))
         is_loss, is_counted = trackers[0].learn(self._aim, decided, is_right)
         return MissCount(int(is_loss), int(is_counted))
@@ -134,7 +137,7 @@ class DecisionAdapter(Adapter):
             f"- The rate itself, while the {counted} are few beside that excess.",
             "- Any one stretch of time, or any single input.",
             "- Rows whose truth never comes. The others speak for them only if they are a random sample.",
-            "- Misses among rejected rows that get no label. It needs those labels too."
+            "- Misses among rejected rows that get no label, or rows that give NaN, which are never accepted."
             if on_misses
             else "- That anything is accepted.",
         ]
