@@ -14,7 +14,7 @@ import numpy as np
 # The cutoff comes from this many of the latest labels, or from more under a limit that would allow too few errors.
 MIN_WINDOW, MAX_WINDOW, ERRORS_IN_WINDOW = 400, 20_000, 20
 # It takes risks while the excess is within the sum of a constant, a factor on the root of the number of rows, and a
-# share of the longest delay.
+# factor on the longest delay.
 ALLOWANCE, ALLOWANCE_PER_ROOT, ALLOWANCE_PER_DELAY = 3, 0.15, 1
 # A debt of this many errors halves the rate that the cutoff aims at. Only accepted rows could pay it, so it is capped,
 # and fades over this many windows.

@@ -13,7 +13,6 @@ from ..._calibration.conformalizer import Conformalizer
 from ..._core.convert.identifiers import Keys
 from ..._core.convert.tokens import are_unshifted, next_tokens
 from ..._core.storage.storable import State
-from ..._tasks.selection import Selection
 from ..._tasks.set_task import OnlineForm, OnlineTask
 from .adapter import Adapter, MissCount, OnlineBatch
 from .decisions import DecisionAdapter
@@ -44,7 +43,7 @@ class OnlineState:
     """It takes no lock. A method that raises has changed nothing."""
 
     def __init__(self, conformalizer: Conformalizer, recenters: bool) -> None:
-        self.adapter = _adapter_for(conformalizer, recenters)
+        self.adapter = BY_PROMISE[conformalizer.scorer.task.promise](conformalizer, recenters)
         self.series, self.waiting, self.tally = AllSeries(self.adapter.new_trackers), Waiting(), Tally()
         self.recent = RecentInputs(conformalizer.reference)
         self._numbers_as_text = False  # see `Keys.as_text`
@@ -181,10 +180,8 @@ def _unused_truth(corrected: int, first_unknown: list[str], unknown: int) -> lis
     return warnings
 
 
-def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter:
+def _set_adapter(conformalizer: Conformalizer, recenters: bool) -> Adapter:
     scorer, baseline = conformalizer.scorer, conformalizer.levels[0].baseline
-    if isinstance(scorer.task, Selection):
-        return DecisionAdapter(conformalizer)
     if not isinstance(scorer.task, OnlineTask):
         raise TypeError(f"A predictor for {scorer.task.name} cannot adapt online.")
     if scorer.options.method.solves_for_each_input:
@@ -198,3 +195,10 @@ def _adapter_for(conformalizer: Conformalizer, recenters: bool) -> Adapter:
             "starts. Calibrate again: predictor.calibrate(loader).online()."
         )
     return ADAPTERS[scorer.task.online_form](conformalizer, baseline, recenters)
+
+
+BY_PROMISE: dict[str, Callable[[Conformalizer, bool], Adapter]] = {
+    "coverage": _set_adapter,
+    "chances": _set_adapter,  # which refuses them
+    "decisions": lambda conformalizer, recenters: DecisionAdapter(conformalizer),
+}
