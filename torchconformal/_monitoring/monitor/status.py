@@ -105,7 +105,7 @@ def _on_inputs(watched: Watched, state: MonitorState) -> str:
 def _blind_spot(watched: Watched) -> str:
     return (
         f"A change that moves up to {watched.inputs.blind_gap:.0%} of the samples can stay unseen for good: it cannot "
-        "be told from the calibration's own chance. More calibration data narrows that."
+        "be told from the calibration's own chance. So can one that the model's outputs and features do not show."
     )
 
 
