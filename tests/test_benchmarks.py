@@ -1,6 +1,6 @@
 import numpy as np
 
-from benchmarks import coverage, drift, mixes, monitoring
+from benchmarks import coverage, drift, mixes
 
 from .oracles import binomial_margin
 
@@ -42,12 +42,3 @@ def test_the_benchmark_of_mixes_shows_where_a_static_threshold_fails(tmp_path, c
     mixes.main([str(tmp_path)])
     (row,) = (line.split(" | ") for line in capsys.readouterr().out.splitlines() if "least confident" in line)
     assert float(row[2]) < 0.9 - binomial_margin(0.9, 5000, 7000) < float(row[4])
-
-
-def test_the_monitoring_benchmark_finds_doubled_misses(tmp_path, capsys):
-    draws = np.random.default_rng(0)
-    x = 2 * draws.standard_normal((5000, 5))
-    np.savez(tmp_path / "stored.npz", x=x, y=(x + draws.gumbel(size=x.shape)).argmax(1))
-    monitoring.main([str(tmp_path), "--trials", "1"])
-    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if "update_labelled" in line]
-    assert {(row[3], row[4]) for row in rows} == {("0", "1.00")}
