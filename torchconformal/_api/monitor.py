@@ -93,8 +93,8 @@ class Monitor:
 
         Args:
             loader: Batches as `calibrate` takes them, or their `Outputs`. They must be a random sample of what is
-                served, and not the cases that looked wrong. For `max_error`, one of the accepted rows will do. Give
-                each label once: a batch that comes again with more of its labels is not noticed.
+                served, and not the cases that looked wrong. For `max_error`, a random sample of the accepted rows will
+                do. Give each label once: a batch that comes again with more of its labels is not noticed.
 
         Returns:
             The new `status`.
