@@ -7,11 +7,13 @@ from . import bounds, features, plot, scores
 from ._api.audit import audit
 from ._api.check_shift import check_shift
 from ._api.compare import compare
+from ._api.control_risk import control_risk
 from ._api.ensemble import Ensemble
 from ._api.fit_threshold import ThresholdHead, fit_threshold
 from ._api.load import load
 from ._api.monitor import Monitor
 from ._api.predictors.chances import CalibratedClassifier, CalibratedRegressor
+from ._api.predictors.detector import ConformalDetector
 from ._api.predictors.online import OnlinePredictor
 from ._api.predictors.selector import ConformalSelector
 from ._api.predictors.sets import ConformalClassifier, ConformalMultilabel, ConformalRanker, ConformalRegressor
@@ -24,11 +26,13 @@ from ._fitting.guarantees.calibration import Calibration
 from ._fitting.guarantees.claims import Claim
 from ._monitoring.audit.coverage_report import CoverageReport
 from ._monitoring.audit.decisions import DecisionReport
+from ._monitoring.audit.detection_report import DetectionReport
 from ._monitoring.audit.records import (
     ComparisonRow,
     CoverageRow,
     DecisionComparisonRow,
     DecisionRow,
+    DetectionRow,
     ReliabilityBin,
     ReliabilityRow,
 )
@@ -37,6 +41,7 @@ from ._monitoring.comparison import Comparison
 from ._monitoring.monitor.status import MonitorStatus
 from ._monitoring.online.decisions import OnlineDecisionStatus
 from ._monitoring.online.status import OnlineStatus
+from ._monitoring.risk_choice import RiskChoice
 from ._monitoring.shift import ShiftFinding, ShiftReport
 from ._running.model.weights import StaleCalibrationError
 from ._solvers.regression import QuantileFit, quantile_regression
@@ -55,6 +60,7 @@ __all__ = [
     "ComparisonRow",
     "ConformalCallback",
     "ConformalClassifier",
+    "ConformalDetector",
     "ConformalMultilabel",
     "ConformalRanker",
     "ConformalRegressor",
@@ -65,6 +71,8 @@ __all__ = [
     "DecisionReport",
     "DecisionRow",
     "Decisions",
+    "DetectionReport",
+    "DetectionRow",
     "Distributions",
     "Ensemble",
     "Intervals",
@@ -79,6 +87,7 @@ __all__ = [
     "ReliabilityBin",
     "ReliabilityReport",
     "ReliabilityRow",
+    "RiskChoice",
     "ShiftFinding",
     "ShiftReport",
     "StaleCalibrationError",
@@ -87,6 +96,7 @@ __all__ = [
     "bounds",
     "check_shift",
     "compare",
+    "control_risk",
     "features",
     "fit_threshold",
     "load",

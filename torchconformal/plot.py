@@ -1,5 +1,6 @@
 """Figures. Each function draws on `ax`, or on new axes, and returns the matplotlib figure."""
 
+from ._monitoring.box_figures import boxes
 from ._monitoring.figures import (
     coverage_against_size,
     coverage_by_group,
@@ -12,6 +13,7 @@ from ._monitoring.figures import (
 )
 
 __all__ = [
+    "boxes",
     "coverage_against_size",
     "coverage_by_group",
     "coverage_over_time",

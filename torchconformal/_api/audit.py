@@ -9,7 +9,7 @@ from .._core.outputs.outputs import Outputs
 from .._monitoring.audit.verdict import REUSED
 from .._monitoring.promises import PROMISES
 from .._monitoring.promises.promise import AuditRequest
-from .._tasks.results.types import Names, check_names
+from .._tasks.results.types import Names
 from .audited_groups import GroupSources
 from .fresh_data import collect, has_seen
 from .predictors.base import Predictor, server_of
@@ -30,7 +30,8 @@ def audit(
     For sets, the rows are: overall, by confidence decile (for a regressor by prediction decile, and its widest tenth),
     by class, on groups, on 20 random slices of the penultimate features, on the worst slab, and where a learner
     expects misses. For a selector they are: overall, by predicted class, and on groups. For probabilities and
-    distributions they are: overall, on the hardest fifth, by target, and on groups.
+    distributions they are: overall, on the hardest fifth, by target, and on groups. For a detector they are: overall,
+    by class, on groups, and for the outer boxes by size and by score.
 
     Args:
         predictor: A calibrated one.
@@ -44,8 +45,8 @@ def audit(
         seed: For the slices, the slab and the learner.
 
     Returns:
-        A `CoverageReport`, for a selector a `DecisionReport`, and for probabilities or distributions a
-        `ReliabilityReport`. Each prints as a verdict and a table.
+        A `CoverageReport`, for a selector a `DecisionReport`, for a detector a `DetectionReport`, and for probabilities
+        or distributions a `ReliabilityReport`. Each prints as a verdict and a table.
 
     Raises:
         ValueError: The loader has no targets, or does not suit the predictor.
@@ -58,7 +59,7 @@ def audit(
     server = server_of(predictor)
     scorer = server.conformalizer.scorer
     class_names = server.conformalizer.class_names if class_names is None else class_names
-    check_names("class_names", class_names, scorer.task.classes)
+    scorer.task.check_names(class_names)
     sources = GroupSources(groups, scorer.options.maps, loader)
     audited, left_out = collect(server, loader, sources, seed)
 

@@ -64,7 +64,7 @@ def collect(server: Server, loader: Iterable[Any] | Outputs, sources: GroupSourc
     """Also returns how many samples were left out, for having no target or no weight."""
     server.check_weights(thorough=True)
     task = server.conformalizer.scorer.task
-    reader = server.reader(wants_layer=not task.has_lists)
+    reader = server.reader(wants_layer=server.conformalizer.scorer.options.has_rows_in_layers)
     parts, directions, samples, left_out = [], None, 0, 0
     for judged, result, thresholded, observation, outputs, inputs in judge_all(server, reader, loader, "Auditing"):
         if inputs is None:
@@ -76,7 +76,7 @@ def collect(server: Server, loader: Iterable[Any] | Outputs, sources: GroupSourc
             features = task.audit_features(output, thresholded.predictions) if features is None else features
             features = features.double().nan_to_num(0, 0, 0)
             if directions is None:
-                directions = gaussian(features.shape[1], PROJECTIONS, seed, Stream.AUDIT)
+                directions = gaussian(features.shape[1], PROJECTIONS if features.shape[1] else 0, seed, Stream.AUDIT)
             by_row = task.ranking(result).nan_to_num(0), features @ directions, thresholded.is_unfamiliar()
             parts.append(Audited(judged, *select(by_row, judged.outcomes.source)))
             left_out += len(observation.origin.sample.unique()) - len(judged.origin.sample.unique())

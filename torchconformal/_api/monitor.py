@@ -17,7 +17,6 @@ from .._core.storage import files
 from .._core.storage.format import MONITOR_FORMAT, VERSION, StoredMonitor, checked_monitor
 from .._core.storage.storable import State
 from .._monitoring.figures import monitor_history
-from .._monitoring.monitor.labels import losses_of
 from .._monitoring.monitor.state import MonitorState, Watched
 from .._monitoring.monitor.status import MonitorStatus, guarantee_of, status_of
 from .fresh_data import has_seen, judge_all
@@ -117,7 +116,7 @@ class Monitor:
             raise ValueError("There is nothing to judge: the loader is empty or used up, or no sample has a target.")
         with cpu_by_default():
             judged = concatenate(parts)
-            origin, losses = judged.origin, losses_of(server.conformalizer.scorer.task, judged)
+            origin, losses = judged.origin, self._watched.promise.losses_by_unit(server.conformalizer, judged)
             if has_seen(server, loader, origin):
                 warn(REUSED)
             clusters = None if origin.cluster is None else origin.cluster.unique()

@@ -15,7 +15,7 @@ from .._core.columns import map_columns, select
 from .._core.convert.names import class_name
 from .._core.devices import ROUNDING
 from .._core.randomness import Stream
-from .._core.text_tables import printable
+from .._core.text_tables import first_few, printable
 from .._fitting.cutoffs import cutoff_for, estimated_cutoff, least_accepted
 from .._fitting.difficulty.learning import learn_difficulty, predicted_columns
 from .._fitting.difficulty.predicting import Difficulty
@@ -36,8 +36,6 @@ from .scorer import Scorer
 
 # With fewer rows than this no confidence is learned, and all predictions are accepted or none.
 MIN_LEARNING_ROWS = 50
-# A warning names up to this many cells.
-MAX_NAMED = 10
 # The values of `max_error` that advice chooses from.
 USUAL_LIMITS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5)
 # Advice on the sample size looks up to this many doublings ahead, while the rows stay this few.
@@ -164,9 +162,7 @@ def _fit_cutoffs(
 
     warning = None
     if failed := [number for number in present or [0] if cutoffs[number] == math.inf]:
-        more = f" and {len(failed) - MAX_NAMED} more" if len(failed) > MAX_NAMED else ""
-        listed = ", ".join(names[number] for number in failed[:MAX_NAMED])
-        place = "" if where == "overall" else f" in the {where} {listed}{more}"
+        place = "" if where == "overall" else f" in the {where} {first_few([names[number] for number in failed])}"
         share = 2 if task.options.learns_confidence else 1  # only half of the rows are tested
         unit = "independent calibration samples" + ("" if where == "overall" else " in each")
         why = _why_all_are_accepted if limits_misses else _what_would_help

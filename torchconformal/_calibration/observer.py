@@ -23,7 +23,7 @@ from .._tasks import TASKS
 from .._tasks.detect import find_layout
 from .observation import Observation, RowOutputs, check_features
 from .overview import overview_of
-from .positions import by_position
+from .positions import by_part, by_position
 from .settings.options import Options
 
 GRAPH_NODES = (
@@ -116,6 +116,7 @@ def observe(plan: RowPlan, outputs: Outputs, index: int, seeds: SeedsByContent) 
     origin = Origin(sample, columns.cluster, columns.weight, checksum=columns.checksum, is_coarse=columns.is_coarse)
     rows = Observation(by_sample._replace(output=output), target, origin, torch.full_like(sample, index), overview)
     rows = rows if layout is None else by_position(rows, layout, task, plan.options, seeds)
+    rows = by_part(rows, task, plan.options) if task.has_boxes else rows
     rows = map_columns(lambda column: column.detach().to("cpu", copy=True), rows)
     if columns.counts is None:
         return rows, notes

@@ -45,6 +45,16 @@ def by_position(
     )
 
 
+def by_part(whole: Observation, task: type[AnyTask], options: Options) -> Observation:
+    """A row for each part of a sample, where those lie on no grid. All are kept."""
+    sample, position, output, target = task.split_samples(
+        options.task_options(task.name), whole.outputs.output, whole.target
+    )
+    origin, batch, overview = select((whole.origin, whole.batch, whole.overview), sample)
+    origin = origin._replace(position=position, stands_for=torch.ones_like(sample, dtype=torch.float64))
+    return Observation(whole.outputs._replace(output=output), target, origin, batch, overview)
+
+
 def at_positions(whole: RowOutputs, layout: Layout, sample: Tensor, position: Tensor) -> tuple[Tensor, Tensor | None]:
     """The output and the penultimate features, with a row for each pair of `sample` and `position`."""
     rows, device = layout.by_position(whole.output, layout.has_channels_first), whole.output.device

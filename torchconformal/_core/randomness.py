@@ -41,6 +41,8 @@ class Stream(IntEnum):
     TEMPERATURE = 17
     SHIFT = 18
     MONITOR = 19
+    RISKS = 20
+    PLANNING = 21
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:

@@ -4,18 +4,17 @@ An answer is accepted if its confidence is above the cutoff, so an infinite cuto
 """
 
 import math
-from collections.abc import Iterable
-from itertools import pairwise
 
 import numpy as np
 import torch
-from scipy.special import bdtr, nbdtrik
+from scipy.special import nbdtrik
 from torch import Tensor
 
 from .._core.columns import select
 from .._core.origin import Origin
 from .._solvers.problem import TIE_SLACK
 from .order_statistics import SUM_ROUNDING, order_statistic, rows_needed, tie_slack
+from .sequences import Starts, binomial_p_values, passed_in_sequence, summed
 
 # The tests start at two ranks, which share delta. The first is the lowest that could pass. The second lets them get
 # past a few very confident errors. It lies halfway to the highest that could, on a logarithmic scale.
@@ -34,9 +33,6 @@ BFLOAT16_SLACK, HEAVY_TIE = 2**-5, 0.05
 # No slack exceeds this share of its value, or of the spread. Densities differ by far less than their spread.
 MAX_SLACK = 1 / 8
 
-Starts = dict[int, float]
-"""The level of each rank at which a sequence of tests starts."""
-
 
 def proved_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, delta: float) -> float:
     """With probability `1 - delta`, at most `max_error` of new accepted answers are wrong.
@@ -49,7 +45,7 @@ def proved_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, delta:
     starts = _starts(is_wrong[:planned], len(confidence) - planned, max_error, delta)
     falling, order = confidence[planned:].sort(descending=True, stable=True)  # so ties stay in their random order
     wrong = is_wrong[planned:][order].cumsum(0).numpy()
-    p_values = bdtr(wrong, np.arange(1, len(wrong) + 1), max_error)
+    p_values = binomial_p_values(wrong, np.arange(1, len(wrong) + 1), max_error)
     following = torch.cat([falling[1:], falling.new_tensor([-math.inf])])
     ends_tie = (falling > following).numpy()
     if values := _values_at_ties(starts, confidence[:planned], len(falling)):
@@ -57,17 +53,17 @@ def proved_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, delta:
             # The earlier sequence could then reach the later start with no test of its own for the places between.
             starts = {max(starts): starts[max(starts)]}
         moved = {rank: int((falling >= value).sum()) for rank, value in values.items()}
-        starts, is_tested = _summed((moved[rank], starts[rank]) for rank in starts if moved[rank]), ends_tie
+        starts, is_tested = summed((moved[rank], starts[rank]) for rank in starts if moved[rank]), ends_tie
         for rank in sorted(each for each in values if moved[each]):
             falling[moved[rank] - 1] = values[rank]  # what a moved start proves begins below its value
     else:
         is_tested = ends_tie | (np.arange(len(falling)) < max(starts))
-    has_passed = _passed_in_sequence(np.where(is_tested, p_values, 0), starts)
+    has_passed = passed_in_sequence(np.where(is_tested, p_values, 0), starts)
 
     # If a rank has passed, the proof is for any cutoff between its confidence and the next. The middle is the safest
     # from rounding errors, unless it lies within the slack of a value that many rows share.
     cutoffs = _between(falling, following)[torch.from_numpy(has_passed & ends_tie)]
-    cutoffs = cutoffs[_with_ties(cutoffs, confidence, max_error, 0.0, heavy_only=True) == cutoffs]
+    cutoffs = cutoffs[below_ties(cutoffs, confidence, max_error, 0.0, heavy_only=True) == cutoffs]
     return float(cutoffs[-1]) if len(cutoffs) else math.inf
 
 
@@ -76,7 +72,7 @@ def estimated_cutoff(confidence: Tensor, is_wrong: Tensor, max_error: float, rou
 
     `rounding` is the model's rounding error, as a share of bfloat16's.
     """
-    cutoffs = _just_below(_with_ties(confidence.unique().flip(0), confidence, max_error, rounding))
+    cutoffs = _just_below(below_ties(confidence.unique().flip(0), confidence, max_error, rounding))
     accepted, wrong = _counts(confidence, is_wrong, cutoffs)
     passed = cutoffs[1 + wrong <= max_error * (1 + accepted) * (1 + SUM_ROUNDING)]
     return float(passed[-1]) if len(passed) else math.inf
@@ -91,7 +87,7 @@ def cutoff_for(confidence: Tensor, is_wrong: Tensor, max_error: float, delta: fl
 def least_accepted(confidence: Tensor, max_miss: float, delta: float | None, rounding: float) -> float:
     """For `max_miss`: split conformal prediction on the right answers, with minus their confidence as the score."""
     least = -order_statistic(-confidence, Origin(torch.arange(len(confidence))), max_miss, delta)
-    return float(_with_ties(confidence.new_tensor([least]), confidence, max_miss, rounding))
+    return float(below_ties(confidence.new_tensor([least]), confidence, max_miss, rounding))
 
 
 def _planned_rows(confidence: Tensor, is_wrong: Tensor, max_error: float, delta: float) -> int:
@@ -117,7 +113,7 @@ def _starts(is_wrong: Tensor, tested: int, max_error: float, delta: float) -> St
     errors = np.arange(math.ceil(max_error * middle) + 1)
     ranks = np.minimum(errors + 1 + np.ceil(nbdtrik(1 - second_level, errors + 1, max_error)), tested)
     second = int(ranks[np.abs(np.log(ranks / middle)).argmin()])
-    return _summed([(min(first, tested), first_level), (second, second_level)])
+    return summed([(min(first, tested), first_level), (second, second_level)])
 
 
 def _values_at_ties(starts: Starts, planning: Tensor, tested: int) -> dict[int, Tensor]:
@@ -131,30 +127,13 @@ def _values_at_ties(starts: Starts, planning: Tensor, tested: int) -> dict[int, 
     return values if values and (planning == values[max(starts)]).sum() > 1 else {}
 
 
-def _summed(levels: Iterable[tuple[int, float]]) -> Starts:
-    starts: Starts = {}
-    for rank, level in levels:
-        starts[rank] = starts.get(rank, 0.0) + level
-    return starts
-
-
-def _passed_in_sequence(p_values: np.ndarray, starts: Starts) -> np.ndarray:
-    """Which ranks pass. A sequence goes on until a test fails, and if it reaches the next start it adds its level."""
-    has_passed, handed_on = np.zeros(len(p_values), dtype=bool), 0.0
-    for start, stop in pairwise([*sorted(starts), len(p_values) + 1]):
-        ranks, level = slice(start - 1, stop - 1), handed_on + starts[start]
-        has_passed[ranks] = np.logical_and.accumulate(p_values[ranks] <= level)
-        handed_on = level if has_passed[ranks].all() else 0.0
-    return has_passed
-
-
 def _between(upper: Tensor, lower: Tensor) -> Tensor:
     """The middle, which is below `upper` even if the two are neighbouring numbers."""
     middle = upper.clamp(max=LARGEST) / 2 + lower / 2
     return middle.minimum(upper.nextafter(lower)).maximum(lower)
 
 
-def _with_ties(values: Tensor, confidence: Tensor, limit: float, rounding: float, heavy_only: bool = False) -> Tensor:
+def below_ties(values: Tensor, confidence: Tensor, limit: float, rounding: float, heavy_only: bool = False) -> Tensor:
     """Each value, or on a tie a little less, so that tied rows stay above it whatever their rounding errors."""
     ties, counts = confidence[confidence.isfinite()].unique(return_counts=True)
     is_heavy = counts >= HEAVY_TIE * limit * len(confidence)

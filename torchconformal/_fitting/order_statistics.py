@@ -13,7 +13,7 @@ from torch import Tensor
 from .._core.checks import warn
 from .._core.convert.identifiers import name_of
 from .._core.origin import Origin
-from .._core.text_tables import printable
+from .._core.text_tables import first_few, printable
 from .._solvers.pinball import robust_scale
 from .._solvers.problem import TIE_SLACK, made_finite
 from .table import Table
@@ -152,8 +152,7 @@ def _tolerable_risk(units: int, alpha: float, delta: float) -> float:
 
 def warn_of_rare(what: str, rare: Tensor, needed: int) -> None:
     if len(rare):
-        listed = printable(", ".join(map(name_of, rare[:10].tolist())))
-        listed += f" and {len(rare) - 10} more" if len(rare) > 10 else ""
+        listed = printable(first_few(list(map(name_of, rare.tolist()))))
         outcome = "They are always in the set" if what == "classes" else "Their thresholds are infinite"
         warn(
             f"Too few calibration samples in {what} {listed}: each needs {needed}. {outcome}. Calibrate on "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .._tasks.results.one_sided import Side
 from .._tasks.results.outcomes import judge, sizes_of
 from .._tasks.results.types import Decisions, Intervals, LabelSets
 from .audit.records import ComparisonRow, DecisionComparisonRow, Measurements, Reliability, kinds_of
+from .axes import as_label, finish, new_axes, split_off_lower_panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +52,7 @@ def coverage_against_size(rows: Sequence[ComparisonRow], *, ax: Axes | None = No
     Returns:
         The matplotlib figure.
     """
-    ax, alphas = ax or _new_axes(), {row.alpha for row in rows}
+    ax, alphas = ax or new_axes(), {row.alpha for row in rows}
     handles: list[Any] = []
     for index, row in enumerate(rows):
         style: dict[str, Any] = {"fmt": _MARKERS[index % len(_MARKERS)], "color": f"C{index}", "lw": 1}
@@ -60,7 +61,7 @@ def coverage_against_size(rows: Sequence[ComparisonRow], *, ax: Axes | None = No
     targets = [ax.axhline(1 - alpha, color="0.3", ls="--", lw=1) for alpha in alphas]
     ax.set(xlabel="mean size", ylabel="coverage (hollow: the hard tenth)")
     names = [row.option + f", {1 - row.alpha:g}" * (len(alphas) > 1) for row in rows]
-    return _finish(ax, [*handles, targets[0]], [*names, "target"])
+    return finish(ax, [*handles, targets[0]], [*names, "target"])
 
 
 def coverage_by_group(
@@ -87,7 +88,7 @@ def coverage_by_group(
     if is_sorted:
         coverage = _coverage_bars(next(iter(methods.values())), kind, names)[0]
         names = [names[place] for place in np.argsort(coverage, kind="stable")]
-    ax = ax or _new_axes(width=min(12, max(6.4, 0.14 * len(names) * (len(methods) + 1))))
+    ax = ax or new_axes(width=min(12, max(6.4, 0.14 * len(names) * (len(methods) + 1))))
     handles: list[Any] = []
     for index, trials in enumerate(methods.values()):
         middle, low, high = _coverage_bars(trials, kind, names)
@@ -104,9 +105,9 @@ def coverage_by_group(
         step = -(-len(names) // _MAX_TICKS)
         is_crowded = sum(map(len, names[::step])) > 50
         slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-        ax.set_xticks(range(0, len(names), step), list(map(_as_label, names[::step])), parse_math=False, **slant)
+        ax.set_xticks(range(0, len(names), step), list(map(as_label, names[::step])), parse_math=False, **slant)
         ax.set(xlabel=_AXIS_LABELS.get(kind, kind), ylabel="coverage")
-    return _finish(ax, [*handles, targets[0]], [*(name or "measured" for name in methods), "target"])
+    return finish(ax, [*handles, targets[0]], [*(name or "measured" for name in methods), "target"])
 
 
 def coverage_over_time(
@@ -137,8 +138,8 @@ def coverage_over_time(
         The matplotlib figure.
     """
     window = check_count("window", window)
-    ax = ax or _new_axes()
-    below = _split_off_lower_panel(ax)
+    ax = ax or new_axes()
+    below = split_off_lower_panel(ax)
     handles: list[Any] = []
     for item in _named(sets).values():
         outcomes, samples = judge(item, y, ignore_index, side, ranking), len(item[0])
@@ -154,7 +155,7 @@ def coverage_over_time(
         labels.append("target")
     ax.set(ylabel="coverage")
     below.set(xlabel="sample", ylabel="mean width" if isinstance(item, Intervals) else "mean size", ylim=(0, None))
-    return _finish(ax, handles, labels)
+    return finish(ax, handles, labels)
 
 
 def error_against_accepted(
@@ -183,7 +184,7 @@ def error_against_accepted(
     Returns:
         The figure.
     """
-    ax, criterion, handles = ax or _new_axes(), Criterion.parse(above, below, tolerance), list[Any]()
+    ax, criterion, handles = ax or new_axes(), Criterion.parse(above, below, tolerance), list[Any]()
     for index, item in enumerate(_named(decisions).values()):
         outcomes = judge_users_decisions(item, y, criterion, ignore_index)
         columns = item.accepted, item.confidence, outcomes.is_right
@@ -198,7 +199,7 @@ def error_against_accepted(
         handles.append(ax.axhline(check_probability("max_error", max_error), color="0.3", ls="--", lw=1))
         labels.append("limit")
     ax.set(xlabel="share accepted", ylabel="errors among the accepted", xlim=(0, 1), ylim=(0, None))
-    return _finish(ax, handles, labels)
+    return finish(ax, handles, labels)
 
 
 def error_by_option(rows: Sequence[DecisionComparisonRow], *, ax: Axes | None = None) -> Figure:
@@ -211,12 +212,12 @@ def error_by_option(rows: Sequence[DecisionComparisonRow], *, ax: Axes | None = 
     Returns:
         The figure.
     """
-    ax, handles = ax or _new_axes(), list[Any]()
+    ax, handles = ax or new_axes(), list[Any]()
     for index, row in enumerate(rows):
         bars, marker = (row.error_rate_error, row.accepted_share_error), _MARKERS[index % len(_MARKERS)]
         handles.append(ax.errorbar(row.accepted_share, row.error_rate, *bars, fmt=marker, lw=1))
     ax.set(xlabel="share accepted", ylabel="errors among the accepted", ylim=(0, None))
-    return _finish(ax, handles, [row.option for row in rows])
+    return finish(ax, handles, [row.option for row in rows])
 
 
 def reliability(report: Reliability, kind: str | None = None, *, ax: Axes | None = None) -> Figure:
@@ -235,14 +236,14 @@ def reliability(report: Reliability, kind: str | None = None, *, ax: Axes | None
         raise ValueError(f"The report has no rows of kind {kind!r}, only {kinds_of(report.rows)}.")
     if len(rows) > len(_MARKERS):
         rows = sorted(rows, key=lambda row: -row.worst.least_gap)[: len(_MARKERS)]
-    ax, handles = ax or _new_axes(), list[Any]()
+    ax, handles = ax or new_axes(), list[Any]()
     for row, marker in zip(rows, _MARKERS, strict=False):
         _, stated, observed, lower, upper, _ = np.array(row.bins).T
         bars = np.maximum([observed - lower, upper - observed], 0)
         handles.append(ax.errorbar(stated, observed, bars, fmt=f"{marker}-", ms=4, lw=1, elinewidth=0.6))
     handles += ax.plot([0, 1], [0, 1], color="0.3", ls="--", lw=1)
     ax.set(xlabel="stated probability", ylabel=f"share of {report.event}", xlim=(0, 1), ylim=(0, 1))
-    return _finish(ax, handles, [*(row.description for row in rows), "ideal"])
+    return finish(ax, handles, [*(row.description for row in rows), "ideal"])
 
 
 def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) -> Figure:
@@ -268,7 +269,7 @@ def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) ->
     else:
         edges = np.histogram_bin_edges(pooled, _MAX_BINS, range=(0, 1.02 * pooled.max(initial=0) or 1))
 
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     handles, labels = [], []
     for (name, size), values in zip(sizes.items(), finite, strict=True):
         handles.append(ax.stairs(np.histogram(values, edges)[0] / len(size), edges, linewidth=1.5))
@@ -280,7 +281,7 @@ def set_sizes(sets: _Sized | Mapping[str, _Sized], *, ax: Axes | None = None) ->
     reports = [item for item in _named(sets).values() if isinstance(item, Measurements)]
     has_classes = any(row.kind == "class" for report in reports for row in report.rows)  # a mask's size is a mean
     ax.set(xlabel="labels in the set" if counts_labels or has_classes else "interval width", ylabel="share of inputs")
-    return _finish(ax, handles, labels)
+    return finish(ax, handles, labels)
 
 
 def interval_bands(
@@ -313,7 +314,7 @@ def interval_bands(
     low, high = np.percentile(shown[np.isfinite(shown)], [0, 100])
     limits = low - 0.05 * (high - low or 1), high + 0.05 * (high - low or 1)
 
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     handles: list[Any] = []
     for index, (lower, upper, prediction) in enumerate(band.clip(*limits) for band in bands.values()):
         handles.append(ax.fill_between(position[order], lower, upper, color=f"C{index}", alpha=0.3, lw=0))
@@ -323,12 +324,12 @@ def interval_bands(
         handles.append(ax.scatter(position, points, s=3, color="0.2", linewidths=0))
         labels.append("true values")
     ax.set(xlabel="x", ylabel="target", ylim=limits)
-    return _finish(ax, handles, labels)
+    return finish(ax, handles, labels)
 
 
 def monitor_history(inputs: np.ndarray, labels: np.ndarray, bound: float | None, ax: Axes | None) -> Figure:
     """For `Monitor.plot`. Each history has rows of the update, the log evidence, and the hits and trials so far."""
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     histories = {"inputs": (inputs, "C0"), "promise": (labels, "C1")}
     handles = {
         name: ax.plot(history[1:, 0], history[1:, 1] / np.log(10), ".-", ms=2, color=color)[0]
@@ -341,48 +342,12 @@ def monitor_history(inputs: np.ndarray, labels: np.ndarray, bound: float | None,
     ax.set(ylabel="evidence, log10")
     below = ax
     if bound is not None and len(labels) > 1:
-        below, (lost, counted) = _split_off_lower_panel(ax), np.diff(labels[:, 2:], axis=0).T
+        below, (lost, counted) = split_off_lower_panel(ax), np.diff(labels[:, 2:], axis=0).T
         below.plot(labels[1:, 0][counted > 0], lost[counted > 0] / counted[counted > 0], ".", ms=3, color="C1")
         handles["bound"] = below.axhline(bound, color="0.3", ls=":", lw=1)
         below.set(ylabel="labelled rate")
     below.set(xlabel="update")
-    return _finish(ax, list(handles.values()), list(handles))
-
-
-def _new_axes(width: float = 6.4) -> Axes:
-    try:
-        import matplotlib.pyplot as plt
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            'Plots need matplotlib, from the "plot" extra. In a clone of torchconformal: pip install ".[plot]"'
-        ) from error
-    return plt.subplots(figsize=(width, 4), layout="constrained")[1]
-
-
-def _split_off_lower_panel(ax: Axes) -> Axes:
-    """New axes in the lower part of the room of `ax`, with the same horizontal axis."""
-    if (room := ax.get_subplotspec()) is None:
-        raise ValueError("These axes cannot be split in two. Pass a subplot, as from plt.subplots().")
-    grid = room.subgridspec(2, 1, height_ratios=(3, 2))
-    ax.set_subplotspec(grid[0])
-    ax.tick_params(labelbottom=False)
-    below = ax.figure.add_subplot(grid[1], sharex=ax)
-    below.spines[["top", "right"]].set_visible(False)
-    return below
-
-
-def _as_label(name: str) -> str:
-    """A line break is the user's to choose. Other control characters would make an SVG invalid."""
-    return "\n".join(map(printable, name.split("\n")))
-
-
-def _finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:
-    labels = list(map(_as_label, labels))
-    legend = ax.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
-    for text in legend.get_texts():
-        text.set_parse_math(False)  # users' names stay text
-    ax.spines[["top", "right"]].set_visible(False)
-    return cast("Figure", ax.figure)
+    return finish(ax, list(handles.values()), list(handles))
 
 
 def _coverage_bars(trials: Sequence[Measurements], kind: str, names: list[str]) -> Any:

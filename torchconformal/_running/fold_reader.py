@@ -57,6 +57,8 @@ class FoldReader(ModelReader):
 
     def outputs_of(self, batch: Batch, returned: Any, calls: LayerCalls) -> Outputs:
         outputs = super().outputs_of(batch, returned, calls)
+        if outputs.source.readout.has_boxes:
+            raise ValueError("Detectors' boxes have no mean. Calibrate one detector, on images that it never saw.")
         by_member = [output_for(self.request, outputs.source, batch, each) for each in self._returned]
         if not by_member[0].is_floating_point():
             raise ValueError(

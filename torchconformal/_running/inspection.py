@@ -11,12 +11,14 @@ from .._calibration.observer import layout_for
 from .._calibration.settings.options import Options
 from .._core.checks import quietly
 from .._core.convert.arrays import is_array, one_row_each
+from .._core.convert.boxes import has_boxes
 from .._core.convert.lists import are_vectors, is_ragged, padded_scores
 from .._core.outputs.records import LayerChoice, Part, Readout, Selectors, Source, layout_key
 from .._core.positions import Layout
 from .._core.torch_private import tree_leaves
 from .._tasks import TASKS
 from .._tasks.detect import find_layout
+from .batches.calls import Call
 from .batches.checksums import checksums_of
 from .batches.distributions import is_over_numbers
 from .batches.model_output import accessor, output_of, output_parts, unclear_output_error
@@ -53,6 +55,11 @@ class Request(NamedTuple):
         return None if self.options is None else self.options.has_lists
 
     @property
+    def expects_boxes(self) -> bool | None:
+        """Whether the task is detection, or None if that is not known."""
+        return None if self.options is None else self.options.has_boxes
+
+    @property
     def first_watched(self) -> list[str] | None:
         """The layers whose calls on the first batch are needed. None stands for all candidates."""
         if self.layer is not None:
@@ -84,9 +91,11 @@ def inspect_batch(model: nn.Module, request: Request, batch: Batch, returned: An
         has_usual_layers=bool(layers.candidate_layers(model)),
         last_layers=layers.last_layers(model),
     )
-    if request.known is None:
+    if request.known is None and _gives_boxes(request, batch, returned):
+        source = source._replace(readout=_readout_for(batch.call, has_boxes=True, class_names=request.class_names))
+    elif request.known is None:
         source = _with_task(request, _with_output(request, source, batch, returned, calls), batch, returned)
-    if request.seeks_layer:
+    if request.seeks_layer and not source.readout.has_boxes:
         output = output_for(request, source, batch, returned)
         choices = {layout_key(each): _layer_for(each, request.layer, output, calls) for each in _layouts_of(output)}
         source = source._replace(layers={key: choice for key, choice in choices.items() if choice})
@@ -95,7 +104,22 @@ def inspect_batch(model: nn.Module, request: Request, batch: Batch, returned: An
 
 def output_for(request: Request, source: Source, batch: Batch, returned: Any) -> Tensor:
     output = output_of(returned, source.readout, request.selectors.output, request.signature.first_input(batch.call))
-    return one_row_each(output, batch.size).detach()
+    return (output if source.readout.has_boxes else one_row_each(output, batch.size)).detach()
+
+
+def _gives_boxes(request: Request, batch: Batch, returned: Any) -> bool:
+    if request.expects_boxes is not None:
+        return request.expects_boxes
+    return batch.is_by_image or has_boxes(select_output(request.selectors.output, returned))
+
+
+def _readout_for(call: Call, **found: Any) -> Readout:
+    """With how the model takes its inputs."""
+    return Readout(
+        spreads_mapping=not (len(call.args) == 1 and isinstance(call.args[0], Mapping)),
+        converts_arrays=not any(map(is_array, tree_leaves(call))),  # as a step may pass them
+        **found,
+    )
 
 
 def _with_output(request: Request, source: Source, batch: Batch, returned: Any, calls: LayerCalls) -> Source:
@@ -119,10 +143,9 @@ def _with_output(request: Request, source: Source, batch: Batch, returned: Any, 
         grid = image if batch.target is None else one_row_each(batch.target, batch.size).shape[1:]
         if len(grid) == 2 and output.shape[2:] != grid:
             resized_to, output = () if image == grid else tuple(grid), output[..., :1, :1].expand(-1, -1, *grid)
-    readout = Readout(
+    readout = _readout_for(
+        call,
         part=part if len(parts) > 1 else None,
-        spreads_mapping=not (len(call.args) == 1 and isinstance(call.args[0], Mapping)),
-        converts_arrays=not any(map(is_array, tree_leaves(call))),  # as a step may pass them
         resized_to=resized_to,
         pads_lists=pads_lists,
         has_flat_output=output.shape[1:] == (1,) and output_parts(selected)[part].ndim < 2,

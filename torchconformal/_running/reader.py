@@ -17,7 +17,7 @@ from .._core.torch_private import tree_leaves
 from .batch_columns import columns_for
 from .batches.calls import Call
 from .batches.compare_calls import snapshot
-from .batches.model_output import output_parts
+from .batches.model_output import float_types, output_parts
 from .batches.refusals import checked_loader
 from .batches.split import Batch, split_batch
 from .inspection import Inspection, Request, inspect_batch
@@ -75,10 +75,8 @@ class ModelReader:
         if isinstance(raw, Outputs):
             raise TypeError("A list of Outputs is no loader. Join them with torchconformal.Outputs.concat(parts).")
         request, names = self.request, self.signature.names
-        purpose, takes_lists = request.purpose, request.expects_lists is not False
-        batch = split_batch(
-            raw, request.selectors, self.signature, purpose, request.targets, takes_lists, request.class_names
-        )
+        reading = request.targets, request.expects_lists is not False, request.class_names, request.expects_boxes
+        batch = split_batch(raw, request.selectors, self.signature, request.purpose, *reading)
         if self._columns is None or request.known is None:  # the first frame may come in any batch
             self._columns = batch.columns(names, request.takes_groups) | (self._columns or {})
         return batch.with_columns(names, self._columns)
@@ -119,6 +117,7 @@ class ModelReader:
                     returned, calls = self.run(isolated_copy(self.model), snapshot(batch.call))
         columns, source = columns_for(self.request, self.found, batch, returned, calls), self.found.source
         dtypes += [part.dtype for part in output_parts(returned).values()] if source.readout.avoids_float16 else []
+        dtypes += float_types(returned) if source.readout.has_boxes else []
         precision = precision_of(columns.output.device, [columns.output.dtype, *dtypes])
         self.precision = coarsest([self.precision or "float64", precision])
         self.source = self._with_frames(source)._replace(

@@ -3,6 +3,7 @@
 from .._calibration.settings.options import Options
 from .._core.checks import warn
 from .._core.columns import USE_RANKER
+from .._core.convert.boxes import USE_DETECTOR
 from .._core.outputs.outputs import Outputs
 from .._core.outputs.records import LayerChoice
 from .batches.model_output import STACKED
@@ -21,6 +22,8 @@ def check_stored(outputs: Outputs, options: Options, request: Request, fingerpri
         )
     for name, ours in options.selectors._asdict().items():
         _check_same(name, ours, source.selectors[name])
+    if source.readout.has_boxes != options.has_boxes:
+        raise ValueError(f"These outputs are {'' if source.readout.has_boxes else 'not '}a detector's. {USE_DETECTOR}")
     if any(each.reads_inputs for each in options.maps):
         raise ValueError(
             f"Groups(fn) and Custom(fn) need the model's inputs, which Outputs do not keep. {PASS_THE_LOADER}, or put "

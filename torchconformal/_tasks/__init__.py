@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 from .classification import Classification
+from .detection import Detection
 from .distributions import NumberDistributions
 from .interface import AnyTask
 from .multilabel import Multilabel
@@ -12,7 +13,7 @@ from .regression import Regression
 from .selection import LabelSelection, ValueSelection
 
 _IN_ORDER: list[Any] = [ValueSelection, LabelSelection, Classification, Multilabel, Ranking, Regression]
-_IN_ORDER += [LabelProbabilities, NumberDistributions]  # which only their wrappers ask for
+_IN_ORDER += [LabelProbabilities, NumberDistributions, Detection]  # which only their wrappers ask for
 TASKS: dict[str, type[AnyTask]] = {task.name: task for task in _IN_ORDER}
 """In the order in which they are asked whether some options or data are theirs. Regression takes any data."""
 

@@ -43,6 +43,8 @@ def options_of(task: str, given: Keywords) -> TaskOptions:
 
 def task_of_keywords(named: str | None, given: Keywords) -> str | None:
     """The task that was `named`, or that the keywords imply. `max_error` makes a selector of a named classifier."""
+    if named is not None and given.keys() <= set(TASKS[named].options_type.names()):
+        return named
     implied = next((name for name, task in TASKS.items() if task.options_type.is_implied_by(given)), None)
     if named is None or implied is None or (refined := TASKS[implied].options_type.refines) is None:
         return named or implied

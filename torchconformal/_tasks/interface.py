@@ -23,6 +23,7 @@ from .confidence import QuickConfidence
 from .options import Keywords, TaskOptions
 from .output_checks import OutputCheck
 from .results.builders import ResultBuilder
+from .results.types import Names, check_names
 
 Draw = Callable[[Tensor], Tensor] | None
 """Gives each row of logits its uniform draw (B x 1), for a randomised score."""
@@ -70,6 +71,15 @@ class Signals(NamedTuple):
     predicted: Tensor | None = None  # B classes
 
 
+class SampleParts(NamedTuple):
+    """The rows that some samples fall into, such as their boxes. Each sample has at least one."""
+
+    sample: Tensor
+    position: Tensor
+    output: Tensor
+    target: Tensor
+
+
 class Rows(NamedTuple):
     """The values that calibration keeps for each row."""
 
@@ -89,6 +99,7 @@ class RecognisesData(ABC, Generic[OptionsType, FormType]):
     """For the code that turns batches into rows. It runs before there is a calibration, so it calls only the class."""
 
     has_lists: ClassVar[bool] = False  # the output's width varies, and a column has no meaning of its own
+    has_boxes: ClassVar[bool] = False  # its outputs and targets are a dict for each image
     has_targets_units: ClassVar[bool] = False  # its outputs are on the scale of the targets, which may be any
 
     @classmethod
@@ -128,6 +139,11 @@ class RecognisesData(ABC, Generic[OptionsType, FormType]):
     def as_rows(cls, output: Tensor, target: Tensor, is_flat: bool) -> tuple[Tensor, Tensor]:
         """A batch in the form in which calibration keeps it. `is_flat` says that the target was given as a vector."""
         return output, target
+
+    @classmethod
+    def split_samples(cls, options: OptionsType, output: Tensor, target: Tensor) -> SampleParts:
+        """The rows of a batch, on the CPU. Only a task that `has_boxes` needs it."""
+        raise NotImplementedError
 
     @classmethod
     def for_pilot(cls, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
@@ -250,6 +266,10 @@ class Task(RecognisesData[OptionsType, FormType], ScoresRows[FormType], JudgesRe
     def fitting_names(self, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
         """A model's own names for its classes are used only if there is one for each."""
         return names if names is not None and len(names) == self.classes else None
+
+    def check_names(self, names: Names | None) -> None:
+        """Of the classes, as the audit is given them."""
+        check_names("class_names", names, self.classes)
 
     def as_array(self, targets: Any) -> Any:
         """Targets that a user passes outside a batch, in a form that can become one tensor."""

@@ -10,6 +10,7 @@ from ..._calibration.conformalizer import Conformalizer
 from ..._calibration.settings.options import Options
 from .base import NoModel, Predictor
 from .chances import CalibratedClassifier, CalibratedRegressor
+from .detector import ConformalDetector
 from .selector import ConformalSelector
 from .sets import ConformalClassifier, ConformalMultilabel, ConformalRanker, ConformalRegressor
 
@@ -20,6 +21,7 @@ WRAPPERS: dict[str, type[Predictor]] = {
     "regression": ConformalRegressor,
     "label selection": ConformalSelector,
     "value selection": ConformalSelector,
+    "detection": ConformalDetector,
     "probabilities": CalibratedClassifier,
     "distributions": CalibratedRegressor,
 }

@@ -2,7 +2,7 @@
 
 import copy
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -92,20 +92,25 @@ class Server:
 
     def serve(self, call: Call, groups: Any) -> Any:
         with without_grad():
-            batch, thresholded_chunk = self.run(call, groups)
-            if (chunks := batch.chunks()) is None:
-                thresholded = thresholded_chunk(None)
-                return thresholded.arranged(thresholded.result())
-            fields = batch.joined((chunk, _sets_of_chunk(thresholded_chunk(chunk))) for chunk in chunks)
-            return self.conformalizer.scorer.task.builder.result(*fields)
+            return self._result(*self.run(call, groups))
+
+    def serve_rows(self, output: Tensor, dtypes: Sequence[torch.dtype], is_stale: Tensor | None) -> Any:
+        """For rows that the caller made of the model's results, which were of these types."""
+        batch = BatchOutput(output, None, (None,) * len(self.conformalizer.scorer.options.maps), None)
+        return self._result(batch, lambda chunk: self._thresholded(batch.rows(chunk), None, is_stale, dtypes=dtypes))
+
+    def begin_call(self) -> Tensor | None:
+        """Check the weights, and report what the last call's outputs showed. It returns as `check_weights` does."""
+        is_stale = self.check_weights()
+        if self._watch.pending and not is_building_graph():
+            self._watch.report()
+        return is_stale
 
     def run(
         self, call: Call, groups: Any, for_p_values: bool = False
     ) -> tuple[BatchOutput, Callable[[Chunk | None], ThresholdedRows]]:
         """The model's output, and a function that gives the thresholds of each chunk in turn, or of all rows."""
-        is_stale = self.check_weights()
-        if self._watch.pending and not is_building_graph():
-            self._watch.report()
+        is_stale = self.begin_call()
         batch, draw = self._output_for(*self.as_calibrated(call, groups)), self._begin_draws(for_p_values)
         if self._recorded is not None:
             self._recorded[threading.get_ident()] = batch
@@ -157,8 +162,8 @@ class Server:
         tokens = self.signature.tokens(self.as_calibrated(call, None)[0])
         return tokens.cpu().long() if isinstance(tokens, Tensor) and tokens.ndim == 2 else None
 
-    def precision_for(self, output: Tensor) -> Precision:
-        return precision_of(self.device, [*self._weight_types, output.dtype])
+    def precision_for(self, output: Tensor, dtypes: Sequence[torch.dtype] = ()) -> Precision:
+        return precision_of(self.device, [*self._weight_types, output.dtype, *dtypes])
 
     def placed_on(self, device: torch.device) -> Conformalizer:
         if (key := (device, working_dtype(device))) in self._placed:
@@ -168,10 +173,22 @@ class Server:
             self._placed[key] = placed
         return placed
 
+    def _result(self, batch: BatchOutput, thresholded_chunk: Callable[[Chunk | None], ThresholdedRows]) -> Any:
+        if (chunks := batch.chunks()) is None:
+            thresholded = thresholded_chunk(None)
+            return thresholded.arranged(thresholded.result())
+        fields = batch.joined((chunk, _sets_of_chunk(thresholded_chunk(chunk))) for chunk in chunks)
+        return self.conformalizer.scorer.task.builder.result(*fields)
+
     def _thresholded(
-        self, outputs: RowOutputs, draw: Draw, is_stale: Tensor | None, for_p_values: bool = False
+        self,
+        outputs: RowOutputs,
+        draw: Draw,
+        is_stale: Tensor | None,
+        for_p_values: bool = False,
+        dtypes: Sequence[torch.dtype] = (),
     ) -> ThresholdedRows:
-        precision = self.precision_for(outputs.output) if self._reads_precision else "float64"
+        precision = self.precision_for(outputs.output, dtypes) if self._reads_precision else "float64"
         if not is_building_graph():
             self._watch.check(outputs.output, precision)
         if for_p_values and self.conformalizer.scorer.task.reads_probabilities:

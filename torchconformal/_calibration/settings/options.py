@@ -88,6 +88,15 @@ class Options:
     def has_lists(self) -> bool:
         return self.task is not None and TASKS[self.task].has_lists
 
+    @property
+    def has_boxes(self) -> bool:
+        return self.task is not None and TASKS[self.task].has_boxes
+
+    @property
+    def has_rows_in_layers(self) -> bool:
+        """Whether a layer's input can describe its rows. It has none for a query, or for a box."""
+        return not (self.has_lists or self.has_boxes)
+
     # These three say how targets are read, and so are needed before the task is known.
 
     @property
@@ -131,8 +140,8 @@ class Options:
         own = self.task_options(name)
         if self.selectors.weights is not None and not own.takes_weights:
             raise ValueError(own.refusal("weights", "sets"))
-        maps = _without_layers(self.maps) if TASKS[name].has_lists else self.maps
-        return replace(self, task=name, for_its_task=vars(own), maps=maps)
+        options = replace(self, task=name, for_its_task=vars(own))
+        return options if options.has_rows_in_layers else replace(options, maps=_without_layers(self.maps))
 
     def build_task(self, form: Form | State) -> AnyTask:
         assert self.task is not None

@@ -28,8 +28,8 @@ def checked_names(names: Any) -> tuple[str, ...] | None:
 
 
 def class_name(label: int, names: Sequence[str] | None) -> str:
-    """For a line of text."""
-    return str(label) if names is None else printable(names[label])
+    """For a line of text. A detector may give labels that have no name."""
+    return str(label) if names is None or label >= len(names) else printable(names[label])
 
 
 def numbered(labels: Any, names: Sequence[str] | None) -> Any:

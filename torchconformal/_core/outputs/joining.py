@@ -12,7 +12,7 @@ from .records import Columns, Source
 OF_READOUT = {
     "class_names": "class_names=",
     "columns": "the columns of their data frames",
-    **dict.fromkeys(["part", "has_scale", "resized_to"], "the form of the model's output"),
+    **dict.fromkeys(["part", "has_scale", "resized_to", "has_boxes"], "the form of the model's output"),
 }
 
 

@@ -75,6 +75,7 @@ class Readout(NamedTuple):
     too_coarse: tuple[Precision, ...] = ()  # rounding the outputs to one of these would break the guarantee
     has_flat_output: bool = False  # it is a vector, and not a column
     has_scale: bool = False  # the model returns a distribution, which is read as its centre and its scale
+    has_boxes: bool = False  # it returns a dict for each image, which are read as `convert/boxes.py` says
     is_out_of_fold: bool = False  # of an ensemble, each sample was given to one member only
 
     def to_state(self) -> State:

@@ -9,8 +9,9 @@ from torch.nn.functional import softplus
 
 from ..._core.columns import select
 from ..._core.origin import Origin
+from ..most_probable import most_probable
 from ..rules.chances import FARTHEST_LOGIT, LabelRule
-from .fitting import ChanceFit, held_out_folds, most_probable, weights_of
+from .fitting import ChanceFit, held_out_folds, weights_of
 
 # Where the curve may bend, in tempered logits. With one true label, they are counted from the top logit.
 EXCLUSIVE_KNOTS, OTHER_KNOTS = (-8, -4, -2, -1), (-8, -4, -2, 0, 2, 4)

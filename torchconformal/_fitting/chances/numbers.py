@@ -14,10 +14,11 @@ from ..._core.columns import select
 from ..._core.origin import Origin
 from ..difficulty.learning import learn_difficulty
 from ..difficulty.predicting import Difficulty
+from ..most_probable import most_probable
 from ..rules.chances import Atoms, ErrorModel, Hints, NumberRule, features_of, shared_features
 from ..rules.rule import Features
 from ..table import ScoreKind, Table
-from .fitting import MIN_SAMPLES, ChanceFit, held_out_folds, most_probable, weights_of
+from .fitting import MIN_SAMPLES, ChanceFit, held_out_folds, weights_of
 
 # The knots' levels: every 2.5%, and ever closer towards both ends.
 _LOWER_LEVELS = [0, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.016, *(step / 40 for step in range(1, 20))]

@@ -22,12 +22,13 @@ Quantity = Literal[
     "miss rate",
     "accepted share",
     "ceiling",
+    "recall",
     "log loss",
     "CRPS",
     "plain loss",
     "tail level",
 ]
-Where = Literal["overall", "hard inputs", "groups", "classes", "predicted classes"]
+Where = Literal["overall", "hard inputs", "groups", "classes", "some classes", "predicted classes"]
 """With several targets, a claim is for each of them, or under `joint` for all at once."""
 
 

@@ -215,7 +215,8 @@ def with_ceiling(setting: Setting, fit: HeadFit, ceiling: Claim | None) -> Setti
 
 
 def ceiling_sentence(ceiling: Claim) -> str:
-    return f"About {_share(ceiling)} of the queries have a right candidate, and no list can cover more than that."
+    share = rounded_down(ceiling.bound)
+    return f"About {share} of the queries have a right candidate, and no list can cover more than that."
 
 
 def out_of_reach(ceiling: Claim, options: ThresholdOptions) -> str:
@@ -230,6 +231,6 @@ def out_of_reach(ceiling: Claim, options: ThresholdOptions) -> str:
     )
 
 
-def _share(ceiling: Claim) -> str:
-    """Rounded down, so that it never reads as 100%."""
-    return f"{math.floor(1000 * ceiling.bound + 1e-9) / 10:g}%"
+def rounded_down(share: float) -> str:
+    """As a percentage, which reads as 100% only if it is."""
+    return f"{math.floor(1000 * share + 1e-9) / 10:g}%"

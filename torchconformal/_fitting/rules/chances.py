@@ -9,7 +9,7 @@ from ..._core import piecewise
 from ..._core.devices import widen
 from ..._core.storage.storable import Storable
 from ..difficulty.predicting import GROWING_COLUMNS, Difficulty
-from .rule import Features, Rule
+from .rule import Features, RuleWithoutThreshold
 
 # No logit counts as further from 0, or from the top one, than this.
 FARTHEST_LOGIT = 1e4
@@ -26,15 +26,8 @@ NEAREST_SHARE = 0.02
 SOFT_END = 0.1
 
 
-class ChanceRule(Rule):
-    """It has no threshold. Serving makes this one infinite for rows that it cannot judge."""
-
-    def thresholds_for(self, features: Features) -> Tensor:
-        return features.for_head.new_zeros(features.for_head.shape[0], 1)
-
-
 @dataclass(eq=False)
-class LabelRule(ChanceRule):
+class LabelRule(RuleWithoutThreshold):
     """A temperature, then a rising curve of straight pieces, and a bias for each class."""
 
     kind = "probabilities"
@@ -164,7 +157,7 @@ class ErrorModel(Storable):
 
 
 @dataclass(eq=False)
-class NumberRule(ChanceRule):
+class NumberRule(RuleWithoutThreshold):
     """Each list has an entry for each target."""
 
     kind = "distributions"

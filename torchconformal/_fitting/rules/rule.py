@@ -60,6 +60,13 @@ class Rule(Storable, ABC):
         return None
 
 
+class RuleWithoutThreshold(Rule):
+    """Its task applies it, in `refined`. Serving makes this stand-in infinite for rows that it cannot judge."""
+
+    def thresholds_for(self, features: Features) -> Tensor:
+        return features.for_head.new_zeros(features.for_head.shape[0], 1)
+
+
 class Head(Rule):
     """A rule that is a function of one matrix, with no floors and no learner."""
 

@@ -5,15 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from ..._core.text_tables import as_html, as_text, printable
 from ..figures import coverage_by_group
-from .records import CoverageRow, Measurements, kinds_of
+from .records import CoverageRow, Measurements, kinds_of, worst_if_many
 from .verdict import decide, verdict_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A kind with more rows than this is printed as its few worst, and all its flagged ones up to the limit.
-MAX_PRINTED = 12
-WORST_PRINTED = 3
 HEADER = ("", "n", "coverage", "error bar", "mean size", "")
 PLURALS = {"class": "classes", "slice": "random fifths", "confidence": "tenths", "prediction": "tenths"}
 SEARCHES = "The last rows look for weak spots that nobody named. Searches are measured on other samples than they saw."
@@ -70,11 +67,12 @@ class CoverageReport(Measurements):
         lines: list[tuple[str, ...]] = [HEADER]
         too_low = set(self.too_low)
         for kind in kinds_of(self.rows):
-            rows = shown = self.of_kind(kind)
-            if len(rows) > MAX_PRINTED:
-                flagged = len(too_low.intersection(rows))
-                worst = sorted(rows, key=lambda row: (not row.is_undercovered, row not in too_low, row.coverage))
-                shown = tuple(worst[: 1 if kind == "slice" else min(MAX_PRINTED, max(WORST_PRINTED, flagged))])
+            rows = self.of_kind(kind)
+            flagged = len(too_low.intersection(rows))
+            shown = worst_if_many(
+                rows, lambda row: (not row.is_undercovered, row not in too_low, row.coverage), flagged
+            )
+            shown = shown[:1] if kind == "slice" and len(shown) < len(rows) else shown
             lines += [_cells(row, row in too_low) for row in shown]
             if len(shown) < len(rows):
                 others = PLURALS.get(kind, "rows" if kind in ("overall", "learned") else f"{kind}s")

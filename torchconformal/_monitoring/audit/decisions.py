@@ -14,9 +14,8 @@ from ..._core.text_tables import as_html, as_text, printable
 from ..._fitting.guarantees.claims import Claim
 from ..._tasks.results.types import Decisions, Names
 from ..figures import error_against_accepted
-from .coverage_report import MAX_PRINTED, WORST_PRINTED
 from .judging import OVERALL_SHARE
-from .records import DecisionRow
+from .records import DecisionRow, worst_if_many
 from .statistics import estimate, holm
 from .subsets import Audited, GroupName, named_groups, rows_by_id
 from .verdict import REUSED, TOLERANCE, undecided_line
@@ -191,10 +190,10 @@ class DecisionReport:
     def _table(self) -> list[tuple[str, ...]]:
         lines: list[tuple[str, ...]] = [("", "accepted", "n", self.quantity, "error bar", "")]
         for kind in dict.fromkeys(row.kind for row in self.rows):
-            rows = shown = [row for row in self.rows if row.kind == kind]
-            if len(rows) > MAX_PRINTED:
-                count = min(MAX_PRINTED, max(WORST_PRINTED, sum(row.is_too_high for row in rows)))
-                shown = sorted(rows, key=lambda row: (not row.is_too_high, -row.lower))[:count]
+            rows = [row for row in self.rows if row.kind == kind]
+            shown = worst_if_many(
+                rows, lambda row: (not row.is_too_high, -row.lower), sum(row.is_too_high for row in rows)
+            )
             lines += map(_cells, shown)
             if len(shown) < len(rows):
                 lines.append((f"  (the worst of {len(rows)})", "", "", "", "", ""))

@@ -1,9 +1,9 @@
 """What an audit or a comparison measured. The verdicts and the figures are made from these records."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -21,6 +21,9 @@ DECILE_ENDS = {
     "confidence": ("least confident tenth", "most confident tenth", "confidence"),
     "prediction": ("tenth with the lowest predictions", "tenth with the highest predictions", "prediction"),
 }
+# A kind with more rows than this is printed as its few worst, and all its flagged ones up to the limit.
+MAX_PRINTED, WORST_PRINTED = 12, 3
+Row = TypeVar("Row")
 ORDINALS = ("2nd", "3rd", "4th", "5th", "6th", "7th", "8th", "9th")
 
 
@@ -66,7 +69,7 @@ def _decile_in_words(number: int, first: str, last: str, order: str) -> str:
     return first if number == 1 else last if number == 10 else f"{ORDINALS[number - 2]} tenth by {order}"
 
 
-def kinds_of(rows: Sequence["CoverageRow | ReliabilityRow"]) -> list[str]:
+def kinds_of(rows: Sequence["CoverageRow | ReliabilityRow | DetectionRow"]) -> list[str]:
     return list(dict.fromkeys(row.kind for row in rows))
 
 
@@ -132,6 +135,36 @@ class DecisionComparisonRow(NamedTuple):
     error_rate_error: float
     miss_rate: float
     miss_rate_error: float
+
+
+class DetectionRow(NamedTuple):
+    """One line of a detector's audit."""
+
+    share: str
+    """What is counted: "missed objects", "false boxes", or "objects that stick out" of their outer box."""
+    kind: str
+    """One of "overall", "class", "size", "score" and "group". Sizes and scores come in thirds."""
+    name: str
+    """Which class, third or group."""
+    n: int
+    """How many objects or boxes the rate is a share of."""
+    rate: float
+    """NaN if `n` is 0."""
+    lower: float
+    """The lower end of the rate's confidence interval, which counts images or clusters as independent."""
+    upper: float
+    """Its upper end."""
+    limit: float
+    """The `max_miss`, `max_error` or `alpha`."""
+    is_promised: bool
+    """Whether the guarantee speaks of this line."""
+    is_too_high: bool
+    """Significantly above the limit, after allowing for the number of rows."""
+
+    @property
+    def description(self) -> str:
+        """Which objects or boxes these are, in words."""
+        return f"{self.kind} {self.name}" if self.kind in ("class", "group") else self.name
 
 
 class ReliabilityBin(NamedTuple):
@@ -266,3 +299,10 @@ class Measurements:
         if not chosen:
             raise ValueError(f"The report has no rows of kind {kind!r}, only {kinds_of(self.rows)}.")
         return chosen
+
+
+def worst_if_many(rows: Sequence[Row], key: Callable[[Row], Any], flagged: int) -> list[Row]:
+    """What is printed of the rows of one kind: all, or if they are many the first few when sorted by that key."""
+    if len(rows) <= MAX_PRINTED:
+        return list(rows)
+    return sorted(rows, key=key)[: min(MAX_PRINTED, max(WORST_PRINTED, flagged))]

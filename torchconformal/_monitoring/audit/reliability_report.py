@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..._core.text_tables import as_html, as_text, printable
 from ..figures import reliability
-from .coverage_report import MAX_PRINTED, WORST_PRINTED
-from .records import Reliability, ReliabilityRow
+from .records import Reliability, ReliabilityRow, worst_if_many
 from .reliability import TOLERANCE
 from .verdict import REUSED
 
@@ -102,10 +101,10 @@ class ReliabilityReport(Reliability):
         lines: list[tuple[str, ...]] = [("", "n", self.loss_name, "stated", "happened", "error bar", "")]
         for kind in dict.fromkeys(row.kind for row in self.rows):
             rows = [row for row in self.rows if row.kind == kind]
-            worst = sorted(rows, key=lambda row: (not row.worst.is_off, -row.worst.least_gap))
-            count = min(MAX_PRINTED, max(WORST_PRINTED, sum(row.worst.is_off for row in rows)))
-            lines += map(_cells, rows if len(rows) <= MAX_PRINTED else worst[:count])
-            lines += [(f"  (the worst of {len(rows)})", *[""] * 6)] * (len(rows) > MAX_PRINTED)
+            flagged = sum(row.worst.is_off for row in rows)
+            shown = worst_if_many(rows, lambda row: (not row.worst.is_off, -row.worst.least_gap), flagged)
+            lines += map(_cells, shown)
+            lines += [(f"  (the worst of {len(rows)})", *[""] * 6)] * (len(shown) < len(rows))
         return lines
 
 

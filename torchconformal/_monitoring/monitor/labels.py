@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from ..._calibration.conformalizer import Conformalizer
-from ..._fitting.guarantees.claims import accepted_share
+from ..._fitting.guarantees.claims import Claim, accepted_share
 from ..._fitting.threshold_options import complement
 from ..._tasks.interface import AnyTask
 from ..audit.judged import Judged
@@ -31,12 +31,19 @@ def watched_rate(conformalizer: Conformalizer) -> WatchedRate | None:
     claims = conformalizer.summary.claims
     if (claim := next((each for each in claims if each.quantity in RATES), None)) is None:
         return None
-    bound = promised = complement(claim.bound) if claim.quantity == "coverage" else claim.bound
+    samples = None
     if conformalizer.scorer.options.threshold.delta is None:
         counted = None if conformalizer.reference is None else conformalizer.reference.counted
-        samples = 1 + (counted or claim.samples * (accepted_share(claims) or 1))
-        bound = max(promised, float(betaincinv(promised * samples, (1 - promised) * samples, LUCKY_SHARE)))
-    return WatchedRate(RATES[claim.quantity], promised, bound)
+        samples = counted or claim.samples * (accepted_share(claims) or 1)
+    return rate_of(claim, RATES[claim.quantity], samples)
+
+
+def rate_of(claim: Claim, name: str, samples: float | None) -> WatchedRate:
+    """The claim holds on average over calibrations on so many `samples`. With None it holds for this one."""
+    bound = promised = complement(claim.bound) if claim.quantity == "coverage" else claim.bound
+    if samples is not None:
+        bound = max(promised, float(betaincinv(promised * (samples + 1), (1 - promised) * (samples + 1), LUCKY_SHARE)))
+    return WatchedRate(name, promised, bound)
 
 
 class Losses(NamedTuple):

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..._calibration.conformalizer import Conformalizer
 from ..._core.storage.storable import State
+from ..promises import PROMISES
 from .bets import Bets, Counts, Events
 from .inputs import WatchedInputs
-from .labels import Losses, watched_rate
+from .labels import Losses
 
 # The shares of `false_alarm`. A narrower band on the inputs finds more than a larger share for their bets would.
 BAND_SHARE, INPUT_SHARE, LABEL_SHARE = 0.6, 0.2, 0.2
@@ -32,10 +33,10 @@ class Watched:
     def __init__(self, conformalizer: Conformalizer, false_alarm: float, is_online: bool) -> None:
         """An online predictor does not serve what its calibration promises, so only its inputs are watched."""
         assert conformalizer.reference is not None
-        self.false_alarm = false_alarm
+        self.false_alarm, self.promise = false_alarm, PROMISES[conformalizer.scorer.task.promise]
         claims, self.is_online = () if is_online else conformalizer.summary.claims, is_online
         self.inputs = WatchedInputs(conformalizer.reference, claims, BAND_SHARE * false_alarm)
-        self.rate = None if is_online else watched_rate(conformalizer)
+        self.rate = None if is_online else self.promise.watched_rate(conformalizer)
         self.losses = Events(np.array([1.0 if self.rate is None else self.rate.bound]), np.ones(1))
         self.options, self.heaviest = conformalizer.scorer.options, conformalizer.reference.heaviest
         # The band needs the calibration's samples to be independent, and from the model that is watched.

@@ -3,7 +3,13 @@
 from .chances import Chances
 from .coverage import Coverage
 from .decisions import Decisions
+from .detections import Detections
 from .promise import Promise
 
-PROMISES: dict[str, Promise] = {"coverage": Coverage(), "decisions": Decisions(), "chances": Chances()}
+PROMISES: dict[str, Promise] = {
+    "coverage": Coverage(),
+    "decisions": Decisions(),
+    "chances": Chances(),
+    "detections": Detections(),
+}
 """By the name that a task gives as its `promise`."""

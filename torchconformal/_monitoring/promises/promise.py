@@ -10,6 +10,7 @@ from ..._tasks.interface import AnyTask
 from ..._tasks.results.types import Names
 from ..audit.judged import Judged
 from ..audit.subsets import Audited, GroupName
+from ..monitor.labels import Losses, WatchedRate, losses_of, watched_rate
 
 
 class AuditRequest(NamedTuple):
@@ -41,6 +42,14 @@ class Promise(ABC):
     @abstractmethod
     def report(self, conformalizer: Conformalizer, audited: Audited, request: AuditRequest) -> Any:
         """What `audit` returns."""
+
+    def watched_rate(self, conformalizer: Conformalizer) -> WatchedRate | None:
+        """What a monitor holds labels to, if anything."""
+        return watched_rate(conformalizer)
+
+    def losses_by_unit(self, conformalizer: Conformalizer, judged: Judged) -> Losses:
+        """What some labelled samples add to that rate."""
+        return losses_of(conformalizer.scorer.task, judged)
 
 
 class ComparedPromise(Promise):

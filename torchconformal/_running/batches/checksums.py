@@ -25,9 +25,9 @@ def checksums_of(batch: Batch) -> Tensor | None:
     if batch.target is None:
         return None
     count, target, arguments = len(batch.target), batch.target.cpu(), (*batch.call.args, *batch.call.kwargs.values())
-    whole = [each for each in arguments if not _is_by_sample(each, count)]
+    whole = [each for each in arguments if not _is_by_sample(each, count, batch.is_by_image)]
     of_inputs = _checksums(tree_leaves(whole), count)
-    for items in (each for each in arguments if _is_by_sample(each, count)):
+    for items in (each for each in arguments if _is_by_sample(each, count, batch.is_by_image)):
         of_items = torch.tensor(list(map(_checksum_of, items)), device=CPU)
         of_inputs = of_items if of_inputs is None else of_inputs + of_items
     of_target = _checksums([target.masked_fill(~is_known(target), 0)], count)
@@ -43,20 +43,22 @@ def are_coarse(batch: Batch) -> bool:
     return any(torch.equal(values.to(half).float(), values) for half in (torch.float16, torch.bfloat16))
 
 
-def _is_by_sample(value: Any, samples: int) -> bool:
+def _is_by_sample(value: Any, samples: int, is_by_image: bool) -> bool:
     """Whether it is a sequence with a text or a tensor for each sample. One may be as long as the batch by chance."""
     if not isinstance(value, list | tuple) or len(value) != samples:
         return False
     are_tensors = all(isinstance(each, Tensor) and not each.is_nested for each in value)
-    return all(isinstance(each, str) for each in value) or (
-        are_tensors and any(each.shape[:1] != (samples,) for each in value)
+    return (
+        is_by_image
+        or all(isinstance(each, str) for each in value)
+        or (are_tensors and any(each.shape[:1] != (samples,) for each in value))
     )
 
 
-def _checksum_of(sample: Tensor | str) -> int:
+def _checksum_of(sample: Any) -> int:
     if isinstance(sample, str):
         return int.from_bytes(hashlib.sha256(sample.encode(errors="surrogatepass")).digest()[:8], signed=True)
-    checksums = _checksums([sample[None]], 1)
+    checksums = _checksums([each[None] for each in tree_leaves(sample) if isinstance(each, Tensor)], 1)
     return 0 if checksums is None else int(checksums)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._core.convert.arrays import plain
+from ..._core.convert.boxes import has_boxes
 from ..._core.torch_private import tree_map
 from .calls import Call
 from .signatures import Signature
@@ -37,6 +38,8 @@ def without_label(call: Call, label: Tensor, inputs: list[Any]) -> Call:
     """The label stays only where it is also one of the batch's `inputs`, as for an autoencoder."""
 
     def is_label(value: Any) -> bool:
+        if has_boxes(value):
+            return isinstance(value, tuple | list) and "scores" not in value[0]
         if not isinstance(value, Tensor) or value.is_nested or value.is_sparse or value.numel() != label.numel():
             return False
         is_equal = _same_value(plain(value).flatten(), label.flatten().to(value))  # also if it was cast or reshaped

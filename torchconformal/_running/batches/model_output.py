@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from ..._core.columns import USE_RANKER
 from ..._core.convert.arrays import as_tensor, is_array, plain
+from ..._core.convert.boxes import USE_DETECTOR, has_boxes, padded_detections
 from ..._core.convert.lists import are_vectors, is_ragged, padded_scores
 from ..._core.outputs.records import Part, Readout, Selector
+from ..._core.torch_private import tree_leaves
 from .distributions import as_pairs, base_of, is_over_numbers, no_moments_error
-from .refusals import NO_DETECTION
 from .selectors import select_output
 
 # Parts with these names are the predictions, whatever else is there.
@@ -47,6 +48,8 @@ def output_parts(returned: Any) -> dict[Part, Tensor]:
 def output_of(returned: Any, readout: Readout, selector: Selector | None, first_input: Any) -> Tensor:
     """The predictions in what a model `returned`, read as they were in calibration."""
     selected = select_output(selector, returned, readout.avoids_float16)
+    if readout.has_boxes:
+        return padded_detections(selected)
     output = (
         padded_scores(selected)
         if readout.pads_lists and are_vectors(selected)
@@ -55,6 +58,11 @@ def output_of(returned: Any, readout: Readout, selector: Selector | None, first_
     if readout.resized_to is None:
         return output
     return nn.functional.interpolate(output, readout.resized_to or first_input.shape[-2:], mode="bilinear")
+
+
+def float_types(returned: Any) -> list[torch.dtype]:
+    """Those in which a model gave its results, before they were read into a wider one."""
+    return list({each.dtype for each in tree_leaves(returned) if isinstance(each, Tensor) and each.is_floating_point()})
 
 
 def _chosen_part(returned: Any, part: Part | None) -> Tensor:
@@ -79,8 +87,8 @@ def accessor(returned: Any, part: Part) -> str:
 
 
 def unclear_output_error(returned: Any, likeliest: Part | None = None) -> TypeError:
-    if isinstance(returned, list) and returned and isinstance(returned[0], Mapping) and "boxes" in returned[0]:
-        return TypeError(NO_DETECTION)
+    if has_boxes(returned):
+        return TypeError(f"The model returned boxes. {USE_DETECTOR}")
     if is_over_numbers(returned):
         return no_moments_error(returned)
     if is_ragged(returned):

@@ -10,9 +10,8 @@ from torch.utils.data import IterableDataset
 
 from ..._core.checks import describe_error
 from ..._core.convert.arrays import as_array, is_array, is_frame
+from ..._core.convert.boxes import USE_DETECTOR, has_boxes
 from .signatures import TARGET_KEYS
-
-NO_DETECTION = "Object detection is not supported. To cover each object's class, calibrate a classifier of crops."
 
 
 def check_model(model: Any) -> None:
@@ -51,8 +50,8 @@ def check_target(target: Any, batch: Any) -> None:
     if isinstance(target, Tensor):
         return
     first = target[0] if isinstance(target, tuple | list) and target else target
-    if isinstance(first, Mapping) and "boxes" in first:
-        raise TypeError(NO_DETECTION)
+    if has_boxes(target):
+        raise TypeError(f"The targets are boxes. {USE_DETECTOR}")
     if isinstance(batch, tuple | list) and target is batch[1] and _is_pair(target, batch[0]):
         raise TypeError(
             "The batch's second item is a pair, such as a target and its weights. If the first is the target, pass "

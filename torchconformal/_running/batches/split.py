@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._core.convert.arrays import as_tensor, column_names, in_order, is_array
+from ..._core.convert.boxes import are_images, has_boxes, padded_objects
 from ..._core.convert.lists import is_ragged, padded_marks
 from ..._core.convert.names import has_text, numbered
 from ..._core.convert.targets import is_known
@@ -33,6 +34,7 @@ class Batch(NamedTuple):
     weights: Any = None
     counts: Tensor | None = None  # which samples are used, if not all
     has_ragged_targets: bool = False  # they were marks for lists of different lengths, and have been padded
+    is_by_image: bool = False  # an input that is a list has an item for each sample
 
     @property
     def size(self) -> int | None:
@@ -59,11 +61,15 @@ def split_batch(
     targets: TargetUse = "needed",
     takes_lists: bool = False,
     class_names: Sequence[str] | None = None,
+    expects_boxes: bool | None = False,
 ) -> Batch:
+    """With `expects_boxes` None, the targets tell."""
     clusters = None if selectors.clusters is None else apply_selector("clusters", selectors.clusters, batch)
     weights = None if selectors.weights is None else apply_selector("weights", selectors.weights, batch)
     if selectors.unpack is not None:
         parts = selectors.unpack(batch)
+    elif expects_boxes and targets != "needed" and are_images(batch):
+        parts = batch, None
     elif targets == "needed" or _has_target(batch, signature):
         parts = _usual_parts(batch, selectors, signature)
     else:
@@ -75,6 +81,16 @@ def split_batch(
     is_wrapped = type(inputs) is tuple and len(inputs) == 1
     if target is None and targets == "needed":
         raise TypeError("The batch's target is None. Give each batch one, with -100 or NaN where it is missing.")
+    if expects_boxes or (expects_boxes is None and has_boxes(target)):
+        call = (
+            Call((inputs,), {})
+            if are_images(inputs)
+            else Call(inputs, {})
+            if is_wrapped
+            else signature.call_with(inputs)
+        )
+        objects = None if target is None or targets == "unused" else padded_objects(target)
+        return Batch(call, objects, groups[0] if groups else None, clusters, weights, is_by_image=True)
     target = numbered(None if targets == "unused" and has_text(target) else target, class_names)
     if has_ragged_targets := takes_lists and is_ragged(target):
         target = padded_marks(target)
