@@ -56,6 +56,8 @@ nav:
       - Too little data: folds.md
       - Probabilities: probabilities.md
       - Which answers can I act on?: decisions.md
+      - A limit on any risk: risks.md
+      - Object detection: detection.md
       - Lists of candidates: ranking.md
       - Lists from real models: ranking-models.md
       - Is the promise kept?: audit.md

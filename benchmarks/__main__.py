@@ -32,6 +32,7 @@ BENCHMARKS = {
     "resnet-memory": real_sizes.resnet_memory,
     "many-groups": real_sizes.many_groups,
     "probabilities": real_sizes.probabilities,
+    "many-boxes": real_sizes.many_boxes,
     "token-p-values": real_sizes.token_p_values,
 }
 parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import timm
 import torch
@@ -79,6 +80,26 @@ def probabilities() -> Iterator[Row]:
     yield Row(f"Peak memory of {work}", f"{peak:,.0f} MB", f"all logits {logits:,.0f} MB", f"{peak / logits:.2f}x")
 
 
+def many_boxes() -> Iterator[Row]:
+    work = "Calibration of a detector, 5,000 images of 300 boxes"
+    with one_thread():
+        yield compare(work, _calibrating_boxes(5000), "1,000 images", _calibrating_boxes(1000), 1)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        peak, boxes = pool.submit(_peak_megabytes, _calibrating_boxes, 5000).result(), 5000 * 300 * 28 / 2**20
+    yield Row("Peak memory of that", f"{peak:,.0f} MB", f"all boxes {boxes:,.0f} MB", f"{peak / boxes:.2f}x")
+
+
+def _calibrating_boxes(images: int) -> Callable[[], object]:
+    """Of 80 classes. Seven boxes of each image are true."""
+    corners, labels = 500 * torch.rand(images, 300, 2), torch.randint(80, (images, 300))
+    truth = torch.cat([corners, corners + 30 + 100 * torch.rand_like(corners)], 2)
+    boxes, scores = truth + torch.randn_like(truth), torch.randn(images, 300) + 4 * (torch.arange(300) < 7)
+    outputs = [{"boxes": boxes[n], "scores": scores[n], "labels": labels[n]} for n in range(images)]
+    targets = [{"boxes": truth[n, :7], "labels": labels[n, :7]} for n in range(images)]
+    batches = [(outputs[start : start + 20], targets[start : start + 20]) for start in range(0, images, 20)]
+    return lambda: tc.ConformalDetector(nn.Identity(), max_error=0.1).calibrate(batches)
+
+
 def _calibrating_many_classes(as_sets: bool) -> Callable[[], object]:
     batches = [(1.5 * logits, y) for logits, y in (labelled(3 * torch.randn(500, 1000)) for _ in range(100))]
     return lambda: (tc.ConformalClassifier if as_sets else tc.CalibratedClassifier)(nn.Identity()).calibrate(batches)
@@ -101,14 +122,14 @@ def compare_peaks(work: str, prepare: Callable[[bool], Callable[[], object]]) ->
     return Row(work, f"{ours:,.0f} MB", f"the model {bare:,.0f} MB", f"{ours / bare:.2f}x")
 
 
-def _peak_megabytes(prepare: Callable[[bool], Callable[[], object]], is_bare: bool) -> float:
+def _peak_megabytes(prepare: Callable[[Any], Callable[[], object]], case: Any) -> float:
     """How far this process grows during the work, as Linux reports it."""
 
     def megabytes(field: str) -> float:
         return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
     with one_thread():
-        work = prepare(is_bare)
+        work = prepare(case)
         Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
         before = megabytes("VmRSS")
         work()

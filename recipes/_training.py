@@ -36,10 +36,15 @@ class Supervised(lightning.LightningModule):
         self.log("validation_loss", self.loss(self(batch[0]), batch[1]), prog_bar=True)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(self.parameters(), weight_decay=self.weight_decay, fused=True)
-        steps = int(self.trainer.estimated_stepping_batches)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.learning_rate, total_steps=steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return one_cycle(self, self.learning_rate, self.weight_decay)
+
+
+def one_cycle(module: lightning.LightningModule, learning_rate: float, weight_decay: float = 0.01) -> Any:
+    """What `configure_optimizers` returns for AdamW on a one-cycle schedule."""
+    optimizer = torch.optim.AdamW(module.parameters(), weight_decay=weight_decay, fused=True)
+    steps = int(module.trainer.estimated_stepping_batches)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, learning_rate, total_steps=steps)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
 def crop_and_flip(images: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 import numpy as np
 
-from benchmarks import coverage, drift, mixes
+from benchmarks import coverage, detections, drift, mixes
 
+from .detection.scenes import scenes
 from .oracles import binomial_margin
 
 
@@ -42,3 +43,14 @@ def test_the_benchmark_of_mixes_shows_where_a_static_threshold_fails(tmp_path, c
     mixes.main([str(tmp_path)])
     (row,) = (line.split(" | ") for line in capsys.readouterr().out.splitlines() if "least confident" in line)
     assert float(row[2]) < 0.9 - binomial_margin(0.9, 5000, 7000) < float(row[4])
+
+
+def test_the_benchmark_of_detections_reads_the_documented_format(tmp_path, capsys):
+    columns = {}
+    for prefix, images in zip(("", "true_"), scenes(400), strict=True):
+        columns |= {prefix + key: np.concatenate([each[key] for each in images]) for key in images[0]}
+        columns[f"{prefix}image"] = np.arange(400).repeat([len(each["boxes"]) for each in images])
+    np.savez(tmp_path / "stored.npz", **columns)
+    detections.main([str(tmp_path), "--trials", "1", "--images", "400"])
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
+    assert [float(row[2]) > 0.9 - binomial_margin(0.9, 400) for row in rows] == [True] * 4

@@ -217,7 +217,7 @@ import torchconformal as tc
 assert "lightning" not in sys.modules and "torchmetrics" not in sys.modules
 from torchconformal import *
 recipes = ("quickstart", "cifar100", "corrections", "sinusoid", "sample_conditional", "doctor_visits", "segmentation")
-recipes += ("drift", "decisions", "folds")
+recipes += ("drift", "decisions", "folds", "detection")
 uses = [lambda name=name: importlib.import_module("torchconformal.recipes." + name) for name in recipes]
 uses.append(lambda: tc.plot.set_sizes(tc.Intervals(*tc.fit_threshold(None, range(9))().expand(3, 1))))
 for use in uses:
@@ -227,7 +227,7 @@ for use in uses:
         print(error)
 """
     output = subprocess.check_output([sys.executable, "-S", "-c", program], text=True)
-    assert (output.count('pip install ".[plot]"'), output.count('pip install ".[recipes]"')) == (1, 10)
+    assert (output.count('pip install ".[plot]"'), output.count('pip install ".[recipes]"')) == (1, 11)
 
 
 @pytest.mark.parametrize("package", ["lightning.pytorch", "pytorch_lightning"])

@@ -17,7 +17,7 @@ import torchconformal as tc
 from torchconformal import ConformalClassifier, ConformalMultilabel, ConformalRanker, ConformalRegressor
 from torchconformal import ConformalSelector as Selector
 
-from . import worlds
+from . import boxes, worlds
 from .new_task import CostlyClassifier
 
 
@@ -39,12 +39,17 @@ class Entry:
         return self.wrapper in (tc.CalibratedClassifier, tc.CalibratedRegressor)
 
     @property
+    def detects(self):
+        return self.wrapper is tc.ConformalDetector
+
+    @property
     def gives_sets(self):
-        return not (self.selects or self.gives_chances)
+        return not (self.selects or self.gives_chances or self.detects)
 
     @property
     def limit(self):
-        return self.options.get("max_error") or self.options.get("max_miss") or 0.1
+        """Of `risk`, which for a detector is that of its outer boxes."""
+        return self.options.get("max_error", self.options.get("max_miss")) if self.selects else 0.1
 
     def build(self, rows=None):
         """The model, and one batch of all the data. They are the same in every process."""
@@ -57,7 +62,7 @@ class Entry:
         return self.wrapper(model, **self.options | options)
 
     def callback(self, **options):
-        if self.wrapper is CostlyClassifier or self.gives_chances:
+        if self.wrapper is CostlyClassifier or self.gives_chances or self.detects:
             return tc.ConformalCallback(wrapper=self.wrapper, options=self.options, **options)
         return tc.ConformalCallback(**self.options | options, task="ranking" if self.ranks else "auto")
 
@@ -73,11 +78,14 @@ class Entry:
         """The options that add the groups of a batch's third item."""
         if self.selects:
             return {"groups": tc.features.Groups(), "by_prediction": False}
-        features = {} if self.gives_chances else {"features": tc.features.Groups()}  # there only the audit takes them
-        return {**features, "clusters": None, "weights": None}
+        if self.detects:  # here, and for chances, only the audit takes groups
+            return {}
+        return {"clusters": None, "weights": None} | ({} if self.gives_chances else {"features": tc.features.Groups()})
 
-    def losses(self, result, y):
+    def losses(self, result, y, quantity="coverage"):
         """B x entries, whose mean is what the limit is for. Those that do not count are NaN."""
+        if self.detects:  # which alone makes claims on several quantities
+            return self.world.misses(result, y, quantity)
         misses = self.world.misses(result, y)
         if "max_miss" in self.options:
             return (~result.accepted[:, None]).double().where(misses == 0, math.nan)
@@ -101,6 +109,12 @@ OF_LISTS = {"one class": "the right candidate may always come first"}
 OF_PATIENTS = OF_VALUES | {"copies": "its clusters already say which rows depend on each other"}
 NO_GROUPS = {"unseen group": "it takes no groups"}
 OF_CATCHING = {"one class": "data of one class is how an anomaly detector is calibrated"}
+OF_BOXES = NO_GROUPS | {
+    "one class": "a detector may have one class",
+    "graph": "its number of boxes depends on the image",
+    "folds": "boxes have no mean",
+    "fixed shapes": "a cutoff makes its shapes depend on the scores",
+}
 
 _ENTRIES = [
     Entry("classes", ConformalClassifier, worlds.CLASSES, 951, exempt=FIXED_SCALE),
@@ -155,6 +169,8 @@ _ENTRIES = [
         {"max_error": 0.15, "tolerance": 0.1},
         OF_VALUES,
     ),
+    Entry("few missed objects", tc.ConformalDetector, worlds.BOXES, 451, {"max_miss": 0.3, "max_objects": 4}, OF_BOXES),
+    Entry("few false boxes", tc.ConformalDetector, worlds.BOXES, 451, {"max_error": 0.2, "by_class": True}, OF_BOXES),
 ]
 ENTRIES = {entry.name: entry for entry in _ENTRIES}
 SETS = {name: entry for name, entry in ENTRIES.items() if entry.gives_sets}
@@ -176,12 +192,16 @@ def our_warnings():
 
 
 def changing_outputs(model, change):
-    """Within this, the model's outputs are changed."""
-    return model.register_forward_hook(lambda module, inputs, output: change(output))
+    """Within this, the model's outputs are changed, or a detector's scores."""
+    return model.register_forward_hook(
+        lambda module, inputs, output: boxes.with_scores(output, change) if type(output) is list else change(output)
+    )
 
 
 def fields_of(result):
-    """Probabilities come as a plain tensor."""
+    """Probabilities come as a plain tensor, and detections as a dict for each image."""
+    if type(result) is list and all(isinstance(each, dict) for each in result):
+        return boxes.by_slot(result, "outer_boxes")
     return (result,) if isinstance(result, torch.Tensor) else result
 
 

@@ -60,6 +60,7 @@ def test_a_choice_among_calibrations(entry, tmp_path, capsys):
     model, batch = entry.build()
     module, callback = Frozen(model), entry.callback(dataloader=loader(batch, batch_size=500))
     figure = "accepted_share" if entry.selects else "loss" if entry.gives_chances else "set_size"
+    figure = "recall" if entry.detects else figure
     best = ModelCheckpoint(tmp_path, monitor=f"conformal/{figure}")
     few = loader([column[:2] for column in batch])
     fit(module, callback, best, held_out=few, max_epochs=1, enable_progress_bar=True)

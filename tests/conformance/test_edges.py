@@ -11,7 +11,7 @@ from .entries import assert_same, changing_outputs, fields_of, for_each_entry, o
 
 
 def rows_of(result, rows):
-    return result[rows] if isinstance(result, torch.Tensor) else type(result)(*(field[rows] for field in result))
+    return result[rows] if isinstance(result, torch.Tensor | list) else type(result)(*(field[rows] for field in result))
 
 
 def assert_safe(entry, result, y):

@@ -1,6 +1,7 @@
 """A graph is its predictor. `export` also tries ties and borderline outputs itself, and would raise here."""
 
 import math
+import re
 import zipfile
 
 import onnx
@@ -48,7 +49,7 @@ def as_function(path):
     return lambda x: session.run(None, {"x": x.numpy()})
 
 
-@for_each_entry()
+@for_each_entry("graph")
 def test_onnx(entry, tmp_path):
     predictor, x = loud_predictor(entry)
     predictor.export(path := tmp_path / "graph.onnx", x[:3])
@@ -69,7 +70,7 @@ def test_onnx_without_float64(name, tmp_path):
         assert_same([torch.as_tensor(served).to(expected.dtype)], [expected])
 
 
-@for_each_entry()
+@for_each_entry("graph")
 def test_a_program(entry, tmp_path):
     (predictor, x), files = loud_predictor(entry), {"guarantee": ""}
     predictor.export(path := tmp_path / "graph.pt2", x[:3])
@@ -85,8 +86,16 @@ def test_a_program(entry, tmp_path):
     assert b".py" not in content
 
 
-@for_each_entry()
+@for_each_entry("graph")
 def test_compile_without_graph_breaks(entry):
     predictor, x = entry.calibrated(), entry.build()[1][0][:20]
     torch.compiler.reset()
     assert_same(torch.compile(predictor, fullgraph=True, backend="eager")(x), predictor(x))
+
+
+@pytest.mark.parametrize("name", [name for name, entry in ENTRIES.items() if "graph" in entry.exempt])
+def test_what_has_no_graph_refuses_and_gives_its_cutoff(name, tmp_path):
+    predictor, x = ENTRIES[name].calibrated(), ENTRIES[name].build()[1][0]
+    with pytest.raises(ValueError, match=f"cannot be exported.*{re.escape(str(predictor.cutoff))}"):
+        predictor.export(tmp_path / "graph.onnx", x[:3])
+    assert list(tmp_path.iterdir()) == []

@@ -16,7 +16,7 @@ def reading(entry):
     return {name: entry.options.get(name) for name in ("clusters", "weights")}
 
 
-@for_each_entry()
+@for_each_entry("folds")
 @pytest.mark.slow
 def test_out_of_fold(entry, tmp_path):
     model, batch = entry.build()

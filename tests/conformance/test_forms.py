@@ -8,13 +8,14 @@ import torch
 import torchconformal as tc
 
 from ..models import in_batches
-from .entries import assert_same, changing_outputs, for_each_entry
+from .entries import assert_same, changing_outputs, fields_of, for_each_entry
 
 TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 float16 bfloat16 float64".split()  # noqa: SIM905
 
 
 def exact_types(y):
     """Those that hold these targets without loss."""
+    y = y if isinstance(y, torch.Tensor) else torch.cat([each["labels"] for each in y])
     is_whole = bool((y == y.round()).all())
     kinds = [getattr(torch, name) for name in TYPES]
     return [kind for kind in kinds if kind == torch.float64 or (is_whole and (kind.is_signed or y.min() >= 0))]
@@ -42,7 +43,7 @@ def test_any_scale(entry):
         scales += [lambda score: (20 * score).exp(), lambda score: -(-20 * score).exp(), lambda score: score.sigmoid()]
     model, batch = entry.build()
     fresh = entry.world.draw(model, 1000)[0]
-    expected = entry.calibrated()(fresh)[:1]
+    expected = fields_of(entry.calibrated()(fresh))[:1]
     for scale in scales:
         with changing_outputs(model, lambda output, scale=scale: scale(output.double())):
-            assert_same(entry.predictor(model).calibrate([batch])(fresh)[:1], expected)
+            assert_same(fields_of(entry.predictor(model).calibrate([batch])(fresh))[:1], expected)

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils._pytree import tree_leaves
 
 import torchconformal as tc
 
@@ -77,7 +78,7 @@ def test_threads_do_not_mix_their_features(entry):
             assert_same(actual, result)
 
 
-@for_each_entry()
+@for_each_entry("fixed shapes")
 def test_another_device(entry):
     predictor, x = entry.calibrated(), entry.build()[1][0][:20]
     shapes = [field.shape for field in fields_of(predictor(x))]
@@ -88,8 +89,8 @@ def test_another_device(entry):
 def test_results_are_ordinary_tensors(entry):
     """Thresholds are computed in inference mode, whose tensors could not be edited in place or used in a loss."""
     predictor, x = entry.calibrated(), entry.build()[1][0][:20]
-    online = predictor.online()(x) if not entry.gives_chances else ()
-    assert not any(field.is_inference() or field.requires_grad for field in (*fields_of(predictor(x)), *online))
+    results = [predictor(x), predictor.online()(x) if hasattr(predictor, "online") else ()]
+    assert not any(each.is_inference() or each.requires_grad for each in tree_leaves(results))
 
 
 @for_each_entry()

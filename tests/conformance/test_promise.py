@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from ..oracles import binomial_margin, mean_margin
+from . import boxes
 from .entries import for_each_entry
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchconformal.CalibrationWarning")]
@@ -17,12 +18,21 @@ POPULATION, ROWS, FEW_ROWS, DISTINCT_INPUTS = 1500, 250, 30, 16
 ESTIMATE_SLACK = 0.02
 
 
+def first_numbers(values):
+    """One for each sample, to sort by. For an image it is the sum of its scores, or its number of objects."""
+    if isinstance(values, list):
+        return torch.tensor(
+            [float(each["scores"].sum()) if "scores" in each else len(each["boxes"]) for each in values]
+        )
+    return values.reshape(len(values), -1)[:, 0]
+
+
 def population_of(entry, rows_are):
     model, batch = entry.build(POPULATION)
     if rows_are != "tied":
         return model, batch
     # Each target stays as it was drawn, so the model's few outputs say less about it than before.
-    order = model(batch[0]).flatten(1)[:, 0].argsort()
+    order = first_numbers(model(batch[0])).argsort()
     x = batch[0][order][torch.arange(POPULATION) * DISTINCT_INPUTS // POPULATION * (POPULATION // DISTINCT_INPUTS)]
     return model, (x, *(column[order] for column in batch[1:]))
 
@@ -33,6 +43,8 @@ def parts_of(entry, where, result):
         return [torch.tensor(True)]
     if where == "predicted classes":
         return [(result.prediction == label)[:, None] for label in result.prediction.unique()]
+    if entry.detects:
+        return [boxes.LABELS.repeat(len(result)) == each for each in (0, 1)]
     if where == "classes":
         label = torch.arange(result.mask.shape[1]).repeat_interleave(result.mask.shape[2:].numel())
         return [label == each for each in label.unique()]
@@ -51,26 +63,26 @@ def parts_of(entry, where, result):
 def test_each_claim_holds(entry, rows_are):
     model, population = population_of(entry, rows_are)
     rows, trials = (FEW_ROWS, 20) if rows_are == "few" else (4 * ROWS, 20) if entry.selects else (ROWS, 8)
-    by_target, excess = population[1].flatten().view(POPULATION, -1)[:, 0].argsort(), defaultdict(list)
+    by_target, excess = first_numbers(population[1]).argsort(), defaultdict(list)
     for _ in range(trials):
         drawn = by_target[torch.randint(POPULATION, (rows,)).sort().values]
         predictor = entry.predictor(model).calibrate([tuple(column[drawn] for column in population)])
         result = predictor(population[0])
-        losses = entry.losses(result, population[1])
         if entry.gives_chances:  # whose worlds turn them into sets of 90%
-            excess["overall"].append(entry.risk(result, population[1]) - entry.limit - ESTIMATE_SLACK)
+            excess["coverage", "overall"].append(entry.risk(result, population[1]) - entry.limit - ESTIMATE_SLACK)
         for claim in predictor.calibration.claims:
             if claim.quantity in ("coverage", "error rate", "miss rate"):
                 limit = 1 - claim.bound if claim.quantity == "coverage" else claim.bound
-                limit += 0 if claim.is_proved or entry.selects else ESTIMATE_SLACK
+                limit += 0 if claim.is_proved or claim.quantity != "coverage" else ESTIMATE_SLACK
+                losses = entry.losses(result, population[1], claim.quantity)
                 risks = [
                     losses.where(each, math.nan).nanmean(1).nanmean() for each in parts_of(entry, claim.where, result)
                 ]
-                excess[claim.where].append(torch.stack(risks).nan_to_num(0).numpy() - limit)
+                excess[claim.quantity, claim.where].append(torch.stack(risks).nan_to_num(0).numpy() - limit)
 
     assert excess
-    for where, values in excess.items():
-        if entry.selects:  # whose claims hold with a probability of 0.9
+    for (quantity, where), values in excess.items():
+        if quantity != "coverage":  # these claims hold with a probability of 0.9
             assert np.mean(np.max(values, 1) > 0) <= 0.1 + binomial_margin(0.1, trials), where
         # So few trials say little about that probability. They do show a mean risk that is over the limit.
         assert np.all(np.mean(values, 0) <= mean_margin(values)), where

@@ -43,7 +43,7 @@ def test_a_precision_that_is_too_coarse_for_the_outputs(entry):
     """Near 1,013, bfloat16 has steps of 4."""
     model, (x, y, *others) = entry.build()
     has_units = entry.world.squash is None
-    y, options = y + has_units * OFFSET, {"above": OFFSET} if "above" in entry.options else {}
+    y, options = y + OFFSET if has_units else y, {"above": OFFSET} if "above" in entry.options else {}
     with our_warnings(), changing_outputs(model, lambda output: output + OFFSET):
         predictor = entry.predictor(model, **options).calibrate([(x, y, *others)])
         exact, (rounded, warned) = predictor(x), in_bfloat16(predictor, x)

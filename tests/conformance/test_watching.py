@@ -51,8 +51,9 @@ def test_a_monitor_counts_losses_as_the_audit_does(entry):
     status, report = tc.Monitor(predictor).update_labelled([batch]), tc.audit(predictor, [batch])
     name = "miss_rate" if "max_miss" in entry.options else "error_rate"
     expected = getattr(report, name) if entry.selects else 1 - report.coverage
+    expected = report.rows[0].rate if entry.detects else expected  # that of its limit
     # Weights are capped, and a sample's targets share its weight. Either moves the rate by less than its error.
-    is_exact = entry.selects or (batch[1].ndim == 1 and "weights" not in entry.options)
+    is_exact = entry.selects or entry.detects or (batch[1].ndim == 1 and "weights" not in entry.options)
     assert status.rate == pytest.approx(expected, abs=1e-9 if is_exact else math.sqrt(0.09 / status.labelled))
     assert status.labelled == report.n
 

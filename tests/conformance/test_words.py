@@ -18,7 +18,7 @@ HOSTILE = "<img src=x>$^$\n\x1b[2J\x00"
 def test_everything_prints_in_a_few_lines_and_as_html(entry):
     predictor, x = entry.calibrated(), entry.build()[1][0]
     result = predictor(x)
-    results = () if isinstance(result, torch.Tensor) else (result, predictor(x[:0]))
+    results = () if isinstance(result, torch.Tensor | list) else (result, predictor(x[:0]))
     for each in (predictor, predictor.calibration, *results):
         lines = repr(each).splitlines()
         assert lines[0].startswith(type(each).__name__)
@@ -35,7 +35,9 @@ def test_a_groups_name_stays_text(entry, tmp_path):
     names = [HOSTILE if row % 60 == 0 else "usual" for row in range(120)]
     with our_warnings() as warned:  # of so small a group
         predictor = entry.predictor(model, **entry.with_groups()).calibrate([(x[:120], y[:120], names)])
-        report = tc.audit(predictor, [(x[120:], y[120:], names)], groups=names if entry.gives_chances else None)
+        report = tc.audit(
+            predictor, [(x[120:], y[120:], names)], groups=names if "unseen group" in entry.exempt else None
+        )
     assert any(HOSTILE in row.name for row in report.rows)
     for text in (*warned, *map(repr, (predictor, predictor.calibration, report))):
         assert "\x1b" not in text
@@ -55,7 +57,7 @@ def test_the_advice_on_a_reversed_score(entry):
 
 
 @for_each_entry("copies")
-@pytest.mark.filterwarnings("ignore:It accepts")
+@pytest.mark.filterwarnings("ignore:It (accepts|serves)")
 def test_the_advice_on_copies(entry):
     model, batch = entry.build(40)
     twice = [(*batch, torch.arange(40))] * 2

@@ -11,6 +11,7 @@ from torch import nn
 import torchconformal as tc
 
 from ..models import WIDTH, classifier, labelled, pixels, segmenter, tagger, tokens
+from . import boxes
 
 
 class World(NamedTuple):
@@ -157,3 +158,4 @@ FORECAST = World(lambda: network(24, 3), _noisy(_vectors, missing=0.2), _missed_
 JOINT = World(lambda: network(3), _noisy(_vectors), _missed_any_value)
 TOKEN_CHANCES, MASK_CHANCES = TOKENS._replace(misses=_unlikely_label), MASKS._replace(misses=_unlikely_tags)
 DEMAND = VALUE._replace(draw=_censored_patients, misses=_outside_the_quantiles)
+BOXES = World(boxes.Detector, boxes.draw, boxes.losses, squash=torch.sigmoid)

@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from sklearn.preprocessing import StandardScaler
 from torch import nn
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchconformal as tc
 
@@ -27,6 +27,11 @@ def on_cpu(sets):
 
 def assert_like(sets, expected):
     """A device rounds in its own way, which may tip a few labels or move an interval's ends a little."""
+    if isinstance(sets, list):
+        (is_served, outer), (theirs, expected_outer) = fields_of(sets), fields_of(expected)
+        assert share(is_served != theirs) < 0.02
+        assert (outer - expected_outer)[is_served & theirs].abs().mean() < 0.1
+        return
     sets = on_cpu(sets)
     if isinstance(sets, tc.LabelSets):
         assert share(sets.mask != expected.mask) < 0.02
@@ -50,7 +55,7 @@ def every_kind_of_output(device, options, tmp_path):
         sets = expected(batch[0])
         predictor = entry.predictor(model.to(device)).calibrate([batch])
         served = predictor(batch[0].to(device))
-        assert all(field.device == device for field in fields_of(served)), kind
+        assert all(field.device == device for field in tree_leaves(served)), kind
         assert_like(served, sets)
         assert_like(expected.to(device)(batch[0].to(device)), sets)
         if kind in SETS:

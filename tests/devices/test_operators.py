@@ -16,7 +16,7 @@ from torchconformal._api.predictors.base import server_of
 from torchconformal._core import devices as _devices
 from torchconformal.features import PCA, Confidence, Custom, Groups, Learned
 
-from ..conformance.entries import ENTRIES
+from ..conformance.entries import ENTRIES, for_each_entry
 from ..inputs.stand_ins import CoarseForSemanticSegmentation
 from ..models import WIDTH, classifier, labelled, pixels, tagger
 
@@ -69,9 +69,15 @@ def assert_ordinary(predictor, x, copies=0):
     assert operators.offending == [aten._to_copy.default] * copies
 
 
-@pytest.mark.parametrize("kind", ENTRIES)
-def test_every_kind_of_output(kind):
-    assert_ordinary(ENTRIES[kind].calibrated(), ENTRIES[kind].build()[1][0][:3])
+@for_each_entry("fixed shapes")
+def test_every_kind_of_output(entry):
+    assert_ordinary(entry.calibrated(), entry.build()[1][0][:3])
+
+
+def test_a_detector_without_a_cutoff():
+    """A cutoff adds one `nonzero` for each image, as suppression does."""
+    model, batch = ENTRIES["few false boxes"].build()
+    assert_ordinary(tc.ConformalDetector(model, by_class=True).calibrate([batch]), batch[0][:3])
 
 
 def test_logits_that_are_resized():

@@ -202,10 +202,10 @@ def test_a_list_of_two_samples_targets_is_no_pair():
     )
 
 
-def test_detection_is_refused():
+def test_boxes_lead_to_the_detector():
     objects = [{"boxes": torch.rand(2, 4), "labels": torch.ones(2)}] * 3
     for model, target in [(classifier(), objects), (Returning(lambda out: objects), torch.zeros(3))]:
-        with pytest.raises(TypeError, match="detection is not supported"):
+        with pytest.raises(TypeError, match=r"use ConformalDetector.*DETR and for YOLO"):
             static(model, (torch.randn(3, 6), target))
 
 

@@ -1,5 +1,6 @@
 """Two real gloo processes on loopback, against the result of one."""
 
+import atexit
 import datetime
 import math
 import socket
@@ -30,6 +31,8 @@ class AsUnderNccl(DDPStrategy):
     def setup_environment(self):
         use_inference_mode()
         super().setup_environment()
+        # Lightning does this only for NCCL. gloo's threads could otherwise abort the process as Python shuts down.
+        atexit.register(lambda: torch.distributed.is_initialized() and torch.distributed.destroy_process_group())
 
 
 def two_processes():

@@ -109,56 +109,66 @@ def _check_objects(image: Tensor, max_objects: int | None) -> None:
 
 def _fit_cutoffs(collected: Collected, own: DetectorOptions) -> tuple[BoxCutoffs, Cut | None]:
     (boxes, truth), origin, options = collected.rows.own, collected.rows.origin, collected.scorer.options.threshold
-    classes = boxes[:0, LABEL].double()
+    label = boxes[:, LABEL].double()
     if (limit := own.limit) is None:
-        return BoxCutoffs(classes, classes.new_tensor([-math.inf]), [False], limits_errors=False), None
+        return BoxCutoffs(label[:0], label.new_tensor([-math.inf]), [False], limits_errors=False), None
     cut = Cut(limit, options.delta, own.by_class, own.max_objects, has_clusters=origin.cluster is not None)
-    most_boxes, label = None if limit.is_on_misses else own.max_objects, boxes[:, LABEL].double()
+    most_boxes = None if limit.is_on_misses else own.max_objects
     is_box = (boxes[:, RANK] > 0) & (boxes[:, RANK] <= (most_boxes or math.inf)) & (truth[:, KIND] != CROWD)
     rows = Counted(boxes[:, SCORE].contiguous(), is_box, truth[:, KIND] == OBJECT, origin.sample, origin.units()[0])
-    if own.by_class:
-        classes = label[rows.is_object if limit.is_on_misses else rows.is_object | is_box].unique()
+    is_counted = rows.is_object if limit.is_on_misses else rows.is_object | is_box
+    classes = label[is_counted].unique() if own.by_class else label[:0]
 
-    searches = _searches(rows, class_index(label, classes), max(1, len(classes)), cut, collected)
-    delta = None if options.delta is None else options.delta / max(1, len(classes))
-    found, advice = list[float | None](), ""
-    for search in searches:
+    found: list[float | None] = []
+    for search, delta in _searches(rows, class_index(label, classes), max(1, len(classes)), cut, collected):
         found.append(boldest_cutoff(search, limit.is_on_misses, delta, options.seed))
-        if found[-1] is None and not own.by_class:
-            advice = _what_would_help(search, cut, options.seed)
-    found += [None] * own.by_class  # for the classes that calibration never saw
-    safest, names = -math.inf if limit.is_on_misses else math.inf, collected.readout.class_names
-    values = classes.new_tensor([safest if each is None else each for each in found])
+    if own.by_class:
+        names = [class_name(int(each), collected.readout.class_names) for each in classes]
+        cut = _with_failed_classes(cut, [name for name, cutoff in zip(names, found, strict=True) if cutoff is None])
+        found.append(None)  # for the classes that calibration never saw
+    elif found == [None]:
+        cut = cut._replace(warning=f"{_fallback(cut)}. {_what_would_help(search, cut, options.seed)}")
+    # Serving no box keeps any limit on false ones. Serving every box may still miss too many objects.
+    safest = -math.inf if limit.is_on_misses else math.inf
+    values = label.new_tensor([safest if each is None else each for each in found])
     is_met = [each is not None or not limit.is_on_misses for each in found]
-    failed = [class_name(int(each), names) for each, value in zip(classes, found, strict=False) if value is None]
-    if failed or found[0] is None:
-        place = f" of the classes {first_few(failed)}" if failed else ""
-        advice = advice or (
-            "The model finds too few of their objects, or they are too rare."
-            if limit.is_on_misses
-            else "They are too rare, or too often false."
-        )
-        warning = f"It serves {'every' if limit.is_on_misses else 'no'} box{place}. {advice}"
-        cut = cut._replace(warning=warning, is_met=any(is_met), unmet=failed if limit.is_on_misses else ())
-    return BoxCutoffs(classes, values, is_met, not limit.is_on_misses, most_boxes), cut
+    return BoxCutoffs(classes, values, is_met, not limit.is_on_misses, most_boxes), cut._replace(is_met=any(is_met))
 
 
-def _searches(rows: Counted, place: Tensor, places: int, cut: Cut, collected: Collected) -> Iterator[Search]:
-    """One for each class, or one for all."""
-    is_planning, is_tested = rows.is_box & rows.is_object, torch.ones_like(rows.is_box)
+def _with_failed_classes(cut: Cut, failed: list[str]) -> Cut:
+    """`failed` names those in which no cutoff passed."""
+    if not failed:
+        return cut
+    serves = f"{_fallback(cut)} of the classes {first_few(failed)}."
+    if cut.limit.is_on_misses:
+        why = "The model finds too few of their objects, or they are too rare."
+        return cut._replace(warning=f"{serves} {why}", unmet=failed)
+    return cut._replace(warning=f"{serves} They are too rare, or too often false.")
+
+
+def _fallback(cut: Cut) -> str:
+    return f"It serves {'every' if cut.limit.is_on_misses else 'no'} box"
+
+
+def _searches(
+    rows: Counted, place: Tensor, places: int, cut: Cut, collected: Collected
+) -> Iterator[tuple[Search, float | None]]:
+    """One for each class, or one for all, with its share of delta."""
+    is_planning = is_tested = torch.ones_like(rows.is_box)
     if cut.is_proved:
-        is_drawn = collected.rows.origin.is_drawn(
-            PLANNING_SHARE, collected.scorer.options.threshold.seed, Stream.PLANNING
-        )
-        is_planning, is_tested = is_planning & is_drawn, ~is_drawn
+        seed = collected.scorer.options.threshold.seed
+        is_planning = collected.rows.origin.is_drawn(PLANNING_SHARE, seed, Stream.PLANNING)
+        is_tested = ~is_planning
+    # The tested images must not decide how delta is shared, so only the classes of the planning images are tested.
+    planned = place[is_planning & rows.is_object].unique() if cut.by_class else place[:1]
+    delta = None if cut.delta is None else cut.delta / max(1, len(planned))
+    is_tested, is_planning = is_tested & torch.isin(place, planned), is_planning & rows.is_box & rows.is_object
     for is_own in (place == each for each in range(places)):
-        # A rare class borrows the candidates of all.
-        is_enough = (is_planning & is_own).sum() >= FEWEST_CANDIDATES
+        is_enough = (is_planning & is_own).sum() >= FEWEST_CANDIDATES  # a rare class borrows the candidates of all
         scores = rows.score[is_planning & is_own if is_enough else is_planning]
         rising = candidates_from(scores, cut.limit, ROUNDING[collected.precision])
-        yield search_for(
-            select(rows, is_tested & is_own), rising, cut.limit, cut.max_objects if cut.is_proved else None
-        )
+        bound = cut.max_objects if cut.is_proved else None
+        yield search_for(select(rows, is_tested & is_own), rising, cut.limit, bound), delta
 
 
 def _what_would_help(search: Search, cut: Cut, seed: int) -> str:

@@ -63,7 +63,7 @@ def search_for(rows: Counted, rising: Tensor, limit: Limit, bound: int | None) -
 
     def served(is_meant: Tensor) -> Tensor:
         cells = unit[is_meant] * (len(rising) + 1) + reach[is_meant]
-        counts = cells.bincount(minlength=len(units) * (len(rising) + 1)).view(len(units), len(rising) + 1)
+        counts: Tensor = cells.bincount(minlength=len(units) * (len(rising) + 1)).view(len(units), len(rising) + 1)
         return counts.flip(1).cumsum(1, dtype=torch.int32)[:, :-1]  # from the highest candidate
 
     if limit.is_on_misses:
@@ -80,4 +80,4 @@ def search_for(rows: Counted, rising: Tensor, limit: Limit, bound: int | None) -
 def boldest_cutoff(search: Search, is_on_misses: bool, delta: float | None, seed: int) -> float | None:
     """None if no candidate passes."""
     passed = search.estimated() if delta is None else search.tests(is_on_misses, delta, seed).passed()
-    return float(search.cutoffs[np.flatnonzero(passed)[-1]]) if passed.any() else None
+    return float(search.cutoffs[int(np.flatnonzero(passed)[-1])]) if passed.any() else None

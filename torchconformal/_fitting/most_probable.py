@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 MAX_STEPS = 200
@@ -34,5 +35,7 @@ def most_probable(loss: Callable[..., Tensor], chunks: Sequence[Any], informatio
         return total, (step * gradient).numpy()
 
     options = {"maxiter": MAX_STEPS, "ftol": 1e-11, "gtol": 1e-3}
-    best = minimize(objective, np.zeros(len(step)), jac=True, method="L-BFGS-B", options=options)
+    # SciPy's idle threads would spin on the cores that torch needs, which made a fit on two cores 12 times as slow.
+    with threadpool_limits(1, user_api="blas"):
+        best = minimize(objective, np.zeros(len(step)), jac=True, method="L-BFGS-B", options=options)
     return parameters(step * torch.tensor(best.x))

@@ -10,7 +10,7 @@ import torch
 
 from .._core.convert.arrays import as_tensor
 from .._core.convert.boxes import CORNERS, detection_rows
-from .._core.convert.names import class_name
+from .._core.convert.names import checked_names, class_name
 from .._tasks.results.types import Names
 from .audit.records import DetectionRow
 from .axes import as_label, finish, new_axes
@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STYLES: dict[str, dict[str, Any]] = {
-    "true object": {"edgecolor": "limegreen", "linestyle": ":"},
-    "box": {"edgecolor": "C0"},
-    "outer box": {"edgecolor": "C1", "linestyle": "--"},
+    "true object": {"edgecolor": "lime", "linestyle": ":"},
+    "box": {"edgecolor": "deepskyblue"},
+    "outer box": {"edgecolor": "darkorange", "linestyle": "--"},
 }
 
 
@@ -70,9 +70,9 @@ def boxes(
             ends = as_tensor(name, corners).detach().cpu().double().reshape(-1, 4).clamp(-1, max(height, width) + 1)
             for left, top, right, bottom in ends.tolist():
                 ax.add_patch(Rectangle((left, top), right - left, bottom - top, fill=False, **_STYLES[name]))
-    backing = {"facecolor": "C0", "edgecolor": "none", "pad": 1}
+    names, backing = checked_names(class_names), {"facecolor": "C0", "edgecolor": "none", "pad": 1}
     for left, top, _, _, score, label, _ in rows[rows.isfinite().all(1)].tolist():
-        words = f"{class_name(int(label), class_names)} {score:.2g}"
+        words = f"{class_name(int(label), names)} {score:.2g}"
         ax.text(left, top, words, color="white", size=7, va="bottom", bbox=backing, parse_math=False, clip_on=True)
     ax.set(xlim=(0, width), ylim=(height, 0), xticks=[], yticks=[])
     return finish(ax, list(handles.values()), list(handles))
@@ -80,11 +80,8 @@ def boxes(
 
 def shares_against_limits(rows: Sequence[DetectionRow]) -> Figure:
     """For `DetectionReport.plot`."""
-    ax, handles, shares = (
-        new_axes(height=max(3, 1 + 0.22 * len(rows))),
-        list[Any](),
-        list(dict.fromkeys(row.share for row in rows)),
-    )
+    ax, handles = new_axes(height=max(3, 1 + 0.22 * len(rows))), list[Any]()
+    shares = list(dict.fromkeys(row.share for row in rows))
     for number, share in enumerate(shares):
         own = [
             (place, row.rate, row.lower, row.upper, row.limit) for place, row in enumerate(rows) if row.share == share

@@ -24,8 +24,8 @@ def matched_rows(output: Tensor, target: Tensor, iou: float) -> SampleParts:
     outputs, targets = zip(*(_of_image(boxes, regions, iou) for boxes, regions in images), strict=True)
     counts = list(map(len, outputs))
     sample, position = np.arange(len(counts)).repeat(counts), np.concatenate(list(map(np.arange, counts)))
-    places = (torch.from_numpy(each).long() for each in (sample, position))
-    return SampleParts(*places, torch.from_numpy(np.concatenate(outputs)), torch.from_numpy(np.concatenate(targets)))
+    columns = sample.astype(np.int64), position.astype(np.int64), np.concatenate(outputs), np.concatenate(targets)
+    return SampleParts(*map(torch.from_numpy, columns))
 
 
 def _of_image(boxes: np.ndarray, regions: np.ndarray, iou: float) -> tuple[np.ndarray, np.ndarray]:
@@ -62,9 +62,7 @@ def _overlaps(boxes: np.ndarray, regions: np.ndarray, is_crowd: np.ndarray) -> n
     ours, theirs = boxes[:, None, CORNERS].astype(float), regions[None, :, CORNERS].astype(float)
     with np.errstate(invalid="ignore", over="ignore"):  # boxes of no area overlap nothing, and broken ones neither
         sides = np.minimum(ours[..., 2:], theirs[..., 2:]) - np.maximum(ours[..., :2], theirs[..., :2])
-        shared, (own, other) = (
-            sides.clip(min=0).prod(2),
-            ((each[..., 2:] - each[..., :2]).prod(2) for each in (ours, theirs)),
-        )
+        own, other = ((each[..., 2:] - each[..., :2]).prod(2) for each in (ours, theirs))
+        shared = sides.clip(min=0).prod(2)
         overlap = shared / np.where(is_crowd, own, own + other - shared)
     return np.where(boxes[:, None, LABEL] == regions[None, :, LABEL], overlap, 0)

@@ -17,6 +17,7 @@ REMEDY = (
     "Check that the calibration images are like these, and that the model was not trained on them. If they are the "
     "frames of videos, pass clusters=. With bad luck, a correct calibration fails too: calibrate on new data."
 )
+OPENINGS = {True: "The promise is kept", False: "The promise is not kept", None: "This data cannot tell"}
 BY_CLASS = "To promise it for each class, calibrate with by_class=True."
 
 
@@ -93,11 +94,9 @@ class DetectionReport:
 
     def _verdict_lines(self) -> list[str]:
         is_kept = self.is_kept
-        opening = {True: "The promise is kept", False: "The promise is not kept", None: "This data cannot tell"}[
-            is_kept
-        ]
+        opening = "No verdict" if self.is_calibration_data else OPENINGS[is_kept]
         lines = [
-            f"{'No verdict' if self.is_calibration_data else opening}. On {self.n:,} independent samples it finds "
+            f"{opening}. On {self.n:,} independent samples it finds "
             f"{self.recall:.1%} of the objects, of a possible {self.ceiling:.1%}."
         ]
         lines += [_in_words(row) for row in self.rows if row.kind == "overall"]
@@ -118,12 +117,8 @@ class DetectionReport:
         """For each share and kind, all its rows or the worst few, and how many there are."""
         for key in dict.fromkeys((row.share, row.kind) for row in self.rows):
             rows = [row for row in self.rows if (row.share, row.kind) == key]
-            yield (
-                worst_if_many(
-                    rows, lambda row: (not row.is_too_high, -row.lower), sum(row.is_too_high for row in rows)
-                ),
-                len(rows),
-            )
+            flagged = sum(row.is_too_high for row in rows)
+            yield worst_if_many(rows, lambda row: (not row.is_too_high, -row.lower), flagged), len(rows)
 
     def _table(self) -> list[tuple[str, ...]]:
         lines: list[tuple[str, ...]] = [("", "", "n", "share", "error bar", "limit", "")]

@@ -12,7 +12,6 @@ from ..._core.columns import select
 from ..._core.convert.names import class_name
 from ..._core.origin import Origin
 from ..._tasks.results.boxes import BoxOutcomes
-from ..._tasks.results.types import Names
 from .judging import OVERALL_SHARE
 from .records import DetectionRow
 from .statistics import estimate, holm
@@ -36,7 +35,7 @@ class Aim(NamedTuple):
 
 
 def audited_lines(
-    audited: Audited, aims: Sequence[Aim], groups: Sequence[GroupName], names: Names | None, false_alarm: float
+    audited: Audited, aims: Sequence[Aim], groups: Sequence[GroupName], names: Sequence[str] | None, false_alarm: float
 ) -> tuple[DetectionRow, ...]:
     """For each aim, the overall line and then its parts."""
     outcomes, (unit, units) = audited.judged.outcomes, audited.judged.origin.units()
@@ -62,7 +61,7 @@ def audited_lines(
 
 
 def _parts(
-    aim: Aim, outcomes: BoxOutcomes, groups: Iterable[tuple[GroupName, Tensor]], names: Names | None
+    aim: Aim, outcomes: BoxOutcomes, groups: Iterable[tuple[GroupName, Tensor]], names: Sequence[str] | None
 ) -> Iterator[tuple[str, str, Tensor, bool]]:
     """Each line's kind, name and entries, and whether the aim is promised there."""
     yield "overall", "all", torch.arange(len(outcomes.label)), aim.is_promised

@@ -7,6 +7,7 @@ from typing import cast
 from ..._calibration.collected import Collected, FitResult
 from ..._calibration.conformalizer import Conformalizer
 from ..._calibration.fit_boxes import box_cutoffs_of, fit_boxes
+from ..._core.convert.names import checked_names
 from ..._tasks.detection import Detection
 from ..audit.detection_report import DetectionReport
 from ..audit.detections import Aim, audited_lines
@@ -33,11 +34,11 @@ class Detections(Promise):
         return {**judged.outcomes.figures(), "coverage": 1 - judged.outcomes.rate("coverage")}
 
     def report(self, conformalizer: Conformalizer, audited: Audited, request: AuditRequest) -> DetectionReport:
-        aims = list(_aims(conformalizer))
+        aims, names = list(_aims(conformalizer)), checked_names(request.class_names)
         return DetectionReport(
             n=audited.judged.origin.units()[1],
             **self.figures(audited.judged),
-            rows=audited_lines(audited, aims, request.groups, request.class_names, request.false_alarm),
+            rows=audited_lines(audited, aims, request.groups, names, request.false_alarm),
             guarantee=conformalizer.summary.guarantee,
             false_alarm=request.false_alarm,
             is_calibration_data=request.is_calibration_data,

@@ -82,13 +82,9 @@ def split_batch(
     if target is None and targets == "needed":
         raise TypeError("The batch's target is None. Give each batch one, with -100 or NaN where it is missing.")
     if expects_boxes or (expects_boxes is None and has_boxes(target)):
-        call = (
-            Call((inputs,), {})
-            if are_images(inputs)
-            else Call(inputs, {})
-            if is_wrapped
-            else signature.call_with(inputs)
-        )
+        if are_images(inputs):
+            inputs, is_wrapped = (inputs,), True
+        call = Call(inputs, {}) if is_wrapped else signature.call_with(inputs)
         objects = None if target is None or targets == "unused" else padded_objects(target)
         return Batch(call, objects, groups[0] if groups else None, clusters, weights, is_by_image=True)
     target = numbered(None if targets == "unused" and has_text(target) else target, class_names)
