@@ -1,7 +1,11 @@
 site_name: torchconformal
 site_description: Conformal prediction for PyTorch and Lightning
 strict: true
-exclude_docs: "*.py"
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/tools/outputs.py, docs/tools/pages.py]
+extra_css: [style.css]
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -20,29 +24,35 @@ theme:
       toggle: { icon: material/weather-sunny, name: Light }
 
 markdown_extensions:
+  - attr_list
+  - pymdownx.arithmatex: { generic: true }  # the hook `pages.py` typesets what this marks
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
 plugins:
   - search
+  - autorefs
   - mkdocstrings:
       handlers:
         python:
           options:
             docstring_section_style: list
             docstring_options: { returns_named_value: false, returns_multiple_items: false }
+            extensions: [docs/tools/reference.py]
             filters: ["!^_", "!^(get_extra_state|set_extra_state|train|from_state|with_caveat|training)$"]
             inherited_members: true
+            line_length: 80
             members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
-            show_if_no_docstring: true
+            show_if_no_docstring: false
             show_labels: false
             show_attribute_values: false
             show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false
 
 nav:
@@ -67,6 +77,7 @@ nav:
       - Several devices: scale.md
       - Other libraries: libraries.md
       - Saving and export: deployment.md
+      - Short answers: answers.md
   - Reference:
       - reference/predictors.md
       - reference/callback.md

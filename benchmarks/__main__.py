@@ -39,7 +39,7 @@ parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHM
 arguments = parser.parse_args()
 
 print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
-print("|", " | ".join(Row._fields), "|\n" + "| --- " * len(Row._fields) + "|")
+print("|", " | ".join(Row._fields).replace("_", " "), "|\n" + "| --- " * len(Row._fields) + "|")
 for name in arguments.only:
     torch.manual_seed(0)
     for row in BENCHMARKS[name]():

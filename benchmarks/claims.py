@@ -175,7 +175,7 @@ def claims_by_place(calibration: tc.Calibration, names_groups: bool) -> dict[str
     return {
         places.get(claim.quantity, claim.where): (claim.bound, claim.is_proved)
         for claim in calibration.claims
-        if claim.quantity != "static mean size" and (names_groups or claim.where != "groups")
+        if claim.quantity in ("coverage", *places) and (names_groups or claim.where != "groups")
     }
 
 

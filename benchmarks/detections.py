@@ -21,7 +21,7 @@ ROOM_TO_MISS = 0.03
 COLUMNS = "data", "options", "contained", "worst part", "area", "found", "false", "over the limit"
 
 
-def load(path: Path) -> tuple[Images, Images]:
+def load(path: Path) -> tc.Outputs:
     with np.load(path) as file:
         columns = dict(file)
     count = 1 + int(max(columns["image"].max(), columns["true_image"].max()))
@@ -30,14 +30,13 @@ def load(path: Path) -> tuple[Images, Images]:
         members = (columns[f"{prefix}image"] == image for image in range(count))
         return [{key: columns[prefix + key][rows] for key in keys} for rows in members]
 
-    return images("", "boxes", "scores", "labels"), images("true_", "boxes", "labels")
+    return tc.read(nn.Identity(), [(images("", "boxes", "scores", "labels"), images("true_", "boxes", "labels"))])
 
 
-def audits(data: tuple[Images, Images], options: dict, trials: int, images: int) -> Iterator[tc.DetectionReport]:
+def audits(data: tc.Outputs, options: dict, trials: int, images: int) -> Iterator[tc.DetectionReport]:
     for trial in range(trials):
-        drawn = np.random.default_rng(trial).integers(len(data[0]), size=images)
-        batch = [[column[image] for image in drawn] for column in data]
-        yield tc.audit(tc.ConformalDetector(nn.Identity(), **options).calibrate([batch]), [data])
+        drawn = torch.from_numpy(np.random.default_rng(trial).integers(len(data), size=images))
+        yield tc.audit(tc.ConformalDetector(nn.Identity(), **options).calibrate(data[drawn]), data)
 
 
 def figures(report: tc.DetectionReport) -> list[float]:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 import torchconformal as tc
 
 from .serving import labelled
-from .timing import Row, duration, one_thread, seconds
+from .timing import Row, one_thread, seconds, timed
 
 ROWS = 256
 # RAPS penalises each label after the first few. These values are within the range that its authors tried.
@@ -43,8 +43,8 @@ def _sets_for(classes: int) -> Iterator[Row]:
         work, peer = f"{name} sets, {ROWS} rows of {classes:,} classes", theirs.get(name)
         works = [partial(each, logits) for each in (predictor, _bare, peer) if each is not None]
         own, bare, *others = seconds(*works, repeats=41 if classes <= 1000 else 7)
-        yield Row(work, duration(own), f"log-softmax and comparison {duration(bare)}", f"{own / bare:.1f}x")
-        yield from (Row(work, duration(own), f"TorchCP {duration(time)}", f"{own / time:.1f}x") for time in others)
+        yield timed(work, own, "log-softmax and comparison", bare)
+        yield from (timed(work, own, "TorchCP", time) for time in others)
 
 
 def _bare(logits: Tensor) -> Tensor:

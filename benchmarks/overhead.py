@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 import torchconformal as tc
 
-from .timing import QUANTILE, Row, duration, sample, seconds
+from .timing import QUANTILE, Row, duration, sample, seconds, timed
 
 ROWS = 10_000
 
@@ -34,12 +34,8 @@ def compare_calibration(model: nn.Module, loader: list[tuple[tuple[Tensor, Tenso
     ours, fit = seconds(
         lambda: predictor.calibrate(loader), lambda: tc.quantile_regression(*plain, QUANTILE), repeats=9
     )
-    return Row(
-        f"Default calibration, {ROWS:,} rows, {accuracy:.0%} accurate",
-        duration(ours),
-        f"our LP, {ROWS:,} x {predictor.calibration.rank}, {duration(fit)}",
-        f"{ours / fit:.1f}x",
-    )
+    work = f"Default calibration, {ROWS:,} rows, {accuracy:.0%} accurate"
+    return timed(work, ours, f"our LP, {ROWS:,} x {predictor.calibration.rank},", fit)
 
 
 class Boosted(nn.Module):
@@ -113,4 +109,5 @@ def overhead(work: str, ours: Callable[[], object], bare: Callable[[], object], 
     extra = [100 * (first / second - 1) for first, second in times]
     mean, error = statistics.mean(extra), statistics.stdev(extra) / len(extra) ** 0.5
     with_ours, without = (duration(statistics.median(column)) for column in zip(*times, strict=True))
-    return Row(work, with_ours, f"bare {without}", f"{mean:+.1f}% ± {error:.1f}")
+    direction = "slower" if mean > 0 else "faster"
+    return Row(work, with_ours, f"bare {without}", f"{abs(mean):.1f}% ± {error:.1f} {direction}")

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 import torchconformal as tc
 
 from .serving import compare, labelled
-from .timing import Row, one_thread
+from .timing import Row, one_thread, sized
 
 CLASSES = 21
 
@@ -77,16 +77,16 @@ def probabilities() -> Iterator[Row]:
         yield compare(f"Calibration of {work}", ours, "default sets", sets, 1)
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         peak, logits = pool.submit(_peak_megabytes, _calibrating_many_classes, False).result(), 50_000 * 4000 / 2**20
-    yield Row(f"Peak memory of {work}", f"{peak:,.0f} MB", f"all logits {logits:,.0f} MB", f"{peak / logits:.2f}x")
+    yield sized(f"Peak memory of {work}", peak, "all logits", logits)
 
 
 def many_boxes() -> Iterator[Row]:
-    work = "Calibration of a detector, 5,000 images of 300 boxes"
+    work = "a detector, 5,000 images of 300 boxes"
     with one_thread():
-        yield compare(work, _calibrating_boxes(5000), "1,000 images", _calibrating_boxes(1000), 1)
+        yield compare(f"Calibration of {work}", _calibrating_boxes(5000), "1,000 images", _calibrating_boxes(1000), 1)
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         peak, boxes = pool.submit(_peak_megabytes, _calibrating_boxes, 5000).result(), 5000 * 300 * 28 / 2**20
-    yield Row("Peak memory of that", f"{peak:,.0f} MB", f"all boxes {boxes:,.0f} MB", f"{peak / boxes:.2f}x")
+    yield sized(f"Peak memory of {work}", peak, "all boxes", boxes)
 
 
 def _calibrating_boxes(images: int) -> Callable[[], object]:
@@ -119,7 +119,7 @@ def _calibrating_resnet(is_bare: bool) -> Callable[[], Tensor | tc.ConformalClas
 def compare_peaks(work: str, prepare: Callable[[bool], Callable[[], object]]) -> Row:
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         ours, bare = pool.map(_peak_megabytes, [prepare] * 2, [False, True])
-    return Row(work, f"{ours:,.0f} MB", f"the model {bare:,.0f} MB", f"{ours / bare:.2f}x")
+    return sized(work, ours, "the model", bare)
 
 
 def _peak_megabytes(prepare: Callable[[Any], Callable[[], object]], case: Any) -> float:

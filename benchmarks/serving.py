@@ -12,12 +12,12 @@ from torch import Tensor, nn
 import torchconformal as tc
 
 from . import networks
-from .timing import Row, duration, one_thread, seconds
+from .timing import Row, one_thread, seconds, sized, timed
 
 
 def compare(work: str, ours: Callable[[], object], beside: str, theirs: Callable[[], object], repeats: int) -> Row:
     first, second = seconds(ours, theirs, repeats=repeats)
-    return Row(work, duration(first), f"{beside} {duration(second)}", f"{first / second:.1f}x")
+    return timed(work, first, beside, second)
 
 
 def labelled(logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,12 +92,8 @@ def million_rows() -> Iterator[Row]:
         for kind in ("default", "static")
     )
     work, beside = "the default regressor, a million rows", "static threshold"
-    yield Row(
-        f"Calibration of {work}", duration(time), f"{beside} {duration(static_time)}", f"{time / static_time:.1f}x"
-    )
-    yield Row(
-        f"Peak memory of {work}", f"{peak:,.0f} MB", f"{beside} {static_peak:,.0f} MB", f"{peak / static_peak:.1f}x"
-    )
+    yield timed(f"Calibration of {work}", time, beside, static_time)
+    yield sized(f"Peak memory of {work}", peak, beside, static_peak)
 
 
 def online() -> Iterator[Row]:
@@ -122,7 +118,7 @@ def _online_for(outputs: int) -> Iterator[Row]:
     )
     replay, bare = seconds(lambda: adapting.replay(loader), lambda: [network(batch) for batch, _ in loader], repeats=7)
     work = f"Online {kind}: `replay`, for each row"
-    yield Row(work, duration(replay / len(x)), f"the model {duration(bare / len(x))}", f"{replay / bare:.0f}x")
+    yield timed(work, replay / len(x), "the model", bare / len(x))
 
 
 def by_class() -> Iterator[Row]:
@@ -176,4 +172,4 @@ def segmentation_memory() -> Iterator[Row]:
         megabytes = float(subprocess.check_output([sys.executable, "-c", SEGMENTATION, str(images), str(size)]))
         logits = images * size**2 * 20 * 4 / 2**20
         work = f"Peak memory of calibration, {images:,} images of {size} x {size}, 20 classes"
-        yield Row(work, f"{megabytes:,.0f} MB", f"all logits {logits:,.0f} MB", f"{megabytes / logits:.2f}x")
+        yield sized(work, megabytes, "all logits", logits)

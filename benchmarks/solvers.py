@@ -13,7 +13,7 @@ from sklearn.linear_model import QuantileRegressor
 
 import torchconformal as tc
 
-from .timing import QUANTILE, Row, duration, on_all_and_one, sample, seconds, speedup
+from .timing import QUANTILE, Row, on_all_and_one, sample, seconds, sized, speedup, timed
 
 # Reading the data and starting R are left out of R's time.
 QUANTREG = """
@@ -75,8 +75,7 @@ def beside_quantreg() -> Iterator[Row]:
 def scaling() -> Iterator[Row]:
     times = {n: our_fit(n, 17)[0][0] for n in (10_000, 100_000, 1_000_000)}
     for n in (100_000, 1_000_000):
-        ratio, smaller = times[n] / times[n // 10], f"a tenth of the rows {duration(times[n // 10])}"
-        yield Row(f"Exact LP, {n:,} x 17", duration(times[n]), smaller, f"{ratio:.1f}x")
+        yield timed(f"Exact LP, {n:,} x 17", times[n], "a tenth of the rows", times[n // 10])
     if sys.platform == "linux":
         design = 1_000_000 * 17 * 8
         for name, call in {
@@ -84,8 +83,8 @@ def scaling() -> Iterator[Row]:
             "fit_threshold": "tc.fit_threshold(x, y)",
         }.items():
             peak = int(subprocess.check_output([sys.executable, "-c", MEMORY.format(call=call)]))
-            sizes = f"{peak / 1e6:.0f} MB", f"design matrix {design / 1e6:.0f} MB", f"{peak / design:.1f}x"
-            yield Row(f"Peak memory with the input, {name}, 1,000,000 x 17", *sizes)
+            work = f"Peak memory with the input, {name}, 1,000,000 x 17"
+            yield sized(work, peak / 1e6, "design matrix", design / 1e6)
 
 
 def our_fit(n: int, d: int) -> tuple[list[float], float]:

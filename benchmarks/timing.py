@@ -17,7 +17,7 @@ class Row(NamedTuple):
     work: str
     ours: str
     beside: str
-    ratio: str
+    ours_is: str
 
 
 def seconds(*works: Callable[[], object], repeats: int) -> list[float]:
@@ -54,8 +54,23 @@ def duration(value: float) -> str:
     return f"{float(f'{value * factor:.3g}'):g} {unit}"
 
 
+def relative(ours: float, theirs: float, more: str = "slower", less: str = "faster") -> str:
+    """A ratio that says its direction."""
+    ratio = max(ours / theirs, theirs / ours)
+    return f"{ratio:,.{int(ratio < 100)}f}x {more if ours > theirs else less}"
+
+
+def timed(work: str, ours: float, beside: str, theirs: float) -> Row:
+    return Row(work, duration(ours), f"{beside} {duration(theirs)}", relative(ours, theirs))
+
+
+def sized(work: str, megabytes: float, beside: str, theirs: float) -> Row:
+    ratio = relative(megabytes, theirs, "larger", "smaller")
+    return Row(work, f"{megabytes:,.0f} MB", f"{beside} {theirs:,.0f} MB", ratio)
+
+
 def speedup(work: str, ours: list[float], peer: str, theirs: float) -> Row:
-    ratios = [f"{theirs / each:,.{int(theirs / each < 100)}f}x" for each in ours]
+    ratios = [relative(each, theirs) for each in ours]
     return Row(work, " / ".join(map(duration, ours)), f"{peer} {duration(theirs)}", " / ".join(ratios))
 
 

@@ -7,9 +7,9 @@ audits on the test images. It fits a logistic regression on a frozen backbone, o
 import argparse
 import copy
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +27,9 @@ from ._training import Supervised, crop_and_flip
 with recipes_extra():
     import matplotlib.pyplot as plt
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 DIRECTIONS = tc.features.RandomProjection(10)
 METHODS: dict[str, dict[str, Any]] = {
     "static": {"features": None},
@@ -36,6 +39,8 @@ METHODS: dict[str, dict[str, Any]] = {
     "static, logit": {"score": "logit", "features": None},
 }
 SLICE_SHARE = 0.2
+PANELS = {"group": ("static, logit", "paper", "full"), "confidence": ("static", "paper", "default")}
+AXIS_LABELS = {"group": "the paper's slices", "confidence": "tenths by confidence, least sure first"}
 
 
 class Outcome(NamedTuple):
@@ -67,22 +72,27 @@ def main(argv: Sequence[str] | None = None) -> None:
     ]
 
     reports = {name: [trial.outcomes[name].report for trial in trials] for name in METHODS}
-    figure, (slices, deciles) = plt.subplots(2, figsize=(11, 8), layout="constrained")
-    tc.plot.coverage_by_group({name: reports[name] for name in ("static, logit", "paper", "full")}, ax=slices)
-    tc.plot.coverage_by_group(
-        {name: reports[name] for name in ("static", "paper", "default")}, "confidence", ax=deciles
-    )
-    slices.set_xlabel("the lowest and highest fifth along each of the paper's directions")
-
     accuracy = float(np.mean([trial.accuracy for trial in trials]))
     print(f"Top-1 accuracy {accuracy:.3f}; means over {len(trials)} trial(s) on {len(inputs[1])} test images.")
     details = {name: [report.to_dict() for report in trial_reports] for name, trial_reports in reports.items()}
     name = "cifar100-finetune" if arguments.finetune else "cifar100"
-    publish(arguments, name, summarize(trials), figure, accuracy=accuracy, reports=details)
+    publish(arguments, name, summarize(trials), draw(reports, PANELS), accuracy=accuracy, reports=details)
 
-    headline = tc.plot.coverage_by_group({name: reports[name] for name in ("static", "default")}, "confidence")
+    headline = draw(reports, {"confidence": ("static", "default")})
     headline.savefig(arguments.out / f"{name}-deciles.png", dpi=130)
     plt.close(headline)
+
+
+def draw(reports: dict[str, list[tc.CoverageReport]], panels: Mapping[str, Sequence[str]]) -> "Figure":
+    """Means and ranges over the trials. It is narrow enough for a phone, and each method keeps its colour."""
+    figure, axes = plt.subplots(len(panels), figsize=(4.8, 3.3 * len(panels)), layout="constrained", squeeze=False)
+    for ax, (kind, names) in zip(axes[:, 0], panels.items(), strict=True):
+        ax.set_prop_cycle(color=[f"C{list(METHODS).index(name)}" for name in names])
+        tc.plot.coverage_by_group({name: reports[name] for name in names}, kind, ax=ax)
+        ticks = range(0, len(ax.get_xticks()), len(ax.get_xticks()) // 10)
+        ax.set_xticks(ticks, [str(1 + tick) for tick in ticks], rotation=0, ha="center")
+        ax.set_xlabel(AXIS_LABELS[kind])
+    return figure
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -170,6 +180,8 @@ def summarize(trials: list[Trial]) -> Table:
     measures: dict[str, Callable[[Outcome], float]] = {
         "coverage": lambda outcome: outcome.report.coverage,
         "mean set size": lambda outcome: outcome.report.mean_size,
+        "median set size": lambda outcome: float(outcome.report.sizes.median()),
+        "share with over 10 labels": lambda outcome: float((outcome.report.sizes > 10).double().mean()),
         "share of empty sets": lambda outcome: outcome.report.empty_share,
         "worst confidence decile": lambda outcome: min(row.coverage for row in outcome.report.of_kind("confidence")),
         "RMS error, the paper's slices": lambda outcome: rms_error(outcome.report, "group"),

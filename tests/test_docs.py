@@ -6,34 +6,38 @@ import sys
 
 import nbformat
 import pytest
-from nbclient import NotebookClient
 
-from .pages import DOCS, PAGES, ROOT, blocks, tutorial_as_notebook
+from docs.tools.outputs import RUN_ELSEWHERE, run
 
-# `tests/integrations` runs the first on models of its own, and `tests/pretrained` the second.
+from .oracles import binomial_margin
+from .pages import DOCS, PAGES, ROOT, blocks, executed, tutorial_as_notebook, words
+
 WITH_CODE = [page for page in PAGES if blocks(page) and page.name != "libraries.md"]
-OFFLINE = [page for page in WITH_CODE if page.name != "ranking-models.md"]
+OFFLINE = [page for page in WITH_CODE if page.name not in RUN_ELSEWHERE]
 
 
 def name_of(page):
     return str(page.relative_to(ROOT))
 
 
-def words(text):
-    return " ".join(re.findall("[A-Za-z]+", text))
-
-
 @pytest.mark.parametrize("page", OFFLINE, ids=name_of)
 @pytest.mark.slow
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in blocks(page):
-        exec(compile(block, str(page), "exec"), namespace)
-    # The README's output is what its example prints. The figures vary with the platform.
-    printed = words(capsys.readouterr().out)
+def test_examples_run_and_show_what_they_print_and_draw(page):
+    """This is the run whose outputs the site shows."""
+    outputs = run(page.read_text(encoding="utf-8"))
+    for block, output in zip(blocks(page), outputs, strict=True):
+        assert output.text or "print(" not in block
+        assert len(output.figures) == len(re.findall(r"\.plot[.(]", block))
+    printed = words(" ".join(output.text for output in outputs))
     for output in re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL) if page.name == "README.md" else ():
         assert [line for line in output.splitlines() if words(line) not in printed] == []
+
+
+@pytest.mark.slow
+def test_dropping_censored_rows_undercovers_as_the_manual_says():
+    printed = run((DOCS / "answers.md").read_text(encoding="utf-8"))[1].text
+    kept, dropped = (int(share) / 100 for share in re.findall(r"(\d+)%", printed))
+    assert dropped < 0.9 - binomial_margin(0.9, 1500, 3000) < kept
 
 
 def test_the_notebook_is_the_tutorial():
@@ -44,12 +48,17 @@ def test_the_notebook_is_the_tutorial():
 
 
 @pytest.mark.slow
-def test_the_notebook_runs_and_shows_html(tmp_path, monkeypatch):
+def test_the_notebook_holds_the_outputs_that_it_gives(monkeypatch):
+    def outline(notebook):
+        """For each output, its forms and how it begins."""
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+        shown = [output["data"] for output in outputs if "data" in output]
+        return [(sorted(data), words(data["text/plain"]).split()[0]) for data in shown]
+
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(DOCS / "tutorial.ipynb", as_version=4)
-    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-    kinds = [kind for cell in notebook.cells for output in cell.get("outputs", ()) for kind in output.get("data", ())]
-    assert (kinds.count("text/html"), kinds.count("image/png")) == (5, 1)
+    stored = outline(nbformat.read(DOCS / "tutorial.ipynb", as_version=4))
+    assert stored == outline(executed(tutorial_as_notebook()))
+    assert [sum(kind in forms for forms, _ in stored) for kind in ("text/html", "image/png")] == [5, 1]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)

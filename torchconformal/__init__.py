@@ -48,7 +48,7 @@ from ._solvers.regression import QuantileFit, quantile_regression
 from ._tasks.results.distributions import Distributions
 from ._tasks.results.types import Decisions, Intervals, LabelSets
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CalibratedClassifier",

@@ -24,11 +24,15 @@ class Bound:
     """Coverage lies in `[lower, upper]` with probability at least `1 - delta`."""
 
     lower: float
+    """The least coverage."""
     upper: float
+    """The most, which is 1 for a one-sided bound."""
     delta: float
+    """The chance that the coverage lies outside."""
 
     @property
     def is_vacuous(self) -> bool:
+        """Whether it allows any coverage from 0 to 1."""
         return self.lower == 0 and self.upper == 1
 
     def __str__(self) -> str:
@@ -55,7 +59,8 @@ def beta(n: int, alpha: float = 0.1, delta: float = 0.05, *, two_sided: bool = F
         The bound.
 
     Examples:
-        >>> print(beta(1000, alpha=0.1, delta=0.05))
+        >>> import torchconformal as tc
+        >>> print(tc.bounds.beta(1000, alpha=0.1, delta=0.05))
         coverage is at least 0.8840 with probability 0.95
     """
     tail = _tail(n, alpha, delta, two_sided)
@@ -199,7 +204,8 @@ def samples_needed(
         ValueError: No number is enough.
 
     Examples:
-        >>> samples_needed(0.02, alpha=0.1, delta=0.05)
+        >>> import torchconformal as tc
+        >>> tc.bounds.samples_needed(0.02, alpha=0.1, delta=0.05)
         650
     """
     floor = 1 - check_probability("alpha", alpha) - check_probability("tolerance", tolerance)

@@ -7,9 +7,9 @@ summed across ranks, so samples that a `DistributedSampler` repeats as padding c
 They know nothing of `clusters=`, `weights=` or `joint=`, which `audit` allows for.
 
 Examples:
-    >>> from torchconformal import Intervals
-    >>> sets = Intervals(torch.tensor([0.0, 0.0]), torch.tensor([1.0, 3.0]), torch.tensor([0.5, 1.5]))
-    >>> {name: value.item() for name, value in summary()(sets, torch.tensor([2.0, 2.0])).items()}
+    >>> import torch, torchconformal as tc
+    >>> sets = tc.Intervals(torch.tensor([0.0, 0.0]), torch.tensor([1.0, 3.0]), torch.tensor([0.5, 1.5]))
+    >>> {name: value.item() for name, value in tc.metrics.summary()(sets, torch.tensor([2.0, 2.0])).items()}
     {'coverage': 0.5, 'empty_share': 0.0, 'full_share': 0.0, 'mean_size': 2.0}
 """
 

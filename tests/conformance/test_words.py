@@ -8,6 +8,7 @@ import torch
 
 import torchconformal as tc
 
+from ..evaluation.test_saved_reports import Saved
 from ..inputs.advice import keywords
 from .entries import assert_same, changing_outputs, for_each_entry, our_warnings
 
@@ -44,6 +45,9 @@ def test_a_groups_name_stays_text(entry, tmp_path):
     assert not any("<img" in each._repr_html_() for each in (predictor, predictor.calibration, report))
     (report.plot() if entry.selects else report.plot("group")).savefig(tmp_path / "plot.svg")
     ElementTree.parse(tmp_path / "plot.svg")
+    saved = Saved(report, tmp_path)
+    assert saved.sources
+    assert saved.has_lines(f"<img src=x>$^$\n{report.verdict}")
 
 
 @for_each_entry("any scale")

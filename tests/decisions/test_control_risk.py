@@ -62,7 +62,7 @@ def test_a_bad_setting_passes_no_more_often_than_delta(shape, draw, monkeypatch)
 @pytest.mark.filterwarnings("ignore:No setting passed")
 def test_one_setting_of_booleans_is_the_exact_binomial_test():
     for errors in range(5, 25):
-        choice = tc.control_risk(torch.arange(200) < errors, 0.1)
+        choice = tc.control_risk(torch.arange(200)[:, None] < errors, 0.1)
         assert (choice.index == 0) == (binom.cdf(errors, 200, 0.1) <= 0.1)
 
 
@@ -98,6 +98,15 @@ def test_a_risk_that_is_over_its_limit_is_not_blamed_on_the_sample_size():
         tc.control_risk(torch.rand(500, 3), 0.2)
 
 
+def test_the_advice_on_many_rows_and_on_a_ratio_above_one():
+    with pytest.warns(tc.CalibrationWarning, match="samples may do"):
+        tc.control_risk(torch.arange(70_000)[:, None] < 63, 1e-3)
+    with pytest.warns(tc.CalibrationWarning, match="far more of them"):
+        tc.control_risk(torch.zeros(100, 1), 1e-9)
+    with pytest.warns(tc.CalibrationWarning, match=r"max_risk=3\.\d would pass"):
+        tc.control_risk(torch.full((500, 3), 3), 2, out_of=torch.ones(500, 3), bound=5)
+
+
 def test_other_forms_give_the_same_and_the_global_generator_rests():
     losses, state = (torch.rand(300, 1) < PLACE / 2).float(), torch.get_rng_state()
     forms = losses.half(), losses.long(), losses.numpy(), losses.tolist(), losses.clone().requires_grad_()
@@ -116,6 +125,7 @@ ONES = torch.ones(5, 3)
         ({"losses": ONES * math.inf}, "runs from inf"),
         ({"losses": ONES * math.nan}, "NaN in 5 of 5 rows"),
         ({"losses": ONES[:0]}, "a row for each sample"),
+        ({"losses": ONES.mean(0)}, "never over samples"),
         ({"losses": ONES[None]}, "a row for each sample"),
         ({"out_of": ONES.T}, r"shape \(3, 5\)"),
         ({"out_of": 3 * ONES}, "out_of runs from 3"),

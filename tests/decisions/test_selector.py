@@ -188,6 +188,15 @@ def test_functions_are_asked_for_again_and_other_weights_refused(tmp_path):
         selector(x)
 
 
+@pytest.mark.parametrize("name", ["max_error", "max_miss"])
+def test_compare_takes_several_limits(name):
+    outputs = tc.read(MODEL, [labelled(2000)])
+    together = tc.compare(MODEL, outputs, trials=2, **{name: torch.tensor([0.0625, 0.125])})
+    apart = [row for limit in (0.0625, 0.125) for row in tc.compare(MODEL, outputs, trials=2, **{name: limit}).rows]
+    assert repr(together.rows) == repr(tuple(apart))
+    assert "default, 0.125" in [text.get_text() for text in together.plot().axes[0].get_legend().get_texts()]
+
+
 def test_compare_takes_selectors():
     outputs = tc.read(MODEL, [labelled(4000)])
     comparison = tc.compare(MODEL, outputs, max_error=0.05, trials=2)

@@ -123,3 +123,65 @@ def test_memory_follows_the_boxes_and_not_the_most_crowded_image():
 
     padded = 500 * 5000 * 7 * 4
     assert peak(5000) - peak(1) < padded / 10
+
+
+def test_a_stray_box_is_no_format_and_the_batch_size_does_not_matter():
+    outputs, targets = scenes(200)
+    stray = {"boxes": torch.tensor([[50, 50, 49.9, 80], [0, 0, 1.2, 1.4]]), "scores": torch.ones(2), "labels": [0, 0]}
+    outputs[:2] = [{key: value[place : place + 1] for key, value in stray.items()} for place in (0, 1)]
+    targets[2] = {"image_id": 2}
+
+    def one_by_one(outputs):
+        batches = [([each], [target]) for each, target in zip(outputs, targets, strict=True)]
+        return tc.ConformalDetector(nn.Identity(), max_miss=0.4).calibrate(batches)
+
+    assert one_by_one(outputs).cutoff == detector((outputs, targets), max_miss=0.4).cutoff
+    with pytest.raises(ValueError, match="shares of the image's size"):
+        one_by_one(changed(outputs, boxes=lambda boxes: boxes / 400))
+
+
+def test_padded_targets_are_named():
+    outputs, targets = scenes(200)
+    padded = [
+        {key: torch.cat([value, value.new_zeros(3, *value.shape[1:])]) for key, value in each.items()}
+        for each in targets
+    ]
+    with pytest.warns(tc.CalibrationWarning, match=r"600 of .* true boxes have no area"):
+        detector((outputs, padded))
+
+
+class LooksUp(nn.Module):
+    """Each image's pixels are the number of its stored detections."""
+
+    def __init__(self, outputs):
+        super().__init__()
+        self.outputs = outputs
+
+    def forward(self, images):
+        return [self.outputs[int((each["image"] if isinstance(each, dict) else each).max())] for each in images]
+
+
+@pytest.mark.parametrize("form", [lambda x: x, lambda x: x[0], lambda x: {"image": x}], ids=["CHW", "HW", "dict"])
+def test_images_in_any_form_with_a_last_batch_of_one_and_without_targets(form):
+    outputs, targets = scenes(97)
+    images = tuple(form(torch.full((3, 2, 2), number)) for number in range(97))
+    batches = [(images[start : start + 16], targets[start : start + 16]) for start in range(0, 97, 16)]
+    predictor = tc.ConformalDetector(LooksUp(outputs)).calibrate(batches)
+    torch.testing.assert_close(predictor(images), detector((outputs, targets))(outputs))
+    for batch in ((images,), (images, None), (images, ("a path",) * 97)) if getattr(images[0], "ndim", 3) == 3 else ():
+        assert not tc.check_shift(predictor, [batch]).is_shifted
+
+
+def test_an_images_size_is_not_cut_with_its_two_boxes():
+    predictor = detector(scenes(500), max_error=0.1)
+    two = {"boxes": torch.tensor([[0, 0, 9, 9]] * 2), "scores": [-9, 9], "labels": [0, 0], "orig_size": [480, 640]}
+    assert predictor([two])[0]["orig_size"] == [480, 640]
+    assert predictor([two | {"scale": [1, 2]}, NOTHING | {"scale": [1, 2]}])[0]["scale"] == [1, 2]
+
+
+def test_a_classifier_may_return_boxes_beside_its_logits():
+    class Both(nn.Linear):
+        def forward(self, x):
+            return {"logits": super().forward(x), "boxes": x}
+
+    assert tc.read(Both(4, 3), [(torch.randn(9, 4), torch.randint(3, (9,)))]).output.shape == (9, 3)

@@ -11,7 +11,7 @@ import torchconformal as tc
 from ..conformance.entries import our_warnings
 from ..inputs.advice import keywords
 from ..models import share
-from ..oracles import binomial_margin, claimed
+from ..oracles import binomial_margin, claimed, mean_margin
 from .scenes import by_coco, changed, detector, is_inside, scene, scenes
 
 
@@ -104,7 +104,7 @@ def test_each_class_gets_a_cutoff_of_its_own(limit):
 def test_a_class_that_cannot_keep_the_limit_is_named_and_not_promised():
     outputs, targets = scenes(900)
     outputs = [{key: value[each["labels"] != 2] for key, value in each.items()} for each in outputs]
-    with pytest.warns(tc.CalibrationWarning, match="every box of the classes bike"):
+    with pytest.warns(tc.CalibrationWarning, match="every box of the class bike, for which the model finds too few"):
         predictor = detector((outputs, targets), max_miss=0.3, by_class=True, class_names=["car", "bus", "bike"])
     assert list(claimed(predictor, "miss rate")) == ["some classes"]
     assert "in each class except bike" in predictor.calibration.guarantee
@@ -154,3 +154,27 @@ def test_the_advice_on_a_reversed_score():
         detector(negated)
     mended = detector(negated, max_error=0.1, **keywords(warned[0], "output=lambda"))
     assert mended.cutoff == detector((outputs, targets), max_error=0.1).cutoff
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchconformal.CalibrationWarning")
+def test_few_videos_keep_the_limit_on_average():
+    """Every object has a box, and all of one video's share their score's level."""
+    box, rates = torch.tensor([[0.0, 0, 9, 9]]), []
+    for levels in torch.randn(100, 4):
+        scores = levels.repeat_interleave(20) + 0.05 * torch.randn(80)
+        outputs = [{"boxes": box, "scores": score, "labels": [0]} for score in scores]
+        batch = outputs, [{"boxes": box, "labels": [0]}] * 80, torch.arange(80) // 20
+        cutoff = detector(batch, max_miss=0.1, delta=None, clusters=2).cutoff
+        rates.append(float(torch.special.ndtr(torch.tensor(cutoff))))
+    assert np.mean(rates) <= 0.1 + mean_margin(rates)
+
+
+def test_images_more_crowded_than_any_in_calibration_are_not_passed_over_in_silence():
+    predictor, (outputs, targets) = detector(scenes(800), max_miss=0.25, max_objects=4), scenes(300)
+    targets[:10] = [scene(60)[1] for _ in range(10)]
+    with pytest.warns(tc.CalibrationWarning, match="60 objects, but max_objects=4"):
+        tc.audit(predictor, [(outputs, targets)])
+    with our_warnings() as warned:
+        tc.Monitor(predictor).update_labelled([(outputs, targets)])
+    assert any("the monitor counts only" in each for each in warned)

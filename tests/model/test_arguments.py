@@ -1,4 +1,5 @@
 from collections import OrderedDict, namedtuple
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -35,8 +36,9 @@ def test_names_and_positions_agree_and_order_counts():
 
 def test_the_label_is_removed_unless_it_is_an_input():
     y = torch.arange(3)
-    assert without_label(Call((1, y[:, None].float(), 2), {"labels": y}), y, []) == Call((1, None, 2), {})
-    assert without_label(Call((y,), {}), y, [y]).args[0] is y
+    batch = SimpleNamespace(target=y, is_by_image=False)
+    assert without_label(Call((1, y[:, None].float(), 2), {"labels": y}), batch, []) == Call((1, None, 2), {})
+    assert without_label(Call((y,), {}), batch, [y]).args[0] is y
 
 
 def test_named_tuples_and_dicts_of_any_class_go_to_the_device():

@@ -48,6 +48,23 @@ def test_the_price_is_that_of_fresh_data_however_the_calibration_is_sorted(order
         assert float(figure) == pytest.approx(float(sizes.mean()), abs=0.05 + mean_margin(sizes[:1024]))
 
 
+def test_the_tail_of_the_sizes_is_that_of_fresh_data():
+    def draw(n):
+        return drawn(torch.randn(n, 100) * (1 + 9 * torch.rand(n, 1)))
+
+    predictor = calibrated(draw(4000))
+    sizes = predictor(draw(10_000)[0]).sizes()
+    median, size, tail = (
+        claimed(predictor, name)["overall"].bound for name in ("median size", "tail size", "tail share")
+    )
+    assert f"median is {median:.0f}, and about {tail:.0%} hold more than {size:.0f}." in predictor.calibration.guarantee
+    assert (
+        share(sizes < median) - binomial_margin(0.5, 1024) < 0.5 < share(sizes <= median) + binomial_margin(0.5, 1024)
+    )
+    assert tail == pytest.approx(share(sizes > size), abs=binomial_margin(0.1, 1024, 10_000))
+    assert tail >= 0.1 > share(sizes > size + 1) - binomial_margin(0.1, 1024, 10_000)
+
+
 def test_twenty_rows_give_no_estimate():
     for _ in range(60):
         claims = calibrated(drawn(2 * torch.randn(20, 2))).calibration.claims

@@ -11,8 +11,9 @@ import pytest
 import torch
 
 import torchconformal as tc
+from torchconformal._core.storage.format import VERSION
 
-from ..fixtures.cases import CASES, SUFFIXES, callback_for, carry_on, model_of, quiet_trainer, sample, serve
+from ..fixtures.cases import CASES, SUFFIXES, callback_for, carry_on, model_of, quiet_trainer, sample, serve, watch_on
 from ..fixtures.objects import instances, public_classes, values_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -70,6 +71,14 @@ def test_an_online_predictor_with_waiting_rows(path):
     (model := model_of(CASES[name])).load_state_dict(weights)
     online = torch.load(path, weights_only=False) if form == "pickle" else tc.load(path, model)
     torch.testing.assert_close(tuple(carry_on(online, x, y)), answer, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/*.monitor.pt")), ids=lambda path: path.name)
+def test_a_monitor_carries_on(path):
+    name = path.name.split(".")[0]
+    weights, batch, found = torch.load(path.with_name(f"{name}.watched.pt"), weights_only=True)
+    (model := model_of(CASES[name])).load_state_dict(weights)
+    assert watch_on(tc.load(path, model), batch) == pytest.approx(found, rel=1e-4)
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/*.p-values.pt")), ids=lambda path: path.name)
@@ -137,7 +146,9 @@ def test_a_checkpoint(path, name):
 @pytest.mark.slow
 def test_an_exported_program(path, name):
     program = torch.export.load(path).module()
-    assert type(program(torch.zeros(2, 3))) in (tc.LabelSets, tc.Intervals, tc.Decisions)
+    assert type(program(torch.zeros(2, 3))) is type(
+        tc.load(path.with_suffix(".pt"), trained_model(path, name))(torch.zeros(2, 3))
+    )
     assert_serves_the_same(program, path, name, "program")
 
 
@@ -176,7 +187,9 @@ def test_a_pickle_of_each_public_class(folder):
 def test_every_public_class_has_a_pickle():
     in_cases = {case.wrapper for case in CASES.values()} | {"ConformalCallback", "OnlinePredictor", "ThresholdHead"}
     concrete = {name for name, kind in public_classes().items() if not inspect.isabstract(kind)}
-    assert concrete - in_cases == instances().keys()
+    assert concrete - in_cases <= instances().keys()
+    assert concrete - in_cases <= torch.load(VERSIONS[-1] / "objects.expected.pt", weights_only=True).keys()
+    assert VERSIONS[-1].name == f"version{VERSION}"
 
 
 @stored_as("pickle")

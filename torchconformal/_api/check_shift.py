@@ -42,7 +42,7 @@ def check_shift(
         >>> import torch, torchconformal as tc
         >>> model, x = torch.nn.Linear(4, 1), torch.randn(500, 4)
         >>> predictor = tc.ConformalRegressor(model).calibrate([(x, model(x).detach() + 0.1 * torch.randn(500, 1))])
-        >>> check_shift(predictor, [3 * torch.randn(100, 4)]).is_shifted
+        >>> tc.check_shift(predictor, [3 * torch.randn(100, 4)]).is_shifted
         True
     """
     if not isinstance(predictor, Predictor | OnlinePredictor):

@@ -40,6 +40,7 @@ from .read import read
 from .serving.server import Server
 
 READING = ("layer", *Selectors._fields)
+LIMITS = ("max_error", "max_miss")
 
 
 def compare(
@@ -64,8 +65,8 @@ def compare(
     joint: bool | None = None,
     positions: bool | None = None,
     target_range: tuple[float | None, float | None] | None = None,
-    max_error: float | None = None,
-    max_miss: float | None = None,
+    max_error: float | Sequence[float] | None = None,
+    max_miss: float | Sequence[float] | None = None,
     label: int | str | None = None,
     above: float | None = None,
     below: float | None = None,
@@ -98,8 +99,8 @@ def compare(
         joint: For all options, as a predictor takes it.
         positions: For all options, as a predictor takes it.
         target_range: For all options, as a predictor takes it.
-        max_error: With this or `max_miss`, here or in every option, it compares selectors.
-        max_miss: For all options, as a selector takes it.
+        max_error: With this or `max_miss`, here or in every option, it compares selectors. A list tries each limit.
+        max_miss: For all options, as a selector takes it, or a list of limits.
         label: For all options, as a selector takes it.
         above: For all options, as a selector takes it.
         below: For all options, as a selector takes it.
@@ -108,14 +109,14 @@ def compare(
         groups: For all options, as a selector takes it.
 
     Returns:
-        A row for each option and alpha. It prints as a table.
+        A row for each option, at each alpha or limit. It prints as a table.
 
     Examples:
-        >>> import torch
-        >>> model, x = nn.Linear(4, 1), torch.randn(500, 4)
+        >>> import torch, torchconformal as tc
+        >>> model, x = torch.nn.Linear(4, 1), torch.randn(500, 4)
         >>> batches = [(x, model(x).detach() + 0.1 * torch.randn(500, 1))]
         >>> options = {"static": {"features": None}, "signed": {"features": None, "score": "signed"}}
-        >>> [row.option for row in compare(model, batches, options=options).rows]
+        >>> [row.option for row in tc.compare(model, batches, options=options).rows]
         ['static', 'signed']
     """
     alphas = list(dict.fromkeys(check_probability("alpha", each) for each in listed(alpha)))
@@ -171,7 +172,7 @@ def compare(
                 figures[key].append(each)
     if judge.sanity_warning is not None:
         warn(judge.sanity_warning, ImplausibleModelWarning)
-    rows = [promise.comparison_row(key[0], each.threshold.alpha, figures[key]) for key, each in candidates.items()]
+    rows = [promise.comparison_row(name, target, figures[name, level, target]) for name, level, target in candidates]
     return Comparison(tuple(rows), len(outputs), trials)
 
 
@@ -224,7 +225,8 @@ class _Judge:
 
 def _parsed(
     options: Mapping[str, Keywords], alphas: Sequence[float], task: str | None, reading: Keywords, shared: Keywords
-) -> dict[tuple[str, float], Options]:
+) -> dict[tuple[str, float, float], Options]:
+    """By their name, their alpha and their target. That is alpha again, or a selector's limit."""
     taken = {
         name: None
         for wrapper in WRAPPERS.values()
@@ -232,7 +234,8 @@ def _parsed(
         if name not in ("model", "alpha", *READING)
     }
     parsed, selectors = {}, {name: reading[name] for name in Selectors._fields}
-    for (name, keywords), alpha in product(options.items(), alphas):
+    limits = product(*([(name, each) for each in listed(shared[name])] for name in LIMITS if name in shared))
+    for limit, (name, keywords), alpha in product(limits, options.items(), alphas):
         if not isinstance(keywords, Mapping):
             raise TypeError("options maps names to a predictor's keywords, as in {'static': {'features': None}}.")
         if unknown := sorted({*shared, *keywords} - taken.keys()):
@@ -240,8 +243,9 @@ def _parsed(
                 f"The option {name!r} has {unknown[0]}=, but an option takes only {', '.join(taken)}. Give alpha, "
                 f"{', '.join(READING)} to compare itself."
             )
-        parsed[str(name), alpha] = Options.from_arguments(task, alpha=alpha, **{**shared, **keywords, **selectors})
-        if any(each.reads_inputs for each in parsed[str(name), alpha].maps):
+        own = Options.from_arguments(task, alpha=alpha, **{**shared, **dict(limit), **keywords, **selectors})
+        parsed[str(name), alpha, own.threshold.alpha] = own
+        if any(each.reads_inputs for each in own.maps):
             raise ValueError(
                 f"The option {name!r} needs the model's inputs, which compare does not keep. Put the groups in the "
                 "batches, as (inputs, target, groups), and use Groups()."

@@ -13,7 +13,7 @@ from .._core.devices import cpu_by_default
 from .._fitting.risks import Risk, RiskTests, usual_starts
 from .._monitoring.risk_choice import RiskChoice, risk_choice
 
-# A loss may leave its range by this share of the bound, which is a rounding error.
+# A loss may leave its range by this share of the bound, or by the rounding error of its type.
 RANGE_SLACK = 1e-6
 UNNAMED = ""
 
@@ -50,9 +50,9 @@ def control_risk(
         ValueError: A value is NaN or out of range, or the shapes or the names disagree.
 
     Examples:
-        >>> import torch
+        >>> import torch, torchconformal as tc
         >>> scores, cutoffs = torch.arange(1000) / 1000, torch.linspace(0, 0.5, 51)
-        >>> choice = control_risk(scores[:, None] < cutoffs, max_risk=0.1)
+        >>> choice = tc.control_risk(scores[:, None] < cutoffs, max_risk=0.1)
         >>> round(float(cutoffs[choice.index]), 2)
         0.08
     """
@@ -123,13 +123,12 @@ def _risk(name: Any, losses: Any, limit: Any, out_of: Any, bound: Any) -> Risk:
 
 
 def _matrix(name: str, values: Any, bound: float) -> Tensor:
-    """n x m on the CPU, in its own type. A vector is a single setting."""
+    """n x m on the CPU, in its own type. A vector could be one setting's losses, or the mean at each setting."""
     matrix = as_tensor(name, values).detach().cpu()
-    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or matrix.numel() == 0:
         raise ValueError(
             f"{name} must have a row for each sample and a column for each setting, got shape {tuple(matrix.shape)}. "
-            "Sum or average over a sample's labels or pixels first."
+            "Sum over a sample's labels or pixels, and never over samples. For one setting, pass values[:, None]."
         )
     if matrix.is_floating_point() and (rows := matrix.isnan().any(1).nonzero()).numel():
         raise ValueError(
@@ -137,9 +136,10 @@ def _matrix(name: str, values: Any, bound: float) -> Tensor:
             "0 / 0, pass the numerator as losses and the denominator as out_of."
         )
     lowest, highest = float(matrix.min()), float(matrix.max())
-    if lowest < -RANGE_SLACK * bound or highest > (1 + RANGE_SLACK) * bound:
+    slack = max(RANGE_SLACK, torch.finfo(matrix.dtype).eps if matrix.is_floating_point() else 0)
+    if lowest < -slack * bound or highest > (1 + slack) * bound:
         raise ValueError(
             f"{name} runs from {lowest:g} to {highest:g}, but must lie between 0 and bound={bound:g}. Pass as bound= "
             "the most that it could ever be, or clamp it to a range."
         )
-    return matrix.clamp(0, bound) if lowest < 0 or highest > bound else matrix
+    return matrix.double().clamp(0, bound) if lowest < 0 or highest > bound else matrix

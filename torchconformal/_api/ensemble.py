@@ -32,7 +32,7 @@ class Ensemble(Members):
     Examples:
         >>> import torch, torchconformal as tc
         >>> models, x, y = [torch.nn.Linear(4, 1) for _ in range(3)], torch.randn(90, 4), torch.randn(90)
-        >>> ensemble = Ensemble(models)
+        >>> ensemble = tc.Ensemble(models)
         >>> ensemble(x).shape
         torch.Size([90, 1])
         >>> len(ensemble.out_of_fold([[(x[fold::3], y[fold::3])] for fold in range(3)]))

@@ -48,6 +48,7 @@ class ThresholdHead(nn.Module):
 
     @property
     def bias(self) -> Tensor:
+        """The intercept of the linear threshold."""
         return self._linear("bias").bias
 
     def forward(self, features: Any = None) -> Tensor:
@@ -135,7 +136,8 @@ def fit_threshold(
         ValueError: The arrays hold NaN or differ in length, or the options do not work together.
 
     Examples:
-        >>> fit_threshold(None, range(1, 20), alpha=0.1)().item()
+        >>> import torchconformal as tc
+        >>> tc.fit_threshold(None, range(1, 20), alpha=0.1)().item()
         18.0
     """
     options = checked_options(ThresholdOptions(alpha, solver, correction, delta, seed))

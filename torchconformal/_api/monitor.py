@@ -50,7 +50,7 @@ class Monitor:
         >>> import torch, torchconformal as tc
         >>> model, x = torch.nn.Linear(4, 1), torch.randn(500, 4)
         >>> predictor = tc.ConformalRegressor(model).calibrate([(x, model(x).detach() + 0.1 * torch.randn(500, 1))])
-        >>> Monitor(predictor).update([3 * torch.randn(200, 4)]).inputs_have_changed
+        >>> tc.Monitor(predictor).update([3 * torch.randn(200, 4)]).inputs_have_changed
         True
     """
 

@@ -65,8 +65,8 @@ def read(
 
     Examples:
         >>> import torch, torchconformal as tc
-        >>> model, x = nn.Linear(4, 1), torch.randn(500, 4)
-        >>> outputs = read(model, [(x, model(x).detach() + 0.1 * torch.randn(500, 1))])
+        >>> model, x = torch.nn.Linear(4, 1), torch.randn(500, 4)
+        >>> outputs = tc.read(model, [(x, model(x).detach() + 0.1 * torch.randn(500, 1))])
         >>> tc.ConformalRegressor(model).calibrate(outputs).calibration.n
         500
     """

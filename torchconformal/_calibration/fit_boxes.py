@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core.checks import warn
 from .._core.columns import select
-from .._core.convert.boxes import CORNERS, CROWD, KIND, LABEL, OBJECT, RANK, SCORE
+from .._core.convert.boxes import CORNERS, CROWD, KIND, LABEL, OBJECT, RANK, SCORE, check_boxes
 from .._core.convert.names import class_name
 from .._core.devices import ROUNDING
 from .._core.origin import Origin
@@ -43,6 +43,8 @@ def fit_boxes(collected: Collected) -> FitResult:
     scorer, _ = scorer.finish(rows, summarize_data(scorer, rows.origin, rows.origin.is_held_out(options.seed)))
     task, (boxes, truth), (unit, units) = cast(Detection, scorer.task), rows.own, rows.origin.units()
     own, is_object = task.options, truth[:, KIND] == OBJECT
+    check_boxes(boxes[boxes[:, RANK] > 0])
+    check_boxes(truth[is_object])
     _check_objects(rows.origin.sample[is_object], own.max_objects)
 
     cutoffs, cut = _fit_cutoffs(collected, own)
@@ -115,16 +117,20 @@ def _fit_cutoffs(collected: Collected, own: DetectorOptions) -> tuple[BoxCutoffs
     cut = Cut(limit, options.delta, own.by_class, own.max_objects, has_clusters=origin.cluster is not None)
     most_boxes = None if limit.is_on_misses else own.max_objects
     is_box = (boxes[:, RANK] > 0) & (boxes[:, RANK] <= (most_boxes or math.inf)) & (truth[:, KIND] != CROWD)
-    rows = Counted(boxes[:, SCORE].contiguous(), is_box, truth[:, KIND] == OBJECT, origin.sample, origin.units()[0])
+    rows = Counted(boxes[:, SCORE].contiguous(), is_box, truth[:, KIND] == OBJECT, origin.units()[0])
     is_counted = rows.is_object if limit.is_on_misses else rows.is_object | is_box
     classes = label[is_counted].unique() if own.by_class else label[:0]
 
-    found: list[float | None] = []
+    found, is_out_of_reach = list[float | None](), []
     for search, delta in _searches(rows, class_index(label, classes), max(1, len(classes)), cut, collected):
         found.append(boldest_cutoff(search, limit.is_on_misses, delta, options.seed))
+        is_out_of_reach.append(search.looks_out_of_reach())
     if own.by_class:
-        names = [class_name(int(each), collected.readout.class_names) for each in classes]
-        cut = _with_failed_classes(cut, [name for name, cutoff in zip(names, found, strict=True) if cutoff is None])
+        names = (class_name(int(each), collected.readout.class_names) for each in classes)
+        failed = [
+            (name, why) for name, why, cutoff in zip(names, is_out_of_reach, found, strict=True) if cutoff is None
+        ]
+        cut = _with_failed_classes(cut, failed)
         found.append(None)  # for the classes that calibration never saw
     elif found == [None]:
         cut = cut._replace(warning=f"{_fallback(cut)}. {_what_would_help(search, cut, options.seed)}")
@@ -135,15 +141,17 @@ def _fit_cutoffs(collected: Collected, own: DetectorOptions) -> tuple[BoxCutoffs
     return BoxCutoffs(classes, values, is_met, not limit.is_on_misses, most_boxes), cut._replace(is_met=any(is_met))
 
 
-def _with_failed_classes(cut: Cut, failed: list[str]) -> Cut:
-    """`failed` names those in which no cutoff passed."""
-    if not failed:
-        return cut
-    serves = f"{_fallback(cut)} of the classes {first_few(failed)}."
-    if cut.limit.is_on_misses:
-        why = "The model finds too few of their objects, or they are too rare."
-        return cut._replace(warning=f"{serves} {why}", unmet=failed)
-    return cut._replace(warning=f"{serves} They are too rare, or too often false.")
+def _with_failed_classes(cut: Cut, failed: list[tuple[str, bool]]) -> Cut:
+    """`failed` has the name of each in which no cutoff passed, and whether its limit looks out of reach."""
+    fault = "the model finds too few objects" if cut.limit.is_on_misses else "every cutoff leaves too many false ones"
+    reasons = {True: f"for which {fault}", False: "for which this data is too little to show the limit"}
+    sentences = [
+        f"{_fallback(cut)} of the class{'es' * (len(names) > 1)} {first_few(names)}, {words}."
+        for reason, words in reasons.items()
+        if (names := [name for name, own in failed if own == reason])
+    ]
+    unmet = [name for name, _ in failed] if cut.limit.is_on_misses else []
+    return cut._replace(warning=" ".join(sentences) or None, unmet=unmet)
 
 
 def _fallback(cut: Cut) -> str:

@@ -159,11 +159,13 @@ def _mean_sizes(probe: ServedProbe, sets: Any, rows: Rows, alpha: float) -> Mean
     thresholds = thresholds_of(rules, static.features((), probe.predictions.output))
     static_sets = static.task.builder.build(probe.predictions, [thresholds], probe.rows.outputs.output.dtype)
     served_sizes, static_sizes = (static.set_task.sizes(each).double() for each in (sets, static_sets))
-    weight = origin.sample.bincount(origin.weights())
+    by_sample = origin.sample.bincount(origin.weights())
     if own.stands_for is None:
-        return MeanSizes(served_sizes, static_sizes, weight[own.sample], own)
-    per_position = weight / origin.sample.bincount(origin.stands_for)
-    return MeanSizes(served_sizes, static_sizes, per_position[own.sample] * own.stands_for, own)
+        weight = by_sample[own.sample]
+    else:
+        weight = (by_sample / origin.sample.bincount(origin.stands_for))[own.sample] * own.stands_for
+    are_counts = not static.set_task.score_kind.are_widths and bool((served_sizes == served_sizes.round()).all())
+    return MeanSizes(served_sizes, static_sizes, weight, own, are_counts)
 
 
 def _setting(scorer: Scorer, rows: Rows, trusts: list[float], ignored: int, alpha: float) -> Setting:

@@ -230,9 +230,9 @@ def _penultimate(outputs: RowOutputs) -> Tensor:
 
 
 def _is_broken(observation: Observation, options: Options) -> Tensor:
-    """Until the task is known, a row counts as broken only if it would for every task."""
+    """Until the task is known, a row counts as broken only if it would for every task that it may turn out to be."""
     output, *others = columns_of(observation.outputs)
-    tasks = TASKS.values() if options.task is None else [TASKS[options.task]]
+    tasks = [each for each in TASKS.values() if not each.has_boxes] if options.task is None else [TASKS[options.task]]
     is_broken = torch.stack([task.is_broken(output, observation.target) for task in tasks]).all(0)
     for column in others:
         is_broken |= has_non_finite(column)

@@ -23,7 +23,6 @@ class Counted(NamedTuple):
     score: Tensor
     is_box: Tensor  # it would be served without a cutoff, and is not on a crowd
     is_object: Tensor
-    image: Tensor
     unit: Tensor  # the image or the cluster
 
 
@@ -32,17 +31,21 @@ class Search(NamedTuple):
 
     cutoffs: Tensor
     risk: Risk
-    per_image: float  # how many objects or boxes an image usually adds to the risk's denominator
+    per_unit: float  # how many objects or boxes a unit usually adds to the risk's denominator
 
     def tests(self, is_on_misses: bool, delta: float, seed: int) -> RiskTests:
         """Misses only grow with the cutoff, so their tests need just one start."""
         starts = {1: delta} if is_on_misses else usual_starts(len(self.cutoffs), delta, has_ratio=True)
         return RiskTests([self.risk], starts, seed)
 
+    def looks_out_of_reach(self) -> bool:
+        estimates = self.risk.estimates()
+        return bool(np.any(estimates >= self.risk.limit) and not np.any(estimates < self.risk.limit))
+
     def estimated(self) -> np.ndarray:
-        """Where the limit holds even if one more image is all wrong."""
+        """Where the limit holds even if one more unit is all wrong."""
         lost, counted = self.risk.totals()
-        return np.asarray(lost + self.per_image <= self.risk.limit * (counted + self.per_image))
+        return np.asarray(lost + self.per_unit <= self.risk.limit * (counted + self.per_unit))
 
 
 def candidates_from(scores: Tensor, limit: Limit, rounding: float) -> Tensor:
@@ -72,9 +75,9 @@ def search_for(rows: Counted, rising: Tensor, limit: Limit, bound: int | None) -
     else:
         cutoffs, losses, out_of = rising.flip(0), served(~rows.is_object), served(rows.is_box)
     largest = bound or out_of.numpy().max(0, initial=1)
-    objects = rows.image[rows.is_object]
-    per_image = max(1.0, len(objects) / max(1, len(objects.unique())))
-    return Search(cutoffs, Risk(losses, out_of, limit.bound, largest, is_share=True), per_image)
+    objects = rows.unit[rows.is_object]
+    per_unit = max(1.0, len(objects) / max(1, len(objects.unique())))
+    return Search(cutoffs, Risk(losses, out_of, limit.bound, largest, is_share=True), per_unit)
 
 
 def boldest_cutoff(search: Search, is_on_misses: bool, delta: float | None, seed: int) -> float | None:

@@ -20,7 +20,9 @@ STARTS_OF_RATIOS = (0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 # Settings are tested a few at a time, so that the working space stays near this many numbers.
 NUMBERS_AT_ONCE = 2**20
 # Advice tries up to this many copies of the rows, while they stay this few. It tries limits in steps of this factor.
-MAX_COPIES, MAX_COPIED_ROWS, LIMIT_STEP = 1024, 2**17, 1.1
+MAX_COPIES, MAX_COPIED_ROWS, LIMIT_STEP = 1024, 2**21, 1.1
+# It loosens a limit on a ratio that has no highest value by at most this factor.
+MAX_LOOSENING = 1000
 
 
 class Risk(NamedTuple):
@@ -87,10 +89,13 @@ class RiskTests(NamedTuple):
         rows = permutation(generator(self.seed, Stream.RISKS), size).repeat(copies)
         return passed_in_sequence(np.max([risk.p_values(rows, delta) for risk in self.risks], 0), self.starts)
 
+    def look_good(self) -> np.ndarray:
+        """For each setting, whether these rows are within every limit, proved or not."""
+        return np.asarray(np.all([risk.estimates() < risk.limit for risk in self.risks], 0))
+
     def rows_that_may_do(self) -> int | None:
         """If some setting looks good but did not pass: how many rows like these would let it."""
-        margins = np.max([np.nan_to_num(risk.estimates() / risk.limit, nan=math.inf) for risk in self.risks], 0)
-        size, copies, promising = len(self.risks[0].losses), 2, self._only(np.flatnonzero(margins < 1))
+        size, copies, promising = len(self.risks[0].losses), 2, self._only(np.flatnonzero(self.look_good()))
         while promising is not None and copies <= MAX_COPIES and copies * size <= MAX_COPIED_ROWS:
             if promising.passed(copies).any():
                 return 2 * copies * size  # copies of a few lucky rows pass sooner than new ones would
@@ -131,4 +136,6 @@ def usual_starts(settings: int, delta: float, has_ratio: bool) -> Starts:
 
 def _highest_limit(risk: Risk) -> float:
     """Advice goes no further than a limit that would say nothing."""
-    return float(np.max(risk.bound)) if risk.out_of is None else 1.0
+    if risk.out_of is None:
+        return float(np.max(risk.bound))
+    return 1.0 if risk.limit < 1 and (risk.losses <= risk.out_of).all() else MAX_LOOSENING * risk.limit

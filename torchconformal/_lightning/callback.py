@@ -103,10 +103,9 @@ class ConformalCallback(EitherCallback):
         ValueError: An option has a wrong value, or does not work with another.
 
     Examples:
-        >>> import lightning
-        >>> trainer = lightning.Trainer(callbacks=[ConformalCallback(alpha=0.1)], logger=False)
-        >>> import torchconformal as tc
-        >>> callback = ConformalCallback(wrapper=tc.ConformalSelector, options={"max_error": 0.02})
+        >>> import lightning, torchconformal as tc
+        >>> trainer = lightning.Trainer(callbacks=[tc.ConformalCallback(alpha=0.1)], logger=False)
+        >>> callback = tc.ConformalCallback(wrapper=tc.ConformalSelector, options={"max_error": 0.02})
     """
 
     __module__ = "torchconformal"  # the name that a pickle holds

@@ -87,7 +87,7 @@ class StepRecorder:
                     f"The step runs the model {len(calls)} times, never on the batch's own inputs. Say which "
                     "inputs count with unpack=, or move the preparation into forward."
                 )
-            batch = batch._replace(call=without_label((own or calls[0]).call, batch.target, inputs))
+            batch = batch._replace(call=without_label((own or calls[0]).call, batch, inputs))
             observation = self._checked(batch, own or calls[0], len(calls), index)
         self.alters_inputs = self.alters_inputs or is_altered
         return observation
@@ -142,7 +142,7 @@ class StepRecorder:
                 served = self.reader.observe(batch, output, layer_calls, index)
             except Exception:  # the step may have reshaped the inputs
                 probe.calls.clear()
-                output, _ = self._run(call := without_label(first.call, batch.target, []))
+                output, _ = self._run(call := without_label(first.call, batch, []))
         given = list(map(id, inputs_of(call, self.reader.signature)))
         for child, copied in zip(self._recorded[1:], copies, strict=True):
             for passed, returned in (inner.originals for inner in probe.of(copied) if step.of(child)):
@@ -158,7 +158,7 @@ class StepRecorder:
         return served
 
     def _unlabelled_inputs(self, recorded: RecordedCall, batch: Batch) -> list[Any]:
-        call = without_label(recorded.call, batch.target, inputs_of(batch.call, self.reader.signature))
+        call = without_label(recorded.call, batch, inputs_of(batch.call, self.reader.signature))
         return inputs_of(call, Signature.of(recorded.module))
 
     def _serve(self, batch: Batch, index: int) -> Observation:

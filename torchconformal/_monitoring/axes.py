@@ -10,15 +10,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# A legend has room for four labels of this length side by side.
+SHORT_LABEL = 14
+NEEDS_MATPLOTLIB = 'Plots need matplotlib, from the "plot" extra. In a clone of torchconformal: pip install ".[plot]"'
 
-def new_axes(width: float = 6.4, height: float = 4) -> Axes:
+
+def new_axes(width: float = 6.4) -> Axes:
     try:
         import matplotlib.pyplot as plt
     except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            'Plots need matplotlib, from the "plot" extra. In a clone of torchconformal: pip install ".[plot]"'
-        ) from error
-    return plt.subplots(figsize=(width, height), layout="constrained")[1]
+        raise ModuleNotFoundError(NEEDS_MATPLOTLIB) from error
+    return plt.subplots(figsize=(width, 4), layout="constrained")[1]
 
 
 def split_off_lower_panel(ax: Axes) -> Axes:
@@ -40,7 +42,14 @@ def as_label(name: str) -> str:
 
 def finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:
     labels = list(map(as_label, labels))
-    legend = ax.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    columns = 4 if max(map(len, labels), default=0) <= SHORT_LABEL else 2
+    above: dict[str, Any] = {
+        "loc": "lower center",
+        "bbox_to_anchor": (0.5, 1),
+        "columnspacing": 1,
+        "handletextpad": 0.4,
+    }
+    legend = ax.legend(handles, labels, ncols=columns, frameon=False, **above)
     for text in legend.get_texts():
         text.set_parse_math(False)  # users' names stay text
     ax.spines[["top", "right"]].set_visible(False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -47,9 +47,9 @@ def boxes(
         The matplotlib figure.
 
     Examples:
-        >>> import torch
+        >>> import torch, torchconformal as tc
         >>> found = {"boxes": torch.tensor([[2.0, 2, 9, 9]]), "scores": torch.ones(1), "labels": torch.ones(1)}
-        >>> figure = boxes(torch.rand(3, 16, 16), found)
+        >>> figure = tc.plot.boxes(torch.rand(3, 16, 16), found)
     """
     if not isinstance(detection, Mapping):
         raise TypeError("This draws one image. Pass one of each, as in boxes(images[0], detections[0]).")
@@ -78,9 +78,10 @@ def boxes(
     return finish(ax, list(handles.values()), list(handles))
 
 
-def shares_against_limits(rows: Sequence[DetectionRow]) -> Figure:
-    """For `DetectionReport.plot`."""
-    ax, handles = new_axes(height=max(3, 1 + 0.22 * len(rows))), list[Any]()
+def shares_against_limits(rows: Sequence[DetectionRow], ax: Axes | None = None) -> Figure:
+    """For `DetectionReport`. The figure is as high as its rows need."""
+    ax, handles = ax or new_axes(), list[Any]()
+    cast("Figure", ax.figure).set_figheight(max(3, 1 + 0.22 * len(rows)))
     shares = list(dict.fromkeys(row.share for row in rows))
     for number, share in enumerate(shares):
         own = [

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.text_tables import TextTable, as_html, as_text
+from .._core.text_tables import TextTable
 from .audit.records import ComparisonRow, DecisionComparisonRow
 from .figures import coverage_against_size, error_by_option
+from .report import Page, Report, Text
 
 FIGURES = {
     "coverage": "coverage",
@@ -37,7 +39,34 @@ def mean_and_error(values: Sequence[float]) -> tuple[float, float]:
     return mean, float(np.std(values, ddof=1)) * math.sqrt(1 + 1 / len(values))
 
 
-PLOTS: dict[type, Callable[[Any], Any]] = {ComparisonRow: coverage_against_size, DecisionComparisonRow: error_by_option}
+class Kind(NamedTuple):
+    """Of the rows that are compared."""
+
+    draw: Callable[..., Any]
+    trade: str
+    terms: dict[str, str]
+
+
+KINDS = {
+    ComparisonRow: Kind(
+        coverage_against_size,
+        "Smaller sets say more, but tend to hold the truth less often on hard inputs.",
+        {
+            "Set": "The model's answer for one input: a few labels, or a range of numbers.",
+            "Coverage": "The share of the inputs whose set holds the truth. The target is what was asked for.",
+            "static, floor, default": "One threshold for all inputs; one between; one that is fitted to each input.",
+        },
+    ),
+    DecisionComparisonRow: Kind(
+        error_by_option,
+        "Accepting more of the model's answers saves more work, but tends to let more errors through.",
+        {
+            "Accepted": "The share of the model's answers that are acted on. The others are turned away.",
+            "Target": "The limit that was asked for, on the errors or on the right answers that are turned away.",
+        },
+    ),
+}
+SHARED_TERMS = {"±": "The standard error. Figures that differ by less than twice that may differ by chance."}
 WINNER = (
     "The option that wins on this data will look a little too good. If you must state a guarantee, calibrate it on "
     "other data."
@@ -45,14 +74,15 @@ WINNER = (
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
-    """What `torchconformal.compare` measured. It prints as a table, in a notebook too."""
+class Comparison(Report):
+    """What `torchconformal.compare` measured. Print it, show it in a notebook, save it, or read its rows."""
 
     rows: tuple[Any, ...]
-    """A `ComparisonRow` for each option and alpha, or a `DecisionComparisonRow` for each selector."""
+    """A `ComparisonRow` for each option and alpha, or for selectors a `DecisionComparisonRow` for each and limit."""
     n: int
     """The number of samples. Each split calibrates on about half of them."""
     trials: int
+    """The number of splits."""
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the comparison.
@@ -68,14 +98,17 @@ class Comparison:
         Returns:
             The matplotlib figure.
         """
-        return PLOTS[type(self.rows[0])](self.rows)
+        return KINDS[type(self.rows[0])].draw(self.rows)
 
-    def __repr__(self) -> str:
+    def _text(self) -> Text:
         table = self._table()
-        return "\n".join([*as_text(table, "<" + ">" * (len(table[0]) - 1)), "", *self._footnotes()])
+        return Text((), table, "<" + ">" * (len(table[0]) - 1), self._footnotes())
 
-    def _repr_html_(self) -> str:
-        return as_html((), self._table(), self._footnotes())
+    def _page(self) -> Page:
+        draw, trade, terms = KINDS[type(self.rows[0])]
+        text = self._text()._replace(verdict=[f"{len(self.rows)} choices were tried on {self.n:,} samples.", trade])
+        plots = {"Each choice, with its standard errors.": partial(draw, self.rows)}
+        return Page("What does each option cost and give?", None, text, plots, terms | SHARED_TERMS)
 
     def _shown(self) -> list[str]:
         return [name for name in FIGURES if not all(math.isnan(getattr(row, name, math.nan)) for row in self.rows)]

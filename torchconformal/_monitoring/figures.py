@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -217,7 +218,8 @@ def error_by_option(rows: Sequence[DecisionComparisonRow], *, ax: Axes | None = 
         bars, marker = (row.error_rate_error, row.accepted_share_error), _MARKERS[index % len(_MARKERS)]
         handles.append(ax.errorbar(row.accepted_share, row.error_rate, *bars, fmt=marker, lw=1))
     ax.set(xlabel="share accepted", ylabel="errors among the accepted", ylim=(0, None))
-    return finish(ax, handles, [row.option for row in rows])
+    has_limits = len({row.target for row in rows}) > 1
+    return finish(ax, handles, [row.option + f", {row.target:g}" * has_limits for row in rows])
 
 
 def reliability(report: Reliability, kind: str | None = None, *, ax: Axes | None = None) -> Figure:
@@ -348,6 +350,20 @@ def monitor_history(inputs: np.ndarray, labels: np.ndarray, bound: float | None,
         below.set(ylabel="labelled rate")
     below.set(xlabel="update")
     return finish(ax, list(handles.values()), list(handles))
+
+
+def shift_gaps(gaps: Sequence[tuple[str, float, bool]], ax: Axes) -> Figure:
+    """For a saved `ShiftReport`: each summary's name and gap, and whether that is significant."""
+    names, gap, is_significant = (np.array(each) for each in zip(*gaps, strict=True))
+    kinds = {"changed": (is_significant, "C3"), "could be chance": (~is_significant, "0.6")}
+    bars = {
+        name: ax.barh(np.flatnonzero(rows), 100 * gap[rows], color=color)
+        for name, (rows, color) in kinds.items()
+        if rows.any()
+    }
+    ax.set_yticks(range(len(names)), [textwrap.fill(name, 24) for name in names])
+    ax.set(xlabel="gap, in % of the inputs", ylim=(len(names) - 0.5, -0.5))
+    return finish(ax, list(bars.values()), list(bars))
 
 
 def _coverage_bars(trials: Sequence[Measurements], kind: str, names: list[str]) -> Any:

@@ -90,8 +90,10 @@ def _what_would_help(names: Sequence[str], tests: RiskTests) -> Iterator[str]:
     if limits is not None:
         looser = dict(zip(names, limits, strict=True)) if any(names) else limits[0]
         yield f"On this data, max_risk={looser!r} would pass."
-    if rows is None:
-        yield "More samples are unlikely to help, since no setting is clearly within every limit. Add safer settings."
+    if not tests.look_good().any():
+        yield "More samples are unlikely to help, since no setting is within every limit on these. Add safer settings."
+    elif rows is None:
+        yield "Some setting is within every limit on these samples, but it would take far more of them to prove that."
 
 
 def _subject(name: str) -> str:

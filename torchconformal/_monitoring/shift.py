@@ -6,6 +6,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -16,9 +17,10 @@ from torch import Tensor
 
 from .._calibration.data_summaries import FEATURE_NAMES, FeatureReference, Reference, count_classes
 from .._core.randomness import Stream
-from .._core.text_tables import as_html
 from .._fitting.guarantees.claims import Claim, accepted_share
 from .._fitting.order_statistics import SUM_ROUNDING
+from .figures import shift_gaps
+from .report import CALIBRATION, Page, Report, Text
 
 # A permutation test stops once this many random splits were as uneven as the real one, or after this many splits.
 ENOUGH_EXCEEDING, MAX_SPLITS = 10, 100_000
@@ -39,12 +41,18 @@ IF_SELECTOR = (
     "that they are prepared as in calibration. If so, label some and audit it, or calibrate on them."
 )
 NO_PROOF = "That is no proof that the guarantee holds: labels can change while inputs do not."
+TERMS = {
+    "Gap": "The largest difference between a share of the new inputs and the same share in calibration.",
+    "p": "The chance of so clear a difference if nothing had changed. A small one is evidence of a change.",
+    **CALIBRATION,
+}
 
 
 class ShiftFinding(NamedTuple):
     """One of the summaries that `check_shift` compares."""
 
     name: str
+    """What it summarises."""
     p_value: float
     """Allowing for the number of summaries."""
     gap: float
@@ -168,14 +176,15 @@ def _more_or_fewer(accepted: Accepted) -> tuple[float, str]:
 
 
 @dataclass(frozen=True, repr=False)
-class ShiftReport:
-    """Whether new inputs differ from a calibration's. It prints as its verdict."""
+class ShiftReport(Report):
+    """Whether new inputs differ from a calibration's. It prints as its verdict, and saves with all its findings."""
 
     n: int
     """The number of independent new samples: of clusters, where there are any."""
     calibrated_on: int
     """The number of the calibration's samples that they were compared with."""
     false_alarm: float
+    """The p-value up to which it reports a change."""
     findings: tuple[ShiftFinding, ...]
     """One for each summary, the most significant first."""
     broken: int = 0
@@ -183,6 +192,7 @@ class ShiftReport:
     least_p_value: float = 0.0
     """The smallest that the random splits can show. A p-value that equals it is only an upper bound."""
     is_of_selector: bool = False
+    """Whether the predictor is a selector, for which no change is called slight."""
 
     @property
     def p_value(self) -> float:
@@ -217,11 +227,21 @@ class ShiftReport:
         first = f"These inputs differ{' slightly' * is_slight} from the calibration's ({compared}{chance})."
         return "\n".join([first, *described, advice])
 
-    def __repr__(self) -> str:
-        return self.verdict
+    def _text(self) -> Text:
+        return Text(self.verdict.splitlines())
 
-    def _repr_html_(self) -> str:
-        return as_html(self.verdict.splitlines(), [], ())
+    def _page(self) -> Page:
+        rows = [
+            (each.name, f"{each.gap:.0%}", f"{each.p_value:.2g}", "CHANGED" * (each in self.changes))
+            for each in self.findings
+        ]
+        chance = (
+            f"If nothing has changed, the chance of an alarm is about {self.false_alarm:.3g} or less for each check."
+        )
+        text = self._text()._replace(table=[("what was compared", "gap", "p", ""), *rows], notes=[chance])
+        gaps = [(each.name, each.gap, each in self.changes) for each in self.findings]
+        plots = {"How far the new inputs differ, in each respect.": partial(shift_gaps, gaps)}
+        return Page("Have the model's inputs changed?", False if self.is_shifted else None, text, plots, TERMS)
 
 
 def compare_with(

@@ -110,7 +110,11 @@ def output_for(request: Request, source: Source, batch: Batch, returned: Any) ->
 def _gives_boxes(request: Request, batch: Batch, returned: Any) -> bool:
     if request.expects_boxes is not None:
         return request.expects_boxes
-    return batch.is_by_image or has_boxes(select_output(request.selectors.output, returned))
+    if batch.is_by_image or batch.target is not None:
+        return batch.is_by_image
+    return isinstance(selected := select_output(request.selectors.output, returned), tuple | list) and has_boxes(
+        selected
+    )
 
 
 def _readout_for(call: Call, **found: Any) -> Readout:

@@ -23,7 +23,9 @@ class QuantileFit(NamedTuple):
     """The fitted quantile at `x` is `x @ weight + bias`."""
 
     weight: Tensor
+    """A coefficient for each feature."""
     bias: Tensor
+    """The intercept."""
     loss: Tensor
     """The mean pinball loss, weighted if the rows are."""
     dual: Tensor | None
@@ -49,7 +51,8 @@ def quantile_regression(
         ValueError: The arrays hold NaN or differ in length.
 
     Examples:
-        >>> fit = quantile_regression([[0], [1], [2], [3], [4]], [1, 3, 5, 7, 100], 0.25)
+        >>> import torchconformal as tc
+        >>> fit = tc.quantile_regression([[0], [1], [2], [3], [4]], [1, 3, 5, 7, 100], 0.25)
         >>> round(fit.weight.item(), 6), round(fit.bias.item(), 6)
         (2.0, 1.0)
     """

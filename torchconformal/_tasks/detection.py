@@ -9,7 +9,19 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_count, check_flag, check_probability, has_non_finite
-from .._core.convert.boxes import CORNERS, CROWD, KIND, LABEL, OBJECT, RANK, SCORE, look_like_shares, sides_of
+from .._core.convert.boxes import (
+    CORNERS,
+    CROWD,
+    KIND,
+    LABEL,
+    OBJECT,
+    RANK,
+    SCORE,
+    STRAY_SHARE,
+    are_often_inverted,
+    look_like_shares,
+    sides_of,
+)
 from .._core.convert.names import checked_names
 from .._core.devices import widen
 from .._core.origin import Origin
@@ -165,6 +177,11 @@ class Detection(Task[DetectorOptions, DetectorForm]):
         is_box, is_object = (boxes[:, RANK] > 0) & (truth[:, KIND] != CROWD), truth[:, KIND] == OBJECT
         if (objects := int(is_object.sum())) < MIN_ROWS_TO_WARN:
             return None
+        if (flat := int((sides_of(truth[is_object]) <= 0).any(1).sum())) > STRAY_SHARE * objects:
+            return (
+                f"{flat:,} of {objects:,} true boxes have no area, and so count as missed. If they are padding, leave "
+                "them out in unpack=."
+            )
         if (found := int((is_box & is_object).sum())) < LEAST_CEILING * objects:
             return (
                 f"The model finds only {found:,} of {objects:,} objects. Check that its boxes are in the same pixels "
@@ -195,4 +212,4 @@ def _of_scores(check: OutputCheck, boxes: Tensor) -> Tensor | bool:
 
 
 def _cannot_be_corners(boxes: Tensor) -> Tensor:
-    return (sides_of(boxes) < 0).any() | look_like_shares(boxes[:, CORNERS])
+    return are_often_inverted(boxes) | look_like_shares(boxes[:, CORNERS])

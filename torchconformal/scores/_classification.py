@@ -82,7 +82,8 @@ class APS(ClassificationScore):
         randomized: Draw that share at random for each input. If not, it is 1, and the sets are fixed.
 
     Examples:
-        >>> APS()(torch.tensor([[0.2, 0.5, 0.3]]).log())
+        >>> import torch, torchconformal as tc
+        >>> tc.scores.APS()(torch.tensor([[0.2, 0.5, 0.3]]).log())
         tensor([[1.0000, 0.5000, 0.8000]])
     """
 

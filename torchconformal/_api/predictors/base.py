@@ -40,6 +40,9 @@ class NoModel(nn.Identity):
 
 
 class Predictor(nn.Module):
+    model: nn.Module
+    """The wrapped model, in eval mode. It shares the original's weights."""
+
     def __init__(self, model: nn.Module, options: Options, layer: str | nn.Module | None) -> None:
         super().__init__()
         refuse_sharded(model)
@@ -139,7 +142,7 @@ class Predictor(nn.Module):
 
         Examples:
             >>> import tempfile, torch, torchconformal as tc
-            >>> model, x = nn.Linear(4, 1), torch.randn(50, 4)
+            >>> model, x = torch.nn.Linear(4, 1), torch.randn(50, 4)
             >>> predictor = tc.ConformalRegressor(model).calibrate([(x, model(x).detach() + torch.randn(50, 1))])
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     predictor.export(f"{folder}/predictor.pt2", x[:2])

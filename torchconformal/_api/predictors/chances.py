@@ -33,10 +33,10 @@ class CalibratedClassifier(Predictor):
         seed: For every random choice. The global generators are not used.
 
     Examples:
-        >>> import torch
+        >>> import torch, torchconformal as tc
         >>> logits = torch.randn(1000, 5)
         >>> labels = torch.distributions.Categorical(logits=logits).sample()
-        >>> predictor = CalibratedClassifier(torch.nn.Identity()).calibrate([(5 * logits, labels)])
+        >>> predictor = tc.CalibratedClassifier(torch.nn.Identity()).calibrate([(5 * logits, labels)])
         >>> predictor(5 * logits[:8]).shape
         torch.Size([8, 5])
     """
@@ -94,9 +94,9 @@ class CalibratedRegressor(Predictor):
         seed: For every random choice. The global generators are not used.
 
     Examples:
-        >>> import torch
+        >>> import torch, torchconformal as tc
         >>> x = torch.randn(1000)
-        >>> predictor = CalibratedRegressor(torch.nn.Identity()).calibrate([(x, x + 0.1 * torch.randn(1000))])
+        >>> predictor = tc.CalibratedRegressor(torch.nn.Identity()).calibrate([(x, x + 0.1 * torch.randn(1000))])
         >>> (predictor(torch.tensor([-1.0, 1.0])).probability_above(0) > 0.5).tolist()
         [False, True]
     """

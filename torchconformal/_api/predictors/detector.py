@@ -49,11 +49,11 @@ class ConformalDetector(Predictor):
         ValueError: The options contradict each other, as `max_miss` and `max_error` do.
 
     Examples:
-        >>> import torch
+        >>> import torch, torchconformal as tc
         >>> boxes = torch.tensor([[10.0, 10, 50, 50]]) + torch.randn(200, 1, 4)
         >>> targets = [{"boxes": torch.tensor([[10.0, 10, 50, 50]]), "labels": [1]}] * 200
         >>> outputs = [{"boxes": each, "scores": torch.rand(1), "labels": [1]} for each in boxes]
-        >>> detector = ConformalDetector(torch.nn.Identity(), max_miss=0.2).calibrate([(outputs, targets)])
+        >>> detector = tc.ConformalDetector(torch.nn.Identity(), max_miss=0.2).calibrate([(outputs, targets)])
         >>> list(detector(outputs)[0])
         ['boxes', 'scores', 'labels', 'outer_boxes']
     """
@@ -122,7 +122,8 @@ class ConformalDetector(Predictor):
 
         Returns:
             The model's dict for each image, with `outer_boxes` too, which may reach beyond the image. Every tensor or
-            list in it that has an entry for each box, such as `masks`, keeps only those of the served boxes.
+            list in it that has an entry for each box, such as `masks`, keeps only those of the served boxes. Keys that
+            end in "size", "shape" or "image_id" stay whole.
 
         Raises:
             RuntimeError: It has not been calibrated.

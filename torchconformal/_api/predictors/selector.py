@@ -54,10 +54,10 @@ class ConformalSelector(Predictor):
         ValueError: The options contradict each other, as `max_error` and `max_miss` do.
 
     Examples:
-        >>> import torch
+        >>> import torch, torchconformal as tc
         >>> logits = 4 * torch.randn(2000, 3)
         >>> labels = torch.distributions.Categorical(logits=logits).sample()
-        >>> selector = ConformalSelector(torch.nn.Identity(), max_error=0.05).calibrate([(logits, labels)])
+        >>> selector = tc.ConformalSelector(torch.nn.Identity(), max_error=0.05).calibrate([(logits, labels)])
         >>> selector(torch.tensor([[9.0, 0.0, 0.0], [0.1, 0.0, 0.0]])).accepted
         tensor([ True, False])
     """

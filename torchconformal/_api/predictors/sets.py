@@ -112,10 +112,10 @@ class ConformalClassifier(SetPredictor):
         ValueError: An option has a wrong value, or does not work with another.
 
     Examples:
-        >>> import torch
+        >>> import torch, torchconformal as tc
         >>> logits = 3 * torch.randn(1000, 5)
         >>> labels = torch.distributions.Categorical(logits=logits).sample()
-        >>> predictor = ConformalClassifier(torch.nn.Identity()).calibrate([(logits, labels)])
+        >>> predictor = tc.ConformalClassifier(torch.nn.Identity()).calibrate([(logits, labels)])
         >>> predictor(logits[:8]).mask.shape
         torch.Size([8, 5])
     """
@@ -221,9 +221,9 @@ class ConformalRegressor(SetPredictor):
         ValueError: An option has a wrong value, or does not work with another.
 
     Examples:
-        >>> import torch
+        >>> import torch, torchconformal as tc
         >>> x = torch.randn(1000)
-        >>> predictor = ConformalRegressor(torch.nn.Identity()).calibrate([(x, x + 0.1 * torch.randn(1000))])
+        >>> predictor = tc.ConformalRegressor(torch.nn.Identity()).calibrate([(x, x + 0.1 * torch.randn(1000))])
         >>> predictor(x[:8]).upper.shape
         torch.Size([8])
     """
@@ -321,9 +321,9 @@ class ConformalMultilabel(SetPredictor):
         ValueError: An option has a wrong value, or does not work with another.
 
     Examples:
-        >>> import torch
+        >>> import torch, torchconformal as tc
         >>> logits = 3 * torch.randn(1000, 5)
-        >>> predictor = ConformalMultilabel(torch.nn.Identity()).calibrate([(logits, logits.sigmoid().bernoulli())])
+        >>> predictor = tc.ConformalMultilabel(torch.nn.Identity()).calibrate([(logits, logits.sigmoid().bernoulli())])
         >>> predictor(logits[:8]).mask.shape
         torch.Size([8, 5])
     """
@@ -416,10 +416,10 @@ class ConformalRanker(SetPredictor):
         ValueError: An option has a value that a ranker cannot use.
 
     Examples:
-        >>> import torch
+        >>> import torch, torchconformal as tc
         >>> scores = 3 * torch.randn(1000, 20)
         >>> right = torch.distributions.Categorical(logits=scores).sample()
-        >>> ranker = ConformalRanker(torch.nn.Identity()).calibrate([(scores, right)])
+        >>> ranker = tc.ConformalRanker(torch.nn.Identity()).calibrate([(scores, right)])
         >>> ranker([torch.tensor([0.0, 9.0, 8.9]), torch.tensor([9.0, 0.0])]).labels()
         [[1, 2], [0]]
     """

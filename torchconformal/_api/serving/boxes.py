@@ -1,6 +1,6 @@
 """Serve a detector. The boxes of all images are served together, as rows, and then handed back to their dicts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,25 +23,35 @@ def serve_boxes(server: Server, call: Call, keeps_all: bool) -> list[dict[str, A
         detections = checked_detections(select_output(server.conformalizer.scorer.options.selectors.output, returned))
         if not (rows := list(map(detection_rows, detections))):
             return []
-        served = server.serve_rows(torch.cat(rows), float_types(detections), is_stale)
-        flags, outer = (each.split(list(map(len, rows))) for each in (served.is_kept, served.outer_boxes))
-        by_image = zip(detections, flags, outer, strict=True)
-        return [_served(each, None if keeps_all else is_kept, boxes) for each, is_kept, boxes in by_image]
+        result = server.serve_rows(torch.cat(rows), float_types(detections), is_stale)
+        flags, outer = (each.split(list(map(len, rows))) for each in (result.is_kept, result.outer_boxes))
+        served = list(map(_with_outer_boxes, detections, outer))
+        return served if keeps_all else _cut(served, flags)
 
 
-def _served(detection: Mapping[str, Any], is_kept: Tensor | None, outer: Tensor) -> dict[str, Any]:
-    """Whatever has an entry for each box, such as masks, loses those of the boxes that are not served."""
+def _with_outer_boxes(detection: Mapping[str, Any], outer: Tensor) -> dict[str, Any]:
     boxes = as_tensor("boxes", detection["boxes"]).reshape(-1, 4)
     vectors = {key: as_tensor(key, detection[key]).reshape(-1) for key in ("scores", "labels")}
     outer = outer if boxes.dtype == torch.float64 else outer.float()
-    whole = {**detection, "boxes": boxes, **vectors, "outer_boxes": outer}
-    if is_kept is None:
-        return whole
-    kept = is_kept.nonzero()[:, 0]
+    return {**detection, "boxes": boxes, **vectors, "outer_boxes": outer}
 
-    def cut(value: Any) -> Any:
-        if isinstance(value, Tensor | np.ndarray) and value.shape[:1] == is_kept.shape:
-            return value[kept.to(value.device) if isinstance(value, Tensor) else kept.cpu().numpy()]
-        return [value[each] for each in kept.tolist()] if type(value) is list and len(value) == len(boxes) else value
 
-    return {key: cut(value) for key, value in whole.items()}
+def _cut(detections: list[dict[str, Any]], flags: Sequence[Tensor]) -> list[dict[str, Any]]:
+    """Whatever has an entry for each box of every image, such as masks, keeps those of the served boxes."""
+    of_images = {key for each in detections for key in each if not _follows_boxes(key, each[key], len(each["boxes"]))}
+    by_image = zip(detections, (is_kept.nonzero()[:, 0] for is_kept in flags), strict=True)
+    return [
+        {key: each[key] if key in of_images else _picked(each[key], kept) for key in each} for each, kept in by_image
+    ]
+
+
+def _follows_boxes(key: Any, value: Any, boxes: int) -> bool:
+    """An image's size or id is known by its name, since it may be as long as the boxes by chance."""
+    length = (len(value),) if type(value) is list else value.shape[:1] if isinstance(value, Tensor | np.ndarray) else ()
+    return length == (boxes,) and not str(key).endswith(("size", "shape", "image_id"))
+
+
+def _picked(values: Any, kept: Tensor) -> Any:
+    if isinstance(values, list):
+        return [values[each] for each in kept.tolist()]
+    return values[kept.to(values.device) if isinstance(values, Tensor) else kept.cpu().numpy()]

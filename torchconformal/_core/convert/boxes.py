@@ -13,12 +13,17 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ..devices import to_device
+from ..torch_private import tree_leaves
 from .arrays import as_tensor
 
 CORNERS, SCORE, LABEL, RANK = slice(4), 4, 5, 6
 KIND, OBJECT, CROWD = 4, 1, 2
 # Coordinates from 0 to 1 may overshoot by this much.
 OVERSHOOT = 0.5
+# Up to this share of the boxes, and two more, may end before they begin. They then overlap nothing.
+STRAY_SHARE = 0.1
+# Fewer boxes than this may all lie in the first pixel.
+FEWEST_SHARES = 8
 # Labels share a tensor with the corners, and float32 holds whole numbers up to this.
 MAX_LABEL = 2**24
 
@@ -28,17 +33,29 @@ CONVERT = "torchvision.ops.box_convert converts them"
 
 
 def has_boxes(value: Any) -> bool:
-    """Whether it is a dict of boxes, or a list of those."""
-    first = value[0] if isinstance(value, tuple | list) and value else value
-    return isinstance(first, Mapping) and "boxes" in first
-
-
-def are_images(value: Any) -> bool:
-    """Whether it is a list with an input for each image, such as stored detections, and not a model's arguments."""
-    return isinstance(value, tuple | list) and all(
-        "scores" in each if isinstance(each, Mapping) else getattr(each, "ndim", 3) == 3 and not has_boxes(each)
-        for each in value
+    """Whether it is a dict of boxes, or a list with such dicts."""
+    items = value if isinstance(value, tuple | list) else [value]
+    return (
+        bool(items)
+        and isinstance(items[0], Mapping)
+        and any("boxes" in each for each in items if isinstance(each, Mapping))
     )
+
+
+def are_images(value: Any, targets: Any = None) -> bool:
+    """Whether it is a list with an input for each image, such as stored detections, and not a model's arguments."""
+
+    def is_one_image(item: Any) -> bool:
+        if isinstance(item, Mapping):
+            return all(getattr(each, "ndim", 0) <= 3 for each in tree_leaves(dict(item)))
+        return not isinstance(item, tuple | list | None) and getattr(item, "ndim", 3) in (
+            (3,) if targets is None else (2, 3)
+        )
+
+    is_as_long = isinstance(value, tuple | list) and (
+        not isinstance(targets, tuple | list) or len(value) == len(targets)
+    )
+    return is_as_long and all(map(is_one_image, value))
 
 
 def checked_detections(returned: Any) -> Sequence[Mapping[str, Any]]:
@@ -64,18 +81,18 @@ def detection_rows(detection: Mapping[str, Any]) -> Tensor:
 
 def padded_detections(returned: Any) -> Tensor:
     """B x the most boxes of one image x 7. This is for passes over data, and waits for the device."""
-    return _padded("The model's", list(map(detection_rows, checked_detections(returned))))
+    return _padded(list(map(detection_rows, checked_detections(returned))))
 
 
 def padded_objects(targets: Any) -> Tensor:
     """B x the most objects of one image x 6, on the CPU."""
-    if isinstance(targets, Mapping) or not has_boxes(targets):
+    if not isinstance(targets, tuple | list) or not all(isinstance(each, Mapping) for each in targets):
         raise TypeError(
             f"A detector's targets must be a list with a dict of boxes and labels for each image, got a "
             f"{type(targets).__name__} of another form. Give the DataLoader collate_fn=lambda batch: "
             f"tuple(zip(*batch)), or convert them in unpack=. {MANUAL}"
         )
-    objects = _padded("The true", list(map(_object_rows, targets)))
+    objects = _padded(list(map(_object_rows, targets)))
     if not objects.isfinite().all():
         raise ValueError("A true box holds NaN or infinity. Mend it, or leave its image out.")
     return objects
@@ -87,6 +104,8 @@ def sides_of(boxes: Tensor) -> Tensor:
 
 
 def _object_rows(target: Mapping[str, Any]) -> Tensor:
+    if target.keys() == {"image_id"}:  # how torchvision's COCO data set marks an image without objects
+        target = {"boxes": [], "labels": []}
     boxes, labels = _columns("A target", target, ("labels",))
     is_crowd = _columns("A target", target, ("iscrowd",))[1] if "iscrowd" in target else torch.zeros_like(labels)
     return _joined(boxes, torch.where(is_crowd != 0, CROWD, OBJECT), labels).detach().cpu()
@@ -116,18 +135,19 @@ def _joined(boxes: Tensor, scores: Tensor, *others: Tensor) -> Tensor:
     return torch.cat([boxes.to(dtype), torch.stack([each.to(dtype) for each in (scores, *others)], 1)], 1)
 
 
-def _padded(whose: str, by_image: list[Tensor]) -> Tensor:
+def _padded(by_image: list[Tensor]) -> Tensor:
     joined = torch.cat(by_image).detach()
-    _check_boxes(whose, joined.cpu())
+    check_boxes(joined.cpu())
     # The extra image makes the result at least one box wide.
     images = [*joined.split(list(map(len, by_image))), joined.new_zeros(1, joined.shape[1])]
     return pad_sequence(images, batch_first=True)[:-1]
 
 
-def _check_boxes(whose: str, rows: Tensor) -> None:
+def check_boxes(rows: Tensor) -> None:
+    """Of detections or of targets. A batch may be too small to show their format, so the fit checks them all again."""
+    whose, argument = ("The model's", "output=") if rows.shape[1] > RANK else ("The true", "unpack=")
     rows = rows[rows[:, CORNERS].isfinite().all(1)]  # whoever uses the rows reports the others
     if (likely := _likely_format(rows[:, CORNERS])) is not None:
-        argument = "output=" if rows.shape[1] > RANK else "unpack="
         raise ValueError(f"{whose} boxes cannot be corners in pixels, (x1, y1, x2, y2). {likely} Do so in {argument}.")
     labels = rows[:, LABEL]
     if (is_bad := (labels != labels.round()) | (labels < 0) | (labels >= MAX_LABEL)).any():
@@ -139,7 +159,7 @@ def _check_boxes(whose: str, rows: Tensor) -> None:
 
 def _likely_format(boxes: Tensor) -> str | None:
     """None if they can be corners in pixels."""
-    is_inverted = bool((sides_of(boxes) < 0).any())
+    is_inverted = bool(are_often_inverted(boxes))
     if look_like_shares(boxes) and is_inverted:
         return (
             "They look like centres and sizes as shares of the image, as DETR and YOLO's labels have them. "
@@ -153,11 +173,18 @@ def _likely_format(boxes: Tensor) -> str | None:
     may_be_centred = bool((boxes[:, :2] >= 0.4 * boxes[:, 2:]).all())
     likely, other = ("cxcywh", "xywh") if may_be_centred else ("xywh", "cxcywh")
     return (
-        f"Some end before they begin, so they are probably {likely!r}, or else {other!r}: COCO has a corner and a "
-        f"size, and YOLO a centre and a size. {CONVERT} to 'xyxy'."
+        f"{int((sides_of(boxes) < 0).any(1).sum()):,} of {len(boxes):,} end before they begin, so they are probably "
+        f"{likely!r}, or else {other!r}: COCO has a corner and a size, and YOLO a centre and a size. {CONVERT} to "
+        "'xyxy'."
     )
+
+
+def are_often_inverted(boxes: Tensor) -> Tensor:
+    """One flag. A head that regresses sizes freely gives a few such boxes, and so do slips in labelling."""
+    return (sides_of(boxes) < 0).any(1).sum() > 2 + STRAY_SHARE * len(boxes)
 
 
 def look_like_shares(boxes: Tensor) -> Tensor:
     """One flag. Boxes in pixels lie within the first pixel only if they are placeholders, which are whole numbers."""
-    return ((boxes - 0.5).abs() <= 0.5 + OVERSHOOT).all() & (boxes.remainder(1) != 0).any()
+    has_fractions = (boxes.remainder(1) != 0).any(1).sum() >= FEWEST_SHARES
+    return ((boxes - 0.5).abs() <= 0.5 + OVERSHOOT).all() & has_fractions

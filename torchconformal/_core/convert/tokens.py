@@ -33,7 +33,8 @@ def next_tokens(labels: Any, ignore_index: int = IGNORE_INDEX) -> Tensor:
         The labels, one position earlier.
 
     Examples:
-        >>> next_tokens([[5, 6, 7]])
+        >>> import torchconformal as tc
+        >>> tc.next_tokens([[5, 6, 7]])
         tensor([[   6,    7, -100]])
     """
     tokens = as_tensor("labels", labels)

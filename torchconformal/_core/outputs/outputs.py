@@ -91,7 +91,7 @@ class Outputs:
             >>> import torch, torchconformal as tc
             >>> model = torch.nn.Linear(4, 1)
             >>> old, new = (tc.read(model, [(torch.randn(n, 4), torch.randn(n))]) for n in (30, 10))
-            >>> len(Outputs.concat([old, new]))
+            >>> len(tc.Outputs.concat([old, new]))
             40
         """
         listed = [] if isinstance(parts, Outputs) else list(parts)

@@ -65,9 +65,10 @@ def box_guarantee(cut: Cut | None, outlook: BoxOutlook) -> str:
     """One statement a line: the limit, the outer boxes, what to expect, and then what is left open."""
     lines = [] if cut is None else list(_on_the_limit(cut))
     scope = ", in each class" * outlook.covers_classes
+    of_all = f" That is about {(1 - outlook.alpha) * outlook.recall:.0%} of all objects." * (outlook.recall > 0)
     lines.append(
         f"Estimated, not proved: about {percent(1 - outlook.alpha)} of the found objects lie inside their outer box"
-        f"{scope}. That is about {(1 - outlook.alpha) * outlook.recall:.0%} of all objects."
+        f"{scope}.{of_all}"
     )
     lines += filter(None, [outlook.remark])
     lines.append(

@@ -15,6 +15,9 @@ Quantity = Literal[
     "expected coverage",
     "mean size",
     "static mean size",
+    "median size",
+    "tail size",
+    "tail share",
     "long-run coverage",
     "long-run error rate",
     "long-run miss rate",
@@ -37,10 +40,13 @@ class Claim:
     """One statement of a guarantee, for a program to read. It holds on the terms that the guarantee gives."""
 
     quantity: Quantity
+    """What it is about. The manual's page on guarantees says which predictor claims which."""
     where: Where
+    """For which inputs it holds."""
     bound: float
     """The least coverage, or the highest error or miss rate, that is promised. For other quantities, the estimate."""
     is_proved: bool
+    """Otherwise it is an estimate."""
     samples: int = 0
     """How many independent ones set the threshold, which decides how far its coverage is off by chance."""
 
@@ -98,6 +104,8 @@ def estimates_of(evidence: Evidence, alpha: float) -> tuple[Claim, ...]:
         "mean size": served,
         "static mean size": static,
     }
+    if served is not None and (tail := evidence.size_tail()) is not None:
+        figures |= {"median size": float(tail.median), "tail size": float(tail.size), "tail share": tail.share}
     return tuple(Claim(name, "overall", figure, False) for name, figure in figures.items() if figure is not None)
 
 

@@ -16,6 +16,8 @@ MIN_SAMPLES = 100
 MIN_EVIDENCE, NOTABLE_SURPLUS = 3.0, 1 / 6
 # A mean size is given if its standard error is at most this share of it.
 MAX_SIZE_ERROR = 0.1
+# The tail of the sizes is the fewest of the largest that make up this share.
+TAIL_SHARE = 0.1
 # A class is named if it is missed twice as often as allowed, and by this much more, and is seldom so by chance.
 NOTABLE_CLASS_SHORTFALL = 0.05
 CLASS_FALSE_ALARM = 0.01
@@ -31,6 +33,13 @@ class MeanSizes(NamedTuple):
     static: Tensor  # with `features=None`
     weight: Tensor
     origin: Origin
+    are_counts: bool  # of labels or candidates, and neither widths nor means over a mask
+
+
+class SizeTail(NamedTuple):
+    median: int
+    size: int
+    share: float  # of the sets that are larger than `size`
 
 
 class Evidence(NamedTuple):
@@ -64,6 +73,15 @@ class Evidence(NamedTuple):
         served, static = (_mean_and_error(values, sizes.weight, sizes.origin) for values in sizes[:2])
         is_known = all(math.isfinite(mean) and 0 < mean >= error / MAX_SIZE_ERROR for mean, error in (served, static))
         return (served[0], static[0]) if is_known else None
+
+    def size_tail(self) -> SizeTail | None:
+        """Most sets may be far smaller than the mean, and a few far larger."""
+        if (sizes := self.sizes) is None or not sizes.are_counts:
+            return None
+        larger = 1 - sizes.served.long().bincount(sizes.weight).cumsum(0) / sizes.weight.sum()  # than each size
+        median = int((larger > 0.5).sum())
+        size = max(median, int((larger >= TAIL_SHARE).sum()) - 1)
+        return SizeTail(median, size, max(0.0, float(larger[size])))
 
     def neglected_classes(self, label: Tensor, alpha: float) -> dict[int, float]:
         """The coverage of each class that gets far too little, averaged over samples as the audit does."""

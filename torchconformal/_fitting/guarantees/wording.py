@@ -1,7 +1,7 @@
 """Say what a calibration gives, to someone who is not a statistician: the promise first, and then its limits."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from ..._core.convert.names import class_name
@@ -10,7 +10,7 @@ from ..methods import CORRECTIONS
 from ..order_statistics import rows_needed
 from ..threshold_options import ThresholdOptions
 from .assumptions import CERTAINTY
-from .claims import Claim, Setting, Where, promised
+from .claims import Claim, Quantity, Setting, Where, promised
 from .evidence import Evidence, advice_on_classes, worth_by_class
 
 # A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
@@ -156,7 +156,14 @@ def _estimates(fit: HeadFit, claims: tuple[Claim, ...], options: ThresholdOption
         yield f"Overall, expect nearer {_rounded(coverage, options.alpha)}{_surplus_reason(fit, options)}."
     if "mean size" in figures:
         served, static = _two_digits(figures["mean size"]), _two_digits(figures["static mean size"])
-        yield f"{setting.size_statement.format(size=served)}, against {static} for a static threshold."
+        yield f"{setting.size_statement.format(size=served)}, against {static} for a static threshold.{_tail(figures)}"
+
+
+def _tail(figures: Mapping[Quantity, float]) -> str:
+    if "median size" not in figures:
+        return ""
+    share = f"about {figures['tail share']:.0%}" if figures["tail share"] >= 0.01 else "hardly any"
+    return f" The median is {figures['median size']:,.0f}, and {share} hold more than {figures['tail size']:,.0f}."
 
 
 def _surplus_reason(fit: HeadFit, options: ThresholdOptions) -> str:

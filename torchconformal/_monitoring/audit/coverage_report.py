@@ -1,10 +1,13 @@
 """The result of an audit, as text, HTML, a dict or a figure."""
 
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ..._core.text_tables import as_html, as_text, printable
+from ..._core.text_tables import printable
+from ..._fitting.guarantees.wording import percent
 from ..figures import coverage_by_group
+from ..report import CALIBRATION, ERROR_BAR, KEPT, Page, Report, Text
 from .records import CoverageRow, Measurements, kinds_of, worst_if_many
 from .verdict import decide, verdict_lines
 
@@ -14,11 +17,26 @@ if TYPE_CHECKING:
 HEADER = ("", "n", "coverage", "error bar", "mean size", "")
 PLURALS = {"class": "classes", "slice": "random fifths", "confidence": "tenths", "prediction": "tenths"}
 SEARCHES = "The last rows look for weak spots that nobody named. Searches are measured on other samples than they saw."
+PLOTTED = {
+    "confidence": "from the tenth of the inputs that the model is least sure of to the surest",
+    "prediction": "from the tenth of the inputs with the lowest predictions to the highest",
+    "group": "in each group",
+    "class": "for each true class",
+}
+TERMS = {
+    **KEPT,
+    "Set": "The model's answer for one input: a few labels, or a range of numbers. Smaller sets say more.",
+    "Coverage": "The share of the inputs whose set holds the truth.",
+    "n": "How many independent samples a line was measured on.",
+    **ERROR_BAR,
+    "UNDERCOVERED, too low": "Coverage is clearly below the target. In capitals, too far for bad luck in calibration.",
+    **CALIBRATION,
+}
 
 
 @dataclass(frozen=True, repr=False)
-class CoverageReport(Measurements):
-    """Print it, show it in a notebook, or read its fields."""
+class CoverageReport(Measurements, Report):
+    """What `audit` found of sets or intervals. Print it, show it in a notebook, save it, or read its fields."""
 
     @property
     def is_kept(self) -> bool | None:
@@ -50,11 +68,16 @@ class CoverageReport(Measurements):
         """
         return coverage_by_group(self, kind)
 
-    def __repr__(self) -> str:
-        return "\n".join([self.verdict, "", *as_text(self._table(), "<>>>><"), "", *self._footnotes()])
+    def _text(self) -> Text:
+        return Text(list(verdict_lines(self)), self._table(), "<>>>><", self._footnotes())
 
-    def _repr_html_(self) -> str:
-        return as_html(verdict_lines(self), self._table(), self._footnotes())
+    def _page(self) -> Page:
+        kinds = [kind for kind in PLOTTED if kind in kinds_of(self.rows)]
+        plots = {
+            f"Coverage {PLOTTED[kind]}, with error bars.": partial(coverage_by_group, self, kind) for kind in kinds
+        }
+        title = f"Do the model's answers hold the truth {percent(1 - self.alpha)} of the time?"
+        return Page(title, self.is_kept, self._text(), plots, TERMS)
 
     def _footnotes(self) -> list[str]:
         shares = f"Of the sets, {self.empty_share:.1%} are empty, and {self.full_share:.1%} full or infinite."

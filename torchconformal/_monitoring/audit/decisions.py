@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ..._core.columns import select
 from ..._core.origin import Origin
-from ..._core.text_tables import as_html, as_text, printable
+from ..._core.text_tables import printable
 from ..._fitting.guarantees.claims import Claim
+from ..._fitting.guarantees.wording import percent
 from ..._tasks.results.types import Decisions, Names
 from ..figures import error_against_accepted
+from ..report import CALIBRATION, ERROR_BAR, KEPT, Page, Report, Text
 from .judging import OVERALL_SHARE
 from .records import DecisionRow, worst_if_many
 from .statistics import estimate, holm
@@ -76,6 +78,7 @@ def _as_calibrated(origin: Origin, rows: Tensor) -> Origin:
 
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 REMEDY = (
@@ -86,18 +89,29 @@ REMEDIES = {
     "predicted class": "To promise it for each predicted class, calibrate with by_prediction=True.",
     "group": "To promise it in each of your groups, calibrate with groups=Groups(...).",
 }
+TERMS = {
+    **KEPT,
+    "Accepted": "The share of the model's answers that are acted on. The others are turned away, as to a person.",
+    "Error rate": "The share of the accepted answers that are wrong.",
+    "Miss rate": "The share of the right answers that are turned away.",
+    "n": "How many independent answers the rate is a share of.",
+    **ERROR_BAR,
+    **CALIBRATION,
+}
 
 
 @dataclass(frozen=True, repr=False)
-class DecisionReport:
-    """What `audit` found of a selector. Print it, show it in a notebook, or read its fields."""
+class DecisionReport(Report):
+    """What `audit` found of a selector. Print it, show it in a notebook, save it, or read its fields."""
 
     quantity: str
     """What is limited: "error rate" or "miss rate"."""
     limit: float
+    """The `max_error` or `max_miss`."""
     n: int
     """The number of independent samples: of clusters, where there are any."""
     accepted_share: float
+    """The share of the inputs that were accepted."""
     error_rate: float
     """Among the accepted answers. It is 0 if there are none."""
     miss_rate: float
@@ -105,12 +119,17 @@ class DecisionReport:
     rows: tuple[DecisionRow, ...]
     """The overall line, and then those of predicted classes and of groups."""
     guarantee: str
+    """The selector's own."""
     false_alarm: float
+    """The most that the chance of any flag may be, if the promise is kept."""
     is_calibration_data: bool
+    """Whether this data was recognised as the calibration's. There is no verdict then."""
     accepted: Tensor = field(compare=False)
-    """With `confidence` and `is_right`, an entry for each sample that has a target."""
+    """For each sample that has a target, whether it was accepted."""
     confidence: Tensor = field(compare=False)
+    """The confidence of each of those."""
     is_right: Tensor = field(compare=False)
+    """Whether each of those was right."""
 
     @property
     def is_kept(self) -> bool | None:
@@ -146,15 +165,20 @@ class DecisionReport:
         Returns:
             The matplotlib figure.
         """
+        return self._draw(ax=None)
+
+    def _draw(self, ax: "Axes | None") -> "Figure":
         as_labels = Decisions(self.accepted, self.is_right.long(), self.confidence)
         max_error = self.limit if self.quantity == "error rate" else None
-        return error_against_accepted(as_labels, torch.ones_like(as_labels.prediction), max_error=max_error)
+        return error_against_accepted(as_labels, torch.ones_like(as_labels.prediction), max_error=max_error, ax=ax)
 
-    def __repr__(self) -> str:
-        return "\n".join([self.verdict, "", *as_text(self._table(), "<>>>><"), "", self.guarantee])
+    def _text(self) -> Text:
+        return Text(self._verdict_lines(), self._table(), "<>>>><", self.guarantee.splitlines())
 
-    def _repr_html_(self) -> str:
-        return as_html(self._verdict_lines(), self._table(), self.guarantee.splitlines())
+    def _page(self) -> Page:
+        title = f"Is the {self.quantity} of the model's decisions within {percent(self.limit)}?"
+        plots = {"The more answers are accepted, the more may be wrong. The dot is what is served.": self._draw}
+        return Page(title, self.is_kept, self._text(), plots, TERMS)
 
     def _verdict_lines(self) -> list[str]:
         overall, is_kept = self.rows[0], self.is_kept

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ..._core.text_tables import as_html, as_text, printable
+from ..._core.text_tables import printable
 from ..._fitting.guarantees.wording import percent
 from ..box_figures import shares_against_limits
+from ..report import CALIBRATION, ERROR_BAR, KEPT, Page, Report, Text
 from .records import DetectionRow, kinds_of, worst_if_many
 from .verdict import REUSED, TOLERANCE, undecided_line
 
@@ -19,11 +21,20 @@ REMEDY = (
 )
 OPENINGS = {True: "The promise is kept", False: "The promise is not kept", None: "This data cannot tell"}
 BY_CLASS = "To promise it for each class, calibrate with by_class=True."
+TERMS = {
+    **KEPT,
+    "Missed object": "One that no served box of its class overlaps enough.",
+    "False box": "A served box that finds no object.",
+    "Outer box": "A larger box around each served one, which should hold the whole object. If not, that sticks out.",
+    "n": "How many objects or boxes a line was measured on.",
+    **ERROR_BAR,
+    **CALIBRATION,
+}
 
 
 @dataclass(frozen=True, repr=False)
-class DetectionReport:
-    """What `audit` found of a detector. Print it, show it in a notebook, or read its fields."""
+class DetectionReport(Report):
+    """What `audit` found of a detector. Print it, show it in a notebook, save it, or read its fields."""
 
     n: int
     """The number of independent images: of clusters, where there are any."""
@@ -86,11 +97,13 @@ class DetectionReport:
             raise ValueError(f"The report has no rows of kind {kind!r}, only {kinds_of(self.rows)}.")
         return shares_against_limits(rows)
 
-    def __repr__(self) -> str:
-        return "\n".join([self.verdict, "", *as_text(self._table(), "<<>>>><"), "", self.guarantee])
+    def _text(self) -> Text:
+        return Text(self._verdict_lines(), self._table(), "<<>>>><", self.guarantee.splitlines())
 
-    def _repr_html_(self) -> str:
-        return as_html(self._verdict_lines(), self._table(), self.guarantee.splitlines())
+    def _page(self) -> Page:
+        rows = [row for part, _ in self._shown() for row in part]
+        plots = {"Each share against its limit, with error bars.": partial(shares_against_limits, rows)}
+        return Page("Does the object detector keep its limits?", self.is_kept, self._text(), plots, TERMS)
 
     def _verdict_lines(self) -> list[str]:
         is_kept = self.is_kept

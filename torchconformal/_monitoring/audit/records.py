@@ -28,6 +28,8 @@ ORDINALS = ("2nd", "3rd", "4th", "5th", "6th", "7th", "8th", "9th")
 
 
 class CoverageRow(NamedTuple):
+    """One line of an audit of sets or intervals."""
+
     kind: str
     """Which inputs the row is about.
 
@@ -42,13 +44,17 @@ class CoverageRow(NamedTuple):
       and at most 8 targets.
     """
     name: str
+    """Which class, group, tenth or slice."""
     n: int
     """The number of independent samples: of clusters, where there are any."""
     coverage: float
+    """The share of their sets that hold the truth."""
     lower: float
-    """With `upper`, the confidence interval of this row alone."""
+    """The lower end of the confidence interval of this row alone."""
     upper: float
+    """Its upper end."""
     mean_size: float
+    """The mean number of labels, or the mean width."""
     is_undercovered: bool
     """Significantly below the target, after allowing for the number of rows and for the calibration's own luck."""
 
@@ -74,23 +80,32 @@ def kinds_of(rows: Sequence["CoverageRow | ReliabilityRow | DetectionRow"]) -> l
 
 
 class ComparisonRow(NamedTuple):
-    """One option at one alpha. Each figure is a mean over the splits, or NaN where it does not apply.
-
-    Each `_error` is the standard error of the figure before it.
-    """
+    """One option at one alpha. Each figure is a mean over the splits, or NaN where it does not apply."""
 
     option: str
+    """Its name."""
     alpha: float
+    """The share of misses allowed."""
     coverage: float
+    """The share of the sets that hold the truth."""
     coverage_error: float
+    """The standard error of `coverage`."""
     hard_coverage: float
+    """The same on the hardest tenth of the inputs, which is the same for all options."""
     hard_coverage_error: float
+    """The standard error of `hard_coverage`."""
     worst_class_coverage: float
+    """The same for the least covered class."""
     worst_class_coverage_error: float
+    """The standard error of `worst_class_coverage`."""
     mean_size: float
+    """The mean number of labels, or the mean width."""
     mean_size_error: float
+    """The standard error of `mean_size`."""
     single_share: float
+    """The share of the sets that hold exactly one label."""
     single_share_error: float
+    """The standard error of `single_share`."""
 
     @property
     def target(self) -> float:
@@ -104,15 +119,19 @@ class DecisionRow(NamedTuple):
     kind: str
     """One of "overall", "predicted class", "group" and "calibrated group"."""
     name: str
+    """Which class or group."""
     n: int
     """The number of independent samples that the rate is a share of: the accepted ones, or the right ones."""
     accepted_share: float
+    """The share of these inputs that were accepted."""
     rate: float
     """NaN if `n` is 0."""
     lower: float
-    """With `upper`, the confidence interval of this row's rate."""
+    """The lower end of the rate's confidence interval."""
     upper: float
+    """Its upper end."""
     is_promised: bool
+    """Whether the guarantee speaks of this line."""
     is_too_high: bool
     """Significantly above the limit, after allowing for the number of rows."""
 
@@ -123,18 +142,24 @@ class DecisionRow(NamedTuple):
 
 
 class DecisionComparisonRow(NamedTuple):
-    """One selector. Each figure is a mean over the splits, and each `_error` the standard error of the one before."""
+    """One selector at one limit. Each figure is a mean over the splits."""
 
     option: str
+    """Its name."""
     target: float
     """Its `max_error` or `max_miss`."""
     accepted_share: float
+    """The share of the inputs that were accepted."""
     accepted_share_error: float
+    """The standard error of `accepted_share`."""
     error_rate: float
     """Among the answers that all splits accepted together. It is NaN if there are none."""
     error_rate_error: float
+    """The standard error of `error_rate`."""
     miss_rate: float
+    """The share of the right answers that were turned away."""
     miss_rate_error: float
+    """The standard error of `miss_rate`."""
 
 
 class DetectionRow(NamedTuple):
@@ -177,8 +202,9 @@ class ReliabilityBin(NamedTuple):
     observed: float
     """The share of them that happened."""
     lower: float
-    """With `upper`, the confidence interval of that share."""
+    """The lower end of that share's confidence interval."""
     upper: float
+    """Its upper end."""
     is_off: bool
     """Whether the two differ significantly, by more than 0.02 or than half of a small probability."""
 
@@ -194,6 +220,7 @@ class ReliabilityRow(NamedTuple):
     kind: str
     """One of "overall", "hard", "target" and "group". Hard inputs are the least sure fifth, or the widest."""
     name: str
+    """Which target or group."""
     n: int
     """The number of independent samples: of clusters, where there are any."""
     loss: float
@@ -232,22 +259,33 @@ class Reliability:
     rows: tuple[ReliabilityRow, ...]
     """The overall line, and then those of hard inputs, of targets and of groups."""
     guarantee: str
+    """The predictor's own."""
     false_alarm: float
+    """The most that the chance of any flag may be, if the promise is kept."""
     is_calibration_data: bool
+    """Whether this data was recognised as the calibration's. There is no verdict then."""
 
 
 @dataclass(frozen=True, repr=False)
 class Measurements:
     alpha: float
+    """The share of misses allowed."""
     false_alarm: float
+    """The most that the chance of any flag may be, if the promise is kept."""
     n: int
+    """The number of independent samples: of clusters, where there are any."""
     coverage: float
+    """The share of the sets that hold the truth."""
     mean_size: float
+    """The mean number of labels, or the mean width."""
     empty_share: float
+    """The share of the sets that are empty."""
     full_share: float
     """The share of sets with every label, or of infinite intervals."""
     guarantee: str
+    """The predictor's own."""
     rows: tuple[CoverageRow, ...]
+    """The overall line, and then those of the parts."""
     sizes: Tensor = field(compare=False)
     """The size of every set; with positions, of a random few."""
     unfamiliar_share: float | None = None
@@ -255,14 +293,17 @@ class Measurements:
     unit: str = "samples"
     """What `n` counts."""
     floor: float | None = None
+    """The predictor's `floor`, if it has one."""
     remedies: dict[str, str] = field(default_factory=dict, compare=False)
     """For each kind of row, what mends a shortfall."""
     is_promised: tuple[bool, ...] = ()
     """For each row, whether the guarantee claims its coverage."""
     calibrated_on: int = 0
+    """How many independent samples the predictor was calibrated on."""
     drift: tuple[float, float] | None = None
     """If coverage falls along the order of the data, what it is before and after."""
     is_calibration_data: bool = False
+    """Whether this data was recognised as the calibration's. There is no verdict then."""
     is_too_low: tuple[bool, ...] = ()
     """For each row, whether this predictor is significantly below the target there, by bad luck or not."""
     left_out: int = 0
@@ -276,6 +317,7 @@ class Measurements:
 
     @property
     def undercovered(self) -> tuple[CoverageRow, ...]:
+        """The rows that are lower than a correct calibration could be by chance."""
         return tuple(row for row in self.rows if row.is_undercovered)
 
     @property

@@ -1,10 +1,12 @@
 """The audit of calibrated probabilities or distributions, as text, HTML, a dict or a figure."""
 
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ..._core.text_tables import as_html, as_text, printable
+from ..._core.text_tables import printable
 from ..figures import reliability
+from ..report import CALIBRATION, ERROR_BAR, Page, Report, Text
 from .records import Reliability, ReliabilityRow, worst_if_many
 from .reliability import TOLERANCE
 from .verdict import REUSED
@@ -18,11 +20,18 @@ REMEDY = (
     "Check that the calibration data is like this data, and that the model was not trained on it. If so, calibrate on "
     "more samples."
 )
+TERMS = {
+    "Stated, happened": "The probability that some events were given, and the share of them that came true.",
+    "Log loss, CRPS": "Scores for probabilities. Lower is better.",
+    "n": "How many independent samples a line was measured on.",
+    **ERROR_BAR,
+    **CALIBRATION,
+}
 
 
 @dataclass(frozen=True, repr=False)
-class ReliabilityReport(Reliability):
-    """What `audit` found of calibrated probabilities or distributions. Print it, or read its fields."""
+class ReliabilityReport(Reliability, Report):
+    """What `audit` found of calibrated probabilities or distributions. Print it, save it, or read its fields."""
 
     @property
     def is_kept(self) -> bool | None:
@@ -64,11 +73,12 @@ class ReliabilityReport(Reliability):
         """
         return reliability(self, kind)
 
-    def __repr__(self) -> str:
-        return "\n".join([self.verdict, "", *as_text(self._table(), "<>>>>><"), "", *self._footnotes()])
+    def _text(self) -> Text:
+        return Text(self._verdict_lines(), self._table(), "<>>>>><", self._footnotes())
 
-    def _repr_html_(self) -> str:
-        return as_html(self._verdict_lines(), self._table(), self._footnotes())
+    def _page(self) -> Page:
+        plots = {"How often events happened, against their probability.": partial(reliability, self)}
+        return Page("Do things happen as often as the model says?", self.is_kept, self._text(), plots, TERMS)
 
     def _verdict_lines(self) -> list[str]:
         figures, is_kept = f"The {self.loss_name} is {self.loss:.3g}, on {self.n:,} independent samples.", self.is_kept

@@ -1,9 +1,15 @@
 """What a monitor reports, and its guarantee."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
-from ..._core.text_tables import as_html
+import torch
+from torch import Tensor
+
+from ..._core.devices import CPU
+from ..figures import monitor_history
+from ..report import CALIBRATION, Page, Report, Text
 from .state import MonitorState, Watched
 
 IF_CHANGED = (
@@ -14,13 +20,20 @@ IF_BROKEN = (
     "Audit the predictor to see where it fails. Then calibrate on recent data and start a new monitor, or use "
     "online() if labels keep coming."
 )
+TERMS = {
+    "Update": "One batch of live data that the monitor was given, such as a day's.",
+    "The promise": "The limit on the model's misses or errors. Only data with its true answers can check it.",
+    "Evidence": "How strongly the data so far speaks for a change. Each step of 1 is ten times as strong.",
+    **CALIBRATION,
+}
 
 
 @dataclass(frozen=True, repr=False)
-class MonitorStatus:
-    """What a monitor has found. It prints as its verdict. Each kind of update is numbered on its own, from 1."""
+class MonitorStatus(Report):
+    """What a monitor has found. Print it, or save it. Each kind of update is numbered on its own, from 1."""
 
     input_updates: int
+    """The number of calls of `update` that counted."""
     samples: int
     """The number of independent samples in those: of clusters, where there are any."""
     inputs_changed_since: int | None
@@ -28,6 +41,7 @@ class MonitorStatus:
     input_evidence: float
     """The log to base 10 of the evidence for that, over what an alarm takes. At 0 the alarm is raised."""
     label_updates: int
+    """The number of calls of `update_labelled` that counted."""
     labelled: int
     """The number of independent samples in those."""
     promise_broken_since: int | None
@@ -40,13 +54,18 @@ class MonitorStatus:
     """The rate that the labels are held to. It is NaN if none is promised."""
     verdict: str
     """What has changed, since when and how far, what to do, and what could not be seen."""
+    guarantee: str
+    """The monitor's own."""
+    _histories: tuple[Tensor, Tensor] = field(compare=False)  # of the inputs and of the labels, for the saved plot
 
     @property
     def inputs_have_changed(self) -> bool:
+        """Whether the inputs have been found to differ from the calibration's."""
         return self.inputs_changed_since is not None
 
     @property
     def is_promise_broken(self) -> bool:
+        """Whether the labels have shown a rate above `rate_bound`."""
         return self.promise_broken_since is not None
 
     @property
@@ -64,11 +83,23 @@ class MonitorStatus:
         figures = {name: value for name, value in (flags | vars(self)).items() if isinstance(value, int | float)}
         return {name: float(value) for name, value in figures.items() if math.isfinite(value)}
 
-    def __repr__(self) -> str:
-        return self.verdict
+    def _text(self) -> Text:
+        return Text(self.verdict.splitlines())
 
-    def _repr_html_(self) -> str:
-        return as_html(self.verdict.splitlines(), [], ())
+    def _page(self) -> Page:
+        table = [
+            ("watched", "updates", "samples", "alarm since about update"),
+            ("the inputs", f"{self.input_updates:,}", f"{self.samples:,}", f"{self.inputs_changed_since or ''}"),
+            ("the promise", f"{self.label_updates:,}", f"{self.labelled:,}", f"{self.promise_broken_since or ''}"),
+        ]
+        verdict = ["An alarm is raised." if self.is_alarmed else "No alarm is raised.", *self.verdict.splitlines()]
+        (inputs, labels), bound = self._histories, None if math.isnan(self.rate_bound) else self.rate_bound
+        caption = "The evidence of a change after each update. An alarm is raised when it reaches the dashed line."
+        plots = {caption: partial(monitor_history, inputs.numpy(), labels.numpy(), bound)}
+        text = Text(verdict, table, notes=self.guarantee.splitlines())
+        return Page(
+            "Is the live model still as it was calibrated?", False if self.is_alarmed else None, text, plots, TERMS
+        )
 
 
 def status_of(watched: Watched, state: MonitorState) -> MonitorStatus:
@@ -88,6 +119,8 @@ def status_of(watched: Watched, state: MonitorState) -> MonitorStatus:
         rate=rate,
         rate_bound=math.nan if watched.rate is None else watched.rate.bound,
         verdict="\n".join(parts if labels.finding is None else reversed(parts)),
+        guarantee=guarantee_of(watched),
+        _histories=(torch.tensor(inputs.history, device=CPU), torch.tensor(labels.history, device=CPU)),
     )
 
 

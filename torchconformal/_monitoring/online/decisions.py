@@ -26,6 +26,7 @@ class OnlineDecisionStatus:
     quantity: str
     """What is limited: the "error rate" among the accepted answers, or the "miss rate" among the right ones."""
     limit: float
+    """The `max_error` or `max_miss`."""
     served: int
     """The number of rows."""
     counted: int
@@ -33,9 +34,11 @@ class OnlineDecisionStatus:
     waiting: int
     """The number of rows whose truth has not come."""
     rate: float
+    """Over all counted rows."""
     recent_rate: float
     """Over the latest 500 rows to be counted."""
     accepted_share: float
+    """Over all rows served."""
     recent_accepted_share: float
     """Over the latest 500 rows served."""
     shift: str | None = None

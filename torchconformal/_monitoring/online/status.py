@@ -48,6 +48,7 @@ class OnlineStatus:
     """All series and targets together. A figure is NaN until there is something to measure."""
 
     alpha: float
+    """The share of misses allowed."""
     served: int
     """The number of rows."""
     labelled: int
@@ -55,11 +56,13 @@ class OnlineStatus:
     waiting: int
     """The number of rows whose truth has not all come."""
     coverage: float
+    """Over all truths so far."""
     recent_coverage: float
     """Over the latest 500 rows to get some truth. The other recent figures are over the latest 500 served."""
     mean_size: float
     """Of those that are finite."""
     recent_mean_size: float
+    """The same, over the recent rows."""
     threshold_ratio: float
     """The recent thresholds over the calibration's: of widths, or for label sets of the scores' rarity."""
     unfamiliar_share: float

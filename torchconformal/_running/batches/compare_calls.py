@@ -14,6 +14,7 @@ from ..._core.convert.boxes import has_boxes
 from ..._core.torch_private import tree_map
 from .calls import Call
 from .signatures import Signature
+from .split import Batch
 
 Value = TypeVar("Value")
 
@@ -34,11 +35,13 @@ def same_values(first: list[Any], second: list[Any]) -> bool:
     return len(first) == len(second) and all(map(_same_value, first, second))
 
 
-def without_label(call: Call, label: Tensor, inputs: list[Any]) -> Call:
+def without_label(call: Call, batch: Batch, inputs: list[Any]) -> Call:
     """The label stays only where it is also one of the batch's `inputs`, as for an autoencoder."""
+    label = batch.target
+    assert label is not None
 
     def is_label(value: Any) -> bool:
-        if has_boxes(value):
+        if batch.is_by_image and has_boxes(value):
             return isinstance(value, tuple | list) and "scores" not in value[0]
         if not isinstance(value, Tensor) or value.is_nested or value.is_sparse or value.numel() != label.numel():
             return False

@@ -82,7 +82,7 @@ def split_batch(
     if target is None and targets == "needed":
         raise TypeError("The batch's target is None. Give each batch one, with -100 or NaN where it is missing.")
     if expects_boxes or (expects_boxes is None and has_boxes(target)):
-        if are_images(inputs):
+        if are_images(inputs, target):
             inputs, is_wrapped = (inputs,), True
         call = Call(inputs, {}) if is_wrapped else signature.call_with(inputs)
         objects = None if target is None or targets == "unused" else padded_objects(target)

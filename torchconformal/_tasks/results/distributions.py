@@ -19,8 +19,8 @@ class Distributions(NamedTuple):
     """A distribution for each target of B inputs. Its cumulative probability is a straight line between knots.
 
     Examples:
-        >>> import torch
-        >>> even = Distributions(torch.tensor([[0.0, 10.0]]), torch.tensor([[0.0, 1.0]]))
+        >>> import torch, torchconformal as tc
+        >>> even = tc.Distributions(torch.tensor([[0.0, 10.0]]), torch.tensor([[0.0, 1.0]]))
         >>> even.quantile([0.1, 0.5]), even.probability_above(8.0), even.mean
         (tensor([[1., 5.]]), tensor([0.2000]), tensor([5.]))
     """

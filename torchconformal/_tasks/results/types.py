@@ -181,8 +181,11 @@ class Intervals(NamedTuple):
     """An interval for each target of B inputs. Every field is B for one target, and otherwise shaped as they are."""
 
     lower: Tensor
+    """The lower ends, in the targets' units. One is minus infinity where nothing can be ruled out below."""
     upper: Tensor
+    """The upper ends, which may be infinite in the same way."""
     prediction: Tensor
+    """The model's own prediction. An online predictor moves it to follow its recent errors."""
 
     def sizes(self) -> Tensor:
         """Measure the intervals.
