@@ -1,5 +1,6 @@
 """A Griffe extension for the reference: it spells out type aliases, links options, and makes doctests copyable."""
 
+import ast
 import dataclasses
 import doctest
 import re
@@ -45,6 +46,8 @@ def as_script(example: str) -> str:
         if code.startswith("import "):
             lines += [*(f"import {name}" for name in code.removeprefix("import ").split(", ")), ""]
         else:
+            is_tuple = result and isinstance(ast.parse(code).body[0].value, ast.Tuple)
+            code = f"({code})" if is_tuple else code
             lines += [f"print({code})" if result and not code.startswith("print(") else code, *result]
     return "\n".join(lines)
 

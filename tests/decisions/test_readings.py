@@ -177,6 +177,13 @@ def test_the_audit_measures_a_group_within_clusters_as_it_was_promised():
     assert not any(report.is_kept is False for report in reports)
 
 
+def test_the_audit_does_not_say_kept_while_the_error_bar_is_over_the_limit():
+    selector = tc.ConformalSelector(nn.Identity(), 0.1, label=1).calibrate([(torch.rand(500), torch.arange(500) > 0)])
+    report = tc.audit(selector, [(torch.full((2000,), 0.99), torch.arange(2000) >= 210)])
+    assert report.is_kept
+    assert report.verdict.startswith("No breach was found, but the error rate may be as high as 0.119")
+
+
 def test_the_audit_names_a_group_that_it_cannot_decide():
     def draw(n, small, wrong):
         group = (torch.arange(n) < small).long()

@@ -37,10 +37,13 @@ def test_another_format_is_named(side, convert, words):
         detector(batch)
 
 
-def test_another_format_in_serving_warns():
-    outputs, targets = scenes(100)
-    with pytest.warns(tc.CalibrationWarning, match="corners in pixels"):
-        detector((outputs, targets))(changed(outputs, boxes=lambda boxes: boxes / 400))
+@pytest.mark.parametrize("box", [[0.1, 0.1, 0.5, 0.5], [100, 100, 20, 20]])
+def test_another_format_in_serving_warns_also_one_box_at_a_time(box):
+    predictor = detector(scenes(100))
+    with our_warnings() as warned:
+        for _ in range(20):
+            predictor([{"boxes": [box], "scores": [2.0], "labels": [0]}])
+    assert any("corners in pixels" in each for each in warned)
 
 
 @pytest.mark.parametrize("returned", [torch.rand(100, 84, 9), {"logits": torch.rand(100, 9, 3)}], ids=["YOLO", "DETR"])
@@ -176,7 +179,9 @@ def test_an_images_size_is_not_cut_with_its_two_boxes():
     predictor = detector(scenes(500), max_error=0.1)
     two = {"boxes": torch.tensor([[0, 0, 9, 9]] * 2), "scores": [-9, 9], "labels": [0, 0], "orig_size": [480, 640]}
     assert predictor([two])[0]["orig_size"] == [480, 640]
-    assert predictor([two | {"scale": [1, 2]}, NOTHING | {"scale": [1, 2]}])[0]["scale"] == [1, 2]
+    one = {key: value[:1] for key, value in two.items()}
+    assert predictor([two | {"scale": [1, 2]}, one | {"scale": [1, 2]}])[0]["scale"] == [1, 2]
+    assert predictor([two | {"box_size": [1, 2]}, NOTHING | {"box_size": None}])[0]["box_size"] == [2]
 
 
 def test_a_classifier_may_return_boxes_beside_its_logits():

@@ -175,6 +175,6 @@ def test_images_more_crowded_than_any_in_calibration_are_not_passed_over_in_sile
     targets[:10] = [scene(60)[1] for _ in range(10)]
     with pytest.warns(tc.CalibrationWarning, match="60 objects, but max_objects=4"):
         tc.audit(predictor, [(outputs, targets)])
-    with our_warnings() as warned:
-        tc.Monitor(predictor).update_labelled([(outputs, targets)])
-    assert any("the monitor counts only" in each for each in warned)
+    with pytest.warns(tc.CalibrationWarning, match="60 objects, but max_objects=4"):
+        status = tc.Monitor(predictor).update_labelled([(outputs, targets)])
+    assert f"at its full weight, it is {1 - by_coco(predictor(outputs), targets)[0]:.1%}" in status.verdict

@@ -63,7 +63,7 @@ def test_a_monitors_status_is_of_its_own_moment(tmp_path):
     statuses = [monitor.status, monitor.update_labelled([labelled(200)]), monitor.update([4 * labelled(400)[0]])]
     pages = [Saved(status, tmp_path) for status in statuses]
     assert ["An alarm is raised." in page.text for page in pages] == [False, False, True]
-    assert len({page.sources[0] for page in pages}) == 3
+    assert (pages[0].sources, pages[1].sources != pages[2].sources) == ([], True)
     assert pages[2].has_lines(monitor.guarantee)
 
 
@@ -79,3 +79,16 @@ def test_other_paths_and_no_matplotlib(tmp_path):
         pytest.warns(tc.CalibrationWarning, match="without its plots"),
     ):
         assert Saved(report, tmp_path).sources == []
+
+
+def test_many_classes_with_odd_names(tmp_path):
+    logits = torch.randn(2, 2000, 40) * (1 + 20 * torch.rand(2, 2000, 1))
+    held_out, fresh = (
+        [each] for each in zip(logits, torch.distributions.Categorical(logits=logits).sample(), strict=True)
+    )
+    predictor = tc.ConformalClassifier(nn.Identity(), features=None).calibrate(held_out)
+    report = tc.audit(predictor, fresh, class_names=[f"item_{number}_$" + "long " * number for number in range(40)])
+    assert len(Saved(report, tmp_path).sources) == 2
+    # A static threshold fails the hard inputs, which a green page would gloss over.
+    assert (report.is_kept, bool(report.too_low)) == (True, True)
+    assert '<header class="open">' in (tmp_path / "report.html").read_text(encoding="utf-8")

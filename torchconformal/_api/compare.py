@@ -234,7 +234,9 @@ def _parsed(
         if name not in ("model", "alpha", *READING)
     }
     parsed, selectors = {}, {name: reading[name] for name in Selectors._fields}
-    limits = product(*([(name, each) for each in listed(shared[name])] for name in LIMITS if name in shared))
+    limits = product(
+        *([(name, check_probability(name, each)) for each in listed(shared[name])] for name in LIMITS if name in shared)
+    )
     for limit, (name, keywords), alpha in product(limits, options.items(), alphas):
         if not isinstance(keywords, Mapping):
             raise TypeError("options maps names to a predictor's keywords, as in {'static': {'features': None}}.")

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 # A legend has room for four labels of this length side by side.
 SHORT_LABEL = 14
+# A longer one would leave no room for the plot.
+LONGEST_LABEL = 60
 NEEDS_MATPLOTLIB = 'Plots need matplotlib, from the "plot" extra. In a clone of torchconformal: pip install ".[plot]"'
 
 
@@ -37,7 +39,8 @@ def split_off_lower_panel(ax: Axes) -> Axes:
 
 def as_label(name: str) -> str:
     """A line break is the user's to choose. Other control characters would make an SVG invalid."""
-    return "\n".join(map(printable, name.split("\n")))
+    lines = map(printable, name.split("\n"))
+    return "\n".join(line if len(line) <= LONGEST_LABEL else f"{line[: LONGEST_LABEL - 3]}..." for line in lines)
 
 
 def finish(ax: Axes, handles: list[Any], labels: list[str]) -> Figure:

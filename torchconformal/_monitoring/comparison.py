@@ -28,6 +28,7 @@ NOTES = {
         "The hard tenth is the same for all options: the inputs of which a classifier is least sure, or whose "
         "intervals are widest on average over these options."
     ),
+    "accepted_share": "Under max_error, a calibration on all of the samples usually accepts more than these halves do.",
     "worst_class_coverage": "Of many small classes, the worst is low by chance alone.",
 }
 
@@ -55,6 +56,7 @@ KINDS = {
             "Set": "The model's answer for one input: a few labels, or a range of numbers.",
             "Coverage": "The share of the inputs whose set holds the truth. The target is what was asked for.",
             "static, floor, default": "One threshold for all inputs; one between; one that is fitted to each input.",
+            "by_class": "The target is kept for each true class.",
         },
     ),
     DecisionComparisonRow: Kind(
@@ -63,6 +65,9 @@ KINDS = {
         {
             "Accepted": "The share of the model's answers that are acted on. The others are turned away.",
             "Target": "The limit that was asked for, on the errors or on the right answers that are turned away.",
+            "default": "It keeps the limit in nine calibrations out of ten.",
+            "delta=None": "It keeps the limit only on average, so about half of its calibrations are a little over.",
+            "by_prediction": "It keeps the limit for each predicted class, which needs much more data.",
         },
     ),
 }

@@ -100,8 +100,8 @@ def coverage_by_group(
 
     if is_sorted:
         ax.set(xticks=[], ylabel="coverage")
-        worst = printable(", ".join(names[:_WORST_NAMED]))
-        ax.set_xlabel(f"{len(names):,} true classes, from the worst: {worst}, ...", parse_math=False, wrap=True)
+        worst = ", ".join(as_label(printable(name)) for name in names[:_WORST_NAMED])
+        ax.set_xlabel(textwrap.fill(f"{len(names):,} true classes, from the worst: {worst}, ...", 70), parse_math=False)
     else:
         step = -(-len(names) // _MAX_TICKS)
         is_crowded = sum(map(len, names[::step])) > 50

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from .._core.checks import warn
 from .._core.storage import files
 from .._core.text_tables import TextTable, as_html, as_text, printable
+from .audit.verdict import TOLERANCE
 from .axes import NEEDS_MATPLOTLIB
 
 # The page may load nothing and run nothing, whatever it holds.
@@ -34,12 +35,15 @@ footer { margin-top: 2em }
 FIGURE_INCHES, FIGURE_DPI = (6, 4), 150
 ERROR_BAR = {"Error bar": "The range in which the true figure probably lies. It narrows with more data."}
 KEPT = {
-    "The promise is kept": (
-        "This data shows no breach of it, and rules out 1.4 times as many misses or errors as are allowed, overall. A "
-        "smaller excess may go unseen."
+    "Kept, no breach": (
+        f"The data shows no breach of the promise, and rules out {1 + TOLERANCE:g} times as many misses or errors as "
+        "are allowed, overall. A smaller excess may go unseen."
     )
 }
 CALIBRATION = {"Calibration": "Setting the thresholds, on data that the model was not trained on."}
+
+Plots = Mapping[str, Callable[..., object]]
+"""By its caption, a function that draws on its keyword `ax`."""
 
 
 class Text(NamedTuple):
@@ -57,7 +61,7 @@ class Page(NamedTuple):
     title: str
     is_good: bool | None
     text: Text
-    plots: Mapping[str, Callable[..., object]]  # by its caption, a function that draws on its keyword `ax`
+    plots: Plots
     terms: dict[str, str]  # what the report's words mean
 
 
@@ -96,6 +100,14 @@ class Report(ABC):
 
     @abstractmethod
     def _page(self) -> Page: ...
+
+
+def audit_page(
+    title: str, is_kept: bool | None, has_doubts: bool, text: Text, plots: Plots, terms: dict[str, str]
+) -> Page:
+    """It is green only if the promise is kept, and nothing else in the verdict calls for attention."""
+    is_good = None if is_kept and has_doubts else is_kept
+    return Page(title, is_good, text, plots, terms | ERROR_BAR | (KEPT if is_kept else {}) | CALIBRATION)
 
 
 def _document(page: Page) -> Iterator[str]:

@@ -232,7 +232,12 @@ class ShiftReport(Report):
 
     def _page(self) -> Page:
         rows = [
-            (each.name, f"{each.gap:.0%}", f"{each.p_value:.2g}", "CHANGED" * (each in self.changes))
+            (
+                "outputs that are NaN or infinite" if each.name == BROKEN else each.name,
+                f"{each.gap:.0%}",
+                f"{'at most ' * (0 < each.p_value <= self.least_p_value)}{each.p_value:.2g}",
+                "CHANGED" * (each in self.changes),
+            )
             for each in self.findings
         ]
         chance = (

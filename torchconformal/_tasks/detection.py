@@ -212,4 +212,6 @@ def _of_scores(check: OutputCheck, boxes: Tensor) -> Tensor | bool:
 
 
 def _cannot_be_corners(boxes: Tensor) -> Tensor:
-    return are_often_inverted(boxes) | look_like_shares(boxes[:, CORNERS])
+    """A call may hold just one box. That is enough here, since this only warns."""
+    are_mostly_inverted = 2 * (sides_of(boxes) < 0).any(1).sum() > len(boxes)
+    return are_mostly_inverted | are_often_inverted(boxes) | look_like_shares(boxes[:, CORNERS], fewest=1)

@@ -122,8 +122,8 @@ class ConformalDetector(Predictor):
 
         Returns:
             The model's dict for each image, with `outer_boxes` too, which may reach beyond the image. Every tensor or
-            list in it that has an entry for each box, such as `masks`, keeps only those of the served boxes. Keys that
-            end in "size", "shape" or "image_id" stay whole.
+            list in it that has an entry for each box, such as `masks`, keeps only those of the served boxes. The usual
+            keys for the image's size and id stay whole.
 
         Raises:
             RuntimeError: It has not been calibrated.

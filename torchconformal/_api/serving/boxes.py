@@ -15,6 +15,9 @@ from ..._running.batches.model_output import float_types
 from ..._running.batches.selectors import select_output
 from .server import Server
 
+# These describe the image, though they may be as long as its boxes by chance.
+IMAGE_KEYS = {"size", "orig_size", "original_size", "image_size", "img_shape", "ori_shape", "orig_shape", "image_id"}
+
 
 def serve_boxes(server: Server, call: Call, keeps_all: bool) -> list[dict[str, Any]]:
     with without_grad():
@@ -38,17 +41,18 @@ def _with_outer_boxes(detection: Mapping[str, Any], outer: Tensor) -> dict[str, 
 
 def _cut(detections: list[dict[str, Any]], flags: Sequence[Tensor]) -> list[dict[str, Any]]:
     """Whatever has an entry for each box of every image, such as masks, keeps those of the served boxes."""
-    of_images = {key for each in detections for key in each if not _follows_boxes(key, each[key], len(each["boxes"]))}
-    by_image = zip(detections, (is_kept.nonzero()[:, 0] for is_kept in flags), strict=True)
-    return [
-        {key: each[key] if key in of_images else _picked(each[key], kept) for key in each} for each, kept in by_image
-    ]
+    lengths = [(key, _length(value), len(each["boxes"])) for each in detections for key, value in each.items()]
+    of_images = IMAGE_KEYS | {key for key, length, boxes in lengths if length is not None and 0 < boxes != length}
+
+    def cut(detection: dict[str, Any], is_kept: Tensor) -> dict[str, Any]:
+        kept, by_box = is_kept.nonzero()[:, 0], [key for key in detection if _length(detection[key]) == len(is_kept)]
+        return detection | {key: _picked(detection[key], kept) for key in by_box if key not in of_images}
+
+    return list(map(cut, detections, flags))
 
 
-def _follows_boxes(key: Any, value: Any, boxes: int) -> bool:
-    """An image's size or id is known by its name, since it may be as long as the boxes by chance."""
-    length = (len(value),) if type(value) is list else value.shape[:1] if isinstance(value, Tensor | np.ndarray) else ()
-    return length == (boxes,) and not str(key).endswith(("size", "shape", "image_id"))
+def _length(value: Any) -> int | None:
+    return len(value) if type(value) is list or (isinstance(value, Tensor | np.ndarray) and value.ndim) else None
 
 
 def _picked(values: Any, kept: Tensor) -> Any:

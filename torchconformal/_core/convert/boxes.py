@@ -184,7 +184,7 @@ def are_often_inverted(boxes: Tensor) -> Tensor:
     return (sides_of(boxes) < 0).any(1).sum() > 2 + STRAY_SHARE * len(boxes)
 
 
-def look_like_shares(boxes: Tensor) -> Tensor:
+def look_like_shares(boxes: Tensor, fewest: int = FEWEST_SHARES) -> Tensor:
     """One flag. Boxes in pixels lie within the first pixel only if they are placeholders, which are whole numbers."""
-    has_fractions = (boxes.remainder(1) != 0).any(1).sum() >= FEWEST_SHARES
+    has_fractions = (boxes.remainder(1) != 0).any(1).sum() >= fewest
     return ((boxes - 0.5).abs() <= 0.5 + OVERSHOOT).all() & has_fractions

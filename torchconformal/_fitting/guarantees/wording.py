@@ -15,6 +15,8 @@ from .evidence import Evidence, advice_on_classes, worth_by_class
 
 # A smaller shortfall than this is lost in the sampling noise of any calibration, and goes unmentioned.
 NOTABLE_SHORTFALL = 0.005
+# A smaller share of larger sets than this goes unmentioned.
+NOTABLE_TAIL = 0.01
 # Scores count as tied if this share of them repeats another.
 TIED_SHARE = 0.2
 PREMISE = "All this holds if new data is like the calibration data, and the model was not trained on that."
@@ -162,8 +164,8 @@ def _estimates(fit: HeadFit, claims: tuple[Claim, ...], options: ThresholdOption
 def _tail(figures: Mapping[Quantity, float]) -> str:
     if "median size" not in figures:
         return ""
-    share = f"about {figures['tail share']:.0%}" if figures["tail share"] >= 0.01 else "hardly any"
-    return f" The median is {figures['median size']:,.0f}, and {share} hold more than {figures['tail size']:,.0f}."
+    tail = f", and about {figures['tail share']:.0%} hold more than {figures['tail size']:,.0f}"
+    return f" The median is {figures['median size']:,.0f}{tail * (figures['tail share'] >= NOTABLE_TAIL)}."
 
 
 def _surplus_reason(fit: HeadFit, options: ThresholdOptions) -> str:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ..._core.text_tables import printable
 from ..._fitting.guarantees.wording import percent
 from ..figures import coverage_by_group
-from ..report import CALIBRATION, ERROR_BAR, KEPT, Page, Report, Text
+from ..report import Page, Report, Text, audit_page
 from .records import CoverageRow, Measurements, kinds_of, worst_if_many
 from .verdict import decide, verdict_lines
 
@@ -24,13 +24,13 @@ PLOTTED = {
     "class": "for each true class",
 }
 TERMS = {
-    **KEPT,
     "Set": "The model's answer for one input: a few labels, or a range of numbers. Smaller sets say more.",
-    "Coverage": "The share of the inputs whose set holds the truth.",
+    "Coverage": (
+        "How often the truth lies in its set. If an input has several tags, targets, tokens or pixels, this is their "
+        "mean share, and all of them at once are held far less often, unless the promise says otherwise."
+    ),
     "n": "How many independent samples a line was measured on.",
-    **ERROR_BAR,
     "UNDERCOVERED, too low": "Coverage is clearly below the target. In capitals, too far for bad luck in calibration.",
-    **CALIBRATION,
 }
 
 
@@ -76,8 +76,11 @@ class CoverageReport(Measurements, Report):
         plots = {
             f"Coverage {PLOTTED[kind]}, with error bars.": partial(coverage_by_group, self, kind) for kind in kinds
         }
-        title = f"Do the model's answers hold the truth {percent(1 - self.alpha)} of the time?"
-        return Page(title, self.is_kept, self._text(), plots, TERMS)
+        # Only the guarantee says what is covered: a label, a share of the tags or tokens, or each of several targets.
+        text = self._text()
+        text = text._replace(verdict=[*text.verdict, f"The promise is this. {self.guarantee.splitlines()[0]}"])
+        title = f"Is the promise of {percent(1 - self.alpha)} coverage kept?"
+        return audit_page(title, self.is_kept, bool(self.too_low), text, plots, TERMS)
 
     def _footnotes(self) -> list[str]:
         shares = f"Of the sets, {self.empty_share:.1%} are empty, and {self.full_share:.1%} full or infinite."

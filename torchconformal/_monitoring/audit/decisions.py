@@ -15,7 +15,7 @@ from ..._fitting.guarantees.claims import Claim
 from ..._fitting.guarantees.wording import percent
 from ..._tasks.results.types import Decisions, Names
 from ..figures import error_against_accepted
-from ..report import CALIBRATION, ERROR_BAR, KEPT, Page, Report, Text
+from ..report import Page, Report, Text, audit_page
 from .judging import OVERALL_SHARE
 from .records import DecisionRow, worst_if_many
 from .statistics import estimate, holm
@@ -86,17 +86,14 @@ REMEDY = (
     "bunches, pass clusters=. With bad luck, a correct calibration breaks its limit too: calibrate on new data."
 )
 REMEDIES = {
-    "predicted class": "To promise it for each predicted class, calibrate with by_prediction=True.",
+    "predicted class": "To promise it for each predicted class, use by_prediction=True, which accepts fewer.",
     "group": "To promise it in each of your groups, calibrate with groups=Groups(...).",
 }
 TERMS = {
-    **KEPT,
     "Accepted": "The share of the model's answers that are acted on. The others are turned away, as to a person.",
     "Error rate": "The share of the accepted answers that are wrong.",
     "Miss rate": "The share of the right answers that are turned away.",
     "n": "How many independent answers the rate is a share of.",
-    **ERROR_BAR,
-    **CALIBRATION,
 }
 
 
@@ -177,8 +174,10 @@ class DecisionReport(Report):
 
     def _page(self) -> Page:
         title = f"Is the {self.quantity} of the model's decisions within {percent(self.limit)}?"
-        plots = {"The more answers are accepted, the more may be wrong. The dot is what is served.": self._draw}
-        return Page(title, self.is_kept, self._text(), plots, TERMS)
+        caption = "The more answers are accepted, the more may be wrong. The dot is what is served."
+        caption += " No limit was set on these errors." * (self.quantity == "miss rate")
+        has_doubts = self.rows[0].upper > self.limit or any(row.is_too_high for row in self.rows)
+        return audit_page(title, self.is_kept, has_doubts, self._text(), {caption: self._draw}, TERMS)
 
     def _verdict_lines(self) -> list[str]:
         overall, is_kept = self.rows[0], self.is_kept
@@ -191,7 +190,9 @@ class DecisionReport(Report):
         if not overall.n and self.quantity == "error rate":
             return [f"No verdict, since there is no accepted answer to check. {figures}"]
         undecided = self._undecided() if is_kept else []
-        if is_kept:
+        if is_kept and overall.upper > self.limit:
+            lines = [f"No breach was found, but the {self.quantity} may be as high as {overall.upper:.3g}. {figures}"]
+        elif is_kept:
             shown = f"the data rules out an overall {self.quantity} above {overall.upper:.3g}"
             lines = [f"The promise is kept{' overall, but undecided in parts' * bool(undecided)}: {shown}. {figures}"]
         elif is_kept is None and overall.lower > self.limit:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ..._core.text_tables import printable
 from ..._fitting.guarantees.wording import percent
 from ..box_figures import shares_against_limits
-from ..report import CALIBRATION, ERROR_BAR, KEPT, Page, Report, Text
+from ..report import Page, Report, Text, audit_page
 from .records import DetectionRow, kinds_of, worst_if_many
 from .verdict import REUSED, TOLERANCE, undecided_line
 
@@ -19,16 +19,13 @@ REMEDY = (
     "Check that the calibration images are like these, and that the model was not trained on them. If they are the "
     "frames of videos, pass clusters=. With bad luck, a correct calibration fails too: calibrate on new data."
 )
-OPENINGS = {True: "The promise is kept", False: "The promise is not kept", None: "This data cannot tell"}
+OPENINGS = {True: "No breach was found", False: "The promise is not kept", None: "This data cannot tell"}
 BY_CLASS = "To promise it for each class, calibrate with by_class=True."
 TERMS = {
-    **KEPT,
     "Missed object": "One that no served box of its class overlaps enough.",
     "False box": "A served box that finds no object.",
     "Outer box": "A larger box around each served one, which should hold the whole object. If not, that sticks out.",
     "n": "How many objects or boxes a line was measured on.",
-    **ERROR_BAR,
-    **CALIBRATION,
 }
 
 
@@ -103,7 +100,8 @@ class DetectionReport(Report):
     def _page(self) -> Page:
         rows = [row for part, _ in self._shown() for row in part]
         plots = {"Each share against its limit, with error bars.": partial(shares_against_limits, rows)}
-        return Page("Does the object detector keep its limits?", self.is_kept, self._text(), plots, TERMS)
+        has_doubts = any(row.is_too_high or (row.kind == "overall" and not row.is_promised) for row in self.rows)
+        return audit_page("Does the detector keep its limits?", self.is_kept, has_doubts, self._text(), plots, TERMS)
 
     def _verdict_lines(self) -> list[str]:
         is_kept = self.is_kept

@@ -21,7 +21,7 @@ REMEDY = (
     "more samples."
 )
 TERMS = {
-    "Stated, happened": "The probability that some events were given, and the share of them that came true.",
+    "Stated, happened": "In a line's worst bin: the events' probability, and the share of them that came true.",
     "Log loss, CRPS": "Scores for probabilities. Lower is better.",
     "n": "How many independent samples a line was measured on.",
     **ERROR_BAR,
@@ -78,7 +78,8 @@ class ReliabilityReport(Reliability, Report):
 
     def _page(self) -> Page:
         plots = {"How often events happened, against their probability.": partial(reliability, self)}
-        return Page("Do things happen as often as the model says?", self.is_kept, self._text(), plots, TERMS)
+        is_good = None if self.is_kept and any(row.worst.is_off for row in self.rows) else self.is_kept
+        return Page("Do things happen as often as the model says?", is_good, self._text(), plots, TERMS)
 
     def _verdict_lines(self) -> list[str]:
         figures, is_kept = f"The {self.loss_name} is {self.loss:.3g}, on {self.n:,} independent samples.", self.is_kept

@@ -71,6 +71,7 @@ class MonitorState:
     labels: Bets
     of_inputs: Memory = Memory()
     of_labels: Memory = Memory()
+    uncapped: tuple[float, float] = (0.0, 0.0)  # the losses, and what they are a share of, at their full weights
 
     @classmethod
     def new(cls, watched: Watched) -> Self:
@@ -102,14 +103,19 @@ class MonitorState:
         spread = lost * (1 - lost / np.where(counted > 0, counted, 1)).clip(min=0)
         counts = Counts(*(np.array([each @ scale]) for each in (lost, counted, spread)))
         bets = self.labels.after(watched.losses, counts, len(weight), LABEL_SHARE * watched.false_alarm)
-        return replace(self, labels=bets, of_labels=memory), warning
+        uncapped = self.uncapped[0] + float(lost.sum()), self.uncapped[1] + float(counted.sum())
+        return replace(self, labels=bets, of_labels=memory, uncapped=uncapped), warning
 
     def to_state(self) -> State:
         memories = [[torch.from_numpy(ids) for ids in vars(each).values()] for each in (self.of_inputs, self.of_labels)]
-        return {"bets": [self.inputs.to_state(), self.labels.to_state()], "seen": memories}
+        return {
+            "bets": [self.inputs.to_state(), self.labels.to_state()],
+            "seen": memories,
+            "uncapped": list(self.uncapped),
+        }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         inputs, labels = map(Bets.from_state, state["bets"])
         of_inputs, of_labels = (Memory(*(ids.cpu().numpy() for ids in each)) for each in state["seen"])
-        return cls(inputs, labels, of_inputs, of_labels)
+        return cls(inputs, labels, of_inputs, of_labels, tuple(state["uncapped"]))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._core.devices import CPU
+from ..audit.verdict import TOLERANCE
 from ..figures import monitor_history
 from ..report import CALIBRATION, Page, Report, Text
 from .state import MonitorState, Watched
@@ -96,6 +97,7 @@ class MonitorStatus(Report):
         (inputs, labels), bound = self._histories, None if math.isnan(self.rate_bound) else self.rate_bound
         caption = "The evidence of a change after each update. An alarm is raised when it reaches the dashed line."
         plots = {caption: partial(monitor_history, inputs.numpy(), labels.numpy(), bound)}
+        plots = plots if self.input_updates or self.label_updates else {}
         text = Text(verdict, table, notes=self.guarantee.splitlines())
         return Page(
             "Is the live model still as it was calibrated?", False if self.is_alarmed else None, text, plots, TERMS
@@ -159,7 +161,18 @@ def _on_labels(watched: Watched, state: MonitorState, rate: float) -> str:
     so_far = "" if math.isnan(rate) else f"So far, {name} is {rate:.1%}. "
     return (
         f"The promise has not been found broken, on {bets.samples:,} labelled samples.\n- {so_far}A rate of up to "
-        f"{bound:.1%} passes, and one a little higher takes long to show.\n- {sample}"
+        f"{bound:.1%} passes, and one a little higher takes long to show.\n- {sample}{_on_the_cap(state, rate, bound)}"
+    )
+
+
+def _on_the_cap(state: MonitorState, rate: float, bound: float) -> str:
+    """The bets cap each sample's weight, and so can be blind to losses in crowded images or heavy samples."""
+    lost, counted = state.uncapped
+    if not lost > counted * max(bound, (1 + TOLERANCE) * rate):
+        return ""
+    return (
+        f"\n- But with every sample at its full weight, it is {lost / counted:.1%}. Some weigh more, or have more "
+        "objects, than any in calibration, and no alarm counts that excess. Audit the predictor."
     )
 
 

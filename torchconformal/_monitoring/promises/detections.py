@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import cast
 
-import numpy as np
-
 from ..._calibration.collected import Collected, FitResult
 from ..._calibration.conformalizer import Conformalizer
 from ..._calibration.fit_boxes import box_cutoffs_of, fit_boxes
@@ -16,7 +14,6 @@ from ..audit.detection_report import DetectionReport
 from ..audit.detections import Aim, audited_lines
 from ..audit.judged import Judged
 from ..audit.subsets import Audited
-from ..audit.verdict import TOLERANCE
 from ..monitor.labels import Losses, WatchedRate, rate_of
 from .promise import AuditRequest, Promise
 
@@ -53,33 +50,13 @@ class Detections(Promise):
         """The limit if there is one for all classes, and otherwise the outer boxes, which `delta` is not for."""
         claim, delta = conformalizer.summary.claims[0], conformalizer.scorer.options.threshold.delta
         is_on_average = delta is None or claim.quantity == "coverage"
-        name = (
-            f"{RATES[claim.quantity]} (with no image or cluster counting as more than {_heaviest(conformalizer):,.0f})"
-        )
-        return rate_of(claim, name, claim.samples if is_on_average else None)
+        return rate_of(claim, RATES[claim.quantity], claim.samples if is_on_average else None)
 
     def losses_by_unit(self, conformalizer: Conformalizer, judged: Judged) -> Losses:
         unit, quantity = judged.origin.units()[0], conformalizer.summary.claims[0].quantity
         lost, counted = (unit.bincount(each.double()).numpy() for each in judged.outcomes.losses(quantity))
         _check_max_objects(conformalizer, judged)
-        _check_weights(lost, counted, _heaviest(conformalizer), self.watched_rate(conformalizer).bound, quantity)
         return Losses(lost, counted, weight=counted)
-
-
-def _heaviest(conformalizer: Conformalizer) -> float:
-    assert conformalizer.reference is not None
-    return conformalizer.reference.heaviest or 1.0
-
-
-def _check_weights(lost: np.ndarray, counted: np.ndarray, heaviest: float, bound: float, quantity: str) -> None:
-    """A monitor's bets cap each unit's weight, and so can be blind to losses in crowded images."""
-    scale = 1 / counted.clip(min=heaviest)
-    whole, capped = lost.sum() / max(1, counted.sum()), lost @ scale / max(1 / heaviest, counted @ scale)
-    if whole > bound and whole > (1 + TOLERANCE) * capped:
-        warn(
-            f"In these samples {RATES[quantity]} is {whole:.1%}, but the monitor counts only {capped:.1%}, since some "
-            "are more crowded than any in calibration. Audit the detector, or calibrate it on such images."
-        )
 
 
 def _check_max_objects(conformalizer: Conformalizer, judged: Judged) -> None:
