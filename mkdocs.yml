@@ -26,7 +26,7 @@ theme:
 markdown_extensions:
   - attr_list
   - pymdownx.arithmatex: { generic: true }  # the hook `pages.py` typesets what this marks
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
