@@ -35,27 +35,23 @@ CONVERT = "torchvision.ops.box_convert converts them"
 def has_boxes(value: Any) -> bool:
     """Whether it is a dict of boxes, or a list with such dicts."""
     items = value if isinstance(value, tuple | list) else [value]
-    return (
-        bool(items)
-        and isinstance(items[0], Mapping)
-        and any("boxes" in each for each in items if isinstance(each, Mapping))
-    )
+    return all(isinstance(each, Mapping) for each in items) and any("boxes" in each for each in items)
 
 
 def are_images(value: Any, targets: Any = None) -> bool:
     """Whether it is a list with an input for each image, such as stored detections, and not a model's arguments."""
+    has_targets = isinstance(targets, tuple | list)
+    if not isinstance(value, tuple | list) or (has_targets and len(value) != len(targets)):
+        return False
+    # Without targets to count them by, a list of grey images could as well be a batch's columns.
+    axes = (2, 3) if has_targets else (3,)
 
     def is_one_image(item: Any) -> bool:
         if isinstance(item, Mapping):
             return all(getattr(each, "ndim", 0) <= 3 for each in tree_leaves(dict(item)))
-        return not isinstance(item, tuple | list | None) and getattr(item, "ndim", 3) in (
-            (3,) if targets is None else (2, 3)
-        )
+        return not isinstance(item, tuple | list | None) and getattr(item, "ndim", 3) in axes
 
-    is_as_long = isinstance(value, tuple | list) and (
-        not isinstance(targets, tuple | list) or len(value) == len(targets)
-    )
-    return is_as_long and all(map(is_one_image, value))
+    return all(map(is_one_image, value))
 
 
 def checked_detections(returned: Any) -> Sequence[Mapping[str, Any]]:
