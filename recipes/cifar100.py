@@ -87,7 +87,7 @@ def draw(reports: dict[str, list[tc.CoverageReport]], panels: Mapping[str, Seque
     """Means and ranges over the trials. It is narrow enough for a phone, and each method keeps its colour."""
     figure, axes = plt.subplots(len(panels), figsize=(4.8, 3.3 * len(panels)), layout="constrained", squeeze=False)
     for ax, (kind, names) in zip(axes[:, 0], panels.items(), strict=True):
-        ax.set_prop_cycle(color=[f"C{list(METHODS).index(name)}" for name in names])
+        ax.set_prop_cycle(color=[plt.colormaps["tab10"](list(METHODS).index(name)) for name in names])
         tc.plot.coverage_by_group({name: reports[name] for name in names}, kind, ax=ax)
         ticks = range(0, len(ax.get_xticks()), len(ax.get_xticks()) // 10)
         ax.set_xticks(ticks, [str(1 + tick) for tick in ticks], rotation=0, ha="center")
