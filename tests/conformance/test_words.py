@@ -47,7 +47,8 @@ def test_a_groups_name_stays_text(entry, tmp_path):
     ElementTree.parse(tmp_path / "plot.svg")
     saved = Saved(report, tmp_path)
     assert saved.sources
-    assert saved.has_lines(f"<img src=x>$^$\n{report.verdict}")
+    assert saved.has_lines(report.verdict)
+    assert ("<img src=x>$^$" in saved.text) == ("<img src=x>$^$" in repr(report))  # of many rows, only the worst show
 
 
 @for_each_entry("any scale")

@@ -111,7 +111,8 @@ def _combined(returned: Sequence[Any], reduce: Callable[[Tensor], Tensor]) -> An
 
     first = returned[0]
     is_container = not any(leaf is first for leaf in tree_leaves(first))
-    if is_container or is_array(first) or isinstance(first, Tensor | distributions.Distribution):
+    # Dynamo in torch 2.8 cannot build a union of these types.
+    if is_container or is_array(first) or isinstance(first, (Tensor, distributions.Distribution)):
         return tree_map(of_leaves, *returned)
     return of_objects(returned)  # of the user's own class
 
