@@ -20,9 +20,10 @@ class Detector(nn.Module):
         super().__init__()
         self.network = nn.Sequential(nn.Linear(WIDTH, 8), nn.Tanh(), nn.Linear(8, 5 * SLOTS))
         self.register_buffer("cells", CELLS[:SLOTS].clone())
+        self.register_buffer("slots", torch.arange(SLOTS))
 
     def forward(self, x):
-        numbers, slots = self.network(x).unflatten(1, (SLOTS, 5)), torch.arange(SLOTS, device=x.device)
+        numbers, slots = self.network(x).unflatten(1, (SLOTS, 5)), self.slots
         by_image = zip(self.cells + 5 * numbers[..., :4].tanh(), 10 * numbers[..., 4], strict=True)
         return [{"boxes": boxes, "scores": scores, "labels": slots % 2, "slots": slots} for boxes, scores in by_image]
 
