@@ -11,7 +11,7 @@ import numpy as np
 from .._core.text_tables import TextTable
 from .audit.records import ComparisonRow, DecisionComparisonRow
 from .figures import coverage_against_size, error_by_option
-from .report import Page, Report, Text
+from .report import SET_TERMS, Page, Report, Text
 
 FIGURES = {
     "coverage": "coverage",
@@ -53,8 +53,8 @@ KINDS = {
         coverage_against_size,
         "Smaller sets say more, but tend to hold the truth less often on hard inputs.",
         {
-            "Set": "The model's answer for one input: a few labels, or a range of numbers.",
-            "Coverage": "The share of the inputs whose set holds the truth. The target is what was asked for.",
+            **SET_TERMS,
+            "Target": "The coverage that was asked for.",
             "static, floor, default": "One threshold for all inputs; one between; one that is fitted to each input.",
             "by_class": "The target is kept for each true class.",
         },

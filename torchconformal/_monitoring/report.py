@@ -40,6 +40,13 @@ KEPT = {
         "are allowed, overall. A smaller excess may go unseen."
     )
 }
+SET_TERMS = {
+    "Set": "The model's answer for one input: a few labels, or a range of numbers. Smaller sets say more.",
+    "Coverage": (
+        "How often the truth lies in its set. If an input has several tags, targets, tokens or pixels, this is their "
+        "mean share, and all of them at once are held far less often, unless the promise says otherwise."
+    ),
+}
 CALIBRATION = {"Calibration": "Setting the thresholds, on data that the model was not trained on."}
 
 Plots = Mapping[str, Callable[..., object]]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ..._core.text_tables import printable
 from ..._fitting.guarantees.wording import percent
 from ..figures import coverage_by_group
-from ..report import Page, Report, Text, audit_page
+from ..report import SET_TERMS, Page, Report, Text, audit_page
 from .records import CoverageRow, Measurements, kinds_of, worst_if_many
 from .verdict import decide, verdict_lines
 
@@ -24,11 +24,7 @@ PLOTTED = {
     "class": "for each true class",
 }
 TERMS = {
-    "Set": "The model's answer for one input: a few labels, or a range of numbers. Smaller sets say more.",
-    "Coverage": (
-        "How often the truth lies in its set. If an input has several tags, targets, tokens or pixels, this is their "
-        "mean share, and all of them at once are held far less often, unless the promise says otherwise."
-    ),
+    **SET_TERMS,
     "n": "How many independent samples a line was measured on.",
     "UNDERCOVERED, too low": "Coverage is clearly below the target. In capitals, too far for bad luck in calibration.",
 }

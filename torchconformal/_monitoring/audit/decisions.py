@@ -17,7 +17,7 @@ from ..._tasks.results.types import Decisions, Names
 from ..figures import error_against_accepted
 from ..report import Page, Report, Text, audit_page
 from .judging import OVERALL_SHARE
-from .records import DecisionRow, worst_if_many
+from .records import DecisionRow, highest_if_many
 from .statistics import estimate, holm
 from .subsets import Audited, GroupName, named_groups, rows_by_id
 from .verdict import REUSED, TOLERANCE, undecided_line
@@ -216,9 +216,7 @@ class DecisionReport(Report):
         lines: list[tuple[str, ...]] = [("", "accepted", "n", self.quantity, "error bar", "")]
         for kind in dict.fromkeys(row.kind for row in self.rows):
             rows = [row for row in self.rows if row.kind == kind]
-            shown = worst_if_many(
-                rows, lambda row: (not row.is_too_high, -row.lower), sum(row.is_too_high for row in rows)
-            )
+            shown = highest_if_many(rows)
             lines += map(_cells, shown)
             if len(shown) < len(rows):
                 lines.append((f"  (the worst of {len(rows)})", "", "", "", "", ""))

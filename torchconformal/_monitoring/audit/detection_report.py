@@ -9,7 +9,7 @@ from ..._core.text_tables import printable
 from ..._fitting.guarantees.wording import percent
 from ..box_figures import shares_against_limits
 from ..report import Page, Report, Text, audit_page
-from .records import DetectionRow, kinds_of, worst_if_many
+from .records import DetectionRow, highest_if_many, kinds_of
 from .verdict import REUSED, TOLERANCE, undecided_line
 
 if TYPE_CHECKING:
@@ -128,8 +128,7 @@ class DetectionReport(Report):
         """For each share and kind, all its rows or the worst few, and how many there are."""
         for key in dict.fromkeys((row.share, row.kind) for row in self.rows):
             rows = [row for row in self.rows if (row.share, row.kind) == key]
-            flagged = sum(row.is_too_high for row in rows)
-            yield worst_if_many(rows, lambda row: (not row.is_too_high, -row.lower), flagged), len(rows)
+            yield highest_if_many(rows), len(rows)
 
     def _table(self) -> list[tuple[str, ...]]:
         lines: list[tuple[str, ...]] = [("", "", "n", "share", "error bar", "limit", "")]

@@ -24,6 +24,7 @@ DECILE_ENDS = {
 # A kind with more rows than this is printed as its few worst, and all its flagged ones up to the limit.
 MAX_PRINTED, WORST_PRINTED = 12, 3
 Row = TypeVar("Row")
+RateRow = TypeVar("RateRow", "DecisionRow", "DetectionRow")
 ORDINALS = ("2nd", "3rd", "4th", "5th", "6th", "7th", "8th", "9th")
 
 
@@ -348,3 +349,8 @@ def worst_if_many(rows: Sequence[Row], key: Callable[[Row], Any], flagged: int) 
     if len(rows) <= MAX_PRINTED:
         return list(rows)
     return sorted(rows, key=key)[: min(MAX_PRINTED, max(WORST_PRINTED, flagged))]
+
+
+def highest_if_many(rows: Sequence[RateRow]) -> list[RateRow]:
+    """The same for rates that have a limit: the flagged ones first, and then those that are most surely high."""
+    return worst_if_many(rows, lambda row: (not row.is_too_high, -row.lower), sum(row.is_too_high for row in rows))
